@@ -1,0 +1,36 @@
+"""The `.thief` accessor: each method is a function of the labelled layer, bound to the data."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import xarray as xr
+
+from xthief._labelled import layout
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _method(function: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[Any, P], R]:
+    """Turn a function of the data into a method, with the same signature and docstring."""
+
+    @functools.wraps(function)
+    def method(self: "Thief", /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return function(self._data, *args, **kwargs)
+
+    return method
+
+
+@xr.register_dataarray_accessor("thief")
+@xr.register_dataset_accessor("thief")
+class Thief:
+    """Coherent forecast combination over temporal hierarchies."""
+
+    def __init__(self, data: xr.DataArray | xr.Dataset) -> None:
+        self._data = data
+
+    aggregate = _method(layout.aggregate)
+    incoherence = _method(layout.incoherence)
+    pack = _method(layout.pack)
+    unpack = _method(layout.unpack)

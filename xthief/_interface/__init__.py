@@ -1,0 +1,1 @@
+"""What talks to a person: the command line, the report and the plots."""

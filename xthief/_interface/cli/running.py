@@ -1,0 +1,98 @@
+"""Where a command computes, and how it shows progress."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import click
+from dask.callbacks import Callback
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+
+from xthief._errors import XthiefError
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+Lazy = TypeVar("Lazy")
+
+
+def cluster_options(command: Command) -> Command:
+    """Add --workers and --scheduler, the arguments of `cluster`."""
+    workers = click.option(
+        "--workers",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Compute in N local worker processes instead of threads.",
+    )
+    scheduler = click.option(
+        "--scheduler", metavar="ADDRESS", help="Compute on a running dask cluster."
+    )
+    return workers(scheduler(command))
+
+
+@contextmanager
+def cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
+    """Compute on worker processes within this context, if the options ask for them."""
+    if workers and scheduler:
+        raise click.UsageError("Give --workers or --scheduler, not both.")
+    with ExitStack() as stack:
+        if workers or scheduler:
+            from distributed import Client, LocalCluster
+
+            target = scheduler or stack.enter_context(
+                LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+            try:
+                stack.enter_context(Client(target, timeout=10 if scheduler else 60))
+            except (OSError, ValueError) as error:
+                raise XthiefError(
+                    f"No dask scheduler answers at {scheduler} ({error}). "
+                    "Check the address, or use --workers."
+                ) from error
+        yield
+
+
+def compute(lazy: Lazy, description: str) -> Lazy:
+    """Compute a dask-backed xarray object behind a progress bar, on the cluster if there is one."""
+    data: Any = lazy
+    columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True)) as progress:
+        bar = progress.add_task(description, total=None)
+        if _has_client():
+            from distributed import as_completed, futures_of
+
+            data = data.persist()
+            futures = futures_of(data)
+            progress.update(bar, total=len(futures))
+            for future in as_completed(futures):
+                if future.status == "error":
+                    future.result()
+                progress.advance(bar)
+
+        def advance(_key: Any, _result: Any, _graph: Any, state: Any, _worker: Any) -> None:
+            left = sum(len(state[kind]) for kind in ("ready", "waiting", "running"))
+            done = len(state["finished"])
+            progress.update(bar, completed=done, total=done + left)
+
+        with Callback(posttask=advance):
+            data = data.compute()
+        progress.update(bar, completed=1, total=1)
+    return data
+
+
+def _has_client() -> bool:
+    if (distributed := sys.modules.get("distributed")) is None:
+        return False
+    try:
+        distributed.default_client()
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,10 @@
+"""Arithmetic on packed numpy arrays. Nothing here knows of labels or chunks."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]

@@ -1,0 +1,150 @@
+"""The temporal hierarchy of one cycle: its nodes, and the matrix S that ties them together."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from xthief._errors import XthiefError, choose, listing, whole_number
+from xthief._kernels import Floats, Ints
+
+AGGREGATIONS = {"mean": "mean", "sum": "sum"}
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """A cycle of `length` periods, cut into blocks of each length in `levels`.
+
+    Nodes run from coarse to fine, and within a level in time order. A `duration` holds, for each
+    node, the number of periods that it covers in a given cycle: its level, on an ordinary day.
+    """
+
+    length: int
+    levels: tuple[int, ...]
+    aggregation: str
+
+    @classmethod
+    def of(
+        cls, length: int, levels: Iterable[int] | None = None, aggregation: str = "mean"
+    ) -> Self:
+        """Check the arguments and order the levels. The default is every divisor."""
+        length = whole_number("The cycle length", length)
+        divisors = [k for k in range(length, 0, -1) if length % k == 0]
+        chosen = divisors if levels is None else [whole_number("A level", k) for k in levels]
+        if not chosen:
+            raise XthiefError(f"There is no level. Choose from {listing(divisors, 30)}.")
+        if strays := [k for k in chosen if length % k]:
+            raise XthiefError(
+                f"Level {listing(strays)} does not divide the cycle length {length}. "
+                f"A level is a block length: choose from {listing(divisors, 30)}."
+            )
+        ordered = tuple(sorted(set(chosen), reverse=True))
+        return cls(length, ordered, choose("aggregation", aggregation, AGGREGATIONS))
+
+    @cached_property
+    def level(self) -> Ints:
+        """The block length of each node."""
+        return np.repeat(self.levels, [self.length // k for k in self.levels])
+
+    @cached_property
+    def position(self) -> Ints:
+        """The place of each node in its level, from 1."""
+        return np.concatenate([np.arange(1, self.length // k + 1) for k in self.levels])
+
+    @property
+    def size(self) -> int:
+        """The number of nodes, n."""
+        return len(self.level)
+
+    @property
+    def finest(self) -> slice:
+        """The nodes of the finest level."""
+        return self.nodes(self.levels[-1])
+
+    @property
+    def nested(self) -> bool:
+        """Whether the finest level builds every other. Levels 3 and 2 alone are not nested."""
+        return all(k % self.levels[-1] == 0 for k in self.levels)
+
+    def nodes(self, level: int) -> slice:
+        """The nodes of one level."""
+        start = sum(self.length // k for k in self.levels if k > level)
+        return slice(start, start + self.length // level)
+
+    @cached_property
+    def edges(self) -> Ints:
+        """The boundaries of the atoms: the stretches of periods that no node cuts through.
+
+        Atoms are the free values of a coherent forecast. In a nested hierarchy they are the
+        nodes of the finest level.
+        """
+        return np.union1d(0, self.level * self.position)
+
+    @cached_property
+    def _covers(self) -> Floats:
+        """1 where a node (row) covers an atom (column)."""
+        block = self.edges[:-1] // self.level[:, None] + 1
+        return (block == self.position[:, None]).astype(float)
+
+    def atom_duration(self, duration: Floats) -> Floats:
+        """The duration of each atom, from that of each node (first axis)."""
+        if self.nested:
+            return duration[self.finest]
+        return np.linalg.lstsq(self._covers, duration)[0].round().astype(float)
+
+    def node_duration(self, periods: Floats) -> Floats:
+        """The duration of each node, from that of each position (first axis)."""
+        return np.concatenate(
+            [periods.reshape(self.length // k, k, -1).sum(axis=1) for k in self.levels]
+        )
+
+    def summing(self, duration: Floats | None = None) -> Floats:
+        """S, of shape (node, atom). What does not exist in this cycle has a zero row or column.
+
+        At level 1 a value is always that of one period, so the repeated autumn hour counts twice
+        in a sum as it does in a mean.
+        """
+        duration = self.level.astype(float) if duration is None else duration
+        periods = self._covers * self.atom_duration(duration)
+        if self.aggregation == "mean":
+            return periods / np.maximum(duration, 1)[:, None]
+        if self.levels[-1] > 1:
+            return (periods > 0).astype(float)
+        periods[self.finest] = periods[self.finest] > 0
+        return periods
+
+    def aggregate(self, finest: Floats, duration: Floats | None = None) -> Floats:
+        """Build every node of a nested hierarchy from its finest level, on the last axis.
+
+        Unlike a product with S, an unknown value spoils only the blocks that contain it.
+        `duration` has the nodes on its last axis too.
+        """
+        base = self.levels[-1]
+        duration = self.level.astype(float) if duration is None else duration
+        weight = duration[..., self.finest]
+        if self.aggregation == "sum" and base > 1:
+            weight = np.sign(weight)
+        weighted = np.where(weight > 0, finest * weight, 0.0)
+        totals = [
+            weighted.reshape(*weighted.shape[:-1], self.length // k, k // base).sum(axis=-1)
+            for k in self.levels
+        ]
+        nodes = np.concatenate(totals, axis=-1)
+        if self.aggregation == "mean":
+            nodes /= np.maximum(duration, 1)
+        nodes[..., self.finest] = finest
+        return np.where(duration > 0, nodes, np.nan)
+
+    def violation(self, values: Floats, duration: Floats | None = None) -> Floats:
+        """How far each node (last axis) lies from the aggregate of the finest level.
+
+        Where the levels are not nested, the distance is to the nearest coherent vector.
+        """
+        if self.nested:
+            return values - self.aggregate(values[..., self.finest], duration)
+        duration = self.level.astype(float) if duration is None else duration
+        summing = np.apply_along_axis(self.summing, -1, duration)
+        known = np.where(duration > 0, values, 0.0)[..., None]
+        return values - (summing @ (np.linalg.pinv(summing) @ known))[..., 0]

@@ -1,0 +1,1 @@
+"""Labels, alignment and chunks: the public calls as functions of xarray objects."""

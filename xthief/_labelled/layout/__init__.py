@@ -1,0 +1,42 @@
+"""The data model: every input is checked and brought to one canonical form here.
+
+A public call starts with `canonical` (and `observed_like`), works on packed arrays, by itself or
+through `map_days`, and ends with `restore`.
+"""
+
+from xthief._labelled.layout.aggregation import aggregate, hierarchy, incoherence, observed_like
+from xthief._labelled.layout.calendar import Windows, ordinals, windows
+from xthief._labelled.layout.chunks import Chunk, map_days
+from xthief._labelled.layout.conversion import pack, unpack
+from xthief._labelled.layout.memory import check_memory
+from xthief._labelled.layout.packing import (
+    FORMAT_VERSION,
+    canonical,
+    duration_of,
+    hierarchy_of,
+    node_coords,
+    restore,
+    stamp,
+)
+
+__all__ = [
+    "FORMAT_VERSION",
+    "Chunk",
+    "Windows",
+    "aggregate",
+    "canonical",
+    "check_memory",
+    "duration_of",
+    "hierarchy",
+    "hierarchy_of",
+    "incoherence",
+    "map_days",
+    "node_coords",
+    "observed_like",
+    "ordinals",
+    "pack",
+    "restore",
+    "stamp",
+    "unpack",
+    "windows",
+]

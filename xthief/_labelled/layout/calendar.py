@@ -1,0 +1,101 @@
+"""Count cycles on the calendar, and find the past that each day may use."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xthief._errors import XthiefError, listing, show, whole_number
+from xthief._kernels import Ints
+
+
+class Windows(NamedTuple):
+    """Day i may use the rows `start[i]:stop[i]` of the past. Neither bound ever decreases."""
+
+    start: Ints
+    stop: Ints
+    today: Ints
+    """The calendar number of each day."""
+    past: Ints
+    """The calendar number of each row."""
+
+
+def windows(days: pd.Index, past: pd.Index, *, window: int | None, gap: int) -> Windows:
+    """For each day t, the rows of `past` in the `window` cycles that end at t - gap."""
+    gap = whole_number("gap (a day's own errors are not known in time)", gap)
+    today, dated = ordinals(days, past)
+    stop = np.searchsorted(dated, today - gap, side="right")
+    if window is None:
+        return Windows(np.zeros_like(stop), stop, today, dated)
+    first = today - gap - whole_number("window", window) + 1
+    return Windows(np.searchsorted(dated, first), stop, today, dated)
+
+
+def ordinals(*indexes: pd.Index) -> tuple[Ints, ...]:
+    """Number the cycles of several indexes on one calendar, so that neighbours differ by 1.
+
+    Integers are their own numbers. Dates count in years, quarters, months, weeks or days:
+    the longest step that fits them all. Other labels count by their rank.
+    """
+    kinds = [_kind(index) for index in indexes]
+    if len(set(kinds)) > 1:
+        raise XthiefError(
+            f"The days are of different kinds: {listing(index[0] for index in indexes)} "
+            f"({' and '.join(kinds)}). Relabel them alike with .assign_coords(day=...)."
+        )
+    labels = indexes[0].append(list(indexes[1:])).unique().sort_values()
+    numbers = _numbers(labels)
+    return tuple(numbers[labels.get_indexer(index)] for index in indexes)
+
+
+def _kind(index: pd.Index) -> str:
+    if isinstance(index, pd.DatetimeIndex):
+        return "dates"
+    return "numbers" if pd.api.types.is_numeric_dtype(index) else index.inferred_type
+
+
+def _numbers(labels: pd.Index) -> Ints:
+    """The calendar numbers of sorted, distinct labels."""
+    if labels.inferred_type == "string":
+        labels = _text_as_dates(labels)
+    if hasattr(labels, "month"):
+        return _date_numbers(labels)
+    if _kind(labels) != "numbers" or (labels.to_numpy() % 1).any():
+        return np.arange(len(labels))
+    numbers = labels.to_numpy().astype(np.int64)
+    if numbers[0] > 19_000_000 and numbers[-1] < 22_000_000:
+        raise XthiefError(
+            f"Days such as {numbers[0]} look like dates, but would be counted as integers. "
+            'Relabel with .assign_coords(day=pd.to_datetime(data.day.values, format="%Y%m%d")).'
+        )
+    return numbers
+
+
+def _text_as_dates(labels: pd.Index) -> pd.Index:
+    """Read ISO dates. Other text will do only where its sort order must be its time order."""
+    dates = pd.to_datetime(labels, format="ISO8601", errors="coerce", utc=True)
+    if not dates.hasnans and dates.is_monotonic_increasing:
+        return dates
+    if labels.str.fullmatch(r"\D*(\d+|\d{4}\D+\d+)").all() and labels.str.len().nunique() == 1:
+        return labels
+    raise XthiefError(
+        f"The time order of days labelled with text such as {show(labels[0])} is not clear. "
+        "Relabel them as dates or integers with .assign_coords(day=...)."
+    )
+
+
+def _date_numbers(dates: pd.Index) -> Ints:
+    if len(dates) == 1:
+        return np.zeros(1, dtype=np.int64)
+    seconds = np.asarray(pd.to_timedelta(dates - dates[0]).total_seconds()).round().astype(np.int64)
+    shortest = np.diff(seconds).min() / 86_400
+    if shortest < 23 / 24:
+        return seconds // np.gcd.reduce(seconds)
+    day = np.asarray(dates.day)
+    if shortest > 27 and ((day == day[0]).all() or (day >= 28).all()):
+        count, steps = 12 * np.asarray(dates.year) + np.asarray(dates.month), [12, 3]
+    else:
+        # Rounding absorbs the hour by which local midnight moves in UTC.
+        count, steps = np.rint(seconds / 86_400), [7]
+    count = (count - count[0]).astype(np.int64)
+    return count // next((step for step in steps if not (count % step).any()), 1)

@@ -1,0 +1,240 @@
+"""Run a numpy function over days that look back on a past, in memory or as a dask graph.
+
+Each task gets one chunk of days and the rows of the past that those days may use. So memory is
+bounded by chunk plus window, tasks grow linearly with the days, and no task waits for another.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xthief._errors import XthiefError, show, warn
+from xthief._kernels import Floats
+from xthief._kernels.threads import one_blas_thread
+from xthief._labelled.layout.calendar import Windows
+from xthief._labelled.layout.memory import check_memory
+
+# The past is merged into chunks of about this many values, or a window over one-day chunks would
+# tie each task to a thousand others.
+_PAST_CHUNK = 2**16
+_LARGEST_CHUNK = 2**24
+
+
+@dataclass
+class Chunk:
+    """What one call of a kernel covers."""
+
+    days: Any
+    """The labels of its days."""
+    windows: Windows
+    """Their windows, counted from the first row of the past that the call is given."""
+    skipped: int
+    """How many rows of the past come before that first row."""
+    index: tuple[int, ...] = ()
+    """Its place along each dimension that is broadcast over."""
+    warnings: list[str] = field(default_factory=list)
+    """Append here to warn. The same message from several zones is given once."""
+    failure: str | None = None
+    """Set to the reason if no day could be computed. It is raised if that holds for the job."""
+
+
+def map_days(
+    kernel: Callable[..., Floats],
+    today: Mapping[str, xr.DataArray],
+    past: Mapping[str, xr.DataArray],
+    windows: Windows,
+    *,
+    core: Sequence[Hashable],
+    output: Mapping[Hashable, int],
+) -> xr.DataArray:
+    """Call ``kernel(chunk, **today, **past)`` for each chunk of days and each zone or scenario.
+
+    Parameters
+    ----------
+    kernel
+        Takes a `Chunk` and numpy arrays of dimensions (*core, day), less those that an array
+        lacks, and returns (*output, day). It runs on one BLAS thread, must not write to its
+        inputs, and must be picklable.
+    today
+        Arrays on the days of the result, or without `day`. The first gives the result its
+        coordinates. Dimensions outside `core` must be aligned already, and are broadcast over.
+    past
+        Arrays on the days that `windows` counts.
+    """
+    arrays = {**today, **past}
+    first = next(iter(today.values()))
+    outer = {
+        dim: size
+        for array in arrays.values()
+        for dim, size in array.sizes.items()
+        if dim not in (*core, "day")
+    }
+    variables = [
+        array.variable.set_dims(
+            {**outer, **{dim: array.sizes[dim] for dim in (*core, "day") if dim in array.dims}}
+        )
+        for array in arrays.values()
+    ]
+    dims = (*outer, *output, "day")
+    coords = {
+        name: coord.variable
+        for array in reversed(arrays.values())
+        for name, coord in array.coords.items()
+        if (set(coord.dims) <= set(dims) if array is first else set(coord.dims) <= set(outer))
+        and (array is first or coord.dims)
+    }
+    job = _Job(
+        kernel,
+        names=tuple(arrays),
+        labels={
+            dim: xr.Dataset(coords=coords).indexes.get(dim, range(n)) for dim, n in outer.items()
+        },
+        output=tuple(output.values()),
+        days=first["day"].values,
+        windows=windows,
+    )
+    if all(variable.chunks is None for variable in variables):
+        size = math.prod((*outer.values(), *job.output, len(job.days)))
+        check_memory(size, "The result", "Ask for less, or compute it lazily with .chunk(day=...).")
+        task = job.task(slice(0, len(job.days)), slice(0, len(windows.past)), (0,) * len(outer))
+        data = task(True, *[variable.values for variable in variables])
+    else:
+        data = _graph(job, variables[: len(today)], variables[len(today) :])
+    return xr.DataArray(data, coords, dims)
+
+
+@dataclass(frozen=True)
+class _Job:
+    kernel: Callable[..., Floats]
+    names: tuple[str, ...]
+    labels: Mapping[Hashable, Sequence[Any]]
+    output: tuple[int, ...]
+    days: Any
+    windows: Windows
+
+    def task(self, days: slice, rows: slice, corner: tuple[int, ...]) -> Callable[..., Floats]:
+        """The function that computes some days. It carries the calendar of those days alone."""
+        start, stop, today, past = self.windows
+        local = Windows(start[days] - rows.start, stop[days] - rows.start, today[days], past[rows])
+        part = _Job(self.kernel, self.names, self.labels, self.output, self.days[days], local)
+        return partial(part.run, rows.start, corner, len(part.days) == len(self.days))
+
+    def run(
+        self, skipped: int, corner: tuple[int, ...], all_days: bool, alone: bool, *blocks: Any
+    ) -> Floats:
+        """Loop the kernel over the broadcast dimensions of one block."""
+        shape = blocks[0].shape[: len(corner)]
+        result = np.empty((*shape, *self.output, len(self.days)))
+        chunks: dict[str, Chunk] = {}
+        for at in np.ndindex(*shape):
+            index = tuple(i + offset for i, offset in zip(at, corner, strict=True))
+            place = "".join(
+                f"{dim} {show(labels[i])}: "
+                for (dim, labels), i in zip(self.labels.items(), index, strict=True)
+            )
+            chunk = chunks[place] = Chunk(self.days, self.windows, skipped, index)
+            inputs = {name: block[at] for name, block in zip(self.names, blocks, strict=True)}
+            try:
+                with one_blas_thread():
+                    result[at] = self.kernel(chunk, **inputs)
+            except XthiefError as error:
+                error.args = (f"{place}{error}",)
+                raise
+        failures = [f"{place}{chunk.failure}" for place, chunk in chunks.items() if chunk.failure]
+        if all_days and alone and len(failures) == len(chunks):
+            raise XthiefError(failures[0])
+        places: dict[str, list[str]] = {}
+        for place, chunk in chunks.items():
+            for message in [chunk.failure] if all_days and chunk.failure else chunk.warnings:
+                places.setdefault(message, []).append(place)
+        for message, where in places.items():
+            warn("".join(where).replace(": ", ", ", len(where) - 1) + message)
+        return result
+
+
+def _edges(chunks: Sequence[int]) -> list[int]:
+    return [0, *itertools.accumulate(chunks)]
+
+
+def _day_chunks(
+    variable: xr.Variable, outer: Mapping[Hashable, Any], least: int
+) -> tuple[int, ...]:
+    """The variable's chunks along `day`, merged or split to hold a sensible number of values."""
+    per_day = math.prod(
+        max(outer[dim]) if dim in outer else size
+        for dim, size in variable.sizes.items()
+        if dim != "day"
+    )
+    shortest, longest = least // per_day, max(_LARGEST_CHUNK // per_day, 1)
+    chunks: list[int] = []
+    for size in variable.chunksizes.get("day", (variable.sizes["day"],)):
+        if chunks and chunks[-1] < shortest:
+            size += chunks.pop()
+        chunks += [longest] * (size // longest) + [size % longest] * bool(size % longest)
+    return tuple(chunks)
+
+
+def _graph(job: _Job, today: list[xr.Variable], past: list[xr.Variable]) -> Any:
+    """Build the dask array of a job."""
+    import dask.array as da
+    from dask.base import tokenize
+    from dask.highlevelgraph import HighLevelGraph
+
+    lazy = [variable for variable in (*today, *past) if variable.chunks is not None]
+    outer = {dim: max((v.chunksizes[dim] for v in lazy), key=len) for dim in job.labels}
+    start, stop = job.windows.start, job.windows.stop
+    row_chunks = _day_chunks(past[0], outer, _PAST_CHUNK) if past else ()
+    row_edges = _edges(row_chunks)
+    day_edges = _edges(_day_chunks(today[0], outer, 0))
+    if past and (today[0].chunks is None or "lag" in past[0].dims):
+        # The past is the bulk of the data, so the days are cut where it is.
+        cuts = np.searchsorted(stop, row_edges[1:-1], side="right")
+        day_edges = np.union1d(day_edges, cuts).tolist()
+    day_chunks = tuple(np.diff(day_edges).tolist())
+
+    def as_dask(variable: xr.Variable, days: tuple[int, ...]) -> Any:
+        chunks = {**outer, "day": days}
+        return variable.chunk({dim: chunks.get(dim, -1) for dim in variable.dims}).data
+
+    def key(array: Any, block: tuple[int, ...], last: int) -> tuple[Any, ...]:
+        inner = [0] * (array.ndim - len(block))
+        return (array.name, *block, *inner[:-1], *[last] * bool(inner))
+
+    now = [as_dask(variable, day_chunks) for variable in today]
+    then = [as_dask(variable, row_chunks) for variable in past]
+    name = f"xthief-{tokenize(job, now, then)}"
+    outer_edges = [_edges(chunks) for chunks in outer.values()]
+    blocks = list(np.ndindex(*map(len, outer.values())))
+    layer: dict[Any, Any] = {}
+    for j, (a, b) in enumerate(itertools.pairwise(day_edges)):
+        rows = slice(int(start[a]), int(stop[b - 1]))
+        low = min(int(np.searchsorted(row_edges, rows.start, "right")), len(row_chunks)) - 1
+        high = max(int(np.searchsorted(row_edges, rows.stop)), low + 1)
+        cut = slice(rows.start - row_edges[low], rows.stop - row_edges[low])
+        for block in blocks:
+            corner = tuple(edges[i] for edges, i in zip(outer_edges, block, strict=True))
+            layer[(name, *block, *[0] * len(job.output), j)] = (
+                partial(_with_past, job.task(slice(a, b), rows, corner), len(blocks) == 1, cut),
+                [key(x, block, j * ("day" in v.dims)) for x, v in zip(now, today, strict=True)],
+                [[key(x, block, i) for i in range(low, high)] for x in then],
+            )
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=[*now, *then])
+    chunks = (*outer.values(), *[(size,) for size in job.output], day_chunks)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
+
+
+def _with_past(
+    task: Callable[..., Floats],
+    alone: bool,
+    cut: slice,
+    now: list[Floats],
+    then: list[list[Floats]],
+) -> Floats:
+    joined = [parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1) for parts in then]
+    return task(alone, *now, *[rows[..., cut] for rows in joined])
