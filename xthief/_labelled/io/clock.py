@@ -1,0 +1,166 @@
+"""The periods that a cycle has on the local clock, and the position of each."""
+
+import re
+from dataclasses import dataclass
+from datetime import timedelta, timezone, tzinfo
+from typing import NamedTuple, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+import pandas as pd
+
+from xthief._errors import XthiefError, choose, show
+from xthief._kernels import Ints
+from xthief._labelled.layout import check_memory
+
+HOUR, DAY = 3_600, 86_400
+MONTH = 366 * DAY // 12
+"""Steps are in seconds. A multiple of this nominal length stands for calendar months."""
+
+# The pandas period of each cycle, and its longest length.
+_CYCLES = {
+    "day": ("D", DAY),
+    "week": ("W", 7 * DAY),
+    "month": ("M", 31 * DAY),
+    "year": ("Y", 12 * MONTH),
+}
+
+
+def time_zone(zone: object) -> tzinfo:
+    """Look up a zone by name, or as a fixed offset such as "UTC+01:00"."""
+    if isinstance(zone, tzinfo):
+        return zone
+    if fixed := re.fullmatch(r"(?:UTC|GMT)?([+-])([01]?\d)(?::?([0-5]\d))?", str(zone)):
+        sign, hours, minutes = fixed.groups("0")
+        return timezone(timedelta(hours=int(sign + hours), minutes=int(sign + minutes)))
+    try:
+        return ZoneInfo(
+            "UTC" if str(zone).lower() == "utc" else str(zone).removeprefix("dateutil/")
+        )
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise XthiefError(
+            f'Unknown time zone {show(zone)}. Give tz a name such as "Europe/Berlin" or "UTC".'
+        ) from None
+
+
+def zone_name(zone: tzinfo) -> str:
+    """A name from which `time_zone` rebuilds the zone."""
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(timezone(offset))
+    # Zones from dateutil know only the file that they were read from.
+    return re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", str(zone))
+
+
+def seconds(times: pd.DatetimeIndex) -> Ints:
+    """Seconds since 1970: in UTC if the times have a zone, else on their own clock."""
+    return times.as_unit("s").asi8
+
+
+def step_name(step: int) -> str:
+    """Write a step as `resolution` takes it."""
+    units = {"MS": MONTH, "D": DAY, "h": HOUR, "min": 60, "s": 1}
+    return next(f"{step // size}{unit}" for unit, size in units.items() if step % size == 0)
+
+
+class Periods(NamedTuple):
+    """Every period of some cycles, in time order."""
+
+    start: pd.DatetimeIndex
+    day: Ints
+    """The place of its cycle among the days that were asked for."""
+    position: Ints
+    """Its position on the clock, from 0. The two repeated autumn hours share one."""
+    duration: Ints
+    """How many periods each (position, day) holds."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Cycles of one kind, cut into periods of `step` seconds, in a time zone or in none."""
+
+    cycle: str
+    step: int
+    zone: tzinfo | None
+
+    @classmethod
+    def of_step(cls, cycle: str, step: int, zone: tzinfo | None) -> Self:
+        """The clock of a series."""
+        span = choose("cycle", cycle, _CYCLES)[1]
+        if span % step or (span == step and cycle == "day"):
+            fitting = [name for name, (_, s) in _CYCLES.items() if s > step and s % step == 0]
+            advice = " or ".join(f'cycle="{name}"' for name in fitting) or "another resolution="
+            raise XthiefError(
+                f"Periods of {step_name(step)} do not cut a {cycle} into parts. Pass {advice}."
+            )
+        return cls(cycle, step, zone)
+
+    @classmethod
+    def of_length(cls, cycle: str, length: int, zone: tzinfo | None) -> Self:
+        """The clock of a hierarchy with `length` positions."""
+        step, rest = divmod(choose("cycle", cycle, _CYCLES)[1], length)
+        if rest or (DAY % step and step % DAY and step % MONTH):
+            raise XthiefError(
+                f"A {cycle} cannot be cut into {length} periods. Say what the cycle is, as in "
+                '.assign_coords(cycle="week"): "day", "week", "month" or "year".'
+            )
+        return cls(cycle, step, zone)
+
+    @property
+    def length(self) -> int:
+        """The number of positions, m."""
+        return _CYCLES[self.cycle][1] // self.step
+
+    def _cycles(self, times: pd.DatetimeIndex) -> pd.PeriodIndex:
+        return times.tz_localize(None).to_period(_CYCLES[self.cycle][0])
+
+    def day_of(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """The naive local midnight at which the cycle of each time starts."""
+        return self._cycles(times).start_time
+
+    def days(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """Every cycle from that of the first time to that of the last."""
+        first, last = self._cycles(times[[times.argmin(), times.argmax()]])
+        return pd.period_range(first, last).start_time.as_unit("ns")
+
+    def _local(self, wall: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """Some zones change their clocks at midnight: a day starts as early as it can."""
+        summer = np.ones(len(wall), dtype=bool)
+        return wall.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward")
+
+    def starts(self, days: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """The start of every period from the first of `days` to the last."""
+        bounds = pd.DatetimeIndex([days.min(), (self._cycles(days).max() + 1).start_time])
+        check_memory(
+            16 * np.ptp(seconds(bounds)) / self.step,
+            f"The time from {show(bounds[0])} to {show(bounds[1])} in steps of "
+            f"{step_name(self.step)}",
+            "Check the first and last dates.",
+        )
+        if self.step >= DAY:
+            return self._local(pd.date_range(*bounds, freq=step_name(self.step), inclusive="left"))
+        return pd.date_range(*self._local(bounds), freq=step_name(self.step), inclusive="left")
+
+    def periods(self, days: pd.DatetimeIndex) -> Periods:
+        """The periods of the cycles that start on `days`."""
+        start = self.starts(days)
+        wall, first = start.tz_localize(None), self.day_of(start)
+        if self.step % MONTH == 0:
+            elapsed = (wall.month.to_numpy(np.int64) - 1) * MONTH
+        else:
+            elapsed = seconds(wall.normalize() if self.step >= DAY else wall) - seconds(first)
+        position, astray = np.divmod(elapsed, self.step)
+        if astray.any():
+            raise XthiefError(
+                f"The clock change of {show(wall[astray.argmax() - 1].normalize())} cuts through "
+                f"periods of {step_name(self.step)}. Use a finer resolution, or no time zone."
+            )
+        day = days.get_indexer(first)
+        start, day, position = start[day >= 0], day[day >= 0], position[day >= 0]
+        duration = np.zeros((self.length, len(days)), dtype=np.int32)
+        np.add.at(duration, (position, day), 1)
+        return Periods(start, day, position, duration)
+
+    def coords(self) -> dict[str, str]:
+        """The scalar coordinates from which the clock can be rebuilt."""
+        coords = {} if self.zone is None else {"timezone": zone_name(self.zone)}
+        return coords if self.cycle == "day" else {**coords, "cycle": self.cycle}

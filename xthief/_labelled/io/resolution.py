@@ -1,0 +1,123 @@
+"""Find how long the periods of a series are, and bring them all to one length."""
+
+import re
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+
+from xthief._errors import XthiefError, show
+from xthief._kernels import Floats, Ints
+from xthief._labelled.io.clock import DAY, HOUR, MONTH, Clock, seconds, step_name
+
+# So many equal steps in a row are a resolution, not a run of missing values.
+_RUN = 6
+_UNITS = {"s": 1, "min": 60, "h": HOUR, "d": DAY, "ms": MONTH, "qs": 3 * MONTH}
+
+
+def parse_step(resolution: str | timedelta) -> int:
+    """The seconds in a resolution such as "15min", "1h", "1D" or "1MS"."""
+    step = 0
+    if isinstance(resolution, timedelta):
+        step = int(resolution.total_seconds())
+    elif match := re.fullmatch(rf"(\d*) ?({'|'.join(_UNITS)})", str(resolution).lower()):
+        step = int(match[1] or 1) * _UNITS[match[2]]
+    if step <= 0 or (DAY % step and step != DAY and step % MONTH):
+        raise XthiefError(
+            f"resolution={show(resolution)} is not the length of a period. "
+            'Give one such as "15min", "1h", "1D" (days) or "1MS" (months).'
+        )
+    return step
+
+
+def finest_step(times: pd.DatetimeIndex) -> int:
+    """The shortest period of sorted, distinct times, all of which must lie on its grid."""
+    if len(times) < 2:
+        raise XthiefError("One time is too few to tell how long a period is. Give at least two.")
+    wall = times.tz_localize(None)
+    since_midnight = seconds(wall) % DAY
+    if not wall.normalize().has_duplicates and np.median(since_midnight) == 0:
+        months = wall.month.to_numpy(np.int64) - 1
+        step = MONTH * (1 if (months % 3).any() else 3) if (wall.day == 1).all() else DAY
+        if step == DAY and np.diff(seconds(wall)).min() >= 7 * DAY:
+            raise XthiefError(
+                f"Times such as {show(wall[0])} and {show(wall[1])} are neither days in a row nor "
+                'the first days of months. Label months by their start: .to_period("M").'
+            )
+        astray = since_midnight > HOUR
+    else:
+        gaps, counts = np.unique(np.diff(seconds(times)), return_counts=True)
+        usual = max(int(gaps[counts.argmax()]), 1)
+        # A step that is seen once or twice is more likely a mistyped time.
+        step = int(np.gcd.reduce([usual, DAY, *gaps[(counts > 2) & (gaps < usual)]]))
+        astray = (since_midnight % step > 0) | (wall != wall.floor("s"))
+    if astray.any():
+        raise XthiefError(
+            f"The time {times[astray.argmax()]} does not start a period of {step_name(step)}, "
+            "counted from local midnight. Correct it, or pass the market's time zone as tz=."
+        )
+    return step
+
+
+def _lengths(times: pd.DatetimeIndex, finest: int) -> Ints:
+    """How long each value lasts: `finest`, except in stretches of regular steps up to an hour."""
+    if finest >= HOUR or len(times) < 2:
+        return np.full(len(times), finest)
+    gaps = pd.Series(np.diff(seconds(times)))
+    run = gaps.groupby(gaps.diff().ne(0).cumsum()).transform("size")
+    telling = (gaps == finest) | ((run >= _RUN) & (HOUR % gaps == 0))
+    lengths = gaps.where(telling).reindex(range(len(times))).ffill().bfill().fillna(finest)
+    lengths = lengths.to_numpy(np.int64)
+    fits = (seconds(times.tz_localize(None)) % lengths == 0) & (np.append(gaps, HOUR) >= lengths)
+    return np.where(fits, lengths, finest)
+
+
+def _change(name: object, times: pd.DatetimeIndex, lengths: Ints, finest: int) -> XthiefError:
+    longest = step_name(lengths.max())
+    if (turns := np.flatnonzero(np.diff(lengths))).size:
+        before, after = map(step_name, lengths[turns[0] : turns[0] + 2])
+        fault = f"turns from {before} to {after} on {show(times[turns[0] + 1].tz_localize(None))}"
+    else:
+        fault = f"has a value every {longest}, but the table has a row every {step_name(finest)}"
+    return XthiefError(
+        f'{"The series" if name is None else show(name)} {fault}. Pass resolution="{longest}" '
+        f'to merge the short periods, or resolution="{step_name(finest)}" to split the long ones.'
+    )
+
+
+def on_clock(
+    frame: pd.DataFrame, cycle: str, resolution: str | timedelta | None, aggregation: str
+) -> tuple[Clock, pd.DatetimeIndex, Floats]:
+    """Give each column a value, or NaN, for every period of the cycles that a frame touches.
+
+    Each value is spread over the shortest periods in play, and these are merged into the periods
+    wanted. Returns the clock, the days, and the values as (column, period).
+    """
+    finest = finest_step(frame.index)
+    step = finest if resolution is None else parse_step(resolution)
+    if step < finest >= DAY:
+        raise XthiefError(
+            f"Periods of {step_name(finest)} vary in length, so they cannot be split into "
+            f"{step_name(step)}. Leave resolution out."
+        )
+    clock = Clock.of_step(cycle, step, frame.index.tz)
+    days = clock.days(frame.index)
+    atom = finest if step >= DAY else int(np.gcd(finest, step))
+    atoms = seconds(replace(clock, step=atom).starts(days))
+    edges = np.searchsorted(atoms, seconds(clock.starts(days)))
+    merged = np.empty((frame.shape[1], len(edges)))
+    for row, (name, column) in zip(merged, frame.items(), strict=True):
+        known = column.dropna()
+        lengths = _lengths(known.index, finest)
+        if resolution is None and (lengths > finest).any():
+            raise _change(name, known.index, lengths, finest)
+        parts = lengths // atom
+        first = np.searchsorted(atoms, seconds(known.index), side="right") - 1
+        spread = np.full(len(atoms), np.nan)
+        at = np.repeat(first - parts.cumsum() + parts, parts) + np.arange(parts.sum())
+        spread[at] = np.repeat(known.to_numpy() / (parts if aggregation == "sum" else 1), parts)
+        row[:] = np.add.reduceat(spread, edges)
+    if aggregation == "mean":
+        merged /= np.diff(edges, append=len(atoms))
+    return clock, days, merged

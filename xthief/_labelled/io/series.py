@@ -1,0 +1,247 @@
+"""Fold a time series into cycles by the local clock, and unfold it again."""
+
+from collections.abc import Hashable, Iterable
+from datetime import timedelta, tzinfo
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xthief._errors import XthiefError, choose, listing, show, warn, whole_number
+from xthief._kernels.hierarchy import AGGREGATIONS
+from xthief._labelled.io.clock import Clock, time_zone
+from xthief._labelled.io.repeats import recall, remember
+from xthief._labelled.io.resolution import on_clock
+from xthief._labelled.io.zones import localize, one_row_each
+from xthief._labelled.layout import aggregate, canonical, duration_of, hierarchy_of
+
+
+def from_series(
+    series: pd.Series | pd.DataFrame,
+    levels: Iterable[int] | None = None,
+    aggregation: str = "mean",
+    *,
+    resolution: str | timedelta | None = None,
+    cycle: str = "day",
+    tz: str | tzinfo | None = None,
+) -> xr.DataArray:
+    """Turn a time series into a coherent hierarchy, with days that follow the local clock.
+
+    The skipped spring hour is NaN with `duration` 0. The repeated autumn hour holds the mean of
+    its two values, with `duration` 2. So every block is the true mean or sum of the periods that
+    exist. A period without a value is NaN, and so is each block that contains it.
+
+    Parameters
+    ----------
+    series
+        Values indexed by the start of their period. A frame's columns become `expert`.
+    levels
+        The block lengths wanted, in periods. The default is every divisor of the cycle length.
+    aggregation
+        "mean" for prices, "sum" for energy.
+    resolution
+        The length of a period in the result, such as "15min", "1h", "1D" or "1MS". Shorter
+        periods are merged. Longer ones are repeated, or shared out under "sum". It is needed
+        only if the series changes its resolution.
+    cycle
+        "day", "week" (from Monday), "month" or "year".
+    tz
+        The time zone whose days count. Times with a zone are converted to it, and times without
+        one are taken to be in it.
+
+    Returns
+    -------
+    DataArray
+        Dimensions ([expert,] level, position, day). `day` is the local start of each cycle.
+
+    Examples
+    --------
+    >>> import pandas as pd, xthief
+    >>> hours = pd.date_range("2025-03-30", periods=23, freq="h", tz="Europe/Berlin")
+    >>> spring = xthief.from_series(pd.Series(range(23), hours))
+    >>> spring.sel(level=1).values[:4, 0], spring.sel(level=24, position=1).item()
+    (array([ 0.,  1., nan,  2.]), 11.0)
+    """
+    aggregation = choose("aggregation", aggregation, AGGREGATIONS)
+    frame = _checked(series, tz)
+    clock, days, values = on_clock(frame, cycle, resolution, aggregation)
+    periods = clock.periods(days)
+    cells = np.zeros((len(values), *periods.duration.shape))
+    np.add.at(cells, (slice(None), periods.position, periods.day), values)
+    cells /= np.where(periods.duration, periods.duration, np.nan)
+
+    coords = {"position": np.arange(1, clock.length + 1), "day": days, **clock.coords()}
+    if clock.zone is not None or (periods.duration != 1).any():
+        coords["duration"] = (("position", "day"), periods.duration)
+    finest = xr.DataArray(cells, coords, ("expert", "position", "day"))
+    if isinstance(series, pd.Series):
+        finest = finest.squeeze("expert").rename(None if series.name is None else str(series.name))
+    else:
+        finest = finest.assign_coords(expert=list(frame.columns))
+    built = aggregate(finest.assign_attrs(_units(series)), levels=levels, aggregation=aggregation)
+    return built.assign_attrs(remember(periods, cells[:, periods.position, periods.day], values))
+
+
+def _units(series: pd.Series | pd.DataFrame) -> dict[str, str]:
+    """The unit that all columns share. `read_series` notes one for each."""
+    units = series.attrs.get("units")
+    if isinstance(units, dict):
+        names = [series.name] if isinstance(series, pd.Series) else series.columns
+        stated = {units.get(name) for name in names}
+        units = stated.pop() if len(stated) == 1 else None
+    return {"units": str(units)} if units else {}
+
+
+def _checked(series: pd.Series | pd.DataFrame, tz: str | tzinfo | None) -> pd.DataFrame:
+    """A frame of floats, with sorted and distinct times in the right zone."""
+    if not isinstance(series, pd.Series | pd.DataFrame):
+        raise XthiefError(
+            f"from_series takes a pandas Series or DataFrame, not {type(series).__name__}. "
+            "Read a file with xthief.read_series first."
+        )
+    frame = series.to_frame(series.name) if isinstance(series, pd.Series) else series
+    times = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
+    if frame.empty:
+        raise XthiefError("The series is empty. Check the selection that made it.")
+    if not isinstance(times, pd.DatetimeIndex) or times.hasnans:
+        raise XthiefError(
+            f"The index must hold a time for every row, but it is {listing(times, 3)}. "
+            "Use .set_index(...) with pd.to_datetime, and drop rows without a time."
+        )
+    if isinstance(frame.columns, pd.MultiIndex) or frame.columns.has_duplicates:
+        raise XthiefError(f"Each column needs one name of its own, not {listing(frame.columns)}.")
+    if strays := [name for name, kind in frame.dtypes.items() if kind.kind not in "fiub"]:
+        raise XthiefError(
+            f"The values of {listing(name or 'the series' for name in strays)} are not numbers. "
+            "Drop them, or convert them with pd.to_numeric."
+        )
+    frame = pd.DataFrame(frame.to_numpy(float, na_value=np.nan), times, frame.columns)
+    if (infinite := np.isinf(frame).any(axis=1)).any():
+        raise XthiefError(
+            f"The series is infinite at {infinite.idxmax()}. Use NaN if the value is unknown."
+        )
+    if tz is not None:
+        zone = time_zone(tz)
+        frame = localize(frame, zone, "The series") if times.tz is None else frame.tz_convert(zone)
+    return one_row_each(frame, "The series")
+
+
+def clock_of(packed: xr.DataArray) -> Clock:
+    """The clock of a canonical array, from its length and its `cycle` and `timezone`."""
+    stated = {name: packed[name] for name in ("cycle", "timezone") if name in packed.coords}
+    labels = {name: np.unique(coord.values.astype(str)) for name, coord in stated.items()}
+    for name, kinds in labels.items():
+        if len(kinds) > 1:
+            raise XthiefError(f"The data mixes the {name}s {listing(kinds)}. Select one.")
+    days = packed.indexes.get("day")
+    monthly = isinstance(days, pd.DatetimeIndex) and len(days) > 1 and (days.day == 1).all()
+    if monthly and not labels:
+        raise XthiefError(
+            f"The days {listing(days, 3)} look like months or years. Say what the cycle is, as in "
+            '.assign_coords(cycle="year"): "day", "week", "month" or "year".'
+        )
+    zone = time_zone(labels["timezone"][0]) if "timezone" in labels else None
+    return Clock.of_length(str(labels.get("cycle", ["day"])[0]), hierarchy_of(packed).length, zone)
+
+
+def unfold(packed: xr.DataArray, level: int) -> xr.DataArray:
+    """One level of a canonical array along `time`, with `day` and `position` as coordinates."""
+    tree, clock, days = hierarchy_of(packed), clock_of(packed), packed.indexes["day"]
+    if whole_number("level", level) not in tree.levels:
+        raise XthiefError(f"There is no level {level}. Choose from {listing(tree.levels, 30)}.")
+    if not isinstance(days, pd.DatetimeIndex) or (clock.day_of(days) != days).any():
+        raise XthiefError(
+            f"Days such as {show(days[-1])} are not the local midnight at which a {clock.cycle} "
+            "starts, so they have no times. Relabel them with .assign_coords(day=...)."
+        )
+    periods = clock.periods(days)
+    duration = periods.duration.reshape(-1, level, len(days)).sum(axis=1)
+    stated = duration_of(packed).values[tree.nodes(level)]
+    blocks = packed.variable.isel(node=tree.nodes(level)).transpose(..., "node", "day").compute()
+    known = blocks.notnull().values.reshape(-1, *duration.shape).any(axis=0)
+    if clock.zone is not None and (odd := ((stated != duration) & known).any(axis=0)).any():
+        warn(
+            f"The clock of {clock.zone} and the data's `duration` differ on {listing(days[odd])}. "
+            "The times follow the clock, so the levels may not add up on those days."
+        )
+
+    block, day = periods.position // level, periods.day
+    # A block that lies wholly in the repeated hour happens twice.
+    twice = duration[block, day] == 2 * level
+    opens = ~pd.Index(day * tree.length + block).duplicated()
+    shown = (opens | (twice & (periods.position % level == 0))) & (stated[block, day] > 0)
+    values = blocks.values[..., block, day]
+    if level == 1:
+        rows = values.reshape(-1, len(day))
+        values = recall(periods, rows, packed.attrs).reshape(values.shape)
+    elif tree.aggregation == "sum":
+        values = values / np.where(twice, 2, 1)
+    others = blocks.dims[:-2]
+    coords: dict[Hashable, object] = {
+        **{dim: packed.get_index(dim) for dim in others},
+        "time": periods.start[shown],
+        "day": ("time", days[day[shown]]),
+        "position": ("time", block[shown] + 1),
+    }
+    return xr.DataArray(values[..., shown], coords, (*others, "time"), name=packed.name)
+
+
+def to_series(data: xr.DataArray | xr.Dataset, level: int = 1) -> pd.Series | pd.DataFrame:
+    """One level of a hierarchy as a time series, indexed by the start of each block.
+
+    The skipped spring hour is left out, and the repeated autumn hour stands twice. Its two values
+    are those that `from_series` was given as long as no value of that day has changed since.
+    Otherwise, as in any forecast, both are their mean.
+
+    Parameters
+    ----------
+    data
+        A hierarchy in either layout, with dates as days.
+    level
+        The block length.
+
+    Returns
+    -------
+    Series or DataFrame
+        Further dimensions, and the variables of a Dataset, become columns. The index has the
+        zone of the `timezone` coordinate, if there is one.
+
+    Examples
+    --------
+    >>> import pandas as pd, xthief
+    >>> hours = pd.date_range("2025-01-01", periods=24, freq="h", tz="Europe/Berlin")
+    >>> xthief.from_series(pd.Series(range(24), hours)).thief.to_series(level=12)
+    time
+    2025-01-01 00:00:00+01:00     5.5
+    2025-01-01 12:00:00+01:00    17.5
+    dtype: float64
+    """
+    if isinstance(data, xr.Dataset):
+        parts = {name: to_series(array, level) for name, array in hierarchies(data).items()}
+        frames = [
+            part.to_frame(name) if isinstance(part, pd.Series) else part
+            for name, part in parts.items()
+        ]
+        flat = pd.concat(frames, axis=1, sort=True)
+        labels = [(name, c) for name, frame in zip(parts, frames, strict=True) for c in frame]
+        return flat.set_axis(labels, axis=1) if flat.columns.has_duplicates else flat
+    line = unfold(canonical(data, "The data"), level)
+    times, others = line.indexes["time"], [line.get_index(dim) for dim in line.dims[:-1]]
+    if others:
+        columns = others[0] if len(others) == 1 else pd.MultiIndex.from_product(others)
+        result = pd.DataFrame(line.values.reshape(-1, len(times)).T, times, columns)
+    else:
+        result = pd.Series(line.values, times, name=data.name)
+    result.attrs = {"units": data.attrs["units"]} if "units" in data.attrs else {}
+    return result
+
+
+def hierarchies(data: xr.Dataset) -> dict[Hashable, xr.DataArray]:
+    """The variables of a dataset that have a value for each node."""
+    found = {name: v for name, v in data.data_vars.items() if {"position", "node"} & set(v.dims)}
+    if not found:
+        raise XthiefError(
+            f'None of the variables {listing(data.data_vars)} has the dimension "position" or '
+            '"node". Pass a forecast or observations.'
+        )
+    return found

@@ -1,0 +1,140 @@
+"""Save a result in the format that its file name asks for."""
+
+from collections.abc import Callable, Hashable
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from xthief._errors import XthiefError, listing, require, show
+from xthief._labelled.io.files import File, Files, atomic, check_target
+from xthief._labelled.io.netcdf import save_netcdf
+from xthief._labelled.io.series import clock_of, unfold
+from xthief._labelled.layout import canonical, hierarchy_of, pack
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_EXCEL_ROWS = 2**20 - 1
+
+
+def csv_text(label: object) -> str:
+    """A label that a spreadsheet shows as text: an apostrophe goes before what would run."""
+    text = str(label)
+    runs = text.lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r"))
+    return f"'{text}" if isinstance(label, str) and runs else text
+
+
+def _rows(array: xr.DataArray) -> pd.DataFrame:
+    """A row for each value of one variable, and a column for each of its labels."""
+    if not ({"position", "node"} & set(array.dims) and "day" in array.coords):
+        labelled = array if array.ndim else array.expand_dims("row")
+        scalars = [name for name, coord in labelled.coords.items() if not coord.ndim]
+        return labelled.drop_vars(scalars).to_dataframe().reset_index(drop=not array.ndim)
+    packed = canonical(array, str(array.name)).compute()
+    tree = hierarchy_of(packed)
+    if isinstance(packed.indexes["day"], pd.DatetimeIndex):
+        cycle = clock_of(packed).cycle
+        lines = [unfold(packed, level).assign_coords(level=level) for level in tree.levels]
+    else:
+        cycle, lines = "day", [packed.transpose(..., "day", "node")]
+    rows = pd.concat([line.to_dataframe().reset_index() for line in lines], ignore_index=True)
+    others = [dim for dim in packed.dims if dim not in ("node", "day")]
+    rows = rows[[c for c in ("time", "day", "level", "position", *others, array.name) if c in rows]]
+    unusual = {"aggregation": tree.aggregation, "cycle": cycle}
+    return rows.assign(**{k: v for k, v in unusual.items() if v not in ("mean", "day")})
+
+
+def _table(data: xr.Dataset) -> pd.DataFrame:
+    """A row for each combination of labels, and a column for each variable."""
+    if not data.data_vars:
+        raise XthiefError("The dataset has no variables, so there is no table to write.")
+    if "level" in data.dims and any("level" not in array.dims for array in data.values()):
+        data = pack(data)
+    parts = [_rows(array) for array in sorted(data.values(), key=lambda array: -array.ndim)]
+    table = parts[0]
+    for part in parts[1:]:
+        shared = [column for column in part if column in table]
+        table = table.merge(part, "left", shared) if shared else table.merge(part, "cross")
+    return table[[*(column for column in table if column not in data.data_vars), *data.data_vars]]
+
+
+def _spreadsheet(data: xr.Dataset) -> pd.DataFrame:
+    """The table with times as ISO text, and labels that cannot run as formulas."""
+    table = _table(data)
+    for name, column in table.items():
+        if name == "time" and column.dtype.kind == "M":
+            table[name] = column.map({time: time.isoformat() for time in column.unique()})
+        elif column.dtype.kind == "O":
+            table[name] = column.map({text: csv_text(text) for text in column.dropna().unique()})
+    return table.rename(columns=csv_text)
+
+
+def _save_csv(data: xr.Dataset, path: Path) -> None:
+    _spreadsheet(data).to_csv(path, index=False, lineterminator="\n")
+
+
+def _save_excel(data: xr.Dataset, path: Path) -> None:
+    require("openpyxl", "excel", "Writing Excel files")
+    if len(table := _spreadsheet(data)) > _EXCEL_ROWS:
+        raise XthiefError(
+            f"The table has {len(table):,} rows, and an Excel sheet holds {_EXCEL_ROWS:,}. "
+            "Write .csv or .nc, or select fewer days."
+        )
+    table.to_excel(path, index=False, engine="openpyxl")
+
+
+def _save_parquet(data: xr.Dataset, path: Path) -> None:
+    require("pyarrow", "parquet", "Writing Parquet files")
+    _table(data).to_parquet(path, index=False)
+
+
+_WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
+    ".nc": save_netcdf,
+    ".csv": _save_csv,
+    ".xlsx": _save_excel,
+    ".parquet": _save_parquet,
+}
+
+
+def check_output(path: File, inputs: Files = ()) -> None:
+    """Refuse now a path that `write` would refuse after a long computation."""
+    check_target(path, inputs)
+    if Path(path).suffix.lower() not in _WRITERS:
+        raise XthiefError(
+            f"The name {show(Path(path).name)} does not say which format to write. "
+            f"End it in one of {listing(_WRITERS)}."
+        )
+
+
+def write(data: xr.DataArray | xr.Dataset, path: File, *, inputs: Files = ()) -> None:
+    """Save to a file, whole or not at all: a failure or Ctrl-C leaves an earlier file as it was.
+
+    Parameters
+    ----------
+    data
+        A panel, a fit or a result. An array without a name is saved as `value`.
+    path
+        Its suffix picks the format. ``.nc`` keeps everything. ``.csv``, ``.xlsx`` and
+        ``.parquet`` hold a table with the columns time, day, level, position, one for each
+        further dimension, and one for each variable.
+    inputs
+        Files that must not be overwritten.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, pandas as pd, xthief
+    >>> hours = pd.date_range("2025-01-01", periods=24, freq="h", tz="Europe/Berlin")
+    >>> prices = xthief.from_series(pd.Series(range(24), hours, name="price"), levels=[12])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "prices.csv")
+    ...     prices.thief.save(path)
+    ...     print(path.read_text())
+    time,day,level,position,price
+    2025-01-01T00:00:00+01:00,2025-01-01,12,1,5.5
+    2025-01-01T12:00:00+01:00,2025-01-01,12,2,17.5
+    """
+    check_output(path, inputs)
+    if isinstance(data, xr.DataArray):
+        name: Hashable = "value" if data.name is None else str(data.name)
+        data = data.to_dataset(name=name)
+    with atomic(path) as draft:
+        _WRITERS[draft.suffix.lower()](data, draft)
