@@ -1,0 +1,120 @@
+"""Tests of equal predictive accuracy on series of daily losses. NaN marks a day to leave out."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from xthief._kernels import Floats, Ints
+
+# Losses that agree to this many binary digits differ by rounding alone. Rounding errors can share
+# a sign, and a test that ignores scale would call them significant.
+_DIGITS = 32
+
+ALTERNATIVES = {"two-sided": 0, "less": -1, "greater": 1}
+
+
+class Outcome(NamedTuple):
+    """What a test of two forecasts finds."""
+
+    statistic: float
+    p_value: float
+
+
+Test = Callable[[Floats, Ints, int, int], Outcome]
+"""Takes the loss differences, their calendar numbers, the horizon and the alternative's sign."""
+
+
+def paired_test(
+    first: Floats, second: Floats, *, test: Test, calendar: Ints, horizon: int, side: int
+) -> tuple[float, float, float, int]:
+    """The statistic, p-value, mean difference and number of the days that both series have."""
+    both = ~np.isnan(first + second)
+    first, second = first[both], second[both]
+    difference = first - second
+    days = len(difference)
+    if days <= horizon + 1:
+        return np.nan, np.nan, difference.mean() if days else np.nan, days
+    if (np.abs(difference) <= 2.0**-_DIGITS * (first + second).mean()).all():
+        return 0.0, 1.0, 0.0, days
+    scaled = difference / np.abs(difference).max()
+    return *test(scaled, calendar[both], horizon, side), difference.mean(), days
+
+
+def _apart(calendar: Ints, lag: int) -> tuple[Ints, Ints]:
+    """The rows (later, earlier) that lie `lag` cycles apart."""
+    _, later, earlier = np.intersect1d(calendar, calendar + lag, True, return_indices=True)
+    return later, earlier
+
+
+def _long_run_covariance(series: Floats, calendar: Ints, horizon: int) -> Floats:
+    """The sum of the columns' uncentred autocovariances at lags below the horizon.
+
+    Where that sum is not positive definite, Bartlett's weights 1 - lag / horizon are used.
+    """
+    plain = tapered = series.T @ series
+    for lag in range(1, horizon):
+        later, earlier = _apart(calendar, lag)
+        product = series[later].T @ series[earlier]
+        plain = plain + product + product.T
+        tapered = tapered + (1 - lag / horizon) * (product + product.T)
+    return (plain if np.linalg.eigvalsh(plain)[0] > 0 else tapered) / len(series)
+
+
+def diebold_mariano(difference: Floats, calendar: Ints, horizon: int, side: int) -> Outcome:
+    """Diebold and Mariano's test, with the correction of Harvey, Leybourne and Newbold."""
+    n, h, mean = len(difference), horizon, difference.mean()
+    variance = _long_run_covariance((difference - mean)[:, None], calendar, h).item()
+    with np.errstate(divide="ignore"):
+        statistic = mean * np.sqrt(n + 1 - 2 * h + h * (h - 1) / n) / np.sqrt(variance)
+    if side:
+        return Outcome(statistic, special.stdtr(n - 1, -side * statistic))
+    return Outcome(statistic, 2 * special.stdtr(n - 1, -abs(statistic)))
+
+
+def giacomini_white(difference: Floats, calendar: Ints, horizon: int, side: int) -> Outcome:
+    """Giacomini and White's test, with a constant and the last known difference as instruments."""
+    now, known = _apart(calendar, horizon)
+    if len(now) <= 2:
+        return Outcome(np.nan, np.nan)
+    moments = np.column_stack([difference[now], difference[now] * difference[known]])
+    covariance = _long_run_covariance(moments, calendar[now], horizon)
+    mean = moments.mean(axis=0)
+    solved, _, rank, _ = np.linalg.lstsq(covariance, mean, rcond=1e-12)
+    statistic = len(now) * mean @ solved
+    if side * mean[0] < 0 or rank == 0:
+        return Outcome(statistic, 1.0)
+    return Outcome(statistic, special.chdtrc(rank, statistic))
+
+
+@cache
+def _studentised_range(confidence: float, groups: int) -> float:
+    from scipy.stats import studentized_range
+
+    return float(studentized_range.ppf(confidence, groups, np.inf))
+
+
+def rank_test(losses: Floats, *, confidence: float) -> tuple[Floats, float, float, int]:
+    """The mean ranks, critical distance, Friedman's p-value and days of a (method, day) table.
+
+    A method without any loss takes no part. The others must have the same days.
+    """
+    from scipy.stats import rankdata
+
+    known = ~np.isnan(losses)
+    entered = known.any(axis=1)
+    mantissa, exponent = np.frexp(losses[entered][:, known.any(axis=0)])
+    k, n = mantissa.shape
+    mean_rank = np.full(len(losses), np.nan)
+    if k < 2:
+        return np.where(entered, 1.0, np.nan), np.nan, np.nan, n
+    ranks = rankdata(np.ldexp(np.round(mantissa * 2.0**_DIGITS), exponent), axis=0)
+    mean_rank[entered] = ranks.mean(axis=1)
+    distance = _studentised_range(confidence, k) * np.sqrt(k * (k + 1) / (12 * n))
+    # Dividing by the ranks' own spread is the correction for ties.
+    centred = ranks - (k + 1) / 2
+    spread = (centred**2).sum()
+    statistic = (k - 1) * (centred.sum(axis=1) ** 2).sum() / spread if spread else 0.0
+    return mean_rank, distance, special.chdtrc(k - 1, statistic), n

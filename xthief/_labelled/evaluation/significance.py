@@ -1,0 +1,293 @@
+"""Whether differences in accuracy are more than chance."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xthief._errors import XthiefError, choose, listing, show, warn, whole_number
+from xthief._kernels import Floats, significance
+from xthief._labelled.evaluation.metrics import daily_loss
+from xthief._labelled.evaluation.trial import (
+    Data,
+    Trial,
+    forecast_of,
+    observed_of,
+    rival_dim,
+    same_days,
+    whole,
+)
+from xthief._labelled.layout import canonical, ordinals, stamp
+from xthief._labelled.layout.aggregation import companion
+from xthief._labelled.layout.labels import match_labels
+
+TESTS = {"dm": significance.diebold_mariano, "gw": significance.giacomini_white}
+
+
+def dm_test(
+    data: Data,
+    other: Data,
+    observed: Data | None = None,
+    *,
+    loss: str = "absolute",
+    horizon: int = 1,
+    alternative: str = "two-sided",
+    aggregation: str | None = None,
+) -> xr.Dataset:
+    """Test at each level whether two forecasts are equally accurate (Diebold-Mariano).
+
+    Let d be the day's mean loss of `data` less that of `other`, on the n days that both have,
+    and V the sum of its autocovariances at lags 1 - h to h - 1, counted on the calendar. Then
+    mean(d) sqrt((n + 1 - 2h + h (h - 1) / n) / V) is referred to Student's t with n - 1 degrees
+    of freedom (Diebold and Mariano 1995; Harvey, Leybourne and Newbold 1997). Where V is not
+    positive, the autocovariances get Bartlett's weights.
+
+    Forecasts whose losses differ by rounding at most have the statistic 0 and the p-value 1.
+    With fewer than h + 2 days the result is NaN.
+
+    Parameters
+    ----------
+    data, other
+        The forecasts. Further dimensions are matched by label or broadcast, so many methods can
+        be tested against one.
+    observed
+        What happened. The finest level is enough.
+    loss
+        "absolute" or "squared"; "pinball" for quantiles; "crps" or "energy" for draws.
+    horizon
+        How many cycles ahead the forecasts look, h.
+    alternative
+        "two-sided"; "less", that `data` has the smaller loss; or "greater".
+    aggregation
+        "mean" or "sum". Overrides the coordinate of that name.
+
+    Returns
+    -------
+    Dataset
+        `statistic`, `p_value`, the mean `difference` and the number of `days`, at the levels
+        that both forecasts have. A negative statistic favours `data`.
+
+    Examples
+    --------
+    >>> import xarray as xr, xthief
+    >>> observed = xr.DataArray([[5, 7, 6, 9, 8]], {"day": range(5)}, ("position", "day"))
+    >>> close, far = observed + [1, 0, -1, 1, 0], observed + [3, -2, 4, 2, -3]
+    >>> dm_test(close, far, observed)["p_value"].values.round(4)
+    array([0.0042])
+    """
+    first, second = _two_losses(data, other, observed, loss, aggregation)
+    return _tested(first, second, "dm", loss, horizon, alternative)
+
+
+def gw_test(
+    data: Data,
+    other: Data,
+    observed: Data | None = None,
+    *,
+    loss: str = "absolute",
+    horizon: int = 1,
+    alternative: str = "two-sided",
+    aggregation: str | None = None,
+) -> xr.Dataset:
+    """Test at each level whether the better of two forecasts can be foretold (Giacomini-White).
+
+    With d the daily loss difference and Z_t = (d_t, d_t d_{t-h}), the statistic is
+    n mean(Z)' V^-1 mean(Z), where V sums the uncentred autocovariances of Z at lags 1 - h to
+    h - 1. It is referred to chi-squared with two degrees of freedom (Giacomini and White 2006).
+    The statistic has no sign. So a one-sided test keeps that p-value if the mean difference
+    lies on the side of the alternative, and otherwise gives 1.
+
+    The parameters and the result are those of `dm_test`.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xthief
+    >>> noise = np.random.default_rng(0).normal(size=(2, 24, 100))
+    >>> errors = xr.DataArray(noise, {"day": range(100)}, ("method", "position", "day"))
+    >>> test = gw_test(errors[0], 2 * errors[1], 0 * errors[0], alternative="less")
+    >>> test["p_value"].item() < 0.001
+    True
+    """
+    first, second = _two_losses(data, other, observed, loss, aggregation)
+    return _tested(first, second, "gw", loss, horizon, alternative)
+
+
+def pairwise_test(
+    data: Data,
+    observed: Data | None = None,
+    *,
+    test: str = "dm",
+    loss: str = "absolute",
+    horizon: int = 1,
+    alternative: str = "less",
+    dim: str | None = None,
+    aggregation: str | None = None,
+) -> xr.Dataset:
+    """Test each method against each other one, on the days that the two have.
+
+    Parameters
+    ----------
+    test
+        "dm" for `dm_test` or "gw" for `gw_test`, which describe the other parameters.
+    alternative
+        By default a small p-value says that `method` is more accurate than `against`.
+        The p-values are not adjusted for the number of pairs; `mcb` is.
+    dim
+        The dimension of the methods. The default is `method`, or else `expert`.
+
+    Returns
+    -------
+    Dataset
+        `statistic`, `p_value`, `difference` and `days`, by method, `against` and level.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xthief
+    >>> noise = np.random.default_rng(0).normal(size=(2, 24, 100)) * [[[1]], [[2]]]
+    >>> coords = {"method": ["close", "far"], "day": range(100)}
+    >>> errors = xr.DataArray(noise, coords, ("method", "position", "day"))
+    >>> pairwise_test(errors, 0 * errors[0])["p_value"].sel(level=1).values.round(3)
+    array([[1., 0.],
+           [1., 1.]])
+    """
+    trial = Trial.of(forecast_of(data), observed_of(data, observed), aggregation)
+    dim = _several(trial, dim)
+    daily = daily_loss(trial, loss)
+    against = daily.reset_coords(drop=True).rename({dim: "against"})
+    result = _tested(daily, against, test, loss, horizon, alternative)
+    return result.transpose(dim, "against", ...)
+
+
+def mcb(
+    data: Data,
+    observed: Data | None = None,
+    *,
+    loss: str = "absolute",
+    confidence: float = 0.95,
+    dim: str | None = None,
+    aggregation: str | None = None,
+) -> xr.Dataset:
+    """Compare all methods with the best by their daily ranks (MCB, with Nemenyi's intervals).
+
+    At each level the k methods are ranked by their mean loss on each of the n days that all
+    have, with ties averaged. Two methods differ if their mean ranks lie further apart than
+    q sqrt(k (k + 1) / (12 n)), where q is the `confidence` quantile of the studentised range
+    (Koning, Franses, Hibon and Stekler 2005). Friedman's test, corrected for ties, asks whether
+    any differ. Both take the days as independent.
+
+    Parameters
+    ----------
+    data, observed, dim, aggregation
+        As in `score`.
+    loss
+        As in `dm_test`.
+    confidence
+        The probability with which all intervals hold together.
+
+    Returns
+    -------
+    Dataset
+        `mean_rank` by method and level; `critical_distance`, `friedman_p` and `days` by level.
+
+    Examples
+    --------
+    >>> import xarray as xr, xthief
+    >>> coords = {"method": ["a", "b"], "day": range(4)}
+    >>> values = [[[1, 1, 2, 3]], [[2, 4, 2, 5]]]
+    >>> errors = xr.DataArray(values, coords, ("method", "position", "day"))
+    >>> mcb(errors, 0 * errors[0])["mean_rank"].sel(level=1).values
+    array([1.125, 1.875])
+    """
+    if not isinstance(confidence, float) or not 0 < confidence < 1:
+        raise XthiefError(
+            f"confidence must lie between 0 and 1, as 0.95 does, not {show(confidence)}."
+        )
+    trial = Trial.of(forecast_of(data), observed_of(data, observed), aggregation)
+    dim = _several(trial, dim)
+    daily = daily_loss(trial, loss).where(same_days(trial.covered, dim))
+    values = xr.apply_ufunc(
+        partial(significance.rank_test, confidence=confidence),
+        whole(daily, dim, "day"),
+        input_core_dims=[[dim, "day"]],
+        output_core_dims=[[dim], [], [], []],
+        vectorize=True,
+        dask="parallelized",
+        output_dtypes=[float, float, float, int],
+        keep_attrs=False,
+    )
+    names = ("mean_rank", "critical_distance", "friedman_p", "days")
+    result = xr.Dataset(dict(zip(names, values, strict=True))).transpose(dim, ..., "level")
+    return stamp(result, loss=loss, confidence=confidence)
+
+
+def _several(trial: Trial, dim: str | None) -> str:
+    dim = rival_dim(trial.forecast, dim)
+    if dim is None or trial.forecast.sizes[dim] < 2:
+        raise XthiefError(
+            'This test needs two or more forecasts along "method" or "expert". '
+            "Make them with .thief.compare(...), or name their dimension with dim=."
+        )
+    return dim
+
+
+def _two_losses(
+    data: Data, other: Data, observed: Data | None, loss: str, aggregation: str | None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """The daily losses of two forecasts, on the levels and days that they share."""
+    one = canonical(forecast_of(data), "The forecast", aggregation)
+    two = companion(forecast_of(other), "The other forecast", one, aggregation)
+    two = match_labels(two, "The other forecast", one)
+    truth = observed_of(data, observed)
+    first, second = (daily_loss(Trial.of(x, truth, aggregation), loss) for x in (one, two))
+    for dim in ("level", "day"):
+        if first.indexes[dim].intersection(second.indexes[dim]).empty:
+            own, others = (listing(side.indexes[dim], 3) for side in (first, second))
+            raise XthiefError(
+                f"The two forecasts have no {dim} in common: one has {own}, the other {others}. "
+                "A test needs both on the same ones."
+            )
+    first, second = xr.align(first, second, join="inner")
+    return whole(first, "day"), whole(second, "day")
+
+
+def _tested(
+    first: xr.DataArray, second: xr.DataArray, test: str, loss: str, horizon: int, alternative: str
+) -> xr.Dataset:
+    horizon = whole_number("horizon", horizon)
+    kernel = partial(
+        _paired,
+        test=choose("test", test, TESTS),
+        calendar=ordinals(first.indexes["day"])[0],
+        horizon=horizon,
+        side=choose("alternative", alternative, significance.ALTERNATIVES),
+    )
+    values = xr.apply_ufunc(
+        kernel,
+        first,
+        second,
+        input_core_dims=[["day"], ["day"]],
+        output_core_dims=[[]] * 4,
+        dask="parallelized",
+        output_dtypes=[float, float, float, int],
+        keep_attrs=False,
+    )
+    names = ("statistic", "p_value", "difference", "days")
+    result = xr.Dataset(dict(zip(names, values, strict=True))).transpose(..., "level")
+    return stamp(result, test=test, loss=loss, horizon=horizon, alternative=alternative)
+
+
+def _paired(first: Floats, second: Floats, **options: Any) -> tuple[NDArray[Any], ...]:
+    """Test each pair of series, and say once if some are too short."""
+    test = partial(significance.paired_test, **options)
+    outcome = np.vectorize(test, [float, float, float, int], signature="(n),(n)->(),(),(),()")
+    statistic, p_value, difference, days = outcome(first, second)
+    # A level that one forecast does not give at all is no surprise.
+    expected = ~np.isnan(first).all(axis=-1) & ~np.isnan(second).all(axis=-1)
+    if (short := np.isnan(p_value) & expected).any():
+        warn(
+            f"{days[short].max()} shared days are too few for a test at horizon "
+            f"{options['horizon']}, so its result is NaN. Evaluate a longer period."
+        )
+    return statistic, p_value, difference, days

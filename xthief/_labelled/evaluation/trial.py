@@ -1,0 +1,198 @@
+"""Forecasts set beside what happened, and the rule for which days count."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from xthief._errors import XthiefError, listing, show, warn
+from xthief._kernels import Bools, Floats, Ints
+from xthief._kernels.hierarchy import Hierarchy
+from xthief._labelled.layout import canonical, duration_of, hierarchy_of, observed_like
+from xthief._labelled.layout.aggregation import fits_other_aggregation, other_aggregation_message
+
+Data = xr.DataArray | xr.Dataset
+_MEMBERS = ("quantile", "sample")
+
+
+def forecast_of(data: Data) -> xr.DataArray:
+    """An array itself, or a Dataset's `forecast`, or else its one variable besides the truth."""
+    if not isinstance(data, xr.Dataset):
+        return data
+    others = [name for name in data.data_vars if name not in ("observed", "errors")]
+    if "forecast" not in others and len(others) != 1:
+        raise XthiefError(
+            f'The Dataset has no variable "forecast", only {listing(data.data_vars)}. '
+            "Pick the one to evaluate, as in ds[name]."
+        )
+    return data["forecast" if "forecast" in others else others[0]]
+
+
+def observed_of(data: Data, observed: Data | None) -> Data:
+    """The observations that were passed, or else those of the Dataset."""
+    if observed is not None:
+        return observed
+    if isinstance(data, xr.Dataset) and "observed" in data:
+        return data["observed"]
+    raise XthiefError("There is nothing to compare the forecasts with. Pass observed.")
+
+
+def rival_dim(data: Data, dim: str | None) -> str | None:
+    """The dimension along which the methods lie: `dim`, "method" or "expert"."""
+    if dim is None:
+        return next((name for name in ("method", "expert") if name in data.dims), None)
+    possible = [name for name in data.dims if name not in ("level", "position", "node", "day")]
+    if dim not in possible or dim in _MEMBERS:
+        raise XthiefError(
+            f"Methods cannot be compared along dim={show(dim)}: the dimensions are "
+            f"{listing(data.dims, 10)}. Name the one that tells the methods apart."
+        )
+    return dim
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Packed forecasts and observations on the same days, without the nodes' coordinates.
+
+    A node counts if it exists and was observed. A forecast has a day at some level if it covers
+    every node that counts there, so no method gains by leaving out the hard hours.
+    """
+
+    forecast: xr.DataArray
+    observed: xr.DataArray
+    duration: xr.DataArray
+    tree: Hierarchy
+
+    @classmethod
+    def of(cls, forecast: xr.DataArray, observed: Data, aggregation: str | None = None) -> Self:
+        """Check both inputs, and keep the days that they share."""
+        forecast = canonical(forecast, "The forecast", aggregation)
+        if len(strays := [dim for dim in (*_MEMBERS, "lag") if dim in forecast.dims]) > 1 or (
+            "lag" in strays
+        ):
+            raise XthiefError(
+                f"The forecast cannot be evaluated with the dimension {listing(strays)}. "
+                'Give points, or quantiles along "quantile", or draws along "sample".'
+            )
+        truth = observed_like(observed, forecast, aggregation)
+        days = forecast.indexes["day"].intersection(truth.indexes["day"])
+        if days.empty:
+            spans = [" to ".join(map(show, x.indexes["day"][[0, -1]])) for x in (forecast, truth)]
+            raise XthiefError(
+                f"The forecasts ({spans[0]}) and observed ({spans[1]}) have no day in common. "
+                "Pass the observations of the days that were forecast."
+            )
+        forecast, truth = (
+            x if x.sizes["day"] == len(days) else x.sel(day=days) for x in (forecast, truth)
+        )
+        duration = duration_of(truth if "duration" in truth.coords else forecast)
+        truth = truth.reset_coords(drop=True).where(duration > 0)
+        per_cell = [name for name, c in forecast.coords.items() if {"node", "day"} & set(c.dims)]
+        bare = forecast.drop_vars([name for name in per_cell if name != "day"])
+        return cls(bare, truth, duration, hierarchy_of(forecast))
+
+    @property
+    def kind(self) -> str:
+        """What was forecast: "point", "quantile" or "sample"."""
+        return next((dim for dim in _MEMBERS if dim in self.forecast.dims), "point")
+
+    @cached_property
+    def counted(self) -> xr.DataArray:
+        """How many nodes count, by level and day."""
+        return self._by_level(self.observed.notnull().astype(float))
+
+    @cached_property
+    def covered(self) -> xr.DataArray:
+        """Whether the forecast has the day, by level."""
+        centre = self.forecast
+        if self.kind != "point":
+            centre = centre.mean(self.kind, skipna=False)
+        centre, observed = (
+            x.transpose(..., "day", "node") for x in xr.broadcast(centre, self.observed)
+        )
+        lacking = xr.apply_ufunc(
+            partial(_lacking, self.tree),
+            centre,
+            observed,
+            self.duration,
+            input_core_dims=[["node"]] * 3,
+            output_core_dims=[["node"]],
+            dask="parallelized",
+            output_dtypes=[float],
+        )
+        return (self._by_level(lacking) == 0) & (self.counted > 0)
+
+    def daily(self, loss: xr.DataArray) -> xr.DataArray:
+        """Average a loss over each level's nodes. It is NaN on the days that the forecast lacks."""
+        if "node" in loss.dims:
+            total = self._by_level(loss.where(self.observed.notnull(), 0.0))
+            loss = total / self.counted.clip(min=1)
+        return whole(loss.where(self.covered), "day")
+
+    def _by_level(self, values: xr.DataArray) -> xr.DataArray:
+        levels = list(self.tree.levels)
+        starts = np.array([self.tree.nodes(level).start for level in levels])
+        return xr.apply_ufunc(
+            partial(_sum_runs, starts),
+            values,
+            input_core_dims=[["node"]],
+            output_core_dims=[["level"]],
+            dask="parallelized",
+            output_dtypes=[float],
+            dask_gufunc_kwargs={"output_sizes": {"level": len(levels)}},
+        ).assign_coords(level=levels)
+
+
+def _sum_runs(starts: Ints, values: Floats) -> Floats:
+    return np.add.reduceat(values, starts, axis=-1, dtype=float)
+
+
+def _lacking(tree: Hierarchy, forecast: Floats, observed: Floats, duration: Floats) -> Floats:
+    """1 where an observed node has no forecast. This pass also catches sums taken for means."""
+    if tree.nested and any(
+        fits_other_aggregation(tree, forecast[at], observed[at][:, tree.finest], duration)
+        for at in np.ndindex(forecast.shape[:-2])
+    ):
+        warn(other_aggregation_message("a forecast", tree))
+    return (np.isnan(forecast) & ~np.isnan(observed)).astype(float)
+
+
+def whole(array: xr.DataArray, *dims: str) -> xr.DataArray:
+    """Join the chunks of a lazy array along some dimensions."""
+    return array if array.chunks is None else array.chunk(dict.fromkeys(dims, -1))
+
+
+def same_days(covered: xr.DataArray, dim: str | None) -> xr.DataArray:
+    """Narrow each method's days to those that all have, level by level.
+
+    A method that has no day at all at some level is out of the comparison there.
+    """
+    core = [dim or "method", "level", "day"]
+    shared = xr.apply_ufunc(
+        partial(_shared, covered["level"].values),
+        whole(covered if dim else covered.expand_dims("method"), *core),
+        input_core_dims=[core],
+        output_core_dims=[core],
+        dask="parallelized",
+        output_dtypes=[bool],
+    )
+    return shared if dim else shared.squeeze("method")
+
+
+def _shared(levels: Ints, covered: Bools) -> Bools:
+    entered: Bools = np.logical_or.reduce(covered, axis=-1, keepdims=True)
+    shared = covered & (covered | ~entered).all(axis=-3, keepdims=True)
+    emptied = (entered[..., 0] & ~shared.any(axis=-1)).reshape(-1, len(levels)).any(axis=0)
+    if emptied.any():
+        warn(
+            f"At level {listing(levels[emptied], 12)} there is no day that all methods have, so "
+            "the result is NaN. Leave out the method with few days, or evaluate it apart."
+        )
+    elif not entered.any(axis=(-3, -2, -1)).all():
+        warn(
+            "No day has both an observation and a complete forecast, so the result is NaN. "
+            "Look for NaN in the inputs."
+        )
+    return shared
