@@ -6,7 +6,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
-from xthief._labelled import layout
+from xthief._labelled import combination, evaluation, io, layout
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -34,3 +34,20 @@ class Thief:
     incoherence = _method(layout.incoherence)
     pack = _method(layout.pack)
     unpack = _method(layout.unpack)
+
+    combine = _method(combination.combine)
+    reconcile = _method(combination.reconcile)
+    sequential = _method(combination.sequential)
+    compare = _method(combination.compare)
+    shares = _method(combination.shares)
+    fit = _method(combination.fit)
+    apply = _method(combination.apply)
+
+    score = _method(evaluation.score)
+    dm_test = _method(evaluation.dm_test)
+    gw_test = _method(evaluation.gw_test)
+    pairwise_test = _method(evaluation.pairwise_test)
+    mcb = _method(evaluation.mcb)
+
+    to_series = _method(io.to_series)
+    save = _method(io.write)

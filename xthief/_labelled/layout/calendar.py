@@ -20,14 +20,20 @@ class Windows(NamedTuple):
     """The calendar number of each row."""
 
 
-def windows(days: pd.Index, past: pd.Index, *, window: int | None, gap: int) -> Windows:
-    """For each day t, the rows of `past` in the `window` cycles that end at t - gap."""
+def windows(
+    days: pd.Index, past: pd.Index, *, window: int | None, gap: int, refit: int = 1
+) -> Windows:
+    """For each day t, the rows of `past` in the `window` cycles that end at t - gap.
+
+    With `refit`, t is the last day up to today whose calendar number is a multiple of it.
+    """
     gap = whole_number("gap (a day's own errors are not known in time)", gap)
     today, dated = ordinals(days, past)
-    stop = np.searchsorted(dated, today - gap, side="right")
+    last = today - today % whole_number("refit", refit) - gap
+    stop = np.searchsorted(dated, last, side="right")
     if window is None:
         return Windows(np.zeros_like(stop), stop, today, dated)
-    first = today - gap - whole_number("window", window) + 1
+    first = last - whole_number("window", window) + 1
     return Windows(np.searchsorted(dated, first), stop, today, dated)
 
 
@@ -85,8 +91,9 @@ def _text_as_dates(labels: pd.Index) -> pd.Index:
 
 
 def _date_numbers(dates: pd.Index) -> Ints:
+    """Count from the calendar's own origin, so that a day's number is the same in any panel."""
     if len(dates) == 1:
-        return np.zeros(1, dtype=np.int64)
+        return np.array([dates[0].toordinal()])
     seconds = np.asarray(pd.to_timedelta(dates - dates[0]).total_seconds()).round().astype(np.int64)
     shortest = np.diff(seconds).min() / 86_400
     if shortest < 23 / 24:
@@ -96,6 +103,6 @@ def _date_numbers(dates: pd.Index) -> Ints:
         count, steps = 12 * np.asarray(dates.year) + np.asarray(dates.month), [12, 3]
     else:
         # Rounding absorbs the hour by which local midnight moves in UTC.
-        count, steps = np.rint(seconds / 86_400), [7]
-    count = (count - count[0]).astype(np.int64)
-    return count // next((step for step in steps if not (count % step).any()), 1)
+        count, steps = np.rint(seconds / 86_400) + dates[0].toordinal(), [7]
+    step = next((step for step in steps if not (np.diff(count) % step).any()), 1)
+    return count.astype(np.int64) // step

@@ -36,12 +36,14 @@ class Chunk:
     """Their windows, counted from the first row of the past that the call is given."""
     skipped: int
     """How many rows of the past come before that first row."""
+    all_days: bool = True
+    """Whether it has all the days of the job."""
     index: tuple[int, ...] = ()
     """Its place along each dimension that is broadcast over."""
     warnings: list[str] = field(default_factory=list)
     """Append here to warn. The same message from several zones is given once."""
     failure: str | None = None
-    """Set to the reason if no day could be computed. It is raised if that holds for the job."""
+    """Set to the reason if no day of the job can be computed. Raised if all zones say so."""
 
 
 def map_days(
@@ -138,7 +140,7 @@ class _Job:
                 f"{dim} {show(labels[i])}: "
                 for (dim, labels), i in zip(self.labels.items(), index, strict=True)
             )
-            chunk = chunks[place] = Chunk(self.days, self.windows, skipped, index)
+            chunk = chunks[place] = Chunk(self.days, self.windows, skipped, all_days, index)
             inputs = {name: block[at] for name, block in zip(self.names, blocks, strict=True)}
             try:
                 with one_blas_thread():
@@ -147,11 +149,11 @@ class _Job:
                 error.args = (f"{place}{error}",)
                 raise
         failures = [f"{place}{chunk.failure}" for place, chunk in chunks.items() if chunk.failure]
-        if all_days and alone and len(failures) == len(chunks):
+        if alone and len(failures) == len(chunks):
             raise XthiefError(failures[0])
         places: dict[str, list[str]] = {}
         for place, chunk in chunks.items():
-            for message in [chunk.failure] if all_days and chunk.failure else chunk.warnings:
+            for message in [chunk.failure] if chunk.failure else dict.fromkeys(chunk.warnings):
                 places.setdefault(message, []).append(place)
         for message, where in places.items():
             warn("".join(where).replace(": ", ", ", len(where) - 1) + message)
@@ -178,6 +180,12 @@ def _day_chunks(
             size += chunks.pop()
         chunks += [longest] * (size // longest) + [size % longest] * bool(size % longest)
     return tuple(chunks)
+
+
+def regular(variable: xr.Variable, core: Sequence[Hashable]) -> xr.Variable:
+    """A lazy variable in one piece along `core`, with no more days in a chunk than is sensible."""
+    outer = {dim: sizes for dim, sizes in variable.chunksizes.items() if dim not in core}
+    return variable.chunk({**dict.fromkeys(core, -1), "day": _day_chunks(variable, outer, 0)})
 
 
 def _graph(job: _Job, today: list[xr.Variable], past: list[xr.Variable]) -> Any:

@@ -1,0 +1,189 @@
+"""Shrinkage rules: each turns the sample of a stack of blocks into their covariances.
+
+To add one, write a function of a `Sample` and enter it in `SHRINKAGE`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xthief._errors import XthiefError
+from xthief._kernels import Bools, Floats
+from xthief._kernels.covariance.moments import Sample, divide, outer
+
+# A little of the diagonal keeps a block definite when every day has the same errors.
+_LEAST_INTENSITY = 1e-8
+# Eigenvalues below this fraction of the largest are rounding noise.
+_NULL = 1e-13
+
+
+class Estimate(NamedTuple):
+    """Covariances W = scale M scale, where M is `matrix` with its diagonal set to `diagonal`.
+
+    In this form linear shrinkage needs no pass over the Gram matrix, which stays shared.
+    """
+
+    matrix: Floats
+    diagonal: Floats
+    scale: Floats
+    intensity: Floats | None = None
+
+    @classmethod
+    def of(cls, covariance: Floats, intensity: Floats | None = None) -> Self:
+        """Wrap covariances that are written out."""
+        diagonal = np.einsum("...ii->...i", covariance)
+        return cls(covariance, diagonal, np.ones(diagonal.shape), intensity)
+
+    def dense(self) -> Floats:
+        """Write the covariances out."""
+        covariance = self.matrix * outer(self.scale)
+        np.einsum("...ii->...i", covariance)[:] = self.diagonal * self.scale**2
+        return covariance
+
+
+class Rule(NamedTuple):
+    """A way to estimate a block, and whether it needs more error days than columns."""
+
+    estimate: Callable[[Sample], Estimate]
+    needs_more_days: bool = False
+
+
+def unshrunk(sample: Sample) -> Estimate:
+    """The sample covariance E'E / N."""
+    return Estimate(sample.moments.gram, sample.moments.squares, sample.scale)
+
+
+def linear(sample: Sample) -> Estimate:
+    """Shrink towards the diagonal, with the intensity of Schäfer and Strimmer (2005).
+
+    lambda = sum Var(r_ij) / sum r_ij^2 over i != j, where r is the uncentred correlation.
+    """
+    moments = sample.moments
+    inverse = divide(sample.active, moments.squares)
+    r2 = np.vecdot((np.square(moments.gram) @ inverse[..., None])[..., 0], inverse)
+    r2 -= sample.active.sum(axis=-1)
+    fourth = moments.tally.total * moments.off_diagonal(2, 2, inverse, inverse)
+    below = (sample.size - 1) * r2
+    intensity = np.where(below > 1e-12, divide(fourth - r2, below), 1).clip(_LEAST_INTENSITY, 1)
+    kept = np.maximum(1 - intensity, 1e-16)[..., None]
+    return Estimate(moments.gram, moments.squares / kept, sample.scale * np.sqrt(kept), intensity)
+
+
+def constant_correlation(sample: Sample) -> Estimate:
+    """Shrink towards equal correlations, as in Ledoit and Wolf (2004), "Honey, I shrunk ..."."""
+    moments, s, variance = sample.moments, sample.covariance, sample.variance
+    sd, c, p = np.sqrt(variance), sample.scale, sample.active.sum(axis=-1)
+    inverse = divide(1.0, sd)
+    pairs = p * (p - 1.0)
+    mean_r = divide(np.vecdot((s @ inverse[..., None])[..., 0], inverse) - p, pairs)
+    target = mean_r[..., None, None] * outer(sd)
+    np.einsum("...ii->...i", target)[:] = variance
+
+    # The diagonals of pi and rho are equal, so only the terms i != j are needed.
+    total = moments.tally.total
+    pi = total * moments.off_diagonal(2, 2, c**2, c**2)
+    pi -= np.square(s).sum(axis=(-1, -2)) - np.square(variance).sum(axis=-1)
+    theta = total * moments.off_diagonal(3, 1, c**3 * inverse, c * sd)
+    theta -= np.vecdot((s @ sd[..., None])[..., 0], sd) - np.square(variance).sum(axis=-1)
+    gamma = sample.size * np.square(s - target).sum(axis=(-1, -2))
+    intensity = np.where(p > 2, divide(pi - mean_r * theta, gamma), 1).clip(_LEAST_INTENSITY, 1)
+    return Estimate.of(s + intensity[..., None, None] * (target - s), intensity)
+
+
+class _Inverted(NamedTuple):
+    """The terms that Ledoit and Wolf's (2022) three inverse estimators share."""
+
+    u: Floats
+    """The inverse eigenvalues, and zero for those that are null."""
+    linear: Floats
+    quadratic: Floats
+    """1 / delta of lis, and of qis before it is rescaled."""
+    inside: Bools
+    """The eigenvalues that belong to active columns."""
+
+
+def _inverted(sample: Sample) -> _Inverted:
+    values = sample.spectrum[0]
+    p = sample.active.sum(axis=-1, keepdims=True)
+    rank = np.arange(values.shape[-1], 0, -1)
+    days = np.maximum(np.floor(sample.size[..., None] + 1e-9), 1)
+    used = (rank <= np.minimum(p, days)) & (values > _NULL * values[..., -1:])
+    k = np.maximum(used.sum(axis=-1, keepdims=True), 1)
+    # Linearly dependent errors say no more than a sample as short as their rank.
+    c = np.maximum(p, 1) / np.where(k < p, k, np.maximum(sample.size[..., None], 1))
+    h = (np.minimum(c, 1 / c) ** 2 / np.maximum(p, 1))[..., None] ** 0.35
+
+    u = divide(used, values)
+    u_j = u[..., None, :]
+    difference = u_j - u[..., :, None]
+    kernel = divide(u_j, difference**2 + (h * u_j) ** 2)
+    theta = np.vecdot(kernel, difference) / k
+    a = theta**2 + (np.vecdot(kernel, h * u_j) / k) ** 2
+
+    lis = np.maximum(u * (1 - c + 2 * c * theta), u[..., -1:])
+    qis = u * np.where(c > 1, a, (1 - c) ** 2 + 2 * c * (1 - c) * theta + c**2 * a)
+    null = (c - 1) * u.sum(axis=-1, keepdims=True) / k
+    return _Inverted(u, lis * used, np.where(used, qis, null), rank <= p)
+
+
+def _with_eigenvalues(sample: Sample, delta: Floats) -> Estimate:
+    vectors = sample.spectrum[1] * np.sqrt(delta)[..., None, :]
+    return Estimate.of(vectors @ vectors.swapaxes(-1, -2))
+
+
+def lis(sample: Sample) -> Estimate:
+    """Linear-inverse shrinkage, which is optimal under Stein's loss."""
+    return _with_eigenvalues(sample, divide(1.0, _inverted(sample).linear))
+
+
+def qis(sample: Sample) -> Estimate:
+    """Quadratic-inverse shrinkage, rescaled to the sample's trace."""
+    terms = _inverted(sample)
+    delta = divide(1.0, terms.quadratic)
+    ratio = divide(sample.variance.sum(axis=-1), (delta * terms.inside).sum(axis=-1))
+    return _with_eigenvalues(sample, delta * ratio[..., None])
+
+
+def gis(sample: Sample) -> Estimate:
+    """Geometric-inverse shrinkage: the geometric mean of lis and of qis before its rescaling."""
+    terms = _inverted(sample)
+    return _with_eigenvalues(sample, np.sqrt(divide(1.0, terms.linear * terms.quadratic)))
+
+
+@dataclass(frozen=True)
+class Custom:
+    """The user's own function from an N x p block of errors to its p x p covariance."""
+
+    function: Callable[[Floats], Floats]
+
+    def __call__(self, sample: Sample) -> Estimate:
+        """Call the function on each block that has errors."""
+        covariance = np.zeros((*sample.active.shape, sample.active.shape[-1]))
+        for day, block in np.argwhere(sample.active.any(axis=-1)):
+            errors, active = sample.errors(day, block), sample.active[day, block]
+            matrix = np.atleast_2d(np.asarray(self.function(errors), dtype=float))
+            check_covariance(matrix, errors.shape[1], "What the shrink function returned")
+            covariance[day, block][np.ix_(active, active)] = matrix
+        return Estimate.of(covariance)
+
+
+def check_covariance(matrix: Floats, size: int, name: str) -> None:
+    """Refuse what is not a finite, symmetric matrix of the given size."""
+    if matrix.shape != (size, size):
+        raise XthiefError(f"{name} has shape {matrix.shape}, but must be {size} x {size}.")
+    if not np.isfinite(matrix).all():
+        raise XthiefError(f"{name} holds NaN or inf, but a covariance must be finite.")
+    if (np.abs(matrix - matrix.T) > 1e-6 * outer(np.sqrt(np.abs(matrix.diagonal())))).any():
+        raise XthiefError(f"{name} is not symmetric, but a covariance must be.")
+
+
+UNSHRUNK = Rule(unshrunk, needs_more_days=True)
+SHRINKAGE = {
+    "linear": Rule(linear),
+    "lis": Rule(lis, needs_more_days=True),
+    "qis": Rule(qis),
+    "gis": Rule(gis, needs_more_days=True),
+    "constant_correlation": Rule(constant_correlation),
+}

@@ -1,0 +1,170 @@
+"""A method on one batch: the combination in one step, or averaging before or after reconciling."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from xthief._kernels import Bools, Floats, Ints
+from xthief._kernels.covariance.blocks import Evidence
+from xthief._kernels.covariance.history import Sampled
+from xthief._kernels.covariance.moments import direct, divide
+from xthief._kernels.covariance.shrinkage import SHRINKAGE
+from xthief._kernels.covariance.structures import STRUCTURES
+from xthief._kernels.solver.batch import Batch, Estimator, Pool
+from xthief._kernels.solver.system import System
+from xthief._kernels.solver.whitening import Whitener
+
+FORMS = {"structural": System.structural, "projection": System.projection}
+
+AVERAGES = {
+    "sa": Estimator(STRUCTURES["ols"]),
+    "var": Estimator(STRUCTURES["diagonal"], STRUCTURES["diagonal"].rule),
+    "cov": Estimator(STRUCTURES["by_node"], SHRINKAGE["linear"]),
+}
+"""Equal, inverse-variance and minimum-variance weights are all W^-1 1, for different W."""
+
+
+class Method(NamedTuple):
+    """What to do with a pool of experts.
+
+    An estimator alone combines in one step, and an average alone is not coherent. With both, the
+    experts are averaged and then reconciled, or the reverse.
+    """
+
+    estimator: Estimator | None = None
+    pool: Pool = None
+    average: Estimator | None = None
+    reconcile_first: bool = False
+    form: Callable[[System], Floats] = System.structural
+
+    @property
+    def estimators(self) -> list[Estimator]:
+        """The estimators of its one or two steps."""
+        return [step for step in (self.estimator, self.average) if step is not None]
+
+
+class Solution(NamedTuple):
+    """A method's result on a batch."""
+
+    values: Floats
+    """Shape (day, target, k), and NaN where there is no result."""
+    factor: Floats | None
+    """R, with R'R the precision of the unknowns, if the result is coherent."""
+    used: Bools
+    """Shape (day, column): the forecasts that took part."""
+    singular: Ints
+    """For each day, a column at which W is not positive definite, or -1."""
+
+
+def solve(batch: Batch, method: Method) -> Solution:
+    """Apply a method to a batch."""
+    if method.average is None:
+        return _one_step(batch, method)
+    if method.reconcile_first:
+        return _reconcile_first(batch, method, method.average)
+    return _combine_first(batch, method, method.average)
+
+
+def _one_step(batch: Batch, method: Method) -> Solution:
+    assert method.estimator is not None
+    system = batch.system(method.estimator, method.pool)
+    values = system.summing @ method.form(system)
+    values[~(system.determined[:, None] & system.summing.any(axis=2))] = np.nan
+    return Solution(values, system.factor, system.used, system.singular)
+
+
+def _average_weights(whitener: Whitener, experts: int) -> Floats:
+    """W^-1 1, scaled to sum to 1 over the experts, of shape (day, expert, target)."""
+    days, size = whitener.used.shape
+    ones = whitener.whiten(np.ones((1, size // experts, 1)), np.empty((days, size, 0)))
+    precision = whitener.finish(ones).reshape(days, experts, -1)
+    return divide(precision, precision.sum(axis=1, keepdims=True))
+
+
+def _combine_first(batch: Batch, method: Method, average: Estimator) -> Solution:
+    whitener = batch.whitener(average, method.pool)
+    weights = _average_weights(whitener, batch.setting.grid.experts)
+    values = np.einsum("dqi,dqik->dik", weights, batch.forecasts.reshape(*weights.shape, -1))
+    has = weights.any(axis=1)
+    if method.estimator is None:
+        values[~has] = np.nan
+        return Solution(values, None, whitener.used, whitener.singular)
+    history = None
+    if method.estimator.needs_errors and batch.setting.history is not None:
+        errors, row_weights = batch.setting.history.rows(batch.days)
+        errors = _average_errors(errors.reshape(len(errors), *weights.shape[1:], -1), weights)
+        history = Sampled(errors, np.arange(len(errors)), row_weights)
+    single = batch.as_one_expert(values, has, history)
+    solution = _one_step(single, Method(method.estimator, form=method.form))
+    singular = np.where(solution.singular < 0, -1, whitener.used.argmax(axis=1))
+    return solution._replace(used=whitener.used, singular=singular)
+
+
+def _average_errors(errors: Floats, weights: Floats) -> Floats:
+    """The errors (day or 1, expert, target, row) that today's weights would have made.
+
+    Where an expert has no error, the others stand in for it by the size of their weights.
+    """
+
+    def mix(factors: Floats, values: Floats) -> Floats:
+        return (factors.swapaxes(1, 2)[:, :, None] @ values.swapaxes(1, 2))[:, :, 0]
+
+    missing = np.isnan(errors)
+    if not missing.any():
+        return np.where(weights.any(axis=1)[..., None], mix(weights, errors), np.nan)
+    errors, size = np.where(missing, 0, errors), np.abs(weights)
+    known = mix(size, 1.0 - missing)
+    patched = np.where(known > 0, divide(mix(size, errors), known), np.nan)
+    return np.where((mix(size, 1.0 * missing) > 0) | (known == 0), patched, mix(weights, errors))
+
+
+def _reconcile_first(batch: Batch, method: Method, average: Estimator) -> Solution:
+    """Each expert gets one weight for all nodes, since any other average would be incoherent."""
+    assert method.estimator is not None
+    grid = batch.setting.grid
+    pool = range(grid.experts) if method.pool is None else method.pool
+    systems = [batch.system(method.estimator, (expert,)) for expert in pool]
+    solutions = [_one_step(batch, method._replace(pool=(expert,))) for expert in pool]
+    present = batch.trust_in(method.pool).reshape(len(batch.trust), grid.experts, -1).any(axis=2)
+    has = np.stack([system.determined for system in systems], axis=1) & present[:, pool]
+
+    if average.rule is None:
+        weights = divide(has, has.sum(axis=1, keepdims=True))
+    else:
+        assert average.structure is not None
+        members = np.arange(len(pool))
+        columns = members[:, None] if "expert" in average.structure.keys else members[None]
+        moments = direct(*_reconciled_errors(batch, systems), columns)
+        least = batch.setting.min_periods * grid.unknowns
+        evidence = Evidence([columns], [moments], np.ones(len(pool)), least, has)
+        whitener = Whitener(evidence.estimate(average.rule), has.astype(float))
+        weights = _average_weights(whitener, len(pool))[..., 0]
+
+    each = np.nan_to_num([solution.values for solution in solutions])
+    values = np.einsum("dq,qdik->dik", weights, each)
+    values[~(weights.any(axis=1)[:, None] & batch.summing.any(axis=2))] = np.nan
+    # Limits are met in the metric of the experts' precisions, averaged by the size of the weights.
+    factors = [
+        np.triu(s.factor) * np.sqrt(abs(w))[:, None, None]
+        for s, w in zip(systems, weights.T, strict=True)
+    ]
+    used = np.any([solution.used for solution in solutions], axis=0)
+    singular = np.max([solution.singular for solution in solutions], axis=0)
+    values[singular >= 0] = np.nan
+    return Solution(values, np.linalg.qr(np.hstack(factors), "r"), used, singular)
+
+
+def _reconciled_errors(batch: Batch, systems: list[System]) -> tuple[Floats, Floats | None]:
+    """Each expert's errors after today's reconciliation, as one sample over days and unknowns."""
+    assert batch.setting.history is not None
+    errors, weights = batch.setting.history.rows(batch.days)
+    samples = []
+    for system in systems:
+        own = system.used.any(axis=0)
+        missing = np.isnan(errors[:, own])
+        reconciled = system.weights[:, own].swapaxes(1, 2) @ np.where(missing, 0, errors[:, own])
+        incomplete = system.used[:, None, own].astype(float) @ missing > 0
+        samples.append(np.where(incomplete, np.nan, reconciled).reshape(len(reconciled), -1))
+    unknowns = batch.setting.grid.unknowns
+    return np.stack(samples, axis=1), None if weights is None else np.tile(weights, unknowns)

@@ -1,0 +1,111 @@
+"""Apply the Cholesky factor of a block-diagonal W. No inverse is formed, and no dense W."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf
+
+from xthief._kernels import Bools, Floats, Ints
+from xthief._kernels.covariance.blocks import Blocks
+
+# A column whose variance the others explain up to this fraction is a combination of them.
+_DEPENDENT = 1e-12
+
+
+class Whitener:
+    """W = L L' on each day of a batch, for the columns that are in use on that day.
+
+    Parameters
+    ----------
+    blocks
+        W. Its day axis may have length 1.
+    trust
+        Shape (day, column): a factor on each column's precision, zero where it has no forecast.
+    """
+
+    def __init__(self, blocks: Sequence[Blocks], trust: Floats) -> None:
+        self.used: Bools = np.zeros(trust.shape, dtype=bool)
+        """Shape (day, column). A day on which W is singular uses none."""
+        self.singular: Ints = np.full(len(trust), -1)
+        """For each day, a column at which W is not positive definite, or -1."""
+        self._stacks: list[tuple[Ints, Floats, Floats]] = []
+        for columns, (matrix, diagonal, scale, _), usable in blocks:
+            gain = np.sqrt(trust[:, columns]) * usable / scale
+            self.used[:, columns] = used = gain > 0
+            if not (wanted := used.any(axis=(0, 2))).all():
+                columns, gain, used = columns[wanted], gain[:, wanted], used[:, wanted]
+                matrix, diagonal = matrix[:, wanted], diagonal[:, wanted]
+            if len(columns):
+                factor, sound = _factor(matrix, diagonal, used)
+                for day in np.flatnonzero(~sound.all(axis=(1, 2))):
+                    self.singular[day] = columns[~sound[day]][0]
+                    factor[day] = np.eye(columns.shape[1])
+                self._stacks.append((columns, gain, factor))
+        self.used[self.singular >= 0] = False
+
+    def whiten(self, design: Floats, values: Floats) -> Floats:
+        """L^-1 [K design, values], of shape (day, row, m + k).
+
+        `design` is (day or 1, target, m), and K repeats it for each expert. `values` is
+        (day, column, k). Columns that are not in use give rows of zeros, or no row.
+        """
+        days, targets, m = len(values), *design.shape[1:]
+        parts = []
+        for columns, gain, factor in self._stacks:
+            rows = np.empty((days, *columns.shape, m + values.shape[-1]))
+            rows[..., :m] = design[:, columns % targets]
+            rows[..., m:] = values[:, columns]
+            rows *= gain[..., None]
+            _substitute(factor, rows, transposed=False)
+            parts.append(rows.reshape(days, columns.size, -1))
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate([np.empty((days, 0, m + values.shape[-1])), *parts], axis=1)
+
+    def finish(self, whitened: Floats) -> Floats:
+        """L'^-1 of whitened rows, by column. After `whiten`, that completes a product with W^-1."""
+        days, _, k = whitened.shape
+        result = np.zeros((*self.used.shape, k))
+        first = 0
+        for columns, gain, factor in self._stacks:
+            rows = whitened[:, first : first + columns.size].reshape(days, *columns.shape, k).copy()
+            _substitute(factor, rows, transposed=True)
+            result[:, columns] = rows * gain[..., None]
+            first += columns.size
+        return result
+
+
+def _factor(matrix: Floats, diagonal: Floats, used: Bools) -> tuple[Floats, Bools]:
+    """L' in the upper triangle of each block, and which of its pivots are sound.
+
+    A column out of use becomes a column of the identity.
+    """
+    p = used.shape[-1]
+    factor = np.empty((*used.shape, p))
+    factor[:] = matrix
+    if not used.all():
+        factor[~used] = 0
+        factor.swapaxes(-1, -2)[~used] = 0
+        diagonal = np.where(used, diagonal, 1)
+    pivots = np.einsum("...ii->...i", factor)
+    if p == 1:
+        pivots[:] = np.sqrt(np.maximum(diagonal, 0))
+    else:
+        pivots[:] = diagonal
+        # Transposed, a block is in the column order in which LAPACK works in place.
+        for block in factor.reshape(-1, p, p).swapaxes(1, 2):
+            if failed := dpotrf(block, 1, 0, 1)[1]:
+                block[failed - 1, failed - 1] = 0
+    return factor, pivots**2 > _DEPENDENT * np.abs(diagonal)
+
+
+def _substitute(factor: Floats, rows: Floats, *, transposed: bool) -> None:
+    """Overwrite contiguous `rows` with L^-1 rows, or with L'^-1 rows."""
+    p, k = rows.shape[-2:]
+    if p == 1:
+        rows /= factor
+        return
+    lower, sides = factor.reshape(-1, p, p).swapaxes(1, 2), rows.reshape(-1, p, k).swapaxes(1, 2)
+    for triangle, side in zip(lower, sides, strict=True):
+        dtrsm(1.0, triangle, side, 1, 1, not transposed, 0, 1)

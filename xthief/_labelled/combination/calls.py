@@ -1,0 +1,255 @@
+"""The rolling calls: combine, reconcile, sequential and shares."""
+
+from typing import Any, Unpack
+
+import xarray as xr
+
+from xthief._errors import choose
+from xthief._kernels.solver.batch import Estimator
+from xthief._kernels.solver.methods import AVERAGES, FORMS, Method
+from xthief._labelled.combination.given import given_covariance
+from xthief._labelled.combination.limits import Bounds
+from xthief._labelled.combination.notation import estimator_label
+from xthief._labelled.combination.options import Shrink, arguments, estimator
+from xthief._labelled.combination.problem import Data, Options, Problem, forecast_of, prepare
+from xthief._labelled.combination.running import Tolerance, run
+from xthief._labelled.combination.zones import Zones
+from xthief._labelled.layout import restore, stamp
+
+
+def answer(packed: xr.DataArray, problem: Problem, name: str, **made: object) -> xr.DataArray:
+    """Name a result, record how it was made, and give it the layout of the input."""
+    result = stamp(packed.rename(name), problem.given, **made, **problem.settings)
+    return restore(result, problem.given)
+
+
+def _described(chosen: Estimator, label: str = "{}") -> dict[str, str]:
+    return {"method": label.format(estimator_label(chosen)), **arguments(chosen)}
+
+
+def combine(
+    data: Data,
+    errors: xr.DataArray | None = None,
+    *,
+    observed: xr.DataArray | None = None,
+    structure: str = "by_expert",
+    shrink: Shrink = "linear",
+    covariance: Any = None,
+    form: str = "structural",
+    window: int | None = None,
+    gap: int = 1,
+    min_periods: int | None = None,
+    halflife: float | None = None,
+    refit: int = 1,
+    days: Any = None,
+    bounds: Bounds | None = None,
+    fixed: xr.DataArray | None = None,
+    zones: Zones | None = None,
+    aggregation: str | None = None,
+) -> xr.DataArray:
+    """Pool the experts' forecasts into one that adds up and has minimum error variance.
+
+    For each day, z = S (S'K' W^-1 K S)^-1 S'K' W^-1 f, where f stacks the base forecasts, K
+    repeats the hierarchy for each expert, and W is the covariance of past errors (Girolimetto,
+    "Thick as THieFs", Proposition 1). A forecast that is NaN is left out of f.
+
+    Parameters
+    ----------
+    data
+        Base forecasts (expert, level, position, day), or a Dataset with `forecast` and with
+        `errors` or `observed`. The packed layout and further dimensions are welcome.
+    errors
+        `forecast - observed`, dated by their own day. With a dimension `lag`, one sample for
+        each forecast origin, the smallest lag being the latest error.
+    observed
+        What happened, at every level or at the finest alone. Used when there are no `errors`.
+    structure
+        Which entries of W are estimated: "by_expert", "by_node", "by_zone" or "full". Or a
+        covariance that takes no shrinkage: "diagonal", "wlsv", "acov", "har1", "sar1", "strar1",
+        and "ols", "str" and "bottom_up", which need no errors.
+    shrink
+        "linear", "lis", "qis", "gis", "constant_correlation", None, or a function from an
+        N x p block of errors to its p x p covariance.
+    covariance
+        Your own W, in place of `structure` and `shrink`. A plain array runs over the experts in
+        the forecast's order, and within each from coarse to fine: the whole matrix, one matrix
+        for each expert, or the variances. A DataArray has the dimensions (expert, node) and the
+        partners `expert_2` and `node_2`, and is diagonal where it lacks a partner.
+    form
+        "structural" or "projection". They give the same result, and the first is faster.
+    window
+        Use the errors of this many cycles, counted on the calendar. None uses all.
+    gap
+        Day t uses errors dated t - gap or earlier.
+    min_periods
+        A forecast takes part once it has this many errors. The default is 10, and estimators
+        that need more error days than columns wait for those. Earlier days are NaN.
+    halflife
+        Halve the weight of an error every this many cycles. None weighs all alike.
+    refit
+        Estimate W anew only every this many cycles.
+    days
+        The days wanted, as for `.sel`: a label, a list or a slice. All history is still used.
+    bounds
+        (lower, upper), each a number, a DataArray or None. Without a `level` they bound the
+        finest one. The result is the exact constrained optimum.
+    fixed
+        Values that the result must keep, and NaN elsewhere.
+    zones
+        Zones that add up, such as ``{"SE": ["SE1", "SE2"]}``, nested or with weights. The result
+        is then coherent across the dimension `zone` too.
+    aggregation
+        "mean" or "sum". Overrides the coordinate of that name, whose default is "mean".
+
+    Returns
+    -------
+    DataArray
+        `combined` (level, position, day), in the layout given. Lazy if an input is.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> panel = xthief.simulate(days=100)
+    >>> combined = panel.thief.combine(structure="by_expert", shrink="linear", window=60)
+    >>> combined.dims
+    ('level', 'position', 'day')
+    >>> bool(combined.thief.incoherence().max() < 1e-10)
+    True
+    """
+    chosen = estimator(structure, shrink) if covariance is None else Estimator(None)
+    method = Method(chosen, form=choose("form", form, FORMS))
+    problem = prepare(
+        data,
+        errors,
+        [chosen],
+        observed=observed,
+        window=window,
+        gap=gap,
+        min_periods=min_periods,
+        halflife=halflife,
+        refit=refit,
+        days=days,
+        bounds=bounds,
+        fixed=fixed,
+        zones=zones,
+        aggregation=aggregation,
+    )
+    given = None if covariance is None else given_covariance(covariance, problem)
+    result = run(problem, [method], given=given).squeeze("method")
+    return answer(result, problem, "combined", **_described(chosen))
+
+
+def reconcile(
+    data: Data,
+    errors: xr.DataArray | None = None,
+    *,
+    structure: str = "by_expert",
+    shrink: Shrink = "linear",
+    covariance: Any = None,
+    form: str = "structural",
+    **options: Unpack[Options],
+) -> xr.DataArray:
+    """Make each expert coherent on its own: z = S (S' W^-1 S)^-1 S' W^-1 f.
+
+    This is `combine` with one expert at a time (Athanasopoulos, Hyndman, Kourentzes and
+    Petropoulos 2017), and takes all its options. The result keeps `expert`, which the input need
+    not have. An expert that cannot determine every period is NaN, with a warning.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> xthief.simulate(days=30).thief.reconcile(structure="wlsv").dims
+    ('expert', 'level', 'position', 'day')
+    """
+    forecast = forecast_of(data)
+    alone = "expert" not in forecast.dims
+    if alone and "expert" not in forecast.coords:
+        data = data.assign_coords(expert="the forecast")
+    chosen = estimator(structure, shrink) if covariance is None else Estimator(None)
+    if chosen.structure == estimator("full").structure:
+        chosen = estimator("by_expert", shrink)
+    method = Method(chosen, form=choose("form", form, FORMS))
+    problem = prepare(data, errors, [chosen], **options)
+    result = run(
+        problem,
+        {name: method._replace(pool=(at,)) for at, name in enumerate(problem.experts)},
+        given=None if covariance is None else given_covariance(covariance, problem),
+        tolerate=Tolerance(no_result=True),
+    )
+    result = result.rename(method="expert").assign_coords(
+        expert=problem.forecast["expert"].variable
+    )
+    if alone:
+        result = result.squeeze("expert", drop="expert" not in forecast.coords)
+    return answer(result, problem, "reconciled", **_described(chosen, "each expert+{}"))
+
+
+def sequential(
+    data: Data,
+    errors: xr.DataArray | None = None,
+    *,
+    order: str = "combine_first",
+    weights: str = "sa",
+    structure: str = "by_expert",
+    shrink: Shrink = "linear",
+    form: str = "structural",
+    **options: Unpack[Options],
+) -> xr.DataArray:
+    """Average the experts and reconcile in two steps, where `combine` takes one.
+
+    Parameters
+    ----------
+    order
+        "combine_first" averages the experts at each node, and reconciles the average using the
+        errors that the same weights would have made. "reconcile_first" reconciles each expert
+        and averages the results, with one weight for each expert so that they stay coherent.
+    weights
+        "sa" (equal), "var" (inverse mean square error) or "cov" (minimum variance under the
+        linearly shrunk covariance of the experts).
+    structure, shrink, form, **options
+        As in `combine`, for the reconciliation.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> xthief.simulate(days=30).thief.sequential(weights="var").attrs["method"]
+    'var+shr'
+    """
+    late = choose("order", order, {"combine_first": False, "reconcile_first": True})
+    chosen = estimator(structure, shrink)
+    label = estimator_label(chosen).removesuffix("_be")
+    if chosen.structure == estimator("full").structure:
+        chosen = estimator("by_expert", shrink)
+    average = choose("weights", weights, AVERAGES)
+    method = Method(chosen, None, average, late, choose("form", form, FORMS))
+    problem = prepare(data, errors, method.estimators, **options)
+    result = run(problem, [method]).squeeze("method")
+    label = f"{label}+{weights}" if late else f"{weights}+{label}"
+    return answer(result, problem, "combined", method=label, **arguments(chosen))
+
+
+def shares(
+    data: Data,
+    errors: xr.DataArray | None = None,
+    *,
+    structure: str = "by_expert",
+    shrink: Shrink = "linear",
+    **options: Unpack[Options],
+) -> xr.DataArray:
+    """Each expert's share in `combine` on each day, before any bounds or fixed values.
+
+    The share of expert q is trace(G_q S) / m, where G_q are its weights: how far the result
+    moves, on average over the periods, when that expert alone moves one period by one unit.
+    Shares sum to 1. Where W correlates experts, a share can be negative.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> shares = xthief.simulate(days=30).thief.shares()
+    >>> round(float(shares.isel(day=-1).sum("expert")), 10)
+    1.0
+    """
+    chosen = estimator(structure, shrink)
+    problem = prepare(data, errors, [chosen], **options)
+    result = run(problem, [Method(chosen)], shares=True).squeeze("method").rename("share")
+    return restore(stamp(result, **_described(chosen), **problem.settings), problem.given)

@@ -1,0 +1,107 @@
+"""Many methods in one pass, by label."""
+
+from collections.abc import Hashable, Iterable
+from typing import Unpack
+
+import xarray as xr
+
+from xthief._errors import XthiefError, listing, show, warn
+from xthief._kernels.solver.methods import Method
+from xthief._labelled.combination.calls import answer
+from xthief._labelled.combination.notation import ESTIMATORS, expert_label, parse_label
+from xthief._labelled.combination.problem import Data, Options, forecast_of, prepare, with_experts
+from xthief._labelled.combination.running import Tolerance, run
+from xthief._labelled.layout.labels import clean_labels
+
+
+def compare(
+    data: Data,
+    methods: Iterable[str] | None = None,
+    errors: xr.DataArray | None = None,
+    *,
+    skip_failures: bool = False,
+    **options: Unpack[Options],
+) -> xr.DataArray:
+    """Compute several methods at once. What they have in common is computed once.
+
+    Parameters
+    ----------
+    methods
+        Labels in the paper's notation. The default is each expert, each expert reconciled, "sa",
+        "sa+shr" and the 13 estimators.
+
+        ======================== ==================================================
+        ``ARX``                  an expert as it is
+        ``ARX+shr``              that expert reconciled
+        ``shr_be``, ``qis``      all experts combined with that estimator
+        ``sa``, ``var``, ``cov`` an average at each node, which is not coherent
+        ``sa+shr``, ``shr+sa``   averaged and then reconciled, or the reverse
+        ``adaptive``             the adaptive recipe
+        ``shr_be without ARX``   any pool, less some experts (separated by commas)
+        ======================== ==================================================
+
+        An expert whose name reads as a method is written in double quotes: ``"shr"+wls``.
+    skip_failures
+        Where an estimator cannot be computed, give NaN and a warning instead of an error.
+    errors, **options
+        As in `combine`. Bounds and fixed values hold for the coherent methods.
+
+    Returns
+    -------
+    DataArray
+        Dimensions (method, level, position, day), in the layout given.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> xthief.simulate(days=30).thief.compare(["sa", "sa+shr", "shr_be"]).sizes["method"]
+    3
+    """
+    experts = list(clean_labels(with_experts(forecast_of(data)), "forecast").indexes["expert"])
+    labels = _labels(methods, experts)
+    readings = {label: parse_label(label, experts) for label in labels}
+    direct: dict[Hashable, Method] = {
+        label: reading.method for label, reading in readings.items() if reading.method
+    }
+    steps = [step for method in direct.values() for step in method.estimators]
+    problem = prepare(data, errors, steps, **options)
+
+    parts = []
+    if direct:
+        result = run(problem, direct, tolerate=Tolerance(skip_failures, skip_failures))
+        parts.append(result.assign_coords(method=list(direct)))
+    for label, (method, pool) in readings.items():
+        if method is None:
+            parts.append(_adaptive(data, errors, pool, options).expand_dims(method=[label]))
+    joined = xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
+    if list(joined.indexes["method"]) != labels:
+        joined = joined.sel(method=labels)
+    return answer(joined.assign_coords(method=labels).transpose("method", ...), problem, "methods")
+
+
+def _labels(methods: Iterable[str] | None, experts: list[Hashable]) -> list[str]:
+    names = [expert_label(name) for name in experts]
+    if methods is None:
+        return [*names, *(f"{name}+shr" for name in names), "sa", "sa+shr", *ESTIMATORS]
+    labels = [methods] if isinstance(methods, str) else [str(label) for label in methods]
+    if repeated := {label for label in labels if labels.count(label) > 1}:
+        raise XthiefError(f"The method {listing(repeated)} is listed twice. List each once.")
+    if not labels:
+        raise XthiefError('There is no method to compare. List some, as in ["sa", "shr_be"].')
+    for expert, name in zip(map(str, experts), names, strict=True):
+        shadowed = expert in labels and parse_label(expert, experts) != parse_label(name, experts)
+        if shadowed and name not in labels:
+            warn(f"{show(expert)} is read as a method. For the expert, write '{name}'.")
+    return labels
+
+
+def _adaptive(
+    data: Data, errors: xr.DataArray | None, pool: tuple[int, ...] | None, options: Options
+) -> xr.DataArray:
+    # The recipe is built on this package, so it is imported late.
+    from xthief._labelled.adaptive import adaptive
+    from xthief._labelled.layout import canonical
+
+    pooled = data if pool is None else data.isel(expert=list(pool))
+    own = {key: value for key, value in options.items() if key not in ("halflife", "refit")}
+    return canonical(adaptive(pooled, errors, **own), "adaptive")

@@ -1,0 +1,105 @@
+"""The errors that W is estimated from: given, realised, or one sample for each origin."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xthief._errors import XthiefError, listing
+from xthief._kernels import Floats
+from xthief._labelled.layout import duration_of, hierarchy_of, node_coords
+from xthief._labelled.layout.aggregation import companion, select_levels
+from xthief._labelled.layout.chunks import regular
+from xthief._labelled.layout.labels import match_labels
+
+
+def realised(forecast: xr.DataArray, observed: xr.DataArray) -> xr.DataArray:
+    """`forecast - observed` on the days that both canonical arrays have."""
+    days = forecast.indexes["day"].intersection(observed.indexes["day"])
+    if days.empty:
+        raise XthiefError(
+            f"There are no errors to learn from: the forecasts ({listing(forecast.day.values, 2)}) "
+            f"and observations ({listing(observed.day.values, 2)}) share no day. "
+            "Pass past forecasts too, or pass errors."
+        )
+    forecast, observed = (
+        array if len(days) == array.sizes["day"] else array.sel(day=days)
+        for array in (forecast, observed)
+    )
+    extra = {dim: observed[dim].variable for dim in observed.indexes if dim not in forecast.dims}
+    values = (forecast.variable - observed.variable).transpose(..., "node", "day")
+    return xr.DataArray(values, {**forecast.coords.variables, **extra}, attrs=forecast.attrs)
+
+
+def errors_like(
+    errors: xr.DataArray, forecast: xr.DataArray, aggregation: str | None, totals: bool
+) -> xr.DataArray:
+    """Bring the user's errors to the experts, zones and nodes of a canonical forecast.
+
+    With `totals`, zones that the errors lack are NaN instead of refused.
+    """
+    packed = companion(errors, "errors", forecast, aggregation)
+    if "expert" not in packed.dims:
+        if forecast.sizes["expert"] > 1:
+            raise XthiefError(
+                'errors has no dimension "expert". If these are prices, pass them as observed=.'
+            )
+        packed = packed.drop_vars("expert", errors="ignore").expand_dims(
+            expert=forecast.expert.values
+        )
+    elif "expert" not in packed.indexes:
+        packed = packed.assign_coords(expert=np.arange(packed.sizes["expert"]))
+    if totals and "zone" in packed.indexes:
+        packed = packed.reindex(zone=forecast.indexes["zone"])
+    packed = match_labels(packed, "errors", forecast)
+    if "lag" not in packed.dims:
+        if "duration" in packed.coords:
+            packed = packed.where(duration_of(packed) > 0)
+        return on_nodes_of(packed, forecast)
+    if not packed.get_index("lag").is_monotonic_increasing:
+        packed = packed.sortby("lag")
+    return _without_empty_origins(on_nodes_of(packed, forecast))
+
+
+def on_nodes_of(packed: xr.DataArray, like: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    """Keep the levels of `like`, with NaN for those that a canonical array lacks."""
+    own, tree = hierarchy_of(packed), hierarchy_of(like)
+    if set(tree.levels) <= set(own.levels):
+        return select_levels(packed, tree.levels)
+    has = np.isin(tree.level, own.levels)
+    at = np.zeros(tree.size, dtype=int)
+    at[has] = np.flatnonzero(np.isin(own.level, tree.levels))
+    bare = packed.drop_vars(["level", "position", "duration"], errors="ignore")
+    return bare.isel(node=at).where(xr.Variable("node", has)).assign_coords(node_coords(tree))
+
+
+def _without_empty_origins(errors: xr.DataArray) -> xr.DataArray:
+    """Replace each origin that has no error at all by the one before.
+
+    A Dataset pads the errors with such origins on the days between two refits.
+    """
+    errors = errors.transpose(..., "expert", "node", "day", "lag")
+    if errors.chunks is None:
+        return errors.copy(data=_carry_forward(errors.values))
+    from dask.array.reductions import cumreduction
+
+    whole = regular(errors.variable, ("expert", "node", "lag")).data
+    filled = cumreduction(_carry_forward, _carry_over, np.nan, whole, errors.ndim - 2, float)
+    return errors.copy(data=filled)
+
+
+def _empty(block: Floats) -> Any:
+    """Which origins of (..., expert, node, day, lag) hold no error, with all dimensions kept."""
+    empty = np.isnan(block[..., :1]).all(axis=(-4, -3, -1), keepdims=True)
+    return np.isnan(block).all(axis=(-4, -3, -1), keepdims=True) if empty.any() else empty
+
+
+def _carry_forward(block: Floats, axis: int = -2, dtype: Any = None) -> Floats:
+    if not (empty := _empty(block)).any():
+        return block
+    latest = np.maximum.accumulate(np.where(empty, 0, np.arange(block.shape[-2])[:, None]), axis)
+    return np.take_along_axis(block, latest, axis)
+
+
+def _carry_over(before: Floats, block: Floats) -> Floats:
+    return np.where(empty, before, block) if (empty := _empty(block)).any() else block

@@ -1,0 +1,299 @@
+"""Estimate W once, keep it, and apply it later."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xthief._errors import XthiefError, choose, listing, show, warn
+from xthief._kernels import Floats
+from xthief._kernels.covariance.blocks import Stored
+from xthief._kernels.solver.batch import Estimator
+from xthief._kernels.solver.methods import FORMS, Method
+from xthief._labelled.combination.diagnosis import Diagnosis
+from xthief._labelled.combination.errors import on_nodes_of
+from xthief._labelled.combination.limits import Bounds, limits
+from xthief._labelled.combination.notation import estimator_label
+from xthief._labelled.combination.options import Shrink, arguments, estimator
+from xthief._labelled.combination.problem import (
+    Data,
+    Learning,
+    Problem,
+    forecast_of,
+    prepare,
+)
+from xthief._labelled.combination.running import Plan, run
+from xthief._labelled.combination.size import block_size
+from xthief._labelled.layout import (
+    FORMAT_VERSION,
+    Chunk,
+    canonical,
+    duration_of,
+    hierarchy_of,
+    map_days,
+    restore,
+    stamp,
+)
+from xthief._labelled.layout.aggregation import share_duration
+from xthief._labelled.layout.labels import check_agreement, match_labels
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    """Computes every variable of a fit, end to end in one vector."""
+
+    plan: Plan
+    chosen: Estimator
+    width: int
+    latest: bool
+
+    def __call__(self, chunk: Chunk, **arrays: Floats) -> Floats:
+        plan, grid = self.plan, self.plan.grid
+        start, stop, _, past = chunk.windows
+        last = -1
+        if "errors" in arrays:
+            errors = arrays["errors"][..., : stop[0]]
+            rows = np.flatnonzero(~np.isnan(errors).all(axis=tuple(range(errors.ndim - 1))))
+            last = rows.max(initial=-1)
+            if self.latest and rows.size and errors.ndim == arrays["forecast"].ndim:
+                first = np.searchsorted(past, past[last] - (plan.window or np.inf), side="right")
+                start, stop = np.array([first]), np.array([last + 1])
+        local = replace(chunk, windows=chunk.windows._replace(start=start, stop=stop))
+        sweep = plan.sweep(local, **arrays)
+        batch, _ = next(sweep.batches())
+        system, blocks = batch.system(self.chosen, None), batch.blocks(self.chosen, None)
+
+        method, diagnosis = Method(self.chosen), Diagnosis(sweep, plan.experts, chunk.days)
+        if system.singular[0] >= 0:
+            raise XthiefError(diagnosis.singular(method, 0, system.singular[0]))
+        if not system.determined[0]:
+            raise XthiefError(diagnosis.no_result(method))
+        idle = ~system.used.reshape(grid.experts, -1).any(axis=1)
+        chunk.warnings += diagnosis.twins() + diagnosis.left_out(method, idle)
+
+        stored = Stored.of(blocks, grid.size, self.width)
+        stored.block[~system.used[0]] = -1
+        intensity = np.full(grid.size, np.nan)
+        for columns, estimate, usable in blocks:
+            if estimate.intensity is not None:
+                intensity[columns] = np.where(usable[0], estimate.intensity[0, :, None], np.nan)
+        summing = system.summing[0]
+        variance = np.vecdot(summing @ system.covariance[0], summing)
+        parts = [system.weights[0].T, system.shares(), intensity, variance, *stored]
+        return np.concatenate([*map(np.ravel, parts), [chunk.skipped + last]])[:, None]
+
+
+def fit(
+    data: Data,
+    errors: xr.DataArray | None = None,
+    *,
+    structure: str = "by_expert",
+    shrink: Shrink = "linear",
+    day: Any = None,
+    **options: Unpack[Learning],
+) -> xr.Dataset:
+    """Estimate the combination once, to inspect it, or to save it and `apply` it later.
+
+    Parameters
+    ----------
+    day
+        Fit as `combine` would for this day. By default the window ends with the last known error.
+    errors, structure, shrink, **options
+        As in `combine`: observed, window, gap, min_periods, halflife, zones and aggregation.
+
+    Returns
+    -------
+    Dataset
+        ``weights(period, expert, level, position)``: the matrix G, whose product with the base
+        forecasts is the finest level of the result. ``share(expert)``: see `shares`.
+        ``intensity``: the shrinkage intensity of each block, NaN for rules that have none.
+        ``variance(level, position)``: the error variance that the model implies. ``as_of``: the
+        day of the last error, or the origin of the sample. ``covariance``, ``block`` and ``slot``
+        hold W, so that `apply` can do without an expert that is missing on the day.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> panel = xthief.simulate(days=100)
+    >>> fit = panel.isel(day=slice(-1)).thief.fit(window=60)
+    >>> fit["intensity"].dims, round(float(fit["share"].sum()), 10)
+    (('expert',), 1.0)
+    >>> panel["forecast"].isel(day=-1).thief.apply(fit).dims
+    ('level', 'position')
+    """
+    for name in options:
+        choose("option", name, Learning.__annotations__)
+    chosen = estimator(structure, shrink)
+    problem = _on_one_day(prepare(data, errors, [chosen], **options), day)
+    grid, found = problem.grid, problem.windows
+    if day is None and not problem.in_sample:
+        found = found._replace(start=np.array([0]), stop=np.array([len(found.past)]))
+    width = block_size(grid.tree, grid.experts, len(grid.zones), chosen)
+
+    columns = {"expert": grid.experts, **problem.targets}
+    leaves = {} if problem.zones is None else {"leaf_zone": grid.zones.shape[1]}
+    shapes: dict[str, dict[Any, int]] = {
+        "weights": {**leaves, "period": len(grid.tree.edges) - 1, **columns},
+        "share": {"expert": grid.experts},
+        "intensity": columns,
+        "variance": problem.targets,
+        "covariance": {**columns, "partner": width},
+        "block": columns,
+        "slot": columns,
+        "as_of": {},
+    }
+    flat = map_days(
+        _Fitter(Plan.of(problem, [Method(chosen)]), chosen, width, latest=day is None),
+        {"forecast": problem.forecast, "duration": duration_of(problem.forecast)},
+        {} if problem.errors is None else {"errors": problem.errors},
+        found,
+        core=(*columns, "lag"),
+        output={"entry": sum(math.prod(shape.values()) for shape in shapes.values())},
+    ).squeeze("day", drop=True)
+
+    result = xr.Dataset(_split(flat, shapes), {**flat.coords, "period": grid.tree.edges[:-1] + 1})
+    result = result.assign_coords(problem.forecast.squeeze("day", drop=True).coords)
+    result["intensity"] = _by_block(result["intensity"], chosen, columns)
+    if problem.errors is None or not chosen.needs_errors:
+        result = result.drop_vars("as_of")
+    else:
+        dates = problem.errors["day"].values
+        result["as_of"] = xr.apply_ufunc(
+            lambda row: dates[row.astype(int)],
+            result["as_of"],
+            dask="parallelized",
+            output_dtypes=[dates.dtype],
+        )
+    if problem.zones is not None:
+        result["zone_summing"] = problem.zones
+    made = {"method": estimator_label(chosen), **arguments(chosen), **problem.settings}
+    made["errors"] = "in_sample" if problem.in_sample else "dated"
+    return restore(stamp(result, problem.given, **made), problem.given)
+
+
+def _on_one_day(problem: Problem, day: Any) -> Problem:
+    """The problem with one ordinary day, on which every expert forecasts every node."""
+    forecast = problem.forecast.drop_vars("duration", errors="ignore")
+    days = (forecast if problem.errors is None else problem.errors).indexes["day"]
+    try:
+        label = (
+            days[-1:] if day is None else pd.Index([getattr(day, "values", day)]).astype(days.dtype)
+        )
+    except (TypeError, ValueError):
+        raise XthiefError(f"day={show(day)} is not a day like {show(days[-1])}.") from None
+    like = forecast.isel(day=[0])
+    blank = like.copy(data=np.zeros(like.shape)).assign_coords(day=label)
+    return replace(problem, forecast=blank)
+
+
+def _split(flat: xr.DataArray, shapes: dict[str, dict[Any, int]]) -> dict[str, xr.Variable]:
+    variables, first = {}, 0
+    for name, shape in shapes.items():
+        stop = first + math.prod(shape.values())
+        values = flat.data[..., first:stop].reshape((*flat.shape[:-1], *shape.values()))
+        variables[name], first = xr.Variable((*flat.dims[:-1], *shape), values), stop
+    return variables
+
+
+def _by_block(
+    values: xr.DataArray, chosen: Estimator, columns: dict[Hashable, int]
+) -> xr.DataArray:
+    """Drop the dimensions along which the blocks stretch."""
+    keys = {"node" if key == "level" else key for key in chosen.structure.keys}  # type: ignore[union-attr]
+    largest = values.fillna(-1).max([dim for dim in columns if dim not in keys])
+    return largest.where(largest >= 0)
+
+
+def apply(
+    data: Data,
+    fit: xr.Dataset,
+    *,
+    form: str = "structural",
+    days: Any = None,
+    bounds: Bounds | None = None,
+    fixed: xr.DataArray | None = None,
+    aggregation: str | None = None,
+) -> xr.DataArray:
+    """Combine forecasts with the W of an earlier `fit`.
+
+    Experts and nodes are matched by label. Where a forecast is missing, or a day has an hour
+    more or less, the weights are worked out anew from W. A day whose own errors entered the fit
+    gets a warning, since its result looks ahead. The options are those of `combine`.
+    """
+    _check(fit)
+    stored = {
+        name: canonical(fit[name], f"The fit's {name}", needs_day=False) for name in Stored._fields
+    }
+    like = stored["block"].assign_attrs(fit.attrs)
+    problem = prepare(forecast_of(data), days=days, aggregation=aggregation)
+    zones = fit["zone_summing"].reset_coords(drop=True).compute() if "zone_summing" in fit else None
+    forecast = _like_fit(problem.forecast, like, zones is not None)
+    stored = {
+        name: match_labels(array, "The fit", forecast).reset_coords(drop=True)
+        for name, array in stored.items()
+    }
+    problem = replace(
+        problem, forecast=forecast, zones=zones, limits=limits(forecast, bounds, fixed, zones)
+    )
+    result = run(problem, [Method(Estimator(None), form=choose("form", form, FORMS))], given=stored)
+    if "as_of" in fit:
+        _warn_of_look_ahead(fit, forecast.indexes["day"])
+    made = {key: value for key, value in fit.attrs.items() if key != "xthief_format_version"}
+    result = stamp(result.squeeze("method").rename("combined"), problem.given, **made)
+    return restore(result, problem.given)
+
+
+def _check(fit: xr.Dataset) -> None:
+    version = getattr(fit, "attrs", {}).get("xthief_format_version", FORMAT_VERSION)
+    if version > FORMAT_VERSION:
+        raise XthiefError(
+            f"The fit has format version {version}, and this xthief reads up to version "
+            f"{FORMAT_VERSION}. Upgrade xthief."
+        )
+    if not isinstance(fit, xr.Dataset) or not set(Stored._fields) <= set(fit.data_vars):
+        raise XthiefError(
+            f"fit must be the Dataset that .thief.fit() returns, with {listing(Stored._fields)}."
+        )
+
+
+def _like_fit(forecast: xr.DataArray, fit: xr.DataArray, zones: bool) -> xr.DataArray:
+    """Bring a canonical forecast to the experts, nodes and combined zones of a fit."""
+    own, tree = hierarchy_of(forecast), hierarchy_of(fit)
+    if (own.length, own.aggregation) != (tree.length, tree.aggregation) or not set(
+        own.levels
+    ) <= set(tree.levels):
+        described = [
+            f"{t.length} positions, levels {listing(t.levels, 30)} and aggregation {show(t.aggregation)}"
+            for t in (own, tree)
+        ]
+        raise XthiefError(
+            f"The forecast has {described[0]}, but the fit has {described[1]}. Fit again on such data."
+        )
+    check_agreement(forecast, "forecast", fit, "the fit")
+    for dim in ("expert", "zone")[: 1 + zones]:
+        given, fitted = forecast.indexes.get(dim, pd.Index([])), fit.indexes[dim]
+        if len(strays := given.difference(fitted)) or given.empty:
+            raise XthiefError(
+                f"The fit is for {dim} {listing(fitted, 30)}, but the forecast has "
+                f"{listing(strays) or 'none'}. Fit again, or use .drop_sel({dim}=...)."
+            )
+        if dim == "expert" and len(absent := fitted.difference(given)):
+            warn(f"There are no forecasts by expert {listing(absent)}. The others are reweighted.")
+        forecast = forecast.reindex({dim: fitted})
+    return share_duration(on_nodes_of(forecast, fit), forecast)
+
+
+def _warn_of_look_ahead(fit: xr.Dataset, days: pd.Index) -> None:
+    if fit["as_of"].chunks is not None:
+        return
+    latest = pd.Index(np.ravel(fit["as_of"].values)).max()
+    early = days < latest if fit.attrs.get("errors") == "in_sample" else days <= latest
+    if early.any():
+        warn(
+            f"The fit knows errors up to {show(latest)}, so its result looks ahead on "
+            f"{listing(days[early])}. Use .thief.combine() to evaluate past days."
+        )

@@ -1,0 +1,133 @@
+"""The paper's method labels, such as "shr_be without ARX": one parser, and its inverse."""
+
+import difflib
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+from xthief._errors import XthiefError, listing, show
+from xthief._kernels.covariance.shrinkage import SHRINKAGE
+from xthief._kernels.covariance.structures import STRUCTURES
+from xthief._kernels.solver.batch import Estimator
+from xthief._kernels.solver.methods import AVERAGES, Method
+from xthief._labelled.combination.options import STRUCTURE_NAMES, arguments, estimator
+
+ESTIMATORS = (
+    "wls",
+    *(rule + blocks for rule in ("shr", "lis", "qis", "gis") for blocks in ("", "_be", "_bn")),
+)
+"""The paper's 13 estimators."""
+
+_SHORT = {"linear": "shr", "constant_correlation": "cc", "none": "sam"}
+_SUFFIXES = {"full": "", "by_expert": "_be", "by_node": "_bn", "by_zone": "_bz"}
+_WITHOUT = " without "
+
+
+def estimator_label(chosen: Estimator) -> str:
+    """The label of an estimator, such as "shr_be"."""
+    structure, shrink = arguments(chosen).values()
+    if chosen.structure is None or chosen.structure.rule or chosen.structure.prior:
+        return {"diagonal": "wls", "bottom_up": "bu"}.get(structure, structure)
+    return _SHORT.get(shrink, shrink) + _SUFFIXES.get(structure, f"_{structure}")
+
+
+_ESTIMATORS = {
+    estimator_label(chosen): chosen
+    for chosen in itertools.starmap(estimator, itertools.product(STRUCTURES, [*SHRINKAGE, None]))
+} | {
+    name: estimator(name)
+    for name, structure in STRUCTURE_NAMES.items()
+    if STRUCTURES[structure].rule or STRUCTURES[structure].prior
+}
+
+
+class Reading(NamedTuple):
+    """What a label asks for. `method` is None for the adaptive recipe."""
+
+    method: Method | None
+    pool: tuple[int, ...] | None = None
+
+
+def _pooled(text: str) -> Reading | None:
+    """Read a label that names no expert."""
+    first, plus, second = text.partition("+")
+    if text == "adaptive":
+        return Reading(None)
+    if not plus and (text in _ESTIMATORS or text in AVERAGES):
+        return Reading(Method(_ESTIMATORS.get(text), average=AVERAGES.get(text)))
+    if first in AVERAGES and second in _ESTIMATORS:
+        return Reading(Method(_alone(second), average=AVERAGES[first]))
+    if first in _ESTIMATORS and second in AVERAGES:
+        return Reading(Method(_alone(first), average=AVERAGES[second], reconcile_first=True))
+    return None
+
+
+def _alone(label: str) -> Estimator:
+    """For one expert, "full" is "by_expert", whose blocks the other methods can share."""
+    chosen = _ESTIMATORS[label]
+    full = chosen.structure == STRUCTURES["full"]
+    return chosen._replace(structure=STRUCTURES["by_expert"]) if full else chosen
+
+
+def _quoted(name: Hashable) -> str:
+    return '"' + str(name).replace('"', '""') + '"'
+
+
+def expert_label(name: Hashable, experts: Sequence[Hashable] = ()) -> str:
+    """How to write an expert in a label: in double quotes if it could be read as anything else."""
+    text = str(name)
+    plain = not _pooled(text) and not any(mark in text for mark in ("+", '"', ",", _WITHOUT))
+    return text if plain and text == text.strip() != "" else _quoted(name)
+
+
+def _experts(text: str, experts: Sequence[Hashable]) -> Iterator[tuple[int, str]]:
+    """Each expert that the text may start with, and what follows. Quoted names come first."""
+    for spell in (_quoted, str):
+        for at, name in sorted(enumerate(experts), key=lambda item: -len(str(item[1]))):
+            if text.startswith(spelt := spell(name)):
+                yield at, text[len(spelt) :]
+
+
+def _expert_list(text: str, experts: Sequence[Hashable]) -> set[int] | None:
+    for at, rest in _experts(text, experts):
+        if not rest:
+            return {at}
+        if rest.startswith(",") and (others := _expert_list(rest[1:].lstrip(), experts)):
+            return {at, *others}
+    return None
+
+
+def _readings(label: str, experts: Sequence[Hashable]) -> Iterator[Reading]:
+    """Every way to read a label, the preferred one first."""
+    head, without, tail = label.partition(_WITHOUT)
+    if reading := _pooled(head):
+        if not without:
+            yield reading
+        elif left_out := _expert_list(tail, experts):
+            pool = tuple(at for at in range(len(experts)) if at not in left_out)
+            if not pool:
+                raise XthiefError(f"The method {show(label)} leaves no expert. Leave out fewer.")
+            yield Reading(reading.method and reading.method._replace(pool=pool), pool)
+    named = list(_experts(label, experts))
+    for at, rest in named:
+        if rest.startswith("+") and rest[1:] in _ESTIMATORS:
+            yield Reading(Method(_alone(rest[1:]), (at,)), (at,))
+    for at, rest in named:
+        if not rest:
+            yield Reading(Method(None, (at,), AVERAGES["sa"]), (at,))
+
+
+def parse_label(label: str, experts: Sequence[Hashable]) -> Reading:
+    """Read a label. A method's name wins over an expert's; double quotes always mean an expert."""
+    experts = list(experts)
+    for reading in _readings(str(label), experts):
+        return reading
+    names = [expert_label(name) for name in experts]
+    known = [*_ESTIMATORS, *AVERAGES, "adaptive", *names, *(f"{name}+shr" for name in names)]
+    close = difflib.get_close_matches(str(label), known, n=1)
+    raise XthiefError(
+        f"Unknown method {show(label)}.{f' Did you mean {show(close[0])}?' if close else ''} "
+        f"A label is an expert ({listing(experts)}), an estimator ({', '.join(ESTIMATORS)}, ...), "
+        'an average (sa, var, cov) or "adaptive", or has the form "EXPERT+shr", "sa+shr", '
+        '"shr+sa" or "shr_be without EXPERT".'
+    )

@@ -1,0 +1,265 @@
+"""Run methods on a problem, chunk by chunk."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+
+from xthief._errors import XthiefError, show
+from xthief._kernels import Bools, Floats, Ints
+from xthief._kernels.covariance.blocks import Stored
+from xthief._kernels.covariance.rolling import Schedule
+from xthief._kernels.grid import Grid
+from xthief._kernels.solver.methods import Method, solve
+from xthief._kernels.solver.sweep import Lags, Sweep
+from xthief._labelled.combination.diagnosis import Diagnosis
+from xthief._labelled.combination.limits import Enforcer
+from xthief._labelled.combination.problem import Problem
+from xthief._labelled.combination.size import block_size
+from xthief._labelled.layout import Chunk, duration_of, map_days
+from xthief._labelled.layout.aggregation import fits_other_aggregation, other_aggregation_message
+
+
+class Tolerance(NamedTuple):
+    """Which failures of a method give NaN and a warning instead of an error."""
+
+    no_result: bool = False
+    singular: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a chunk needs to know of the problem, apart from its arrays."""
+
+    grid: Grid
+    experts: Sequence[Hashable]
+    zones: Sequence[Hashable] | None
+    entries: int
+    window: int | None
+    gap: int
+    min_periods: int
+    halflife: float | None
+    longest_window: int
+    last_day: Any
+
+    @classmethod
+    def of(cls, problem: Problem, methods: Sequence[Method]) -> Self:
+        """The plan for running these methods."""
+        grid, found = problem.grid, problem.windows
+        steps = [step for method in methods for step in method.estimators]
+        if problem.errors is None and any(step.needs_errors for step in steps):
+            raise XthiefError(
+                "There are no errors to learn from. Pass errors or observed=, put either in the "
+                'dataset, or use structure="ols" or "str", which need none.'
+            )
+        longest = int((found.stop - found.start).max())
+        if problem.in_sample and problem.errors is not None:
+            longest *= min(problem.errors.sizes["lag"], problem.window or np.inf)
+        return cls(
+            grid,
+            problem.experts,
+            None if problem.zones is None else list(problem.zones.indexes["zone"]),
+            grid.size * max(block_size(grid.tree, grid.experts, len(grid.zones), s) for s in steps),
+            problem.window,
+            problem.gap,
+            problem.min_periods,
+            problem.halflife,
+            longest,
+            problem.forecast["day"].values[-1],
+        )
+
+    def sweep(
+        self,
+        chunk: Chunk,
+        forecast: Floats,
+        duration: Floats,
+        errors: Floats | None = None,
+        trust: Floats | None = None,
+        **given: Floats,
+    ) -> Sweep:
+        """Flatten a chunk's experts, zones and nodes into columns."""
+        start, stop, today, past = chunk.windows
+        size, lags, stored = self.grid.size, None, None
+        if errors is not None and errors.ndim > forecast.ndim:
+            # The lag of rank r is dated r cycles before its origin. Rows run oldest first.
+            rows = errors.shape[-2]
+            age = today - np.append(past, today[-1])[np.maximum(stop - 1, 0)]
+            newest = np.maximum(rows - np.maximum(self.gap - 1 - age, 0), 0)
+            lags = Lags(np.maximum(newest - (self.window or rows), 0), newest)
+            errors = errors.reshape(size, *errors.shape[-2:])[:, ::-1]
+        elif errors is not None:
+            errors = errors.reshape(size, errors.shape[-1])
+        if given:
+            block, slot = (np.nan_to_num(given[name], nan=-1).ravel() for name in ("block", "slot"))
+            stored = Stored(
+                given["covariance"].reshape(size, -1), block.astype(int), slot.astype(int)
+            )
+        return Sweep(
+            self.grid,
+            forecast.reshape(size, -1),
+            duration,
+            Schedule(start, stop, past, self.halflife),
+            errors,
+            lags,
+            self.min_periods,
+            self.entries,
+            trust,
+            stored,
+        )
+
+
+@dataclass(frozen=True)
+class _Kernel:
+    plan: Plan
+    methods: Mapping[Hashable, Method]
+    tolerate: Tolerance
+    shares: bool
+
+    def __call__(self, chunk: Chunk, **arrays: Floats) -> Floats:
+        plan, grid = self.plan, self.plan.grid
+        limits = {name: arrays.pop(name) for name in ("lower", "upper", "fixed") if name in arrays}
+        enforce = Enforcer(grid, plan.zones, chunk.days, **limits) if limits else None
+        sweep = plan.sweep(chunk, **arrays)
+        diagnosis = Diagnosis(sweep, plan.experts, chunk.days)
+        chunk.warnings += diagnosis.twins() + _aggregation_doubts(sweep)
+
+        width = grid.experts if self.shares else grid.targets
+        result = np.empty((len(self.methods), len(chunk.days), width))
+        used = np.zeros((len(self.methods), grid.size), dtype=bool)
+        singular: dict[Hashable, str] = {}
+        for batch, days in sweep.batches():
+            for at, (label, method) in enumerate(self.methods.items()):
+                solution = solve(batch, method)
+                used[at] |= solution.used.any(axis=0)
+                if label not in singular and solution.singular.max() >= 0:
+                    run = int(solution.singular.argmax())
+                    singular[label] = diagnosis.singular(
+                        method, days[run, 0], solution.singular[run]
+                    )
+                    if not self.tolerate.singular:
+                        raise XthiefError(self._of(label) + singular[label])
+                if self.shares and method.estimator:
+                    result[at, days] = batch.system(method.estimator, method.pool).shares()[:, None]
+                    continue
+                result[at, days] = solution.values.swapaxes(1, 2)
+                if enforce and solution.factor is not None:
+                    _enforce(enforce, result[at], days, batch.summing, solution.factor)
+
+        chunk.warnings += [self._of(label) + reason for label, reason in singular.items()]
+        self._explain(chunk, diagnosis, np.isnan(result).all(axis=2), used, singular)
+        shape = (grid.experts,) if self.shares else arrays["forecast"].shape[1:-1]
+        return result.swapaxes(1, 2).reshape(len(result), *shape, -1)
+
+    def _of(self, label: Hashable) -> str:
+        return f"{show(label)}: " if len(self.methods) > 1 else ""
+
+    def _explain(
+        self, chunk: Chunk, diagnosis: Diagnosis, empty: Bools, used: Bools, skip: Any
+    ) -> None:
+        """Report the days and experts that were lost, except while the first errors accrue."""
+        plan, sweep = self.plan, diagnosis.sweep
+        seen = chunk.skipped + chunk.windows.stop
+        seen = seen * plan.longest_window if sweep.lags else seen
+        offered = sweep.offered.any(axis=0).reshape(plan.grid.experts, -1).any(axis=1)
+        lost, failures = {}, []
+        for at, (label, method) in enumerate(self.methods.items()):
+            if label in skip or not (method.estimator or (method.average and method.average.rule)):
+                continue
+            if empty[at].all():
+                failures.append(self._of(label) + diagnosis.no_result(method))
+                if plan.longest_window < diagnosis.days_needed(method) or chunk.all_days:
+                    if not self.tolerate.no_result or len(failures) == len(self.methods):
+                        chunk.failure = failures[0]
+                    chunk.warnings.append(failures[-1])
+                    continue
+            if (
+                empty[at].any()
+                and (days := empty[at] & (seen >= diagnosis.days_needed(method))).any()
+            ):
+                lost[label] = days
+            if chunk.days[-1] == plan.last_day:
+                idle = offered & ~used[at].reshape(plan.grid.experts, -1).any(axis=1)
+                chunk.warnings += diagnosis.left_out(method, idle)
+        if lost:
+            names = [str(label) for label in lost] if len(self.methods) > 1 else []
+            chunk.warnings.append(diagnosis.lost(np.any(list(lost.values()), axis=0), names))
+
+
+def _enforce(
+    enforce: Enforcer, result: Floats, days: Ints, summing: Floats, factor: Floats
+) -> None:
+    for run, members in enumerate(days):
+        for day in range(members[0], members[-1] + 1):
+            result[day] = enforce(result[day], day, summing[run % len(summing)], factor[run])
+
+
+def _aggregation_doubts(sweep: Sweep) -> list[str]:
+    """Warn if the forecasts' blocks are sums where means were declared, or the reverse."""
+    tree = sweep.grid.tree
+    if not tree.nested or len(tree.levels) == 1:
+        return []
+    # A few dozen days tell sums from means as well as all of them.
+    days = slice(None, None, max(sweep.forecast.shape[-1] // 32, 1))
+    shape = (sweep.grid.experts, len(sweep.grid.zones), tree.size, -1)
+    forecast = sweep.forecast[:, days].reshape(shape).swapaxes(-1, -2)
+    finest = forecast[..., tree.finest]
+    known = (~np.isnan(finest)).sum(axis=0)
+    pooled = np.nansum(finest, axis=0) / np.where(known, known, np.nan)
+    if any(fits_other_aggregation(tree, one, pooled, sweep.duration.T[days]) for one in forecast):
+        return [other_aggregation_message("the forecasts", tree)]
+    return []
+
+
+def run(
+    problem: Problem,
+    methods: Mapping[Hashable, Method] | Sequence[Method],
+    *,
+    trust: xr.DataArray | None = None,
+    given: Mapping[str, xr.DataArray] | None = None,
+    tolerate: Tolerance = Tolerance(),  # noqa: B008
+    shares: bool = False,
+) -> xr.DataArray:
+    """Solve a problem by several methods, lazily if its arrays are lazy.
+
+    Parameters
+    ----------
+    methods
+        By label, or as a sequence.
+    trust
+        Dimensions (..., expert, day) on the forecast's days: a finite factor on each expert's
+        precision, where zero leaves the expert out.
+    given
+        The arrays `covariance`, `block` and `slot` of a W that is not estimated.
+    shares
+        Return each expert's share instead of the forecast.
+
+    Returns
+    -------
+    DataArray
+        Packed, with dimensions (..., method, [zone,] node, day) and no labels on `method`.
+    """
+    labelled = dict(methods if isinstance(methods, Mapping) else enumerate(methods))
+    plan = Plan.of(problem, list(labelled.values()))
+    learning = [any(step.needs_errors for step in m.estimators) for m in labelled.values()]
+    if (all if tolerate.no_result else any)(learning) and plan.longest_window < plan.min_periods:
+        raise XthiefError(
+            f"There are too few errors: no day has more than {plan.longest_window} error days in "
+            f"its window, and min_periods is {plan.min_periods}. A day uses only errors dated "
+            f"gap={plan.gap} or more cycles before it. Give a longer history or window, lower "
+            'min_periods, or use structure="str", which needs no errors.'
+        )
+    if "method" in problem.forecast.dims:
+        raise XthiefError('forecast has the dimension "method". Rename it, as to "expert".')
+    today = {"forecast": problem.forecast, "duration": duration_of(problem.forecast)}
+    today |= {**problem.limits, **(given or {}), **({} if trust is None else {"trust": trust})}
+    targets = {"expert": plan.grid.experts} if shares else problem.targets
+    return map_days(
+        _Kernel(plan, labelled, tolerate, shares),
+        today,
+        {} if problem.errors is None else {"errors": problem.errors},
+        problem.windows,
+        core=("expert", *problem.targets, "lag", "partner"),
+        output={"method": len(labelled), **targets},
+    )

@@ -1,0 +1,96 @@
+"""Zones that add up: from the user's mapping to a summing matrix."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xthief._errors import XthiefError, listing, show, warn
+from xthief._kernels import Floats
+
+Zones: TypeAlias = Mapping[Any, Iterable[Any] | Mapping[Any, Any]]
+
+
+def _flatten(zones: Zones, totals: dict[Hashable, dict[Hashable, float]]) -> None:
+    """Collect each total's parts and weights, from lists, weights and nested mappings."""
+    for total, parts in zones.items():
+        listed = [] if isinstance(parts, str) or not isinstance(parts, Iterable) else list(parts)
+        if total in totals or not listed or len(set(listed)) < len(listed):
+            raise XthiefError(
+                f"zones must define {show(total)} once, by distinct parts, "
+                'as in {"SE": ["SE1", "SE2"]} or {"SE": {"SE1": 0.4, "SE2": 0.6}}.'
+            )
+        totals[total] = dict.fromkeys(listed, 1.0)
+        for part, value in parts.items() if isinstance(parts, Mapping) else ():
+            if not isinstance(value, Real):
+                _flatten({part: value}, totals)
+            elif np.isfinite(weight := float(value)) and weight != 0:
+                totals[total][part] = weight
+            else:
+                raise XthiefError(f"Zone {show(part)} has the weight {value}. Give a nonzero one.")
+
+
+def zone_summing(zones: Zones, forecast: xr.DataArray) -> xr.DataArray:
+    """The matrix (zone, leaf_zone) that builds each zone. Totals without forecasts come last."""
+    if "zone" not in forecast.indexes or not isinstance(zones, Mapping):
+        raise XthiefError(
+            'zones= takes a mapping such as {"SE": ["SE1", "SE2"]}, and needs a labelled '
+            f'dimension "zone". The forecast has ({", ".join(map(str, forecast.dims))}).'
+        )
+    totals: dict[Hashable, dict[Hashable, float]] = {}
+    _flatten(zones, totals)
+    given = list(forecast.indexes["zone"])
+    parts = list(dict.fromkeys(part for weights in totals.values() for part in weights))
+    added = [total for total in totals if total not in given]
+    unrelated = [zone for zone in given if zone not in totals and zone not in parts]
+    unknown = [part for part in parts if part not in given and part not in totals]
+    # A new total beside a zone that the mapping forgets is most likely one zone spelt two ways.
+    if strays := unknown or (added if unrelated else []):
+        raise XthiefError(
+            f"zones names {listing(strays)}, but the forecast has {listing(given, 30)}. "
+            "Correct the name, or add the zone without forecasts by .reindex(zone=...)."
+        )
+    leaves = [zone for zone in given if zone not in totals]
+
+    def row(zone: Hashable, above: tuple[Hashable, ...]) -> Floats:
+        if zone in above:
+            raise XthiefError(f"Zone {show(zone)} is a part of itself. Remove it from its parts.")
+        if zone not in totals:
+            return np.eye(1, len(leaves), leaves.index(zone))[0]
+        return np.sum([w * row(part, (*above, zone)) for part, w in totals[zone].items()], axis=0)
+
+    matrix = [row(zone, ()) for zone in given + added]
+    return xr.DataArray(matrix, {"zone": given + added, "leaf_zone": leaves})
+
+
+def _complete(summing: Floats, leaves: Any, zones: pd.Index, values: Floats) -> Floats:
+    parts = values[..., leaves]
+    built = np.where(np.isnan(parts) @ (summing.T != 0), np.nan, np.nan_to_num(parts) @ summing.T)
+    misfit = np.nan_to_num(np.abs(values - built)).reshape(-1, len(zones)).max(axis=0, initial=0)
+    size = np.nan_to_num(np.abs(built)).reshape(-1, len(zones)).max(axis=0, initial=0)
+    if (wrong := misfit > 0.01 * size).any():
+        warn(
+            f"The observations of zone {listing(zones[wrong])} differ from what zones= makes of "
+            f"their parts, by up to {misfit[wrong].max():.4g}. Check the parts and their weights."
+        )
+    return np.where(np.isnan(values), built, values)
+
+
+def with_totals(observed: xr.DataArray, summing: xr.DataArray) -> xr.DataArray:
+    """Give observations every zone: totals are built where missing, and checked where not."""
+    zones, leaves = summing.indexes["zone"], summing.indexes["leaf_zone"]
+    if len(lacking := leaves.difference(observed.indexes.get("zone", []))):
+        raise XthiefError(f"observed has no zone {listing(lacking)}. Add it, or pass errors.")
+    observed = observed.reindex(zone=zones)
+    return xr.apply_ufunc(
+        lambda values: _complete(summing.values, zones.get_indexer(leaves), zones, values),
+        observed if observed.chunks is None else observed.chunk(zone=-1),
+        input_core_dims=[["zone"]],
+        output_core_dims=[["zone"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        keep_attrs=True,
+    ).transpose(*observed.dims)
