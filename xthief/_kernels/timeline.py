@@ -1,0 +1,85 @@
+"""Lags and moving sums that follow the calendar and never look ahead."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xthief._kernels import Floats, Ints
+
+# Beyond this many half-lives a day would count for less than half a percent.
+HALFLIVES = 8
+_BLOCK = 64
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The calendar numbers of the rows (first axis) of some arrays.
+
+    Except in `lag`, row t of a result depends only on rows dated t - `gap` or earlier, and on
+    finitely many. So any stretch of rows gives the same numbers once its own past is included.
+    """
+
+    days: Ints
+    gap: int
+
+    def lag(self, values: Floats, cycles: int) -> Floats:
+        """The values `cycles` earlier, known in time or not. NaN where that day is missing."""
+        rows = np.searchsorted(self.days, self.days - cycles)
+        lagged = values[rows]
+        lagged[self.days[rows] != self.days - cycles] = np.nan
+        return lagged
+
+    def latest(self, values: Floats) -> Floats:
+        """The values of the last day that is known in time."""
+        return self.lag(values, self.gap)
+
+    def weekly(self, values: Floats, weeks: int) -> Floats:
+        """The values of the same weekday in the last known weeks, along a new first axis."""
+        first = -(-self.gap // 7)
+        return np.stack([self.lag(values, 7 * week) for week in range(first, first + weeks)])
+
+    @cached_property
+    def _stop(self) -> Ints:
+        return np.searchsorted(self.days, self.days - self.gap, side="right")
+
+    def total(self, values: Floats, halflife: float, window: int | None) -> Floats:
+        """Sum finite values over the last `window` known cycles, halving with each half-life.
+
+        Nothing is ever subtracted, so a spike leaves no trace once it is out of the window.
+        """
+        flat = values.reshape(len(values), -1)
+        last, stop = self.days - self.gap, self._stop
+        start = np.searchsorted(self.days, last - window + 1) if window else np.zeros_like(stop)
+        sums = np.empty(flat.shape)
+        for first in range(0, len(flat), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            low, high = start[block, None], stop[block, None]
+            # Rows in every window of the block are summed once; only the edges need a matrix.
+            inner = slice(low[-1, 0], max(low[-1, 0], high[0, 0]))
+            edges = np.r_[low[0, 0] : inner.start, inner.stop : high[-1, 0]]
+            age = last[block, None] - self.days[edges]
+            weights = np.exp2(-np.abs(age) / halflife) * ((low <= edges) & (edges < high))
+            shared = np.exp2((self.days[inner] - last[first]) / halflife) @ flat[inner]
+            fading = np.exp2((last[first] - last[block]) / halflife)
+            sums[block] = weights @ flat[edges] + fading[:, None] * shared
+        return sums.reshape(values.shape)
+
+    def mean(self, values: Floats, halflife: int) -> Floats:
+        """The exponentially weighted mean of the known values. NaN where there is none."""
+        known = ~np.isnan(values)
+        pair = np.stack([np.where(known, values, 0.0), known], axis=1)
+        sums = self.total(pair, halflife, HALFLIVES * halflife)
+        return ratio(sums[:, 0], sums[:, 1])
+
+
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """Divide, with NaN where the denominator is not positive."""
+    return numerator / np.where(denominator > 0, denominator, np.nan)
+
+
+def average(values: Floats, axis: int = -1) -> Floats:
+    """The mean of the known values, keeping the axis. NaN, and no warning, where there is none."""
+    known = ~np.isnan(values)
+    total = np.where(known, values, 0.0).sum(axis, keepdims=True)
+    return ratio(total, known.sum(axis, keepdims=True))
