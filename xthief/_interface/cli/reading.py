@@ -1,10 +1,12 @@
 """The options that settle how a table is read, shared by every command that reads one."""
 
+from functools import reduce
+
 import click
 
 from xthief._interface.cli.running import Command
 
-_OPTIONS = (
+_READING = (
     click.option(
         "--tz", metavar="ZONE", help="The time zone whose days count, such as Europe/Berlin."
     ),
@@ -36,7 +38,40 @@ _OPTIONS = (
         type=click.Choice(["start", "end"]),
         help="Whether a time marks the start of its period (the default) or the end.",
     ),
+    click.option(
+        "--time-column", metavar="NAME", help="The column of times, if there are several."
+    ),
     click.option("--sheet", metavar="NAME", help="The sheet of an Excel workbook."),
+)
+
+
+def _levels(
+    _context: click.Context, _option: click.Parameter, text: str | None
+) -> list[int] | None:
+    try:
+        return None if text is None else [int(level) for level in text.split(",")]
+    except ValueError:
+        raise click.BadParameter("give block lengths with commas, as in 24,4,1.") from None
+
+
+_PANEL = (
+    click.option("--observed", metavar="NAME", help="The column that holds the observations."),
+    click.option(
+        "--expert",
+        "experts",
+        multiple=True,
+        metavar="NAME",
+        callback=lambda _context, _option, names: names or None,
+        help="An expert to take. Repeat it for more.  [default: all]",
+    ),
+    click.option(
+        "--levels", metavar="K,K,...", callback=_levels, help="Block lengths, such as 24,4,1."
+    ),
+    click.option(
+        "--aggregation",
+        type=click.Choice(["mean", "sum"]),
+        help="Whether blocks are means (prices) or sums (energy).  [default: the file's, or mean]",
+    ),
 )
 
 
@@ -45,6 +80,9 @@ def reading_options(command: Command) -> Command:
 
     Each is None unless given, so a command can take them as ``**reading`` and pass them on.
     """
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+    return reduce(lambda wrapped, option: option(wrapped), reversed(_READING), command)
+
+
+def panel_options(command: Command) -> Command:
+    """Add the options with which `read_panel` picks columns and levels, in the same way."""
+    return reduce(lambda wrapped, option: option(wrapped), reversed(_PANEL), command)

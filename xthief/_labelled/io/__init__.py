@@ -1,8 +1,18 @@
 """Input and output: files and time series in, the data model out, and back."""
 
+from xthief._labelled.io.downloads import read_series
 from xthief._labelled.io.files import atomic
 from xthief._labelled.io.panels import read_panel
 from xthief._labelled.io.series import from_series, to_series
 from xthief._labelled.io.writing import check_output, csv_text, write
 
-__all__ = ["atomic", "check_output", "csv_text", "from_series", "read_panel", "to_series", "write"]
+__all__ = [
+    "atomic",
+    "check_output",
+    "csv_text",
+    "from_series",
+    "read_panel",
+    "read_series",
+    "to_series",
+    "write",
+]

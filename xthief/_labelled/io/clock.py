@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from xthief._errors import XthiefError, choose, show
 from xthief._kernels import Ints
@@ -70,7 +71,7 @@ class Periods(NamedTuple):
     """The place of its cycle among the days that were asked for."""
     position: Ints
     """Its position on the clock, from 0. The two repeated autumn hours share one."""
-    duration: Ints
+    duration: NDArray[np.int32]
     """How many periods each (position, day) holds."""
 
 

@@ -19,7 +19,7 @@ def _each(paths: Files) -> list[Path]:
     for path in given:
         if not isinstance(path, str | os.PathLike):
             raise XthiefError(f"Expected the path of a file, not {type(path).__name__}.")
-    return [Path(path).expanduser() for path in given]  # type: ignore[arg-type]
+    return [Path(path).expanduser() for path in given]
 
 
 def _matches(path: Path) -> list[Path]:

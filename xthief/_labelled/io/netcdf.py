@@ -75,8 +75,8 @@ def _label(coord: xr.DataArray) -> xr.Variable:
 
 
 def _check_version(stored: xr.Dataset, path: Path) -> None:
-    for holder in (stored, *stored.variables.values()):
-        version = holder.attrs.get(_VERSION, FORMAT_VERSION)
+    for attrs in (stored.attrs, *(variable.attrs for variable in stored.variables.values())):
+        version = attrs.get(_VERSION, FORMAT_VERSION)
         if not pd.to_numeric(str(version), errors="coerce") <= FORMAT_VERSION:
             raise XthiefError(
                 f"{path} has xthief format version {show(version)}, but this release reads up to "

@@ -1,23 +1,175 @@
-"""Read a panel of forecasts."""
+"""Read a panel of forecasts from netCDF or from tables."""
 
 from collections.abc import Iterable
+from datetime import timedelta, tzinfo
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xthief._errors import XthiefError, choose, listing, show, warn
+from xthief._kernels.hierarchy import AGGREGATIONS, Hierarchy
+from xthief._labelled.io.clock import time_zone, zone_name
 from xthief._labelled.io.files import Files, find_files
-from xthief._labelled.io.netcdf import open_netcdf
+from xthief._labelled.io.forecasts import Wanted, from_tables
+from xthief._labelled.io.netcdf import in_chunks, is_netcdf, open_netcdf
+from xthief._labelled.io.parsing.options import Reading
+from xthief._labelled.io.parsing.records import read_tables
+from xthief._labelled.io.parsing.tables import pick
+from xthief._labelled.io.series import hierarchies, periods_of
+from xthief._labelled.layout import aggregate, canonical, hierarchy_of, pack, unpack
 
 
 def read_panel(
-    path: Files,
+    path: Files | pd.DataFrame,
     *,
-    chunks: Any = None,
-    tz: str | None = None,
-    aggregation: str | None = None,
+    observed: str | None = None,
+    experts: Iterable[str] | None = None,
     levels: Iterable[int] | None = None,
-    **options: Any,
+    aggregation: str | None = None,
+    tz: str | tzinfo | None = None,
+    chunks: Any = None,
+    resolution: str | timedelta | None = None,
+    cycle: str | None = None,
+    time_column: str | None = None,
+    stamps: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    duplicates: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> xr.Dataset:
-    """Read a panel, a fit or a result from netCDF."""
-    data = open_netcdf(find_files(path)[0], chunks)
-    return data if aggregation is None else data.assign_coords(aggregation=aggregation)
+    """Read forecasts and observations, ready for `combine`.
+
+    A table may be wide (time, observed, a column for each expert), long (day, expert, level,
+    position, value) or a frame of the Nixtla libraries (unique_id, ds, y, a column for each
+    model). A netCDF file is opened whole, so it may also hold a fit or a result.
+
+    Parameters
+    ----------
+    path
+        A netCDF file, or tables as `read_series` takes them, or a DataFrame.
+    observed
+        The column, or in a long table the expert, that holds the observations. The default is
+        one called observed, actual, real price, y, price or the like.
+    experts
+        The experts to take, each by its name or a part of it. The default is all.
+    levels
+        The block lengths wanted, besides the finest. The default is those given, or every
+        divisor of the cycle length if only level 1 is given. Forecasts are NaN at the levels that
+        are added, and `combine` fills them.
+    aggregation
+        "mean" or "sum". The default is what the file says, else "mean".
+    tz
+        The time zone whose days count.
+    chunks
+        Open lazily, with dask chunks such as ``{"day": 256}``.
+    resolution, cycle
+        As in `from_series`.
+    time_column, stamps, date_order, decimal, duplicates, encoding, sheet
+        As in `read_series`.
+
+    Returns
+    -------
+    Dataset
+        ``forecast(expert, level, position, day)`` and ``observed(level, position, day)``, as far
+        as the input has them. A column that tells series apart, such as `unique_id` or `zone`,
+        becomes a further dimension.
+
+    Examples
+    --------
+    >>> import pandas as pd, xthief
+    >>> hours = pd.date_range("2025-01-01", periods=48, freq="h")
+    >>> table = pd.DataFrame({"time": hours, "observed": 50.0, "ARX": 48.0, "XGB": 53.0})
+    >>> dict(xthief.read_panel(table)["forecast"].sizes)
+    {'expert': 2, 'level': 8, 'position': 24, 'day': 2}
+    """
+    if aggregation is not None:
+        aggregation = choose("aggregation", aggregation, AGGREGATIONS)
+    reading = Reading(tz, time_column, stamps, date_order, decimal, duplicates, encoding, sheet)
+    files = [] if isinstance(path, pd.DataFrame) else find_files(path)
+    if len(files) == 1 and is_netcdf(files[0]):
+        if observed is not None or resolution is not None:
+            option = "resolution" if observed is None else "observed"
+            raise XthiefError(f"{option} is for tables, but {files[0]} is netCDF. Leave it out.")
+        data = open_netcdf(files[0], chunks)
+        settings = {"aggregation": aggregation, "cycle": cycle}
+        data = data.assign_coords({k: v for k, v in settings.items() if v is not None})
+        data = data if experts is None else _with_experts(data, experts)
+        data = data if tz is None else _with_zone(data, time_zone(tz))
+        hourly = "forecast" in data and "position" in data.dims and data.sizes.get("level", 1) == 1
+        return _with_levels(data, levels) if hourly or levels is not None else data
+    wanted = Wanted(observed, experts, aggregation, resolution, cycle)
+    data = from_tables(read_tables(files or path, reading), reading, wanted)
+    if "forecast" in data:
+        known = data["forecast"].notnull().any([d for d in data["forecast"].dims if d != "expert"])
+        if known.any() and not known.all():
+            warn(f"Expert {listing(data['expert'].values[~known])} has no values and is left out.")
+            data = data.isel(expert=known.values)
+    if "timezone" in data.coords or "cycle" in data.coords:
+        data = _with_duration(data)
+    return in_chunks(_with_levels(data, levels), chunks)
+
+
+def _with_experts(data: xr.Dataset, experts: Iterable[str]) -> xr.Dataset:
+    names = {str(name): name for name in data.indexes.get("expert", [])}
+    titles = dict.fromkeys(names, "")
+    parts = [experts] if isinstance(experts, str) else experts
+    chosen = list(dict.fromkeys(names[pick("experts", part, titles)] for part in parts))
+    return data.sel(expert=chosen) if chosen else data.drop_dims("expert", errors="ignore")
+
+
+def _with_zone(data: xr.Dataset, zone: tzinfo) -> xr.Dataset:
+    """State the zone of a stored panel, unless it has another."""
+    if "timezone" not in data.coords:
+        return _with_duration(data.assign_coords(timezone=zone_name(zone)))
+    if (stored := str(data["timezone"].values)) != zone_name(zone):
+        raise XthiefError(
+            f"The file's days are those of the time zone {show(stored)}, not "
+            f"{show(zone_name(zone))}. Leave tz out."
+        )
+    return data
+
+
+def _with_duration(data: xr.Dataset) -> xr.Dataset:
+    """Add the durations that the clock implies, and blank the periods that do not exist."""
+    if "duration" in data.coords:
+        return data
+    if "node" in data.dims:
+        return pack(_with_duration(unpack(data)))
+    first = canonical(next(iter(hierarchies(data).values())), "The panel")
+    labels = {"position": np.arange(1, hierarchy_of(first).length + 1), "day": first.indexes["day"]}
+    duration = xr.DataArray(periods_of(first).duration, labels, tuple(labels))
+    data = data.assign_coords(duration=duration.reindex_like(data))
+    for name, array in hierarchies(data).items():
+        exists = aggregate(
+            xr.ones_like(duration).assign_coords(duration=duration), levels=_levels(array)
+        )
+        exists = exists.notnull().reset_coords(drop=True)
+        exists = exists if "level" in array.dims else exists.squeeze("level", drop=True)
+        data[name] = array.where(exists.reindex_like(array))
+    return data
+
+
+def _levels(array: xr.DataArray) -> list[int]:
+    return list(hierarchy_of(canonical(array, str(array.name))).levels)
+
+
+def _with_levels(data: xr.Dataset, levels: Iterable[int] | None) -> xr.Dataset:
+    """Bring every variable to the levels wanted. Only observations are aggregated."""
+    if "node" in data.dims:
+        return pack(_with_levels(unpack(data), levels))
+    arrays = {name: unpack(array) for name, array in hierarchies(data).items()}
+    given = sorted({int(k) for array in arrays.values() for k in array["level"].values})
+    if levels is None and given != [1]:
+        levels = given
+    wanted = Hierarchy.of(data.sizes["position"], None if levels is None else [*levels, given[0]])
+    for name, array in arrays.items():
+        arrays[name] = array.reindex(level=list(wanted.levels))
+        if name == "observed":
+            finest = int(array["level"].min())
+            built = aggregate(array, levels=[k for k in wanted.levels if k % finest == 0])
+            arrays[name] = arrays[name].fillna(built.reindex(level=list(wanted.levels)))
+    others = data.drop_vars([*arrays, "level"], errors="ignore")
+    return xr.Dataset({**arrays, **others.data_vars}, attrs=data.attrs)

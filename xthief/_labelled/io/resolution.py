@@ -60,7 +60,7 @@ def finest_step(times: pd.DatetimeIndex) -> int:
     return step
 
 
-def _lengths(times: pd.DatetimeIndex, finest: int) -> Ints:
+def period_lengths(times: pd.DatetimeIndex, finest: int) -> Ints:
     """How long each value lasts: `finest`, except in stretches of regular steps up to an hour."""
     if finest >= HOUR or len(times) < 2:
         return np.full(len(times), finest)
@@ -109,7 +109,7 @@ def on_clock(
     merged = np.empty((frame.shape[1], len(edges)))
     for row, (name, column) in zip(merged, frame.items(), strict=True):
         known = column.dropna()
-        lengths = _lengths(known.index, finest)
+        lengths = period_lengths(known.index, finest)
         if resolution is None and (lengths > finest).any():
             raise _change(name, known.index, lengths, finest)
         parts = lengths // atom
@@ -121,3 +121,10 @@ def on_clock(
     if aggregation == "mean":
         merged /= np.diff(edges, append=len(atoms))
     return clock, days, merged
+
+
+def resample(frame: pd.DataFrame, resolution: str | timedelta, aggregation: str) -> pd.DataFrame:
+    """Bring a frame to one resolution. A period that is not wholly known is NaN."""
+    cycle = "day" if parse_step(resolution) < DAY else "year"
+    clock, days, values = on_clock(frame, cycle, resolution, aggregation)
+    return pd.DataFrame(values.T, clock.starts(days), frame.columns)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xthief._errors import XthiefError, choose, listing, show, warn, whole_number
 from xthief._kernels.hierarchy import AGGREGATIONS
-from xthief._labelled.io.clock import Clock, time_zone
+from xthief._labelled.io.clock import Clock, Periods, time_zone
 from xthief._labelled.io.repeats import recall, remember
 from xthief._labelled.io.resolution import on_clock
 from xthief._labelled.io.zones import localize, one_row_each
@@ -67,7 +67,7 @@ def from_series(
     clock, days, values = on_clock(frame, cycle, resolution, aggregation)
     periods = clock.periods(days)
     cells = np.zeros((len(values), *periods.duration.shape))
-    np.add.at(cells, (slice(None), periods.position, periods.day), values)
+    np.add.at(np.moveaxis(cells, 0, -1), (periods.position, periods.day), values.T)
     cells /= np.where(periods.duration, periods.duration, np.nan)
 
     coords = {"position": np.arange(1, clock.length + 1), "day": days, **clock.coords()}
@@ -133,7 +133,7 @@ def clock_of(packed: xr.DataArray) -> Clock:
     for name, kinds in labels.items():
         if len(kinds) > 1:
             raise XthiefError(f"The data mixes the {name}s {listing(kinds)}. Select one.")
-    days = packed.indexes.get("day")
+    days = packed.indexes.get("day", pd.Index([]))
     monthly = isinstance(days, pd.DatetimeIndex) and len(days) > 1 and (days.day == 1).all()
     if monthly and not labels:
         raise XthiefError(
@@ -144,17 +144,23 @@ def clock_of(packed: xr.DataArray) -> Clock:
     return Clock.of_length(str(labels.get("cycle", ["day"])[0]), hierarchy_of(packed).length, zone)
 
 
-def unfold(packed: xr.DataArray, level: int) -> xr.DataArray:
-    """One level of a canonical array along `time`, with `day` and `position` as coordinates."""
-    tree, clock, days = hierarchy_of(packed), clock_of(packed), packed.indexes["day"]
-    if whole_number("level", level) not in tree.levels:
-        raise XthiefError(f"There is no level {level}. Choose from {listing(tree.levels, 30)}.")
+def periods_of(packed: xr.DataArray) -> Periods:
+    """The periods of a canonical array's days."""
+    clock, days = clock_of(packed), packed.indexes["day"]
     if not isinstance(days, pd.DatetimeIndex) or (clock.day_of(days) != days).any():
         raise XthiefError(
             f"Days such as {show(days[-1])} are not the local midnight at which a {clock.cycle} "
             "starts, so they have no times. Relabel them with .assign_coords(day=...)."
         )
-    periods = clock.periods(days)
+    return clock.periods(days)
+
+
+def unfold(packed: xr.DataArray, level: int) -> xr.DataArray:
+    """One level of a canonical array along `time`, with `day` and `position` as coordinates."""
+    tree, clock, days = hierarchy_of(packed), clock_of(packed), packed.indexes["day"]
+    if whole_number("level", level) not in tree.levels:
+        raise XthiefError(f"There is no level {level}. Choose from {listing(tree.levels, 30)}.")
+    periods = periods_of(packed)
     duration = periods.duration.reshape(-1, level, len(days)).sum(axis=1)
     stated = duration_of(packed).values[tree.nodes(level)]
     blocks = packed.variable.isel(node=tree.nodes(level)).transpose(..., "node", "day").compute()

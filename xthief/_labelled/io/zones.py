@@ -1,35 +1,192 @@
 """Place times on the true timeline: find their zone, and settle the hours that repeat."""
 
-from datetime import tzinfo
+from collections.abc import Callable
+from datetime import timedelta, timezone, tzinfo
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from xthief._errors import XthiefError, listing, show, warn
+from xthief._kernels import Floats
+from xthief._labelled.io.clock import seconds, time_zone
+
+Mask = NDArray[np.bool_]
+Where = Callable[[int], str]
+"""Names the place of a row, for messages."""
+
+# UTC offsets are matched against these zones, in this order.
+_ZONES = (
+    *("UTC", "CET", "WET", "EET"),
+    *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles"),
+    *("Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland"),
+)
+NAME_THE_ZONE = 'pass the time zone, as in tz="Europe/Berlin"'
 
 
-def one_row_each(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Sort by time and merge rows of the same time, unless they contradict each other."""
+class Stamps(NamedTuple):
+    """Times as they are written. NaN stands for what a row does not say."""
+
+    wall: pd.DatetimeIndex
+    offset: Floats
+    """Seconds ahead of UTC."""
+    summer: Floats
+    """1 in summer time and 0 in winter time, which tells the two repeated hours apart."""
+    zone: str | tzinfo | None = None
+
+
+def _in_zone(wall: pd.DatetimeIndex, zone: tzinfo, summer: Mask | bool) -> pd.DatetimeIndex:
+    """Wall-clock times in a zone. Those that it skips become NaT."""
+    return wall.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT")
+
+
+def skipped_and_repeated(wall: pd.DatetimeIndex, zone: tzinfo) -> tuple[Mask, Mask]:
+    """Which wall-clock times do not exist in a zone, and which exist twice."""
+    early, late = _in_zone(wall, zone, True), _in_zone(wall, zone, False)
+    return early.isna(), early.notna() & (early != late)
+
+
+def skipped_somewhere(wall: pd.DatetimeIndex) -> Mask:
+    """Which wall-clock times fall in the hour that Europe or North America skips in spring."""
+    return np.any([_in_zone(wall, time_zone(zone), True).isna() for zone in _ZONES[1:5]], axis=0)
+
+
+def _by_offset(
+    stamps: Stamps, known: list[tzinfo], group: Floats, where: Where
+) -> pd.DatetimeIndex:
+    """Times that have UTC offsets, in the zone that explains the most of them."""
+    wall, offset = stamps.wall, stamps.offset.astype(np.int64)
+    utc = (wall - pd.to_timedelta(offset, unit="s")).tz_localize("UTC")
+    if (wild := (offset < -12 * 3_600) | (offset > 14 * 3_600)).any():
+        raise XthiefError(f"{where(int(wild.argmax()))}: no zone has that UTC offset. Correct it.")
+    fixed = timezone(timedelta(seconds=int(np.sort(offset)[len(offset) // 2])))
+    misfits = []
+    for zone in (*known, *map(time_zone, _ZONES), fixed):
+        misfits.append((utc.tz_convert(zone).tz_localize(None) != wall, zone))
+        if not misfits[-1][0].any():
+            return utc.tz_convert(zone)
+    odd, zone = min(misfits, key=lambda misfit: misfit[0].sum())
+    first = int(odd.argmax())
+    if odd.sum() > max(3, 0.02 * len(odd)):
+        if known:
+            return utc.tz_convert(known[0])
+        raise XthiefError(
+            f"{where(first)}: the UTC offsets fit no time zone that xthief tries, so it is not "
+            f"clear when a day starts. To settle it, {NAME_THE_ZONE}."
+        )
+    written = utc.tz_convert(zone)
+    mended = written.where(~odd, wall.tz_localize(zone, ambiguous="NaT", nonexistent="NaT"))
+    clashes = [pd.MultiIndex.from_arrays([group, t]).duplicated().sum() for t in (mended, written)]
+    mend = not mended.hasnans and clashes[0] < clashes[1]
+    warn(
+        f"{where(first)}: the UTC offset at {listing(wall[odd].astype(str))} is not that of "
+        f"{zone}, which the other rows follow. "
+        + (
+            "As written it falls on another row, so the clock time is kept and the offset mended."
+            if mend
+            else "It is taken as written."
+        )
+    )
+    return mended if mend else written
+
+
+def _first_pass(wall: pd.DatetimeIndex, values: Floats, group: Floats, ordered: int) -> Mask:
+    """Of rows in the repeated hour, those that come first. Copies of a row go with that row."""
+    content = pd.util.hash_pandas_object(pd.DataFrame(values), index=False).to_numpy()
+    rows = pd.Series(content)[:: ordered or 1]
+    alike = rows.groupby([group[rows.index], seconds(wall)[rows.index]])
+    twin = (alike.transform("nunique") == 1) & (alike.cumcount() > 0)
+    return ((rows == alike.transform("first")) & ~twin).sort_index().to_numpy()
+
+
+def _by_clock(
+    stamps: Stamps, zone: tzinfo, values: Floats, group: Floats, where: Where
+) -> pd.DatetimeIndex:
+    """Wall-clock times in a zone. The order of the rows tells the two repeated hours apart."""
+    wall = stamps.wall
+    skipped, repeated = skipped_and_repeated(wall, zone)
+    if (impossible := skipped & ~np.isnan(values).all(axis=1)).any():
+        row = int(impossible.argmax())
+        raise XthiefError(
+            f"{where(row)} has a value at {wall[row]}, which the clocks of {zone} skip. If every "
+            'day has 24 hours, leave tz out. If the times are in UTC, pass tz="UTC" and convert '
+            "them afterwards."
+        )
+    summer = stamps.summer == 1
+    if (open_ := np.flatnonzero(repeated & np.isnan(stamps.summer))).size:
+        steps = pd.Series(seconds(wall)[~repeated]).groupby(group[~repeated]).diff().dropna()
+        ordered = 1 if (steps >= 0).all() else -1 if (steps <= 0).all() else 0
+        summer[open_] = _first_pass(wall[open_], values[open_], group[open_], ordered)
+        alone = ~pd.MultiIndex.from_arrays([group[open_], wall[open_]]).duplicated(keep=False)
+        if alone.any() or not ordered:
+            row = open_[alone.argmax()]
+            warn(
+                f"{where(row)}: {wall[row]} happens twice in {zone}, "
+                + (
+                    "but stands once. It is taken as summer time, and the other is unknown."
+                    if alone.any()
+                    else "and the rows are not in order. The upper one is taken as summer time."
+                )
+            )
+    return _in_zone(wall, zone, summer)
+
+
+def place(
+    stamps: Stamps, tz: tzinfo | None, values: Floats, group: Floats, where: Where
+) -> pd.DatetimeIndex:
+    """The time of each row: in `tz`, else in the zone that the stamps show, else naive.
+
+    Empty rows in a skipped hour get NaT. Rows of one `group` belong to one series of one file.
+    """
+
+    def part(rows: Mask) -> tuple[Stamps, Where]:
+        chosen = Stamps(stamps.wall[rows], stamps.offset[rows], stamps.summer[rows])
+        return chosen, lambda row: where(np.flatnonzero(rows)[row])
+
+    known = [time_zone(zone) for zone in (stamps.zone, tz) if zone is not None]
+    if (exact := ~np.isnan(stamps.offset)).any():
+        chosen, there = part(exact)
+        times = _by_offset(chosen, known, group[exact], there)
+        if not exact.all():
+            chosen, there = part(~exact)
+            rest = _by_clock(chosen, times.tz, values[~exact], group[~exact], there)
+            times = times.append(rest)[np.argsort(np.argsort(~exact, kind="stable"))]
+    elif known:
+        times = _by_clock(stamps, known[0], values, group, where)
+    else:
+        return stamps.wall
+    return times if tz is None else times.tz_convert(tz)
+
+
+def localize(frame: pd.DataFrame, zone: tzinfo, name: str) -> pd.DataFrame:
+    """Give a zone to a frame indexed by wall-clock times."""
+    unsaid = np.full(len(frame), np.nan)
+    stamps = Stamps(frame.index, unsaid, unsaid)
+    times = place(stamps, zone, frame.to_numpy(), np.zeros(len(frame)), lambda _: name)
+    return frame.set_axis(times)[times.notna()]
+
+
+def one_row_each(frame: pd.DataFrame, name: str, duplicates: str | None = None) -> pd.DataFrame:
+    """Sort the rows and merge those of one label. Only `duplicates` can settle a contradiction."""
     if not frame.index.has_duplicates:
         return frame.sort_index()
-    rows = frame.groupby(level=0)
+    rows = frame.groupby(level=list(range(frame.index.nlevels)))
+    if duplicates is not None:
+        return rows.agg(duplicates)
     least, most = rows.min(), rows.max()
     # A spreadsheet keeps 15 digits, so a copy of a number may differ in its last.
     if (clash := ~np.isclose(least, most, rtol=1e-12, atol=0, equal_nan=True)).any():
         row, column = np.argwhere(clash)[0]
-        label, time = frame.columns[column], least.index[row]
-        advice = 'If the clocks go back then, pass the time zone, as in tz="Europe/Berlin". '
+        at, label = least.index[row], frame.columns[column]
+        naive = isinstance(at, pd.Timestamp) and at.tz is None
+        if isinstance(at, tuple):
+            at = ", ".join(f"{n} {show(v)}" for n, v in zip(frame.index.names, at, strict=True))
         raise XthiefError(
-            f"{name} has two values for {time}{f' in {show(label)}' if label else ''}: "
-            f"{least.iat[row, column]:.10g} and {most.iat[row, column]:.10g}. "
-            f"{advice if time.tz is None else ''}"
-            'Remove one, or read the files with duplicates="first", "last" or "mean".'
+            f"{name} has two values for {at}"
+            + ("" if label is None else f" in {listing(np.ravel(label).tolist())}")
+            + f": {least.iat[row, column]:.10g} and {most.iat[row, column]:.10g}. "
+            + (f"If the clocks go back then, {NAME_THE_ZONE}. Otherwise r" if naive else "R")
+            + 'emove one, or read with duplicates="first", "last" or "mean".'
         )
     return rows.first()
-
-
-def localize(frame: pd.DataFrame, zone: tzinfo, name: str) -> pd.DataFrame:
-    """Give wall-clock times their zone."""
-    wall = frame.index
-    times = wall.tz_localize(zone, ambiguous=~wall.duplicated(), nonexistent="NaT")
-    return frame.set_axis(times)[times.notna()]

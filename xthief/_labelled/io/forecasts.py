@@ -1,0 +1,289 @@
+"""Turn wide and long tables of forecasts into labelled arrays."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xthief._errors import XthiefError, listing, show
+from xthief._kernels.hierarchy import Hierarchy
+from xthief._labelled.io.clock import Clock, seconds
+from xthief._labelled.io.parsing.numbers import cell_error
+from xthief._labelled.io.parsing.options import Reading
+from xthief._labelled.io.parsing.records import (
+    KEYS,
+    find_keys,
+    in_one_zone,
+    name_of,
+    series_numbers,
+    spread,
+    units_of,
+)
+from xthief._labelled.io.parsing.tables import Table, label, pick
+from xthief._labelled.io.parsing.times import TimeColumns, whole_numbers
+from xthief._labelled.io.resolution import finest_step
+from xthief._labelled.io.series import from_series
+from xthief._labelled.io.zones import one_row_each
+from xthief._labelled.layout import check_memory
+
+# Names of the observations. The first that is present counts.
+_OBSERVED = (
+    "(observed|observations?|obs|actuals?|real|reali[sz]ed|truth|true|y|y_true)([ _]price)?",
+    "price|target",
+)
+_EXPERT = "expert|model|forecaster"
+_VALUE = "value|forecast|prediction|y_?hat|y_pred"
+# Calendar helpers, and the bounds of Nixtla's intervals, are numbers but not forecasts.
+_NOT_FORECASTS = (
+    rf"{KEYS}|id|row|year|month|week|day|hour|minute|weekday|weekend|holiday|day_?of_?week|dow|"
+    r"cutoff|horizon|duration|level|position|.*-(lo|hi)-[\d.]+"
+)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Which columns to take, and how to fold them. `read_panel` documents each."""
+
+    observed: str | None
+    experts: Iterable[str] | None
+    aggregation: str | None
+    resolution: str | timedelta | None
+    cycle: str | None
+
+
+def from_tables(tables: Sequence[Table], reading: Reading, wanted: Wanted) -> xr.Dataset:
+    """The forecasts and observations in some tables, at the levels that these give."""
+    parts = [_Forecasts(table, reading) for table in tables]
+    name = name_of(tables)
+    if len({(part.by_node, tuple(part.dims)) for part in parts}) > 1:
+        raise XthiefError(
+            f"{name} mixes tables with different labels (level, position, zone). Give them the "
+            "same columns, or read them apart and join them with xarray.merge."
+        )
+    titles = {series: title for part in parts for series, title in part.titles.items()}
+    truth, experts = _roles(titles, wanted, name)
+    frames = [frame for part in parts for frame in part.read([*filter(None, [truth]), *experts])]
+    rows = pd.concat(in_one_zone(frames) if all(part.when for part in parts) else frames)
+    aggregation = wanted.aggregation or parts[0].stated("aggregation") or "mean"
+    cycle = wanted.cycle or parts[0].stated("cycle") or "day"
+    if parts[0].by_node:
+        if wanted.resolution is not None:
+            raise XthiefError(f"{name} gives levels and positions, so leave resolution out.")
+        array = _from_nodes(rows, name, reading, aggregation, cycle)
+    else:
+        rows = one_row_each(rows, name, reading.duplicates)
+        named = rows.set_axis([" ".join(column) for column in rows], axis=1)
+        array = from_series(named, [1], aggregation, resolution=wanted.resolution, cycle=cycle)
+    columns = pd.MultiIndex.from_tuples([c for c in rows if isinstance(c, tuple)])
+    array = _unstacked(array, columns, parts[0].dims)
+
+    used = {column for part in parts for column in part.columns([truth, *experts])}
+    units = units_of(tables, used)
+    if len({unit.lower() for unit in units.values()}) > 1:
+        stated = ", ".join(f"{show(column)} in {unit}" for column, unit in sorted(units.items()))
+        raise XthiefError(f"{name} has {stated}. Name the forecasts as experts=, or convert them.")
+    if units:
+        array.attrs["units"] = min(units.values())
+    variables = {"forecast": array.sel(expert=experts)} if experts else {}
+    if truth is not None:
+        variables["observed"] = array.sel(expert=truth, drop=True)
+    return xr.Dataset(variables)
+
+
+def _roles(titles: dict[str, str], wanted: Wanted, name: str) -> tuple[str | None, list[str]]:
+    """Which series is the truth, and which are the experts."""
+    if not titles:
+        raise XthiefError(f"{name} has no column of forecasts or observations.")
+    fitting = ([s for s in titles if re.fullmatch(names, s, re.IGNORECASE)] for names in _OBSERVED)
+    found = next(filter(None, fitting), [])
+    if wanted.observed is not None:
+        found = [pick("observed", wanted.observed, titles)]
+    if len(found) > 1:
+        raise XthiefError(f"{name} has the columns {listing(found)}. Name one as observed=.")
+    others = {series: title for series, title in titles.items() if series not in found}
+    chosen = [wanted.experts] if isinstance(wanted.experts, str) else wanted.experts
+    experts = others if chosen is None else [pick("experts", part, others) for part in chosen]
+    if not found and not experts:
+        raise XthiefError(f"Name one of the columns {listing(titles, 30)} as observed=.")
+    return next(iter(found), None), list(dict.fromkeys(experts))
+
+
+class _Forecasts:
+    """One table: a series in each column, or in the rows that bear each expert's name."""
+
+    def __init__(self, table: Table, reading: Reading) -> None:
+        self.table, self.reading = table, reading
+        self.nodes = {name: c for name in ("level", "position") for c in table.named(name)[:1]}
+        self.by_node = bool(self.nodes)
+        self.when = TimeColumns.find(table, reading.time_column)
+        if self.when is None and not ("position" in self.nodes and table.named("day")):
+            self.when = TimeColumns.require(table, reading.time_column)
+        if self.when is not None and "position" in self.nodes:
+            self.when = self.when.without_numbering()
+        when = self.when.columns if self.when else table.named("day")[:1]
+        self.expert = next(iter(table.named(_EXPERT)), None)
+        always = [self.expert] if self.expert else []
+        self.keys = find_keys(table, dict.fromkeys([*when, *self.nodes.values()]), always)
+        self.dims = [key for key in self.keys if key != self.expert]
+        numeric = [c for c in table.numeric if c not in (*when, *self.keys)]
+        numeric = [c for c in numeric if c not in table.named(_NOT_FORECASTS)]
+        self.value = None
+        if self.expert is not None:
+            others = [c for c in numeric if c not in table.named(_OBSERVED[0])]
+            values = [c for c in others if c in table.named(_VALUE)] or others
+            if len(values) != 1:
+                raise XthiefError(
+                    f"{table.name} has the column {show(self.expert)}, so it needs one called "
+                    f'"value" for the forecasts. It has {listing(table.titles, 10)}.'
+                )
+            self.value = values[0]
+            numeric = [
+                c for c in numeric if c in table.named("|".join(_OBSERVED)) and c != self.value
+            ]
+        self.titles = {column: table.titles[column] for column in numeric}
+        self.names = list(self.keys[self.expert].unique()) if self.expert else []
+        self.titles |= {name: name for name in self.names}
+
+    def stated(self, setting: str) -> str | None:
+        """The value of a column that holds a setting, as `write` adds them."""
+        cells = {
+            label(c).lower() for name in self.table.named(setting) for c in self.table.sample(name)
+        }
+        return cells.pop() if len(cells) == 1 else None
+
+    def columns(self, series: Iterable[str | None]) -> list[str]:
+        """The columns that hold some series."""
+        own = (self.value if name in self.names else name for name in series if name in self.titles)
+        return list(dict.fromkeys(filter(None, own)))
+
+    def _node_labels(self) -> dict[str, Any]:
+        meaning = {"level": 'the block length, so 1 for "1H"', "position": "1 for the first block"}
+        labels = {n: whole_numbers(self.table, c, meaning[n]) for n, c in self.nodes.items()}
+        for name, numbers in labels.items():
+            if numbers.min() < 1:
+                cells = self.table.cells[self.nodes[name]]
+                raise cell_error(cells, int(numbers.argmin()), f"is below 1. Give {meaning[name]}")
+        return labels
+
+    def read(self, series: list[str]) -> list[pd.DataFrame]:
+        """Frames by time or day, with a column (series, *keys) for each, and the node's labels."""
+        if not (columns := self.columns(series)):
+            return []
+        table, nodes = self.table, self._node_labels()
+        values = np.column_stack([table.numbers(c, self.reading.decimal) for c in columns])
+        if self.when is None:
+            index = pd.Index(_typed_labels(table.cells[table.named("day")[0]].map(label)))
+        else:
+            levels = {"level": nodes["level"]} if "level" in nodes else {}
+            index = self.when.read(self.reading, values, series_numbers(self.keys.assign(**levels)))
+        frames = []
+        for key, rows in spread(
+            pd.DataFrame(values, index, columns).assign(**nodes), self.keys
+        ).items():
+            expert, *others = key if self.expert else (None, *key)
+            names = {c: (expert if c == self.value else c, *others) for c in columns}
+            kept = {c: name for c, name in names.items() if name[0] in series} | {
+                n: n for n in nodes
+            }
+            headings = pd.Index(list(kept.values()), dtype=object, tupleize_cols=False)
+            frames.append(rows.loc[rows.index.notna(), list(kept)].set_axis(headings, axis=1))
+        return frames
+
+
+def _typed_labels(texts: Iterable[str]) -> list[Any]:
+    """Labels as numbers, if they are all written as such."""
+    texts = list(texts)
+    numeric = all(re.fullmatch(r"-?(0|[1-9]\d{0,15})(\.\d+)?", text) for text in set(texts))
+    return pd.to_numeric(texts).tolist() if numeric else texts
+
+
+def _from_nodes(
+    rows: pd.DataFrame, name: str, reading: Reading, aggregation: str, cycle: str
+) -> xr.DataArray:
+    """Scatter rows that give their own level and position into (expert, level, position, day)."""
+    values = rows[[column for column in rows if isinstance(column, tuple)]]
+    if not (filled := values.notna().any(axis=1).to_numpy()).any():
+        raise XthiefError(f"{name} has no values. Check the export.")
+    rows, values, times = rows[filled], values[filled], rows.index[filled]
+    level = rows["level"].to_numpy(int) if "level" in rows else np.ones(len(rows), dtype=int)
+    day, coords = times, {"aggregation": aggregation}
+    if isinstance(times, pd.DatetimeIndex):
+        wall = times.tz_localize(None)
+        day = wall.normalize() if cycle == "day" else Clock(cycle, 1, None).day_of(times)
+        coords |= Clock(cycle, 1, times.tz).coords()
+    if "position" in rows:
+        position = rows["position"].to_numpy(int)
+    else:
+        step, rest = divmod(
+            finest_step(times[level == level.min()].unique().sort_values()), level.min()
+        )
+        block, astray = np.divmod(seconds(wall) - seconds(day), max(step, 1) * level)
+        # The block that holds the skipped hour starts late.
+        if rest or cycle != "day" or (astray.astype(bool) & (times.tz is None)).any():
+            raise XthiefError(f'The times of {name} do not start blocks. Add a column "position".')
+        position = block + 1
+    tree = _hierarchy(level, position, day, name, aggregation)
+
+    index = pd.MultiIndex.from_arrays(
+        [day, level, position, times], names=("day", "level", "position", "time")
+    )
+    values = values.set_axis(index.droplevel("time") if (times == day).all() else index)
+    cells = one_row_each(values, name, reading.duplicates).groupby(level=[0, 1, 2])
+    # A block of the repeated hour may stand twice, as `to_series` gives it.
+    merged = cells.mean()
+    if aggregation == "sum":
+        merged = merged.where(
+            (merged.index.get_level_values(1) == 1)[:, None] & merged.notna(),
+            cells.sum(min_count=1),
+        )
+    days = merged.index.unique(0)
+    shape = (merged.shape[1], len(tree.levels), tree.length, len(days))
+    check_memory(np.prod(shape, dtype=float), name, "Check its levels and positions.")
+    array = np.full(shape, np.nan)
+    day, level, position = (merged.index.get_level_values(n) for n in range(3))
+    array[:, pd.Index(tree.levels).get_indexer(level), position - 1, days.get_indexer(day)] = (
+        merged.T
+    )
+    labels = {"level": list(tree.levels), "position": np.arange(1, tree.length + 1), "day": days}
+    return xr.DataArray(array, {**labels, **coords}, ("expert", *labels))
+
+
+def _hierarchy(level: Any, position: Any, day: pd.Index, name: str, aggregation: str) -> Hierarchy:
+    """The hierarchy whose length most levels agree on."""
+    reach = pd.Series(level * position).groupby(level).max()
+    length = max(Counter(reach).most_common(1)[0][0], level.max())
+    daily = Counter(pd.Series(level * position).groupby(day).max()).most_common(1)[0][0]
+    length = daily if 24 * length == 25 * daily else length
+    if (beyond := level * position > length).any():
+        row = beyond.argmax()
+        raise XthiefError(
+            f"{name} has position {position[row]} at level {level[row]} on day {show(day[row])}, "
+            f"but the cycle has {length} periods. A position counts the blocks of its level by the "
+            'clock. If it numbers the periods of a 25-hour day, call the column "period".'
+        )
+    return Hierarchy.of(int(length), np.unique(level), aggregation)
+
+
+def _unstacked(array: xr.DataArray, columns: pd.MultiIndex, dims: list[str]) -> xr.DataArray:
+    """Give each key a dimension of its own, with labels in order of appearance."""
+    labels = [columns.unique(at) for at in range(columns.nlevels)]
+    shape = (*map(len, labels), *array.shape[1:])
+    check_memory(
+        np.prod(shape, dtype=float), f"A panel along {listing(dims)}", "Drop such columns."
+    )
+    values = np.full(shape, np.nan)
+    at = tuple(known.get_indexer(columns.get_level_values(n)) for n, known in enumerate(labels))
+    values[at] = array.values
+    coords: dict[Any, Any] = {"expert": list(labels[0])}
+    coords |= {dim: _typed_labels(known) for dim, known in zip(dims, labels[1:], strict=True)}
+    shared = array.drop_vars("expert", errors="ignore").coords
+    result = xr.DataArray(
+        values, {**coords, **shared}, (*coords, *array.dims[1:]), attrs=array.attrs
+    )
+    return result.transpose(*dims, ...)

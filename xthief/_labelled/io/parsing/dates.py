@@ -1,0 +1,195 @@
+"""Read dates and times in the spellings that people use, without guessing their order."""
+
+import re
+from datetime import date
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from xthief._errors import show
+from xthief._labelled.io.clock import DAY, HOUR
+from xthief._labelled.io.parsing.numbers import cell_error, number
+from xthief._labelled.io.zones import Stamps
+
+# Each zone's abbreviations, for winter and for summer.
+_ABBREVIATIONS = [
+    ("CET", "CET", "CEST"),
+    ("CET", "MEZ", "MESZ"),
+    ("EET", "EET", "EEST"),
+    ("WET", "WET", "WEST"),
+    ("Europe/London", "GMT", "BST"),
+    ("America/New_York", "EST", "EDT"),
+    ("America/Chicago", "CST", "CDT"),
+    ("America/Denver", "MST", "MDT"),
+    ("America/Los_Angeles", "PST", "PDT"),
+]
+ZONE_OF = {name: zone for zone, *names in _ABBREVIATIONS for name in names}
+_SUMMER = {summer for *_, summer in _ABBREVIATIONS}
+
+# How each month begins in English, German, Spanish, French, Italian and Dutch.
+_MONTHS = (
+    *("jan|jän|ene|gen", "feb|fév|fev", "mar|mär|mrz|maa|mrt", "apr|abr|avr", "may|mai|mag|mei"),
+    *("jun|juin|giu", "jul|juil|lug", "aug|ago|aoû|aou", "sep|set", "oct|okt|ott", "nov"),
+    "dec|dez|dic|déc",
+)
+_WORD = rf"(?:{'|'.join(_MONTHS)})[^\W\d_]*\.?"
+_DATE = rf"""
+    \d{{4}} (?:[-./\ ]|年) \ ? \d\d? (?:[-./\ ]|月) \ ? \d\d? [.日]?
+  | \d\d? [-./] \ ? \d\d? [-./] \ ? (?:\d{{4}}|\d\d)
+  | \d\d? (?:st|nd|rd|th|\.)? [-/\ ]? (?:de\ )? {_WORD} [-/,\ ]* (?:de\ )? (?:\d{{4}}|\d\d)
+  | {_WORD} [-/\ ] \ ? \d\d? (?:st|nd|rd|th)? [-/,\ ]+ \d{{4}}
+  | \d{{4}} [-/\ ] {_WORD} [-/\ ] \d\d?
+  | (?:19|20) \d\d (?:0[1-9]|1[0-2]) [0-3]\d (?=[T_\ ]\d)
+  | (?:19|20) \d\d - (?:0[1-9]|1[0-2]) $
+"""
+_STAMP = re.compile(
+    rf"""
+    '? (?: [^\W\d]{{2,10}} \.? ,? \  )??  # The weekday.
+    ({_DATE})
+    (?: (?: T | _ | ,? \ + (?: at\  | -\ (?=\d\d?:) )? ) (.*) )?
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
+_CLOCK = re.compile(
+    rf"""
+    (?: (?P<hour>\d\d?)
+        (?: [:.h]? (?P<minute>[0-5]\d) (?: [:.]? (?P<second>[0-5]\d (?:[.,]\d+)?) )? )?
+        \s* (?: (?P<half>[ap]) \.? \s? m \.? | Uhr | h )? )?
+    \s* (?: \(? (?P<name>{"|".join(ZONE_OF)}|UTC|Z) \)? )?
+    \s* (?: (?P<sign>[+-]) (?P<hours>[0-2]?\d) (?: :? (?P<minutes>[0-5]\d) )? )?
+    (?: \s? \[ [\w/]+ \] )?
+    (?: \s* (?: [-\u2013] \s | \u2013 | to \s | bis \s ) .* )?  # The end of an interval.
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
+_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+def is_date(cell: object) -> bool:
+    """Whether a cell looks like a date, with or without a time."""
+    return isinstance(cell, str) and _STAMP.fullmatch(cell) is not None
+
+
+def is_clock(cell: object) -> bool:
+    """Whether a cell looks like a time of day, or a span of two."""
+    shaped = isinstance(cell, str) and re.match(
+        r"\d\d?(:\d\d| ?[-\u2013] ?\d\d?$| ?[ap]m)", cell, re.I
+    )
+    return bool(shaped) and not is_date(cell)
+
+
+def _clock(text: str) -> tuple[float, float, str]:
+    """The seconds since midnight (NaN if unreadable), the UTC offset and the zone's name."""
+    if not (match := _CLOCK.fullmatch(text)):
+        return np.nan, np.nan, ""
+    part = match.groupdict("0")
+    hour, name = int(part["hour"]), (match["name"] or "").upper()
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"].lower() == "p") if hour <= 12 else 99
+    elapsed = round(
+        HOUR * hour + 60 * int(part["minute"]) + float(part["second"].replace(",", "."))
+    )
+    offset = 0.0 if name in ("UTC", "Z", "GMT") else np.nan
+    if match["sign"]:
+        offset = int(f"{match['sign']}1") * (HOUR * int(part["hours"]) + 60 * int(part["minutes"]))
+    return elapsed if elapsed <= DAY else np.nan, offset, name if np.isnan(offset) else ""
+
+
+@lru_cache(maxsize=2**14)
+def _date(text: str, order: str) -> date | None:
+    """A date under one order of its numbers. A long year or a month's name overrides that."""
+    parts = re.findall(r"\d+", text)
+    if word := re.search(_WORD, text, re.IGNORECASE):
+        month = next(n for n, start in enumerate(_MONTHS, 1) if re.match(start, word[0], re.I))
+        parts, order = [parts[0], str(month), parts[1]], "dmy"
+    elif len(parts) < 3:
+        parts = [parts[0][:4], parts[0][4:6], parts[0][6:]] if len(parts) == 1 else [*parts, "1"]
+    field = dict(zip("ymd" if len(parts[0]) == 4 else order, parts, strict=True))
+    year = int(field["y"])
+    if len(field["y"]) == 2:
+        year += 2000 if year < 70 else 1900
+    try:
+        return date(year, int(field["m"]), int(field["d"])) if 1800 < year < 2200 else None
+    except ValueError:
+        return None
+
+
+def _dates(cells: pd.Series, texts: list[str], order: str | None, usual: str | None) -> pd.Index:
+    """The dates in the one order that fits them all."""
+    codes, distinct = pd.factorize(np.array(texts, dtype=object))
+    read = {
+        name: pd.DatetimeIndex([_date(text, name) for text in distinct])
+        for name in ([order] if order else _ORDERS)
+    }
+    best = min(read, key=lambda name: read[name].isna().sum())
+    if read[best].hasnans:
+        row = int(read[best].isna()[codes].argmax())
+        fits = any(_date(texts[row], name) for name in _ORDERS)
+        cause = f"is not a date with the {_ORDERS[best]}" if fits else "is not a date"
+        raise cell_error(cells, row, f"{cause}. Correct it{', or date_order=' * bool(order)}")
+    rivals = {name: dates for name, dates in read.items() if not dates.hasnans}
+    if "ymd" in rivals and np.ptp(rivals["ymd"]) >= np.ptp(rivals[best]) and best != "ymd":
+        del rivals["ymd"]  # Nearly any short year can be a day: only a closer fit counts.
+    if "dmy" in rivals and not any(re.match(r"\d\d?[-/]", text) for text in distinct):
+        rivals.pop("mdy", None)  # No one writes the month first with dots.
+    if usual in rivals:
+        return rivals[usual][codes]
+    for name, dates in rivals.items():
+        if (differ := (dates != read[best])[codes]).any():
+            row = int(differ.argmax())
+            raise cell_error(
+                cells,
+                row,
+                f"could be {show(read[best][codes[row]])} or {show(dates[codes[row]])}. "
+                f'Pass date_order="{best}" ({_ORDERS[best]}) or "{name}" ({_ORDERS[name]})',
+            )
+    return read[best][codes]
+
+
+def as_text(cell: str | float) -> str | float:
+    """Spell out a time given as a number: YYYYMMDD[HH[MM[SS]]], Unix time or Excel's day count."""
+    value = number(cell, ".") or number(cell, ",")
+    if value is None or not 20_000 < value < 1e14:
+        return cell
+    if digits := re.fullmatch(r"((?:19|20)\d\d[01]\d[0-3]\d)((?:\d\d){0,3})", f"{value:.15g}"):
+        return f"{digits[1]} {digits[2] or '00'}"
+    if value < 80_000:
+        return str(pd.Timestamp("1899-12-30") + pd.Timedelta(minutes=round(value * 1_440)))
+    unix = value / 1_000 if value > 1e11 else value
+    return str(pd.Timestamp(round(unix), unit="s", tz="UTC")) if 3e8 < unix < 4e9 else cell
+
+
+def read_stamps(
+    cells: pd.Series, order: str | None, usual: str | None, *, midnight_ends: bool = False
+) -> Stamps:
+    """Read a column of dates or times. `usual` is the order to take if several fit."""
+    matches = [_STAMP.fullmatch(str(cell)) for cell in cells]
+    codes, distinct = pd.factorize(np.array([(m[2] or "") if m else "?" for m in matches], object))
+    elapsed, offset, names = (
+        np.array(part)[codes] for part in zip(*map(_clock, distinct), strict=True)
+    )
+    if np.isnan(elapsed).any():
+        row = int(np.isnan(elapsed).argmax())
+        raise cell_error(cells, row, 'is not a time. Write it like "2025-03-30 14:00"')
+    if (elapsed == DAY).any() and not midnight_ends:
+        raise cell_error(
+            cells,
+            int(elapsed.argmax()),
+            'suggests that times mark the end of their period. Pass stamps="end" if they do, '
+            'and stamps="start" if not',
+        )
+    # In "03:00-04:00" the second time is not an offset, if it keeps pace with the first.
+    ahead = (-offset - elapsed) % DAY
+    if ((ahead > 0) & (ahead <= HOUR)).all() and len(np.unique(offset)) > 1:
+        offset = np.full(len(cells), np.nan)
+    zones = {ZONE_OF[name] for name in set(names) if name}
+    if len(zones) > 1:
+        row = int((names != "").argmax())
+        raise cell_error(cells, row, f"is in one of {len(zones)} time zones. Use UTC offsets")
+    summer = np.isin(names, list(_SUMMER))
+    # Many write CET all year round, so it means winter only if CEST is used too.
+    marked = np.where((names != "") & summer.any(), summer, np.nan)
+    dates = _dates(cells, [match[1] for match in matches if match], order, usual)
+    wall = dates.as_unit("ns") + pd.to_timedelta(elapsed.astype(np.int64), unit="s")
+    return Stamps(wall, offset, marked, next(iter(zones), None))

@@ -1,0 +1,110 @@
+"""Read numbers with either decimal mark, and refuse those that could be read two ways."""
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xthief._errors import XthiefError, show
+from xthief._kernels import Floats
+
+MISSING = frozenset(
+    ["", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "n/e", "nan", "null", "none"]
+) | {"<na>", "nat", "#n/a", "#nv", "k.a.", "\\n"}
+
+_PATTERNS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_LOOKALIKES = str.maketrans("\u2212\u2013\u2019\xa0\u202f\u2009", "--'   ")
+_CURRENCY = re.compile(r" ?(?:[€$£]|\b(?:EUR|USD|GBP)\b)(?:/[kM]Wh)? ?")
+_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
+
+
+def _plain(text: str) -> str:
+    """Remove what a spreadsheet's number format adds: currency, and brackets for a minus."""
+    text = _CURRENCY.sub("", text.translate(_LOOKALIKES)).removeprefix("'")
+    negative = _NEGATIVE.fullmatch(text)
+    return f"-{negative[1] or negative[2]}" if negative else text
+
+
+def number(cell: str | float, mark: str) -> float | None:
+    """The value of a cell under one decimal mark: NaN if it is missing, None if it is no number."""
+    if not isinstance(cell, str):
+        return cell
+    if not _PATTERNS[mark].fullmatch(cell):
+        if cell.lower() in MISSING:
+            return np.nan
+        if not _PATTERNS[mark].fullmatch(cell := _plain(cell)):
+            return None
+    group = "," if mark == "." else "."
+    return float(cell.replace(group, "").replace(" ", "").replace("'", "").replace(",", "."))
+
+
+def is_number(cell: str | float) -> bool:
+    """Whether a cell holds a number under either mark."""
+    return any(value == value and value is not None for value in (number(cell, m) for m in ".,"))
+
+
+def mostly(test: Callable[[Any], object], cells: Iterable[str | float]) -> bool:
+    """Whether at least half of the cells that are not missing pass a test."""
+    verdicts = [bool(test(cell)) for cell in cells if str(cell).lower() not in MISSING]
+    return 2 * sum(verdicts) >= max(len(verdicts), 1)
+
+
+class Numbers:
+    """A column of cells, read under both decimal marks."""
+
+    def __init__(self, cells: pd.Series) -> None:
+        self.cells = cells
+        if cells.dtype.kind in "fiu":
+            self._values = dict.fromkeys(".,", cells.to_numpy(float, na_value=np.nan))
+            return
+        codes, distinct = pd.factorize(cells.to_numpy())
+        # Infinity stands for a cell that is no number, and is refused like one.
+        readings = {m: [number(cell, m) for cell in distinct] for m in ".,"}
+        self._values = {
+            mark: np.array([np.inf if value is None else value for value in values])[codes]
+            for mark, values in readings.items()
+        }
+
+    @property
+    def mark(self) -> str | None:
+        """The decimal mark that reads more of the cells, if one does."""
+        point, comma = (np.isinf(self._values[mark]).sum() for mark in ".,")
+        return None if point == comma else "." if point < comma else ","
+
+    def read(self, mark: str | None, usual: str | None = None) -> Floats:
+        """The values under `mark`. Without one they must not depend on it, unless one is usual."""
+        point, comma = self._values.values()
+        open_ = np.isfinite(point) & (point != comma)
+        if mark is None and not all(usual and usual in cell for cell in self.cells[open_]):
+            row = open_.argmax()
+            raise self._fault(
+                row,
+                f'could be {point[row]:g} or {comma[row]:g}. Pass decimal="." or decimal=","',
+            )
+        values = self._values[mark or usual or "."]
+        if (bad := np.isinf(values)).any():
+            row = bad.argmax()
+            if np.isfinite([point[row], comma[row]]).any():
+                raise self._fault(row, f"does not have the decimal mark {show(mark)}. Correct it")
+            raise self._fault(row, "is not a finite number. Correct it, or leave the cell empty")
+        return values
+
+    def _fault(self, row: np.intp, fault: str) -> XthiefError:
+        return cell_error(self.cells, int(row), fault)
+
+
+def cell_error(cells: pd.Series, row: int, fault: str) -> XthiefError:
+    """An error that names the file, line, value and column of a cell."""
+    name, line = cells.index[row]
+    return XthiefError(
+        f"{name}, line {line}: {show(cells.iloc[row])} in column {show(cells.name)} {fault}."
+    )

@@ -1,0 +1,128 @@
+"""Gather the tables of several files, and spread their rows into one column for each series."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from xthief._errors import XthiefError, show
+from xthief._kernels import Floats
+from xthief._labelled.io.clock import zone_name
+from xthief._labelled.io.files import Files, find_files
+from xthief._labelled.io.parsing.dates import is_clock, is_date
+from xthief._labelled.io.parsing.markets import recognise
+from xthief._labelled.io.parsing.numbers import cell_error, mostly
+from xthief._labelled.io.parsing.options import Reading
+from xthief._labelled.io.parsing.sheets import Sheet, read_content
+from xthief._labelled.io.parsing.tables import Table, from_frame, label
+
+# These columns tell series apart even if they hold numbers.
+KEYS = "unique_id|zone|area|method|scenario|quantile|sample|lag"
+
+
+def read_tables(source: Files | pd.DataFrame, reading: Reading) -> list[Table]:
+    """The tables of some files. Those of one form are joined, so one can settle another's dates."""
+    if isinstance(source, pd.DataFrame):
+        return [from_frame("The DataFrame", source)]
+    forms: dict[str, list[Table]] = {}
+    spelling: dict[str, str] = {}
+    for path in find_files(source):
+        try:
+            content = path.read_bytes()
+        except OSError as error:
+            raise XthiefError(f"Cannot read {path}: {error.strerror}.") from error
+        for name, sheet in read_content(str(path), content, reading):
+            table = recognise(sheet) if isinstance(sheet, Sheet) else from_frame(name, sheet)
+            known = {name: spelling.get(name.casefold(), name) for name in table.titles}
+            if len(set(known.values())) == len(known):
+                table = table.renamed(known)
+            spelling = {name.casefold(): name for name in table.titles} | spelling
+            form = repr((table.titles, table.units, table.delimiter, list(table.cells.dtypes)))
+            forms.setdefault(form, []).append(table)
+    if not forms:
+        raise XthiefError(f"There is no table in {source}. Check the download.")
+    return [replace(same[0], cells=pd.concat([t.cells for t in same])) for same in forms.values()]
+
+
+def name_of(tables: Sequence[Table]) -> str:
+    """What to call the whole input in a message."""
+    count = sum(len(table.cells.index.unique(0)) for table in tables)
+    return tables[0].name if count == 1 else f"The set of {count} files"
+
+
+def _labels(cells: pd.Series) -> pd.Series:
+    """Cells as names. Those that differ in letter case alone take the first spelling."""
+    spelling: dict[str, str] = {}
+    names = {cell: label(cell) for cell in cells.fillna("").unique().tolist()}
+    return cells.fillna("").map({c: spelling.setdefault(n.casefold(), n) for c, n in names.items()})
+
+
+def find_keys(table: Table, when: Iterable[str], always: Sequence[str] = ()) -> pd.DataFrame:
+    """The labels that say which series a row belongs to, where a table holds several.
+
+    Any column of text counts if it tells apart many rows that agree in the columns `when`.
+    """
+    rows = table.cells[list(when)].reset_index(drop=True)
+    keys = {name: _labels(table.cells[name]) for name in always}
+    keys |= {
+        name: labels
+        for name in table.named(KEYS)
+        if name not in rows and (labels := _labels(table.cells[name])).nunique() > 1
+    }
+    for name in table.cells:
+        if name in (*rows, *keys, *table.numeric):
+            continue
+        if mostly(lambda cell: is_date(cell) or is_clock(cell), table.sample(name)):
+            continue
+        known = rows.assign(**{key: labels.to_numpy() for key, labels in keys.items()})
+        labels = _labels(table.cells[name])
+        with_it = known.assign(**{name: labels.to_numpy()})
+        if known.duplicated().sum() - with_it.duplicated().sum() > len(rows) / 10:
+            keys[name] = labels
+    for name in always:
+        if (blank := keys[name] == "").any():
+            raise cell_error(table.cells[name], int(blank.argmax()), "is empty. Fill it in")
+    return pd.DataFrame(keys, table.cells.index)
+
+
+def series_numbers(keys: pd.DataFrame) -> Floats:
+    """One number for the rows of each series in each file."""
+    parts = [keys.index.codes[0], *(keys[name].to_numpy() for name in keys)]
+    return pd.Series(0, range(len(keys))).groupby(parts).ngroup().to_numpy(float)
+
+
+def spread(values: pd.DataFrame, keys: pd.DataFrame) -> dict[tuple[str, ...], pd.DataFrame]:
+    """The rows of each combination of keys, in order of appearance."""
+    if keys.columns.empty:
+        return {(): values}
+    groups = keys.reset_index(drop=True).groupby(list(keys), sort=False)
+    return {key: values.iloc[rows.index] for key, rows in groups}
+
+
+def in_one_zone(frames: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Frames indexed by time, in the zone of the first. All must show the same clock."""
+    zone = frames[0].index.tz
+    for times in (frame.index for frame in frames[1:]):
+        if (times.tz is None) != (zone is None) or not np.array_equal(
+            times.tz_localize(None), (times.tz_convert(zone) if zone else times).tz_localize(None)
+        ):
+            first, other = (show(zone_name(z)) if z else "none" for z in (zone, times.tz))
+            raise XthiefError(
+                f"The files have different time zones: {first} and {other}. "
+                "Pass the one whose days count as tz=."
+            )
+    return [frame.tz_convert(zone) if zone else frame for frame in frames]
+
+
+def units_of(tables: Iterable[Table], columns: Iterable[str]) -> Mapping[str, str]:
+    """The unit of each column that has one. The files must agree on it."""
+    units: dict[str, str] = {}
+    for table in tables:
+        for column in set(columns) & set(table.units):
+            if units.setdefault(column, table.units[column]).lower() != table.units[column].lower():
+                raise XthiefError(
+                    f"{show(column)} is in {table.units[column]} in {table.name}, but in "
+                    f"{units[column]} in another file. Convert one of them."
+                )
+    return units

@@ -1,0 +1,272 @@
+"""Find the table in a sheet: its header, its units, and the rows that hold data."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import zip_longest
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from xthief._errors import XthiefError, listing, show, warn
+from xthief._kernels import Floats
+from xthief._labelled.io.parsing.dates import is_clock, is_date
+from xthief._labelled.io.parsing.numbers import MISSING, Numbers, is_number, mostly
+from xthief._labelled.io.parsing.sheets import Cell, Sheet, cell_of
+
+_UNIT = re.compile(
+    r"(?:€|£|\$|\b(?:[A-Z]{3}|Euro|ct))\s?/\s?[kMG]Wh\b|\b[kMGT]Wh?\b|€|\bEUR\b", re.IGNORECASE
+)
+_BRACKETS = re.compile(r"\s*[\[(]([^\[(]*)[\])]")
+_SUMMARY = re.compile(
+    r"(grand )?(total|sum|summe|gesamt|mean|average|mittelwert|min|max)\b.*", re.I
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns of cells, indexed by (file, line), and what their source implies."""
+
+    cells: pd.DataFrame
+    titles: Mapping[str, str]
+    """Each column's heading in full, with its unit."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    delimiter: str | None = None
+    zone: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    """This and `decimal` count only where the cells could be read either way."""
+
+    @property
+    def name(self) -> str:
+        """The file, for messages."""
+        first, *others = self.cells.index.unique(0)
+        return f"{first} (with {len(others)} more)" if others else first
+
+    def named(self, pattern: str) -> list[str]:
+        """The columns whose whole name fits a pattern, in any letter case."""
+        return [name for name in self.cells if re.fullmatch(pattern, name, re.IGNORECASE)]
+
+    def sample(self, column: str) -> list[Cell]:
+        """Some of a column's cells that are not missing, from all over the table."""
+        cells = self.cells[column].dropna().to_numpy()
+        distinct = pd.unique(cells[~pd.Series(cells).isin(MISSING)])
+        return [cell_of(cell) for cell in distinct[:: len(distinct) // 50 + 1].tolist()]
+
+    def renamed(self, names: Mapping[str, str]) -> Self:
+        """The table with other names for some columns."""
+        titles, units = (
+            {names.get(name, name): text for name, text in known.items()}
+            for known in (self.titles, self.units)
+        )
+        return replace(self, cells=self.cells.rename(columns=names), titles=titles, units=units)
+
+    @cached_property
+    def numeric(self) -> list[str]:
+        """The columns that hold numbers, or nothing at all."""
+        samples = {name: self.sample(name) for name in self.cells}
+        return [
+            name
+            for name, sample in samples.items()
+            if self.cells[name].dtype.kind != "M"
+            and (mostly(is_number, sample) or {str(cell).lower() for cell in sample} <= MISSING)
+        ]
+
+    def numbers(self, column: str, decimal: str | None) -> Floats:
+        """A column's values. If its own cells do not show the decimal mark, the others may."""
+        own = Numbers(self.cells[column])
+        if mark := decimal or own.mark:
+            return own.read(mark)
+        shown = {Numbers(pd.Series(self.sample(name), dtype=object)).mark for name in self.numeric}
+        marks = shown - {None}
+        mark = marks.pop() if len(marks) == 1 else self.decimal
+        return own.read(mark, usual="." if self.delimiter == "," else None)
+
+
+def pick(option: str, part: str, titles: Mapping[str, str]) -> str:
+    """The column that a name, or an unambiguous part of its heading, stands for."""
+    wanted = str(part).casefold().strip()
+    word = re.compile(rf"(?<!\w){re.escape(wanted)}(?!\w)")
+    for found in (
+        [name for name in titles if name == part],
+        [name for name, title in titles.items() if wanted in (name.casefold(), title.casefold())],
+        [name for name, title in titles.items() if word.search(f"{name} {title}".casefold())],
+        [name for name, title in titles.items() if wanted in f"{name} {title}".casefold()],
+    ):
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise XthiefError(
+                f"{option}={show(part)} fits {listing(found)}. Give more of one name."
+            )
+    raise XthiefError(f"{option}={show(part)} fits no column. Choose from {listing(titles, 30)}.")
+
+
+def label(cell: object) -> str:
+    """A cell as a name: without a spreadsheet's guarding apostrophe, or a whole number's point."""
+    if isinstance(cell, float):
+        return f"{cell:.15g}"
+    return re.sub(r"^'(?=[=+@-])", "", " ".join(str(cell).split()))
+
+
+def _without_unit(title: str) -> str:
+    return _BRACKETS.sub(lambda found: "" if _UNIT.search(found[1]) else found[0], title) or title
+
+
+def build(cells: pd.DataFrame, header: Iterable[object], below: Iterable[object] = ()) -> Table:
+    """Name the columns from a header and the units `below` it. Drop a column of row numbers."""
+    headings = [re.sub(r"^Unnamed: \d+$", "", label(cell)) for cell in header]
+    short = [_without_unit(heading) for heading in headings]
+    titles, units = {}, {}
+    kept: list[int] = []
+    for at, (heading, extra) in enumerate(zip_longest(headings, below, fillvalue="")):
+        column = cells.iloc[:, at]
+        if heading.lower() in ("", "index", "#") and _is_filler(column, first=not kept):
+            continue
+        name = (short[at] if short.count(short[at]) == 1 else heading) or f"column {at + 1}"
+        if name in titles:
+            name = f"{name} (column {at + 1})"
+            warn(f"{cells.index[0][0]} has two columns {show(heading)}. One is now {show(name)}.")
+        titles[name] = f"{heading} {extra}".strip()
+        if unit := _UNIT.search(f"{extra} {' '.join(_BRACKETS.findall(heading))}"):
+            units[name] = unit[0].replace("€", "EUR").replace(" ", "")
+        kept.append(at)
+    return Table(cells.iloc[:, kept].set_axis(list(titles), axis=1), titles, units)
+
+
+def _is_filler(column: pd.Series, *, first: bool) -> bool:
+    """Whether a column without a name is empty, or comes first and numbers the rows."""
+    texts = column.map(label)
+    return (texts == "").all() or (
+        first and texts.is_unique and texts.str.fullmatch(r"\d{1,7}").all()
+    )
+
+
+def from_frame(name: str, frame: pd.DataFrame) -> Table:
+    """The table of a DataFrame. Its index counts as columns, unless it only numbers the rows."""
+    if frame.empty:
+        raise XthiefError(f"{name} is empty.")
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise XthiefError(f"{name} has several rows of column names. Give each column one name.")
+    index = frame.index.to_frame(index=False, allow_duplicates=True)
+    levels = zip(frame.index.names, index.items(), strict=True)
+    columns = [(n or "", c) for n, (_, c) in levels if n or c.dtype.kind not in "iu"]
+    columns += frame.reset_index(drop=True).items()
+    cells = pd.concat([_typed(column) for _, column in columns], axis=1, ignore_index=True)
+    cells.index = pd.MultiIndex.from_product([[name], np.arange(1, len(frame) + 1)])
+    table = build(cells, [heading for heading, _ in columns])
+    units = frame.attrs.get("units") or {}
+    units = units if isinstance(units, dict) else dict.fromkeys(table.titles, str(units))
+    return replace(table, units={**table.units, **units})
+
+
+def _typed(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if column.dtype.kind in "fiu":
+        return pd.Series(column.to_numpy(float, na_value=np.nan))
+    if column.dtype.kind == "M":
+        return pd.Series(pd.DatetimeIndex(column))
+    return pd.Series([cell_of(value) for value in column], dtype=object)
+
+
+def cells_of(name: str, rows: Mapping[int, list[Cell]], width: int) -> pd.DataFrame:
+    """Rows cut or padded to one width."""
+    if not rows:
+        raise XthiefError(f"{name} has no rows of data. Check the export or the download.")
+    grid = np.array([(row + [""] * width)[:width] for row in rows.values()], dtype=object)
+    return pd.DataFrame(grid, pd.MultiIndex.from_product([[name], list(rows)]), dtype=object)
+
+
+def _is_value(cell: Cell) -> bool:
+    return is_date(cell) or is_clock(cell) or is_number(cell)
+
+
+def _at(row: list[Cell], column: int) -> Cell:
+    return row[column] if column < len(row) else ""
+
+
+def from_sheet(sheet: Sheet) -> Table:
+    """The table of a sheet, without the titles above it and the notes and totals below."""
+    rows = list(sheet.rows.values())
+    sample = [row for row in rows[:: len(rows) // 100 + 1] if sum(map(_is_value, row)) > 1]
+    sample = sample or [row for row in rows if sum(map(_is_value, row)) > 1][:100]
+    columns = list(zip_longest(*sample, fillvalue=""))
+    numeric = [at for at, cells in enumerate(columns) if mostly(is_number, cells)]
+    if not numeric:
+        begins = f" It begins with {listing(rows[0], 3)[:80]}." if rows else " It is empty."
+        raise XthiefError(
+            f"{sheet.name} has no rows with both a time and a number.{begins} Columns must be "
+            'parted by commas, semicolons or tabs, and times look like "2025-03-30 14:00".'
+        )
+    anchor = next((at for at, cells in enumerate(columns) if mostly(is_date, cells)), numeric[0])
+
+    def holds_data(row: list[Cell]) -> bool:
+        dated = is_date(_at(row, anchor)) or is_number(_at(row, anchor))
+        return dated and any(is_number(_at(row, at)) for at in numeric if at != anchor)
+
+    first = next((at for at, row in enumerate(rows) if holds_data(row)), len(rows))
+    top, header, below = _header(rows[:first], anchor, numeric)
+    body = {
+        line: row
+        for line, row in list(sheet.rows.items())[top:]
+        if row not in (header, below) and not _is_note(row, anchor, numeric)
+    }
+    width = max(len(header), len(below)) or len(columns)
+    _check_widths(sheet, body, width)
+    table = build(cells_of(sheet.name, body, width), (header + [""] * width)[:width], below)
+    return replace(table, delimiter=sheet.delimiter)
+
+
+def _header(
+    rows: list[list[Cell]], anchor: int, numeric: list[int]
+) -> tuple[int, list[Cell], list[Cell]]:
+    """Among the rows above the first value: where the body starts, the header, and the units."""
+    named = [
+        []
+        if re.match(r"\d", label(_at(row, anchor)))
+        else [c for c in numeric if _at(row, c) != ""]
+        for row in rows
+    ]
+    if not any(named):
+        return 0, [], []
+    last = max(range(len(rows)), key=lambda at: (len(named[at]), at))
+    cells = [label(rows[last][column]) for column in named[last]]
+    units = all(_UNIT.fullmatch(cell.strip("[]()")) for cell in cells) or (
+        _at(rows[last], anchor) == "" and any(_UNIT.search(cell) for cell in cells)
+    )
+    if units and last and named[last - 1] == named[last]:
+        return last + 1, rows[last - 1], rows[last]
+    return last + 1, rows[last], []
+
+
+def _is_note(row: list[Cell], anchor: int, numeric: list[int]) -> bool:
+    """Whether a row is a remark or a total. One with a broken time is not, and is refused later."""
+    if label(key := _at(row, anchor))[:1].isdigit() or is_date(key):
+        return False
+    first = next(label(cell) for cell in row if cell != "")
+    remark = first.startswith("# ") or not any(is_number(_at(row, at)) for at in numeric)
+    return remark or bool(_SUMMARY.fullmatch(first) and key in ("", first))
+
+
+def _check_widths(sheet: Sheet, body: Mapping[int, list[Cell]], width: int) -> None:
+    """In a row with a field too many or too few, values may stand in the wrong columns."""
+    if sheet.delimiter is None or not body:
+        return
+    usual = min(Counter(map(len, body.values())).most_common(1)[0][0], width)
+    for line, row in body.items():
+        if any(row[width:]):
+            raise XthiefError(
+                f"{sheet.name}, line {line} has {len(row)} fields, but the header has {width}. "
+                f"Name every column, and put values that contain {sheet.delimiter!r} in quotes."
+            )
+    if short := [line for line, row in body.items() if len(row) < usual]:
+        fault = f"{sheet.name}, line {listing(short)} has fewer than the usual {usual} fields."
+        if short == [max(sheet.rows)] and not sheet.whole:
+            raise XthiefError(
+                f"{fault} The file may be cut short: fetch it again, or end the line."
+            )
+        warn(f"{fault} The last columns are taken to be empty there.")

@@ -1,0 +1,140 @@
+"""The products that are traded on a day's prices: base, peak, off-peak and blocks of hours."""
+
+import re
+from collections.abc import Iterable, Mapping
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xthief._errors import XthiefError, listing, show
+from xthief._kernels import Floats
+from xthief._labelled.io.clock import DAY, HOUR, step_name
+from xthief._labelled.io.series import clock_of, hierarchies
+from xthief._labelled.layout import canonical, duration_of, hierarchy_of, stamp
+from xthief._labelled.layout.packing import Labelled
+
+Block = str | tuple[float, float]
+
+_NAMED = {"base": "00-24", "peak": "08-20", "off-peak": "20-08"}
+_SPAN = re.compile(r"(\d\d?)(?::([0-5]\d))?-(\d\d?)(?::([0-5]\d))?")
+
+
+def products(
+    data: Labelled, blocks: str | Iterable[Block] | Mapping[str, Block] = tuple(_NAMED)
+) -> Labelled:
+    """The mean (or sum) of each day's finest level over blocks of hours.
+
+    Hours are those of the local clock: on a day of 23 or 25 hours a product covers the periods
+    that exist. It is NaN if one of them is unknown. Peak is given for every day, weekends too.
+
+    Parameters
+    ----------
+    data
+        A coherent forecast, a sample of such, or observations.
+    blocks
+        "base", "peak" (08 to 20), "off-peak", or a span such as "17-21", "06:30-09:00" or
+        ``(17, 21)``. Spans can be joined, as in "07-09,17-20". One that passes midnight, like
+        "22-06", takes both ends of the same day. A mapping gives the blocks names.
+
+    Returns
+    -------
+    DataArray or Dataset
+        `product` takes the place of `level` and `position`.
+
+    Examples
+    --------
+    >>> import pandas as pd, xthief
+    >>> hours = pd.date_range("2025-01-01", periods=24, freq="h")
+    >>> prices = xthief.from_series(pd.Series(range(24), hours))
+    >>> prices.thief.products(["base", "peak", "17-21"]).squeeze().to_series()
+    product
+    base     11.5
+    peak     13.5
+    17-21    18.5
+    dtype: float64
+    """
+    if isinstance(data, xr.Dataset):
+        named = _named(blocks)
+        return stamp(xr.Dataset({k: products(v, named) for k, v in hierarchies(data).items()}))
+    if "quantile" in data.coords:
+        raise XthiefError(
+            "The quantiles of hours do not add up to the quantile of a block. Take the products "
+            'of .thief.sample(...), and then their .quantile(..., "sample").'
+        )
+    packed = canonical(data, "The data", needs_day=False)
+    tree, clock, named = hierarchy_of(packed), clock_of(packed), _named(blocks)
+    if clock.cycle != "day":
+        raise XthiefError(f"Products are blocks of a day, but the cycle is a {clock.cycle}.")
+    finest = tree.levels[-1]
+    covers = np.array([_covers(block, clock.step * finest) for block in named.values()])
+    duration = duration_of(packed).variable.isel(node=tree.finest)
+    # Above level 1, a sum already includes the repeated hour.
+    weight = duration.clip(max=1) if tree.aggregation == "sum" and finest > 1 else duration
+    values = xr.apply_ufunc(
+        partial(_weighted, covers=covers, mean=tree.aggregation == "mean"),
+        packed.variable.isel(node=tree.finest),
+        weight,
+        input_core_dims=[["node"], ["node"]],
+        output_core_dims=[["product"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"product": len(named)}},
+    ).transpose(*("product" if dim == "node" else dim for dim in packed.dims))
+    coords = {name: c.variable for name, c in packed.coords.items() if "node" not in c.dims}
+    result = xr.DataArray(values, {**coords, "product": list(named)}, name=data.name)
+    return stamp(
+        result.squeeze("day") if "day" in set(result.dims) - set(data.dims) else result, data
+    )
+
+
+def _named(blocks: str | Iterable[Block] | Mapping[str, Block]) -> dict[str, str]:
+    """Each block's name, and its spans as text."""
+
+    def text(block: Block) -> str:
+        if isinstance(block, tuple | list) and all(isinstance(h, int | float) for h in block):
+            times = ("{:02}:{:02}".format(*divmod(round(60 * hour), 60)) for hour in block)
+            return "-".join(time.removesuffix(":00") for time in times)
+        return str(block)
+
+    if isinstance(blocks, Mapping):
+        named = {str(name): text(block) for name, block in blocks.items()}
+    else:
+        single = not isinstance(blocks, Iterable) or _SPAN.match(text(blocks))  # type: ignore[arg-type]
+        each = [blocks] if isinstance(blocks, str) or single else blocks
+        named = {text(block): text(block) for block in each}  # type: ignore[arg-type]
+    if not named:
+        raise XthiefError(f"There is no block. Choose from {listing(_NAMED)}, or give hours.")
+    return named
+
+
+def _covers(block: str, step: int) -> NDArray[np.bool_]:
+    """Which of a day's periods of `step` seconds a block covers."""
+    starts = np.arange(0, DAY, step)
+    covers = np.zeros(len(starts), dtype=bool)
+    for span in block.lower().replace(" ", "").split(","):
+        match = _SPAN.fullmatch(_NAMED.get(re.sub("off_?peak", "off-peak", span), span))
+        hours, minutes = np.reshape(match.groups("0") if match else [0] * 4, (2, 2)).astype(int).T
+        first, last = HOUR * hours + 60 * minutes
+        if first == last or first >= DAY or last > DAY:
+            raise XthiefError(
+                f"Unknown block {show(block)}. Choose from {listing(_NAMED)}, or give the hours "
+                'at which it starts and ends, as in "17-21" or "06:30-09:00".'
+            )
+        if first % step or last % step:
+            raise XthiefError(
+                f"The block {show(block)} cuts through periods of {step_name(step)}, the finest "
+                "in the data. Move its ends, or use finer data."
+            )
+        after, before = starts >= first, starts < last
+        covers |= after & before if first < last else after | before
+    return covers
+
+
+def _weighted(values: Floats, weight: Floats, *, covers: NDArray[np.bool_], mean: bool) -> Floats:
+    """Aggregate the last axis under each row of `covers`. NaN spoils only the blocks it is in."""
+    weighted = np.where(weight > 0, values * weight, 0.0)
+    total = np.stack([weighted[..., row].sum(axis=-1) for row in covers], axis=-1)
+    periods = weight @ covers.T
+    return total / np.where(periods > 0, periods if mean else 1, np.nan)
