@@ -2,11 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
-from xthief._labelled import combination, evaluation, io, layout
+from xthief._labelled import combination, evaluation, io, layout, products, uncertainty
+
+if TYPE_CHECKING:
+    from xthief._interface.plots import Plots
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -49,5 +52,17 @@ class Thief:
     pairwise_test = _method(evaluation.pairwise_test)
     mcb = _method(evaluation.mcb)
 
+    quantiles = _method(uncertainty.quantiles)
+    sample = _method(uncertainty.sample)
+
+    products = _method(products.products)
     to_series = _method(io.to_series)
     save = _method(io.write)
+
+    @property
+    def plot(self) -> "Plots":
+        """Figures, as in ``methods.thief.plot.mcb(observed)``."""
+        # The one import from the layer above. It is late so that matplotlib loads only on demand.
+        from xthief._interface.plots import Plots
+
+        return Plots(self._data)

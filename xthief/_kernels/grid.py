@@ -55,7 +55,7 @@ class Grid:
     @cached_property
     def usual_summing(self) -> Floats:
         """S of an ordinary cycle, of shape (target, unknown)."""
-        return np.kron(self.zones, self.tree.summing())
+        return np.kron(self.zones, self.tree.summing()).astype(float)
 
     def summing(self, duration: Floats) -> Floats:
         """S for each row of node durations, or a single S if all those cycles are ordinary."""

@@ -94,7 +94,7 @@ class Hierarchy:
             return duration[self.finest]
         return np.linalg.lstsq(self._covers, duration)[0].round().astype(float)
 
-    def node_duration(self, periods: Floats) -> Floats:
+    def node_duration(self, periods: Floats | Ints) -> Floats:
         """The duration of each node, from that of each position (first axis)."""
         return np.concatenate(
             [periods.reshape(self.length // k, k, -1).sum(axis=1) for k in self.levels]

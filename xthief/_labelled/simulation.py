@@ -48,8 +48,8 @@ def _market(
 ) -> tuple[Floats, Floats, Floats]:
     """What can be foreseen of the prices, what cannot, and the volatility, as (day, period)."""
     days, hour = len(dates), (np.arange(length) + 0.5) * 24 / length
-    summer = -np.cos(2 * np.pi * (dates.dayofyear.to_numpy()[:, None] + 10) / 365.25)
-    weekend = np.array([0, 0, 0, 0, 0.1, 0.6, 1])[dates.dayofweek][:, None]
+    summer = -np.cos(2 * np.pi * (dates.day_of_year.to_numpy()[:, None] + 10) / 365.25)
+    weekend = np.array([0, 0, 0, 0, 0.1, 0.6, 1])[dates.day_of_week][:, None]
     fuel = np.exp(0.25 * _persistent(rng, 120, days, 1))
     volatility = fuel * np.exp(0.3 * _persistent(rng, 20, days, 1))
 

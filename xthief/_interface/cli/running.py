@@ -60,32 +60,39 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def progress(description: str) -> Iterator[Callable[[int, int], None]]:
+    """Show a bar that follows dask's local schedulers. Yields a function of (done, total)."""
+    columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True)) as display:
+        bar = display.add_task(description, total=None)
+
+        def update(done: int, total: int) -> None:
+            display.update(bar, completed=done, total=total)
+
+        def after_task(_key: Any, _result: Any, _graph: Any, state: Any, _worker: Any) -> None:
+            left = sum(len(state[kind]) for kind in ("ready", "waiting", "running"))
+            update(len(state["finished"]), len(state["finished"]) + left)
+
+        with Callback(posttask=after_task):
+            yield update
+        update(1, 1)
+
+
 def compute(lazy: Lazy, description: str) -> Lazy:
     """Compute a dask-backed xarray object behind a progress bar, on the cluster if there is one."""
     data: Any = lazy
-    columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True)) as progress:
-        bar = progress.add_task(description, total=None)
+    with progress(description) as update:
         if _has_client():
             from distributed import as_completed, futures_of
 
             data = data.persist()
             futures = futures_of(data)
-            progress.update(bar, total=len(futures))
-            for future in as_completed(futures):
+            for done, future in enumerate(as_completed(futures), start=1):
                 if future.status == "error":
                     future.result()
-                progress.advance(bar)
-
-        def advance(_key: Any, _result: Any, _graph: Any, state: Any, _worker: Any) -> None:
-            left = sum(len(state[kind]) for kind in ("ready", "waiting", "running"))
-            done = len(state["finished"])
-            progress.update(bar, completed=done, total=done + left)
-
-        with Callback(posttask=advance):
-            data = data.compute()
-        progress.update(bar, completed=1, total=1)
-    return data
+                update(done, len(futures))
+        return data.compute()
 
 
 def _has_client() -> bool:

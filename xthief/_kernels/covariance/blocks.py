@@ -41,7 +41,7 @@ class Evidence:
         self._stacks = list(zip(columns, moments, strict=True))
         self._structural = structural
         self._enough = [
-            (part.tally.count >= min_periods)
+            (part.tally.number >= min_periods)
             # Forgetting can fade an old column's weight until its squares underflow.
             & (part.tally.weight > 1e-50)
             & (True if allowed is None else allowed[:, members])
@@ -67,7 +67,7 @@ class Evidence:
             exact = part.variance <= noise
             if rule.needs_more_days:
                 size = (usable & ~exact).sum(axis=-1, keepdims=True)
-                usable = usable & (np.minimum(part.tally.count, part.tally.size[..., None]) > size)
+                usable = usable & (np.minimum(part.tally.number, part.tally.size[..., None]) > size)
             active = usable & ~exact
             sample = Sample(part, active, self._structural[columns])
             estimate = rule.estimate(self._samples.setdefault((at, active.tobytes()), sample))

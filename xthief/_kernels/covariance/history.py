@@ -37,7 +37,7 @@ class Dated:
     @cached_property
     def present(self) -> Bools:
         """The columns that have any error."""
-        return ~np.isnan(self.errors).all(axis=-1)
+        return ~np.isnan(self.errors).min(axis=-1)
 
     def moments(self, days: slice, columns: Ints) -> Moments:
         """The moments of a stack of blocks, rolled on from the batch before."""
@@ -64,7 +64,7 @@ class Sampled:
     @cached_property
     def present(self) -> Bools:
         """The columns that have any error."""
-        present = ~np.isnan(self.errors[-1, :, -1:]).all(axis=-1)
+        present = ~np.isnan(self.errors[-1, :, -1])
         present[~present] = ~np.isnan(self.errors[:, ~present]).all(axis=(0, 2))
         return present
 

@@ -18,7 +18,7 @@ from xthief._kernels import Bools, Floats, Ints
 class Tally(NamedTuple):
     """How much data a window holds. Without forgetting, all four are plain counts."""
 
-    count: Floats
+    number: Floats
     """The number of errors of each column."""
     weight: Floats
     """Their total weight."""

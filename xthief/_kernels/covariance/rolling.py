@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from xthief._kernels import Floats, Ints
+from xthief._kernels import Bools, Floats, Ints
 from xthief._kernels.covariance.moments import Moments, Tally, divide
 
 _FAN_OUT = 4
@@ -85,7 +85,7 @@ class Rolling:
 
         # With nothing missing, one column's tally serves for all.
         known = ~missing if missing.any() else np.ones((1, 1, errors.shape[-1]), dtype=bool)
-        days = known.any(axis=1)
+        days = known.max(axis=1)
         count, total = self._sums(known, 0), self._sums(days, 1)
         weight = count if schedule.halflife is None else self._sums(known, 1)
         shape = (len(schedule.stop), *columns.shape)
@@ -96,7 +96,7 @@ class Rolling:
             np.broadcast_to(divide(total**2, self._sums(days, 2)), shape[:2]),
         )
 
-    def _sums(self, known: np.ndarray, power: int) -> Floats:
+    def _sums(self, known: Bools, power: int) -> Floats:
         """Each window's sum of weight^power over its known rows. No spike can enter these."""
         schedule = self._schedule
         running = np.zeros((known.shape[-1] + 1, *known.shape[:-1]))

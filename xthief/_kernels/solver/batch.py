@@ -107,10 +107,10 @@ class Batch:
         return _remember(self._memo, (keys, pool, rule), lambda: shared.estimate(rule))
 
     def _unrepeated(self, pool: Pool) -> Bools | None:
-        """The columns (day, column) of experts that repeat no other in the pool, or None for all."""
+        """Shape (day, column): the experts that repeat no other in the pool. None for all."""
         if self.twins is None:
             return None
-        repeats = (self.twins if pool is None else self.twins[:, pool]).any(axis=1)
+        repeats = (self.twins if pool is None else self.twins[:, pool]).max(axis=1)
         return ~repeats[:, self.setting.grid.index["expert"]]
 
     def trust_in(self, pool: Pool) -> Floats:

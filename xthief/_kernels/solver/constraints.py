@@ -58,4 +58,15 @@ def constrain(
         if ((distance - normals @ move) * length > _VIOLATION * scale).any():
             raise InfeasibleError(np.unique(targets[dual > 1e-9 * dual.max()]))
         values = values + steps @ move
+        values[targets[binding]] = np.concatenate([lower, upper])[limits[binding]]
+    values = _clip(values, lower, upper)
+    # Rebuilt from its finest level, a block of zeros is zero and not -1e-16.
+    single = (summing == 1) & (np.count_nonzero(summing, axis=1) == 1)[:, None]
+    if (single.any(axis=0) == summing.any(axis=0)).all():
+        finest = np.nan_to_num(values[single.argmax(axis=0)])
+        values = _clip(np.where(np.isnan(values), np.nan, summing @ finest), lower, upper)
+    return values
+
+
+def _clip(values: Floats, lower: Floats, upper: Floats) -> Floats:
     return np.where(values < lower, lower, np.where(values > upper, upper, values))

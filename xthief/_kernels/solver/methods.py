@@ -12,7 +12,7 @@ from xthief._kernels.covariance.moments import direct, divide
 from xthief._kernels.covariance.shrinkage import SHRINKAGE
 from xthief._kernels.covariance.structures import STRUCTURES
 from xthief._kernels.solver.batch import Batch, Estimator, Pool
-from xthief._kernels.solver.system import System
+from xthief._kernels.solver.system import System, triangular
 from xthief._kernels.solver.whitening import Whitener
 
 FORMS = {"structural": System.structural, "projection": System.projection}
@@ -86,7 +86,7 @@ def _combine_first(batch: Batch, method: Method, average: Estimator) -> Solution
     whitener = batch.whitener(average, method.pool)
     weights = _average_weights(whitener, batch.setting.grid.experts)
     values = np.einsum("dqi,dqik->dik", weights, batch.forecasts.reshape(*weights.shape, -1))
-    has = weights.any(axis=1)
+    has = (weights != 0).max(axis=1)
     if method.estimator is None:
         values[~has] = np.nan
         return Solution(values, None, whitener.used, whitener.singular)
@@ -112,7 +112,7 @@ def _average_errors(errors: Floats, weights: Floats) -> Floats:
 
     missing = np.isnan(errors)
     if not missing.any():
-        return np.where(weights.any(axis=1)[..., None], mix(weights, errors), np.nan)
+        return np.where((weights != 0).max(axis=1)[..., None], mix(weights, errors), np.nan)
     errors, size = np.where(missing, 0, errors), np.abs(weights)
     known = mix(size, 1.0 - missing)
     patched = np.where(known > 0, divide(mix(size, errors), known), np.nan)
@@ -126,7 +126,9 @@ def _reconcile_first(batch: Batch, method: Method, average: Estimator) -> Soluti
     pool = range(grid.experts) if method.pool is None else method.pool
     systems = [batch.system(method.estimator, (expert,)) for expert in pool]
     solutions = [_one_step(batch, method._replace(pool=(expert,))) for expert in pool]
-    present = batch.trust_in(method.pool).reshape(len(batch.trust), grid.experts, -1).any(axis=2)
+    present = (
+        batch.trust_in(method.pool).reshape(len(batch.trust), grid.experts, -1).max(axis=2) > 0
+    )
     has = np.stack([system.determined for system in systems], axis=1) & present[:, pool]
 
     if average.rule is None:
@@ -143,7 +145,7 @@ def _reconcile_first(batch: Batch, method: Method, average: Estimator) -> Soluti
 
     each = np.nan_to_num([solution.values for solution in solutions])
     values = np.einsum("dq,qdik->dik", weights, each)
-    values[~(weights.any(axis=1)[:, None] & batch.summing.any(axis=2))] = np.nan
+    values[~((weights != 0).max(axis=1)[:, None] & batch.summing.any(axis=2))] = np.nan
     # Limits are met in the metric of the experts' precisions, averaged by the size of the weights.
     factors = [
         np.triu(s.factor) * np.sqrt(abs(w))[:, None, None]
@@ -152,7 +154,7 @@ def _reconcile_first(batch: Batch, method: Method, average: Estimator) -> Soluti
     used = np.any([solution.used for solution in solutions], axis=0)
     singular = np.max([solution.singular for solution in solutions], axis=0)
     values[singular >= 0] = np.nan
-    return Solution(values, np.linalg.qr(np.hstack(factors), "r"), used, singular)
+    return Solution(values, triangular(np.hstack(factors)), used, singular)
 
 
 def _reconciled_errors(batch: Batch, systems: list[System]) -> tuple[Floats, Floats | None]:

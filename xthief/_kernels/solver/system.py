@@ -31,7 +31,7 @@ class System:
     def __init__(self, grid: Grid, whitener: Whitener, summing: Floats, forecasts: Floats) -> None:
         self._whitener, self._forecasts = whitener, forecasts
         self.summing, self.used, self.singular = summing, whitener.used, whitener.singular
-        self._covered = whitener.used.reshape(len(forecasts), -1, grid.targets).any(axis=1)
+        self._covered: Bools = whitener.used.reshape(len(forecasts), -1, grid.targets).max(axis=1)
         self._exists = np.broadcast_to(summing.any(axis=1), (len(forecasts), grid.unknowns))
         self.determined = self._determined(grid)
         """Whether the forecasts in use pin down every unknown."""
@@ -50,7 +50,7 @@ class System:
             determined = self._covered[:, leaves].sum(axis=1) == self._exists.sum(axis=1)
         else:
             determined = np.zeros(len(self._covered), dtype=bool)
-        for day in np.flatnonzero(~determined):
+        for day in np.flatnonzero(~determined).tolist():
             unknowns = self._exists[day].sum()
             if self._covered[day].sum() >= unknowns > 0:
                 rows = self._summing_on(day)[self._covered[day]]
@@ -74,10 +74,10 @@ class System:
         targets = self._covered.shape[1]
         whitened = self._whitener.whiten(np.eye(targets)[None], self._forecasts)
         unknowns = np.zeros_like(self.unknowns)
-        for day in np.flatnonzero(self.determined):
+        for day in np.flatnonzero(self.determined).tolist():
             covered, rows = self._covered[day], whitened[day]
             summing, n = self._summing_on(day)[covered], covered.sum()
-            upper = np.linalg.qr(np.hstack([rows[:, :targets][:, covered], rows[:, targets:]]), "r")
+            upper = triangular(np.hstack([rows[:, :targets][:, covered], rows[:, targets:]]))
             factor, pooled = upper[:n, :n], upper[:n, n:]
             if (constraints := null_space(summing.T)).size:
                 basis = np.linalg.qr(solve_triangular(factor, constraints, trans="T"))[0]
@@ -105,6 +105,11 @@ class System:
         return np.where(self.determined[:, None], shares, np.nan)
 
 
+def triangular(rows: Floats) -> Floats:
+    """R of the QR decomposition, so that R'R = rows' rows."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def _least_squares(rows: Floats, m: int) -> tuple[Floats, Floats]:
     """Regress the last columns of each matrix on its first m."""
     normal = rows[..., :m].swapaxes(1, 2) @ rows
@@ -116,6 +121,6 @@ def _least_squares(rows: Floats, m: int) -> tuple[Floats, Floats]:
     pivots, diagonal = np.einsum("...ii->...i", factor), np.einsum("...ii->...i", normal[:, :m, :m])
     solution = solution.swapaxes(1, 2)
     for day in np.flatnonzero(np.logical_or(failed, (pivots**2 < _STIFF * diagonal).any(axis=1))):
-        upper = np.linalg.qr(rows[day], "r")
+        upper = triangular(rows[day])
         factor[day], solution[day] = upper[:m, :m], solve_triangular(upper[:m, :m], upper[:m, m:])
     return factor, solution

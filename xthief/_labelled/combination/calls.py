@@ -252,4 +252,4 @@ def shares(
     chosen = estimator(structure, shrink)
     problem = prepare(data, errors, [chosen], **options)
     result = run(problem, [Method(chosen)], shares=True).squeeze("method").rename("share")
-    return restore(stamp(result, **_described(chosen), **problem.settings), problem.given)
+    return restore(stamp(result, None, **_described(chosen), **problem.settings), problem.given)

@@ -75,7 +75,7 @@ def compare(
             parts.append(_adaptive(data, errors, pool, options).expand_dims(method=[label]))
     joined = xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
     if list(joined.indexes["method"]) != labels:
-        joined = joined.sel(method=labels)
+        joined = joined.sel({"method": labels})
     return answer(joined.assign_coords(method=labels).transpose("method", ...), problem, "methods")
 
 

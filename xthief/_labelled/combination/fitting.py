@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -72,7 +73,7 @@ class _Fitter:
             raise XthiefError(diagnosis.singular(method, 0, system.singular[0]))
         if not system.determined[0]:
             raise XthiefError(diagnosis.no_result(method))
-        idle = ~system.used.reshape(grid.experts, -1).any(axis=1)
+        idle = ~system.used.reshape(grid.experts, -1).max(axis=1)
         chunk.warnings += diagnosis.twins() + diagnosis.left_out(method, idle)
 
         stored = Stored.of(blocks, grid.size, self.width)
@@ -241,8 +242,15 @@ def apply(
     )
     result = run(problem, [Method(Estimator(None), form=choose("form", form, FORMS))], given=stored)
     if "as_of" in fit:
-        _warn_of_look_ahead(fit, forecast.indexes["day"])
-    made = {key: value for key, value in fit.attrs.items() if key != "xthief_format_version"}
+        as_of = match_labels(fit["as_of"], "The fit", forecast)
+        if (as_of.dtype.kind == "M") != (forecast["day"].dtype.kind == "M"):
+            raise XthiefError(
+                "The days of the forecast and of the fit must both be dates, or neither."
+            )
+        check = partial(_warn_of_look_ahead, in_sample=fit.attrs.get("errors") == "in_sample")
+        dated = (result.variable, result["day"].variable, as_of.variable)
+        result.data = xr.apply_ufunc(check, *dated, dask="parallelized", output_dtypes=[float]).data
+    made = {k: v for k, v in fit.attrs.items() if k not in ("xthief_format_version", "errors")}
     result = stamp(result.squeeze("method").rename("combined"), problem.given, **made)
     return restore(result, problem.given)
 
@@ -263,16 +271,12 @@ def _check(fit: xr.Dataset) -> None:
 def _like_fit(forecast: xr.DataArray, fit: xr.DataArray, zones: bool) -> xr.DataArray:
     """Bring a canonical forecast to the experts, nodes and combined zones of a fit."""
     own, tree = hierarchy_of(forecast), hierarchy_of(fit)
-    if (own.length, own.aggregation) != (tree.length, tree.aggregation) or not set(
-        own.levels
-    ) <= set(tree.levels):
-        described = [
-            f"{t.length} positions, levels {listing(t.levels, 30)} and aggregation {show(t.aggregation)}"
+    if replace(own, levels=tree.levels) != tree or not set(own.levels) <= set(tree.levels):
+        has, needs = (
+            f"{t.aggregation}s of {t.length} positions at levels {listing(t.levels, 30)}"
             for t in (own, tree)
-        ]
-        raise XthiefError(
-            f"The forecast has {described[0]}, but the fit has {described[1]}. Fit again on such data."
         )
+        raise XthiefError(f"The forecast has {has}, but the fit is for {needs}. Fit again.")
     check_agreement(forecast, "forecast", fit, "the fit")
     for dim in ("expert", "zone")[: 1 + zones]:
         given, fitted = forecast.indexes.get(dim, pd.Index([])), fit.indexes[dim]
@@ -287,13 +291,12 @@ def _like_fit(forecast: xr.DataArray, fit: xr.DataArray, zones: bool) -> xr.Data
     return share_duration(on_nodes_of(forecast, fit), forecast)
 
 
-def _warn_of_look_ahead(fit: xr.Dataset, days: pd.Index) -> None:
-    if fit["as_of"].chunks is not None:
-        return
-    latest = pd.Index(np.ravel(fit["as_of"].values)).max()
-    early = days < latest if fit.attrs.get("errors") == "in_sample" else days <= latest
-    if early.any():
+def _warn_of_look_ahead(values: Floats, days: Any, as_of: Any, *, in_sample: bool) -> Floats:
+    """Pass the values through, so that the check is as lazy as the fit."""
+    days, as_of = np.broadcast_arrays(days, as_of)
+    if (early := days < as_of if in_sample else days <= as_of).any():
         warn(
-            f"The fit knows errors up to {show(latest)}, so its result looks ahead on "
-            f"{listing(days[early])}. Use .thief.combine() to evaluate past days."
+            f"The fit knows errors up to {show(as_of[early].max())}, so its result looks ahead on "
+            f"{listing(np.unique(days[early]))}. Use .thief.combine() to evaluate past days."
         )
+    return values

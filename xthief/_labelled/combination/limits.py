@@ -182,6 +182,6 @@ class Enforcer:
             limits.append(f"{place} {' and '.join(kinds)}")
         more = f"; and {len(limits) - 4} more" if len(limits) > 4 else ""
         return XthiefError(
-            f"The constraints of day {show(self._days[day])} are infeasible, since these contradict "
+            f"The constraints of day {show(self._days[day])} are infeasible. These contradict "
             f"each other: {'; '.join(limits[:4])}{more}. Relax bounds= or fixed= for that day."
         )

@@ -29,7 +29,7 @@ _RULES = SHRINKAGE | {"none": UNSHRUNK}
 
 
 def estimator(structure: str = "by_expert", shrink: Shrink = "linear") -> Estimator:
-    """The estimator of these arguments. A structure with an estimate of its own ignores `shrink`."""
+    """The estimator of these arguments. A structure with its own estimate ignores `shrink`."""
     chosen = STRUCTURES[choose("structure", structure, STRUCTURE_NAMES)]
     if callable(shrink):
         rule = Rule(Custom(shrink))

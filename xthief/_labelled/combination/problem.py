@@ -17,7 +17,14 @@ from xthief._labelled.combination.errors import errors_like, realised
 from xthief._labelled.combination.limits import Bounds, limits
 from xthief._labelled.combination.size import check_size
 from xthief._labelled.combination.zones import Zones, with_totals, zone_summing
-from xthief._labelled.layout import Windows, canonical, hierarchy_of, observed_like, windows
+from xthief._labelled.layout import (
+    Windows,
+    canonical,
+    hierarchy_of,
+    observed_like,
+    on_days,
+    windows,
+)
 from xthief._labelled.layout.aggregation import share_duration
 from xthief._labelled.layout.labels import clean_labels, find_hierarchy
 
@@ -167,7 +174,7 @@ def prepare(
     elif observed is not None:
         errors = realised(forecast, observed)
 
-    forecast = _on_days(forecast, options.get("days"))
+    forecast = on_days(forecast, options.get("days"))
     least, halflife = options.get("min_periods"), options.get("halflife")
     if halflife is not None and not (isinstance(halflife, Real) and 1 <= halflife < math.inf):
         raise XthiefError(f"halflife must be a number of days, 1 or more, not {show(halflife)}.")
@@ -186,20 +193,4 @@ def prepare(
     )
 
 
-def _on_days(forecast: xr.DataArray, days: Any) -> xr.DataArray:
-    """Select days as `.sel` does, keeping the dimension and its order."""
-    if days is None:
-        return forecast
-    place = xr.DataArray(np.arange(forecast.sizes["day"]), {"day": forecast.indexes["day"]})
-    try:
-        chosen = np.unique(place.sel(day=days))
-    except (KeyError, TypeError, ValueError):
-        chosen = np.array([])
-    if not chosen.size:
-        first, last = forecast.indexes["day"][[0, -1]]
-        raise XthiefError(
-            f"days={show(days)} is not among the forecast's days, "
-            f"which run from {show(first)} to {show(last)}."
-        )
-    unbroken = chosen[-1] - chosen[0] + 1 == len(chosen)
-    return forecast.isel(day=slice(chosen[0], chosen[-1] + 1) if unbroken else chosen)
+_on_days = on_days

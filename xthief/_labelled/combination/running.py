@@ -56,7 +56,9 @@ class Plan:
             )
         longest = int((found.stop - found.start).max())
         if problem.in_sample and problem.errors is not None:
-            longest *= min(problem.errors.sizes["lag"], problem.window or np.inf)
+            longest *= min(
+                problem.errors.sizes["lag"], problem.window or problem.errors.sizes["lag"]
+            )
         return cls(
             grid,
             problem.experts,
@@ -116,6 +118,7 @@ class _Kernel:
     methods: Mapping[Hashable, Method]
     tolerate: Tolerance
     shares: bool
+    quiet: bool
 
     def __call__(self, chunk: Chunk, **arrays: Floats) -> Floats:
         plan, grid = self.plan, self.plan.grid
@@ -148,7 +151,9 @@ class _Kernel:
                     _enforce(enforce, result[at], days, batch.summing, solution.factor)
 
         chunk.warnings += [self._of(label) + reason for label, reason in singular.items()]
-        self._explain(chunk, diagnosis, np.isnan(result).all(axis=2), used, singular)
+        self._explain(chunk, diagnosis, np.isnan(result).min(axis=2), used, singular)
+        if self.quiet:
+            chunk.warnings.clear()
         shape = (grid.experts,) if self.shares else arrays["forecast"].shape[1:-1]
         return result.swapaxes(1, 2).reshape(len(result), *shape, -1)
 
@@ -220,6 +225,7 @@ def run(
     given: Mapping[str, xr.DataArray] | None = None,
     tolerate: Tolerance = Tolerance(),  # noqa: B008
     shares: bool = False,
+    quiet: bool = False,
 ) -> xr.DataArray:
     """Solve a problem by several methods, lazily if its arrays are lazy.
 
@@ -234,13 +240,17 @@ def run(
         The arrays `covariance`, `block` and `slot` of a W that is not estimated.
     shares
         Return each expert's share instead of the forecast.
+    quiet
+        Give no warnings, as when the same problem is solved a second time.
 
     Returns
     -------
     DataArray
         Packed, with dimensions (..., method, [zone,] node, day) and no labels on `method`.
     """
-    labelled = dict(methods if isinstance(methods, Mapping) else enumerate(methods))
+    labelled: dict[Any, Method] = dict(
+        methods if isinstance(methods, Mapping) else enumerate(methods)
+    )
     plan = Plan.of(problem, list(labelled.values()))
     learning = [any(step.needs_errors for step in m.estimators) for m in labelled.values()]
     if (all if tolerate.no_result else any)(learning) and plan.longest_window < plan.min_periods:
@@ -254,9 +264,9 @@ def run(
         raise XthiefError('forecast has the dimension "method". Rename it, as to "expert".')
     today = {"forecast": problem.forecast, "duration": duration_of(problem.forecast)}
     today |= {**problem.limits, **(given or {}), **({} if trust is None else {"trust": trust})}
-    targets = {"expert": plan.grid.experts} if shares else problem.targets
+    targets: dict[Hashable, int] = {"expert": plan.grid.experts} if shares else problem.targets
     return map_days(
-        _Kernel(plan, labelled, tolerate, shares),
+        _Kernel(plan, labelled, tolerate, shares, quiet),
         today,
         {} if problem.errors is None else {"errors": problem.errors},
         problem.windows,

@@ -31,7 +31,7 @@ def check_size(
     smaller = "Use fewer levels, zones or experts, or a shorter cycle."
     if unknowns > LARGEST_MATRIX:
         raise XthiefError(
-            f"A cycle of {unknowns:,} free values is past the limit of {LARGEST_MATRIX:,}. {smaller}"
+            f"A cycle of {unknowns:,} values is past the limit of {LARGEST_MATRIX:,}. {smaller}"
         )
     for chosen in estimators:
         size, name = block_size(tree, experts, zones[0], chosen), arguments(chosen)["structure"]

@@ -5,7 +5,7 @@ through `map_days`, and ends with `restore`.
 """
 
 from xthief._labelled.layout.aggregation import aggregate, hierarchy, incoherence, observed_like
-from xthief._labelled.layout.calendar import Windows, ordinals, windows
+from xthief._labelled.layout.calendar import Windows, on_days, ordinals, windows
 from xthief._labelled.layout.chunks import Chunk, map_days
 from xthief._labelled.layout.conversion import pack, unpack
 from xthief._labelled.layout.memory import check_memory
@@ -33,6 +33,7 @@ __all__ = [
     "map_days",
     "node_coords",
     "observed_like",
+    "on_days",
     "ordinals",
     "pack",
     "restore",

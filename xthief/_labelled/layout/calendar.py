@@ -1,9 +1,10 @@
 """Count cycles on the calendar, and find the past that each day may use."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xthief._errors import XthiefError, listing, show, whole_number
 from xthief._kernels import Ints
@@ -37,6 +38,25 @@ def windows(
     return Windows(np.searchsorted(dated, first), stop, today, dated)
 
 
+def on_days(array: xr.DataArray, days: Any) -> xr.DataArray:
+    """Select days as `.sel` does, keeping the dimension and its order."""
+    if days is None:
+        return array
+    place = xr.DataArray(np.arange(array.sizes["day"]), {"day": array.indexes["day"]})
+    try:
+        chosen = np.unique(place.sel(day=days))
+    except (KeyError, TypeError, ValueError):
+        chosen = np.array([])
+    if not chosen.size:
+        first, last = array.indexes["day"][[0, -1]]
+        raise XthiefError(
+            f"days={show(days)} is not among the forecast's days, "
+            f"which run from {show(first)} to {show(last)}."
+        )
+    unbroken = chosen[-1] - chosen[0] + 1 == len(chosen)
+    return array.isel(day=slice(chosen[0], chosen[-1] + 1) if unbroken else chosen)
+
+
 def ordinals(*indexes: pd.Index) -> tuple[Ints, ...]:
     """Number the cycles of several indexes on one calendar, so that neighbours differ by 1.
 
@@ -64,7 +84,9 @@ def _numbers(labels: pd.Index) -> Ints:
     """The calendar numbers of sorted, distinct labels."""
     if labels.inferred_type == "string":
         labels = _text_as_dates(labels)
-    if hasattr(labels, "month"):
+    if hasattr(labels[0], "calendar"):
+        return _date_numbers(xr.CFTimeIndex(labels))
+    if isinstance(labels, pd.DatetimeIndex):
         return _date_numbers(labels)
     if _kind(labels) != "numbers" or (labels.to_numpy() % 1).any():
         return np.arange(len(labels))

@@ -1,0 +1,71 @@
+"""The honest plain loop that the benchmark measures xthief against.
+
+For each day: estimate the blocks from the window, assemble the dense W, and solve.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def linear(errors: Array) -> Array:
+    """Linear shrinkage, with two Gram matrices for its intensity."""
+    n = len(errors)
+    w = errors.T @ errors / n
+    variance = np.diag(w)
+    squares = errors**2 / variance
+    r2 = w**2 / np.outer(variance, variance)
+    v = (squares.T @ squares - n * r2) / (n * (n - 1))
+    intensity = np.clip((v.sum() - np.trace(v)) / (r2.sum() - np.trace(r2)), 0, 1)
+    return intensity * np.diag(variance) + (1 - intensity) * w
+
+
+def nonlinear(errors: Array, rule: str) -> Array:
+    """The inverse shrinkage of Ledoit and Wolf, for more days than columns."""
+    n, p = errors.shape
+    values, vectors = np.linalg.eigh(errors.T @ errors / n)
+    c, u = p / n, 1 / values
+    h = (c**2 / p) ** 0.35
+    difference = u - u[:, None]
+    below = difference**2 + (h * u) ** 2
+    theta = (u * difference / below).mean(axis=1)
+    a = theta**2 + (h * u**2 / below).mean(axis=1) ** 2
+    lis = 1 / np.maximum((1 - c) * u + 2 * c * u * theta, u.min())
+    qis = 1 / (u * ((1 - c) ** 2 + 2 * c * (1 - c) * theta + c**2 * a))
+    delta = {"lis": lis, "qis": qis * values.sum() / qis.sum(), "gis": np.sqrt(lis * qis)}[rule]
+    return (vectors * delta) @ vectors.T
+
+
+def estimator(label: str, experts: int, nodes: int) -> Callable[[Array], Array]:
+    """The function from a window (day, column) to the dense W, for one of the paper's labels."""
+    if label == "wls":
+        return lambda errors: np.diag((errors**2).mean(axis=0))
+    rule, _, structure = label.partition("_")
+    blocks = {
+        "": [slice(None)],
+        "be": [slice(q * nodes, (q + 1) * nodes) for q in range(experts)],
+        "bn": [slice(i, None, nodes) for i in range(nodes)],
+    }[structure]
+
+    def estimate(errors: Array) -> Array:
+        w = np.zeros((experts * nodes, experts * nodes))
+        for block in blocks:
+            part = errors[:, block]
+            w[block, block] = linear(part) if rule == "shr" else nonlinear(part, rule)
+        return w
+
+    return estimate
+
+
+def loop(label: str, summing: Array, forecasts: Array, windows: Iterable[Array]) -> Array:
+    """Combine the forecasts (day, column), each with its own window of errors."""
+    experts = forecasts.shape[1] // len(summing)
+    estimate, design = estimator(label, experts, len(summing)), np.tile(summing, (experts, 1))
+    results = []
+    for forecast, window in zip(forecasts, windows, strict=True):
+        weighted = np.linalg.solve(estimate(window), design)
+        results.append(summing @ np.linalg.solve(design.T @ weighted, weighted.T @ forecast))
+    return np.array(results)

@@ -1,0 +1,199 @@
+"""Time xthief beside the plain loop on simulated data, and check that both give the same numbers.
+
+    python examples/benchmark.py [rolling] [lag] [mint] [estimators] [calls]
+
+xthief runs through the accessor on all days, with the threading that it finds. The loop runs on
+one BLAS thread, on the first days only, since each of its days costs the same. Each time is the
+best of several runs. `mint` needs the extra `benchmark`.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from baselines import Array, loop
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf
+from threadpoolctl import threadpool_limits
+
+import xthief
+
+WINDOW, DAYS = 1092, 1461
+STRUCTURES = {"": "full", "be": "by_expert", "bn": "by_node"}
+
+
+def best(job: Callable[[], Any], runs: int = 3) -> tuple[float, Any]:
+    """The shortest time of a job in milliseconds, and its result."""
+    times = []
+    for _ in range(runs):
+        start = time.perf_counter()
+        result = job()
+        times.append(1e3 * (time.perf_counter() - start))
+    return min(times), result
+
+
+def rows(array: xr.DataArray) -> Array:
+    """An array as (day, column)."""
+    packed = array.thief.pack().transpose("day", ...)
+    return np.ascontiguousarray(packed.values.reshape(len(packed), -1))
+
+
+def race(
+    name: str, ours: Callable[[], xr.DataArray], plain: Callable[[], Array], same: bool = True
+) -> float:
+    """Print both times for a day and their ratio, and return ours."""
+    # Taking turns gives both the same share of whatever else the machine is doing.
+    own = other = np.inf
+    for _ in range(3):
+        elapsed, result = best(ours, 1)
+        own = min(own, elapsed / result.sizes["day"])
+        with threadpool_limits(1):
+            elapsed, expected = best(plain, 1)
+        other = min(other, elapsed / len(expected))
+    difference = np.abs(rows(result)[: len(expected)] - expected).max() / np.abs(expected).max()
+    if same and not difference < 1e-8:
+        sys.exit(f"{name}: the results differ by {difference:.1e}")
+    agreement = f"{difference:12.0e}" if same else f"{'time only':>12}"
+    print(f"{name:34}{own:10.3f}{other:10.3f}{other / own:8.1f}x{agreement}", flush=True)
+    return own
+
+
+def rolled(m: int, label: str, looped: int, days: int = DAYS) -> float:
+    """Race one estimator on rolling realised errors."""
+    panel = xthief.simulate(WINDOW + days, length=m)
+    forecasts, errors = rows(panel["forecast"]), rows(panel["forecast"] - panel["observed"])
+    rule, _, blocks = label.partition("_")
+    options = (
+        {"structure": "wls"} if rule == "wls" else {"structure": STRUCTURES[blocks], "shrink": rule}
+    )
+    return race(
+        f"m = {m}, rolling, {label}",
+        partial(panel.thief.combine, window=WINDOW, days=slice(panel.day[WINDOW], None), **options),
+        partial(
+            loop,
+            label,
+            xthief.hierarchy(m)["summing_matrix"].values,
+            forecasts[WINDOW : WINDOW + looped],
+            [errors[day : day + WINDOW] for day in range(looped)],
+        ),
+    )
+
+
+def floor(m: int) -> float:
+    """The time of a day's four Cholesky factorisations and triangular solves alone."""
+    nodes = xthief.hierarchy(m).sizes["node"]
+    errors = np.random.default_rng(0).normal(size=(4, nodes, WINDOW))
+    blocks, sides = errors @ errors.swapaxes(1, 2), errors[:, :, : m + 1]
+    times = []
+    with threadpool_limits(1):
+        for _ in range(200):
+            pairs = [(w.copy().T, b.copy().T) for w, b in zip(blocks, sides, strict=True)]
+            start = time.perf_counter()
+            for w, b in pairs:
+                dtrsm(1.0, dpotrf(w, 1, 0, 1)[0], b, 1, 1, 1, 0, 1)
+            times.append(1e3 * (time.perf_counter() - start))
+    return min(times)
+
+
+def rolling() -> None:
+    """The default estimator on hours and on quarter-hours."""
+    for m, looped in ((24, 200), (96, 30)):
+        own, least = rolled(m, "shr_be", looped), floor(m)
+        print(f"  its floor is {least:.3f} ms, so it takes {own / least:.1f} times that")
+
+
+def lag(days: int = 100) -> None:
+    """A separate sample of errors for each day, in both layouts."""
+    panel = xthief.simulate(WINDOW + days).thief.pack()
+    errors = panel["forecast"] - panel["observed"]
+    forecast = panel["forecast"].isel(day=slice(WINDOW, None))
+    samples = errors.values[
+        ..., np.arange(WINDOW, WINDOW + days)[:, None] - np.arange(1, WINDOW + 1)
+    ]
+    samples = samples * np.random.default_rng(0).uniform(0.9, 1.1, samples.shape)
+    lagged = forecast.expand_dims(lag=np.arange(1, WINDOW + 1), axis=-1).copy(data=samples.copy())
+    windows = [
+        np.ascontiguousarray(samples[:, :, day].reshape(-1, WINDOW).T) for day in range(days)
+    ]
+    plain = partial(
+        loop, "shr_be", xthief.hierarchy(24)["summing_matrix"].values, rows(forecast), windows
+    )
+    race("m = 24, lag, packed", partial(forecast.thief.combine, lagged), plain)
+    race(
+        "m = 24, lag, padded",
+        partial(forecast.thief.unpack().thief.combine, lagged.thief.unpack()),
+        plain,
+    )
+
+
+def mint(looped: int = 200) -> None:
+    """One expert, against hierarchicalforecast. That centres the errors, so only time counts."""
+    try:
+        from hierarchicalforecast.methods import MinTrace
+    except ImportError:
+        print('mint: skipped. In the checkout, run: pip install ".[benchmark]"')
+        return
+    panel = xthief.simulate(WINDOW + DAYS).isel(expert=0)
+    forecast, observed = rows(panel["forecast"]).T, rows(panel["observed"]).T
+    summing = xthief.hierarchy(24)["summing_matrix"].values
+
+    def plain() -> Array:
+        return np.array(
+            [
+                MinTrace("mint_shrink").fit_predict(
+                    S=summing,
+                    y_hat=forecast[:, [day + WINDOW]],
+                    y_insample=observed[:, day : day + WINDOW],
+                    y_hat_insample=forecast[:, day : day + WINDOW],
+                )["mean"][:, 0]
+                for day in range(looped)
+            ]
+        )
+
+    ours = partial(panel.thief.reconcile, window=WINDOW, days=slice(panel.day[WINDOW], None))
+    race("one expert, against MinTrace", ours, plain, same=False)
+
+
+def estimators() -> None:
+    """The paper's other 12 estimators, each against its own loop."""
+    rolled(24, "wls", 100)
+    for label in (
+        rule + blocks for rule in ("shr", "lis", "qis", "gis") for blocks in ("", "_be", "_bn")
+    ):
+        if label != "shr_be":
+            rolled(24, label, 100, days=365)
+
+
+def calls() -> None:
+    """Other calls, as multiples of the time of `combine`."""
+    panel = xthief.simulate(WINDOW + DAYS)
+    zones = xr.concat([xthief.simulate(400, seed=seed) for seed in range(19)], "zone")
+    zones = xr.concat([zones, zones.sum("zone", skipna=False)], "zone").assign_coords(
+        zone=range(20)
+    )
+    across = partial(zones.thief.combine, zones={19: range(19)}, days=slice(zones.day[-20], None))
+    combine = partial(panel.thief.combine, window=WINDOW)
+    unit = best(combine, 5)[0] / panel.sizes["day"]
+    for name, job in {
+        "adaptive": panel.thief.adaptive,
+        "bounds that never bind": partial(combine, bounds=(-500, 4000)),
+        "bounds at zero": partial(combine, bounds=(0, None)),
+        "20 zones, by_zone": partial(across, structure="by_zone"),
+        "20 zones, by_expert": across,
+    }.items():
+        elapsed, result = best(job)
+        own = elapsed / result.sizes["day"]
+        print(f"{name:34}{own:10.3f}    {own / unit:.1f} times combine", flush=True)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (rolling, lag, mint, estimators, calls)}
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"Unknown workload {', '.join(unknown)}. Choose from {', '.join(parts)}.")
+    print(f"{'ms a day':34}{'xthief':>10}{'baseline':>10}{'ratio':>9}{'difference':>12}")
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,0 +1,120 @@
+"""Labels, sequential methods and shared work."""
+
+import numpy as np
+import pytest
+
+from tests import textbook
+from tests.support import toy_panel
+from tests.textbook import assert_close, flat
+from xthief import XthiefError, XthiefWarning
+from xthief._labelled.combination import expert_label
+
+S = textbook.summing(6)
+
+
+def test_labels_mean_their_calls():
+    panel, options = toy_panel(), {"window": 40}
+    fewer = panel.drop_sel(expert="A")
+    expected = {
+        "B": panel["forecast"].sel(expert="B"),
+        "B+bu": panel["forecast"].sel(expert="B").thief.aggregate(),
+        "B+shr": panel.thief.reconcile(**options).sel(expert="B"),
+        "sa": panel["forecast"].mean("expert"),
+        "qis_bn": panel.thief.combine(structure="bn", shrink="qis", **options),
+        "shr_be without A": fewer.thief.combine(**options),
+        "qis without A": fewer.thief.combine(structure="full", shrink="qis", **options),
+        "cov+wls without A": fewer.thief.sequential(weights="cov", structure="wls", **options),
+        "shr without A, C": panel.sel(expert=["B"]).thief.combine(**options),
+    }
+    result = panel.thief.compare(expected, **options)
+    assert result.dims == ("method", "level", "position", "day")
+    for label, values in expected.items():
+        assert_close(result.sel({"method": label}), values)
+
+
+def test_adaptive_is_a_label():
+    panel = toy_panel()
+    result = panel.thief.compare(["adaptive without B", "sa", "adaptive"])
+    assert_close(result[0], panel.drop_sel(expert="B").thief.adaptive())
+    assert_close(result[2], panel.thief.adaptive())
+
+
+@pytest.mark.parametrize(
+    "name", ["shr", "a+b", "A+shr", "sa+shr", 'say "x"', "a, b", "x without A", "=1+1"]
+)
+def test_names_do_not_confuse_labels(name):
+    plain = toy_panel()
+    written = expert_label(name)
+    labels = [written, f"{written}+shr", f"shr_be without {written}", "shr", "A+shr", "sa+shr"]
+    result = plain.assign_coords(expert=["A", name, "C"]).thief.compare(labels)
+    assert_close(result, plain.thief.compare(["B", "B+shr", "shr_be without B", *labels[3:]]))
+
+
+def test_a_shadowed_expert_is_pointed_out():
+    panel = toy_panel().assign_coords(expert=["shr", "a+b", "C"])
+    with pytest.warns(XthiefWarning, match="read as a method"):
+        panel.thief.compare(["shr"])
+    assert_close(panel.thief.compare(["a+b"])[0], panel["forecast"][1])
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (["shr_bee"], 'Did you mean "shr_be"'),
+        (["shr_be without D"], "Unknown method"),
+        (["sa without A, B, C"], "leaves no expert"),
+        (["sa", "sa"], "listed twice"),
+    ],
+)
+def test_faulty_labels(labels, message):
+    with pytest.raises(XthiefError, match=message):
+        toy_panel().thief.compare(labels)
+
+
+def test_methods_share_their_decompositions(monkeypatch):
+    calls, eigh = [], np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda stack: calls.append(len(stack)) or eigh(stack))
+    labels = ["lis_be", "qis_be", "gis_be", "A+qis", "lis_be without B"]
+    toy_panel().thief.compare(labels, days=slice("2024-02-01", None))
+    assert sum(calls) == 29
+
+
+def weights_of(errors, kind):
+    """The weights of the columns of a sample."""
+    w = {
+        "sa": np.eye(3),
+        "var": np.diag(np.diag(textbook.sample(errors))),
+        "cov": textbook.linear(errors),
+    }
+    precision = np.linalg.inv(w[kind]).sum(axis=1)
+    return precision / precision.sum()
+
+
+@pytest.mark.parametrize("kind", ["sa", "var", "cov"])
+def test_sequential_methods_roll(kind):
+    panel = toy_panel()
+    forecast = flat(panel["forecast"]).reshape(60, 3, 12)
+    errors = flat(panel["forecast"] - panel["observed"]).reshape(60, 3, 12)
+    first, late = (
+        flat(panel.thief.sequential(order=order, weights=kind, window=25))
+        for order in ("combine_first", "reconcile_first")
+    )
+    for day in (10, 30, 59):
+        past = errors[max(day - 25, 0) : day]
+        weights = np.array([weights_of(past[:, :, node], kind) for node in range(12)]).T
+        w = textbook.linear((past * weights).sum(axis=1))
+        assert_close(first[day], textbook.combine((forecast[day] * weights).sum(axis=0), w, S))
+
+        each, missed = [], []
+        for q in range(3):
+            w = textbook.linear(past[:, q])
+            each.append(textbook.combine(forecast[day, q], w, S))
+            missed.append(np.ravel([textbook.combine(row, w, S)[-6:] for row in past[:, q]]))
+        assert_close(late[day], weights_of(np.transpose(missed), kind) @ each)
+
+
+def test_sequential_methods_do_without_a_missing_expert():
+    panel, labels = toy_panel(), ["sa", "sa+shr", "var+shr", "shr+sa", "shr+var"]
+    panel["forecast"][1, ..., -1] = np.nan
+    fewer = panel.drop_sel(expert="B")
+    assert_close(panel.thief.compare(labels)[..., -1], fewer.thief.compare(labels)[..., -1])

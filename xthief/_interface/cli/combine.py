@@ -1,0 +1,190 @@
+"""`xthief combine`: from a panel to one coherent forecast."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+from xthief import read_panel
+from xthief._errors import XthiefError, listing, show
+from xthief._interface.cli.reading import reading_options
+from xthief._interface.cli.running import cluster, cluster_options, compute
+from xthief._labelled.combination.options import SHRINK_NAMES, STRUCTURE_NAMES
+from xthief._labelled.io import check_output, write
+
+_LEARNING = ("window", "gap", "min_periods", "halflife", "refit", "aggregation")
+_ESTIMATOR = ("structure", "shrink", "form")
+# Chunks of a year keep the start-up of each task small. In-sample errors are cut to this size.
+_DAYS, _VALUES = 366, 2**22
+
+
+def _zones(_context: click.Context, _option: click.Option, specs: tuple[str, ...]) -> Any:
+    zones: dict[str, dict[str, float]] = {}
+    for spec in specs:
+        total, _, parts = (text.strip() for text in spec.partition("="))
+        terms = [part.rpartition("*") for part in parts.replace(",", "+").split("+")]
+        try:
+            weights = {name.strip(): float(weight or 1) for weight, _, name in terms}
+        except ValueError:
+            weights = {}
+        if "" in weights or len(weights) < len(terms) or total in zones:
+            raise click.BadParameter(f"Write {spec} as SE=SE1+SE2, or as SE=0.4*SE1+0.6*SE2.")
+        zones[total] = weights
+    return zones or None
+
+
+def _quantiles(_context: click.Context, _option: click.Option, text: str | None) -> Any:
+    try:
+        return text and [float(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter("Write them as 0.05,0.5,0.95.") from None
+
+
+@click.command("combine")
+@click.argument("paths", nargs=-1, required=True, metavar="PANEL...")
+@click.option(
+    "-o", "--output", required=True, type=Path, help="A .nc, .csv, .xlsx or .parquet file."
+)
+@click.option("--method", metavar="LABEL", help='A method by its label: adaptive, "sa+shr", ...')
+@click.option(
+    "--structure",
+    metavar="NAME",
+    help=f"One of {', '.join(dict.fromkeys(STRUCTURE_NAMES.values()))}.  [default: by_expert]",
+)
+@click.option(
+    "--shrink",
+    metavar="NAME",
+    help=f"One of {', '.join(dict.fromkeys(SHRINK_NAMES.values()))}.  [default: linear]",
+)
+@click.option(
+    "--form", type=click.Choice(["structural", "projection"]), help="Both give one result."
+)
+@click.option("--window", type=int, help="Days of errors to learn from.  [default: all]")
+@click.option(
+    "--gap", type=int, help="A day uses errors this many days old or older.  [default: 1]"
+)
+@click.option("--min-periods", type=int, help="Errors before a forecast counts.  [default: 10]")
+@click.option("--halflife", type=float, help="Halve an error's weight every this many days.")
+@click.option("--refit", type=int, help="Days between estimates of the weights.  [default: 1]")
+@click.option("--start", metavar="DAY", help="The first day of the result.")
+@click.option("--end", metavar="DAY", help="The last day of the result.")
+@click.option(
+    "--quantiles", metavar="LIST", callback=_quantiles, help="Add these, as 0.05,0.5,0.95."
+)
+@click.option("--lower", type=float, help="The floor of each period.")
+@click.option("--upper", type=float, help="The cap of each period.")
+@click.option(
+    "--fixed", type=Path, help="Values to keep: a table (day, level, position, value) or netCDF."
+)
+@click.option(
+    "--zones",
+    multiple=True,
+    metavar="SE=SE1+SE2",
+    callback=_zones,
+    help="Zones that add up. May be repeated.",
+)
+@click.option("--aggregation", type=click.Choice(["mean", "sum"]), help="Override the panel's.")
+@click.option("--observed", metavar="NAME", help="A table's column of observations.")
+@click.option(
+    "--expert",
+    "experts",
+    multiple=True,
+    metavar="NAME",
+    help="Use only this expert. May be repeated.",
+)
+@reading_options
+@cluster_options
+def command(
+    paths: tuple[str, ...],
+    output: Path,
+    method: str | None,
+    start: str | None,
+    end: str | None,
+    quantiles: list[float] | None,
+    lower: float | None,
+    upper: float | None,
+    fixed: Path | None,
+    zones: Any,
+    experts: tuple[str, ...],
+    workers: int | None,
+    scheduler: str | None,
+    **given: Any,
+) -> None:
+    """Pool the experts of a panel (netCDF or a table) into one coherent forecast.
+
+    \b
+    Examples:
+      xthief combine panel.nc -o out.nc --structure by_expert --shrink linear --window 1092
+      xthief combine forecasts.csv -o out.csv --method adaptive --quantiles 0.05,0.5,0.95
+    """  # noqa: D301
+    check_output(output, [*paths, *filter(None, [fixed])])
+    options = {name: value for name in _LEARNING if (value := given.pop(name)) is not None}
+    chosen = {name: value for name in _ESTIMATOR if (value := given.pop(name)) is not None}
+    if method and chosen:
+        raise click.UsageError(f"--method already says what --{next(iter(chosen))} would.")
+    aggregation = options.get("aggregation")
+    panel = _read(list(paths), experts=experts or None, aggregation=aggregation, **given)
+    bounds = None if lower is None and upper is None else (lower, upper)
+    options |= {"bounds": bounds, "zones": zones, "fixed": fixed and _fixed(fixed, given["tz"])}
+    days = _days(panel, start, end)
+    if quantiles and "observed" not in panel:
+        raise XthiefError("--quantiles needs the variable observed, to learn from past errors.")
+
+    # Intervals learn from the result's own past, so they need every day of it.
+    options["days"] = None if quantiles else days
+    if method is None:
+        combined = panel.thief.combine(**chosen, **options)
+    else:
+        combined = panel.thief.compare([method], **options).squeeze("method", drop=True)
+        combined = combined.assign_attrs(method=method)
+    result = xr.Dataset({"combined": combined}, attrs=combined.attrs)
+    if quantiles:
+        gap = options.get("gap", 1)
+        result["quantiles"] = combined.thief.quantiles(
+            panel["observed"], quantiles, gap=gap, bounds=bounds
+        )
+        result = result.sel(day=days)
+    with cluster(workers, scheduler):
+        result = compute(result, "Combining")
+    _save(result, output)
+
+
+def _read(paths: list[str], **reading: Any) -> xr.Dataset:
+    """Open a panel in chunks of days that are small enough to stream."""
+    panel = read_panel(paths, chunks={"day": _DAYS}, **reading)
+    if "lag" in panel.dims and "errors" in panel:
+        days = max(_VALUES * panel.sizes["day"] // panel["errors"].size, 1)
+        return read_panel(paths, chunks={"day": min(days, _DAYS)}, **reading)
+    return panel
+
+
+def _fixed(path: Path, tz: str | None) -> xr.DataArray:
+    values = read_panel(path, tz=tz)
+    if len(values.data_vars) != 1:
+        raise XthiefError(f"{path} must hold one variable, not {listing(values.data_vars)}.")
+    (array,) = values.data_vars.values()
+    return array.squeeze("expert", drop=True) if array.sizes.get("expert") == 1 else array
+
+
+def _days(panel: xr.Dataset, start: str | None, end: str | None) -> slice:
+    """The slice of --start and --end, which are numbers where the days are."""
+    if "day" not in panel.indexes or panel["day"].dtype.kind not in "iuf":
+        return slice(start, end)
+    try:
+        return slice(*(None if day is None else float(day) for day in (start, end)))
+    except ValueError:
+        raise XthiefError("The panel's days are numbers, so --start and --end must be.") from None
+
+
+def _save(result: xr.Dataset, output: Path) -> None:
+    combined = result["combined"]
+    has = combined.notnull().any([dim for dim in combined.dims if dim != "day"])
+    if not has.any():
+        raise XthiefError(
+            "No day can be computed: there are too few errors, or the forecasts that have errors "
+            "behind them never determine every period. Check observed, --window and --min-periods."
+        )
+    write(result, output)
+    first, last = result.indexes["day"][has.values][[0, -1]]
+    click.echo(f"Wrote {output}: {int(has.sum())} days from {show(first)} to {show(last)}.")

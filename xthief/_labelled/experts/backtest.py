@@ -1,0 +1,172 @@
+"""Rolling base forecasts at every node."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xthief._errors import XthiefError, whole_number
+from xthief._labelled.experts.features import LAGS, design, feature_count
+from xthief._labelled.experts.inputs import observations, regressors, with_days_ahead
+from xthief._labelled.experts.models import named_experts
+from xthief._labelled.experts.training import Trainer
+from xthief._labelled.layout import (
+    canonical,
+    check_memory,
+    duration_of,
+    hierarchy_of,
+    map_days,
+    on_days,
+    ordinals,
+    restore,
+    stamp,
+    windows,
+)
+
+_TASKS = 64
+
+
+def backtest(
+    observed: Any,
+    experts: Any = "ARX",
+    exogenous: Any = None,
+    window: int | None = 1092,
+    refit: int = 7,
+    *,
+    in_sample: bool = False,
+    min_periods: int | None = None,
+    days: Any = None,
+    levels: Iterable[int] | None = None,
+    aggregation: str | None = None,
+) -> xr.Dataset:
+    """Make rolling day-ahead forecasts at every node, ready for `combine`.
+
+    Each node has a model of its own. Its features are the node's last seven days, yesterday's
+    lowest and highest period, the exogenous series averaged over the node, and the weekday.
+    Features and target are standardised on the window and passed through asinh. No feature sees
+    the observations of its own day.
+
+    The work runs on dask, on the cluster if there is one. The result is lazy if `observed` is.
+
+    Parameters
+    ----------
+    observed
+        A DataArray with dimensions (position, day), a hierarchy, or a pandas time series.
+    experts
+        "ARX", "NARX", "XGB" or "KRR", any object with scikit-learn's `fit` and `predict`, or a
+        list or mapping of these. An object is copied before each fit.
+    exogenous
+        Series that are known a day ahead: a DataFrame, a Dataset, or a DataArray whose extra
+        dimension tells them apart. Days after the last observation get forecasts as far as these
+        reach. Without them, the next day does.
+    window
+        Learn from this many days, or from all if None. Early days use what there is.
+    refit
+        Fit anew every this many days.
+    in_sample
+        Add `errors` with a dimension `lag`: each day's in-sample errors, as in the paper. They
+        take `window` times the forecasts' memory. Without them, `combine` uses realised errors.
+    min_periods
+        Forecasts begin after this many complete days: 30, or half the window if that is less.
+    days
+        The days wanted, as for `.sel`. All history is still used.
+    levels, aggregation
+        The hierarchy, as in `aggregate`.
+
+    Returns
+    -------
+    Dataset
+        ``forecast(expert, level, position, day)`` and ``observed(level, position, day)``.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> prices = xthief.simulate(days=100)["observed"]
+    >>> panel = xthief.backtest(prices, ["ARX"], window=60)
+    >>> str(panel["day"].values[-1])[:10], str(prices["day"].values[-1])[:10]
+    ('2023-04-11', '2023-04-10')
+    """
+    models = named_experts(experts)
+    given = observations(observed, levels, aggregation)
+    packed = canonical(given, "observed")
+    series = regressors(exogenous, packed)
+    packed = with_days_ahead(packed, series)
+    features, calendar = _features(packed, series), packed.indexes["day"]
+
+    reach = windows(calendar, calendar, window=window, gap=1, refit=refit)
+    least = min(30, max((window or 60) // 2, 1)) if min_periods is None else min_periods
+    rows = reach.stop - np.maximum(reach.start, np.searchsorted(reach.past, reach.past[0] + LAGS))
+    if not (ready := rows >= whole_number("min_periods", least)).any():
+        raise XthiefError(
+            f"observed is too short: a forecast needs {LAGS} days for its features and then "
+            f"min_periods={least} to learn from, but at most {max(rows.max(), 0)} are in a window. "
+            "Give more history, or lower min_periods."
+        )
+    wanted = on_days(features.isel(day=slice(ready.argmax(), None)), days)
+    reach = windows(wanted.indexes["day"], calendar, window=window, gap=1, refit=refit)
+    lags = int(min(window or np.inf, np.ptp(reach.past) + 1)) if in_sample else 0
+    lazy = given.chunks is not None
+    if not lazy:
+        cells = wanted.size / wanted.sizes["feature"] * len(models) * (1 + lags)
+        check_memory(5 * cells, "The backtest", "Pass observed.chunk() and save the lazy result.")
+
+    # Tasks hold whole refits, and few enough days that their in-sample errors stay small.
+    most = min(wanted.sizes["day"] // _TASKS, 2**22 // (wanted.sizes["node"] * (1 + lags)))
+    pieces = np.unique(reach.today // (refit * max(most // refit, 1)), return_counts=True)[1]
+    zones = dict.fromkeys(packed.dims[:-2], 1)
+    runs = [
+        map_days(
+            Trainer(name, model, least, lags),
+            {"features": wanted.chunk({**zones, "day": tuple(pieces.tolist())})},
+            {"past": features, "observed": packed},
+            reach,
+            core=("node", "feature"),
+            output={"node": packed.sizes["node"], "lag": 1 + lags},
+        )
+        for name, model in models.items()
+    ]
+    joined = xr.concat(runs, "expert", coords="minimal", compat="override", join="exact")
+    joined = joined.assign_coords(expert=list(models)).transpose(..., "day", "lag")
+    joined = joined.where(duration_of(wanted) > 0)
+    panel = xr.Dataset({"forecast": joined.isel(lag=0), "observed": packed.sel(day=wanted["day"])})
+    if in_sample:
+        panel["errors"] = joined.isel(lag=slice(1, None)).assign_coords(lag=np.arange(1, lags + 1))
+    panel = stamp(panel.map(stamp, args=(given,), keep_attrs=False), window=window, refit=refit)
+    return restore(panel if lazy else require_forecasts(panel.compute()), given)
+
+
+def require_forecasts(panel: xr.Dataset) -> xr.Dataset:
+    """Refuse a computed panel without a single forecast."""
+    if panel["forecast"].isnull().all():
+        raise XthiefError(
+            "No day has enough complete days to learn from and exogenous values of its own. "
+            "Check observed and exogenous for NaN and the days they cover, or lower min_periods."
+        )
+    return panel
+
+
+def _features(observed: xr.DataArray, series: list[xr.DataArray]) -> xr.DataArray:
+    """The features of every node and day, with dimensions (..., node, feature, day)."""
+    days = observed.indexes["day"]
+    stacked = xr.Variable(
+        ("node", "series", "day"), np.empty((observed.sizes["node"], 0, len(days)))
+    )
+    if series:
+        aligned = xr.broadcast(*(one.reset_coords(drop=True).reindex(day=days) for one in series))
+        stacked = xr.Variable.concat([one.variable for one in aligned], "series")
+    whole = [
+        variable if variable.chunks is None else variable.chunk(dict.fromkeys(core, -1))
+        for variable, core in ((observed.variable, ("node", "day")), (stacked, stacked.dims))
+    ]
+    values = xr.apply_ufunc(
+        partial(design, today=ordinals(days)[0], finest=hierarchy_of(observed).finest),
+        *whole,
+        input_core_dims=[["node", "day"], ["node", "series", "day"]],
+        output_core_dims=[["node", "feature", "day"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"feature": feature_count(len(series))}},
+    )
+    return xr.DataArray(values, observed.coords)

@@ -1,0 +1,67 @@
+"""What an expert knows of a node on the day before, and the scale on which it learns."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xthief._kernels import Floats, Ints
+
+LAGS = 7
+
+
+def design(observed: Floats, exogenous: Floats, *, today: Ints, finest: slice) -> Floats:
+    """The features (..., node, feature, day) of observations (..., node, day).
+
+    They are the node's last seven days, yesterday's lowest and highest period, the `exogenous`
+    series (..., node, series, day), and one indicator for each weekday. A value that is missing
+    from the past is replaced by the latest one before it. `today` numbers the days.
+    """
+    periods = observed[..., finest, :]
+    extremes = np.stack([np.fmin.reduce(periods, axis=-2), np.fmax.reduce(periods, axis=-2)], -2)
+    parts = [
+        *(_as_of(observed, today, lag)[..., None, :] for lag in range(1, LAGS + 1)),
+        _as_of(extremes, today, 1)[..., None, :, :],
+        exogenous,
+        today % 7 == np.arange(7)[:, None],
+    ]
+    nodes = np.broadcast_shapes(observed.shape[:-1], exogenous.shape[:-2])
+    return np.concatenate([np.broadcast_to(p, (*nodes, *p.shape[-2:])) for p in parts], axis=-2)
+
+
+def feature_count(series: int) -> int:
+    """The number of features, given that of the exogenous series."""
+    return LAGS + 2 + series + 7
+
+
+def _as_of(values: Floats, today: Ints, lag: int) -> Floats:
+    """The latest known value at least `lag` cycles before each day."""
+    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(today))), axis=-1)
+    row = np.searchsorted(today, today - lag, side="right") - 1
+    return np.where(row >= 0, np.take_along_axis(values, latest[..., row], axis=-1), np.nan)
+
+
+class Scale(NamedTuple):
+    """asinh of the standardised value: linear near the mean, and logarithmic for spikes."""
+
+    mean: Floats
+    deviation: Floats
+
+    @classmethod
+    def of(cls, values: Floats, known: np.ndarray) -> Self:
+        """The scale of each series on the last axis, from its `known` values."""
+        count = np.maximum(known.sum(axis=-1, keepdims=True), 1)
+        whole = known.all()
+        mean = (values if whole else np.where(known, values, 0)).sum(axis=-1, keepdims=True) / count
+        centred = values - mean if whole else np.where(known, values - mean, 0)
+        deviation = np.sqrt(np.vecdot(centred, centred)[..., None] / count)
+        return cls(mean, np.where(deviation > 1e-12 * np.abs(mean), deviation, 0))
+
+    def forward(self, values: Floats) -> Floats:
+        """To the learning scale. A series that was constant becomes zero."""
+        scaled = values - self.mean
+        scaled *= 1 / np.where(self.deviation > 0, self.deviation, np.inf)
+        return np.arcsinh(scaled, out=scaled)
+
+    def back(self, values: Floats) -> Floats:
+        """From the learning scale."""
+        return self.mean + self.deviation * np.sinh(values)

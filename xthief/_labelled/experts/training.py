@@ -1,0 +1,79 @@
+"""Fit one expert at every node, window after window."""
+
+import copy
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from xthief._errors import XthiefError, show
+from xthief._kernels import Floats
+from xthief._labelled.experts.features import Scale
+from xthief._labelled.experts.models import Expert
+from xthief._labelled.layout import Chunk
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """A kernel for `map_days`. It returns the forecast, followed by `lags` in-sample errors."""
+
+    name: str
+    expert: Expert
+    min_periods: int
+    lags: int
+
+    def __call__(self, chunk: Chunk, features: Floats, past: Floats, observed: Floats) -> Floats:
+        """`features` and `past` are (node, feature, day); `observed` has the days of `past`."""
+        start, stop, _, dated = chunk.windows
+        result = np.full((len(features), len(start), 1 + self.lags), np.nan)
+        complete = ~(np.isnan(observed) | np.isnan(past).any(axis=1))
+        refits = np.flatnonzero((np.diff(start) != 0) | (np.diff(stop) != 0)) + 1
+        for first, last in itertools.pairwise([0, *refits, len(start)]):
+            rows = slice(start[first], stop[first])
+            ready = complete[:, rows].sum(axis=1) >= self.min_periods
+            if not ready.any():
+                continue
+            nodes = slice(None) if ready.all() else ready
+            known, target = complete[nodes, rows], observed[nodes, rows]
+            fitted = self._fitted(
+                past[nodes, :, rows], target, known, features[nodes, :, first:last]
+            )
+            result[nodes, first:last, 0] = fitted[:, : last - first]
+            if self.lags:
+                errors = np.full((len(known), self.lags), np.nan)
+                errors[:, dated[rows][-1] - dated[rows]] = fitted[:, last - first :] - target
+                result[nodes, first:last, 1:] = errors[:, None]
+        return result.swapaxes(1, 2)
+
+    def _fitted(self, past: Floats, target: Floats, known: np.ndarray, new: Floats) -> Floats:
+        """The predictions (node, day) of the new days, and then of the window if it is wanted."""
+        scale, target_scale = Scale.of(past, known[:, None]), Scale.of(target, known)
+        x, y = scale.forward(past), np.where(known, target_scale.forward(target), np.nan)
+        asked = (
+            np.concatenate([scale.forward(new), x], axis=-1) if self.lags else scale.forward(new)
+        )
+        predicted = self._predict(x.swapaxes(1, 2), y, asked.swapaxes(1, 2))
+        # sinh would turn a wild extrapolation into an astronomical price.
+        low, high = np.nanmin(y, axis=1, keepdims=True), np.nanmax(y, axis=1, keepdims=True)
+        return target_scale.back(predicted.clip(low - 1, high + 1))
+
+    def _predict(self, x: Floats, y: Floats, asked: Floats) -> Floats:
+        if getattr(self.expert, "batched", False):
+            model = copy.deepcopy(self.expert)
+            model.fit(x, y)
+            return model.predict(asked)
+        predicted = np.full(asked.shape[:2], np.nan)
+        for node, (rows, wanted) in enumerate(
+            zip(~np.isnan(y), ~np.isnan(asked).max(axis=2), strict=True)
+        ):
+            if wanted.any():
+                model = copy.deepcopy(self.expert)
+                model.fit(x[node, rows], y[node, rows])
+                values = np.ravel(model.predict(asked[node, wanted]))
+                if len(values) != wanted.sum() or not np.isfinite(values).all():
+                    raise XthiefError(
+                        f"Expert {show(self.name)} must predict one finite number for each row, "
+                        f"but gave {np.isfinite(values).sum()} for {wanted.sum()} rows."
+                    )
+                predicted[node, wanted] = values
+        return predicted
