@@ -31,13 +31,13 @@ def test_lags_follow_the_calendar():
     nan = np.nan
     np.testing.assert_array_equal(timeline.latest(values), [nan, nan, 20, nan, nan, nan])
     np.testing.assert_array_equal(
-        timeline.weekly(values, 2), [[nan, nan, nan, 10, 20, 90], [nan, nan, nan, nan, nan, 20]]
+        timeline.weekly(values, 2).T, [[nan, nan, nan, 10, 20, 90], [nan, nan, nan, nan, nan, 20]]
     )
 
 
 def test_a_long_gap_skips_the_weekdays_not_yet_known():
     days = np.arange(20)
-    assert Timeline(days, gap=8).weekly(days * 1.0, 1)[0, -1] == 19 - 14
+    assert Timeline(days, gap=8).weekly(days * 1.0, 1)[-1, 0] == 19 - 14
 
 
 def test_mean_uses_the_known_values():

@@ -10,17 +10,15 @@ import numpy as np
 
 from xthief._kernels import Floats
 from xthief._kernels.record import Record
-from xthief._kernels.timeline import ratio
+from xthief._kernels.timeline import average, ratio
 
 DAYS = 14
 _CACHED_VALUES = 2**15
 
 
-def recent(record: Record, values: Floats) -> Floats:
+def recent(record: Record, values: Floats, days: int = DAYS) -> Floats:
     """The last known days before each day, latest first, in its unit: (day, age, atom)."""
-    timeline = record.timeline
-    lags = np.stack([timeline.lag(values, timeline.gap + age) for age in range(DAYS)], axis=1)
-    return ratio(lags, record.unit[..., None])
+    return ratio(record.timeline.recent(values, days), record.unit[..., None])
 
 
 def by_age(atoms: int, halflife: float) -> Floats:
@@ -35,26 +33,40 @@ def by_time_of_day(atoms: int) -> Floats:
 
 
 def nearby(
-    record: Record, places: Floats, values: Floats, priors: Sequence[Floats]
+    record: Record, places: Floats, values: Sequence[Floats], priors: Sequence[Floats]
 ) -> tuple[Floats, Floats]:
     """Weigh recent `values` by how near their `places` lie to each of the day's forecasts.
 
     Both come from `recent`. At a distance of d units the weight is prior / (1 + d^2)^2.
-    Returns the weighted sums and the sums of weights, each as (prior, day, atom).
+    Returns the weighted sums (value, prior, day, atom) and the weights' sums (prior, day, atom).
     """
     points = ratio(record.forecast, record.unit)
     days, atoms = points.shape
-    known = ~np.isnan(places + values)
+    known = ~np.isnan(places + values[0])
+    terms = np.stack([*(np.where(known, x, 0.0) for x in values), known], axis=1)
+    terms = terms.reshape(days, len(values) + 1, -1)
     places = np.where(known, places, 0.0).reshape(days, 1, -1)
-    pair = np.stack([np.where(known, values, 0.0), known], axis=-1).reshape(days, -1, 2)
-    sums = np.empty((len(priors), days, atoms, 2))
+    sums = np.empty((len(priors), days, len(values) + 1, atoms))
     step = max(_CACHED_VALUES // (atoms * DAYS * atoms), 1)
     for first in range(0, days, step):
         block = slice(first, first + step)
-        far = points[block, :, None] - places[block]
-        far *= far
-        far += 1
-        far *= far
+        near = points[block, :, None] - places[block]
+        near *= near
+        near += 1
+        near *= near
+        np.reciprocal(near, out=near)
         for result, prior in zip(sums, priors, strict=True):
-            result[block] = (prior.reshape(len(prior), -1) / far) @ pair[block]
-    return sums[..., 0], sums[..., 1]
+            flat = prior.reshape(len(prior), -1)
+            if len(prior) == 1:
+                result[block] = (terms[block] * flat) @ near.mT
+            else:
+                result[block] = terms[block] @ (near * flat).mT
+    sums = np.moveaxis(sums, 2, 0)
+    return sums[:-1], sums[-1]
+
+
+def like_days(differences: Floats, misses: Floats) -> Floats:
+    """Weights (day, 1, age) for the recent days whose whole forecast `differences` least."""
+    distance = average(np.where(np.isnan(misses), np.nan, differences**2))
+    weights = np.nan_to_num((distance + 0.1) ** -2).mT
+    return ratio(weights, weights.sum(axis=-1, keepdims=True))

@@ -7,7 +7,7 @@ import numpy as np
 
 from xthief._kernels import Floats
 from xthief._kernels.hierarchy import Hierarchy
-from xthief._kernels.timeline import HALFLIVES, Timeline, average, ratio
+from xthief._kernels.timeline import HALFLIVES, Timeline, average, median, ratio
 
 MONTH = 28
 # No day counts for more than this many ordinary ones, however wild it was.
@@ -44,12 +44,16 @@ class Record:
         return average(np.hstack([self.recent_size(halflife) for halflife in (2, 7, MONTH)]))
 
     @cached_property
+    def profile(self) -> Floats:
+        """Each atom's recent mean absolute error, relative to the whole day's."""
+        sizes = self.timeline.mean(np.abs(self.tame_misses), MONTH)
+        return np.nan_to_num(ratio(sizes, average(sizes)), nan=1)
+
+    @cached_property
     def typical(self) -> Floats:
         """The size of error to expect for each atom: `unit`, shaped by the time of day."""
-        sizes = self.timeline.mean(np.abs(self.tame_misses), MONTH)
-        profile = np.nan_to_num(ratio(sizes, average(sizes)), nan=1)
         # An atom that has been exact, such as solar before dawn, may not stay so.
-        return self.unit * (0.2 + 0.8 * profile)
+        return self.unit * (0.2 + 0.8 * self.profile)
 
     @cached_property
     def last_observed(self) -> Floats:
@@ -65,9 +69,8 @@ def tame(timeline: Timeline, values: Floats) -> Floats:
     """Scale down days far larger than the median of their month, so that means survive them."""
     size = average(np.abs(values))
     size[size == 0] = np.nan
-    month = np.sort(np.hstack([timeline.lag(size, age) for age in range(MONTH)]))
-    middle = np.maximum((~np.isnan(month)).sum(axis=1, keepdims=True) - 1, 0) // 2
-    return values * np.fmin(WILDEST * np.take_along_axis(month, middle, 1) / size, 1)
+    usual = median(timeline.lags(size[:, 0], np.arange(MONTH)))
+    return values * np.fmin(WILDEST * usual / size, 1)
 
 
 def last_known(values: Floats) -> Floats:

@@ -7,7 +7,7 @@ from xthief._kernels.timeline import Timeline, ratio
 
 HALFLIFE = 364
 # Each coefficient is shrunk as if its regressor had explained nothing on this many more days.
-PRIOR_DAYS = 30
+PRIOR_DAYS = 14
 # Regressors come in units of the target's typical size. One far smaller than this is rounding.
 _SMALLEST = 0.1
 

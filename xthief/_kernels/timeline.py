@@ -16,28 +16,32 @@ _BLOCK = 64
 class Timeline:
     """The calendar numbers of the rows (first axis) of some arrays.
 
-    Except in `lag`, row t of a result depends only on rows dated t - `gap` or earlier, and on
+    Except in `lags`, row t of a result depends only on rows dated t - `gap` or earlier, and on
     finitely many. So any stretch of rows gives the same numbers once its own past is included.
     """
 
     days: Ints
     gap: int
 
-    def lag(self, values: Floats, cycles: int) -> Floats:
-        """The values `cycles` earlier, known in time or not. NaN where that day is missing."""
-        rows = np.searchsorted(self.days, self.days - cycles)
+    def lags(self, values: Floats, cycles: Ints) -> Floats:
+        """The values so many `cycles` earlier, along a new second axis. NaN for a missing day."""
+        dates = self.days[:, None] - cycles
+        rows = np.searchsorted(self.days, dates)
         lagged = values[rows]
-        lagged[self.days[rows] != self.days - cycles] = np.nan
+        lagged[self.days[rows] != dates] = np.nan
         return lagged
+
+    def recent(self, values: Floats, count: int) -> Floats:
+        """The values of the last `count` days that are known in time, latest first."""
+        return self.lags(values, self.gap + np.arange(count))
 
     def latest(self, values: Floats) -> Floats:
         """The values of the last day that is known in time."""
-        return self.lag(values, self.gap)
+        return self.recent(values, 1)[:, 0]
 
     def weekly(self, values: Floats, weeks: int) -> Floats:
-        """The values of the same weekday in the last known weeks, along a new first axis."""
-        first = -(-self.gap // 7)
-        return np.stack([self.lag(values, 7 * week) for week in range(first, first + weeks)])
+        """The values of the same weekday in the last known weeks, latest first."""
+        return self.lags(values, 7 * (np.arange(weeks) - (-self.gap // 7)))
 
     @cached_property
     def _stop(self) -> Ints:
@@ -83,3 +87,10 @@ def average(values: Floats, axis: int = -1) -> Floats:
     known = ~np.isnan(values)
     total = np.where(known, values, 0.0).sum(axis, keepdims=True)
     return ratio(total, known.sum(axis, keepdims=True))
+
+
+def median(values: Floats, axis: int = -1) -> Floats:
+    """The median of the known values, as `average` gives their mean."""
+    ordered, count = np.sort(values, axis), (~np.isnan(values)).sum(axis, keepdims=True)
+    low, high = (np.take_along_axis(ordered, at, axis) for at in ((count - 1) // 2, count // 2))
+    return (low + high) / 2

@@ -36,9 +36,10 @@ def _signs_of_trouble(past: Record) -> list[Floats]:
 
     priors = [analogues.by_age(atoms, 3), analogues.by_time_of_day(atoms)]
     sizes = np.abs(analogues.recent(past, past.tame_misses))
-    total, weight = analogues.nearby(past, analogues.recent(past, past.forecast), sizes, priors)
+    forecasts = analogues.recent(past, past.forecast)
+    (total,), weight = analogues.nearby(past, forecasts, [sizes], priors)
     observed = analogues.recent(past, past.observed)
-    crowd = analogues.nearby(past, observed, observed, priors[:1])[1][0]
+    crowd = analogues.nearby(past, observed, [observed], priors[:1])[1][0]
     jump = ratio(np.abs(past.last_observed - forecast[:, :1]), past.typical[:, :1])
     return [
         profile,

@@ -11,17 +11,20 @@ import xarray as xr
 from xthief._errors import XthiefError, listing, show
 from xthief._kernels import Floats
 from xthief._kernels.hierarchy import Hierarchy
-from xthief._kernels.record import Record, to_atoms
+from xthief._kernels.record import Record, to_atoms, to_nodes
 from xthief._kernels.timeline import Timeline
 from xthief._labelled.combination.problem import Data
 from xthief._labelled.evaluation.trial import forecast_of, observed_of
 from xthief._labelled.layout import (
     Chunk,
     canonical,
+    check_memory,
     duration_of,
     hierarchy_of,
     map_days,
     observed_like,
+    restore,
+    stamp,
     windows,
 )
 from xthief._labelled.layout.aggregation import (
@@ -34,6 +37,8 @@ from xthief._labelled.layout.aggregation import (
 _CHUNK_DAYS = 1092
 # Forecasts that were rounded to cents, or stored as float32, still count as coherent.
 _ROUNDING = 1e-3
+# Roughly what the regressors and the recent days hold at once, for each atom of each day.
+_VALUES_PER_ATOM = 300
 
 
 def look_back(
@@ -94,7 +99,12 @@ class Track:
                 f"({listing(forecast.day.values, 2)}) and observations "
                 f"({listing(truth.day.values, 2)}) share no day. Pass past forecasts too."
             )
-        return cls(_checked(share_duration(forecast, truth)), truth, gap)
+        return cls(each_day(_coherent, share_duration(forecast, truth), {}), truth, gap)
+
+    def answer(self, packed: xr.DataArray, data: Data, name: str, **made: object) -> xr.DataArray:
+        """Name a result, record how it was made, and give it the layout of the input."""
+        given = forecast_of(data)
+        return restore(stamp(packed.rename(name), given, **made, gap=self.gap), given)
 
     @property
     def atoms(self) -> int:
@@ -139,30 +149,37 @@ def _on_record(
     duration: Floats,
     **experts: Floats,
 ) -> Floats:
+    check_memory(
+        _VALUES_PER_ATOM * len(forecast) * len(tree.edges),
+        f"A track record of {len(forecast):,} days",
+        "Use a shorter window, and compute it lazily with .chunk(day=...).",
+    )
     record = Record(timeline, *to_atoms(tree, np.stack([forecast, observed]), duration))
     return kernel(record, tree, duration, **experts)
 
 
-def _checked(forecast: xr.DataArray) -> xr.DataArray:
-    """The forecast, refused when it is computed unless it is coherent."""
+def each_day(
+    kernel: Callable[..., Floats], forecast: xr.DataArray, others: Mapping[str, xr.DataArray]
+) -> xr.DataArray:
+    """Replace a canonical forecast by ``kernel(tree, chunk, forecast, duration, **others)``."""
     days = forecast.indexes["day"]
-    values = map_days(
-        partial(_refuse_incoherent, hierarchy_of(forecast)),
-        {"forecast": forecast, "duration": duration_of(forecast)},
+    return map_days(
+        partial(kernel, hierarchy_of(forecast)),
+        {"forecast": forecast, "duration": duration_of(forecast), **others},
         {},
         windows(days, days[:0], window=None, gap=1),
         core=("node",),
         output={"node": forecast.sizes["node"]},
     )
-    return forecast.copy(data=values.data)
 
 
-def _refuse_incoherent(tree: Hierarchy, chunk: Chunk, forecast: Floats, duration: Floats) -> Floats:
+def _coherent(tree: Hierarchy, chunk: Chunk, forecast: Floats, duration: Floats) -> Floats:
+    """Rebuild a forecast that is coherent but for rounding, and refuse any other."""
     values, duration = forecast.T, duration.T
     misfit = np.abs(tree.violation(values, duration))
     wrong = misfit > _ROUNDING * np.fmax.reduce(np.abs(values), axis=1, keepdims=True)
     if not wrong.any():
-        return forecast
+        return to_nodes(tree, to_atoms(tree, values, duration), duration).T
     if tree.nested and fits_other_aggregation(tree, values, values[:, tree.finest], duration):
         raise XthiefError(other_aggregation_message("the forecast", tree))
     day, node = np.argwhere(wrong)[0]

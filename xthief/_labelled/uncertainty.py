@@ -15,18 +15,14 @@ from xthief._kernels import Bools, Floats, scenarios, volatility
 from xthief._kernels.covariance.blocks import DEFAULT_MIN_PERIODS
 from xthief._kernels.grid import Grid
 from xthief._kernels.hierarchy import Hierarchy
-from xthief._kernels.record import Record, to_nodes
+from xthief._kernels.record import Record
 from xthief._labelled.combination.limits import Bounds, Enforcer, limits
-from xthief._labelled.combination.problem import Data
-from xthief._labelled.combination.problem import _on_days as on_days
-from xthief._labelled.evaluation.trial import forecast_of
+from xthief._labelled.combination.problem import Data, on_days
 from xthief._labelled.layout import (
     Chunk,
     duration_of,
     hierarchy_of,
     map_days,
-    restore,
-    stamp,
     windows,
 )
 from xthief._labelled.tracking import Track
@@ -95,7 +91,7 @@ def quantiles(
     track = Track.of(forecast, observed, gap, aggregation)
     summary = partial(_quantiles, probabilities)
     result = _simulate(track, summary, "quantile", probabilities, window, min_periods, days, bounds)
-    return _answer(result, "quantiles", forecast, window=window, gap=gap, min_periods=min_periods)
+    return track.answer(result, forecast, "quantiles", window=window, min_periods=min_periods)
 
 
 def sample(
@@ -148,8 +144,8 @@ def sample(
     track = Track.of(forecast, observed, gap, aggregation)
     summary = partial(_draws, size, seed)
     result = _simulate(track, summary, "sample", range(size), window, min_periods, days, bounds)
-    settings = {"window": window, "gap": gap, "min_periods": min_periods, "seed": str(seed)}
-    return _answer(result, "samples", forecast, **settings)
+    settings = {"window": window, "min_periods": min_periods, "seed": str(seed)}
+    return track.answer(result, forecast, "samples", **settings)
 
 
 def _probabilities(quantiles: Any) -> Floats:
@@ -183,9 +179,9 @@ def _draws(size: int, seed: int, nodes: Floats, usable: Bools, day: Any) -> Floa
 
 
 def _ingredients(record: Record, tree: Hierarchy, duration: Floats) -> Floats:
-    """The point forecast, the volatility and the shocks, as (day, 3, atom)."""
+    """The volatility and the shocks, as (day, 2, atom)."""
     size = volatility.volatility(record)
-    return np.stack([record.forecast, size, scenarios.shocks(record.misses, size)], axis=1)
+    return np.stack([size, scenarios.shocks(record.misses, size)], axis=1)
 
 
 def _simulate(
@@ -204,17 +200,17 @@ def _simulate(
     least = whole_number("min_periods", min_periods)
     if (longest := int((found.stop - found.start).max())) < least:
         raise XthiefError(_too_few(longest, least))
-    output: dict[Hashable, int] = {"_part": 3, "_atom": track.atoms}
+    output: dict[Hashable, int] = {"_part": 2, "_atom": track.atoms}
     reach = volatility.reach(track.gap)
     parts = track.follow(_ingredients, track.forecast, reach=reach, output=output)
-    today = on_days(parts, days)
+    today = on_days(parts.isel(_part=0), days)
     result = map_days(
         _Simulation(hierarchy_of(wanted), summary, len(members), least),
-        {"forecast": wanted, "duration": duration_of(wanted), "parts": today}
+        {"forecast": wanted, "duration": duration_of(wanted), "volatility": today}
         | limits(wanted, bounds),
-        {"shocks": parts.isel(_part=2)},
+        {"shocks": parts.isel(_part=1)},
         found,
-        core=("_part", "_atom", "node"),
+        core=("_atom", "node"),
         output={dim: len(members), "node": wanted.sizes["node"]},
     )
     return result.assign_coords({dim: np.asarray(members)})
@@ -240,13 +236,12 @@ class _Simulation:
         chunk: Chunk,
         forecast: Floats,
         duration: Floats,
-        parts: Floats,
+        volatility: Floats,
         shocks: Floats,
         **limits: Floats,
     ) -> Floats:
         tree, (start, stop, _, _) = self.tree, chunk.windows
-        # Rebuilt from its atoms, a rounded forecast becomes coherent to the last digit.
-        centre, size = to_nodes(tree, parts[0].T, duration.T), parts[1].T
+        centre, size = forecast.T, volatility.T
         usable = ~np.isnan(shocks[0])
         seen = np.concatenate([[0], usable.cumsum()])
         count = seen[stop] - seen[start]
@@ -277,8 +272,3 @@ class _Simulation:
                 "The other days are not affected."
             )
         return np.moveaxis(result, 0, -1)
-
-
-def _answer(packed: xr.DataArray, name: str, data: Data, **settings: object) -> xr.DataArray:
-    given = forecast_of(data)
-    return restore(stamp(packed.rename(name), given, **settings), given)
