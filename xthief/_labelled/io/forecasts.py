@@ -130,7 +130,7 @@ class _Forecasts:
         self.expert = next(iter(table.named(_EXPERT)), None)
         always = [self.expert] if self.expert else []
         self.keys = find_keys(table, dict.fromkeys([*when, *self.nodes.values()]), always)
-        self.dims = [key for key in self.keys if key != self.expert]
+        self.dims = [re.sub(r"\W+", "_", key.lower()) for key in self.keys if key != self.expert]
         numeric = [c for c in table.numeric if c not in (*when, *self.keys)]
         numeric = [c for c in numeric if c not in table.named(_NOT_FORECASTS)]
         self.value = None

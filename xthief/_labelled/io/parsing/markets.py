@@ -6,8 +6,10 @@ Each function returns the table of a sheet that it recognises, and None for any 
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 
 from xthief._errors import XthiefError
+from xthief._labelled.io.parsing.numbers import is_number
 from xthief._labelled.io.parsing.sheets import Sheet
 from xthief._labelled.io.parsing.tables import Table, build, cells_of, from_sheet
 
@@ -16,7 +18,7 @@ _SMARD_NOTE = re.compile(r"\s*(original|calculated|berechnete) ?(resolutions?|au
 
 def _has_cell(sheet: Sheet, pattern: str) -> bool:
     """Whether a cell near the top begins with a pattern."""
-    top = (row for _, row in zip(range(15), sheet.rows.values(), strict=False))
+    top = islice(sheet.rows.values(), 15)
     return any(re.match(pattern, str(cell), re.IGNORECASE) for row in top for cell in row)
 
 
@@ -24,12 +26,14 @@ def _omie(sheet: Sheet) -> Table | None:
     """A file a day, without a header, with numbered periods and a closing asterisk."""
     if not _has_cell(sheet, "MARGINALPDBC(PT)?$"):
         return None
-    if next(reversed(sheet.rows.values()))[0] != "*":
+    if (end := next((line for line, row in sheet.rows.items() if row[0] == "*"), None)) is None:
         raise XthiefError(
             f'{sheet.name} lacks the closing "*" of an OMIE file, so it is cut short. '
             "Download it again."
         )
-    rows = {line: row for line, row in sheet.rows.items() if any(row[1:])}
+    rows = {
+        n: row for n, row in sheet.rows.items() if is_number(row[0]) or (n < end and any(row[4:]))
+    }
     for line, row in rows.items():
         if len(row) < 6 or any(row[6:]):
             raise XthiefError(

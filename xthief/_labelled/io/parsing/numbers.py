@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -59,47 +60,52 @@ def mostly(test: Callable[[Any], object], cells: Iterable[str | float]) -> bool:
 
 
 class Numbers:
-    """A column of cells, read under both decimal marks."""
+    """A column of cells, which can be read under either decimal mark."""
 
     def __init__(self, cells: pd.Series) -> None:
-        self.cells = cells
-        if cells.dtype.kind in "fiu":
-            self._values = dict.fromkeys(".,", cells.to_numpy(float, na_value=np.nan))
-            return
-        codes, distinct = pd.factorize(cells.to_numpy())
-        # Infinity stands for a cell that is no number, and is refused like one.
-        readings = {m: [number(cell, m) for cell in distinct] for m in ".,"}
-        self._values = {
-            mark: np.array([np.inf if value is None else value for value in values])[codes]
-            for mark, values in readings.items()
-        }
+        self._cells = cells
+        self._codes, self._distinct = pd.factorize(cells.to_numpy(), use_na_sentinel=False)
+        self._under = cache(self._under_mark)
+
+    def _under_mark(self, mark: str) -> Floats:
+        """The values, with infinity for a cell that is no number, which is refused alike."""
+        if self._distinct.dtype.kind == "f":
+            return self._distinct[self._codes]
+        bare = re.compile(rf"-?\d+(?:[{mark}]\d+)?", re.ASCII).fullmatch
+        values = [
+            float(cell.replace(",", "."))
+            if isinstance(cell, str) and bare(cell)
+            else number(cell, mark)
+            for cell in self._distinct
+        ]
+        return np.array([np.inf if value is None else value for value in values])[self._codes]
 
     @property
     def mark(self) -> str | None:
         """The decimal mark that reads more of the cells, if one does."""
-        point, comma = (np.isinf(self._values[mark]).sum() for mark in ".,")
+        for mark, other in (".,", ",."):
+            whole = not np.isinf(self._under(mark)).any()
+            if whole and any(number(cell, other) is None for cell in self._distinct):
+                return mark
+        point, comma = (np.isinf(self._under(mark)).sum() for mark in ".,")
         return None if point == comma else "." if point < comma else ","
 
     def read(self, mark: str | None, usual: str | None = None) -> Floats:
         """The values under `mark`. Without one they must not depend on it, unless one is usual."""
-        point, comma = self._values.values()
-        open_ = np.isfinite(point) & (point != comma)
-        if mark is None and not all(usual and usual in cell for cell in self.cells[open_]):
-            row = open_.argmax()
-            raise self._fault(
-                row,
-                f'could be {point[row]:g} or {comma[row]:g}. Pass decimal="." or decimal=","',
-            )
-        values = self._values[mark or usual or "."]
+        values = self._under(mark or usual or ".")
         if (bad := np.isinf(values)).any():
-            row = bad.argmax()
-            if np.isfinite([point[row], comma[row]]).any():
-                raise self._fault(row, f"does not have the decimal mark {show(mark)}. Correct it")
-            raise self._fault(row, "is not a finite number. Correct it, or leave the cell empty")
+            row = int(bad.argmax())
+            fault = "is not a finite number. Correct it, or leave the cell empty"
+            if any(np.isfinite(self._under(other)[row]) for other in ".,"):
+                fault = f"does not have the decimal mark {show(mark or '.')}. Correct it"
+            raise cell_error(self._cells, row, fault)
+        if mark is None:
+            point, comma = map(self._under, ".,")
+            for row in np.flatnonzero(np.isfinite(point) & (point != comma)).tolist():
+                if not (usual and usual in self._cells.iat[row]):
+                    fault = f'could be {point[row]:g} or {comma[row]:g}. Pass decimal="." or ","'
+                    raise cell_error(self._cells, row, fault)
         return values
-
-    def _fault(self, row: np.intp, fault: str) -> XthiefError:
-        return cell_error(self.cells, int(row), fault)
 
 
 def cell_error(cells: pd.Series, row: int, fault: str) -> XthiefError:

@@ -18,7 +18,7 @@ from xthief._labelled.io.parsing.sheets import Sheet, read_content
 from xthief._labelled.io.parsing.tables import Table, from_frame, label
 
 # These columns tell series apart even if they hold numbers.
-KEYS = "unique_id|zone|area|method|scenario|quantile|sample|lag"
+KEYS = "unique[ _]id|zone|area|method|scenario|quantile|sample|lag"
 
 
 def read_tables(source: Files | pd.DataFrame, reading: Reading) -> list[Table]:

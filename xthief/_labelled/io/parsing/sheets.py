@@ -5,16 +5,20 @@ import csv
 import gzip
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
+from functools import partial
 
 import pandas as pd
 
 from xthief._errors import XthiefError, choose, listing, require, show, warn
+from xthief._labelled.io.parsing.dates import is_clock, is_date
+from xthief._labelled.io.parsing.numbers import is_number
 from xthief._labelled.io.parsing.options import Reading
 
 Cell = str | float
@@ -27,9 +31,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-# The comma comes last, because it also stands inside numbers and dates.
-_DELIMITERS = "\t;|,"
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
+# Full-width forms, and the space that does not break.
+_LOOKALIKES = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0xA0: 0x20}
 
 
 @dataclass
@@ -50,48 +55,72 @@ def _decode(name: str, content: bytes, encoding: str | None) -> str:
     marked = next((code for mark, code in _MARKS.items() if content.startswith(mark)), None)
     even, odd = (content[start:200:2].count(0) for start in (0, 1))
     wide = None if abs(even - odd) < 5 else "utf-16-be" if even > odd else "utf-16-le"
-    known = marked or encoding or wide
-    try:
-        return content.decode(known or "utf-8")
-    except LookupError:
-        raise XthiefError(f'Unknown encoding={show(encoding)}. Give one like "cp1252".') from None
-    except UnicodeError:
-        if known:
+    if (known := marked or encoding or wide) not in (None, "utf-8"):
+        try:
+            return content.decode(str(known))
+        except LookupError:
+            raise XthiefError(f'Unknown encoding={show(known)}. Give one like "cp1252".') from None
+        except UnicodeError:
             raise XthiefError(
                 f"{name} is not valid {known} text. Export it again, or pass the right encoding=."
             ) from None
-    text = content.decode("cp1252", errors="replace")
+    text = content.decode(errors="surrogateescape")
+    western, central = (
+        _NOT_UTF8.sub(partial(_recode, page=page), text) for page in ("cp1252", "cp1250")
+    )
     # Code pages agree on digits, and these two on the letters of German and on the euro sign.
-    if "\0" not in text and text != content.decode("cp1250", errors="replace"):
+    if western != central and "\0" not in text:
         warn(
             f"{name} is not UTF-8, so it is read as Windows-1252. If names look wrong, pass "
             'the code page, as in encoding="cp1250".'
         )
-    return text
+    return western
 
 
-def _delimiter(lines: list[str]) -> str | None:
-    """The first candidate that splits most of the lines that hold digits."""
-    sample = [line for line in lines[:: len(lines) // 200 + 1] if re.search(r"\d", line)]
-    unquoted = [re.sub(r'"[^"]*"', "x", line).strip(" \t\n") for line in sample]
-    for delimiter in _DELIMITERS:
-        if 2 * sum(delimiter in line for line in unquoted) > len(sample):
-            return delimiter
-    return max(_DELIMITERS, key="".join(unquoted).count) if sample else None
+def _recode(stray: re.Match[str], page: str) -> str:
+    return stray[0].encode(errors="surrogateescape").decode(page, errors="replace")
+
+
+def _tidy(text: str) -> str:
+    """Text without the differences that cannot be seen."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_LOOKALIKES)
+    return text.strip()
+
+
+def is_value(cell: Cell) -> bool:
+    """Whether a cell holds a number, a date or a time, rather than a name."""
+    return is_number(cell) or is_date(cell) or is_clock(cell)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The candidate that cuts the most values out of some lines."""
+    sample = [line[:2_000] for line in lines if not line.isspace()]
+    sample = sample[:: len(sample) // 12 + 1]
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        rows = [next(csv.reader([s], delimiter=delimiter, skipinitialspace=True)) for s in sample]
+        values = sum(is_value(_tidy(cell)) for row in rows if len(row) > 1 for cell in row[:8])
+        return values, sum(map(len, rows))
+
+    return max("\t;|,", key=merit)
 
 
 def _text(name: str, content: bytes, reading: Reading) -> Content:
     text = _INVISIBLE.sub("", _decode(name, content, reading.encoding))
+    if 0 < text.count("\0") < 3 and text.isascii():
+        line = text[: text.index("\0")].count("\n") + 1
+        raise XthiefError(f"{name}, line {line}: there is a NUL character. Mend that line.")
     if "\0" in text or text.lstrip().startswith(("<", "{", "[{", "%PDF")):
         raise XthiefError(
             f"{name} is not a table: it begins with {text.lstrip()[:20]!r}. Export it as CSV, "
             "Excel (.xlsx) or Parquet. If it is a web page, the download failed."
         )
-    lines = io.StringIO(text.replace("\xa0", " "), newline=None).readlines()
+    lines = io.StringIO(text, newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=([\t;|,])"?\s*', lines[0], re.IGNORECASE)):
         delimiter, lines[0] = declared[1], "\n"
     else:
-        delimiter = _delimiter(lines) or ","
+        delimiter = _delimiter(lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows: dict[int, list[Cell]] = {}
     line = 1
@@ -99,7 +128,7 @@ def _text(name: str, content: bytes, reading: Reading) -> Content:
         for row in reader:
             if reader.line_num > line and re.search(r"\n.*\d[^\n]*[\t;|,]", "".join(row)):
                 raise csv.Error("a quotation mark is not closed")
-            if any(cells := [cell.strip() for cell in row]):
+            if any(cells := [_tidy(cell) for cell in row]):
                 rows[line] = list(cells)
             line = reader.line_num + 1
     except csv.Error as error:
@@ -131,7 +160,7 @@ def cell_of(value: object) -> Cell:
         return value.isoformat()
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
-    return str(value).strip()
+    return _tidy(str(value))
 
 
 def _excel(name: str, content: bytes, reading: Reading) -> Content:

@@ -13,12 +13,12 @@ import pandas as pd
 
 from xthief._errors import XthiefError, listing, show, warn
 from xthief._kernels import Floats
-from xthief._labelled.io.parsing.dates import is_clock, is_date
+from xthief._labelled.io.parsing.dates import is_date
 from xthief._labelled.io.parsing.numbers import MISSING, Numbers, is_number, mostly
-from xthief._labelled.io.parsing.sheets import Cell, Sheet, cell_of
+from xthief._labelled.io.parsing.sheets import Cell, Sheet, cell_of, is_value
 
 _UNIT = re.compile(
-    r"(?:€|£|\$|\b(?:[A-Z]{3}|Euro|ct))\s?/\s?[kMG]Wh\b|\b[kMGT]Wh?\b|€|\bEUR\b", re.IGNORECASE
+    r"(?:€|£|\$|\b(?:[A-Z]{3}|Euro|ct))\s?/\s?[kMG]Wh\b|\b[kMGT]Wh?\b|[€£$%]|\bEUR\b", re.IGNORECASE
 )
 _BRACKETS = re.compile(r"\s*[\[(]([^\[(]*)[\])]")
 _SUMMARY = re.compile(
@@ -181,10 +181,6 @@ def cells_of(name: str, rows: Mapping[int, list[Cell]], width: int) -> pd.DataFr
     return pd.DataFrame(grid, pd.MultiIndex.from_product([[name], list(rows)]), dtype=object)
 
 
-def _is_value(cell: Cell) -> bool:
-    return is_date(cell) or is_clock(cell) or is_number(cell)
-
-
 def _at(row: list[Cell], column: int) -> Cell:
     return row[column] if column < len(row) else ""
 
@@ -192,15 +188,18 @@ def _at(row: list[Cell], column: int) -> Cell:
 def from_sheet(sheet: Sheet) -> Table:
     """The table of a sheet, without the titles above it and the notes and totals below."""
     rows = list(sheet.rows.values())
-    sample = [row for row in rows[:: len(rows) // 100 + 1] if sum(map(_is_value, row)) > 1]
-    sample = sample or [row for row in rows if sum(map(_is_value, row)) > 1][:100]
+    sample = [row for row in rows[:: len(rows) // 100 + 1] if sum(map(is_value, row)) > 1]
+    sample = sample or [row for row in rows if sum(map(is_value, row)) > 1][:100]
     columns = list(zip_longest(*sample, fillvalue=""))
     numeric = [at for at, cells in enumerate(columns) if mostly(is_number, cells)]
     if not numeric:
-        begins = f" It begins with {listing(rows[0], 3)[:80]}." if rows else " It is empty."
+        if not rows:
+            raise XthiefError(f"{sheet.name} is empty. Check the export or the download.")
+        begins = show(", ".join(map(label, rows[0]))[:60])
         raise XthiefError(
-            f"{sheet.name} has no rows with both a time and a number.{begins} Columns must be "
-            'parted by commas, semicolons or tabs, and times look like "2025-03-30 14:00".'
+            f"{sheet.name} has no rows with both a time and a number. It begins with {begins}. "
+            "Columns must be parted by "
+            ' commas, semicolons or tabs, and times look like "2025-03-30 14:00".'
         )
     anchor = next((at for at, cells in enumerate(columns) if mostly(is_date, cells)), numeric[0])
 
@@ -225,22 +224,27 @@ def _header(
     rows: list[list[Cell]], anchor: int, numeric: list[int]
 ) -> tuple[int, list[Cell], list[Cell]]:
     """Among the rows above the first value: where the body starts, the header, and the units."""
-    named = [
-        []
-        if re.match(r"\d", label(_at(row, anchor)))
-        else [c for c in numeric if _at(row, c) != ""]
-        for row in rows
-    ]
-    if not any(named):
+
+    def headings(row: list[Cell]) -> dict[int, str]:
+        cells = {column: label(_at(row, column)) for column in numeric}
+        titled = not label(_at(row, anchor))[:1].isdigit()
+        return {at: cell for at, cell in cells.items() if titled and cell.lower() not in MISSING}
+
+    def gives_units(row: list[Cell]) -> bool:
+        cells = headings(row).values()
+        return bool(cells) and (
+            all(_UNIT.fullmatch(cell.strip("[]()")) for cell in cells)
+            or (_at(row, anchor) == "" and any(map(_UNIT.search, cells)))
+        )
+
+    counts = [len(headings(row)) for row in rows]
+    if not any(counts):
         return 0, [], []
-    last = max(range(len(rows)), key=lambda at: (len(named[at]), at))
-    cells = [label(rows[last][column]) for column in named[last]]
-    units = all(_UNIT.fullmatch(cell.strip("[]()")) for cell in cells) or (
-        _at(rows[last], anchor) == "" and any(_UNIT.search(cell) for cell in cells)
-    )
-    if units and last and named[last - 1] == named[last]:
-        return last + 1, rows[last - 1], rows[last]
-    return last + 1, rows[last], []
+    at = max(range(len(rows)), key=lambda at: (counts[at], at))
+    if at and counts[at - 1] == counts[at] and gives_units(rows[at]):
+        at -= 1
+    below = rows[at + 1] if at + 1 < len(rows) and gives_units(rows[at + 1]) else []
+    return at + 1, rows[at], below
 
 
 def _is_note(row: list[Cell], anchor: int, numeric: list[int]) -> bool:

@@ -120,8 +120,9 @@ class TimeColumns:
         cells = self.table.cells[self.date[0]]
         unsaid = np.full(len(cells), np.nan)
         if len(self.date) == 3:
-            year, month, day = (self.table.cells[part].map(label) for part in self.date)
-            stamps = read((year + "-" + month + "-" + day).rename(", ".join(self.date)))
+            parts = [whole_numbers(self.table, part, f"the {part}") for part in self.date]
+            texts = [f"{year}-{month}-{day}" for year, month, day in zip(*parts, strict=True)]
+            stamps = read(pd.Series(texts, cells.index, name=", ".join(self.date)))
         elif cells.dtype.kind != "M":
             stamps = read(_texts(cells))
         elif cells.hasnans:
