@@ -18,7 +18,7 @@ from xthief._labelled.io.parsing.options import Reading
 from xthief._labelled.io.parsing.records import read_tables
 from xthief._labelled.io.parsing.tables import pick
 from xthief._labelled.io.series import hierarchies, periods_of
-from xthief._labelled.layout import aggregate, canonical, hierarchy_of, pack, unpack
+from xthief._labelled.layout import aggregate, canonical, duration_of, hierarchy_of, pack, unpack
 
 
 def read_panel(
@@ -143,17 +143,17 @@ def _with_duration(data: xr.Dataset) -> xr.Dataset:
     duration = xr.DataArray(periods_of(first).duration, labels, tuple(labels))
     data = data.assign_coords(duration=duration.reindex_like(data))
     for name, array in hierarchies(data).items():
-        exists = aggregate(
-            xr.ones_like(duration).assign_coords(duration=duration), levels=_levels(array)
-        )
-        exists = exists.notnull().reset_coords(drop=True)
-        exists = exists if "level" in array.dims else exists.squeeze("level", drop=True)
-        data[name] = array.where(exists.reindex_like(array))
+        packed = canonical(array, str(name))
+        exists = duration_of(packed) > 0
+        if packed.chunks is None and (lost := packed.notnull() & ~exists).any():
+            days = lost.any([dim for dim in lost.dims if dim != "day"])
+            warn(
+                f"{name} has values on {listing(days.indexes['day'][days.values])} for periods "
+                "that the clock or the calendar skips. They are left out."
+            )
+        kept = unpack(packed.where(exists))
+        data[name] = kept if "level" in array.dims else kept.squeeze("level", drop=True)
     return data
-
-
-def _levels(array: xr.DataArray) -> list[int]:
-    return list(hierarchy_of(canonical(array, str(array.name))).levels)
 
 
 def _with_levels(data: xr.Dataset, levels: Iterable[int] | None) -> xr.Dataset:

@@ -12,7 +12,7 @@ from xthief._kernels.hierarchy import AGGREGATIONS
 from xthief._labelled.io.clock import Clock, Periods, time_zone
 from xthief._labelled.io.repeats import recall, remember
 from xthief._labelled.io.resolution import on_clock
-from xthief._labelled.io.zones import localize, one_row_each
+from xthief._labelled.io.zones import localize, notice_clock_change, one_row_each
 from xthief._labelled.layout import aggregate, canonical, duration_of, hierarchy_of
 
 
@@ -66,6 +66,8 @@ def from_series(
     frame = _checked(series, tz)
     clock, days, values = on_clock(frame, cycle, resolution, aggregation)
     periods = clock.periods(days)
+    if clock.zone is None:
+        notice_clock_change(periods.start, np.isnan(np.fmax.reduce(values)))
     cells = np.zeros((len(values), *periods.duration.shape))
     np.add.at(np.moveaxis(cells, 0, -1), (periods.position, periods.day), values.T)
     cells /= np.where(periods.duration, periods.duration, np.nan)

@@ -52,6 +52,17 @@ def skipped_somewhere(wall: pd.DatetimeIndex) -> Mask:
     return np.any([_in_zone(wall, time_zone(zone), True).isna() for zone in _ZONES[1:5]], axis=0)
 
 
+def notice_clock_change(starts: pd.DatetimeIndex, unknown: Mask) -> None:
+    """Warn if times without a zone lack just the hour that clocks skip in spring."""
+    gaps = np.flatnonzero(unknown[1:] & ~unknown[:-1]) + 1
+    resumes = np.minimum(starts.searchsorted(starts[gaps] + pd.Timedelta(hours=1)), len(starts) - 1)
+    if (skipped := skipped_somewhere(starts[gaps]) & ~unknown[resumes]).any():
+        warn(
+            f"There is no value at {starts[gaps[skipped][0]]}, so blocks that contain it are NaN. "
+            f"If the clocks skip that hour, {NAME_THE_ZONE}."
+        )
+
+
 def _by_offset(
     stamps: Stamps, known: list[tzinfo], group: Floats, where: Where
 ) -> pd.DatetimeIndex:
@@ -150,8 +161,14 @@ def place(
         times = _by_offset(chosen, known, group[exact], there)
         if not exact.all():
             chosen, there = part(~exact)
-            rest = _by_clock(chosen, times.tz, values[~exact], group[~exact], there)
-            times = times.append(rest)[np.argsort(np.argsort(~exact, kind="stable"))]
+            if not known:
+                raise XthiefError(
+                    f"{there(0)} has no UTC offset, but {where(int(exact.argmax()))} has one. "
+                    f"For the times without, {NAME_THE_ZONE}."
+                )
+            rest = _by_clock(chosen, known[0], values[~exact], group[~exact], there)
+            times = times.tz_convert(known[0]).append(rest)
+            times = times[np.argsort(np.argsort(~exact, kind="stable"))]
     elif known:
         times = _by_clock(stamps, known[0], values, group, where)
     else:

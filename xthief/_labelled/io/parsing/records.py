@@ -1,5 +1,6 @@
 """Gather the tables of several files, and spread their rows into one column for each series."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
@@ -38,11 +39,18 @@ def read_tables(source: Files | pd.DataFrame, reading: Reading) -> list[Table]:
             if len(set(known.values())) == len(known):
                 table = table.renamed(known)
             spelling = {name.casefold(): name for name in table.titles} | spelling
-            form = repr((table.titles, table.units, table.delimiter, list(table.cells.dtypes)))
-            forms.setdefault(form, []).append(table)
+            forms.setdefault(_form(table), []).append(table)
     if not forms:
         raise XthiefError(f"There is no table in {source}. Check the download.")
     return [replace(same[0], cells=pd.concat([t.cells for t in same])) for same in forms.values()]
+
+
+def _form(table: Table) -> str:
+    """What tables must share to be read as one: their columns, and how they spell their times."""
+    dates = filter(is_date, table.cells.iloc[0])
+    spellings = [re.sub(r"\d+|[^\W\d]{2,}", "_", date) for date in dates]
+    titles = [(name, title.casefold()) for name, title in table.titles.items()]
+    return repr((titles, list(table.cells.dtypes), table.delimiter, table.zone, spellings))
 
 
 def name_of(tables: Sequence[Table]) -> str:

@@ -94,15 +94,16 @@ def is_value(cell: Cell) -> bool:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The candidate that cuts the most values out of some lines."""
+    """The candidate that cuts the most lines into several values."""
     sample = [line[:2_000] for line in lines if not line.isspace()]
     sample = sample[:: len(sample) // 12 + 1]
 
     def merit(delimiter: str) -> tuple[int, int]:
         rows = [next(csv.reader([s], delimiter=delimiter, skipinitialspace=True)) for s in sample]
-        values = sum(is_value(_tidy(cell)) for row in rows if len(row) > 1 for cell in row[:8])
-        return values, sum(map(len, rows))
+        telling = sum(sum(is_value(_tidy(cell)) for cell in row[:8]) > 1 for row in rows)
+        return telling, 0 if telling else sum(map(len, rows))
 
+    # The comma comes last, because it also stands inside numbers and dates.
     return max("\t;|,", key=merit)
 
 

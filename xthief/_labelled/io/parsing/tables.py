@@ -151,9 +151,8 @@ def from_frame(name: str, frame: pd.DataFrame) -> Table:
         raise XthiefError(f"{name} is empty.")
     if isinstance(frame.columns, pd.MultiIndex):
         raise XthiefError(f"{name} has several rows of column names. Give each column one name.")
-    index = frame.index.to_frame(index=False, allow_duplicates=True)
-    levels = zip(frame.index.names, index.items(), strict=True)
-    columns = [(n or "", c) for n, (_, c) in levels if n or c.dtype.kind not in "iu"]
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    columns = [(i.name or "", pd.Series(i)) for i in levels if i.name or i.dtype.kind not in "iu"]
     columns += frame.reset_index(drop=True).items()
     cells = pd.concat([_typed(column) for _, column in columns], axis=1, ignore_index=True)
     cells.index = pd.MultiIndex.from_product([[name], np.arange(1, len(frame) + 1)])
