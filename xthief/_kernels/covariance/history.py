@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from xthief._kernels import Bools, Floats, Ints
-from xthief._kernels.covariance.moments import Moments, direct
+from xthief._kernels.covariance.moments import Direct, Moments
 from xthief._kernels.covariance.rolling import Rolling, Schedule
 
 
@@ -22,7 +22,7 @@ class History(Protocol):
         """The moments of a stack of blocks."""
 
     def rows(self, days: slice) -> tuple[Floats, Floats | None]:
-        """The errors (day or 1, column, row), and their weights (day, row) unless all are 1."""
+        """Errors (day or 1, column, row), latest first, and weights (day, row) unless all are 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +49,13 @@ class Dated:
     def rows(self, days: slice) -> tuple[Floats, Floats]:
         """The rows of all these days' windows, and each day's weights on them."""
         start, stop = self.schedule.start[days][0], self.schedule.stop[days][-1]
-        return self.errors[None, :, start:stop], self.schedule.weights(days, np.arange(start, stop))
+        rows = np.arange(start, stop)[::-1]
+        return self.errors[None, :, start:stop][..., ::-1].copy(), self.schedule.weights(days, rows)
 
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """Errors (origin, column, row), oldest row first. Day i uses the sample `origin[i]`."""
+    """Errors (origin, column, row), latest row first. Day i uses the sample `origin[i]`."""
 
     errors: Floats
     origin: Ints
@@ -64,13 +65,13 @@ class Sampled:
     @cached_property
     def present(self) -> Bools:
         """The columns that have any error."""
-        present = ~np.isnan(self.errors[-1, :, -1])
+        present = ~np.isnan(self.errors[-1, :, 0])
         present[~present] = ~np.isnan(self.errors[:, ~present]).all(axis=(0, 2))
         return present
 
     def moments(self, days: slice, columns: Ints) -> Moments:
         """The moments of a stack of blocks, computed afresh."""
-        return direct(*self.rows(days), columns)
+        return Direct(*self.rows(days), columns)
 
     def rows(self, days: slice) -> tuple[Floats, Floats | None]:
         """These days' samples and weights."""

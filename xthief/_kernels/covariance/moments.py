@@ -5,10 +5,10 @@ column is divided by the root of its own number of errors. That keeps every vari
 every block positive semidefinite, whatever is missing.
 """
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,97 +28,90 @@ class Tally(NamedTuple):
     """The effective number of those days, N."""
 
 
-class Core(Protocol):
-    """The rows that all days of a batch share."""
-
-    def product(self, a: int, b: int) -> Floats:
-        """The weighted sum of e_i^a e_j^b, of shape (block, member, member)."""
-
-
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """The windows of a batch of days: a shared `core`, and each day's own `rows`."""
+class Moments(ABC):
+    """The windows of a batch of days, for one stack of blocks."""
 
     tally: Tally
-    rows: Floats
-    """Shape (day or 1, block, member, row), with zero for what is missing."""
-    weights: Floats | None
-    """Shape (day, row): zero outside a day's window. None if all are 1."""
-    window: Callable[[int, int], tuple[Floats, Floats]]
-    """For a day and block, the whole window (member, row) with its NaN, and the rows' weights."""
-    core: Core | None = None
-    fading: Floats | None = None
-    """The weight of the core on each day. None if all are 1."""
 
     @cached_property
+    @abstractmethod
     def gram(self) -> Floats:
         """E'E."""
-        left = self._weighted(self.rows)
-        right = self.rows.swapaxes(-1, -2)
-        gram = left @ (right if self.weights is None else np.ascontiguousarray(right))
-        if self.core is not None:
-            gram += self._faded(self.core.product(1, 1)[None])
-        return gram
+
+    @abstractmethod
+    def off_diagonal(self, a: int, b: int, u: Floats, v: Floats) -> Floats:
+        """The sum over a window and over i != j of u_i e_i^a e_j^b v_j, of shape (day, block)."""
+
+    @abstractmethod
+    def window(self, day: int, block: int) -> tuple[Floats, Floats]:
+        """The errors (member, row) with their NaN, oldest row first, and the rows' weights."""
 
     @cached_property
     def squares(self) -> Floats:
         """The diagonal of E'E."""
-        return np.einsum("...ii->...i", self.gram).copy()
+        return self.gram.diagonal(axis1=-2, axis2=-1).copy()
 
     @cached_property
     def variance(self) -> Floats:
         """The mean square of each column."""
         return divide(self.squares, self.tally.weight)
 
-    def off_diagonal(self, a: int, b: int, u: Floats, v: Floats) -> Floats:
-        """The sum over days and over i != j of u_i e_i^a e_j^b v_j, of shape (day, block).
 
-        On the rows it is a product of two row sums, so no Gram matrix is formed.
-        """
-        left = self.rows**a
-        right = left if b == a else self.rows**b
-        sums = u[..., None, :] @ left
-        both = sums * (sums if right is left and v is u else v[..., None, :] @ right)
-        if self.weights is None:
-            total = both.sum(axis=(-1, -2)) - np.vecdot(np.vecdot(left, right), u * v)
+class Direct(Moments):
+    """Days that each have a sample of their own.
+
+    `errors` is (day, column, row) with the latest row first, and `weights` is (day, row), or None
+    if all are 1.
+    """
+
+    def __init__(self, errors: Floats, weights: Floats | None, columns: Ints) -> None:
+        days, _, length = errors.shape
+        first = columns[0, 0]
+        if (columns.ravel() == np.arange(first, first + columns.size)).all():
+            self._errors = errors[:, first : first + columns.size].reshape(days, *columns.shape, -1)
         else:
-            total = self._weighted(both - (u * v)[..., None, :] @ (left * right)).sum(axis=(-1, -2))
-        if self.core is None:
-            return total
-        product = self.core.product(a, b)
-        mixed = (u.swapaxes(0, 1) @ product).swapaxes(0, 1) - u * np.einsum("...ii->...i", product)
-        return total + self._faded(np.vecdot(mixed, v))
+            self._errors = errors[:, columns]
+        self._weights, self._rows = weights, self._errors
+        every = np.ones((days, length)) if weights is None else weights
+        kinds = np.stack([every > 0, every, every**2], axis=-1)[:, None]
+        if (missing := np.isnan(self._errors)).any():
+            self._rows = np.where(missing, 0.0, self._errors)
+            by_column = ~missing @ kinds
+            by_block = (~missing.all(axis=2, keepdims=True) @ kinds)[:, :, 0]
+        else:
+            by_column = np.broadcast_to(kinds.sum(axis=2, keepdims=True), (days, *columns.shape, 3))
+            by_block = by_column[:, :, 0]
+        total = by_block[..., 1]
+        size = divide(total**2, by_block[..., 2])
+        self.tally = Tally(by_column[..., 0], by_column[..., 1], total, size)
 
-    def _weighted(self, rows: Floats) -> Floats:
-        return rows if self.weights is None else rows * self.weights[:, None, None, :]
+    @cached_property
+    def gram(self) -> Floats:
+        """E'E."""
+        rows = self._rows
+        rows = rows if self._weights is None else rows * np.sqrt(self._weights)[:, None, None]
+        return rows @ rows.swapaxes(-1, -2)
 
-    def _faded(self, sums: Floats) -> Floats:
-        return (
-            sums if self.fading is None else sums * self.fading.reshape(-1, *[1] * (sums.ndim - 1))
-        )
+    def off_diagonal(self, a: int, b: int, u: Floats, v: Floats) -> Floats:
+        """A product of two row sums less its diagonal, so no second Gram matrix is formed."""
+        total = np.empty(u.shape[:2])
+        # Day by day, so that the powers are still in the cache when they are used.
+        for day, rows in enumerate(self._rows):
+            left = power(rows, a)
+            right = left if b == a else power(rows, b)
+            if self._weights is not None:
+                left = left * self._weights[day]
+            sums = (u[day, :, None] @ left)[:, 0]
+            other = sums if right is left and v is u else (v[day, :, None] @ right)[:, 0]
+            total[day] = np.vecdot(sums, other) - np.vecdot(np.vecdot(left, right), u[day] * v[day])
+        return total
 
-
-def direct(errors: Floats, weights: Floats | None, columns: Ints) -> Moments:
-    """The moments of days that each have a sample (column, row) of their own, oldest row first."""
-    rows = errors[:, columns]
-    missing = np.isnan(rows)
-    every = np.ones((len(rows), rows.shape[-1])) if weights is None else weights
-    kinds = np.stack([every > 0, every, every**2], axis=-1)[:, None]
-    if missing.any():
-        rows[missing] = 0.0
-        by_column = ~missing @ kinds
-        by_block = (~missing.all(axis=2, keepdims=True) @ kinds)[:, :, 0]
-    else:
-        by_column = np.broadcast_to(kinds.sum(axis=2, keepdims=True), (*rows.shape[:3], 3))
-        by_block = by_column[:, :, 0]
-    total = by_block[..., 1]
-    tally = Tally(by_column[..., 0], by_column[..., 1], total, divide(total**2, by_block[..., 2]))
-
-    def window(day: int, block: int) -> tuple[Floats, Floats]:
-        inside = every[day] > 0
-        return errors[day, columns[block]][:, inside], every[day, inside]
-
-    return Moments(tally, rows, weights, window)
+    def window(self, day: int, block: int) -> tuple[Floats, Floats]:
+        """The errors (member, row) with their NaN, oldest row first, and the rows' weights."""
+        errors = self._errors[day, block]
+        weights = np.ones(errors.shape[1]) if self._weights is None else self._weights[day]
+        inside = np.flatnonzero(weights)[::-1]
+        return errors[:, inside], weights[inside]
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +155,11 @@ class Sample:
         known = ~np.isnan(window[active]).all(axis=0)
         scale = np.sqrt(weights[known, None] * known.sum()) * self.scale[day, block, active]
         return np.nan_to_num(window[active][:, known].T) * scale
+
+
+def power(values: Floats, exponent: int) -> Floats:
+    """A small power by multiplication, which is many times faster than `**`. Do not write to it."""
+    return values if exponent == 1 else power(values, exponent - 1) * values
 
 
 def divide(above: Floats | Bools | float, below: Floats) -> Floats:

@@ -8,11 +8,12 @@ sums only ever hold rows of its own window.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from xthief._kernels import Bools, Floats, Ints
-from xthief._kernels.covariance.moments import Moments, Tally, divide
+from xthief._kernels.covariance.moments import Moments, Tally, divide, power
 
 _FAN_OUT = 4
 
@@ -50,17 +51,19 @@ class _Branch:
     _products: dict[tuple[int, int], Floats] = field(default_factory=dict)
 
     def product(self, a: int, b: int) -> Floats:
+        """The weighted sum of e_i^a e_j^b, of shape (block, member, member)."""
         if (a, b) not in self._products:
-            rows = _beyond(self.parent, self.start, self.stop)
-            values = self.values.take(rows, axis=-1)
-            left, right = values**a, values**b
-            if self.schedule.halflife is not None:
-                left *= self.schedule.fade(rows, self.stop)
-            product = left @ right.swapaxes(-1, -2)
+            schedule, rows = self.schedule, _beyond(self.parent, self.start, self.stop)
+            values = self.values[rows].swapaxes(0, 1)
+            left = power(values, a)
+            right = left if b == a else power(values, b)
+            if schedule.halflife is not None:
+                left = left * schedule.fade(rows, self.stop)[:, None]
+            product = left.swapaxes(1, 2) @ right
             if (parent := self.parent) is not None:
                 inherited = parent.product(a, b)
-                if self.schedule.halflife is not None:
-                    inherited = inherited * self.schedule.fade(parent.stop - 1, self.stop)
+                if schedule.halflife is not None:
+                    inherited = inherited * schedule.fade(parent.stop - 1, self.stop)
                 product += inherited
             self._products[a, b] = product
         return self._products[a, b]
@@ -77,15 +80,17 @@ class Rolling:
     """The moments of one stack of blocks, for successive batches of `width` days."""
 
     def __init__(self, errors: Floats, columns: Ints, schedule: Schedule, width: int) -> None:
-        self._errors, self._columns, self._schedule, self._width = errors, columns, schedule, width
-        self._values = errors[columns]
-        missing = np.isnan(self._values)
-        self._values[missing] = 0.0
+        self.errors, self.columns, self.schedule, self._width = errors, columns, schedule, width
+        self.values = np.zeros((errors.shape[-1] + 1, *columns.shape))
+        """Shape (row, block, member), with zero for what is missing, and a last row of zeros."""
+        self.values[:-1] = np.moveaxis(errors[columns], -1, 0)
+        missing = np.isnan(self.values[:-1])
+        self.values[:-1][missing] = 0.0
         self._path: dict[int, tuple[int, _Branch | None]] = {}
 
         # With nothing missing, one column's tally serves for all.
-        known = ~missing if missing.any() else np.ones((1, 1, errors.shape[-1]), dtype=bool)
-        days = known.max(axis=1)
+        known = ~missing if missing.any() else np.ones((len(missing), 1, 1), dtype=bool)
+        days = known.max(axis=2)
         count, total = self._sums(known, 0), self._sums(days, 1)
         weight = count if schedule.halflife is None else self._sums(known, 1)
         shape = (len(schedule.stop), *columns.shape)
@@ -96,55 +101,87 @@ class Rolling:
             np.broadcast_to(divide(total**2, self._sums(days, 2)), shape[:2]),
         )
 
-    def _sums(self, known: Bools, power: int) -> Floats:
-        """Each window's sum of weight^power over its known rows. No spike can enter these."""
-        schedule = self._schedule
-        running = np.zeros((known.shape[-1] + 1, *known.shape[:-1]))
-        running[1:] = np.moveaxis(known, -1, 0)
-        if schedule.halflife is None or power == 0:
+    def _sums(self, known: Bools, exponent: int) -> Floats:
+        """Each window's sum of weight^exponent over its known rows. No spike can enter these."""
+        schedule = self.schedule
+        running = np.zeros((len(known) + 1, *known.shape[1:]))
+        running[1:] = known
+        if schedule.halflife is None or exponent == 0:
             running = running.cumsum(axis=0)
             return running[schedule.stop] - running[schedule.start]
-        rows = np.arange(known.shape[-1])
-        for row, kept in enumerate(schedule.fade(rows[:-1], rows[1:] + 1) ** power, start=1):
+        rows = np.arange(len(known))
+        for row, kept in enumerate(schedule.fade(rows[:-1], rows[1:] + 1) ** exponent, start=1):
             running[row + 1] += kept * running[row]
-        left = schedule.fade(np.maximum(schedule.start, 1) - 1, schedule.stop) ** power
+        left = schedule.fade(np.maximum(schedule.start, 1) - 1, schedule.stop) ** exponent
         return running[schedule.stop] - (running[schedule.start].T * left).T
 
     def _branch(self, first: int, width: int) -> _Branch | None:
         """The branch of the `width` days around day `first`, if their windows overlap."""
         first -= first % width
         if self._path.get(width, (None,))[0] != first:
-            days = len(self._schedule.stop)
-            start = int(self._schedule.start[min(first + width, days) - 1])
-            stop = int(self._schedule.stop[first])
+            days = len(self.schedule.stop)
+            start = int(self.schedule.start[min(first + width, days) - 1])
+            stop = int(self.schedule.stop[first])
             parent = self._branch(first, width * _FAN_OUT) if width < days else None
             if start >= stop or (parent and (parent.start, parent.stop) == (start, stop)):
                 self._path[width] = first, parent
             else:
                 self._path[width] = (
                     first,
-                    _Branch(self._values, self._schedule, start, stop, parent),
+                    _Branch(self.values, self.schedule, start, stop, parent),
                 )
         return self._path[width][1]
 
     def moments(self, days: slice) -> Moments:
         """The moments of one batch."""
-        schedule = self._schedule
-        core = self._branch(days.start, self._width)
-        start, stop = schedule.start[days], schedule.stop[days]
-        rows = _beyond(core, start[0], stop[-1])
+        tally = Tally(*(part[days] for part in self._tally))
+        return _Leaves(self, days, self._branch(days.start, self._width), tally)
 
-        def window(day: int, block: int) -> tuple[Floats, Floats]:
-            weights = schedule.fade(np.arange(start[day], stop[day]), stop[day])
-            return self._errors[self._columns[block], start[day] : stop[day]], weights
 
-        return Moments(
-            Tally(*(part[days] for part in self._tally)),
-            self._values.take(rows, axis=-1)[None],
-            schedule.weights(days, rows),
-            window,
-            core,
-            None
-            if core is None or schedule.halflife is None
-            else schedule.fade(core.stop - 1, stop),
-        )
+class _Leaves(Moments):
+    """A batch of days: the branch that they share, and the few rows that each adds to it."""
+
+    def __init__(self, source: Rolling, days: slice, branch: _Branch | None, tally: Tally) -> None:
+        self._source, self._branch, self.tally = source, branch, tally
+        schedule = source.schedule
+        self._start, self._stop = schedule.start[days], schedule.stop[days]
+        self._rows = _beyond(branch, self._start[0], self._stop[-1])
+        self._weights = schedule.weights(days, self._rows)
+        self._fading = None
+        if branch is not None and schedule.halflife is not None:
+            self._fading = schedule.fade(branch.stop - 1, self._stop)
+
+    @cached_property
+    def gram(self) -> Floats:
+        # Each day's rows are a stretch of the batch's, filled up with the row of zeros.
+        first, stop = self._rows.searchsorted([self._start, self._stop])
+        place = first[:, None] + np.arange((stop - first).max())
+        rows = np.append(self._rows, -1)[np.where(place < stop[:, None], place, -1)]
+        right = self._source.values[rows].swapaxes(1, 2)
+        if self._source.schedule.halflife is None:
+            # On one buffer numpy would call syrk, which is slower for so few rows.
+            left = right.copy(order="K")
+        else:
+            left = right * self._source.schedule.fade(rows, self._stop[:, None])[:, None, :, None]
+        gram = left.swapaxes(2, 3) @ right
+        if self._branch is not None:
+            shared = self._branch.product(1, 1)
+            gram += shared if self._fading is None else shared * self._fading[:, None, None, None]
+        return gram
+
+    def off_diagonal(self, a: int, b: int, u: Floats, v: Floats) -> Floats:
+        values = self._source.values[self._rows].transpose(1, 2, 0)
+        left, right, u, v = power(values, a), power(values, b), u.swapaxes(0, 1), v.swapaxes(0, 1)
+        both = u * v
+        total = np.vecdot((u @ left) * (v @ right) - both @ (left * right), self._weights)
+        if self._branch is not None:
+            product = self._branch.product(a, b)
+            diagonal = product.diagonal(axis1=1, axis2=2)[:, None]
+            shared = np.vecdot(u @ product, v) - np.vecdot(both, diagonal)
+            total += shared if self._fading is None else shared * self._fading
+        return total.T
+
+    def window(self, day: int, block: int) -> tuple[Floats, Floats]:
+        source, start, stop = self._source, self._start[day], self._stop[day]
+        weights = source.schedule.fade(np.arange(start, stop), stop)
+        return source.errors[source.columns[block], start:stop], weights

@@ -8,7 +8,7 @@ import numpy as np
 from xthief._kernels import Bools, Floats, Ints
 from xthief._kernels.covariance.blocks import Evidence
 from xthief._kernels.covariance.history import Sampled
-from xthief._kernels.covariance.moments import direct, divide
+from xthief._kernels.covariance.moments import Direct, divide
 from xthief._kernels.covariance.shrinkage import SHRINKAGE
 from xthief._kernels.covariance.structures import STRUCTURES
 from xthief._kernels.solver.batch import Batch, Estimator, Pool
@@ -137,7 +137,7 @@ def _reconcile_first(batch: Batch, method: Method, average: Estimator) -> Soluti
         assert average.structure is not None
         members = np.arange(len(pool))
         columns = members[:, None] if "expert" in average.structure.keys else members[None]
-        moments = direct(*_reconciled_errors(batch, systems), columns)
+        moments = Direct(*_reconciled_errors(batch, systems), columns)
         least = batch.setting.min_periods * grid.unknowns
         evidence = Evidence([columns], [moments], np.ones(len(pool)), least, has)
         whitener = Whitener(evidence.estimate(average.rule), has.astype(float))

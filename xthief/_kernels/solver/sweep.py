@@ -19,7 +19,7 @@ _LONGEST_RUN = 256
 
 
 class Lags(NamedTuple):
-    """Day i uses the rows `start[i]:stop[i]` of its origin's sample, whose oldest row is first."""
+    """Day i uses the rows `start[i]:stop[i]` of its origin's sample, counted from the oldest."""
 
     start: Ints
     stop: Ints
@@ -119,7 +119,7 @@ class Sweep:
             self.lags.start[first], self.lags.stop[first] * (start < stop), rows, halflife
         )
         samples = np.moveaxis(self.errors, -1, 0)
-        history = Sampled(samples, np.maximum(stop - 1, 0), within.weights(slice(None), rows))
+        history = Sampled(samples, np.maximum(stop - 1, 0), within.weights(slice(None), rows[::-1]))
         return history, batch_width(self.entries, samples[0].size)
 
     def batches(self) -> Iterator[tuple[Batch, Ints]]:

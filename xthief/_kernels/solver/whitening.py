@@ -53,10 +53,10 @@ class Whitener:
         days, targets, m = len(values), *design.shape[1:]
         parts = []
         for columns, gain, factor in self._stacks:
-            rows = np.empty((days, *columns.shape, m + values.shape[-1]))
-            rows[..., :m] = design[:, columns % targets]
-            rows[..., m:] = values[:, columns]
-            rows *= gain[..., None]
+            common = np.zeros((len(design), *columns.shape, m + values.shape[-1]))
+            common[..., :m] = design[:, columns % targets]
+            rows = np.einsum("...k,...->...k", common, gain, order="C")
+            rows[..., m:] = values[:, columns] * gain[..., None]
             _substitute(factor, rows, transposed=False)
             parts.append(rows.reshape(days, columns.size, -1))
         if len(parts) == 1:

@@ -85,12 +85,12 @@ class Plan:
         start, stop, today, past = chunk.windows
         size, lags, stored = self.grid.size, None, None
         if errors is not None and errors.ndim > forecast.ndim:
-            # The lag of rank r is dated r cycles before its origin. Rows run oldest first.
+            # The lag of rank r is dated r cycles before its origin.
             rows = errors.shape[-2]
             age = today - np.append(past, today[-1])[np.maximum(stop - 1, 0)]
             newest = np.maximum(rows - np.maximum(self.gap - 1 - age, 0), 0)
             lags = Lags(np.maximum(newest - (self.window or rows), 0), newest)
-            errors = errors.reshape(size, *errors.shape[-2:])[:, ::-1]
+            errors = errors.reshape(size, *errors.shape[-2:])
         elif errors is not None:
             errors = errors.reshape(size, errors.shape[-1])
         if given:

@@ -104,10 +104,16 @@ def _gather(
         in_order = (np.diff(cells[0]) == 1).all()
         packed = block if in_order else block.take(cells[0], axis)
     else:
-        packed = block[(*before, *cells)]
-        known = block == block
-        known[(*before, *cells)] = False
-        if known.any():
+        packed = np.empty((*block.shape[:axis], len(cells[0]), *block.shape[axis + 2 :]))
+        order, stray = np.argsort(nodes[1]), False
+        for row, first, count in zip(*np.unique(cells[0], True, return_counts=True), strict=True):
+            level = block[(*before, row)]
+            level = level if (np.diff(order) == 1).all() else level.take(order, axis)
+            packed[(*before, slice(first, first + count))] = level[(*before, slice(count))]
+            stray |= not np.isnan(level[(*before, slice(count, None))]).all()
+        if stray:
+            known = block == block
+            known[(*before, *cells)] = False
             raise refuse(
                 known,
                 "That cell is padding: a level k has only m / k positions. Check the labels, or "
