@@ -115,7 +115,7 @@ def test_scale_does_not_matter(test, scale):
 
 def test_too_few_days_are_nan_with_a_warning():
     forecast, observed = with_losses([[1, 2], [3, 5]])
-    with pytest.warns(XthiefWarning, match="2 shared days are too few"):
+    with pytest.warns(XthiefWarning, match=r"too few days \(2\)"):
         assert dm_test(*forecast, observed).p_value.isnull().all()
 
 

@@ -2,9 +2,11 @@
 
 from collections.abc import Hashable, Iterable
 
+import numpy as np
 import xarray as xr
 
 from xthief._errors import XthiefError, listing, show
+from xthief._kernels import Floats
 from xthief._labelled.evaluation.metrics import METRICS, fitting, losses, pick
 from xthief._labelled.evaluation.trial import (
     Data,
@@ -101,18 +103,18 @@ def score(
             units if chosen[name].has_units else {}
         )
         if baseline is not None and chosen[name].ranks:
-            scores[f"{name}_improvement"] = improvement(
-                value, value.sel({dim: baseline}, drop=True)
-            )
+            base = value.sel({dim: baseline}, drop=True)
+            gain = xr.apply_ufunc(improvement, value, base, dask="parallelized", keep_attrs=False)
+            scores[f"{name}_improvement"] = gain.assign_attrs(units="%")
     result = xr.Dataset({**scores, "days": used.sum("day").drop_attrs(deep=False)})
     order = (dim or "method", ..., "level", "interval", "quantile")
     return stamp(result.transpose(*order, missing_dims="ignore"), baseline=baseline)
 
 
-def improvement(value: xr.DataArray, baseline: xr.DataArray) -> xr.DataArray:
+def improvement(value: Floats, baseline: Floats) -> Floats:
     """How many percent `value` lies below `baseline`. Nothing improves on a perfect baseline."""
-    percent = 100 * (1 - value / baseline.where(baseline > 0))
-    return percent.where(value != baseline, 0.0).drop_attrs(deep=False).assign_attrs(units="%")
+    percent = 100 * (1 - value / np.where(baseline > 0, baseline, np.nan))
+    return np.where(value == baseline, 0.0, percent)
 
 
 def _check_baseline(forecast: xr.DataArray, dim: str | None, baseline: Hashable) -> None:

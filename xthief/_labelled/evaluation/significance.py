@@ -78,7 +78,7 @@ def dm_test(
     array([0.0042])
     """
     first, second = _two_losses(data, other, observed, loss, aggregation)
-    return _tested(first, second, "dm", loss, horizon, alternative)
+    return tested(first, second, "dm", loss, horizon, alternative)
 
 
 def gw_test(
@@ -111,7 +111,7 @@ def gw_test(
     True
     """
     first, second = _two_losses(data, other, observed, loss, aggregation)
-    return _tested(first, second, "gw", loss, horizon, alternative)
+    return tested(first, second, "gw", loss, horizon, alternative)
 
 
 def pairwise_test(
@@ -156,7 +156,7 @@ def pairwise_test(
     dim = _several(trial, dim)
     daily = daily_loss(trial, loss)
     against = daily.reset_coords(drop=True).rename({dim: "against"})
-    result = _tested(daily, against, test, loss, horizon, alternative)
+    result = tested(daily, against, test, loss, horizon, alternative)
     return result.transpose(dim, "against", ...)
 
 
@@ -252,9 +252,10 @@ def _two_losses(
     return whole(first, "day"), whole(second, "day")
 
 
-def _tested(
+def tested(
     first: xr.DataArray, second: xr.DataArray, test: str, loss: str, horizon: int, alternative: str
 ) -> xr.Dataset:
+    """Run a test on two arrays of daily losses."""
     horizon = whole_number("horizon", horizon)
     kernel = partial(
         _paired,
@@ -287,7 +288,7 @@ def _paired(first: Floats, second: Floats, **options: Any) -> tuple[NDArray[Any]
     expected = ~np.isnan(first).all(axis=-1) & ~np.isnan(second).all(axis=-1)
     if (short := np.isnan(p_value) & expected).any():
         warn(
-            f"{days[short].max()} shared days are too few for a test at horizon "
+            f"The forecasts share too few days ({days[short].max()}) for a test at horizon "
             f"{options['horizon']}, so its result is NaN. Evaluate a longer period."
         )
     return statistic, p_value, difference, days

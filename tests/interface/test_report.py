@@ -1,0 +1,85 @@
+"""The verdict must follow the evidence, whichever way that points."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from xthief._interface.report.formats import as_latex, lines
+from xthief._interface.report.verdict import Verdict
+from xthief._labelled.study import Study, Table
+from xthief._labelled.study.contests import Contests
+from xthief._labelled.study.lineup import Lineup
+from xthief._labelled.study.results import assess
+from xthief._labelled.study.tables import Row
+
+
+def verdict(sizes, experts="AB", days=200, late=None):
+    """The verdict on methods whose errors are independent, and of size 2 unless given."""
+    lineup = Lineup.of(list(experts))
+    size = np.array([sizes.get(method, 2) for method in lineup.methods])
+    errors = size[:, None, None] * np.random.default_rng(0).normal(size=(len(size), 4, days))
+    coords = {"method": lineup.methods, "day": np.arange(days)}
+    forecast = xr.DataArray(errors, coords, ("method", "position", "day")).thief.pack()
+    if late:
+        forecast.loc[late, :, : days // 2] = np.nan
+    forecasts = xr.Dataset({"forecast": forecast, "observed": 0 * forecast[-1].drop_vars("method")})
+    scores = assess(forecasts, lineup, gap=1).assign_attrs(gap=1)
+    return Verdict.of(Contests(Study(lineup, forecasts, scores, forecast)))
+
+
+@pytest.mark.parametrize(
+    ("sizes", "headline"),
+    [
+        (
+            {"adaptive": 1, "B": 1.5},
+            r"Use adaptive: .* 3\d.\d% lower than that of B.*significant\.",
+        ),
+        ({"sa": 1}, r"Use the simple average: .* significant\."),
+        ({"shr_be": 1, "sa": 1.05}, r"Use shr_be: .* not clearly better than the simple average\."),
+        ({"shr_be": 1, "qis": 0.5}, r"Use shr_be: .* qis did significantly better .*"),
+        ({"A": 1}, r"Keep A, the best expert: it is significantly more accurate .*"),
+        ({"A": 0}, r"Keep A, .*"),
+        ({}, r"No clear gain: .* chance could explain that\."),
+    ],
+)
+def test_the_headline(sizes, headline):
+    assert re.fullmatch(headline, verdict(sizes).headline)
+
+
+def test_a_short_record_and_a_lone_expert_are_pointed_out():
+    found = verdict({}, experts="A", days=5)
+    assert "only 5 days" in found.caveats[0]
+    assert "one expert" in found.caveats[1]
+
+
+def test_a_late_expert_that_is_better_is_not_hidden():
+    found = verdict({"shr_be": 1, "B": 0.5}, late="B")
+    assert "B alone is significantly better" in found.headline
+    assert any("On its 99 days" in point for point in found.evidence)
+    assert "Not scored: B." in found.caveats
+
+
+def table(**rows):
+    group = [Row(label, pd.Series(values, [1, 2])) for label, values in rows.items()]
+    return Table("mae", "Title", "", [group], decimals=1)
+
+
+def test_scores_that_print_alike_share_their_place():
+    (group,) = lines(table(a=[1.01, 5], b=[1.02, np.nan], c=[2, 4], d=[3, 4]))
+    assert [[cell.place for cell in line.cells] for line in group] == [
+        [1, 0],
+        [1, 0],
+        [2, 1],
+        [0, 1],
+    ]
+    assert group[1].cells[1].text == "-"
+
+
+def test_latex_gets_labels_as_text():
+    text = as_latex([({"zone": "N_1"}, table(**{r"[a] \x{~^} $#--": [1, 2], "b": [2, 1]}))])
+    label = r"{}{[}a{]} \textbackslash{}x\{\textasciitilde{}\textasciicircum{}\} \$\#{-}{-}"
+    assert label + r" & \textbf{1.0} & 2.0 \\" in text
+    assert r"Title, zone N\_1" in text

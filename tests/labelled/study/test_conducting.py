@@ -1,0 +1,146 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+
+from tests.support import toy_panel
+from xthief import XthiefError, XthiefWarning
+from xthief._labelled.adaptive import adaptive
+from xthief._labelled.study import conduct, tables
+from xthief._labelled.study.contests import Contests
+from xthief._labelled.study.lineup import Lineup, comparable
+
+OPTIONS = {"start": "2024-02-01", "end": "2024-03-20", "window": 30}
+TEST = slice("2024-02-01", "2024-03-20")
+
+
+def small(days=90, **options):
+    return toy_panel(days, m=2, **options)
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return small()
+
+
+@pytest.fixture(scope="module")
+def study(panel):
+    return conduct(panel, **OPTIONS)
+
+
+def daily_mae(forecast, panel):
+    return abs(forecast - panel.observed).mean("position").sel(day=TEST)
+
+
+def test_forecasts_are_those_of_the_public_calls(panel, study):
+    combined = panel.thief.combine(window=30)
+    expected = {
+        "B": panel.forecast.loc["B"],
+        "sa": panel.forecast.mean("expert"),
+        "shr_be": combined,
+        "shr_be without A": panel.drop_sel(expert="A").thief.combine(window=30),
+        "C+shr": panel.thief.reconcile(window=30).sel(expert="C"),
+        "adaptive": adaptive(panel, window=30),
+    }
+    saved = study.as_given()
+    for method, forecast in expected.items():
+        np.testing.assert_allclose(saved.forecast.loc[method], forecast.sel(day=TEST))
+        np.testing.assert_allclose(
+            study.scores.mae.loc[method], daily_mae(forecast, panel).mean("day")
+        )
+    bands = combined.thief.quantiles(panel.observed).sel(day=TEST)
+    np.testing.assert_allclose(saved.quantiles.sel(combination="shr_be"), bands)
+    assert (study.scores.days == 49).all()
+
+
+def test_days_after_the_end_change_nothing(panel, study):
+    changed = panel.copy(deep=True)
+    changed.observed.loc[..., "2024-03-20":] += 100
+    changed.forecast.loc[..., "2024-03-21":] *= 2
+    again = conduct(changed, **OPTIONS).forecasts
+    xr.testing.assert_allclose(*(x[["forecast", "quantiles"]] for x in (again, study.forecasts)))
+
+
+def test_gains_and_marks_of_the_main_table(panel, study):
+    loss = daily_mae(study.as_given().forecast, panel).sortby("level")
+    rows = [row for row in tables(study, "mae")[0].rows if row.over]
+    assert len(rows) == 9
+    for row in rows:
+        own, base = loss.loc[row.method], loss.loc[row.over]
+        np.testing.assert_allclose(row.values, 100 * (1 - own.mean("day") / base.mean("day")))
+        for mark, rival in (("a", row.over), ("b", f"{row.over}+shr")):
+            alike = [False, False]
+            if rival != row.method:
+                alike = stats.ttest_rel(own, loss.loc[rival], axis=-1).pvalue >= 0.01
+            assert [mark in marks for marks in row.marks] == list(alike)
+    assert len({marks for row in rows for marks in row.marks}) > 1
+
+
+def test_a_contest_is_no_more_lenient_than_either_test(panel, study):
+    forecast = study.as_given().forecast
+    contest = Contests(study).between("shr_be", "A")
+    tests = (
+        forecast.loc["shr_be"].thief.dm_test(forecast.loc["A"], panel, horizon=h) for h in (1, 4)
+    )
+    assert contest.p_value == pytest.approx(max(t.p_value.sel(level=1).item() for t in tests))
+    assert contest.days == 49
+
+
+def test_a_method_that_would_cost_many_days_stays_out():
+    lineup = Lineup.of(["A", "B"])
+    first_days = {"shr_be": 0, "A": 20, "B": 60, "lis": 0, "gis": 10}
+    covered = xr.DataArray(
+        np.arange(100) >= np.array(list(first_days.values()))[:, None],
+        {"method": list(first_days)},
+        ("method", "day"),
+    ).expand_dims(level=[1])
+    covered[0, 3, 90:] = False  # It has more days than A, but an expert goes first.
+    used = comparable(covered, lineup)
+    assert used.sum("day").values.ravel().tolist() == [80, 80, 0, 0, 80]
+
+
+def test_zones_are_studied_apart(panel, study):
+    other = small(seed=1)
+    other.forecast[0, ..., :70] = np.nan
+    zones = xr.concat([other, panel], pd.Index(["south", "north"], name="zone"))
+    with pytest.warns(XthiefWarning, match="south"):
+        (south, late), (north, whole) = conduct(zones, **OPTIONS).cases()
+    assert (south, north) == ({"zone": "south"}, {"zone": "north"})
+    xr.testing.assert_allclose(whole.scores.drop_vars("zone"), study.scores)
+    assert late.table("days").loc[["A", "B"], 1].tolist() == [0, 49]
+
+
+def test_in_sample_errors_and_numbered_days():
+    panel, past = small(30).assign_coords(day=np.arange(30)), small(20, seed=1)
+    errors = (past.forecast - past.observed).drop_vars("day").rename(day="lag")
+    panel["errors"] = errors.expand_dims(day=panel.day)
+    study = conduct(panel.thief.pack(), start="15")
+    expected = panel.thief.combine().thief.pack().sel(day=slice(15, None))
+    np.testing.assert_allclose(study.as_given().forecast.loc["shr_be"], expected)
+    assert study.scores.errors == "in-sample"
+
+
+def test_a_full_covariance_that_is_too_large_is_left_out(panel, monkeypatch):
+    monkeypatch.setattr("xthief._labelled.study.conducting._MOST_COLUMNS", 8)
+    with pytest.warns(XthiefWarning, match='leaves out "shr", "lis", "qis", "gis"'):
+        days = conduct(panel, **OPTIONS).table("days")[1]
+    assert set(days.index[days == 0]) == {"shr", "lis", "qis", "gis"}
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda p: p.drop_vars("observed"), {}, '"observed"'),
+        (lambda p: p, {"start": "2031"}, "run from 2024-01-01 to 2024-03-30"),
+        (lambda p: p, {"start": "02/03/2024"}, "Write the bounds in that form"),
+        (lambda p: p, {"start": "2024-03", "end": "2024-02"}, "no day from 2024-03 to 2024-02"),
+        (lambda p: p, {"end": "2024-01-05"}, "too few errors"),
+        (lambda p: p.assign(observed=p.observed[..., :40]), {"start": "2024-03"}, "No day of the"),
+    ],
+)
+def test_bad_input_is_refused(panel, change, options, message):
+    with warnings.catch_warnings(action="ignore"), pytest.raises(XthiefError, match=message):
+        conduct(change(panel), **options)

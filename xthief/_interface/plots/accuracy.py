@@ -1,0 +1,212 @@
+"""Figures of scores and tests."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, ListedColormap
+
+from xthief._errors import XthiefError, choose
+from xthief._interface.plots import canvas
+from xthief._labelled import evaluation
+from xthief._labelled.evaluation.metrics import METRICS
+from xthief._labelled.evaluation.trial import Data
+
+_P_STEPS = (0, 0.001, 0.01, 0.05, 0.1, 1)
+_P_COLOURS = ("#08306b", "#2171b5", "#6baed6", "#c6dbef", "#f2f2f2")
+
+
+def mcb(
+    data: Data,
+    /,
+    observed: Data | None = None,
+    *,
+    level: int | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Draw each method's mean rank, plus and minus half the critical distance.
+
+    A method whose interval misses the shaded band of the best is significantly worse.
+
+    Parameters
+    ----------
+    data, observed, **options
+        As in ``.thief.mcb``.
+    level
+        The default is the finest.
+    ax
+        The default is a new figure.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> ax = xthief.simulate(days=60).thief.plot.mcb(level=24, loss="squared")
+    """
+    result = canvas.at_level(evaluation.mcb(data, observed, **options), level)
+    result = canvas.only(result, str(result["mean_rank"].dims[0]))
+    ranks = result["mean_rank"].to_series().dropna().sort_values()
+    half = np.nan_to_num(result["critical_distance"].item()) / 2
+    rows, best = np.arange(len(ranks)), ranks.iloc[0]
+
+    ax = canvas.axes(ax, 1.2 + 0.28 * len(ranks))
+    ax.axvspan(best - half, best + half, color=canvas.ACCENT, alpha=0.15, linewidth=0)
+    colours = np.where(ranks - best <= 2 * half, canvas.ACCENT, canvas.COLOURS[-1]).tolist()
+    ax.hlines(rows, ranks - half, ranks + half, colors=colours)
+    ax.scatter(ranks, rows, s=20, c=colours, zorder=3)
+    ax.set_yticks(rows, canvas.texts(ranks.index))
+    ax.set(ylim=(len(ranks) - 0.5, -0.5), xlabel=f"mean daily rank by {result.attrs['loss']} loss")
+    ax.grid(axis="y", alpha=0.25)
+    friedman = result["friedman_p"].item()
+    found = "< 0.001" if friedman < 0.001 else f"= {friedman:.3f}"
+    title = f"Level {result['level'].item()}, {result['days'].item():,} days, Friedman p {found}"
+    ax.set_title(title, loc="left")
+    return ax
+
+
+def improvement(
+    data: Data,
+    /,
+    observed: Data | None = None,
+    *,
+    baseline: Hashable,
+    metric: str = "mae",
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Draw by how many percent each method improves on a baseline, level by level.
+
+    Parameters
+    ----------
+    data, observed, baseline, **options
+        As in ``.thief.score``.
+    metric
+        "mae" or "rmse"; "pinball", "crps" or "energy" for distributions.
+    ax
+        The default is a new figure.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> panel = xthief.simulate(days=60)
+    >>> ax = panel.thief.plot.improvement(baseline=panel.expert.values[0], metric="rmse")
+    """
+    choose("metric", metric, {name: entry for name, entry in METRICS.items() if entry.ranks})
+    if baseline is None:
+        raise XthiefError("An improvement needs a baseline. Give the label of one method.")
+    scores = evaluation.score(data, observed, baseline=baseline, metrics=metric, **options)
+    gain = scores[f"{metric}_improvement"].sortby("level")
+    gains = (
+        canvas.only(gain, str(gain.dims[0]), "level").drop_sel({gain.dims[0]: baseline}).to_pandas()
+    )
+
+    ax = canvas.axes(ax)
+    ax.axhline(0, color=canvas.INK, linewidth=0.8)
+    for (name, row), style in zip(gains.iterrows(), canvas.styles(canvas.COLOURS), strict=False):
+        ax.plot(row.to_numpy(), marker="o", markersize=4, label=canvas.text(name), **style)
+    ax.set_xticks(range(gains.shape[1]), canvas.texts(gains.columns))
+    canvas.percent(ax.yaxis, 100)
+    ax.set(xlabel="level (periods in a block)")
+    ax.set_title(f"Reduction of {metric.upper()} against {canvas.text(baseline)}", loc="left")
+    ax.grid(axis="y", alpha=0.25)
+    canvas.legend(ax)
+    return ax
+
+
+def p_values(
+    data: Data,
+    /,
+    observed: Data | None = None,
+    *,
+    level: int | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Draw the p-values of all pairs. A dark cell says that its row beats its column.
+
+    Parameters
+    ----------
+    data, observed, **options
+        As in ``.thief.pairwise_test``.
+    level
+        The default is the finest.
+    ax
+        The default is a new figure.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> ax = xthief.simulate(days=60).thief.plot.p_values(test="gw")
+    """
+    result = canvas.at_level(evaluation.pairwise_test(data, observed, **options), level)
+    p_value = canvas.only(result["p_value"], str(result["p_value"].dims[0]), "against")
+    names = canvas.texts(p_value["against"].values)
+
+    ax = canvas.axes(ax, min(2.6 + 0.25 * len(names), 7.5))
+    cells = ax.pcolormesh(
+        np.where(np.eye(len(names)), np.nan, p_value),
+        cmap=ListedColormap(_P_COLOURS),
+        norm=BoundaryNorm(_P_STEPS, len(_P_COLOURS)),
+        edgecolors="white",
+        linewidth=1,
+    )
+    centres = np.arange(len(names)) + 0.5
+    ax.set_xticks(centres, names, rotation=45, ha="right", rotation_mode="anchor")
+    ax.set_yticks(centres, names)
+    ax.set_ylim(len(names), 0)
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)
+    ax.figure.colorbar(cells, ax=ax, label="p-value", format="%g")
+    claim = {"less": "beats", "greater": "loses to", "two-sided": "differs from"}
+    test = f"{result.attrs['test'].upper()} test, {result.attrs['loss']} loss"
+    title = f"Level {result['level'].item()}: row {claim[result.attrs['alternative']]} column"
+    ax.set_title(f"{title} ({test})", loc="left")
+    return ax
+
+
+def calibration(
+    data: Data,
+    observed: Data | None = None,
+    *,
+    levels: Iterable[int] | None = None,
+    aggregation: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw how often the observation fell at or below each quantile, against its probability.
+
+    Calibrated quantiles follow the diagonal. A flatter line means intervals that are too narrow.
+
+    Parameters
+    ----------
+    data, observed, aggregation
+        As in ``.thief.score``. The forecast has a dimension `quantile` or `sample`.
+    levels
+        The default is all of them.
+    ax
+        The default is a new figure.
+
+    Examples
+    --------
+    >>> import xarray as xr, xthief
+    >>> panel = xthief.simulate(days=60)
+    >>> spread = xr.DataArray([-20, 0, 20], {"quantile": [0.1, 0.5, 0.9]})
+    >>> ax = (panel.forecast[0] + spread).thief.plot.calibration(panel.observed, levels=[1, 24])
+    """
+    below = evaluation.score(data, observed, metrics="below", aggregation=aggregation)["below"]
+    if levels is not None:
+        below = below.sel(level=[canvas.check_level(k, below["level"].values) for k in levels])
+    table = canvas.only(below.sortby(["level", "quantile"]), "level", "quantile").to_pandas()
+
+    ax = canvas.axes(ax)
+    ax.axline((0, 0), slope=1, color=canvas.FAINT, linewidth=1, linestyle="--")
+    shades = colormaps["viridis"](np.linspace(0, 0.85, len(table)))
+    for (level, row), shade in zip(table.iterrows(), shades, strict=True):
+        ax.plot(row.index, row, marker="o", markersize=3, linewidth=1, color=shade, label=level)
+    canvas.percent(ax.xaxis)
+    canvas.percent(ax.yaxis)
+    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="quantile", ylabel="observations at or below it")
+    ax.grid(alpha=0.25)
+    canvas.legend(ax, "level")
+    return ax

@@ -1,0 +1,116 @@
+"""Figures of how the experts relate to each other."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from xthief._errors import XthiefError
+from xthief._interface.plots import canvas
+from xthief._kernels import Floats
+from xthief._labelled import combination
+from xthief._labelled.evaluation.trial import Data, Trial, forecast_of, observed_of, rival_dim
+from xthief._labelled.layout import canonical, check_memory
+
+
+def correlation(data: Data, observed: Data | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw the correlation of the errors at each pair of nodes, expert by expert.
+
+    The blocks on the diagonal are what ``structure="by_expert"`` keeps. Within a block the nodes
+    run from coarse to fine. Each pair uses the days that both have.
+
+    Parameters
+    ----------
+    data
+        Forecasts, or a panel. Without `observed`, a panel's `errors` are used if it has them
+        (with `lag`, those of the last origin).
+    observed
+        What happened.
+    ax
+        The default is a new figure.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> ax = xthief.simulate(days=60).thief.plot.correlation()
+    """
+    errors = _errors(data, observed)
+    dim = rival_dim(errors, None)
+    errors = canvas.only(errors, dim, "node", "day").transpose(..., "node", "day")
+    names = canvas.texts(errors[dim].values) if dim else [""]
+    nodes, columns = errors.sizes["node"], len(names) * errors.sizes["node"]
+    check_memory(6 * columns**2, f"The correlation of {columns:,} nodes", "Select fewer experts.")
+
+    ax = canvas.axes(ax, 5.4)
+    matrix = _pairwise_correlation(errors.values.reshape(columns, -1))
+    image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, extent=(0, columns, columns, 0))
+    for edge in range(nodes, columns, nodes):
+        ax.axhline(edge, color="white", linewidth=1.5)
+        ax.axvline(edge, color="white", linewidth=1.5)
+    centres = nodes * (np.arange(len(names)) + 0.5)
+    ax.set_xticks(centres, names, rotation=30, ha="right", rotation_mode="anchor")
+    ax.set_yticks(centres, names)
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)
+    ax.set_title("Error correlation, nodes from coarse to fine", loc="left")
+    ax.figure.colorbar(image, ax=ax, shrink=0.8)
+    return ax
+
+
+def _errors(data: Data, observed: Data | None) -> xr.DataArray:
+    if observed is None and isinstance(data, xr.Dataset) and "errors" in data:
+        errors = canonical(data["errors"], "errors")
+        return errors.isel(day=-1, drop=True).rename(lag="day") if "lag" in errors.dims else errors
+    trial = Trial.of(forecast_of(data), observed_of(data, observed))
+    return trial.forecast - trial.observed
+
+
+def _pairwise_correlation(rows: Floats) -> Floats:
+    """As pandas' `corr`, but by matrix products, which a thousand rows need."""
+    known = (~np.isnan(rows)).astype(float)
+    values = np.nan_to_num(rows)
+    count, total = known @ known.T, values @ known.T
+    spread = count * (values**2 @ known.T) - total**2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return (count * (values @ values.T) - total * total.T) / np.sqrt(spread * spread.T)
+
+
+def shares(data: Data, /, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """Draw each expert's share of the combination over time.
+
+    Parameters
+    ----------
+    data, **options
+        As in ``.thief.shares``, or the result of that call.
+    ax
+        The default is a new figure.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> ax = xthief.simulate(days=60).thief.plot.shares(window=28)
+    """
+    if {"position", "node"} & set(data.dims):
+        data = combination.shares(data, **options)
+    elif options or not isinstance(data, xr.DataArray) or not {"expert", "day"} <= set(data.dims):
+        raise XthiefError(
+            "This figure needs a panel of forecasts, or the result of .thief.shares() without "
+            "further options."
+        )
+    assert isinstance(data, xr.DataArray)
+    share = canvas.only(data, "expert", "day").transpose("expert", "day")
+
+    ax = canvas.axes(ax)
+    days = canvas.day_axis(ax, share.get_index("day"))
+    ax.axhline(0, color=canvas.INK, linewidth=0.8)
+    for name, row, style in zip(
+        share["expert"].values, share.values, canvas.styles(), strict=False
+    ):
+        ax.plot(days, row, label=canvas.text(name), **style)
+    canvas.percent(ax.yaxis)
+    ax.set_title("Each expert's share of the combination", loc="left")
+    ax.grid(axis="y", alpha=0.25)
+    ax.margins(x=0)
+    canvas.legend(ax)
+    return ax

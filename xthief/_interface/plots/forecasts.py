@@ -1,0 +1,185 @@
+"""Figures of forecasts beside what happened."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from xthief._errors import XthiefError, show
+from xthief._interface.plots import canvas
+from xthief._kernels import Floats
+from xthief._labelled.evaluation.metrics import central_intervals, quantiles_of
+from xthief._labelled.evaluation.trial import Data, forecast_of
+from xthief._labelled.layout import canonical, hierarchy_of, observed_like, ordinals
+from xthief._labelled.layout.aggregation import companion, select_levels
+from xthief._labelled.layout.labels import match_labels
+
+_FAN_DAYS = 7
+_GUTTER = 1.08
+
+
+def day(
+    data: Data,
+    observed: Data | None = None,
+    *,
+    base: Data | None = None,
+    day: Hashable | None = None,
+    levels: Iterable[int] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one day at several levels, side by side: base, combined and observed.
+
+    Parameters
+    ----------
+    data
+        The combined forecast.
+    observed
+        What happened, if it is known.
+    base
+        The experts' forecasts, or the panel that holds them.
+    day
+        The default is the last.
+    levels
+        The default is the coarsest, a middle one and the finest.
+    ax
+        The default is a new figure.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> panel = xthief.simulate(days=60)
+    >>> ax = panel.thief.combine().thief.plot.day(panel.observed, base=panel.forecast)
+    """
+    combined = canonical(forecast_of(data), "The forecast")
+    combined = _on(combined, slice(None) if day is None else slice(day, day)).isel(day=[-1])
+    tree, today = hierarchy_of(combined), combined.indexes["day"]
+    if levels is None:
+        levels = {tree.levels[0], tree.levels[len(tree.levels) // 2], tree.levels[-1]}
+    levels = sorted({canvas.check_level(level, tree.levels) for level in levels}, reverse=True)
+
+    lines: list[tuple[xr.DataArray, dict[str, Any]]] = []
+    if base is not None:
+        experts = match_labels(companion(forecast_of(base), "base", combined), "base", combined)
+        experts = experts if "expert" in experts.dims else experts.expand_dims("expert")
+        for expert, style in zip(experts.transpose("expert", ...), canvas.styles(), strict=False):
+            label = canvas.text(expert["expert"].item() if "expert" in expert.coords else "base")
+            lines.append((expert, {**style, "label": label, "linewidth": 0.9, "alpha": 0.7}))
+    if observed is not None:
+        truth = observed_like(observed, combined)
+        lines.append((truth, {"label": "observed", "color": canvas.INK, "linewidth": 1.6}))
+    lines.append((combined, {"label": "combined", "color": canvas.ACCENT, "linewidth": 2.4}))
+    lines = [(canvas.only(line.reindex(day=today), "node"), style) for line, style in lines]
+
+    ax = canvas.axes(ax)
+    for line, style in lines:
+        own = hierarchy_of(line)
+        x, y = [], []
+        for strip, level in enumerate(levels):
+            if level in own.levels:
+                edges = strip * _GUTTER + np.linspace(0, 1, tree.length // level + 1)
+                x += [*np.repeat(edges, 2)[1:-1], np.nan]
+                y += [*np.repeat(line.values[own.nodes(level)], 2), np.nan]
+        ax.plot(x, y, solid_capstyle="butt", **style)
+    starts = _GUTTER * np.arange(len(levels))
+    for start in starts:
+        ax.axvspan(start, start + 1, color=canvas.FAINT, alpha=0.1, linewidth=0)
+    ax.set_xticks(starts + 0.5, [f"level {level}" for level in levels])
+    ax.tick_params(axis="x", length=0)
+    ax.set(xlim=(0, starts[-1] + 1), ylabel=canvas.text(combined.attrs.get("units", "")))
+    ax.set_title(canvas.text(f"Day {show(today[0])}"), loc="left")
+    canvas.legend(ax)
+    return ax
+
+
+def fan(
+    data: Data,
+    observed: Data | None = None,
+    *,
+    level: int | None = None,
+    days: slice | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the central prediction intervals and the median over a run of days.
+
+    Parameters
+    ----------
+    data
+        A forecast with a dimension `quantile` or `sample`. Draws give the intervals of 50, 80
+        and 90%.
+    observed
+        What happened, if it is known.
+    level
+        The default is the finest.
+    days
+        As in ``slice("2024-03-01", "2024-03-05")``. The default is the last seven.
+    ax
+        The default is a new figure.
+
+    Examples
+    --------
+    >>> import xarray as xr, xthief
+    >>> panel = xthief.simulate(days=60)
+    >>> spread = xr.DataArray([-20, 0, 20], {"quantile": [0.1, 0.5, 0.9]})
+    >>> ax = (panel.forecast[0] + spread).thief.plot.fan(panel.observed)
+    """
+    packed = canonical(forecast_of(data), "The forecast")
+    if not {"quantile", "sample"} & set(packed.dims):
+        raise XthiefError(
+            'A fan chart needs a dimension "quantile" or "sample". '
+            "Add one with .thief.quantiles(observed, [0.05, 0.5, 0.95])."
+        )
+    level = canvas.check_level(level, hierarchy_of(packed).levels)
+    packed = packed.isel(day=slice(-_FAN_DAYS, None)) if days is None else _on(packed, days)
+    packed = select_levels(packed, [level])
+    quantiles = canvas.only(quantiles_of(packed), "quantile", "day", "node")
+    if "sample" in packed.dims:
+        quantiles = quantiles.sel(quantile=[0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
+    shown = packed.indexes["day"]
+    (number,) = ordinals(shown)
+    edges = np.repeat(np.linspace(0, 1, packed.sizes["node"] + 1), 2)[1:-1]
+    # A NaN keeps lines from crossing a gap in the calendar.
+    gaps = len(edges) * (np.flatnonzero(np.diff(number) > 1) + 1)
+    x = np.insert(number[:, None] + edges, gaps, np.nan)
+
+    def steps(values: xr.DataArray) -> Floats:
+        return np.insert(np.repeat(values.transpose("day", "node").values, 2), gaps, np.nan)
+
+    ax = canvas.axes(ax)
+    lower, upper = (
+        bound.sortby("interval", ascending=False) for bound in central_intervals(quantiles)
+    )
+    tints = np.linspace(0.18, 0.55, lower.sizes["interval"])
+    for i, (interval, tint) in enumerate(zip(lower["interval"].values, tints, strict=True)):
+        low, high = (steps(bound.isel(interval=i)) for bound in (lower, upper))
+        ax.fill_between(
+            x, low, high, color=canvas.tint(tint), linewidth=0, label=f"{100 * interval:g}%"
+        )
+    for p in quantiles["quantile"].values:
+        if (median := np.isclose(p, 0.5)) or not len(tints):
+            label = "median" if median else f"quantile {p:g}"
+            ax.plot(x, steps(quantiles.sel(quantile=p)), color=canvas.ACCENT, lw=1, label=label)
+    if observed is not None:
+        truth = canvas.only(observed_like(observed, packed).reindex(day=shown), "day", "node")
+        ax.plot(x, steps(truth), color=canvas.INK, linewidth=1.1, label="observed")
+    canvas.label_days(ax, shown, number)
+    ax.set(xlim=(number[0], number[-1] + 1), ylabel=canvas.text(packed.attrs.get("units", "")))
+    ax.set_title(f"Prediction intervals at level {level}", loc="left")
+    canvas.legend(ax)
+    return ax
+
+
+def _on(packed: xr.DataArray, days: slice) -> xr.DataArray:
+    """Select days, or say which there are."""
+    index = packed.indexes["day"]
+    try:
+        chosen = packed.isel(day=index.slice_indexer(days.start, days.stop))
+    except (AttributeError, KeyError, TypeError, ValueError):
+        chosen = packed.isel(day=[])
+    if not chosen.sizes["day"]:
+        raise XthiefError(
+            f"No day was forecast in {days}. "
+            f"Choose days from {show(index[0])} to {show(index[-1])}."
+        )
+    return chosen

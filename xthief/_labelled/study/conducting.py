@@ -1,0 +1,140 @@
+"""Compute every method of a study, and the intervals around the combinations."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from xthief._errors import XthiefError, listing, show, warn
+from xthief._labelled import combination, evaluation
+from xthief._labelled.combination.problem import forecast_of, with_experts
+from xthief._labelled.layout import canonical, observed_like, stamp
+from xthief._labelled.study.lineup import COMBINATIONS, Lineup
+from xthief._labelled.study.results import Study, assess
+from xthief._labelled.uncertainty import quantiles, sample
+
+DRAWS = 200
+
+_CHUNK_DAYS = 64
+# A full covariance is decomposed anew each day. Past this size that takes seconds for each.
+_MOST_COLUMNS = 2048
+_FULL = ("shr", "lis", "qis", "gis")
+Compute = Callable[[Any, str], Any]
+"""Computes a lazy xarray object, given a description for the person who waits."""
+
+
+def conduct(
+    panel: xr.Dataset,
+    *,
+    start: str | None = None,
+    end: str | None = None,
+    window: int | None = None,
+    gap: int = 1,
+    refit: int = 1,
+    compute: Compute = lambda lazy, _: lazy.compute(),
+) -> Study:
+    """Run all methods on the days from `start` to `end`. Earlier days serve as history."""
+    given = forecast_of(panel)
+    if "observed" not in panel:
+        raise XthiefError('A study needs the variable "observed", to judge the forecasts by.')
+    single = "expert" not in given.coords and "expert" not in given.dims
+    forecast = canonical(
+        with_experts(given.assign_coords(expert="forecast") if single else given), "forecast"
+    ).compute()
+    observed = observed_like(panel["observed"], forecast).compute()
+    lineup = Lineup.of(list(forecast.indexes["expert"]))
+    period = _period(forecast.indexes["day"], start, end)
+
+    lazy, errors = forecast.chunk(day=_CHUNK_DAYS), panel.get("errors")
+    settings = {"window": window, "gap": gap, "refit": refit}
+    options: dict[str, Any] = {"observed": observed, **settings}
+    # The intervals learn from a combination's own past errors, so these two start with the data.
+    history = combination.compare(
+        lazy, COMBINATIONS, errors, skip_failures=True, days=slice(None, period.stop), **options
+    )
+    history = compute(history, "Combining")
+    others = [method for method in _affordable(lineup, forecast) if method not in COMBINATIONS]
+    rivals = xr.Dataset(
+        {
+            "forecast": combination.compare(
+                lazy, others, errors, skip_failures=True, days=period, **options
+            ),
+            "share": combination.shares(lazy, errors, days=period, **options),
+        }
+    )
+    rivals = compute(rivals, f"Comparing {len(lineup.methods)} methods")
+
+    parts = [history.sel(day=period), rivals["forecast"]]
+    methods = xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
+    methods = methods.transpose("method", ...).reindex({"method": lineup.methods})
+    truth = observed.drop_vars("duration", errors="ignore").reindex(day=methods.indexes["day"])
+    forecasts = xr.Dataset({"forecast": stamp(methods, given), "observed": stamp(truth, given)})
+    scores = assess(forecasts, lineup, gap)
+    if (intervals := _intervals(history, observed, period, gap, compute)) is not None:
+        forecasts["quantiles"] = intervals.quantiles
+        scores = scores.assign(intervals.scores.data_vars)
+    scores["share"] = rivals["share"]
+    scores, forecasts = (
+        stamp(result, given, errors=_source(errors), **settings) for result in (scores, forecasts)
+    )
+    return Study(lineup, forecasts, scores, given)
+
+
+def _affordable(lineup: Lineup, forecast: xr.DataArray) -> list[str]:
+    if (columns := forecast.sizes["expert"] * forecast.sizes["node"]) <= _MOST_COLUMNS:
+        return lineup.methods
+    warn(
+        f"The study leaves out {listing(_FULL)}: a full covariance of {columns:,} columns would "
+        "take too long. To try them, use .thief.compare(...)."
+    )
+    return [method for method in lineup.methods if method not in _FULL]
+
+
+def _source(errors: xr.DataArray | None) -> str:
+    return "realised" if errors is None else "in-sample" if "lag" in errors.dims else "given"
+
+
+def _period(days: pd.Index, start: str | None, end: str | None) -> slice:
+    """The first and the last day of the test period, from bounds as a person types them."""
+    span = f"The forecasts run from {show(days[0])} to {show(days[-1])}."
+    bounds: list[Any] = [start, end]
+    try:
+        if pd.api.types.is_numeric_dtype(days):
+            bounds = [None if bound is None else float(bound) for bound in bounds]
+        # Which of 03/04/2024 is the month would be a guess.
+        elif hasattr(days, "month") and not all(re.match(r"\d{4}", b) for b in bounds if b):
+            raise ValueError
+        chosen = days[days.slice_indexer(*bounds)]
+    except (KeyError, TypeError, ValueError):
+        chosen = days[:0]
+    if chosen.empty:
+        raise XthiefError(
+            f"There is no day from {start or 'the start'} to {end or 'the end'}. {span} "
+            "Write the bounds in that form."
+        )
+    return slice(chosen[0], chosen[-1])
+
+
+class _Intervals(NamedTuple):
+    quantiles: xr.DataArray
+    scores: xr.Dataset
+
+
+def _intervals(
+    history: xr.DataArray, observed: xr.DataArray, period: slice, gap: int, compute: Compute
+) -> _Intervals | None:
+    """The quantiles around each combination, and the scores of those and of its draws."""
+    lazy = history.rename(method="combination").chunk(day=_CHUNK_DAYS)
+    options: dict[str, Any] = {"gap": gap, "days": period}
+    try:
+        bands = compute(quantiles(lazy, observed, **options), "Finding quantiles")
+    except XthiefError as error:
+        warn(f"The study has no prediction intervals. {error}")
+        return None
+    draws = sample(lazy, observed, size=DRAWS, min_periods=bands.attrs["min_periods"], **options)
+    proper = evaluation.score(draws, observed, metrics=["crps", "energy"], dim="combination")
+    scores = evaluation.score(bands, observed, dim="combination")
+    scores = scores.assign(compute(proper, "Scoring draws").data_vars)
+    return _Intervals(bands, scores.rename(days="interval_days"))
