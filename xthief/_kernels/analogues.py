@@ -22,8 +22,9 @@ def recent(record: Record, values: Floats, days: int = DAYS) -> Floats:
 
 
 def by_age(atoms: int, halflife: float) -> Floats:
-    """Prior weights (1, age, atom) that favour the latest days."""
-    return np.exp2(-np.arange(DAYS) / halflife)[None, :, None] * np.full(atoms, 24 / atoms)
+    """Prior weights (1, age, atom) that halve every `halflife` days. An hour just past has 1."""
+    age = np.arange(DAYS)[:, None] + np.arange(atoms)[::-1] / atoms
+    return np.exp2(-age / halflife)[None] * 24 / atoms
 
 
 def by_time_of_day(atoms: int) -> Floats:

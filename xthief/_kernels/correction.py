@@ -47,15 +47,21 @@ def _huber(residual: Floats) -> Floats:
 def _credit(timeline: Timeline, guess: Floats, target: Floats, window: int | None) -> Floats:
     """The multiple of its past guesses that would have served best, as far as it is proven.
 
-    The slope is shrunk by 1 - 1 / t^2 for its t-statistic, so it is 0 without a record of skill.
-    It may exceed 1, since both the ridge and the weights hold the guesses back.
+    The slope may exceed 1, since both the ridge and the weights hold the guesses back. It is
+    shrunk by 1 - 1 / t^2, for the t-statistic of the guesses' skill, and is 0 unless t > 1.
     """
-    halflife, weighted = regression.HALFLIFE / 2, _huber(target - guess) * guess
-    known = ~np.isnan(target)
-    hits, effort = (np.where(known, weighted * x, 0).sum(1, keepdims=True) for x in (target, guess))
-    total = timeline.total(hits, halflife, window)
-    proven = total - ratio(timeline.total(hits**2, halflife / 2, window), total)
-    return np.nan_to_num(ratio(proven, timeline.total(effort, halflife, window))).clip(0, 2)
+    halflife = regression.HALFLIFE / 2
+
+    def total(terms: Floats, power: int = 1) -> Floats:
+        daily = np.where(np.isnan(target), 0, terms).sum(axis=1, keepdims=True)
+        return timeline.total(daily**power, halflife / power, window)
+
+    weighted = _huber(target - guess) * guess
+    slope = ratio(total(weighted * target), total(weighted * guess))
+    # The slope's weights favour the targets that agree with the guess, so they prove nothing.
+    hits = _huber(target) * guess * target
+    proof = 1 - ratio(total(hits, 2), np.maximum(total(hits), 0) ** 2)
+    return np.nan_to_num(slope.clip(0, 2) * proof.clip(0, 1))
 
 
 def _midnight(past: Record) -> Iterator[Floats]:
@@ -107,19 +113,22 @@ def _supply_curve(past: Record) -> Iterator[Floats]:
     misses = analogues.recent(past, past.misses, 2 * MONTH).clip(-_CLIP, _CLIP)
     fortnight = np.s_[:, : analogues.DAYS]
 
-    priors = [analogues.by_age(atoms, 1), analogues.by_time_of_day(atoms)]
+    priors = [
+        *(analogues.by_age(atoms, days) for days in (0.25, 2)),
+        analogues.by_time_of_day(atoms),
+    ]
     values = [misses[fortnight], np.abs(misses[fortnight])]
     (total, size), weight = analogues.nearby(past, forecasts[fortnight], values, priors)
     local = unit * total / (weight + 1)
-    unrest = (size[1] + 1) / (weight[1] + 1) - 1
+    unrest = (size[-1] + 1) / (weight[-1] + 1) - 1
 
     observed = analogues.recent(past, past.observed)
     priors = [analogues.by_age(atoms, 1), analogues.by_age(atoms, 7)]
     (total,), weight = analogues.nearby(past, observed, [observed], priors)
     pull = unit * (total - weight * today) / (weight + 0.1)
-    yield from (*local, *pull)
+    yield from (*local, *pull, local[0] * past.fade(atoms / 4))
     # On a plateau, where errors have been small, these hints are worth more.
-    yield from (hint * unrest for hint in (local[1], pull[0], unit))
+    yield from (hint * unrest for hint in (local[-1], pull[0], unit))
 
     forecasts -= today[:, None]
     likeness = analogues.like_days(forecasts, misses)
