@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xthief._labelled import combination, evaluation, io, layout, products, uncertainty
+from xthief._labelled.adaptive import adaptive
+from xthief._labelled.correction import correct
 
 if TYPE_CHECKING:
     from xthief._interface.plots import Plots
@@ -41,6 +43,8 @@ class Thief:
     combine = _method(combination.combine)
     reconcile = _method(combination.reconcile)
     sequential = _method(combination.sequential)
+    adaptive = _method(adaptive)
+    correct = _method(correct)
     compare = _method(combination.compare)
     shares = _method(combination.shares)
     fit = _method(combination.fit)

@@ -25,21 +25,26 @@ class XthiefWarning(UserWarning):
     """A result was computed, but something about the input deserves a look."""
 
 
-def warn(message: str) -> None:
+class LostDaysWarning(XthiefWarning):
+    """Some days have no result. A lazy job says so for each chunk, and a command sums them up."""
+
+
+def warn(message: str | XthiefWarning) -> None:
     """Warn at the user's line; on a cluster's worker, warn on the client as well."""
+    kind = XthiefWarning if isinstance(message, str) else type(message)
     if (distributed := sys.modules.get("distributed")) is not None:
         try:
             distributed.get_worker()
         except ValueError:
             pass
         else:
-            distributed.warn(message, XthiefWarning)
+            distributed.warn(str(message), kind)
             return
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("xthief."):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, XthiefWarning, stacklevel=depth)
+    warnings.warn(str(message), kind, stacklevel=depth)
 
 
 def show(label: object) -> str:

@@ -105,9 +105,9 @@ def client():
 def test_a_cluster_gives_the_same_result_and_warnings(panel, client):
     panel = panel.copy(deep=True)
     panel["forecast"][..., 50] = np.nan
-    with pytest.warns(XthiefWarning, match="NaN on 1 of"):
+    with pytest.warns(XthiefWarning, match="NaN on 1 day"):
         expected = panel.thief.combine(window=20, bounds=(40, None))
-    with pytest.warns(XthiefWarning, match="NaN on 1 of"):  # noqa: PT031
+    with pytest.warns(XthiefWarning, match="NaN on 1 day"):  # noqa: PT031
         lazy = panel.chunk(day=20).thief.combine(window=20, bounds=(40, None))
         result = client.compute(lazy).result()
         client.wait_for_workers(2)

@@ -69,7 +69,7 @@ def test_windows_follow_the_calendar():
 
 def test_a_hole_longer_than_the_window_is_reported():
     panel = toy_panel(120).drop_isel(day=range(40, 80))
-    with pytest.warns(XthiefWarning, match=r"NaN on 10 of 80 days \(2024-03-21"):
+    with pytest.warns(XthiefWarning, match=r"NaN on 10 days \(2024-03-21"):
         result = panel.thief.combine(window=20)
     assert_close(flat(result), textbook.rolling(panel, SHR_BE, 20))
 

@@ -1,5 +1,6 @@
 """`xthief combine`: from a panel to one coherent forecast."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +8,10 @@ import click
 import xarray as xr
 
 from xthief import read_panel
-from xthief._errors import XthiefError, listing, show
-from xthief._interface.cli.reading import reading_options
+from xthief._errors import LostDaysWarning, XthiefError, listing, show, warn
+from xthief._interface.cli.reading import panel_options, reading_options
 from xthief._interface.cli.running import cluster, cluster_options, compute
+from xthief._labelled.combination.diagnosis import lost_days
 from xthief._labelled.combination.options import SHRINK_NAMES, STRUCTURE_NAMES
 from xthief._labelled.io import check_output, write
 
@@ -84,15 +86,7 @@ def _quantiles(_context: click.Context, _option: click.Option, text: str | None)
     callback=_zones,
     help="Zones that add up. May be repeated.",
 )
-@click.option("--aggregation", type=click.Choice(["mean", "sum"]), help="Override the panel's.")
-@click.option("--observed", metavar="NAME", help="A table's column of observations.")
-@click.option(
-    "--expert",
-    "experts",
-    multiple=True,
-    metavar="NAME",
-    help="Use only this expert. May be repeated.",
-)
+@panel_options
 @reading_options
 @cluster_options
 def command(
@@ -106,7 +100,6 @@ def command(
     upper: float | None,
     fixed: Path | None,
     zones: Any,
-    experts: tuple[str, ...],
     workers: int | None,
     scheduler: str | None,
     **given: Any,
@@ -124,7 +117,7 @@ def command(
     if method and chosen:
         raise click.UsageError(f"--method already says what --{next(iter(chosen))} would.")
     aggregation = options.get("aggregation")
-    panel = _read(list(paths), experts=experts or None, aggregation=aggregation, **given)
+    panel = _read(list(paths), aggregation=aggregation, **given)
     bounds = None if lower is None and upper is None else (lower, upper)
     options |= {"bounds": bounds, "zones": zones, "fixed": fixed and _fixed(fixed, given["tz"])}
     days = _days(panel, start, end)
@@ -145,7 +138,8 @@ def command(
             panel["observed"], quantiles, gap=gap, bounds=bounds
         )
         result = result.sel(day=days)
-    with cluster(workers, scheduler):
+    with cluster(workers, scheduler), warnings.catch_warnings():
+        warnings.simplefilter("ignore", LostDaysWarning)
         result = compute(result, "Combining")
     _save(result, output)
 
@@ -179,12 +173,17 @@ def _days(panel: xr.Dataset, start: str | None, end: str | None) -> slice:
 
 def _save(result: xr.Dataset, output: Path) -> None:
     combined = result["combined"]
-    has = combined.notnull().any([dim for dim in combined.dims if dim != "day"])
+    solved = combined.notnull().any({"node", "level", "position"} & set(combined.dims))
+    has = solved.any(set(solved.dims) - {"day"})
     if not has.any():
         raise XthiefError(
             "No day can be computed: there are too few errors, or the forecasts that have errors "
             "behind them never determine every period. Check observed, --window and --min-periods."
         )
+    # Days before a series' first result are its warm-up, unless that series never begins.
+    lost = ~solved & ((solved.cumsum("day") > 0) | (has & ~solved.any("day")))
+    if (lost := lost.any(set(lost.dims) - {"day"})).any():
+        warn(lost_days(result.indexes["day"][lost.values]))
     write(result, output)
     first, last = result.indexes["day"][has.values][[0, -1]]
     click.echo(f"Wrote {output}: {int(has.sum())} days from {show(first)} to {show(last)}.")

@@ -1,7 +1,7 @@
 """Many methods in one pass, by label."""
 
 from collections.abc import Hashable, Iterable
-from typing import Unpack
+from typing import Any, Unpack
 
 import xarray as xr
 
@@ -11,6 +11,7 @@ from xthief._labelled.combination.calls import answer
 from xthief._labelled.combination.notation import ESTIMATORS, expert_label, parse_label
 from xthief._labelled.combination.problem import Data, Options, forecast_of, prepare, with_experts
 from xthief._labelled.combination.running import Tolerance, run
+from xthief._labelled.layout import canonical
 from xthief._labelled.layout.labels import clean_labels
 
 
@@ -49,7 +50,9 @@ def compare(
     Returns
     -------
     DataArray
-        Dimensions (method, level, position, day), in the layout given.
+        Dimensions (method, level, position, day), in the layout given. Pick one method with
+        ``.loc["shr_be"]`` or ``.sel({"method": "shr_be"})``: the keyword `method` of ``.sel`` is
+        xarray's own, and selects nothing.
 
     Examples
     --------
@@ -100,8 +103,9 @@ def _adaptive(
 ) -> xr.DataArray:
     # The recipe is built on this package, so it is imported late.
     from xthief._labelled.adaptive import adaptive
-    from xthief._labelled.layout import canonical
 
     pooled = data if pool is None else data.isel(expert=list(pool))
-    own = {key: value for key, value in options.items() if key not in ("halflife", "refit")}
+    own: Any = {
+        key: value for key, value in options.items() if key != "refit" and value is not None
+    }
     return canonical(adaptive(pooled, errors, **own), "adaptive")

@@ -27,6 +27,16 @@ def _option(chosen: Estimator) -> str:
     )
 
 
+def lost_days(days: Any, methods: Sequence[str] = ()) -> str:
+    """Name the days without a result."""
+    whose = f" of {listing(methods)}" if methods else ""
+    return (
+        f"The result{whose} is NaN on {len(days)} day{'s' * (len(days) > 1)} ({listing(days)}): "
+        "there are no forecasts, or too few with enough past errors to determine every period. "
+        "The other days are not affected."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
     """The messages about one chunk of days."""
@@ -112,15 +122,6 @@ class Diagnosis:
         pool = method.pool or range(len(self.experts))
         reasons = [self.shortage(method, expert) for expert in pool if idle[expert]]
         return [f"An expert is left out. {reason}" for reason in reasons if reason]
-
-    def lost(self, lost: Bools, methods: Sequence[str]) -> str:
-        """Name the days without a result."""
-        whose = f" of {listing(methods)}" if methods else ""
-        return (
-            f"The result{whose} is NaN on {lost.sum()} of {len(lost)} days "
-            f"({listing(self.days[lost])}): they have no forecasts, or too few with enough past "
-            "errors to determine every period. The other days are not affected."
-        )
 
     def singular(self, method: Method, day: int, column: int) -> str:
         """Name the expert at which W is singular."""

@@ -191,6 +191,3 @@ def prepare(
         halflife=halflife,
         refit=options.get("refit", 1),
     )
-
-
-_on_days = on_days

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from xthief._errors import XthiefError, show
+from xthief._errors import LostDaysWarning, XthiefError, show
 from xthief._kernels import Bools, Floats, Ints
 from xthief._kernels.covariance.blocks import Stored
 from xthief._kernels.covariance.rolling import Schedule
 from xthief._kernels.grid import Grid
 from xthief._kernels.solver.methods import Method, solve
 from xthief._kernels.solver.sweep import Lags, Sweep
-from xthief._labelled.combination.diagnosis import Diagnosis
+from xthief._labelled.combination.diagnosis import Diagnosis, lost_days
 from xthief._labelled.combination.limits import Enforcer
 from xthief._labelled.combination.problem import Problem
 from xthief._labelled.combination.size import block_size
@@ -189,7 +189,8 @@ class _Kernel:
                 chunk.warnings += diagnosis.left_out(method, idle)
         if lost:
             names = [str(label) for label in lost] if len(self.methods) > 1 else []
-            chunk.warnings.append(diagnosis.lost(np.any(list(lost.values()), axis=0), names))
+            days = np.any(list(lost.values()), axis=0)
+            chunk.warnings.append(LostDaysWarning(lost_days(chunk.days[days], names)))
 
 
 def _enforce(

@@ -150,20 +150,15 @@ def require_forecasts(panel: xr.Dataset) -> xr.Dataset:
 def _features(observed: xr.DataArray, series: list[xr.DataArray]) -> xr.DataArray:
     """The features of every node and day, with dimensions (..., node, feature, day)."""
     days = observed.indexes["day"]
-    stacked = xr.Variable(
-        ("node", "series", "day"), np.empty((observed.sizes["node"], 0, len(days)))
-    )
-    if series:
-        aligned = xr.broadcast(*(one.reset_coords(drop=True).reindex(day=days) for one in series))
-        stacked = xr.Variable.concat([one.variable for one in aligned], "series")
+    aligned = [one.reset_coords(drop=True).reindex(day=days).variable for one in series]
     whole = [
-        variable if variable.chunks is None else variable.chunk(dict.fromkeys(core, -1))
-        for variable, core in ((observed.variable, ("node", "day")), (stacked, stacked.dims))
+        variable if variable.chunks is None else variable.chunk({"node": -1, "day": -1})
+        for variable in (observed.variable, *aligned)
     ]
     values = xr.apply_ufunc(
         partial(design, today=ordinals(days)[0], finest=hierarchy_of(observed).finest),
         *whole,
-        input_core_dims=[["node", "day"], ["node", "series", "day"]],
+        input_core_dims=[["node", "day"]] * len(whole),
         output_core_dims=[["node", "feature", "day"]],
         dask="parallelized",
         output_dtypes=[float],

@@ -4,16 +4,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xthief._kernels import Floats, Ints
+from xthief._kernels import Bools, Floats, Ints
 
 LAGS = 7
 
 
-def design(observed: Floats, exogenous: Floats, *, today: Ints, finest: slice) -> Floats:
+def design(observed: Floats, *exogenous: Floats, today: Ints, finest: slice) -> Floats:
     """The features (..., node, feature, day) of observations (..., node, day).
 
     They are the node's last seven days, yesterday's lowest and highest period, the `exogenous`
-    series (..., node, series, day), and one indicator for each weekday. A value that is missing
+    series, and one indicator for each weekday. A value that is missing
     from the past is replaced by the latest one before it. `today` numbers the days.
     """
     periods = observed[..., finest, :]
@@ -21,10 +21,10 @@ def design(observed: Floats, exogenous: Floats, *, today: Ints, finest: slice) -
     parts = [
         *(_as_of(observed, today, lag)[..., None, :] for lag in range(1, LAGS + 1)),
         _as_of(extremes, today, 1)[..., None, :, :],
-        exogenous,
+        *(series[..., None, :] for series in exogenous),
         today % 7 == np.arange(7)[:, None],
     ]
-    nodes = np.broadcast_shapes(observed.shape[:-1], exogenous.shape[:-2])
+    nodes = np.broadcast_shapes(observed.shape[:-1], *(series.shape[:-1] for series in exogenous))
     return np.concatenate([np.broadcast_to(p, (*nodes, *p.shape[-2:])) for p in parts], axis=-2)
 
 
@@ -47,20 +47,26 @@ class Scale(NamedTuple):
     deviation: Floats
 
     @classmethod
-    def of(cls, values: Floats, known: np.ndarray) -> Self:
-        """The scale of each series on the last axis, from its `known` values."""
-        count = np.maximum(known.sum(axis=-1, keepdims=True), 1)
-        whole = known.all()
-        mean = (values if whole else np.where(known, values, 0)).sum(axis=-1, keepdims=True) / count
-        centred = values - mean if whole else np.where(known, values - mean, 0)
+    def learn(cls, values: Floats, known: Bools) -> tuple[Self, Floats]:
+        """The scale of each series on the last axis, and the series on it.
+
+        Values that are not `known` must be zero, and stay so.
+        """
+        count = known.sum(axis=-1, keepdims=True)
+        mean = values.sum(axis=-1, keepdims=True) / count
+        centred = values - mean
+        centred *= known.astype(float)
         deviation = np.sqrt(np.vecdot(centred, centred)[..., None] / count)
-        return cls(mean, np.where(deviation > 1e-12 * np.abs(mean), deviation, 0))
+        scale = cls(mean, np.where(deviation > 1e-12 * np.abs(mean), deviation, 0))
+        return scale, scale._squash(centred)
+
+    def _squash(self, centred: Floats) -> Floats:
+        centred *= 1 / np.where(self.deviation > 0, self.deviation, np.inf)
+        return np.arcsinh(centred, out=centred)
 
     def forward(self, values: Floats) -> Floats:
         """To the learning scale. A series that was constant becomes zero."""
-        scaled = values - self.mean
-        scaled *= 1 / np.where(self.deviation > 0, self.deviation, np.inf)
-        return np.arcsinh(scaled, out=scaled)
+        return self._squash(values - self.mean)
 
     def back(self, values: Floats) -> Floats:
         """From the learning scale."""

@@ -44,11 +44,11 @@ class ARX:
 
     def fit(self, features: Floats, target: Floats) -> Self:
         """Learn from features (..., row, feature) and their target (..., row)."""
-        known = ~np.isnan(target)[..., None]
-        rows = np.concatenate([features, known, target[..., None]], axis=-1)
-        if not known.all():
-            rows = np.where(known, rows, 0.0)
-        gram = rows.swapaxes(-1, -2) @ rows
+        missing = np.isnan(target)
+        rows = np.empty((*target.shape[:-1], features.shape[-1] + 2, target.shape[-1]))
+        rows[..., :-2, :], rows[..., -2, :], rows[..., -1, :] = features.swapaxes(-1, -2), 1, target
+        rows.swapaxes(-1, -2)[missing] = 0
+        gram = rows @ rows.swapaxes(-1, -2)
         penalty = np.diag([max(self.ridge, 1e-8)] * features.shape[-1] + [1e-12])
         self.coefficients_ = np.linalg.solve(gram[..., :-1, :-1] + penalty, gram[..., :-1, -1:])
         return self

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xthief._errors import XthiefError, show
-from xthief._kernels import Floats
+from xthief._kernels import Bools, Floats
 from xthief._labelled.experts.features import Scale
 from xthief._labelled.experts.models import Expert
 from xthief._labelled.layout import Chunk
@@ -27,6 +27,8 @@ class Trainer:
         start, stop, _, dated = chunk.windows
         result = np.full((len(features), len(start), 1 + self.lags), np.nan)
         complete = ~(np.isnan(observed) | np.isnan(past).any(axis=1))
+        past = np.ascontiguousarray(np.where(complete[:, None], past, 0))
+        observed = np.ascontiguousarray(np.where(complete, observed, 0))
         refits = np.flatnonzero((np.diff(start) != 0) | (np.diff(stop) != 0)) + 1
         for first, last in itertools.pairwise([0, *refits, len(start)]):
             rows = slice(start[first], stop[first])
@@ -41,14 +43,19 @@ class Trainer:
             result[nodes, first:last, 0] = fitted[:, : last - first]
             if self.lags:
                 errors = np.full((len(known), self.lags), np.nan)
-                errors[:, dated[rows][-1] - dated[rows]] = fitted[:, last - first :] - target
+                errors[:, dated[rows][-1] - dated[rows]] = np.where(
+                    known, fitted[:, last - first :] - target, np.nan
+                )
                 result[nodes, first:last, 1:] = errors[:, None]
         return result.swapaxes(1, 2)
 
-    def _fitted(self, past: Floats, target: Floats, known: np.ndarray, new: Floats) -> Floats:
+    def _fitted(self, past: Floats, target: Floats, known: Bools, new: Floats) -> Floats:
         """The predictions (node, day) of the new days, and then of the window if it is wanted."""
-        scale, target_scale = Scale.of(past, known[:, None]), Scale.of(target, known)
-        x, y = scale.forward(past), np.where(known, target_scale.forward(target), np.nan)
+        (scale, x), (target_scale, y) = (
+            Scale.learn(past, known[:, None]),
+            Scale.learn(target, known),
+        )
+        y[~known] = np.nan
         asked = (
             np.concatenate([scale.forward(new), x], axis=-1) if self.lags else scale.forward(new)
         )

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xthief._errors import XthiefError, show, warn
+from xthief._errors import XthiefError, XthiefWarning, show, warn
 from xthief._kernels import Floats
 from xthief._kernels.threads import one_blas_thread
 from xthief._labelled.layout.calendar import Windows
@@ -40,7 +40,7 @@ class Chunk:
     """Whether it has all the days of the job."""
     index: tuple[int, ...] = ()
     """Its place along each dimension that is broadcast over."""
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str | XthiefWarning] = field(default_factory=list)
     """Append here to warn. The same message from several zones is given once."""
     failure: str | None = None
     """Set to the reason if no day of the job can be computed. Raised if all zones say so."""
@@ -151,12 +151,13 @@ class _Job:
         failures = [f"{place}{chunk.failure}" for place, chunk in chunks.items() if chunk.failure]
         if alone and len(failures) == len(chunks):
             raise XthiefError(failures[0])
-        places: dict[str, list[str]] = {}
+        places: dict[tuple[type[XthiefWarning], str], list[str]] = {}
         for place, chunk in chunks.items():
-            for message in [chunk.failure] if chunk.failure else dict.fromkeys(chunk.warnings):
-                places.setdefault(message, []).append(place)
-        for message, where in places.items():
-            warn("".join(where).replace(": ", ", ", len(where) - 1) + message)
+            for note in [chunk.failure] if chunk.failure else dict.fromkeys(chunk.warnings):
+                kind = XthiefWarning if isinstance(note, str) else type(note)
+                places.setdefault((kind, str(note)), []).append(place)
+        for (kind, message), where in places.items():
+            warn(kind("".join(where).replace(": ", ", ", len(where) - 1) + message))
         return result
 
 

@@ -159,20 +159,35 @@ def aggregation_of(array: xr.DataArray, name: str) -> str | None:
 
 
 def check_agreement(array: xr.DataArray, name: str, other: xr.DataArray, other_name: str) -> None:
-    """Refuse two arrays whose units or time zones are both stated and differ."""
-    stated = {
-        "units": [side.attrs.get("units") for side in (array, other)],
-        "time zone": [
-            str(labels_of(side, "timezone")) if "timezone" in side.coords else None
+    """Refuse two arrays whose units or clocks are both stated and differ."""
+    own, others = (side.attrs.get("units") for side in (array, other))
+    if not (own and others and own != others):
+        own, others = (
+            "timezone" in side.coords and str(labels_of(side, "timezone").flat[0])
             for side in (array, other)
-        ],
-    }
-    for what, (own, others) in stated.items():
-        if own and others and own != others:
-            raise XthiefError(
-                f"{name} has the {what} {show(own)}, but {other_name} has {show(others)}. "
-                "Convert one of them, or correct its label."
-            )
+        )
+        if (
+            not (own and others)
+            or own == others
+            or _same_clock(own, others, array.indexes.get("day"))
+        ):
+            return
+    raise XthiefError(
+        f"{name} is in {show(own)}, but {other_name} is in {show(others)}. "
+        "Convert one of them, or correct its label."
+    )
+
+
+def _same_clock(zone: str, other: str, days: pd.Index | None) -> bool:
+    """Whether two time zones agree on these days, as "CET" and "Europe/Berlin" do."""
+    if not isinstance(days, pd.DatetimeIndex):
+        return False
+    instants = days.tz_localize("UTC")
+    try:
+        own, others = (instants.tz_convert(name).tz_localize(None) for name in (zone, other))
+    except (KeyError, ValueError):
+        return False
+    return bool(own.equals(others))
 
 
 def match_labels(

@@ -1,0 +1,160 @@
+"""`xthief combine` and `xthief backtest`."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from distributed import LocalCluster
+
+import xthief
+from tests.support import toy_panel
+from tests.textbook import assert_close
+from xthief._interface.cli import main
+
+
+def cli(line):
+    return CliRunner().invoke(main, line, catch_exceptions=False)
+
+
+def combined(options="", source="panel.nc"):
+    outcome = cli(f"combine {source} -o out.nc {options}")
+    assert outcome.exit_code == 0, outcome.output
+    return xr.load_dataset("out.nc")
+
+
+@pytest.fixture
+def panel(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    toy_panel().to_netcdf("panel.nc")
+    return toy_panel()
+
+
+def test_the_output_records_how_it_was_made(panel):
+    result = combined("--structure full --shrink qis --window 40 --start 2024-02-01")
+    expected = panel.thief.combine(structure="full", shrink="qis", window=40)
+    assert_close(result["combined"], expected.sel(day=slice("2024-02-01", None)))
+    for attrs in (result.attrs, result["combined"].attrs):
+        found = [attrs[key] for key in ("method", "window", "xthief_format_version", "units")]
+        assert found == ["qis", 40, 1, "EUR/MWh"]
+
+
+def test_methods_limits_and_quantiles(panel):
+    assert_close(
+        combined("--method 'sa+shr without B'")["combined"],
+        panel.drop_sel(expert="B").thief.sequential(),
+    )
+    pd.DataFrame({"day": ["2024-02-20"], "level": 6, "position": 1, "value": 44}).to_csv(
+        "fix.csv", index=False
+    )
+    result = combined("--method adaptive --lower 40 --upper 60 --quantiles 0.1,0.9")
+    expected = panel.thief.adaptive(bounds=(40, 60))
+    assert_close(result["combined"], expected)
+    assert_close(
+        result["quantiles"],
+        expected.thief.quantiles(panel["observed"], [0.1, 0.9], bounds=(40, 60)),
+    )
+    assert combined("--fixed fix.csv")["combined"].sel(day="2024-02-20", level=6, position=1) == 44
+
+
+def test_zones(panel):
+    zones = xr.concat([panel, toy_panel(seed=1)], "zone").assign_coords(zone=["N", "S"])
+    zones.to_netcdf("zones.nc")
+    result = combined("--zones all=0.5*N+S --structure by_zone", "zones.nc")["combined"]
+    assert_close(
+        result.sel(zone="all"),
+        zones.thief.combine()
+        .weighted(xr.DataArray([0.5, 1], dims="zone"))
+        .sum("zone", skipna=False),
+    )
+
+
+def test_in_sample_errors_stream(panel, monkeypatch):
+    monkeypatch.setattr("xthief._interface.cli.combine._VALUES", 10_000)
+    errors = (panel["forecast"] - panel["observed"]).rolling(day=15).construct("lag").shift(day=1)
+    panel.assign(errors=errors.assign_coords(lag=np.arange(15, 0, -1))).to_netcdf("lag.nc")
+    result = combined("--start 2024-01-20", "lag.nc")["combined"]
+    assert_close(result, panel.thief.combine(window=15).sel(day=result.day))
+
+
+def test_packed_integers_and_short_names_are_not_inherited(panel):
+    encoding = {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -32768}
+    panel.to_netcdf("small.nc", encoding={"forecast": encoding, "expert": {"dtype": "S1"}})
+    result = combined("--lower 1000", "small.nc")["combined"]
+    assert result.encoding["dtype"] == np.float64
+    assert result.sel(level=1).min() == 1000
+    reconciled = xr.load_dataset("small.nc").thief.reconcile()
+    longer = reconciled.isel(expert=[0]).assign_coords(expert=["a long name"]) * 1000
+    joined = xr.concat([reconciled, longer], "expert")
+    joined.to_netcdf("joined.nc")
+    xr.testing.assert_equal(xr.load_dataarray("joined.nc"), joined)
+
+
+def test_on_workers_and_on_a_scheduler(panel):
+    assert_close(combined("--workers 2")["combined"], panel.thief.combine())
+    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        result = combined(f"--window 20 --scheduler {cluster.scheduler_address}")
+    assert_close(result["combined"], panel.thief.combine(window=20))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("panel.nc --structure by_nodes", 'Did you mean "by_node"'),
+        ("panel.nc --window 3", "too few errors"),
+        ("panel.nc --aggregation sum", "are means"),
+        ("panel.nc --method sa --shrink qis", "--method already says"),
+        ("panel.nc --zones SE", "SE=SE1+SE2"),
+        ("panel.nc --start 2031-01-01", "not among"),
+        ("panel.nc --start soon", "not among"),
+        ("absent.nc", "no file at absent.nc"),
+        ("out.nc", "out.nc"),
+    ],
+)
+def test_a_fault_is_one_message_and_loses_nothing(panel, tmp_path, line, message):
+    panel.to_netcdf("out.nc")
+    before = (tmp_path / "out.nc").read_bytes()
+    outcome = cli(f"combine {line} -o out.nc")
+    assert outcome.exit_code != 0
+    assert message in outcome.stderr
+    assert (tmp_path / "out.nc").read_bytes() == before
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out.nc", "panel.nc"]
+
+
+def test_lost_days_in_several_chunks_are_one_warning(panel, monkeypatch):
+    monkeypatch.setattr("xthief._interface.cli.combine._DAYS", 10)
+    panel["forecast"][..., [25, 45]] = np.nan
+    panel.to_netcdf("holes.nc")
+    report = cli("combine holes.nc -o out.nc").stderr
+    assert report.count("Warning") == 1
+    assert "2024-01-26, 2024-02-15" in report
+
+
+def test_from_prices_to_tomorrow(panel):
+    prices = xthief.simulate(80)["observed"].thief.to_series()
+    pd.DataFrame({"price": prices, "load": prices.shift(-24).fillna(0)}).to_csv("prices.csv")
+    assert "--column" in cli("backtest prices.csv -o base.nc").stderr
+    assert (
+        "cannot be both"
+        in cli("backtest prices.csv -o base.nc --column load --exogenous load").stderr
+    )
+    for options in ("--in-sample --window 40", ""):
+        assert cli(f"backtest prices.csv --column price -o base.nc {options}").exit_code == 0
+        assert cli("combine base.nc -o out.csv --start 2023-03-22").exit_code == 0
+    hours = pd.read_csv("out.csv").query("level == 1")
+    assert hours["time"].iloc[-1].startswith("2023-03-22T23:00")
+    expected = xthief.backtest(prices).thief.combine().sel(level=1).isel(day=-1)
+    assert_close(hours["combined"], expected)
+
+
+@pytest.mark.parametrize("command", ["combine", "backtest", "study", "convert", "replicate"])
+def test_help_shows_an_example(command):
+    assert f" xthief {command} " in cli(f"{command} --help").output.partition("Example")[2]
+
+
+def test_importing_is_light():
+    code = "import sys, xthief; print({'matplotlib', 'distributed', 'sklearn'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
