@@ -42,7 +42,7 @@ def test_one_column_alone():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("in.csv -o old.nc", 'date_order="dmy"'),
+        ("in.csv -o old.nc", "--date-order dmy"),
         ("in.csv -o in.csv", "also an input"),
         ("none.csv -o old.nc", "no file at none.csv"),
         ("old.nc -o a.csv", "not a whole netCDF"),

@@ -79,6 +79,16 @@ def test_long_table_by_time():
     xr.testing.assert_equal(read_panel(table), read_panel(wide()))
 
 
+def test_a_melted_frame():
+    xr.testing.assert_equal(read_panel(wide().reset_index().melt("time")), read_panel(wide()))
+
+
+@pytest.mark.parametrize("name", ["model", "week", "area", "HR"])
+def test_an_expert_may_bear_the_name_of_a_label(name):
+    panel = read_panel(wide().rename(columns={"ARX": name}))
+    np.testing.assert_array_equal(to_series(panel)[name], wide()["ARX"])
+
+
 def test_long_table_builds_observed_from_its_finest_level():
     panel = toy_panel(days=3)
     table = long(panel).query("expert != 'observed' or level == 1")
@@ -130,6 +140,9 @@ def test_blocks_given_by_their_times(tmp_path):
     write(folded, tmp_path / "a.csv")
     table = pd.read_csv(tmp_path / "a.csv").drop(columns=["day", "position"])
     xr.testing.assert_allclose(read_panel(table)["observed"], folded, rtol=1e-13)
+    table.loc[0, "time"] = "2025-03-29T12:00:00+01:00"
+    with pytest.raises(XthiefError, match="not the starts of blocks"):
+        read_panel(table)
 
 
 def test_options_on_netcdf(tmp_path):
@@ -162,6 +175,7 @@ LONG = long(toy_panel(days=3, m=24, levels=[24, 1])).dropna()
         (pd.concat([LONG, LONG[-1:].assign(position=25)]), 'call the column "period"'),
         (pd.concat([LONG, LONG[:1].assign(value=0.0)]), 'level 24, position 1 in "A"'),
         (LONG.assign(a=1, b=2).drop(columns="value"), 'one called "value"'),
+        (wide().assign(ARX="#REF!"), "#REF!"),
         (wide().assign(actual=1), "observed="),
         (wide().set_axis(["observed", "a [MW]", "b [EUR/MWh]"], axis=1), '"a" in MW'),
         (wide().reset_index(drop=True), "no column of times"),

@@ -1,3 +1,4 @@
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +7,7 @@ import xarray as xr
 from tests.support import toy_panel
 from xthief import XthiefError, XthiefWarning
 from xthief._labelled.io import from_series, read_panel, to_series, write
+from xthief._labelled.io.clock import zone_name
 
 
 def prices(start="2025-03-29", end="2025-04-01", freq="h", tz="Europe/Berlin", seed=0):
@@ -155,12 +157,22 @@ def test_tz_converts_or_localizes():
         xr.testing.assert_identical(from_series(given, tz="Europe/Berlin"), from_series(series))
 
 
-@pytest.mark.parametrize("tz", ["UTC", "+05:30", "dateutil/Europe/Berlin", None])
+@pytest.mark.parametrize("tz", ["UTC", "+05:30", "Europe/Berlin", None])
 def test_any_zone_survives_netcdf(tz, tmp_path):
     series = prices(tz=tz)
     write(from_series(series), tmp_path / "a.nc")
     back = to_series(read_panel(tmp_path / "a.nc")["price"])
     assert list(map(str, back.index)) == list(map(str, series.index))
+
+
+def test_a_zone_from_dateutil_is_named():
+    assert zone_name(dateutil.tz.gettz("Europe/Berlin")) == "Europe/Berlin"
+
+
+@pytest.mark.parametrize("name", ["Germany/Luxembourg", "level", "∅ neighbours"])
+def test_a_name_that_netcdf_cannot_hold_comes_back(name, tmp_path):
+    from_series(prices().rename(name)).to_netcdf(tmp_path / "a.nc")
+    assert to_series(xr.load_dataarray(tmp_path / "a.nc")).name == name
 
 
 def test_further_dimensions_and_variables_become_columns():

@@ -193,8 +193,16 @@ def test_excel_parquet_and_frames(tmp_path):
         read_series(tmp_path / "a.xlsx")
 
 
-def test_unix_time_is_utc(saved):
-    text = "timestamp,price\n1711843200,1\n1711846800000,2\n"
+@pytest.mark.parametrize(
+    "text",
+    [
+        "timestamp,price\n1711843200,1\n1711846800000,2\n",
+        "HourUTC,HourDK,price\n2024-03-31 00:00,2024-03-31 01:00,1\n"
+        "2024-03-31 01:00,2024-03-31 03:00,2",
+        "time_utc,price\n2024-03-31 00:00,1\n2024-03-31 01:00,2\n",
+    ],
+)
+def test_times_in_utc_are_converted(saved, text):
     assert_reads(read_series(saved(text), tz="CET"), SPRING, [1, 2])
 
 

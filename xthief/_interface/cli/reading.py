@@ -1,10 +1,20 @@
 """The options that settle how a table is read, shared by every command that reads one."""
 
-from functools import reduce
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, cast
 
 import click
 
+from xthief._errors import XthiefError
 from xthief._interface.cli.running import Command
+
+_KEYWORD = re.compile(
+    r"\b(tz|resolution|date_order|decimal|encoding|duplicates|stamps|time_column|sheet|"
+    r'observed|column|cycle)=(?:"([^"\s]*)"|(?=[ .,]))'
+)
 
 _READING = (
     click.option(
@@ -80,9 +90,46 @@ def reading_options(command: Command) -> Command:
 
     Each is None unless given, so a command can take them as ``**reading`` and pass them on.
     """
-    return reduce(lambda wrapped, option: option(wrapped), reversed(_READING), command)
+    return _decorated(_speaking_in_flags(command), _READING)
 
 
 def panel_options(command: Command) -> Command:
     """Add the options with which `read_panel` picks columns and levels, in the same way."""
-    return reduce(lambda wrapped, option: option(wrapped), reversed(_PANEL), command)
+    return _decorated(command, _PANEL)
+
+
+def _decorated(command: Command, options: Sequence[Callable[[Command], Command]]) -> Command:
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def _in_flags(message: object, command: click.Command) -> str:
+    """Spell the options that a message names as a command takes them: tz="CET" is --tz CET."""
+    flags = {option.name: option.opts[-1] for option in command.params}
+
+    def flag(match: re.Match[str]) -> str:
+        return f"{flags[match[1]]} {match[2] or ''}".strip() if match[1] in flags else match[0]
+
+    return _KEYWORD.sub(flag, str(message))
+
+
+def _speaking_in_flags(command: Command) -> Command:
+    """Apply `_in_flags` to the errors and warnings of a command."""
+
+    @wraps(command)
+    def speaking(*args: Any, **kwargs: Any) -> Any:
+        show, running = warnings.showwarning, click.get_current_context().command
+
+        def translated(message: Warning | str, *rest: Any, **more: Any) -> None:
+            show(_in_flags(message, running), *rest, **more)
+
+        warnings.showwarning = translated
+        try:
+            return command(*args, **kwargs)
+        except XthiefError as error:
+            raise XthiefError(_in_flags(error, running)) from error
+        finally:
+            warnings.showwarning = show
+
+    return cast(Command, speaking)

@@ -115,6 +115,8 @@ def read_series(
     if resolution is not None:
         frame = resample(frame, resolution, aggregation)
     frame = frame.dropna(how="all").rename_axis("time")
+    if frame.empty:
+        raise XthiefError(f"{name_of(tables)} has no whole period. Use a finer resolution.")
     sources = {n: part.sources[n][1] for part in parts for n in names if n in part.sources}
     units = units_of(tables, set(sources.values()))
     frame.attrs = {"units": {n: units[sources[n]] for n in names if sources[n] in units}}
@@ -131,7 +133,7 @@ class _Series:
         columns = [
             column
             for column in table.numeric
-            if column not in (*self.when.columns, *table.named(KEYS))
+            if column not in (*self.when.columns, *self.keys, *table.labels(KEYS))
             and any(map(is_number, table.sample(column)))
         ]
         # A long table has a series for each column and combination of keys.

@@ -4,9 +4,11 @@ import glob
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from io import IOBase
 from pathlib import Path
+from typing import Any
 
 from xthief._errors import XthiefError
 
@@ -15,7 +17,8 @@ Files = File | Iterable[File]
 
 
 def _each(paths: Files) -> list[Path]:
-    given = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+    many = isinstance(paths, Iterable) and not isinstance(paths, str | Mapping | IOBase)
+    given: list[Any] = list(paths) if many else [paths]  # type: ignore[arg-type]
     for path in given:
         if not isinstance(path, str | os.PathLike):
             raise XthiefError(f"Expected the path of a file, not {type(path).__name__}.")

@@ -1,7 +1,6 @@
 """Turn wide and long tables of forecasts into labelled arrays."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -12,8 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief._errors import XthiefError, listing, show
-from xthief._kernels.hierarchy import Hierarchy
-from xthief._labelled.io.clock import Clock, seconds
+from xthief._labelled.io.nodes import from_nodes
 from xthief._labelled.io.parsing.numbers import cell_error
 from xthief._labelled.io.parsing.options import Reading
 from xthief._labelled.io.parsing.records import (
@@ -27,7 +25,6 @@ from xthief._labelled.io.parsing.records import (
 )
 from xthief._labelled.io.parsing.tables import Table, label, pick
 from xthief._labelled.io.parsing.times import TimeColumns, whole_numbers
-from xthief._labelled.io.resolution import finest_step
 from xthief._labelled.io.series import from_series
 from xthief._labelled.io.zones import one_row_each
 from xthief._labelled.layout import check_memory
@@ -37,13 +34,14 @@ _OBSERVED = (
     "(observed|observations?|obs|actuals?|real|reali[sz]ed|truth|true|y|y_true)([ _]price)?",
     "price|target",
 )
-_EXPERT = "expert|model|forecaster"
+_EXPERT = "expert|model|forecaster|method|variable"
 _VALUE = "value|forecast|prediction|y_?hat|y_pred"
 # Calendar helpers, and the bounds of Nixtla's intervals, are numbers but not forecasts.
-_NOT_FORECASTS = (
+_HELPERS = (
     rf"{KEYS}|id|row|year|month|week|day|hour|minute|weekday|weekend|holiday|day_?of_?week|dow|"
-    r"cutoff|horizon|duration|level|position|.*-(lo|hi)-[\d.]+"
+    "cutoff|horizon|duration"
 )
+_BOUNDS = r".*-(lo|hi)-[\d.]+"
 
 
 @dataclass(frozen=True)
@@ -75,7 +73,7 @@ def from_tables(tables: Sequence[Table], reading: Reading, wanted: Wanted) -> xr
     if parts[0].by_node:
         if wanted.resolution is not None:
             raise XthiefError(f"{name} gives levels and positions, so leave resolution out.")
-        array = _from_nodes(rows, name, reading, aggregation, cycle)
+        array = from_nodes(rows, name, aggregation, cycle, reading.duplicates)
     else:
         rows = one_row_each(rows, name, reading.duplicates)
         named = rows.set_axis([" ".join(column) for column in rows], axis=1)
@@ -127,12 +125,12 @@ class _Forecasts:
         if self.when is not None and "position" in self.nodes:
             self.when = self.when.without_numbering()
         when = self.when.columns if self.when else table.named("day")[:1]
-        self.expert = next(iter(table.named(_EXPERT)), None)
+        self.expert = next(iter(table.labels(_EXPERT)), None)
         always = [self.expert] if self.expert else []
         self.keys = find_keys(table, dict.fromkeys([*when, *self.nodes.values()]), always)
         self.dims = [re.sub(r"\W+", "_", key.lower()) for key in self.keys if key != self.expert]
-        numeric = [c for c in table.numeric if c not in (*when, *self.keys)]
-        numeric = [c for c in numeric if c not in table.named(_NOT_FORECASTS)]
+        skipped = (*when, *self.nodes.values(), *self.keys, *table.labels(_HELPERS))
+        numeric = [c for c in table.numeric if c not in (*skipped, *table.named(_BOUNDS))]
         self.value = None
         if self.expert is not None:
             others = [c for c in numeric if c not in table.named(_OBSERVED[0])]
@@ -201,73 +199,6 @@ def _typed_labels(texts: Iterable[str]) -> list[Any]:
     texts = list(texts)
     numeric = all(re.fullmatch(r"-?(0|[1-9]\d{0,15})(\.\d+)?", text) for text in set(texts))
     return pd.to_numeric(texts).tolist() if numeric else texts
-
-
-def _from_nodes(
-    rows: pd.DataFrame, name: str, reading: Reading, aggregation: str, cycle: str
-) -> xr.DataArray:
-    """Scatter rows that give their own level and position into (expert, level, position, day)."""
-    values = rows[[column for column in rows if isinstance(column, tuple)]]
-    if not (filled := values.notna().any(axis=1).to_numpy()).any():
-        raise XthiefError(f"{name} has no values. Check the export.")
-    rows, values, times = rows[filled], values[filled], rows.index[filled]
-    level = rows["level"].to_numpy(int) if "level" in rows else np.ones(len(rows), dtype=int)
-    day, coords = times, {"aggregation": aggregation}
-    if isinstance(times, pd.DatetimeIndex):
-        wall = times.tz_localize(None)
-        day = wall.normalize() if cycle == "day" else Clock(cycle, 1, None).day_of(times)
-        coords |= Clock(cycle, 1, times.tz).coords()
-    if "position" in rows:
-        position = rows["position"].to_numpy(int)
-    else:
-        step, rest = divmod(
-            finest_step(times[level == level.min()].unique().sort_values()), level.min()
-        )
-        block, astray = np.divmod(seconds(wall) - seconds(day), max(step, 1) * level)
-        # The block that holds the skipped hour starts late.
-        if rest or cycle != "day" or (astray.astype(bool) & (times.tz is None)).any():
-            raise XthiefError(f'The times of {name} do not start blocks. Add a column "position".')
-        position = block + 1
-    tree = _hierarchy(level, position, day, name, aggregation)
-
-    index = pd.MultiIndex.from_arrays(
-        [day, level, position, times], names=("day", "level", "position", "time")
-    )
-    values = values.set_axis(index.droplevel("time") if (times == day).all() else index)
-    cells = one_row_each(values, name, reading.duplicates).groupby(level=[0, 1, 2])
-    # A block of the repeated hour may stand twice, as `to_series` gives it.
-    merged = cells.mean()
-    if aggregation == "sum":
-        merged = merged.where(
-            (merged.index.get_level_values(1) == 1)[:, None] & merged.notna(),
-            cells.sum(min_count=1),
-        )
-    days = merged.index.unique(0)
-    shape = (merged.shape[1], len(tree.levels), tree.length, len(days))
-    check_memory(np.prod(shape, dtype=float), name, "Check its levels and positions.")
-    array = np.full(shape, np.nan)
-    day, level, position = (merged.index.get_level_values(n) for n in range(3))
-    array[:, pd.Index(tree.levels).get_indexer(level), position - 1, days.get_indexer(day)] = (
-        merged.T
-    )
-    labels = {"level": list(tree.levels), "position": np.arange(1, tree.length + 1), "day": days}
-    return xr.DataArray(array, {**labels, **coords}, ("expert", *labels))
-
-
-def _hierarchy(level: Any, position: Any, day: pd.Index, name: str, aggregation: str) -> Hierarchy:
-    """The hierarchy whose length most levels agree on."""
-    reach = pd.Series(level * position).groupby(level).max()
-    length = max(Counter(reach).most_common(1)[0][0], level.max())
-    daily = Counter(pd.Series(level * position).groupby(day).max()).most_common(1)[0][0]
-    length = daily if 24 * length == 25 * daily else length
-    if (beyond := level * position > length).any():
-        row = beyond.argmax()
-        raise XthiefError(
-            f"{name} has position {position[row]} at level {level[row]} on day {show(day[row])}, "
-            f"but the cycle has {length} periods. A position counts the blocks of its level by the "
-            'clock. If it numbers the periods of a 25-hour day, call the column "period".'
-        )
-    return Hierarchy.of(int(length), np.unique(level), aggregation)
 
 
 def _unstacked(array: xr.DataArray, columns: pd.MultiIndex, dims: list[str]) -> xr.DataArray:

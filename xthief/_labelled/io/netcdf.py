@@ -101,6 +101,8 @@ def save_netcdf(data: xr.Dataset, path: Path) -> None:
     """Write a dataset with its format version, and with no encoding from an earlier file."""
     stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
     data = data.reset_index(stacked).drop_encoding()
+    if isinstance(days := data.indexes.get("day"), pd.PeriodIndex):
+        data = data.assign_coords(day=days.to_timestamp())
     if (zone := getattr(data.indexes.get("day"), "tz", None)) is not None:
         data = data.assign_coords(day=data.indexes["day"].tz_localize(None), timezone=str(zone))
     data.attrs = _storable({**data.attrs, _VERSION: FORMAT_VERSION})

@@ -164,7 +164,8 @@ def _with_levels(data: xr.Dataset, levels: Iterable[int] | None) -> xr.Dataset:
     given = sorted({int(k) for array in arrays.values() for k in array["level"].values})
     if levels is None and given != [1]:
         levels = given
-    wanted = Hierarchy.of(data.sizes["position"], None if levels is None else [*levels, given[0]])
+    asked = Hierarchy.of(data.sizes["position"], levels)
+    wanted = Hierarchy.of(asked.length, [*asked.levels, given[0]])
     for name, array in arrays.items():
         arrays[name] = array.reindex(level=list(wanted.levels))
         if name == "observed":

@@ -18,10 +18,10 @@ _UNITS = {"s": 1, "min": 60, "h": HOUR, "d": DAY, "ms": MONTH, "qs": 3 * MONTH}
 
 def parse_step(resolution: str | timedelta) -> int:
     """The seconds in a resolution such as "15min", "1h", "1D" or "1MS"."""
-    step = 0
+    step, text = 0, str(getattr(resolution, "freqstr", resolution)).lower()
     if isinstance(resolution, timedelta):
         step = int(resolution.total_seconds())
-    elif match := re.fullmatch(rf"(\d*) ?({'|'.join(_UNITS)})", str(resolution).lower()):
+    elif match := re.fullmatch(rf"(\d*) ?({'|'.join(_UNITS)})", text):
         step = int(match[1] or 1) * _UNITS[match[2]]
     if step <= 0 or (DAY % step and step != DAY and step % MONTH):
         raise XthiefError(

@@ -1,5 +1,6 @@
 """Fold a time series into cycles by the local clock, and unfold it again."""
 
+import re
 from collections.abc import Hashable, Iterable
 from datetime import timedelta, tzinfo
 
@@ -14,6 +15,11 @@ from xthief._labelled.io.repeats import recall, remember
 from xthief._labelled.io.resolution import on_clock
 from xthief._labelled.io.zones import localize, notice_clock_change, one_row_each
 from xthief._labelled.layout import aggregate, canonical, duration_of, hierarchy_of
+
+_RESERVED = (
+    *("expert", "level", "position", "node", "day", "time"),
+    *("aggregation", "duration", "timezone", "cycle"),
+)
 
 
 def from_series(
@@ -77,11 +83,19 @@ def from_series(
         coords["duration"] = (("position", "day"), periods.duration)
     finest = xr.DataArray(cells, coords, ("expert", "position", "day"))
     if isinstance(series, pd.Series):
-        finest = finest.squeeze("expert").rename(None if series.name is None else str(series.name))
+        finest = finest.squeeze("expert").rename(variable_name(series.name))
     else:
         finest = finest.assign_coords(expert=list(frame.columns))
     built = aggregate(finest.assign_attrs(_units(series)), levels=levels, aggregation=aggregation)
+    if isinstance(series, pd.Series) and series.name is not None and built.name is None:
+        built.attrs["long_name"] = str(series.name)
     return built.assign_attrs(remember(periods, cells[:, periods.position, periods.day], values))
+
+
+def variable_name(name: Hashable) -> str | None:
+    """A name as that of a variable, unless netCDF or the data model has no room for it."""
+    storable = re.fullmatch(r"\w([^/\x00-\x1f]*[^/\s])?", text := str(name))
+    return text if name is not None and storable and text not in _RESERVED else None
 
 
 def _units(series: pd.Series | pd.DataFrame) -> dict[str, str]:
@@ -103,6 +117,8 @@ def _checked(series: pd.Series | pd.DataFrame, tz: str | tzinfo | None) -> pd.Da
         )
     frame = series.to_frame(series.name) if isinstance(series, pd.Series) else series
     times = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
+    if times.dtype.kind == "M":
+        times = pd.DatetimeIndex(times)
     if frame.empty:
         raise XthiefError("The series is empty. Check the selection that made it.")
     if not isinstance(times, pd.DatetimeIndex) or times.hasnans:
@@ -239,7 +255,7 @@ def to_series(data: xr.DataArray | xr.Dataset, level: int = 1) -> pd.Series | pd
         columns = others[0] if len(others) == 1 else pd.MultiIndex.from_product(others)
         result = pd.DataFrame(line.values.reshape(-1, len(times)).T, times, columns)
     else:
-        result = pd.Series(line.values, times, name=data.name)
+        result = pd.Series(line.values, times, name=data.name or data.attrs.get("long_name"))
     result.attrs = {"units": data.attrs["units"]} if "units" in data.attrs else {}
     return result
 

@@ -1,6 +1,6 @@
 """Save a result in the format that its file name asks for."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +9,7 @@ import xarray as xr
 from xthief._errors import XthiefError, listing, require, show
 from xthief._labelled.io.files import File, Files, atomic, check_target
 from xthief._labelled.io.netcdf import save_netcdf
-from xthief._labelled.io.series import clock_of, unfold
+from xthief._labelled.io.series import clock_of, unfold, variable_name
 from xthief._labelled.layout import canonical, hierarchy_of, pack
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -31,10 +31,11 @@ def _rows(array: xr.DataArray) -> pd.DataFrame:
         return labelled.drop_vars(scalars).to_dataframe().reset_index(drop=not array.ndim)
     packed = canonical(array, str(array.name)).compute()
     tree = hierarchy_of(packed)
-    if isinstance(packed.indexes["day"], pd.DatetimeIndex):
+    try:
         cycle = clock_of(packed).cycle
         lines = [unfold(packed, level).assign_coords(level=level) for level in tree.levels]
-    else:
+    except XthiefError:
+        # Days that are not dates, or a cycle of unknown kind, have labels but no times.
         cycle, lines = "day", [packed.transpose(..., "day", "node")]
     rows = pd.concat([line.to_dataframe().reset_index() for line in lines], ignore_index=True)
     others = [dim for dim in packed.dims if dim not in ("node", "day")]
@@ -134,7 +135,9 @@ def write(data: xr.DataArray | xr.Dataset, path: File, *, inputs: Files = ()) ->
     """
     check_output(path, inputs)
     if isinstance(data, xr.DataArray):
-        name: Hashable = "value" if data.name is None else str(data.name)
-        data = data.to_dataset(name=name)
+        name = variable_name(data.name)
+        data = data.to_dataset(name="value" if name is None or name in data.coords else name)
+    if strays := [name for name in data.data_vars if "/" in str(name)]:
+        raise XthiefError(f'A file cannot hold the name {listing(strays)}. Rename it without "/".')
     with atomic(path) as draft:
         _WRITERS[draft.suffix.lower()](data, draft)

@@ -47,16 +47,17 @@ def skipped_and_repeated(wall: pd.DatetimeIndex, zone: tzinfo) -> tuple[Mask, Ma
     return early.isna(), early.notna() & (early != late)
 
 
-def skipped_somewhere(wall: pd.DatetimeIndex) -> Mask:
-    """Which wall-clock times fall in the hour that Europe or North America skips in spring."""
-    return np.any([_in_zone(wall, time_zone(zone), True).isna() for zone in _ZONES[1:5]], axis=0)
+def changes_somewhere(wall: pd.DatetimeIndex) -> Mask:
+    """The same for any zone of Europe, or for North America, as two rows."""
+    zones = map(time_zone, _ZONES[1:5])
+    return np.logical_or.reduce([skipped_and_repeated(wall, zone) for zone in zones])
 
 
 def notice_clock_change(starts: pd.DatetimeIndex, unknown: Mask) -> None:
     """Warn if times without a zone lack just the hour that clocks skip in spring."""
     gaps = np.flatnonzero(unknown[1:] & ~unknown[:-1]) + 1
     resumes = np.minimum(starts.searchsorted(starts[gaps] + pd.Timedelta(hours=1)), len(starts) - 1)
-    if (skipped := skipped_somewhere(starts[gaps]) & ~unknown[resumes]).any():
+    if (skipped := changes_somewhere(starts[gaps])[0] & ~unknown[resumes]).any():
         warn(
             f"There is no value at {starts[gaps[skipped][0]]}, so blocks that contain it are NaN. "
             f"If the clocks skip that hour, {NAME_THE_ZONE}."
@@ -197,13 +198,14 @@ def one_row_each(frame: pd.DataFrame, name: str, duplicates: str | None = None) 
         row, column = np.argwhere(clash)[0]
         at, label = least.index[row], frame.columns[column]
         naive = isinstance(at, pd.Timestamp) and at.tz is None
+        autumn = naive and changes_somewhere(pd.DatetimeIndex([at]))[1, 0]
         if isinstance(at, tuple):
             at = ", ".join(f"{n} {show(v)}" for n, v in zip(frame.index.names, at, strict=True))
         raise XthiefError(
             f"{name} has two values for {at}"
             + ("" if label is None else f" in {listing(np.ravel(label).tolist())}")
             + f": {least.iat[row, column]:.10g} and {most.iat[row, column]:.10g}. "
-            + (f"If the clocks go back then, {NAME_THE_ZONE}. Otherwise r" if naive else "R")
+            + (f"If the clocks go back then, {NAME_THE_ZONE}. Otherwise r" if autumn else "R")
             + 'emove one, or read with duplicates="first", "last" or "mean".'
         )
     return rows.first()

@@ -19,13 +19,13 @@ from xthief._labelled.io.parsing.sheets import Sheet, read_content
 from xthief._labelled.io.parsing.tables import Table, from_frame, label
 
 # These columns tell series apart even if they hold numbers.
-KEYS = "unique[ _]id|zone|area|method|scenario|quantile|sample|lag"
+KEYS = "unique[ _]id|zone|area|scenario|quantile|sample"
 
 
 def read_tables(source: Files | pd.DataFrame, reading: Reading) -> list[Table]:
     """The tables of some files. Those of one form are joined, so one can settle another's dates."""
-    if isinstance(source, pd.DataFrame):
-        return [from_frame("The DataFrame", source)]
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return [from_frame("The DataFrame", pd.DataFrame(source))]
     forms: dict[str, list[Table]] = {}
     spelling: dict[str, str] = {}
     for path in find_files(source):
@@ -73,20 +73,17 @@ def find_keys(table: Table, when: Iterable[str], always: Sequence[str] = ()) -> 
     """
     rows = table.cells[list(when)].reset_index(drop=True)
     keys = {name: _labels(table.cells[name]) for name in always}
-    keys |= {
-        name: labels
-        for name in table.named(KEYS)
-        if name not in rows and (labels := _labels(table.cells[name])).nunique() > 1
-    }
     for name in table.cells:
-        if name in (*rows, *keys, *table.numeric):
+        if name in (*rows, *keys) or (name in table.numeric and name not in table.named(KEYS)):
             continue
         if mostly(lambda cell: is_date(cell) or is_clock(cell), table.sample(name)):
             continue
         known = rows.assign(**{key: labels.to_numpy() for key, labels in keys.items()})
         labels = _labels(table.cells[name])
-        with_it = known.assign(**{name: labels.to_numpy()})
-        if known.duplicated().sum() - with_it.duplicated().sum() > len(rows) / 10:
+        apart = (
+            known.duplicated().sum() - known.assign(**{name: labels.to_numpy()}).duplicated().sum()
+        )
+        if apart > len(rows) / 10 or (name in table.labels(KEYS) and labels.nunique() > 1):
             keys[name] = labels
     for name in always:
         if (blank := keys[name] == "").any():

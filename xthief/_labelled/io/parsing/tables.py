@@ -14,7 +14,7 @@ import pandas as pd
 from xthief._errors import XthiefError, listing, show, warn
 from xthief._kernels import Floats
 from xthief._labelled.io.parsing.dates import is_date
-from xthief._labelled.io.parsing.numbers import MISSING, Numbers, is_number, mostly
+from xthief._labelled.io.parsing.numbers import MISSING, Numbers, is_number, mostly, number
 from xthief._labelled.io.parsing.sheets import Cell, Sheet, cell_of, is_value
 
 _UNIT = re.compile(
@@ -52,9 +52,10 @@ class Table:
 
     def sample(self, column: str) -> list[Cell]:
         """Some of a column's cells that are not missing, from all over the table."""
-        cells = self.cells[column].dropna().to_numpy()
-        distinct = pd.unique(cells[~pd.Series(cells).isin(MISSING)])
-        return [cell_of(cell) for cell in distinct[:: len(distinct) // 50 + 1].tolist()]
+        distinct = self.cells[column].dropna().drop_duplicates()
+        if distinct.dtype.kind == "O":
+            distinct = distinct[~distinct.isin(MISSING)]
+        return [cell_of(cell) for cell in distinct.iloc[:: len(distinct) // 50 + 1]]
 
     def renamed(self, names: Mapping[str, str]) -> Self:
         """The table with other names for some columns."""
@@ -67,13 +68,24 @@ class Table:
     @cached_property
     def numeric(self) -> list[str]:
         """The columns that hold numbers, or nothing at all."""
+
+        def fits(cell: Cell) -> bool:
+            return is_number(cell) or str(cell).startswith("#")  # A spreadsheet's #REF! and such.
+
         samples = {name: self.sample(name) for name in self.cells}
         return [
             name
             for name, sample in samples.items()
-            if self.cells[name].dtype.kind != "M"
-            and (mostly(is_number, sample) or {str(cell).lower() for cell in sample} <= MISSING)
+            if mostly(fits, sample) or {str(cell).lower() for cell in sample} <= MISSING
         ]
+
+    def labels(self, pattern: str) -> list[str]:
+        """The columns of such a name, except those whose fractions show that they hold values."""
+
+        def fraction(cell: Cell) -> bool:
+            return any((number(cell, mark) or 0) % 1 > 0 for mark in ".,")
+
+        return [name for name in self.named(pattern) if not any(map(fraction, self.sample(name)))]
 
     def numbers(self, column: str, decimal: str | None) -> Floats:
         """A column's values. If its own cells do not show the decimal mark, the others may."""

@@ -19,9 +19,9 @@ from xthief._labelled.io.resolution import finest_step, period_lengths
 from xthief._labelled.io.zones import (
     NAME_THE_ZONE,
     Stamps,
+    changes_somewhere,
     place,
     skipped_and_repeated,
-    skipped_somewhere,
 )
 
 _TIME = r"(.*[\W_])?(time|timestamp|date|datetime|datum|zeit|fecha|day|ds|epoch|unix)([\W_].*)?"
@@ -77,7 +77,7 @@ class TimeColumns:
         date = [max(dated, key=lambda column: table.cells[column].nunique())] if dated else parts
         clocks = [c for c in table.cells if c not in date and mostly(is_clock, table.sample(c))]
         clocks.sort(key=lambda column: column in table.named(_END))
-        numbered = [c for c in table.named(_NUMBERED) if c not in clocks]
+        numbered = [c for c in table.labels(_NUMBERED) if c not in clocks]
         return cls(table, date, next(iter(clocks), None), next(iter(numbered), None))
 
     @classmethod
@@ -102,6 +102,7 @@ class TimeColumns:
     def _zone(self) -> str | None:
         """The zone that the source implies, or that a heading states, as in "MTU (CET/CEST)"."""
         titles = " ".join(self.table.titles[column] for column in self.columns)
+        titles = re.sub("(?<=[a-z])(?=[A-Z]{3})", " ", titles)  # As in "HourUTC".
         names = rf"(?:UTC|GMT)(?:[+-]\d\d?(?::\d\d)?)?|{'|'.join(ZONE_OF)}"
         if not (found := re.search(rf"(?<![a-z])(?:{names})(?![a-z])", titles, re.IGNORECASE)):
             return self.table.zone
@@ -207,7 +208,7 @@ class TimeColumns:
         elapsed = pd.to_timedelta(number * (HOUR // hourly.astype(np.int64)), unit="s")
         wall, hours = dates + elapsed, count[dates].to_numpy() / hourly
         if zone is None:
-            length = np.where(skipped_somewhere(dates + pd.Timedelta(hours=2)), 23, 24)
+            length = np.where(changes_somewhere(dates + pd.Timedelta(hours=2))[0], 23, 24)
         else:
             midnight, next_ = (
                 day.tz_localize(zone, np.ones(len(day), dtype=bool), "shift_forward")

@@ -1,0 +1,93 @@
+"""Scatter the rows of a table that labels its own levels and positions into an array."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xthief._errors import XthiefError, show
+from xthief._kernels import Ints
+from xthief._kernels.hierarchy import Hierarchy
+from xthief._labelled.io.clock import DAY, Clock, seconds
+from xthief._labelled.io.resolution import finest_step
+from xthief._labelled.io.zones import one_row_each
+from xthief._labelled.layout import check_memory
+
+
+def from_nodes(
+    rows: pd.DataFrame, name: str, aggregation: str, cycle: str, duplicates: str | None
+) -> xr.DataArray:
+    """An array (expert, level, position, day), with an unlabelled expert for each column of values.
+
+    `rows` is indexed by time or day, and has the column "level" or "position", or both.
+    """
+    series = [column for column in rows if column not in ("level", "position")]
+    if (rows := rows[rows[series].notna().any(axis=1).to_numpy()]).empty:
+        raise XthiefError(f"{name} has no values. Check the export.")
+    times = day = rows.index
+    coords = {"aggregation": aggregation}
+    if isinstance(times, pd.DatetimeIndex):
+        clock = Clock.of_step(cycle, 1, times.tz)
+        day, coords = clock.day_of(times), coords | clock.coords()
+    level = rows["level"].to_numpy(int) if "level" in rows else np.ones(len(rows), dtype=int)
+    given = "position" in rows
+    position = rows["position"].to_numpy(int) if given else _positions(times, day, level, name)
+    tree = Hierarchy.of(_length(level, position, day, name), np.unique(level), aggregation)
+
+    labels = {"day": day, "level": level, "position": position}
+    # A block of the repeated hour may stand twice, at two times, as `to_series` gives it.
+    labels |= {} if (times == day).all() else {"time": times}
+    values = rows[series].set_axis(pd.MultiIndex.from_frame(pd.DataFrame(labels)))
+    cells = one_row_each(values, name, duplicates).groupby(["day", "level", "position"])
+    merged = cells.mean()
+    day, level, position = map(merged.index.get_level_values, range(3))
+    if aggregation == "sum":
+        merged[level > 1] = cells.sum(min_count=1)[level > 1]
+
+    axes = {"level": pd.Index(tree.levels), "position": pd.RangeIndex(1, tree.length + 1)}
+    axes["day"] = day.unique()
+    shape = (len(series), *map(len, axes.values()))
+    check_memory(np.prod(shape, dtype=float), name, "Check its levels and positions.")
+    array = np.full(shape, np.nan)
+    array[:, axes["level"].get_indexer(level), position - 1, axes["day"].get_indexer(day)] = (
+        merged.T
+    )
+    coords |= {dim: axis.to_numpy() for dim, axis in axes.items()}
+    return xr.DataArray(array, coords, ("expert", *axes))
+
+
+def _positions(times: pd.DatetimeIndex, day: pd.DatetimeIndex, level: Ints, name: str) -> Ints:
+    """The position of each block within its day, from the time at which it starts."""
+    starts = times[level == level.min()].unique().sort_values()
+    step, rest = divmod(finest_step(starts), level.min())
+    elapsed = seconds(times.tz_localize(None)) - seconds(day)
+    block, late = np.divmod(elapsed, max(step, 1) * level)
+    # Only a block whose first hour is skipped may start late.
+    jumped = (
+        seconds((times - pd.Timedelta(seconds=1)).tz_localize(None)) < seconds(day) + elapsed - 1
+    )
+    if rest or (elapsed >= DAY).any() or ((late > 0) & ~jumped).any():
+        raise XthiefError(
+            f'The times of {name} are not the starts of blocks of a day. Add a column "position".'
+        )
+    return block + 1
+
+
+def _length(level: Ints, position: Ints, day: pd.Index, name: str) -> int:
+    """The cycle length that most levels agree on. No row may lie beyond it."""
+    ends = pd.Series(level * position)
+    by_level, by_day = (
+        Counter(ends.groupby(key).max()).most_common(1)[0][0] for key in (level, day)
+    )
+    length = max(by_level, level.max())
+    if 24 * length == 25 * by_day:
+        length = by_day
+    if (beyond := ends > length).any():
+        row = beyond.argmax()
+        raise XthiefError(
+            f"{name} has position {position[row]} at level {level[row]} on day {show(day[row])}, "
+            f"but the cycle has {length} periods. A position counts the blocks of its level by the "
+            'clock. If it numbers the periods of a 25-hour day, call the column "period".'
+        )
+    return int(length)
