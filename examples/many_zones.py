@@ -55,7 +55,6 @@ if __name__ == "__main__":
     with Client(given.scheduler or local_cluster(given.workers)):
         start = time.perf_counter()
         mae = hourly_mae(lazy_zones(given.zones, given.days)).compute()
-        print(
-            f"{given.zones} simulated zones of {given.days} days in {time.perf_counter() - start:.1f} s"
-        )
+        seconds = time.perf_counter() - start
+        print(f"{given.zones} simulated zones of {given.days} days in {seconds:.1f} s")
         print(f"Hourly MAE from {mae.min():.2f} to {mae.max():.2f}")

@@ -13,6 +13,7 @@ from xthief._kernels.solver.batch import Estimator
 from xthief._kernels.solver.methods import Method
 from xthief._kernels.solver.sweep import Sweep
 from xthief._labelled.combination.options import arguments
+from xthief._labelled.layout.aggregation import fits_other_aggregation, other_aggregation_message
 
 
 def _option(chosen: Estimator) -> str:
@@ -84,6 +85,17 @@ class Diagnosis:
         columns = max(self._columns(method, at) for at in method.pool or range(len(self.experts)))
         return max(self.sweep.min_periods, columns + 1)
 
+    def warming_up(self, method: Method, skipped: int) -> Bools:
+        """The days before enough errors have accrued. `skipped` rows precede the chunk's own."""
+        sweep, needed = self.sweep, self.days_needed(method)
+        if sweep.errors is None or not sweep.errors.size:
+            return np.full(len(self.days), skipped < needed)
+        known = self._known[list(method.pool or range(len(self.experts)))].max(axis=(0, 1))
+        seen = (
+            known.cumsum() + skipped if sweep.lags is None else np.maximum.accumulate(known.sum(0))
+        )
+        return np.append(skipped, seen)[sweep.schedule.stop] < needed
+
     def shortage(self, method: Method, expert: int) -> str | None:
         """Why an expert's errors are too few for a method, if they are."""
         if not any(step.needs_errors for step in method.estimators):
@@ -147,3 +159,21 @@ class Diagnosis:
             "and errors, so a pool counts them once. Drop one with .drop_sel(expert=...)."
             for a, b in pairs
         ]
+
+    def aggregation(self) -> list[str]:
+        """Warn if the forecasts' blocks are sums where means were declared, or the reverse."""
+        sweep, tree = self.sweep, self.sweep.grid.tree
+        if not tree.nested or len(tree.levels) == 1:
+            return []
+        # A few dozen days tell sums from means as well as all of them.
+        days = slice(None, None, max(sweep.forecast.shape[-1] // 32, 1))
+        shape = (sweep.grid.experts, len(sweep.grid.zones), tree.size, -1)
+        forecast = sweep.forecast[:, days].reshape(shape).swapaxes(-1, -2)
+        finest = forecast[..., tree.finest]
+        known = (~np.isnan(finest)).sum(axis=0)
+        pooled = np.nansum(finest, axis=0) / np.where(known, known, np.nan)
+        if any(
+            fits_other_aggregation(tree, one, pooled, sweep.duration.T[days]) for one in forecast
+        ):
+            return [other_aggregation_message("the forecasts", tree)]
+        return []

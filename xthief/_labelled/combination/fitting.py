@@ -20,6 +20,7 @@ from xthief._labelled.combination.errors import on_nodes_of
 from xthief._labelled.combination.limits import Bounds, limits
 from xthief._labelled.combination.notation import estimator_label
 from xthief._labelled.combination.options import Shrink, arguments, estimator
+from xthief._labelled.combination.plan import Plan
 from xthief._labelled.combination.problem import (
     Data,
     Learning,
@@ -27,7 +28,7 @@ from xthief._labelled.combination.problem import (
     forecast_of,
     prepare,
 )
-from xthief._labelled.combination.running import Plan, run
+from xthief._labelled.combination.running import run
 from xthief._labelled.combination.size import block_size
 from xthief._labelled.layout import (
     FORMAT_VERSION,

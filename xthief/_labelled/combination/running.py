@@ -2,24 +2,19 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xthief._errors import LostDaysWarning, XthiefError, show
 from xthief._kernels import Bools, Floats, Ints
-from xthief._kernels.covariance.blocks import Stored
-from xthief._kernels.covariance.rolling import Schedule
-from xthief._kernels.grid import Grid
 from xthief._kernels.solver.methods import Method, solve
-from xthief._kernels.solver.sweep import Lags, Sweep
 from xthief._labelled.combination.diagnosis import Diagnosis, lost_days
 from xthief._labelled.combination.limits import Enforcer
+from xthief._labelled.combination.plan import Plan
 from xthief._labelled.combination.problem import Problem
-from xthief._labelled.combination.size import block_size
 from xthief._labelled.layout import Chunk, duration_of, map_days
-from xthief._labelled.layout.aggregation import fits_other_aggregation, other_aggregation_message
 
 
 class Tolerance(NamedTuple):
@@ -27,89 +22,6 @@ class Tolerance(NamedTuple):
 
     no_result: bool = False
     singular: bool = False
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What a chunk needs to know of the problem, apart from its arrays."""
-
-    grid: Grid
-    experts: Sequence[Hashable]
-    zones: Sequence[Hashable] | None
-    entries: int
-    window: int | None
-    gap: int
-    min_periods: int
-    halflife: float | None
-    longest_window: int
-    last_day: Any
-
-    @classmethod
-    def of(cls, problem: Problem, methods: Sequence[Method]) -> Self:
-        """The plan for running these methods."""
-        grid, found = problem.grid, problem.windows
-        steps = [step for method in methods for step in method.estimators]
-        if problem.errors is None and any(step.needs_errors for step in steps):
-            raise XthiefError(
-                "There are no errors to learn from. Pass errors or observed=, put either in the "
-                'dataset, or use structure="ols" or "str", which need none.'
-            )
-        longest = int((found.stop - found.start).max())
-        if problem.in_sample and problem.errors is not None:
-            longest *= min(
-                problem.errors.sizes["lag"], problem.window or problem.errors.sizes["lag"]
-            )
-        return cls(
-            grid,
-            problem.experts,
-            None if problem.zones is None else list(problem.zones.indexes["zone"]),
-            grid.size * max(block_size(grid.tree, grid.experts, len(grid.zones), s) for s in steps),
-            problem.window,
-            problem.gap,
-            problem.min_periods,
-            problem.halflife,
-            longest,
-            problem.forecast["day"].values[-1],
-        )
-
-    def sweep(
-        self,
-        chunk: Chunk,
-        forecast: Floats,
-        duration: Floats,
-        errors: Floats | None = None,
-        trust: Floats | None = None,
-        **given: Floats,
-    ) -> Sweep:
-        """Flatten a chunk's experts, zones and nodes into columns."""
-        start, stop, today, past = chunk.windows
-        size, lags, stored = self.grid.size, None, None
-        if errors is not None and errors.ndim > forecast.ndim:
-            # The lag of rank r is dated r cycles before its origin.
-            rows = errors.shape[-2]
-            age = today - np.append(past, today[-1])[np.maximum(stop - 1, 0)]
-            newest = np.maximum(rows - np.maximum(self.gap - 1 - age, 0), 0)
-            lags = Lags(np.maximum(newest - (self.window or rows), 0), newest)
-            errors = errors.reshape(size, *errors.shape[-2:])
-        elif errors is not None:
-            errors = errors.reshape(size, errors.shape[-1])
-        if given:
-            block, slot = (np.nan_to_num(given[name], nan=-1).ravel() for name in ("block", "slot"))
-            stored = Stored(
-                given["covariance"].reshape(size, -1), block.astype(int), slot.astype(int)
-            )
-        return Sweep(
-            self.grid,
-            forecast.reshape(size, -1),
-            duration,
-            Schedule(start, stop, past, self.halflife),
-            errors,
-            lags,
-            self.min_periods,
-            self.entries,
-            trust,
-            stored,
-        )
 
 
 @dataclass(frozen=True)
@@ -126,7 +38,7 @@ class _Kernel:
         enforce = Enforcer(grid, plan.zones, chunk.days, **limits) if limits else None
         sweep = plan.sweep(chunk, **arrays)
         diagnosis = Diagnosis(sweep, plan.experts, chunk.days)
-        chunk.warnings += diagnosis.twins() + _aggregation_doubts(sweep)
+        chunk.warnings += diagnosis.twins() + diagnosis.aggregation()
 
         width = grid.experts if self.shares else grid.targets
         result = np.empty((len(self.methods), len(chunk.days), width))
@@ -165,8 +77,6 @@ class _Kernel:
     ) -> None:
         """Report the days and experts that were lost, except while the first errors accrue."""
         plan, sweep = self.plan, diagnosis.sweep
-        seen = chunk.skipped + chunk.windows.stop
-        seen = seen * plan.longest_window if sweep.lags else seen
         offered = sweep.offered.any(axis=0).reshape(plan.grid.experts, -1).any(axis=1)
         lost, failures = {}, []
         for at, (label, method) in enumerate(self.methods.items()):
@@ -181,7 +91,7 @@ class _Kernel:
                     continue
             if (
                 empty[at].any()
-                and (days := empty[at] & (seen >= diagnosis.days_needed(method))).any()
+                and (days := empty[at] & ~diagnosis.warming_up(method, chunk.skipped)).any()
             ):
                 lost[label] = days
             if chunk.days[-1] == plan.last_day:
@@ -199,23 +109,6 @@ def _enforce(
     for run, members in enumerate(days):
         for day in range(members[0], members[-1] + 1):
             result[day] = enforce(result[day], day, summing[run % len(summing)], factor[run])
-
-
-def _aggregation_doubts(sweep: Sweep) -> list[str]:
-    """Warn if the forecasts' blocks are sums where means were declared, or the reverse."""
-    tree = sweep.grid.tree
-    if not tree.nested or len(tree.levels) == 1:
-        return []
-    # A few dozen days tell sums from means as well as all of them.
-    days = slice(None, None, max(sweep.forecast.shape[-1] // 32, 1))
-    shape = (sweep.grid.experts, len(sweep.grid.zones), tree.size, -1)
-    forecast = sweep.forecast[:, days].reshape(shape).swapaxes(-1, -2)
-    finest = forecast[..., tree.finest]
-    known = (~np.isnan(finest)).sum(axis=0)
-    pooled = np.nansum(finest, axis=0) / np.where(known, known, np.nan)
-    if any(fits_other_aggregation(tree, one, pooled, sweep.duration.T[days]) for one in forecast):
-        return [other_aggregation_message("the forecasts", tree)]
-    return []
 
 
 def run(

@@ -14,6 +14,11 @@ from xthief._labelled.layout import aggregate, duration_of, hierarchy_of, ordina
 from xthief._labelled.layout.aggregation import companion, share_duration
 from xthief._labelled.layout.labels import match_labels
 
+_STEPS = [
+    pd.DateOffset(**step)
+    for step in ({"days": 1}, {"weeks": 1}, {"months": 1}, {"months": 3}, {"years": 1})
+]
+
 
 def observations(
     observed: Any, levels: Iterable[int] | None, aggregation: str | None
@@ -86,11 +91,9 @@ def _next_day(observed: xr.DataArray) -> pd.Index:
         return days[:0]  # The last day is itself still waiting for its observations.
     if pd.api.types.is_integer_dtype(days):
         return days[-1:] + 1
-    if not isinstance(days, pd.DatetimeIndex) or len(days) < 3:
-        return days[:0]
-    step = pd.tseries.frequencies.to_offset(pd.infer_freq(days[-3:]) or "D")
-    for candidate in (days[-1:] + step, days[-1:] + pd.Timedelta(days=1)):
-        known, ahead = ordinals(days, candidate)
-        if ahead[0] == known[-1] + 1:
-            return candidate
+    if isinstance(days, pd.DatetimeIndex):
+        for step in _STEPS:
+            known, ahead = ordinals(days, days[-1:] + step)
+            if ahead[0] == known[-1] + 1 and np.ptp(known) == np.ptp(ordinals(days)[0]):
+                return days[-1:] + step
     return days[:0]

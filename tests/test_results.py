@@ -1,0 +1,83 @@
+"""What holds for the result of every public call."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xthief
+from tests.support import no_compute, toy_panel
+
+CALLS = {
+    "aggregate": lambda p: p["observed"].thief.aggregate(),
+    "incoherence": lambda p: p["forecast"].thief.incoherence(),
+    "pack": lambda p: p.thief.pack(),
+    "unpack": lambda p: p.thief.unpack(),
+    "combine": lambda p: p.thief.combine(shrink=None, bounds=(0, None)),
+    "reconcile": lambda p: p.thief.reconcile(),
+    "sequential": lambda p: p.thief.sequential(),
+    "adaptive": lambda p: p.thief.adaptive(),
+    "correct": lambda p: p.thief.combine().thief.correct(p["observed"]),
+    "compare": lambda p: p.thief.compare(["A", "adaptive", "shr_be"]),
+    "shares": lambda p: p.thief.shares(),
+    "fit": lambda p: p.thief.fit(structure="by_node"),
+    "apply": lambda p: p.isel(day=[-1]).thief.apply(p.isel(day=slice(-1)).thief.fit()),
+    "quantiles": lambda p: p.thief.combine().thief.quantiles(p["observed"], [0.1, 0.9]),
+    "sample": lambda p: p.thief.combine().thief.sample(p["observed"], size=3),
+    "products": lambda p: p.thief.combine().thief.products(),
+    "score": lambda p: p["forecast"].thief.score(p["observed"]),
+    "dm_test": lambda p: p.thief.combine().thief.dm_test(p.thief.sequential(), p["observed"]),
+    "gw_test": lambda p: p.thief.combine().thief.gw_test(p.thief.sequential(), p["observed"]),
+    "pairwise_test": lambda p: p.thief.compare(["A", "sa"]).thief.pairwise_test(p["observed"]),
+    "mcb": lambda p: p.thief.compare(["A", "sa"]).thief.mcb(p["observed"]),
+    "backtest": lambda p: xthief.backtest(p["observed"], refit=30, in_sample=True),
+}
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return toy_panel(70)
+
+
+@pytest.fixture(scope="module")
+def awkward(clean):
+    """The same panel with zone-aware days, a narrow encoding, and everything out of order."""
+    panel = clean.assign_coords(day=clean.indexes["day"].tz_localize("Europe/Berlin"))
+    panel = panel.isel(level=[1, 3, 0, 2], position=slice(None, None, -1)).transpose(
+        "day", "position", ...
+    )
+    for variable in panel.data_vars.values():
+        variable.encoding = {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -1}
+    return panel
+
+
+@pytest.mark.filterwarnings("ignore:.*[Zz]arr")
+@pytest.mark.parametrize("call", CALLS)
+def test_results_save_and_reopen_equal(call, awkward, tmp_path):
+    if call not in ("pack", "unpack"):
+        awkward = awkward.copy()
+        for holder in (awkward, awkward["forecast"], awkward["observed"], awkward["expert"]):
+            holder.attrs |= {"none": None, "flag": True, "table": {"a": 1}}
+    result = CALLS[call](awkward)
+    result = result if isinstance(result, xr.Dataset) else result.to_dataset(name="result")
+    result.to_netcdf(tmp_path / "result.nc")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "result.nc"), result)
+    result.to_zarr(tmp_path / "result.zarr", consolidated=False)
+    xr.testing.assert_equal(
+        xr.open_zarr(tmp_path / "result.zarr", consolidated=False).load(), result
+    )
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_order_and_chunks_change_nothing(call, clean, awkward):
+    with no_compute():
+        lazy = CALLS[call](awkward.chunk(day=30, expert=2))
+    expected = CALLS[call](clean)
+    xr.testing.assert_allclose(
+        lazy.compute().drop_vars("timezone", errors="ignore"), expected, rtol=1e-9
+    )
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_infinity_is_refused(call, clean):
+    with pytest.raises(xthief.XthiefError, match=r"inf at .*day 2024-01-09"):
+        CALLS[call](clean.where((clean.day != clean.day[8]) | (clean.position > 1), np.inf))
