@@ -42,6 +42,12 @@ def test_skill_follows_an_expert_that_loses_its_form():
     assert mae(skilled, panel.observed, late) < 0.75 * mae(plain, panel.observed, late)
 
 
+def test_the_weights_lose_nothing_where_the_plain_ones_are_right():
+    panel = toy_panel(days=300, m=12)
+    weighted, plain = adaptive(panel, correct=False), panel.thief.combine()
+    assert mae(weighted, panel.observed) < 1.01 * mae(plain, panel.observed)
+
+
 def test_the_correction_nears_the_best_possible_one():
     rng = np.random.default_rng(0)
     news = rng.normal(size=500 * 12)

@@ -122,7 +122,7 @@ def test_a_missing_day_is_a_day_without_data(name, warned):
     holes = panel.day[[30, 41, 42, 68]]
     with warnings.catch_warnings(record=True, action="always", category=XthiefWarning) as caught:
         expected = call(panel.where(~panel.day.isin(holes)), window=20)
-    assert ["NaN on 4 of 70 days" in str(each.message) for each in caught] == [True] * warned
+    assert ["NaN on 4 days" in str(each.message) for each in caught] == [True] * warned
     assert expected.sel(day=holes).isnull().all()
     assert_same(call(panel.drop_sel(day=holes), window=20), expected.drop_sel(day=holes))
 
@@ -249,3 +249,12 @@ def test_bad_forecasts_are_refused(call):
         call(pooled(panel)[..., 40:], panel.observed[..., :40])
     with pytest.raises(XthiefError, match="must be a point forecast"):
         call(pooled(panel).expand_dims(quantile=[0.5]), panel.observed)
+
+
+@pytest.mark.parametrize("chunks", [None, {"day": 1}])
+def test_a_forecast_rounded_to_cents_is_made_coherent(chunks):
+    panel = biased(days=30)
+    rounded = (pooled(panel) * xr.where(panel.day == panel.day[20], 1e-3, 1)).round(2)
+    assert rounded.thief.incoherence().max() > 1e-3
+    draws = sample(rounded.chunk(chunks) if chunks else rounded, panel.observed, size=3)
+    assert draws.thief.incoherence().max() < 1e-10

@@ -12,7 +12,7 @@ from xthief._errors import XthiefError, listing, show
 from xthief._kernels import Floats
 from xthief._kernels.hierarchy import Hierarchy
 from xthief._kernels.record import Record, to_atoms, to_nodes
-from xthief._kernels.timeline import Timeline
+from xthief._kernels.timeline import Timeline, median
 from xthief._labelled.combination.problem import Data
 from xthief._labelled.evaluation.trial import forecast_of, observed_of
 from xthief._labelled.layout import (
@@ -99,7 +99,12 @@ class Track:
                 f"({listing(forecast.day.values, 2)}) and observations "
                 f"({listing(truth.day.values, 2)}) share no day. Pass past forecasts too."
             )
-        return cls(each_day(_coherent, share_duration(forecast, truth), {}), truth, gap)
+        forecast = share_duration(forecast, truth)
+        if forecast.chunks is None:
+            return cls(each_day(_coherent, forecast, {}), truth, gap)
+        # A day of zeros cannot tell on its own what is rounding, so the check sees long chunks.
+        checked = each_day(_coherent, forecast.chunk(day=_CHUNK_DAYS), {})
+        return cls(forecast.copy(data=checked.data.rechunk(forecast.chunks)), truth, gap)
 
     def answer(self, packed: xr.DataArray, data: Data, name: str, **made: object) -> xr.DataArray:
         """Name a result, record how it was made, and give it the layout of the input."""
@@ -177,7 +182,8 @@ def _coherent(tree: Hierarchy, chunk: Chunk, forecast: Floats, duration: Floats)
     """Rebuild a forecast that is coherent but for rounding, and refuse any other."""
     values, duration = forecast.T, duration.T
     misfit = np.abs(tree.violation(values, duration))
-    wrong = misfit > _ROUNDING * np.fmax.reduce(np.abs(values), axis=1, keepdims=True)
+    largest = np.fmax.reduce(np.abs(values), axis=1, keepdims=True)
+    wrong = misfit > _ROUNDING * np.fmax(largest, median(largest, axis=0))
     if not wrong.any():
         return to_nodes(tree, to_atoms(tree, values, duration), duration).T
     if tree.nested and fits_other_aggregation(tree, values, values[:, tree.finest], duration):

@@ -10,12 +10,13 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from xthief._errors import XthiefError, listing, show, whole_number
+from xthief._errors import LostDaysWarning, XthiefError, listing, show, whole_number
 from xthief._kernels import Bools, Floats, scenarios, volatility
 from xthief._kernels.covariance.blocks import DEFAULT_MIN_PERIODS
 from xthief._kernels.grid import Grid
 from xthief._kernels.hierarchy import Hierarchy
 from xthief._kernels.record import Record
+from xthief._labelled.combination.diagnosis import lost_days
 from xthief._labelled.combination.limits import Bounds, Enforcer, limits
 from xthief._labelled.combination.problem import Data, on_days
 from xthief._labelled.layout import (
@@ -266,9 +267,5 @@ class _Simulation:
         if chunk.all_days and not (ready & possible).any():
             chunk.failure = _too_few(count[possible].max(initial=0), self.min_periods)
         if (lost := ready & ~possible).any():
-            chunk.warnings.append(
-                f"The result is NaN on {lost.sum()} of {len(lost)} days "
-                f"({listing(chunk.days[lost])}): they have no forecast, or no recent errors. "
-                "The other days are not affected."
-            )
+            chunk.warnings.append(LostDaysWarning(lost_days(chunk.days[lost])))
         return np.moveaxis(result, 0, -1)
