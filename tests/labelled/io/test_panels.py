@@ -109,7 +109,7 @@ def test_nixtla_frames():
     one = wide(tz=None).rename(columns={"observed": "y"}).rename_axis("ds").reset_index()
     one = one.assign(cutoff=one["ds"].dt.normalize() - pd.Timedelta("1h"), **{"ARX-lo-80": 0.0})
     expected = read_panel(wide(tz=None))
-    xr.testing.assert_equal(read_panel(one.assign(unique_id="DE")), expected)
+    xr.testing.assert_equal(read_panel(one.assign(unique_id="DE", cutoff=45668.96)), expected)
     two = pd.concat([one.assign(unique_id=7), one.assign(unique_id=3, y=one["y"] + 1)])
     panel = read_panel(two.set_index("unique_id"))
     xr.testing.assert_equal(panel.sel(unique_id=7, drop=True), expected)

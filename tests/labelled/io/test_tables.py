@@ -345,6 +345,8 @@ def test_choosing_columns(saved):
 def test_doubtful_rows_and_names_are_pointed_out(saved):
     with pytest.warns(XthiefWarning, match="line 3 has fewer"):
         read_series(saved("t,a,b\n2025-01-01,1,2\n2025-01-02,1\n2025-01-03,1,2\n"))
+    with pytest.warns(XthiefWarning, match="fewer fields than the header's 4"):
+        read_series(saved("t,a (EUR, net),b\n2025-01-01,1,2\n"))
     with pytest.warns(XthiefWarning, match='two columns "a"'):
         assert read_series(saved("t,a,a\n2025-01-01,1,2\n")).values.tolist() == [[1, 2]]
 

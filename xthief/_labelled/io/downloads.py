@@ -134,7 +134,7 @@ class _Series:
             column
             for column in table.numeric
             if column not in (*self.when.columns, *self.keys, *table.labels(KEYS))
-            and any(map(is_number, table.sample(column)))
+            and any(map(is_number, table.samples[column]))
         ]
         # A long table has a series for each column and combination of keys.
         self.sources = {

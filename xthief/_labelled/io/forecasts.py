@@ -36,12 +36,12 @@ _OBSERVED = (
 )
 _EXPERT = "expert|model|forecaster|method|variable"
 _VALUE = "value|forecast|prediction|y_?hat|y_pred"
-# Calendar helpers, and the bounds of Nixtla's intervals, are numbers but not forecasts.
+# These may hold numbers, but not forecasts.
 _HELPERS = (
     rf"{KEYS}|id|row|year|month|week|day|hour|minute|weekday|weekend|holiday|day_?of_?week|dow|"
-    "cutoff|horizon|duration"
+    "horizon|duration"
 )
-_BOUNDS = r".*-(lo|hi)-[\d.]+"
+_NIXTLA_EXTRAS = r"cutoff|.*-(lo|hi)-[\d.]+"
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class _Forecasts:
         self.keys = find_keys(table, dict.fromkeys([*when, *self.nodes.values()]), always)
         self.dims = [re.sub(r"\W+", "_", key.lower()) for key in self.keys if key != self.expert]
         skipped = (*when, *self.nodes.values(), *self.keys, *table.labels(_HELPERS))
-        numeric = [c for c in table.numeric if c not in (*skipped, *table.named(_BOUNDS))]
+        numeric = [c for c in table.numeric if c not in (*skipped, *table.named(_NIXTLA_EXTRAS))]
         self.value = None
         if self.expert is not None:
             others = [c for c in numeric if c not in table.named(_OBSERVED[0])]
@@ -151,7 +151,7 @@ class _Forecasts:
     def stated(self, setting: str) -> str | None:
         """The value of a column that holds a setting, as `write` adds them."""
         cells = {
-            label(c).lower() for name in self.table.named(setting) for c in self.table.sample(name)
+            label(c).lower() for name in self.table.named(setting) for c in self.table.samples[name]
         }
         return cells.pop() if len(cells) == 1 else None
 

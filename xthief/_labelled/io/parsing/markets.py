@@ -58,8 +58,8 @@ def _entsoe(sheet: Sheet) -> Table | None:
     """Day first. The bidding zone stands in a last heading (old) or in the column Area (new)."""
     if not _has_cell(sheet, r"MTU \("):
         return None
-    table = from_sheet(sheet)
-    areas = table.named(r"BZN\|.*") + [a for c in table.named("Area") for a in table.sample(c)]
+    table = from_sheet(sheet, spare=1)
+    areas = table.named(r"BZN\|.*") + [a for c in table.named("Area") for a in table.samples[c]]
     if len(areas) == 1:
         area = str(areas[0]).rpartition("|")[2]
         table = table.renamed({name: f"{name} ({area})" for name in table.units})

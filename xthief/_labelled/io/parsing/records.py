@@ -36,7 +36,7 @@ def read_tables(source: Files | pd.DataFrame, reading: Reading) -> list[Table]:
         for name, sheet in read_content(str(path), content, reading):
             table = recognise(sheet) if isinstance(sheet, Sheet) else from_frame(name, sheet)
             known = {name: spelling.get(name.casefold(), name) for name in table.titles}
-            if len(set(known.values())) == len(known):
+            if list(known.values()) != list(known) and len(set(known.values())) == len(known):
                 table = table.renamed(known)
             spelling = {name.casefold(): name for name in table.titles} | spelling
             forms.setdefault(_form(table), []).append(table)
@@ -76,7 +76,7 @@ def find_keys(table: Table, when: Iterable[str], always: Sequence[str] = ()) -> 
     for name in table.cells:
         if name in (*rows, *keys) or (name in table.numeric and name not in table.named(KEYS)):
             continue
-        if mostly(lambda cell: is_date(cell) or is_clock(cell), table.sample(name)):
+        if mostly(lambda cell: is_date(cell) or is_clock(cell), table.samples[name]):
             continue
         known = rows.assign(**{key: labels.to_numpy() for key, labels in keys.items()})
         labels = _labels(table.cells[name])

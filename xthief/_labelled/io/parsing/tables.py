@@ -1,8 +1,7 @@
 """Find the table in a sheet: its header, its units, and the rows that hold data."""
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
@@ -50,12 +49,16 @@ class Table:
         """The columns whose whole name fits a pattern, in any letter case."""
         return [name for name in self.cells if re.fullmatch(pattern, name, re.IGNORECASE)]
 
-    def sample(self, column: str) -> list[Cell]:
-        """Some of a column's cells that are not missing, from all over the table."""
-        distinct = self.cells[column].dropna().drop_duplicates()
-        if distinct.dtype.kind == "O":
-            distinct = distinct[~distinct.isin(MISSING)]
-        return [cell_of(cell) for cell in distinct.iloc[:: len(distinct) // 50 + 1]]
+    @cached_property
+    def samples(self) -> dict[str, list[Cell]]:
+        """For each column, some cells that are not missing, from all over the table."""
+        samples = {}
+        for name, cells in self.cells.reset_index(drop=True).items():
+            distinct = cells.drop_duplicates().dropna()
+            if distinct.dtype.kind == "O":
+                distinct = distinct[~distinct.isin(MISSING)]
+            samples[name] = [cell_of(cell) for cell in distinct.iloc[:: len(distinct) // 50 + 1]]
+        return samples
 
     def renamed(self, names: Mapping[str, str]) -> Self:
         """The table with other names for some columns."""
@@ -72,10 +75,9 @@ class Table:
         def fits(cell: Cell) -> bool:
             return is_number(cell) or str(cell).startswith("#")  # A spreadsheet's #REF! and such.
 
-        samples = {name: self.sample(name) for name in self.cells}
         return [
             name
-            for name, sample in samples.items()
+            for name, sample in self.samples.items()
             if mostly(fits, sample) or {str(cell).lower() for cell in sample} <= MISSING
         ]
 
@@ -85,14 +87,14 @@ class Table:
         def fraction(cell: Cell) -> bool:
             return any((number(cell, mark) or 0) % 1 > 0 for mark in ".,")
 
-        return [name for name in self.named(pattern) if not any(map(fraction, self.sample(name)))]
+        return [name for name in self.named(pattern) if not any(map(fraction, self.samples[name]))]
 
     def numbers(self, column: str, decimal: str | None) -> Floats:
         """A column's values. If its own cells do not show the decimal mark, the others may."""
         own = Numbers(self.cells[column])
         if mark := decimal or own.mark:
             return own.read(mark)
-        shown = {Numbers(pd.Series(self.sample(name), dtype=object)).mark for name in self.numeric}
+        shown = {Numbers(pd.Series(self.samples[name], dtype=object)).mark for name in self.numeric}
         marks = shown - {None}
         mark = marks.pop() if len(marks) == 1 else self.decimal
         return own.read(mark, usual="." if self.delimiter == "," else None)
@@ -167,7 +169,7 @@ def from_frame(name: str, frame: pd.DataFrame) -> Table:
     columns = [(i.name or "", pd.Series(i)) for i in levels if i.name or i.dtype.kind not in "iu"]
     columns += frame.reset_index(drop=True).items()
     cells = pd.concat([_typed(column) for _, column in columns], axis=1, ignore_index=True)
-    cells.index = pd.MultiIndex.from_product([[name], np.arange(1, len(frame) + 1)])
+    cells.index = _places(name, range(1, len(frame) + 1))
     table = build(cells, [heading for heading, _ in columns])
     units = frame.attrs.get("units") or {}
     units = units if isinstance(units, dict) else dict.fromkeys(table.titles, str(units))
@@ -184,20 +186,28 @@ def _typed(column: pd.Series) -> pd.Series:
     return pd.Series([cell_of(value) for value in column], dtype=object)
 
 
+def _places(name: str, lines: Sequence[int]) -> pd.MultiIndex:
+    codes = [np.zeros(len(lines), dtype=int), np.arange(len(lines))]
+    return pd.MultiIndex([[name], np.array(lines)], codes, verify_integrity=False)
+
+
 def cells_of(name: str, rows: Mapping[int, list[Cell]], width: int) -> pd.DataFrame:
     """Rows cut or padded to one width."""
     if not rows:
         raise XthiefError(f"{name} has no rows of data. Check the export or the download.")
     grid = np.array([(row + [""] * width)[:width] for row in rows.values()], dtype=object)
-    return pd.DataFrame(grid, pd.MultiIndex.from_product([[name], list(rows)]), dtype=object)
+    return pd.DataFrame(grid, _places(name, list(rows)), dtype=object)
 
 
 def _at(row: list[Cell], column: int) -> Cell:
     return row[column] if column < len(row) else ""
 
 
-def from_sheet(sheet: Sheet) -> Table:
-    """The table of a sheet, without the titles above it and the notes and totals below."""
+def from_sheet(sheet: Sheet, spare: int = 0) -> Table:
+    """The table of a sheet, without the titles above it and the notes and totals below.
+
+    The last `spare` headings need no field in the rows.
+    """
     rows = list(sheet.rows.values())
     sample = [row for row in rows[:: len(rows) // 100 + 1] if sum(map(is_value, row)) > 1]
     sample = sample or [row for row in rows if sum(map(is_value, row)) > 1][:100]
@@ -226,7 +236,8 @@ def from_sheet(sheet: Sheet) -> Table:
         if row not in (header, below) and not _is_note(row, anchor, numeric)
     }
     width = max(len(header), len(below)) or len(columns)
-    _check_widths(sheet, body, width)
+    named = max((at + 1 for at, cell in enumerate(header) if cell != ""), default=width)
+    _check_widths(sheet, body, named - spare, width)
     table = build(cells_of(sheet.name, body, width), (header + [""] * width)[:width], below)
     return replace(table, delimiter=sheet.delimiter)
 
@@ -267,19 +278,18 @@ def _is_note(row: list[Cell], anchor: int, numeric: list[int]) -> bool:
     return remark or bool(_SUMMARY.fullmatch(first) and key in ("", first))
 
 
-def _check_widths(sheet: Sheet, body: Mapping[int, list[Cell]], width: int) -> None:
+def _check_widths(sheet: Sheet, body: Mapping[int, list[Cell]], least: int, width: int) -> None:
     """In a row with a field too many or too few, values may stand in the wrong columns."""
     if sheet.delimiter is None or not body:
         return
-    usual = min(Counter(map(len, body.values())).most_common(1)[0][0], width)
     for line, row in body.items():
         if any(row[width:]):
             raise XthiefError(
                 f"{sheet.name}, line {line} has {len(row)} fields, but the header has {width}. "
                 f"Name every column, and put values that contain {sheet.delimiter!r} in quotes."
             )
-    if short := [line for line, row in body.items() if len(row) < usual]:
-        fault = f"{sheet.name}, line {listing(short)} has fewer than the usual {usual} fields."
+    if short := [line for line, row in body.items() if len(row) < least]:
+        fault = f"{sheet.name}, line {listing(short)} has fewer fields than the header's {least}."
         if short == [max(sheet.rows)] and not sheet.whole:
             raise XthiefError(
                 f"{fault} The file may be cut short: fetch it again, or end the line."

@@ -63,9 +63,9 @@ class TimeColumns:
     @classmethod
     def find(cls, table: Table, name: str | None) -> Self | None:
         """The times that the values are for, rather than those at which they end or were issued."""
-        dated = [c for c in table.cells if mostly(is_date, table.sample(c))]
+        dated = [c for c in table.cells if mostly(is_date, table.samples[c])]
         dated = dated or [
-            c for c in table.named(_TIME) if mostly(is_date, map(as_text, table.sample(c)))
+            c for c in table.named(_TIME) if mostly(is_date, map(as_text, table.samples[c]))
         ]
         if name is not None:
             dated = [pick("time_column", name, table.titles)]
@@ -75,7 +75,7 @@ class TimeColumns:
         if not dated and len(parts) < 3:
             return None
         date = [max(dated, key=lambda column: table.cells[column].nunique())] if dated else parts
-        clocks = [c for c in table.cells if c not in date and mostly(is_clock, table.sample(c))]
+        clocks = [c for c in table.cells if c not in date and mostly(is_clock, table.samples[c])]
         clocks.sort(key=lambda column: column in table.named(_END))
         numbered = [c for c in table.labels(_NUMBERED) if c not in clocks]
         return cls(table, date, next(iter(clocks), None), next(iter(numbered), None))
