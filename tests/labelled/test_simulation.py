@@ -17,7 +17,7 @@ def test_the_market_looks_like_one():
 def test_the_experts_differ_and_their_accuracy_changes():
     panel = simulate()
     miss = abs(panel["forecast"] - panel["observed"])
-    assert miss.sel(level=24).mean(["position", "day"]).idxmin() == "Level"
+    assert miss.sel(level=24).mean(["position", "day"]).idxmin() == "Baseload"
     assert (panel["forecast"].thief.incoherence().sel(level=24) > 5).all()
     assert panel["observed"].thief.incoherence().max() < 1e-10
     monthly = miss.mean(["expert", "level", "position"]).resample(day="MS").mean()

@@ -25,7 +25,7 @@ class _Habits(NamedTuple):
 
 _EXPERTS = {
     "Shape": _Habits(level=9, shape=3, node=2.5, drift=1),
-    "Level": _Habits(level=3, shape=9, node=2.5, drift=1),
+    "Baseload": _Habits(level=3, shape=9, node=2.5, drift=1),
     "Noisy": _Habits(level=4, shape=4, node=8, drift=1),
     "Drifting": _Habits(level=5, shape=5, node=3, drift=7),
 }
@@ -79,7 +79,7 @@ def simulate(
 
     The prices have morning and evening peaks, cheap weekends, a solar dip that can turn them
     negative, evening spikes, and a volatility that changes. All experts miss the same news.
-    Beyond that "Shape" is good at the daily profile, "Level" at the baseload, "Noisy" disagrees
+    Beyond that "Shape" is good at the daily profile, "Baseload" at the mean, "Noisy" disagrees
     with itself from node to node, and "Drifting" has a bias that lasts for weeks.
 
     Parameters

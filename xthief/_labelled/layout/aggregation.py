@@ -219,9 +219,11 @@ def _complete(own: Hierarchy, tree: Hierarchy, values: Floats, duration: Floats)
     built = tree.aggregate(values[..., own.finest], duration)
     if len(own.levels) == 1:
         return built
-    given = np.full_like(built, np.nan)
-    given[..., np.isin(tree.level, own.levels)] = values
-    misfit = np.nan_to_num(np.abs(given - built))
+    given = values
+    if own != tree:
+        given = np.full_like(built, np.nan)
+        given[..., np.isin(tree.level, own.levels)] = values
+    misfit = np.fmax(np.abs(given - built), 0)
     # Published prices are rounded, so small misfits are normal.
     if misfit.max(initial=0) > 0.01 * np.fmax.reduce(np.abs(built), axis=None, initial=0):
         if fits_other_aggregation(tree, given, built[..., tree.finest], duration):
