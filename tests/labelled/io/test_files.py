@@ -1,4 +1,5 @@
 import os
+import pickle
 import signal
 
 import dask.array
@@ -33,6 +34,18 @@ def test_chunks_keep_it_lazy(panel, stored):
         lazy = read_panel(stored, chunks={"day": 2, "lag": 1})
     assert lazy["forecast"].chunksizes["day"] == (2, 2, 1)
     xr.testing.assert_equal(lazy, panel)
+
+
+def test_a_file_can_be_read_while_it_is_open(panel, stored):
+    with xr.open_dataset(stored):
+        for _ in range(3):
+            xr.testing.assert_equal(read_panel(stored), panel)
+    with read_panel(stored, chunks={}) as first:
+        for _ in range(3):
+            with read_panel(stored, chunks={"day": 2}) as again:
+                xr.testing.assert_equal(again, panel)
+            xr.testing.assert_equal(first, read_panel(stored))
+        xr.testing.assert_equal(pickle.loads(pickle.dumps(first)), panel)
 
 
 def test_a_file_that_was_replaced_is_read_anew(panel, stored):

@@ -1,12 +1,15 @@
 """Open and save netCDF files, leaving behind whatever could clip, cut or zero a value."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.backends import NetCDF4DataStore
 
 from xthief._errors import XthiefError, show
 from xthief._labelled.layout import FORMAT_VERSION, check_memory
@@ -40,13 +43,15 @@ def open_netcdf(path: Path, chunks: Any = None) -> xr.Dataset:
         if _signature(path) in _CLASSIC:
             # The netCDF library pads a classic file that was cut short; scipy's reader notices.
             xr.open_dataset(path, engine="scipy", decode_cf=False).close()
-        with xr.open_dataset(path, engine="netcdf4", decode_timedelta=False) as stored:
-            _check_version(stored, path)
-            if chunks is None:
-                size = sum(variable.size for variable in stored.variables.values())
-                check_memory(size, str(path), 'Read it in pieces, with chunks={"day": 32}.')
-                stored.load()
-            data = stored.assign_coords({name: _label(c) for name, c in stored.coords.items()})
+        if chunks is not None:
+            return _open_lazily(path, chunks)
+        with _private_copy(path) as store:
+            stored = _decode(store, path)
+            size = sum(variable.size for variable in stored.variables.values())
+            check_memory(size, str(path), 'Read it in pieces, with chunks={"day": 32}.')
+            data = stored.load().drop_encoding()
+            data.set_close(None)
+            return data
     except XthiefError:
         raise
     except (OSError, RuntimeError, ValueError, TypeError, LookupError, AttributeError) as error:
@@ -54,7 +59,41 @@ def open_netcdf(path: Path, chunks: Any = None) -> xr.Dataset:
             f"{path} is not a whole netCDF file ({getattr(error, 'strerror', None) or error}). "
             "It may be cut short, or of another format: copy or export it again."
         ) from error
-    return in_chunks(data, chunks, token=f"{path.resolve()} {path.stat().st_mtime_ns}")
+
+
+# The netCDF library can crash the process if a file with strings is open twice and one handle is
+# closed. So lazy readers of a file share one handle, and eager ones open it as a block of memory.
+class _SharedStore(NetCDF4DataStore):
+    """Unlike its base, this class allows weak references."""
+
+
+_stores: WeakValueDictionary[str, NetCDF4DataStore] = WeakValueDictionary()
+
+
+def _open_lazily(path: Path, chunks: Any) -> xr.Dataset:
+    status = path.stat()
+    identity = f"{path.resolve()} {status.st_ino} {status.st_size} {status.st_mtime_ns}"
+    if (store := _stores.get(identity)) is None:
+        store = _stores[identity] = _SharedStore.open(str(path.resolve()))  # type: ignore[no-untyped-call]
+    data = in_chunks(_decode(store, path), chunks, token=identity)
+    data.set_close(store.close)
+    return data
+
+
+@contextmanager
+def _private_copy(path: Path) -> Iterator[NetCDF4DataStore]:
+    import netCDF4
+
+    memory = None if _signature(path) in _CLASSIC else np.memmap(path, mode="r").data
+    with netCDF4.Dataset(path if memory is None else "memory", memory=memory) as file:
+        yield NetCDF4DataStore(file)
+
+
+def _decode(store: NetCDF4DataStore, path: Path) -> xr.Dataset:
+    """Check the version and load the labels. The variables stay in the file."""
+    stored = xr.open_dataset(store, decode_timedelta=False)
+    _check_version(stored, path)
+    return stored.assign_coords({name: _label(coord) for name, coord in stored.coords.items()})
 
 
 def in_chunks(data: xr.Dataset, chunks: Any, token: str | None = None) -> xr.Dataset:
