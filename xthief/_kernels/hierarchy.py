@@ -32,6 +32,8 @@ class Hierarchy:
         """Check the arguments and order the levels. The default is every divisor."""
         length = whole_number("The cycle length", length)
         divisors = [k for k in range(length, 0, -1) if length % k == 0]
+        if levels is not None and not isinstance(levels, Iterable):
+            raise XthiefError(f"levels must be a list of block lengths, such as [{levels}, 1].")
         chosen = divisors if levels is None else [whole_number("A level", k) for k in levels]
         if not chosen:
             raise XthiefError(f"There is no level. Choose from {listing(divisors, 30)}.")

@@ -14,6 +14,7 @@ from xthief._interface.cli.running import cluster, cluster_options, compute
 from xthief._labelled.combination.diagnosis import lost_days
 from xthief._labelled.combination.options import SHRINK_NAMES, STRUCTURE_NAMES
 from xthief._labelled.io import check_output, write
+from xthief._labelled.layout import on_days
 
 _LEARNING = ("window", "gap", "min_periods", "halflife", "refit", "aggregation")
 _ESTIMATOR = ("structure", "shrink", "form")
@@ -120,7 +121,7 @@ def command(
     panel = _read(list(paths), aggregation=aggregation, **given)
     bounds = None if lower is None and upper is None else (lower, upper)
     options |= {"bounds": bounds, "zones": zones, "fixed": fixed and _fixed(fixed, given["tz"])}
-    days = _days(panel, start, end)
+    days = slice(start, end)
     if quantiles and "observed" not in panel:
         raise XthiefError("--quantiles needs the variable observed, to learn from past errors.")
 
@@ -137,8 +138,8 @@ def command(
         result["quantiles"] = combined.thief.quantiles(
             panel["observed"], quantiles, gap=gap, bounds=bounds
         )
-        result = result.sel(day=days)
-    with cluster(workers, scheduler), warnings.catch_warnings():
+        result = on_days(result, days)
+    with panel, cluster(workers, scheduler), warnings.catch_warnings():
         warnings.simplefilter("ignore", LostDaysWarning)
         result = compute(result, "Combining")
     _save(result, output)
@@ -159,16 +160,6 @@ def _fixed(path: Path, tz: str | None) -> xr.DataArray:
         raise XthiefError(f"{path} must hold one variable, not {listing(values.data_vars)}.")
     (array,) = values.data_vars.values()
     return array.squeeze("expert", drop=True) if array.sizes.get("expert") == 1 else array
-
-
-def _days(panel: xr.Dataset, start: str | None, end: str | None) -> slice:
-    """The slice of --start and --end, which are numbers where the days are."""
-    if "day" not in panel.indexes or panel["day"].dtype.kind not in "iuf":
-        return slice(start, end)
-    try:
-        return slice(*(None if day is None else float(day) for day in (start, end)))
-    except ValueError:
-        raise XthiefError("The panel's days are numbers, so --start and --end must be.") from None
 
 
 def _save(result: xr.Dataset, output: Path) -> None:

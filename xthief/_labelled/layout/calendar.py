@@ -8,6 +8,7 @@ import xarray as xr
 
 from xthief._errors import XthiefError, listing, show, whole_number
 from xthief._kernels import Ints
+from xthief._labelled.layout.packing import Labelled
 
 
 class Windows(NamedTuple):
@@ -38,23 +39,40 @@ def windows(
     return Windows(np.searchsorted(dated, first), stop, today, dated)
 
 
-def on_days(array: xr.DataArray, days: Any) -> xr.DataArray:
+def on_days(array: Labelled, days: Any) -> Labelled:
     """Select days as `.sel` does, keeping the dimension and its order."""
     if days is None:
         return array
     place = xr.DataArray(np.arange(array.sizes["day"]), {"day": array.indexes["day"]})
     try:
-        chosen = np.unique(place.sel(day=days))
+        chosen = np.unique(place.sel(day=_as_labels(days, array.indexes["day"])))
     except (KeyError, TypeError, ValueError):
         chosen = np.array([])
     if not chosen.size:
         first, last = array.indexes["day"][[0, -1]]
+        asked = f"on {show(days)}"
+        if isinstance(days, slice):
+            start, stop = ("any" if day is None else show(day) for day in (days.start, days.stop))
+            asked = f"from {start} to {stop}"
         raise XthiefError(
-            f"days={show(days)} is not among the forecast's days, "
-            f"which run from {show(first)} to {show(last)}."
+            f"There is no day {asked}. The forecasts run from {show(first)} to {show(last)}. "
+            "Write days in that form."
         )
     unbroken = chosen[-1] - chosen[0] + 1 == len(chosen)
     return array.isel(day=slice(chosen[0], chosen[-1] + 1) if unbroken else chosen)
+
+
+def _as_labels(days: Any, index: pd.Index) -> Any:
+    """Read days as a person types them. Which of 03/04/2024 is the month would be a guess."""
+    if isinstance(days, slice):
+        return slice(_as_labels(days.start, index), _as_labels(days.stop, index), days.step)
+    if isinstance(days, list):
+        return [_as_labels(day, index) for day in days]
+    if isinstance(days, str) and _kind(index) == "numbers":
+        return float(days)
+    if isinstance(days, str) and _kind(index) == "dates" and not days[:4].isdigit():
+        raise ValueError(days)
+    return days
 
 
 def ordinals(*indexes: pd.Index) -> tuple[Ints, ...]:
