@@ -131,7 +131,9 @@ def test_a_missing_day_is_a_day_without_data(name, warned):
 def test_tomorrow_needs_no_observation(call):
     panel = biased()
     known = xr.Dataset({"forecast": panel.forecast, "observed": panel.observed[..., :-1]})
-    assert_same(call(known, days=panel.day[-1].values), call(panel).isel(day=[-1]))
+    for count in (1, 50):
+        days = panel.day.values[-count:]
+        assert_same(call(known, days=days), call(panel).sel(day=days))
 
 
 @coherent_calls
@@ -222,7 +224,7 @@ def test_results_survive_files_and_inputs_are_untouched(call, tmp_path):
     assert result.dtype == np.float64
     result.to_netcdf(tmp_path / "result.nc")
     xr.testing.assert_identical(xr.load_dataarray(tmp_path / "result.nc"), result)
-    result.to_zarr(tmp_path / "result.zarr", zarr_format=2)
+    result.to_dataset().to_zarr(tmp_path / "result.zarr", zarr_format=2)
     xr.testing.assert_identical(xr.load_dataarray(tmp_path / "result.zarr", engine="zarr"), result)
 
 

@@ -67,7 +67,7 @@ def nearby(
 
 
 def like_days(differences: Floats, misses: Floats) -> Floats:
-    """Weights (day, 1, age) for the recent days whose whole forecast `differences` least."""
+    """Weights (day, 1, age) for the recent days whose forecasts differ least from today's."""
     distance = average(np.where(np.isnan(misses), np.nan, differences**2))
     weights = np.nan_to_num((distance + 0.1) ** -2).mT
     return ratio(weights, weights.sum(axis=-1, keepdims=True))

@@ -142,9 +142,8 @@ def _dissent(past: Record, experts: Floats) -> Iterator[Floats]:
     timeline = past.timeline
     dissent = experts - past.forecast[:, None]
     yield average(np.abs(dissent), axis=1)[:, 0]
-    sizes = _smooth(
-        timeline.mean(np.abs(dissent - past.tame_misses[:, None]), 7), len(dissent.T) / 12
-    )
+    sizes = timeline.mean(np.abs(dissent - past.tame_misses[:, None]), 7)
+    sizes = _smooth(sizes, sizes.shape[-1] / 12)
     form = ratio(np.fmin.reduce(sizes, axis=1, keepdims=True), sizes) ** 6
     yield ratio(average(form * dissent, axis=1), average(form, axis=1))[:, 0]
     if experts.shape[1] <= _MOST_EXPERTS:

@@ -1,8 +1,9 @@
 """The adaptive combination: robust, forgetful, alert to form, and corrected."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -21,6 +22,8 @@ from xthief._labelled.combination.zones import Zones
 from xthief._labelled.correction import add, shift
 from xthief._labelled.layout import duration_of, hierarchy_of, ordinals
 from xthief._labelled.tracking import Track, look_back
+
+_Kernel: TypeAlias = Callable[[Timeline, Floats], Floats]
 
 
 def adaptive(
@@ -111,13 +114,16 @@ def adaptive(
 
     if correct:
         experts, truth = _history(problem, wanted)
-        direct = not final.limits and zones is None and experts.day.equals(wanted.day)
-        combined = solve(replace(problem, forecast=experts), quiet=not direct)
+        # A few days are cheap to solve again, and then no warning is about their long history.
+        again = bool(final.limits or zones) or 2 * wanted.sizes["day"] < experts.sizes["day"]
+        combined = solve(replace(problem, forecast=experts), quiet=again)
         change = shift(Track(combined, truth, gap), wanted, window, experts)
-        # The solver is unbiased, so a shift of all forecasts shifts its result alike. It then
-        # meets the constraints, and reconciles the zones, with the combination's own precision.
-        shifted = add(combined if direct else wanted, change)
-        result = shifted if direct else solve(replace(final, forecast=shifted))
+        if again:
+            # The solver is unbiased, so a shift of all forecasts shifts its result alike. It then
+            # meets the constraints, and reconciles the zones, with its own precision.
+            result = solve(replace(final, forecast=add(wanted, change)))
+        else:
+            result = add(combined.sel(day=wanted.indexes["day"]), change)
     else:
         result = solve(final)
     return answer(result, final, "combined", method="adaptive", **arguments(chosen), **steps)
@@ -137,7 +143,9 @@ def _unless_in_sample(
     return None if in_sample else errors
 
 
-def _on_errors(kernel: Any, problem: Problem, days: xr.DataArray, **output: int) -> xr.DataArray:
+def _on_errors(
+    kernel: _Kernel, problem: Problem, days: xr.DataArray, **output: int
+) -> xr.DataArray:
     """Run ``kernel(timeline, errors)`` for some days, on errors (day, expert, target)."""
     assert problem.errors is not None
     rows = problem.errors.indexes["day"].union(days.indexes["day"])
@@ -153,7 +161,7 @@ def _on_errors(kernel: Any, problem: Problem, days: xr.DataArray, **output: int)
     )
 
 
-def _per_period(kernel: Any, tree: Hierarchy, timeline: Timeline, errors: Floats) -> Floats:
+def _per_period(kernel: _Kernel, tree: Hierarchy, timeline: Timeline, errors: Floats) -> Floats:
     """Sums are turned into means, so that both kinds of hierarchy weigh their levels alike."""
     errors = errors / tree.level if tree.aggregation == "sum" else errors
     return kernel(timeline, errors.reshape(*errors.shape[:2], -1))
