@@ -114,8 +114,8 @@ def adaptive(
 
     if correct:
         experts, truth = _history(problem, wanted)
-        # A few days are cheap to solve again, and then no warning is about their long history.
-        again = bool(final.limits or zones) or 2 * wanted.sizes["day"] < experts.sizes["day"]
+        # Chosen days are solved again too, so that no warning is about the days before them.
+        again = bool(final.limits or zones) or experts.sizes["day"] > wanted.sizes["day"]
         combined = solve(replace(problem, forecast=experts), quiet=again)
         change = shift(Track(combined, truth, gap), wanted, window, experts)
         if again:
@@ -123,7 +123,7 @@ def adaptive(
             # meets the constraints, and reconciles the zones, with its own precision.
             result = solve(replace(final, forecast=add(wanted, change)))
         else:
-            result = add(combined.sel(day=wanted.indexes["day"]), change)
+            result = add(combined, change)
     else:
         result = solve(final)
     return answer(result, final, "combined", method="adaptive", **arguments(chosen), **steps)
