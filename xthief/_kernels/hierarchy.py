@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xthief._errors import XthiefError, choose, listing, whole_number
 from xthief._kernels import Floats, Ints
@@ -96,7 +97,7 @@ class Hierarchy:
             return duration[self.finest]
         return np.linalg.lstsq(self._covers, duration)[0].round().astype(float)
 
-    def node_duration(self, periods: Floats | Ints) -> Floats:
+    def node_duration(self, periods: NDArray[Any]) -> Floats:
         """The duration of each node, from that of each position (first axis)."""
         return np.concatenate(
             [periods.reshape(self.length // k, k, -1).sum(axis=1) for k in self.levels]

@@ -17,10 +17,10 @@ from xthief._labelled.combination import Problem, estimator, prepare, run
 from xthief._labelled.combination.calls import answer
 from xthief._labelled.combination.limits import Bounds, limits
 from xthief._labelled.combination.options import Shrink, arguments
-from xthief._labelled.combination.problem import Data, on_days
+from xthief._labelled.combination.problem import Data
 from xthief._labelled.combination.zones import Zones
 from xthief._labelled.correction import add, shift
-from xthief._labelled.layout import duration_of, hierarchy_of, ordinals
+from xthief._labelled.layout import duration_of, hierarchy_of, on_days, ordinals
 from xthief._labelled.tracking import Track, look_back
 
 _Kernel: TypeAlias = Callable[[Timeline, Floats], Floats]
@@ -105,25 +105,28 @@ def adaptive(
     )
     wanted = on_days(problem.forecast, days)
     final = replace(problem, forecast=wanted, limits=limits(wanted, bounds, fixed, problem.zones))
+    if chosen.needs_errors:
+        final.require_history()
     weighed = _rescaled(problem) if robust else problem.errors
 
-    def solve(task: Problem, quiet: bool = False) -> xr.DataArray:
+    def solve(task: Problem, reported: Any = None) -> xr.DataArray:
         trust = _trust(problem, task.forecast) if skill else None
         task = replace(task, errors=weighed)
-        return run(task, [Method(chosen)], trust=trust, quiet=quiet).squeeze("method")
+        return run(task, [Method(chosen)], trust=trust, reported=reported).squeeze("method")
 
     if correct:
         experts, truth = _history(problem, wanted)
-        # Chosen days are solved again too, so that no warning is about the days before them.
-        again = bool(final.limits or zones) or experts.sizes["day"] > wanted.sizes["day"]
-        combined = solve(replace(problem, forecast=experts), quiet=again)
+        again = bool(final.limits or zones)
+        combined = solve(
+            replace(problem, forecast=experts), wanted["day"].values[: 0 if again else None]
+        )
         change = shift(Track(combined, truth, gap), wanted, window, experts)
         if again:
             # The solver is unbiased, so a shift of all forecasts shifts its result alike. It then
             # meets the constraints, and reconciles the zones, with its own precision.
             result = solve(replace(final, forecast=add(wanted, change)))
         else:
-            result = add(combined, change)
+            result = add(combined.sel(day=wanted["day"]), change)
     else:
         result = solve(final)
     return answer(result, final, "combined", method="adaptive", **arguments(chosen), **steps)

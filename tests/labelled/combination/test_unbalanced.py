@@ -142,3 +142,11 @@ def test_each_cycle_has_its_own_summing_matrix(form, aggregation, periods):
     assert_close(flat(result)[51], flat(panel.thief.combine())[51])
     assert result.thief.incoherence().max() < 1e-10
     np.testing.assert_array_equal(result["duration"], duration)
+
+
+def test_scattered_gaps_only_lengthen_the_silent_warm_up():
+    panel = toy_panel()
+    hours = panel["observed"].sel(level=1, drop=True)
+    hours = hours.where((hours.position != 2) | (hours.day > hours.day[3]))
+    result = panel["forecast"].thief.combine(observed=hours)
+    assert result.sel(level=1).count("position").values.tolist() == [0] * 14 + [6] * 46

@@ -85,16 +85,17 @@ class Diagnosis:
         columns = max(self._columns(method, at) for at in method.pool or range(len(self.experts)))
         return max(self.sweep.min_periods, columns + 1)
 
-    def warming_up(self, method: Method, skipped: int) -> Bools:
-        """The days before enough errors have accrued. `skipped` rows precede the chunk's own."""
+    def warming_up(self, method: Method, empty: Bools, skipped: int) -> Bools:
+        """The first `empty` days, while errors accrue. `skipped` rows precede the chunk's own."""
         sweep, needed = self.sweep, self.days_needed(method)
-        if sweep.errors is None or not sweep.errors.size:
-            return np.full(len(self.days), skipped < needed)
-        known = self._known[list(method.pool or range(len(self.experts)))].max(axis=(0, 1))
-        seen = (
-            known.cumsum() + skipped if sweep.lags is None else np.maximum.accumulate(known.sum(0))
-        )
-        return np.append(skipped, seen)[sweep.schedule.stop] < needed
+        leading = np.logical_and.accumulate(empty)
+        if sweep.errors is None or not sweep.errors.size or not leading.any():
+            return leading & (skipped < needed)
+        known = self._known[list(method.pool or range(len(self.experts)))].max(axis=0)
+        known = known[known.any(axis=tuple(range(1, known.ndim)))] if known.any() else known
+        counts = known.cumsum(axis=1) + skipped if sweep.lags is None else known.sum(axis=1)
+        seen = np.maximum.accumulate(np.append(skipped, counts.min(axis=0)))
+        return leading & (seen[sweep.schedule.stop] < needed)
 
     def shortage(self, method: Method, expert: int) -> str | None:
         """Why an expert's errors are too few for a method, if they are."""

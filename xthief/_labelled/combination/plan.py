@@ -36,17 +36,12 @@ class Plan:
     @classmethod
     def of(cls, problem: Problem, methods: Sequence[Method]) -> Self:
         """The plan for running these methods."""
-        grid, found = problem.grid, problem.windows
+        grid = problem.grid
         steps = [step for method in methods for step in method.estimators]
         if problem.errors is None and any(step.needs_errors for step in steps):
             raise XthiefError(
                 "There are no errors to learn from. Pass errors or observed=, put either in the "
                 'dataset, or use structure="ols" or "str", which need none.'
-            )
-        longest = int((found.stop - found.start).max())
-        if problem.in_sample and problem.errors is not None:
-            longest *= min(
-                problem.errors.sizes["lag"], problem.window or problem.errors.sizes["lag"]
             )
         return cls(
             grid,
@@ -57,7 +52,7 @@ class Plan:
             problem.gap,
             problem.min_periods,
             problem.halflife,
-            longest,
+            problem.longest_window,
             problem.forecast["day"].values[-1],
         )
 

@@ -105,6 +105,23 @@ class Problem:
         return found._replace(start=np.maximum(stop - 1, 0), stop=stop)
 
     @property
+    def longest_window(self) -> int:
+        """The most error days that the calendar allows any day."""
+        start, stop, _, _ = self.windows
+        lags = 1 if self.errors is None else self.errors.sizes.get("lag", 1)
+        return int((stop - start).max()) * min(lags, self.window or lags)
+
+    def require_history(self) -> None:
+        """Refuse a problem in which no day can have enough errors."""
+        if self.longest_window < self.min_periods:
+            raise XthiefError(
+                f"There are too few errors: no day has more than {self.longest_window} error days "
+                f"in its window, and min_periods is {self.min_periods}. A day uses only errors "
+                f"dated gap={self.gap} or more cycles before it. Give a longer history or window, "
+                'lower min_periods, or use structure="str", which needs no errors.'
+            )
+
+    @property
     def settings(self) -> dict[str, object]:
         """What a result records of how it was made."""
         names = ("window", "gap", "min_periods", "halflife", "refit")

@@ -30,7 +30,7 @@ class _Kernel:
     methods: Mapping[Hashable, Method]
     tolerate: Tolerance
     shares: bool
-    quiet: bool
+    reported: Any
 
     def __call__(self, chunk: Chunk, **arrays: Floats) -> Floats:
         plan, grid = self.plan, self.plan.grid
@@ -63,8 +63,9 @@ class _Kernel:
                     _enforce(enforce, result[at], days, batch.summing, solution.factor)
 
         chunk.warnings += [self._of(label) + reason for label, reason in singular.items()]
-        self._explain(chunk, diagnosis, np.isnan(result).min(axis=2), used, singular)
-        if self.quiet:
+        reported = np.isin(chunk.days, chunk.days if self.reported is None else self.reported)
+        self._explain(chunk, diagnosis, np.isnan(result).min(axis=2), used, singular, reported)
+        if not reported.any():
             chunk.warnings.clear()
         shape = (grid.experts,) if self.shares else arrays["forecast"].shape[1:-1]
         return result.swapaxes(1, 2).reshape(len(result), *shape, -1)
@@ -73,7 +74,13 @@ class _Kernel:
         return f"{show(label)}: " if len(self.methods) > 1 else ""
 
     def _explain(
-        self, chunk: Chunk, diagnosis: Diagnosis, empty: Bools, used: Bools, skip: Any
+        self,
+        chunk: Chunk,
+        diagnosis: Diagnosis,
+        empty: Bools,
+        used: Bools,
+        skip: Any,
+        reported: Bools,
     ) -> None:
         """Report the days and experts that were lost, except while the first errors accrue."""
         plan, sweep = self.plan, diagnosis.sweep
@@ -90,9 +97,10 @@ class _Kernel:
                     chunk.warnings.append(failures[-1])
                     continue
             if (
-                empty[at].any()
-                and (days := empty[at] & ~diagnosis.warming_up(method, chunk.skipped)).any()
-            ):
+                days := reported
+                & empty[at]
+                & ~diagnosis.warming_up(method, empty[at], chunk.skipped)
+            ).any():
                 lost[label] = days
             if chunk.days[-1] == plan.last_day:
                 idle = offered & ~used[at].reshape(plan.grid.experts, -1).any(axis=1)
@@ -119,7 +127,7 @@ def run(
     given: Mapping[str, xr.DataArray] | None = None,
     tolerate: Tolerance = Tolerance(),  # noqa: B008
     shares: bool = False,
-    quiet: bool = False,
+    reported: Any = None,
 ) -> xr.DataArray:
     """Solve a problem by several methods, lazily if its arrays are lazy.
 
@@ -134,8 +142,8 @@ def run(
         The arrays `covariance`, `block` and `slot` of a W that is not estimated.
     shares
         Return each expert's share instead of the forecast.
-    quiet
-        Give no warnings, as when the same problem is solved a second time.
+    reported
+        The days that warnings may be about, if not all are part of the user's result.
 
     Returns
     -------
@@ -147,20 +155,15 @@ def run(
     )
     plan = Plan.of(problem, list(labelled.values()))
     learning = [any(step.needs_errors for step in m.estimators) for m in labelled.values()]
-    if (all if tolerate.no_result else any)(learning) and plan.longest_window < plan.min_periods:
-        raise XthiefError(
-            f"There are too few errors: no day has more than {plan.longest_window} error days in "
-            f"its window, and min_periods is {plan.min_periods}. A day uses only errors dated "
-            f"gap={plan.gap} or more cycles before it. Give a longer history or window, lower "
-            'min_periods, or use structure="str", which needs no errors.'
-        )
+    if (all if tolerate.no_result else any)(learning):
+        problem.require_history()
     if "method" in problem.forecast.dims:
         raise XthiefError('forecast has the dimension "method". Rename it, as to "expert".')
     today = {"forecast": problem.forecast, "duration": duration_of(problem.forecast)}
     today |= {**problem.limits, **(given or {}), **({} if trust is None else {"trust": trust})}
     targets: dict[Hashable, int] = {"expert": plan.grid.experts} if shares else problem.targets
     return map_days(
-        _Kernel(plan, labelled, tolerate, shares, quiet),
+        _Kernel(plan, labelled, tolerate, shares, reported),
         today,
         {} if problem.errors is None else {"errors": problem.errors},
         problem.windows,

@@ -115,7 +115,7 @@ def backtest(
     # Tasks hold whole refits, and few enough days that their in-sample errors stay small.
     most = min(wanted.sizes["day"] // _TASKS, 2**22 // (wanted.sizes["node"] * (1 + lags)))
     pieces = np.unique(reach.today // (refit * max(most // refit, 1)), return_counts=True)[1]
-    chunks = {**dict.fromkeys(packed.dims[:-2], 1), "day": tuple(pieces.tolist())}
+    chunks: dict[Any, Any] = {**dict.fromkeys(packed.dims[:-2], 1), "day": tuple(pieces.tolist())}
     wanted = wanted.copy(data=wanted.variable.chunk(chunks).data)
     runs = [
         map_days(
