@@ -51,7 +51,7 @@ def test_the_headline(sizes, headline):
 
 def test_a_short_record_and_a_lone_expert_are_pointed_out():
     found = verdict({}, experts="A", days=5)
-    assert "only 5 days" in found.caveats[0]
+    assert found.headline.endswith("This rests on only 5 days.")
     assert "one expert" in found.caveats[1]
 
 

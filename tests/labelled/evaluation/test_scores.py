@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from scipy.stats import norm
 
-from tests.support import no_compute, toy_panel
+from tests.support import no_compute, shared, toy_panel
 from xthief import XthiefError, XthiefWarning
 from xthief._labelled.evaluation import dm_test, gw_test, mcb, pairwise_test, score
 
@@ -41,6 +41,13 @@ def test_point_scores_are_the_plain_means(panel):
     np.testing.assert_allclose(scores.mae_improvement, 100 * (1 - mae / mae[2]))
     assert (scores.days == 30).all()
     assert (scores.mae.units, scores.mae_improvement.units) == ("EUR/MWh", "%")
+
+
+def test_the_german_experts_have_their_known_hourly_mae():
+    panel = xr.load_dataset(shared("data/panels/de.nc")).sel(day=slice("2021", "2024"))
+    scores = score(panel).sel(level=1)
+    assert scores.mae.values.round(2).tolist() == [25.84, 21.79, 22.14, 18.77]
+    assert (scores.days == 1461).all()
 
 
 def test_methods_are_scored_on_the_same_days(panel):
@@ -115,6 +122,12 @@ def test_crps_of_many_gaussian_draws_is_the_closed_form():
     draws = 0 * observed + spread("sample", (np.arange(4000) + 0.5) / 4000)
     exact = 3 * (0.5 * (2 * norm.cdf(0.5) - 1) + 2 * norm.pdf(0.5) - np.pi**-0.5)
     assert score(draws, observed, metrics="crps").crps.item() == pytest.approx(exact, rel=1e-5)
+
+
+def test_too_many_draws_for_the_energy_score_are_refused():
+    observed = xr.DataArray([[1.5]], {"day": [0]}, CELLS)
+    with pytest.raises(XthiefError, match="3,000,000 draws needs about"):
+        score(observed.expand_dims(sample=3_000_000), observed, metrics="energy")
 
 
 @every_call

@@ -8,7 +8,6 @@ from scipy import stats
 
 from tests.support import toy_panel
 from xthief import XthiefError, XthiefWarning
-from xthief._labelled.adaptive import adaptive
 from xthief._labelled.study import conduct, tables
 from xthief._labelled.study.contests import Contests
 from xthief._labelled.study.lineup import Lineup, comparable
@@ -43,7 +42,7 @@ def test_forecasts_are_those_of_the_public_calls(panel, study):
         "shr_be": combined,
         "shr_be without A": panel.drop_sel(expert="A").thief.combine(window=30),
         "C+shr": panel.thief.reconcile(window=30).sel(expert="C"),
-        "adaptive": adaptive(panel, window=30),
+        "adaptive": panel.thief.adaptive(window=30),
     }
     saved = study.as_given()
     for method, forecast in expected.items():
@@ -96,9 +95,9 @@ def test_a_method_that_would_cost_many_days_stays_out():
         np.arange(100) >= np.array(list(first_days.values()))[:, None],
         {"method": list(first_days)},
         ("method", "day"),
-    ).expand_dims(level=[1])
-    covered[0, 3, 90:] = False  # It has more days than A, but an expert goes first.
-    used = comparable(covered, lineup)
+    )
+    covered[3, 90:] = False  # It has more days than A, but an expert goes first.
+    used = comparable(covered.expand_dims(level=[1]), lineup)
     assert used.sum("day").values.ravel().tolist() == [80, 80, 0, 0, 80]
 
 
@@ -121,6 +120,11 @@ def test_in_sample_errors_and_numbered_days():
     expected = panel.thief.combine().thief.pack().sel(day=slice(15, None))
     np.testing.assert_allclose(study.as_given().forecast.loc["shr_be"], expected)
     assert study.scores.errors == "in-sample"
+
+    with pytest.warns(XthiefWarning) as caught:
+        days = conduct(panel.isel(day=slice(6))).table("days")[1]
+    assert any("leaves out adaptive" in str(warning.message) for warning in caught)
+    assert (days["shr_be"], days["adaptive"]) == (6, 0)
 
 
 def test_a_full_covariance_that_is_too_large_is_left_out(panel, monkeypatch):

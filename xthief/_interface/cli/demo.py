@@ -7,7 +7,7 @@ import click
 from xthief._interface.cli.study import FOLDER, run
 from xthief._labelled.simulation import simulate
 
-_HISTORY, _TEST = 365, 365
+_HISTORY, _TEST = 365, 182
 
 
 @click.command("demo", short_help="See it work on a simulated market.")
@@ -23,8 +23,8 @@ def command(output: Path) -> None:
     """Combine four experts on a simulated market, and write a report. No data is needed."""
     panel = simulate(days=_HISTORY + _TEST)
     click.echo(
-        "The data is simulated: two years of hourly prices, and four experts' forecasts of their\n"
-        "hours, blocks and baseload. Every method is tested on the second year."
+        "The data is simulated: 18 months of hourly prices, and four experts' forecasts of\n"
+        "their hours, blocks and baseload. Every method is tested on the last six months."
     )
     start = str(panel.indexes["day"][_HISTORY].date())
     run(panel, output, "Forecast combination on simulated data", start=start)

@@ -158,7 +158,7 @@ def p_values(
     ax.set_ylim(len(names), 0)
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
-    ax.figure.colorbar(cells, ax=ax, label="p-value", format="%g")
+    canvas.colour_bar(ax, cells, label="p-value", format="%g")
     claim = {"less": "beats", "greater": "loses to", "two-sided": "differs from"}
     test = f"{result.attrs['test'].upper()} test, {result.attrs['loss']} loss"
     title = f"Level {result['level'].item()}: row {claim[result.attrs['alternative']]} column"

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib import colors, dates
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
 
 from xthief._errors import XthiefError, listing, show
 from xthief._kernels import Ints
@@ -66,6 +67,11 @@ def legend(ax: Axes, title: str | None = None) -> None:
         title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=columns,
         fontsize="small", alignment="left",
     )  # fmt: skip
+
+
+def colour_bar(ax: Axes, colours: ScalarMappable, **options: Any) -> None:
+    """Put a colour bar where other figures have their legend, so that a grid of them aligns."""
+    ax.figure.colorbar(colours, cax=ax.inset_axes((1.03, 0, 0.035, 1)), **options)
 
 
 def day_axis(ax: Axes, days: pd.Index) -> Any:

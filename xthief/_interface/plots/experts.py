@@ -53,8 +53,8 @@ def correlation(data: Data, observed: Data | None = None, *, ax: Axes | None = N
     ax.set_yticks(centres, names)
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
-    ax.set_title("Error correlation, nodes from coarse to fine", loc="left")
-    ax.figure.colorbar(image, ax=ax, shrink=0.8)
+    ax.set_title("Error correlation, coarse to fine", loc="left")
+    canvas.colour_bar(ax, image)
     return ax
 
 

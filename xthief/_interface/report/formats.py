@@ -114,7 +114,7 @@ def as_latex(tables: Sequence[tuple[Case, Table]]) -> str:
         out += [
             r"\begin{table}",
             r"\centering\small",
-            rf"\caption{{{caption.translate(_LATEX)}}}",
+            rf"\caption{{{caption.translate(_LATEX)}}}\smallskip",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{l{'r' * len(table.levels)}}}",
             r"\toprule",

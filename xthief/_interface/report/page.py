@@ -75,7 +75,7 @@ class Chapter:
     def intervals(self) -> list[list[Line]]:
         """The coverage and scores of the intervals around each combination."""
         groups = []
-        for method in COMBINATIONS:
+        for method in self.study.scores["combination"].values:
             scores = self.study.scores.sel(combination=method).sortby("level")
             rows = {
                 f"% inside the {interval:.0%} interval": (

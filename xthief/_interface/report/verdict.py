@@ -9,7 +9,7 @@ from xthief._labelled.study.contests import Contest, Contests
 from xthief._labelled.study.lineup import ADAPTIVE, AVERAGE, KEPT_DAYS, REFERENCE
 from xthief._labelled.study.results import LOSSES, SIGNIFICANCE
 
-_FEW_DAYS = 100
+_FEW_DAYS, _VERY_FEW_DAYS = 100, 30
 _COVERAGE_SLACK = 0.04
 
 
@@ -26,7 +26,10 @@ class Verdict:
         """The verdict on one case."""
         rivals = _rivals(contests)
         evidence = [*_accuracy(contests, rivals), *_levels(contests), *_coverage(contests)]
-        return cls(_headline(contests, rivals), evidence, list(_caveats(contests)))
+        headline = _headline(contests, rivals)
+        if contests.days < _VERY_FEW_DAYS:
+            headline += f" This rests on only {_days(contests.days)}."
+        return cls(headline, evidence, list(_caveats(contests)))
 
 
 def _rivals(contests: Contests) -> dict[str, Contest]:
@@ -59,6 +62,7 @@ def _chance(contest: Contest) -> str:
     if contest.p_value != contest.p_value:
         return "too few days for a test"
     p_value = "p < 0.001" if contest.p_value < 0.001 else f"p = {contest.p_value:.3f}"
+    p_value = p_value.replace(" ", "\N{NO-BREAK SPACE}")
     return f"{'' if contest.p_value < SIGNIFICANCE else 'not '}significant, {p_value}"
 
 

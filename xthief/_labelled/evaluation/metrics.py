@@ -10,6 +10,7 @@ import xarray as xr
 from xthief._errors import XthiefError, choose, listing, show
 from xthief._kernels import Floats, scoring
 from xthief._labelled.evaluation.trial import Trial, whole
+from xthief._labelled.layout import check_memory
 
 PROBABILITIES = np.arange(1, 20) / 20
 
@@ -74,6 +75,10 @@ def _crps(trial: Trial) -> xr.DataArray:
 
 def _energy(trial: Trial) -> xr.DataArray:
     draws, tree = whole(trial.forecast, "sample"), trial.tree
+    size = draws.sizes["sample"]
+    check_memory(
+        size**2 / 2, f"The energy score of {size:,} draws", 'Use fewer, or metrics="crps".'
+    )
     scores = [
         xr.apply_ufunc(
             scoring.energy_score,

@@ -11,7 +11,7 @@ from xthief._errors import XthiefError, listing, show, warn
 from xthief._labelled import combination, evaluation
 from xthief._labelled.combination.problem import forecast_of, with_experts
 from xthief._labelled.layout import canonical, observed_like, stamp
-from xthief._labelled.study.lineup import COMBINATIONS, Lineup
+from xthief._labelled.study.lineup import ADAPTIVE, COMBINATIONS, REFERENCE, Lineup
 from xthief._labelled.study.results import Study, assess
 from xthief._labelled.uncertainty import quantiles, sample
 
@@ -50,25 +50,23 @@ def conduct(
     lazy, errors = forecast.chunk(day=_CHUNK_DAYS), panel.get("errors")
     settings = {"window": window, "gap": gap, "refit": refit}
     options: dict[str, Any] = {"observed": observed, **settings}
+
+    def compare(methods: list[str], days: slice) -> xr.DataArray:
+        return combination.compare(lazy, methods, errors, skip_failures=True, days=days, **options)
+
     # The intervals learn from a combination's own past errors, so these two start with the data.
-    history = combination.compare(
-        lazy, COMBINATIONS, errors, skip_failures=True, days=slice(None, period.stop), **options
-    )
-    history = compute(history, "Combining")
+    history = compute(compare([REFERENCE], slice(period.stop)), "Combining")
+    try:
+        history = _joined(history, compute(compare([ADAPTIVE], slice(period.stop)), "Adapting"))
+    except XthiefError as error:  # In-sample errors serve the others, but not this one.
+        warn(f"The study leaves out {ADAPTIVE}. {error}")
     others = [method for method in _affordable(lineup, forecast) if method not in COMBINATIONS]
-    rivals = xr.Dataset(
-        {
-            "forecast": combination.compare(
-                lazy, others, errors, skip_failures=True, days=period, **options
-            ),
-            "share": combination.shares(lazy, errors, days=period, **options),
-        }
-    )
+    share = combination.shares(lazy, errors, days=period, **options)
+    rivals = xr.Dataset({"forecast": compare(others, period), "share": share})
     rivals = compute(rivals, f"Comparing {len(lineup.methods)} methods")
 
-    parts = [history.sel(day=period), rivals["forecast"]]
-    methods = xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
-    methods = methods.transpose("method", ...).reindex({"method": lineup.methods})
+    methods = _joined(history.sel(day=period), rivals["forecast"])
+    methods = methods.reindex({"method": lineup.methods})
     truth = observed.drop_vars("duration", errors="ignore").reindex(day=methods.indexes["day"])
     forecasts = xr.Dataset({"forecast": stamp(methods, given), "observed": stamp(truth, given)})
     scores = assess(forecasts, lineup, gap)
@@ -80,6 +78,11 @@ def conduct(
         stamp(result, given, errors=_source(errors), **settings) for result in (scores, forecasts)
     )
     return Study(lineup, forecasts, scores, given)
+
+
+def _joined(*parts: xr.DataArray) -> xr.DataArray:
+    joined = xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
+    return joined.transpose("method", ...)
 
 
 def _affordable(lineup: Lineup, forecast: xr.DataArray) -> list[str]:

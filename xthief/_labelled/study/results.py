@@ -61,10 +61,12 @@ class Study:
         return self.scores[name].transpose("method", "level").to_pandas().sort_index(axis=1)
 
     def decimals(self, name: str) -> int:
-        """How many decimals give the typical value of a score four digits."""
+        """How many decimals give the typical value of a score three or four digits."""
         sizes = self.scores[name].values
         sizes = sizes[sizes > 1e-6 * np.fmax.reduce(sizes, axis=None)]  # The rest are exact.
-        return int(np.clip(3 - np.floor(np.log10(np.median(sizes))), 0, 12)) if sizes.size else 0
+        return (
+            int(np.clip(3 - np.floor(np.log10(2 * np.median(sizes))), 0, 12)) if sizes.size else 0
+        )
 
     def best(self, methods: Sequence[str], metric: str = "mae", level: int = 0) -> str | None:
         """The most accurate of some methods at a level, by default the finest, if any is scored."""
