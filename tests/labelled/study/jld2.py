@@ -1,12 +1,20 @@
-"""Simulated files in the layout of the paper's, written without the package."""
+"""Simulated files in the layout of the paper's."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.support import toy_panel
+from xthief._labelled.study.replication import import_h5py
 
 EXPERTS = ["ARX", "NARX", "XGB", "MITRA"]
+
+
+def hdf5(*arguments, **options):
+    try:
+        return import_h5py().File(*arguments, **options)
+    except ImportError:
+        pytest.skip("h5py is not installed")
 
 
 def fine_to_coarse(array):
@@ -19,7 +27,6 @@ def fine_to_coarse(array):
 
 def write_market(folder, market="epex", days=20, samples=15):
     """Write four files, and return the panel that they hold."""
-    h5py = pytest.importorskip("h5py")
     dates = pd.date_range("2020-12-29", periods=days)
     panel = toy_panel(days, 24, EXPERTS).assign_coords(day=dates)
     past = toy_panel(days + samples, 24, EXPERTS, seed=1)
@@ -27,7 +34,7 @@ def write_market(folder, market="epex", days=20, samples=15):
     panel["errors"] = errors.assign_coords(day=dates, lag=np.arange(samples, 0, -1))
     for expert in EXPERTS:
         own = panel.sel(expert=expert)
-        with h5py.File(folder / f"{expert.lower()}-{market}.jld2", "w", userblock_size=512) as file:
+        with hdf5(folder / f"{expert.lower()}-{market}.jld2", "w", userblock_size=512) as file:
             file["forecasts"] = fine_to_coarse(own.forecast)
             file["observations"] = fine_to_coarse(own.observed)
             file["in_sample_errors"] = fine_to_coarse(own.errors)

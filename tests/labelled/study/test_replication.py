@@ -3,16 +3,14 @@ import pickle
 import numpy as np
 import pytest
 
-from tests.labelled.study.jld2 import write_market
+from tests.labelled.study.jld2 import hdf5, write_market
 from tests.support import ROOT, no_compute, shared
 from xthief import XthiefError
 from xthief._labelled.study.replication import read_market
 
-h5py = pytest.importorskip("h5py")
-
 
 def rewrite(path, name, change):
-    with h5py.File(path, "r+") as file:
+    with hdf5(path, "r+") as file:
         values = change(file[name][()])
         del file[name]
         if values is not None:

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -62,9 +63,16 @@ def read_market(folder: Path, market: str) -> xr.Dataset:
     )
 
 
+def import_h5py() -> ModuleType:
+    """Both wheels bring their own HDF5, and netCDF4 1.7.2 breaks if h5py's is loaded first."""
+    import netCDF4  # noqa: F401
+
+    return require("h5py", "replicate", "Reading .jld2 files")
+
+
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    h5py = require("h5py", "replicate", "Reading .jld2 files")
+    h5py = import_h5py()
     try:
         with h5py.File(path, "r") as file:
             yield file
