@@ -199,9 +199,11 @@ def _history(problem: Problem, wanted: xr.DataArray) -> tuple[xr.DataArray, xr.D
         observed = observed.sum("expert") / known.where(known > 0)
     elif len(lacking := erred.intersection(observed.indexes["day"]).difference(own)):
         rebuilt = add(observed.sel(day=lacking), errors.sel(day=lacking))
-        duration = duration_of(forecast).combine_first(duration_of(rebuilt))
         parts = [x.drop_vars("duration", errors="ignore") for x in (forecast, rebuilt)]
-        forecast = parts[0].combine_first(parts[1]).assign_coords(duration=duration.variable)
+        duration = duration_of(forecast).combine_first(duration_of(rebuilt)).astype(np.int32)
+        stated = "duration" in forecast.coords or "duration" in rebuilt.coords
+        forecast = parts[0].combine_first(parts[1])
+        forecast = forecast.assign_coords(duration=duration.variable) if stated else forecast
 
     today, dated = ordinals(wanted.indexes["day"], forecast.indexes["day"])
     reach = correction.reach(problem.window, problem.gap)

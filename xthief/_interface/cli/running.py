@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
@@ -11,7 +12,7 @@ from dask.callbacks import Callback
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 
-from xthief._errors import XthiefError
+from xthief._errors import XthiefError, XthiefWarning
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Lazy = TypeVar("Lazy")
@@ -51,12 +52,15 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
                 )
             )
             try:
-                stack.enter_context(Client(target, timeout=10 if scheduler else 60))
+                client = stack.enter_context(Client(target, timeout=10 if scheduler else 60))
             except (OSError, ValueError) as error:
                 raise XthiefError(
                     f"No dask scheduler answers at {scheduler} ({error}). "
                     "Check the address, or use --workers."
                 ) from error
+            if workers:
+                # Workers send their warnings here, and need not print them as well.
+                client.run(warnings.simplefilter, "ignore", XthiefWarning)
         yield
 
 

@@ -1,5 +1,6 @@
 """The errors that W is estimated from: given, realised, or one sample for each origin."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from xthief._labelled.layout import duration_of, hierarchy_of, node_coords
 from xthief._labelled.layout.aggregation import companion, select_levels
 from xthief._labelled.layout.chunks import regular
 from xthief._labelled.layout.labels import match_labels
+
+_LONGEST_PAUSE = 31
 
 
 def realised(forecast: xr.DataArray, observed: xr.DataArray) -> xr.DataArray:
@@ -76,15 +79,21 @@ def on_nodes_of(packed: xr.DataArray, like: xr.DataArray | xr.Dataset) -> xr.Dat
 def _without_empty_origins(errors: xr.DataArray) -> xr.DataArray:
     """Replace each origin that has no error at all by the one before.
 
-    A Dataset pads the errors with such origins on the days between two refits.
+    A Dataset pads the errors with such origins on the days between two refits. The look back is
+    limited, so that a chunk needs only its neighbours and the errors can stream.
     """
     errors = errors.transpose(..., "expert", "node", "day", "lag")
     if errors.chunks is None:
         return errors.copy(data=_carry_forward(errors.values))
-    from dask.array.reductions import cumreduction
-
     whole = regular(errors.variable, ("expert", "node", "lag")).data
-    filled = cumreduction(_carry_forward, _carry_over, np.nan, whole, errors.ndim - 2, float)
+    chunks = whole.chunks[-2]
+    steps = math.ceil(_LONGEST_PAUSE / min(chunks[:-1])) if len(chunks) > 1 else 0
+    before = (slice(None),) * (whole.ndim - 2)
+    earlier = [
+        whole.blocks[(*before, np.maximum(np.arange(len(chunks)) - step, 0))]
+        for step in range(1, steps + 1)
+    ]
+    filled = whole.map_blocks(_carry_forward, *earlier, chunks=whole.chunks, meta=np.empty(()))
     return errors.copy(data=filled)
 
 
@@ -94,12 +103,12 @@ def _empty(block: Floats) -> Any:
     return np.isnan(block).all(axis=(-4, -3, -1), keepdims=True) if empty.any() else empty
 
 
-def _carry_forward(block: Floats, axis: int = -2, dtype: Any = None) -> Floats:
-    if not (empty := _empty(block)).any():
+def _carry_forward(block: Floats, *earlier: Floats, block_id: Any = None) -> Floats:
+    """Fill one block. `earlier` are those before it, the nearest first."""
+    if not _empty(block).any():
         return block
-    latest = np.maximum.accumulate(np.where(empty, 0, np.arange(block.shape[-2])[:, None]), axis)
-    return np.take_along_axis(block, latest, axis)
-
-
-def _carry_over(before: Floats, block: Floats) -> Floats:
-    return np.where(empty, before, block) if (empty := _empty(block)).any() else block
+    joined = np.concatenate([*earlier[: block_id[-2]][::-1], block], -2) if earlier else block
+    origin = np.arange(joined.shape[-2])[:, None]
+    latest = np.maximum.accumulate(np.where(_empty(joined), 0, origin), axis=-2)
+    latest = np.where(origin - latest <= _LONGEST_PAUSE, latest, origin)
+    return np.take_along_axis(joined, latest[..., -block.shape[-2] :, :], axis=-2)

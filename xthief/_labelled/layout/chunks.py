@@ -184,9 +184,11 @@ def _day_chunks(
 
 
 def regular(variable: xr.Variable, core: Sequence[Hashable]) -> xr.Variable:
-    """A lazy variable in one piece along `core`, with no more days in a chunk than is sensible."""
+    """A lazy variable in one piece along `core`, with a sensible number of days in a chunk."""
     outer = {dim: sizes for dim, sizes in variable.chunksizes.items() if dim not in core}
-    return variable.chunk({**dict.fromkeys(core, -1), "day": _day_chunks(variable, outer, 0)})
+    return variable.chunk(
+        {**dict.fromkeys(core, -1), "day": _day_chunks(variable, outer, _LARGEST_CHUNK // 4)}
+    )
 
 
 def _graph(job: _Job, today: list[xr.Variable], past: list[xr.Variable]) -> Any:
