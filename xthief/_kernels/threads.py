@@ -6,9 +6,11 @@ limit: the first to enter sets it and the last to leave restores what the user h
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  (loads scipy's BLAS before the pools are listed)
 from threadpoolctl import ThreadpoolController
@@ -16,6 +18,8 @@ from threadpoolctl import ThreadpoolController
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0
+_allowed = 1
+T = TypeVar("T")
 
 
 @cache
@@ -24,17 +28,42 @@ def _pools() -> ThreadpoolController:
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Limit BLAS to one thread. Safe to nest, and to enter from several threads."""
-    global _users
+def one_blas_thread() -> Iterator[int]:
+    """Limit BLAS to one thread. Safe to nest, and to enter from several threads.
+
+    Yields the number of threads that the user allows BLAS, which may be spent on days instead.
+    """
+    global _users, _allowed
     with _lock:
         if _users == 0:
+            _allowed = min((pool.num_threads for pool in _pools().lib_controllers), default=1)
             _limit.enter_context(_pools().limit(limits=1))
         _users += 1
     try:
-        yield
+        yield _allowed
     finally:
         with _lock:
             _users -= 1
             if _users == 0:
                 _limit.close()
+
+
+def consume(streams: Sequence[Iterable[T]], action: Callable[[T], None]) -> None:
+    """Act on every item, with a thread for each stream. A failure or Ctrl-C stops them all."""
+    stopped = threading.Event()
+
+    def follow(stream: Iterable[T]) -> None:
+        for item in stream:
+            if stopped.is_set():
+                return
+            action(item)
+
+    with ThreadPoolExecutor(len(streams)) as pool:
+        others = [pool.submit(follow, stream) for stream in streams[1:]]
+        try:
+            # Streams are waited for in order, so the failure that is raised is the earliest.
+            follow(streams[0])
+            for other in others:
+                other.result()
+        finally:
+            stopped.set()

@@ -5,6 +5,7 @@ column is divided by the root of its own number of errors. That keeps every vari
 every block positive semidefinite, whatever is missing.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -74,8 +75,12 @@ class Direct(Moments):
         self._weights, self._rows = weights, self._errors
         every = np.ones((days, length)) if weights is None else weights
         kinds = np.stack([every > 0, every, every**2], axis=-1)[:, None]
-        if (missing := np.isnan(self._errors)).any():
+        # Any NaN shows on the Gram matrix's diagonal, which saves a pass over complete samples.
+        if np.isnan(self._errors[..., -1]).any() or np.isnan(self.squares).any():
+            missing = np.isnan(self._errors)
             self._rows = np.where(missing, 0.0, self._errors)
+            for stale in ("gram", "squares"):
+                vars(self).pop(stale, None)
             by_column = ~missing @ kinds
             by_block = (~missing.all(axis=2, keepdims=True) @ kinds)[:, :, 0]
         else:
@@ -95,15 +100,18 @@ class Direct(Moments):
     def off_diagonal(self, a: int, b: int, u: Floats, v: Floats) -> Floats:
         """A product of two row sums less its diagonal, so no second Gram matrix is formed."""
         total = np.empty(u.shape[:2])
-        # Day by day, so that the powers are still in the cache when they are used.
-        for day, rows in enumerate(self._rows):
-            left = power(rows, a)
-            right = left if b == a else power(rows, b)
+        days, blocks, members, length = self._rows.shape
+        # A few blocks at a time, so that their powers are still in the cache when they are used.
+        step = max(2**16 // max(members * length, 1), 1)
+        for day, first in itertools.product(range(days), range(0, blocks, step)):
+            at = day, slice(first, first + step)
+            left = power(self._rows[at], a)
+            right = left if b == a else power(self._rows[at], b)
             if self._weights is not None:
                 left = left * self._weights[day]
-            sums = (u[day, :, None] @ left)[:, 0]
-            other = sums if right is left and v is u else (v[day, :, None] @ right)[:, 0]
-            total[day] = np.vecdot(sums, other) - np.vecdot(np.vecdot(left, right), u[day] * v[day])
+            sums = (u[at][:, None] @ left)[:, 0]
+            other = sums if right is left and v is u else (v[at][:, None] @ right)[:, 0]
+            total[at] = np.vecdot(sums, other) - np.vecdot(np.vecdot(left, right), u[at] * v[at])
         return total
 
     def window(self, day: int, block: int) -> tuple[Floats, Floats]:
@@ -159,6 +167,8 @@ class Sample:
 
 def power(values: Floats, exponent: int) -> Floats:
     """A small power by multiplication, which is many times faster than `**`. Do not write to it."""
+    if exponent == 2:
+        return np.square(values)
     return values if exponent == 1 else power(values, exponent - 1) * values
 
 

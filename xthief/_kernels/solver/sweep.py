@@ -16,6 +16,8 @@ from xthief._kernels.grid import Grid
 from xthief._kernels.solver.batch import Batch, Setting
 
 _LONGEST_RUN = 256
+_SHORTEST_STREAM = 16
+_MOST_ENTRIES = 2**23
 
 
 class Lags(NamedTuple):
@@ -31,7 +33,7 @@ def batch_width(entries: int, sample: int = 0) -> int:
     Enough to spread Python's overhead, and few enough to stay in the processor's cache.
     """
     if sample:
-        return int(np.clip(2**20 // (entries + sample), 1, 16))
+        return int(np.clip(2**21 // (entries + sample), 1, 16))
     return int(np.clip(2**18 // entries, 4 if entries < 2**21 else 1, 16))
 
 
@@ -122,15 +124,26 @@ class Sweep:
         history = Sampled(samples, np.maximum(stop - 1, 0), within.weights(slice(None), rows[::-1]))
         return history, batch_width(self.entries, samples[0].size)
 
-    def batches(self) -> Iterator[tuple[Batch, Ints]]:
-        """Each batch, with the days (run, k) that it covers. A short run repeats its last day."""
+    def streams(self, threads: int = 1) -> list[Iterator[tuple[Batch, Ints]]]:
+        """Cut the days into stretches of batches, which threads can take independently.
+
+        Each batch comes with the days (run, k) that it covers. A short run repeats its last day.
+        """
         trust = self.offered.astype(float)
         if self.trust is not None:
             trust *= self.trust.T[:, self.grid.index["expert"]]
         runs = self._runs(trust)
+        forecast = np.where(self.offered, self.forecast.T, 0.0)
+        # Each thread keeps a W and its sums of its own.
+        parts = min(threads, (len(runs) - 1) // _SHORTEST_STREAM, _MOST_ENTRIES // self.entries)
+        cuts = np.linspace(0, len(runs) - 1, max(parts, 1) + 1).astype(int)
+        return [
+            self._batches(runs[a : b + 1], forecast, trust) for a, b in itertools.pairwise(cuts)
+        ]
+
+    def _batches(self, runs: Ints, forecast: Floats, trust: Floats) -> Iterator[tuple[Batch, Ints]]:
         history, width = self._history(runs[:-1])
         setting = Setting(self.grid, history, self.min_periods, self.given)
-        forecast = np.where(self.offered, self.forecast.T, 0.0)
         for at in range(0, len(runs) - 1, width):
             first, stop = runs[:-1][at : at + width], runs[1:][at : at + width]
             days = np.minimum(first[:, None] + np.arange((stop - first).max()), stop[:, None] - 1)

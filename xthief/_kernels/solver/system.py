@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_solve, null_space, solve_triangular
-from scipy.linalg.lapack import dposv
 
 from xthief._kernels import Bools, Floats
 from xthief._kernels.grid import Grid
+from xthief._kernels.solver.lapack import cholesky, substitute
 from xthief._kernels.solver.whitening import Whitener
 
 # Below this pivot ratio the normal equations lose too many digits, as they do beside exact
@@ -113,14 +113,12 @@ def triangular(rows: Floats) -> Floats:
 def _least_squares(rows: Floats, m: int) -> tuple[Floats, Floats]:
     """Regress the last columns of each matrix on its first m."""
     normal = rows[..., :m].swapaxes(1, 2) @ rows
-    factor, solution = normal[:, :m, :m].copy(), normal[:, :m, m:].swapaxes(1, 2).copy()
-    failed = [
-        dposv(matrix, side, 1, 1, 1)[2]
-        for matrix, side in zip(factor.swapaxes(1, 2), solution.swapaxes(1, 2), strict=True)
-    ]
-    pivots, diagonal = np.einsum("...ii->...i", factor), np.einsum("...ii->...i", normal[:, :m, :m])
-    solution = solution.swapaxes(1, 2)
-    for day in np.flatnonzero(np.logical_or(failed, (pivots**2 < _STIFF * diagonal).any(axis=1))):
+    factor, solution = normal[:, :, :m].copy(), normal[:, :, m:].copy()
+    cholesky(factor)
+    stiff = factor.diagonal(0, 1, 2) ** 2 <= _STIFF * normal.diagonal(0, 1, 2)
+    substitute(factor, solution, transposed=True)
+    substitute(factor, solution, transposed=False)
+    for day in np.flatnonzero(stiff.any(axis=1)):
         upper = triangular(rows[day])
         factor[day], solution[day] = upper[:m, :m], solve_triangular(upper[:m, :m], upper[:m, m:])
     return factor, solution

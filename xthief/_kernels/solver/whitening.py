@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
-from scipy.linalg.lapack import dpotrf
 
 from xthief._kernels import Bools, Floats, Ints
 from xthief._kernels.covariance.blocks import Blocks
+from xthief._kernels.solver.lapack import cholesky, substitute
 
 # A column whose variance the others explain up to this fraction is a combination of them.
 _DEPENDENT = 1e-12
@@ -57,7 +56,7 @@ class Whitener:
             common[..., :m] = design[:, columns % targets]
             rows = np.einsum("...k,...->...k", common, gain, order="C")
             rows[..., m:] = values[:, columns] * gain[..., None]
-            _substitute(factor, rows, transposed=False)
+            substitute(factor, rows, transposed=True)
             parts.append(rows.reshape(days, columns.size, -1))
         if len(parts) == 1:
             return parts[0]
@@ -70,7 +69,7 @@ class Whitener:
         first = 0
         for columns, gain, factor in self._stacks:
             rows = whitened[:, first : first + columns.size].reshape(days, *columns.shape, k).copy()
-            _substitute(factor, rows, transposed=True)
+            substitute(factor, rows, transposed=False)
             result[:, columns] = rows * gain[..., None]
             first += columns.size
         return result
@@ -89,23 +88,6 @@ def _factor(matrix: Floats, diagonal: Floats, used: Bools) -> tuple[Floats, Bool
         factor.swapaxes(-1, -2)[~used] = 0
         diagonal = np.where(used, diagonal, 1)
     pivots = np.einsum("...ii->...i", factor)
-    if p == 1:
-        pivots[:] = np.sqrt(np.maximum(diagonal, 0))
-    else:
-        pivots[:] = diagonal
-        # Transposed, a block is in the column order in which LAPACK works in place.
-        for block in factor.reshape(-1, p, p).swapaxes(1, 2):
-            if failed := dpotrf(block, 1, 0, 1)[1]:
-                block[failed - 1, failed - 1] = 0
+    pivots[:] = diagonal
+    cholesky(factor)
     return factor, pivots**2 > _DEPENDENT * np.abs(diagonal)
-
-
-def _substitute(factor: Floats, rows: Floats, *, transposed: bool) -> None:
-    """Overwrite contiguous `rows` with L^-1 rows, or with L'^-1 rows."""
-    p, k = rows.shape[-2:]
-    if p == 1:
-        rows /= factor
-        return
-    lower, sides = factor.reshape(-1, p, p).swapaxes(1, 2), rows.reshape(-1, p, k).swapaxes(1, 2)
-    for triangle, side in zip(lower, sides, strict=True):
-        dtrsm(1.0, triangle, side, 1, 1, not transposed, 0, 1)

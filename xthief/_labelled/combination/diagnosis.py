@@ -136,10 +136,11 @@ class Diagnosis:
         reasons = [self.shortage(method, expert) for expert in pool if idle[expert]]
         return [f"An expert is left out. {reason}" for reason in reasons if reason]
 
-    def singular(self, method: Method, day: int, column: int) -> str:
-        """Name the expert at which W is singular."""
+    def singular(self, method: Method, columns: Ints) -> str:
+        """Name the first day and expert at which W is singular. `columns` is -1 on other days."""
+        day = np.argmax(columns >= 0)
         assert method.estimator is not None
-        name = show(self.experts[self.sweep.grid.index["expert"][column]])
+        name = show(self.experts[self.sweep.grid.index["expert"][columns[day]]])
         where = f"on day {show(self.days[day])}, at expert {name}"
         if arguments(method.estimator)["shrink"] == "custom" or not method.estimator.structure:
             return (

@@ -66,12 +66,12 @@ class _Fitter:
                 start, stop = np.array([first]), np.array([last + 1])
         local = replace(chunk, windows=chunk.windows._replace(start=start, stop=stop))
         sweep = plan.sweep(local, **arrays)
-        batch, _ = next(sweep.batches())
+        batch, _ = next(sweep.streams()[0])
         system, blocks = batch.system(self.chosen, None), batch.blocks(self.chosen, None)
 
         method, diagnosis = Method(self.chosen), Diagnosis(sweep, plan.experts, chunk.days)
         if system.singular[0] >= 0:
-            raise XthiefError(diagnosis.singular(method, 0, system.singular[0]))
+            raise XthiefError(diagnosis.singular(method, system.singular))
         if not system.determined[0]:
             raise XthiefError(diagnosis.no_result(method))
         idle = ~system.used.reshape(grid.experts, -1).max(axis=1)

@@ -1,7 +1,9 @@
 """Run methods on a problem, chunk by chunk."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +11,20 @@ import xarray as xr
 
 from xthief._errors import LostDaysWarning, XthiefError, show
 from xthief._kernels import Bools, Floats, Ints
+from xthief._kernels.covariance.shrinkage import Custom
+from xthief._kernels.solver.batch import Batch
 from xthief._kernels.solver.methods import Method, solve
+from xthief._kernels.solver.sweep import Sweep
+from xthief._kernels.threads import consume
 from xthief._labelled.combination.diagnosis import Diagnosis, lost_days
 from xthief._labelled.combination.limits import Enforcer
 from xthief._labelled.combination.plan import Plan
 from xthief._labelled.combination.problem import Problem
 from xthief._labelled.layout import Chunk, duration_of, map_days
+
+# Part of each batch runs in Python under the GIL, which limits what more threads can gain.
+_MOST_THREADS = 4
+_LARGE_BLOCK = 100
 
 
 class Tolerance(NamedTuple):
@@ -22,6 +32,16 @@ class Tolerance(NamedTuple):
 
     no_result: bool = False
     singular: bool = False
+
+
+class _Outcome(NamedTuple):
+    """What each method (first axis) gave on each day (second axis)."""
+
+    values: Floats
+    used: Bools
+    """The experts that took part."""
+    singular: Ints
+    """A column at which W was not positive definite, or -1."""
 
 
 @dataclass(frozen=True)
@@ -33,79 +53,85 @@ class _Kernel:
     reported: Any
 
     def __call__(self, chunk: Chunk, **arrays: Floats) -> Floats:
-        plan, grid = self.plan, self.plan.grid
+        plan, grid, count = self.plan, self.plan.grid, len(self.methods)
         limits = {name: arrays.pop(name) for name in ("lower", "upper", "fixed") if name in arrays}
         enforce = Enforcer(grid, plan.zones, chunk.days, **limits) if limits else None
         sweep = plan.sweep(chunk, **arrays)
         diagnosis = Diagnosis(sweep, plan.experts, chunk.days)
-        chunk.warnings += diagnosis.twins() + diagnosis.aggregation()
-
-        width = grid.experts if self.shares else grid.targets
-        result = np.empty((len(self.methods), len(chunk.days), width))
-        used = np.zeros((len(self.methods), grid.size), dtype=bool)
-        singular: dict[Hashable, str] = {}
-        for batch, days in sweep.batches():
-            for at, (label, method) in enumerate(self.methods.items()):
-                solution = solve(batch, method)
-                used[at] |= solution.used.any(axis=0)
-                if label not in singular and solution.singular.max() >= 0:
-                    run = int(solution.singular.argmax())
-                    singular[label] = diagnosis.singular(
-                        method, days[run, 0], solution.singular[run]
-                    )
-                    if not self.tolerate.singular:
-                        raise XthiefError(self._of(label) + singular[label])
-                if self.shares and method.estimator:
-                    result[at, days] = batch.system(method.estimator, method.pool).shares()[:, None]
-                    continue
-                result[at, days] = solution.values.swapaxes(1, 2)
-                if enforce and solution.factor is not None:
-                    _enforce(enforce, result[at], days, batch.summing, solution.factor)
-
-        chunk.warnings += [self._of(label) + reason for label, reason in singular.items()]
-        reported = np.isin(chunk.days, chunk.days if self.reported is None else self.reported)
-        self._explain(chunk, diagnosis, np.isnan(result).min(axis=2), used, singular, reported)
-        if not reported.any():
-            chunk.warnings.clear()
         shape = (grid.experts,) if self.shares else arrays["forecast"].shape[1:-1]
-        return result.swapaxes(1, 2).reshape(len(result), *shape, -1)
+        outcome = _Outcome(
+            np.empty((count, len(chunk.days), math.prod(shape))),
+            np.zeros((count, len(chunk.days), grid.experts), dtype=bool),
+            np.full((count, len(chunk.days)), -1),
+        )
+        streams = sweep.streams(min(chunk.threads, self._useful_threads(sweep)))
+        consume(streams, partial(self._solve, outcome, diagnosis, enforce))
+        self._explain(chunk, diagnosis, outcome)
+        return outcome.values.swapaxes(1, 2).reshape(count, *shape, -1)
+
+    def _useful_threads(self, sweep: Sweep) -> int:
+        """The user's function need not be safe for threads, and small blocks gain nothing."""
+        rules = [step.rule for method in self.methods.values() for step in method.estimators]
+        custom = any(rule and isinstance(rule.estimate, Custom) for rule in rules)
+        heavy = sweep.lags is not None or sweep.entries >= _LARGE_BLOCK * sweep.grid.size
+        return _MOST_THREADS if heavy and not custom else 1
+
+    def _solve(
+        self,
+        outcome: _Outcome,
+        diagnosis: Diagnosis,
+        enforce: Enforcer | None,
+        item: tuple[Batch, Ints],
+    ) -> None:
+        batch, days = item
+        for at, (label, method) in enumerate(self.methods.items()):
+            solution, values = solve(batch, method), outcome.values[at]
+            used = solution.used.reshape(len(days), 1, len(self.plan.experts), -1).any(axis=-1)
+            outcome.used[at, days], outcome.singular[at, days] = used, solution.singular[:, None]
+            if not self.tolerate.singular and solution.singular.max() >= 0:
+                raise XthiefError(
+                    self._of(label) + diagnosis.singular(method, outcome.singular[at])
+                )
+            if self.shares and method.estimator:
+                values[days] = batch.system(method.estimator, method.pool).shares()[:, None]
+                continue
+            values[days] = solution.values.swapaxes(1, 2)
+            if enforce and solution.factor is not None:
+                _enforce(enforce, values, days, batch.summing, solution.factor)
 
     def _of(self, label: Hashable) -> str:
         return f"{show(label)}: " if len(self.methods) > 1 else ""
 
-    def _explain(
-        self,
-        chunk: Chunk,
-        diagnosis: Diagnosis,
-        empty: Bools,
-        used: Bools,
-        skip: Any,
-        reported: Bools,
-    ) -> None:
+    def _explain(self, chunk: Chunk, diagnosis: Diagnosis, outcome: _Outcome) -> None:
         """Report the days and experts that were lost, except while the first errors accrue."""
-        plan, sweep = self.plan, diagnosis.sweep
-        offered = sweep.offered.any(axis=0).reshape(plan.grid.experts, -1).any(axis=1)
+        plan, notes = self.plan, diagnosis.twins() + diagnosis.aggregation()
+        reported = np.isin(chunk.days, chunk.days if self.reported is None else self.reported)
+        offered = diagnosis.sweep.offered.reshape(len(chunk.days), len(plan.experts), -1).any(
+            (0, 2)
+        )
         lost, failures = {}, []
-        for at, (label, method) in enumerate(self.methods.items()):
-            if label in skip or not (method.estimator or (method.average and method.average.rule)):
-                continue
-            if empty[at].all():
+        for (label, method), values, used, singular in zip(
+            self.methods.items(), *outcome, strict=True
+        ):
+            empty = np.isnan(values).min(axis=1)
+            hopeless = empty.all() and (
+                chunk.all_days or plan.longest_window < diagnosis.days_needed(method)
+            )
+            if singular.max() >= 0:
+                notes.append(self._of(label) + diagnosis.singular(method, singular))
+            elif not (method.estimator or (method.average and method.average.rule)):
+                continue  # An expert, or a plain average, has its gaps as they came.
+            elif hopeless:
                 failures.append(self._of(label) + diagnosis.no_result(method))
-                if plan.longest_window < diagnosis.days_needed(method) or chunk.all_days:
-                    if not self.tolerate.no_result or len(failures) == len(self.methods):
-                        chunk.failure = failures[0]
-                    chunk.warnings.append(failures[-1])
-                    continue
-            if (
-                days := reported
-                & empty[at]
-                & ~diagnosis.warming_up(method, empty[at], chunk.skipped)
-            ).any():
-                lost[label] = days
-            if chunk.days[-1] == plan.last_day:
-                idle = offered & ~used[at].reshape(plan.grid.experts, -1).any(axis=1)
-                chunk.warnings += diagnosis.left_out(method, idle)
-        if lost:
+            else:
+                lost[label] = reported & empty & ~diagnosis.warming_up(method, empty, chunk.skipped)
+                if chunk.days[-1] == plan.last_day:
+                    notes += diagnosis.left_out(method, offered & ~used.any(axis=0))
+        if failures and (not self.tolerate.no_result or len(failures) == len(self.methods)):
+            chunk.failure = failures[0]
+        if reported.any():
+            chunk.warnings += notes + failures
+        if lost := {label: days for label, days in lost.items() if days.any()}:
             names = [str(label) for label in lost] if len(self.methods) > 1 else []
             days = np.any(list(lost.values()), axis=0)
             chunk.warnings.append(LostDaysWarning(lost_days(chunk.days[days], names)))

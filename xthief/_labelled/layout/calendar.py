@@ -90,7 +90,8 @@ def ordinals(*indexes: pd.Index) -> tuple[Ints, ...]:
     labels = indexes[0].append(list(indexes[1:])).unique().sort_values()
     numbers = _numbers(labels)
     if isinstance(labels, pd.DatetimeIndex) and len(indexes) > 1:
-        times = [set((index - index.normalize()).unique()) for index in indexes if len(index)]
+        stamps = [index.to_numpy() for index in indexes if len(index)]
+        times = [set(np.unique(own - own.astype("datetime64[D]"))) for own in stamps]
         if all(len(own) == 1 for own in times) and len(set.union(*times)) > 1:
             raise XthiefError(
                 f"The days differ in their time of day: {listing(i[0] for i in indexes)}. "

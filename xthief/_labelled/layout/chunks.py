@@ -7,7 +7,7 @@ bounded by chunk plus window, tasks grow linearly with the days, and no task wai
 import itertools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -40,6 +40,8 @@ class Chunk:
     """Whether it has all the days of the job."""
     index: tuple[int, ...] = ()
     """Its place along each dimension that is broadcast over."""
+    threads: int = 1
+    """How many threads it may use. Under dask that is one."""
     warnings: list[str | XthiefWarning] = field(default_factory=list)
     """Append here to warn. The same message from several zones is given once."""
     failure: str | None = None
@@ -100,8 +102,9 @@ def map_days(
         output=tuple(output.values()),
         days=first["day"].values,
         windows=windows,
+        lazy=any(variable.chunks is not None for variable in variables),
     )
-    if all(variable.chunks is None for variable in variables):
+    if not job.lazy:
         size = math.prod((*outer.values(), *job.output, len(job.days)))
         check_memory(size, "The result", "Ask for less, or compute it lazily with .chunk(day=...).")
         task = job.task(slice(0, len(job.days)), slice(0, len(windows.past)), (0,) * len(outer))
@@ -119,12 +122,13 @@ class _Job:
     output: tuple[int, ...]
     days: Any
     windows: Windows
+    lazy: bool
 
     def task(self, days: slice, rows: slice, corner: tuple[int, ...]) -> Callable[..., Floats]:
         """The function that computes some days. It carries the calendar of those days alone."""
         start, stop, today, past = self.windows
         local = Windows(start[days] - rows.start, stop[days] - rows.start, today[days], past[rows])
-        part = _Job(self.kernel, self.names, self.labels, self.output, self.days[days], local)
+        part = replace(self, days=self.days[days], windows=local)
         return partial(part.run, rows.start, corner, len(part.days) == len(self.days))
 
     def run(
@@ -143,7 +147,8 @@ class _Job:
             chunk = chunks[place] = Chunk(self.days, self.windows, skipped, all_days, index)
             inputs = {name: block[at] for name, block in zip(self.names, blocks, strict=True)}
             try:
-                with one_blas_thread():
+                with one_blas_thread() as threads:
+                    chunk.threads = 1 if self.lazy else threads
                     result[at] = self.kernel(chunk, **inputs)
             except XthiefError as error:
                 error.args = (f"{place}{error}",)

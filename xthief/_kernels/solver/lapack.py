@@ -1,0 +1,66 @@
+"""Cholesky and triangular solves on stacks of matrices, in place and without the GIL.
+
+numpy has no triangular solve, and the wrappers in `scipy.linalg.lapack` hold the GIL, so dask's
+threads would take turns. These are the same routines, called through the function pointers that
+scipy publishes for Cython. LAPACK reads our row-major matrices as their transposes.
+"""
+
+import ctypes
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from xthief._kernels import Floats
+
+
+def _routine(module: ModuleType, name: str) -> tuple[Callable[..., None], Any]:
+    """A routine whose arguments are all pointers, and the type of its integers."""
+    capsule, api, text = module.__pyx_capi__[name], ctypes.pythonapi, ctypes.c_char_p
+    signature = ctypes.PYFUNCTYPE(text, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, text)
+    address = pointer(("PyCapsule_GetPointer", api))(capsule, signature)
+    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * signature.count(b"*"))
+    return prototype(address), ctypes.c_int64 if b"64" in signature else ctypes.c_int
+
+
+_potrf, _Integer = _routine(cython_lapack, "dpotrf")
+_trsm, _ = _routine(cython_blas, "dtrsm")
+
+
+def _addresses(stack: Floats) -> range:
+    assert stack.dtype == np.float64
+    assert stack.flags.c_contiguous
+    first = stack.ctypes.data
+    return range(first, first + stack.nbytes, 8 * stack.shape[-2] * stack.shape[-1])
+
+
+def cholesky(stack: Floats) -> None:
+    """Overwrite the upper triangle of each matrix with R, where R'R is the matrix.
+
+    Where a matrix is not positive definite, the pivot that fails is set to zero.
+    """
+    if (p := stack.shape[-1]) == 1:
+        np.sqrt(np.maximum(stack, 0), out=stack)
+        return
+    failed = _Integer()
+    size, status = ctypes.byref(_Integer(p)), ctypes.byref(failed)
+    for at, matrix in enumerate(_addresses(stack)):
+        _potrf(b"L", size, matrix, size, status)
+        if failed:
+            stack.reshape(-1, p, p)[at, failed.value - 1, failed.value - 1] = 0
+
+
+def substitute(factors: Floats, sides: Floats, *, transposed: bool) -> None:
+    """Overwrite each p x k matrix of `sides` with R^-1 times it, or with R'^-1 times it."""
+    p, k = sides.shape[-2:]
+    assert factors.shape == (*sides.shape[:-1], p)
+    if p == 1:
+        sides /= factors
+        return
+    size, count, one = map(ctypes.byref, (_Integer(p), _Integer(k), ctypes.c_double(1)))
+    mode = b"T" if transposed else b"N"
+    for factor, side in zip(_addresses(factors), _addresses(sides), strict=True):
+        _trsm(b"R", b"L", mode, b"N", count, size, one, factor, size, side, count)
