@@ -4,7 +4,7 @@
 
 xthief runs through the accessor on all days, with the threading that it finds. The loop runs on
 one BLAS thread, on the first days only, since each of its days costs the same. Each time is the
-best of several runs. `mint` needs the extra `benchmark`.
+best of three runs, or of as many as fit in 12 seconds. `mint` needs the extra `benchmark`.
 """
 
 import sys
@@ -23,6 +23,7 @@ from threadpoolctl import threadpool_limits
 import xthief
 
 WINDOW, DAYS = 1092, 1461
+SECONDS = 12
 STRUCTURES = {"": "full", "be": "by_expert", "bn": "by_node"}
 
 
@@ -48,7 +49,8 @@ def race(
     """Print both times for a day and their ratio, and return ours."""
     # Taking turns gives both the same share of whatever else the machine is doing.
     own = other = np.inf
-    for _ in range(3):
+    rounds, start = 0, time.perf_counter()
+    while (rounds := rounds + 1) <= 3 or time.perf_counter() < start + SECONDS:
         elapsed, result = best(ours, 1)
         own = min(own, elapsed / result.sizes["day"])
         with threadpool_limits(1):

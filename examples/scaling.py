@@ -33,7 +33,7 @@ def growth() -> None:
     print(f"2 zones: {few:.2f} s. Ten times the zones: {many / few:.1f} times as long.")
 
 
-def workers(zones: int = 80) -> None:
+def workers(zones: int = 48) -> None:
     """One worker process against two."""
     times = []
     for count in (1, 2):

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 
+import cloudpickle
 import dask
 import numpy as np
 import pytest
@@ -70,6 +71,25 @@ def test_tasks_grow_linearly(window):
         for days in (400, 4000)
     ]
     assert tasks[1] <= 10.5 * tasks[0]
+
+
+def test_the_graph_holds_no_copy_of_the_calendar_for_each_zone():
+    def size(zones):
+        lazy = toy_panel(1000).thief.pack().chunk().expand_dims(zone=zones).chunk(zone=1)
+        return len(cloudpickle.dumps(dict(lazy.thief.combine().data.dask)))
+
+    assert size(20) - size(1) < 19 * 12 * 1000 * 8 / 2
+
+
+def test_threads_give_the_same_result():
+    panel = toy_panel(80, 24, "AB")
+    with threadpool_limits(1):
+        expected = panel.thief.combine(structure="full", window=30, bounds=(35, None))
+    with threadpool_limits(3):
+        assert_close(panel.thief.combine(structure="full", window=30, bounds=(35, None)), expected)
+        fixed = xr.DataArray(0.0, {"level": 24, "day": panel.day[70]})
+        with pytest.raises(XthiefError, match="2024-03-11 are infeasible"):
+            panel.thief.combine(structure="full", bounds=(35, None), fixed=fixed)
 
 
 def test_blas_runs_on_one_thread_and_is_restored(panel):

@@ -139,7 +139,7 @@ def test_a_full_covariance_that_is_too_large_is_left_out(panel, monkeypatch):
     [
         (lambda p: p.drop_vars("observed"), {}, '"observed"'),
         (lambda p: p, {"start": "2031"}, "run from 2024-01-01 to 2024-03-30"),
-        (lambda p: p, {"start": "02/03/2024"}, "Write the bounds in that form"),
+        (lambda p: p, {"start": "02/03/2024"}, "Write days in that form"),
         (lambda p: p, {"start": "2024-03", "end": "2024-02"}, "no day from 2024-03 to 2024-02"),
         (lambda p: p, {"end": "2024-01-05"}, "too few errors"),
         (lambda p: p.assign(observed=p.observed[..., :40]), {"start": "2024-03"}, "No day of the"),

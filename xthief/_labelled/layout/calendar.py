@@ -52,8 +52,8 @@ def on_days(array: Labelled, days: Any) -> Labelled:
         first, last = array.indexes["day"][[0, -1]]
         asked = f"on {show(days)}"
         if isinstance(days, slice):
-            start, stop = ("any" if day is None else show(day) for day in (days.start, days.stop))
-            asked = f"from {start} to {stop}"
+            start = "the start" if days.start is None else days.start
+            asked = f"from {start} to {'the end' if days.stop is None else days.stop}"
         raise XthiefError(
             f"There is no day {asked}. The forecasts run from {show(first)} to {show(last)}. "
             "Write days in that form."

@@ -79,10 +79,9 @@ def map_days(
         for dim, size in array.sizes.items()
         if dim not in (*core, "day")
     }
+    # A dimension that an array lacks gets length 1, so that no graph holds a copy for each zone.
     variables = [
-        array.variable.set_dims(
-            {**outer, **{dim: array.sizes[dim] for dim in (*core, "day") if dim in array.dims}}
-        )
+        array.variable.set_dims([*outer, *(dim for dim in (*core, "day") if dim in array.dims)])
         for array in arrays.values()
     ]
     dims = (*outer, *output, "day")
@@ -135,7 +134,8 @@ class _Job:
         self, skipped: int, corner: tuple[int, ...], all_days: bool, alone: bool, *blocks: Any
     ) -> Floats:
         """Loop the kernel over the broadcast dimensions of one block."""
-        shape = blocks[0].shape[: len(corner)]
+        shape = np.broadcast_shapes(*(block.shape[: len(corner)] for block in blocks))
+        blocks = tuple(np.broadcast_to(b, (*shape, *b.shape[len(shape) :])) for b in blocks)
         result = np.empty((*shape, *self.output, len(self.days)))
         chunks: dict[str, Chunk] = {}
         for at in np.ndindex(*shape):
@@ -203,7 +203,10 @@ def _graph(job: _Job, today: list[xr.Variable], past: list[xr.Variable]) -> Any:
     from dask.highlevelgraph import HighLevelGraph
 
     lazy = [variable for variable in (*today, *past) if variable.chunks is not None]
-    outer = {dim: max((v.chunksizes[dim] for v in lazy), key=len) for dim in job.labels}
+    outer = {
+        dim: max([(len(labels),), *(v.chunksizes[dim] for v in lazy)], key=len)
+        for dim, labels in job.labels.items()
+    }
     start, stop = job.windows.start, job.windows.stop
     row_chunks = _day_chunks(past[0], outer, _PAST_CHUNK) if past else ()
     row_edges = _edges(row_chunks)
@@ -215,12 +218,13 @@ def _graph(job: _Job, today: list[xr.Variable], past: list[xr.Variable]) -> Any:
     day_chunks = tuple(np.diff(day_edges).tolist())
 
     def as_dask(variable: xr.Variable, days: tuple[int, ...]) -> Any:
-        chunks = {**outer, "day": days}
+        chunks = {**{dim: outer[dim] for dim in outer if variable.sizes[dim] > 1}, "day": days}
         return variable.chunk({dim: chunks.get(dim, -1) for dim in variable.dims}).data
 
     def key(array: Any, block: tuple[int, ...], last: int) -> tuple[Any, ...]:
-        inner = [0] * (array.ndim - len(block))
-        return (array.name, *block, *inner[:-1], *[last] * bool(inner))
+        index = [*block, *[0] * array.ndim][: array.ndim - 1]
+        counts = zip([*index, last], array.numblocks, strict=True)
+        return (array.name, *(i if count > 1 else 0 for i, count in counts))
 
     now = [as_dask(variable, day_chunks) for variable in today]
     then = [as_dask(variable, row_chunks) for variable in past]
@@ -237,7 +241,7 @@ def _graph(job: _Job, today: list[xr.Variable], past: list[xr.Variable]) -> Any:
             corner = tuple(edges[i] for edges, i in zip(outer_edges, block, strict=True))
             layer[(name, *block, *[0] * len(job.output), j)] = (
                 partial(_with_past, job.task(slice(a, b), rows, corner), len(blocks) == 1, cut),
-                [key(x, block, j * ("day" in v.dims)) for x, v in zip(now, today, strict=True)],
+                [key(x, block, j) for x in now],
                 [[key(x, block, i) for i in range(low, high)] for x in then],
             )
     graph = HighLevelGraph.from_collections(name, layer, dependencies=[*now, *then])

@@ -1,16 +1,14 @@
 """Compute every method of a study, and the intervals around the combinations."""
 
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import pandas as pd
 import xarray as xr
 
-from xthief._errors import XthiefError, listing, show, warn
+from xthief._errors import XthiefError, listing, warn
 from xthief._labelled import combination, evaluation
 from xthief._labelled.combination.problem import forecast_of, with_experts
-from xthief._labelled.layout import canonical, observed_like, stamp
+from xthief._labelled.layout import canonical, observed_like, on_days, stamp
 from xthief._labelled.study.lineup import ADAPTIVE, COMBINATIONS, REFERENCE, Lineup
 from xthief._labelled.study.results import Study, assess
 from xthief._labelled.uncertainty import quantiles, sample
@@ -45,7 +43,7 @@ def conduct(
     ).compute()
     observed = observed_like(panel["observed"], forecast).compute()
     lineup = Lineup.of(list(forecast.indexes["expert"]))
-    period = _period(forecast.indexes["day"], start, end)
+    period = slice(*on_days(forecast, slice(start, end)).indexes["day"][[0, -1]])
 
     lazy, errors = forecast.chunk(day=_CHUNK_DAYS), panel.get("errors")
     settings = {"window": window, "gap": gap, "refit": refit}
@@ -97,27 +95,6 @@ def _affordable(lineup: Lineup, forecast: xr.DataArray) -> list[str]:
 
 def _source(errors: xr.DataArray | None) -> str:
     return "realised" if errors is None else "in-sample" if "lag" in errors.dims else "given"
-
-
-def _period(days: pd.Index, start: str | None, end: str | None) -> slice:
-    """The first and the last day of the test period, from bounds as a person types them."""
-    span = f"The forecasts run from {show(days[0])} to {show(days[-1])}."
-    bounds: list[Any] = [start, end]
-    try:
-        if pd.api.types.is_numeric_dtype(days):
-            bounds = [None if bound is None else float(bound) for bound in bounds]
-        # Which of 03/04/2024 is the month would be a guess.
-        elif hasattr(days, "month") and not all(re.match(r"\d{4}", b) for b in bounds if b):
-            raise ValueError
-        chosen = days[days.slice_indexer(*bounds)]
-    except (KeyError, TypeError, ValueError):
-        chosen = days[:0]
-    if chosen.empty:
-        raise XthiefError(
-            f"There is no day from {start or 'the start'} to {end or 'the end'}. {span} "
-            "Write the bounds in that form."
-        )
-    return slice(chosen[0], chosen[-1])
 
 
 class _Intervals(NamedTuple):
