@@ -1,14 +1,21 @@
 """The honest plain loop that the benchmark measures xthief against.
 
 For each day: estimate the blocks from the window, assemble the dense W, and solve.
+Run as a script, it times the loop on the arrays in a folder.
 """
 
-from collections.abc import Callable, Iterable
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 Array = NDArray[np.float64]
+WINDOW = 1092
+INPUTS = ("summing", "forecasts", "errors", "starts")
 
 
 def linear(errors: Array) -> Array:
@@ -60,12 +67,25 @@ def estimator(label: str, experts: int, nodes: int) -> Callable[[Array], Array]:
     return estimate
 
 
-def loop(label: str, summing: Array, forecasts: Array, windows: Iterable[Array]) -> Array:
-    """Combine the forecasts (day, column), each with its own window of errors."""
+def loop(
+    label: str, summing: Array, forecasts: Array, errors: Array, starts: NDArray[np.int64]
+) -> Array:
+    """Combine the forecasts (day, column), each with the window of errors from its start."""
     experts = forecasts.shape[1] // len(summing)
     estimate, design = estimator(label, experts, len(summing)), np.tile(summing, (experts, 1))
     results = []
-    for forecast, window in zip(forecasts, windows, strict=True):
-        weighted = np.linalg.solve(estimate(window), design)
+    for forecast, start in zip(forecasts, starts, strict=True):
+        weighted = np.linalg.solve(estimate(errors[start : start + WINDOW]), design)
         results.append(summing @ np.linalg.solve(design.T @ weighted, weighted.T @ forecast))
     return np.array(results)
+
+
+if __name__ == "__main__":
+    arrays = [np.load(Path(sys.argv[2], f"{name}.npy")) for name in INPUTS]
+    times = []
+    with threadpool_limits(1):
+        for _ in range(3):
+            start = time.perf_counter()
+            loop(sys.argv[1], *arrays)
+            times.append(time.perf_counter() - start)
+    print(1e3 * min(times) / len(arrays[1]))

@@ -7,22 +7,25 @@ one BLAS thread, on the first days only, since each of its days costs the same. 
 best of three runs, or of as many as fit in 12 seconds. `mint` needs the extra `benchmark`.
 """
 
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from baselines import Array, loop
+from baselines import INPUTS, WINDOW, Array, loop
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 from threadpoolctl import threadpool_limits
 
 import xthief
 
-WINDOW, DAYS = 1092, 1461
+DAYS = 1461
 SECONDS = 12
 STRUCTURES = {"": "full", "be": "by_expert", "bn": "by_node"}
 
@@ -64,24 +67,41 @@ def race(
     return own
 
 
+def race_loop(
+    name: str, ours: Callable[[], xr.DataArray], label: str, *arrays: Array, alone: bool
+) -> float:
+    """Race the plain loop in this process and, if `alone`, as a script of its own.
+
+    Here the C library has learnt to keep large blocks of memory. In a new process it gives the
+    loop's temporary arrays back to the system every day, which makes the same loop slower.
+    """
+    own = race(name, ours, partial(loop, label, *arrays))
+    if alone:
+        with tempfile.TemporaryDirectory() as folder:
+            for key, array in zip(INPUTS, arrays, strict=True):
+                np.save(Path(folder, key), array)
+            script = Path(__file__).with_name("baselines.py")
+            other = float(subprocess.check_output([sys.executable, script, label, folder]))
+        print(f"{'  the loop as a script of its own':44}{other:10.3f}{other / own:8.1f}x")
+    return own
+
+
 def rolled(m: int, label: str, looped: int, days: int = DAYS) -> float:
     """Race one estimator on rolling realised errors."""
     panel = xthief.simulate(WINDOW + days, length=m)
-    forecasts, errors = rows(panel["forecast"]), rows(panel["forecast"] - panel["observed"])
     rule, _, blocks = label.partition("_")
     options = (
         {"structure": "wls"} if rule == "wls" else {"structure": STRUCTURES[blocks], "shrink": rule}
     )
-    return race(
+    return race_loop(
         f"m = {m}, rolling, {label}",
         partial(panel.thief.combine, window=WINDOW, days=slice(panel.day[WINDOW], None), **options),
-        partial(
-            loop,
-            label,
-            xthief.hierarchy(m)["summing_matrix"].values,
-            forecasts[WINDOW : WINDOW + looped],
-            [errors[day : day + WINDOW] for day in range(looped)],
-        ),
+        label,
+        xthief.hierarchy(m)["summing_matrix"].values,
+        rows(panel["forecast"])[WINDOW : WINDOW + looped],
+        rows(panel["forecast"] - panel["observed"]),
+        np.arange(looped),
+        alone=label == "shr_be",
     )
 
 
@@ -108,7 +128,7 @@ def rolling() -> None:
         print(f"  its floor is {least:.3f} ms, so it takes {own / least:.1f} times that")
 
 
-def lag(days: int = 100) -> None:
+def lag(days: int = 200) -> None:
     """A separate sample of errors for each day, in both layouts."""
     panel = xthief.simulate(WINDOW + days).thief.pack()
     errors = panel["forecast"] - panel["observed"]
@@ -118,18 +138,13 @@ def lag(days: int = 100) -> None:
     ]
     samples = samples * np.random.default_rng(0).uniform(0.9, 1.1, samples.shape)
     lagged = forecast.expand_dims(lag=np.arange(1, WINDOW + 1), axis=-1).copy(data=samples.copy())
-    windows = [
-        np.ascontiguousarray(samples[:, :, day].reshape(-1, WINDOW).T) for day in range(days)
-    ]
-    plain = partial(
-        loop, "shr_be", xthief.hierarchy(24)["summing_matrix"].values, rows(forecast), windows
-    )
-    race("m = 24, lag, packed", partial(forecast.thief.combine, lagged), plain)
-    race(
-        "m = 24, lag, padded",
-        partial(forecast.thief.unpack().thief.combine, lagged.thief.unpack()),
-        plain,
-    )
+    stacked = np.ascontiguousarray(samples.reshape(-1, days * WINDOW).T)
+    summing = xthief.hierarchy(24)["summing_matrix"].values
+    for layout in ("pack", "unpack"):
+        given = [getattr(array.thief, layout)() for array in (forecast, lagged)]
+        arrays = summing, rows(forecast), stacked, WINDOW * np.arange(days)
+        ours = partial(given[0].thief.combine, given[1])
+        race_loop(f"m = 24, lag, {layout}ed", ours, "shr_be", *arrays, alone=True)
 
 
 def mint(looped: int = 200) -> None:

@@ -37,8 +37,8 @@ def parameters(name, function):
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
         default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
         if parameter.kind is parameter.VAR_KEYWORD:
-            options = parameter.annotation.__args__[0].__annotations__
-            yield from (f"{name} {option}" for option in options)
+            for options in getattr(parameter.annotation, "__args__", ()):
+                yield from (f"{name} {option}" for option in options.__annotations__)
             continue
         yield f"{name} {parameter.name}{default}"
         if parameter.kind is not parameter.KEYWORD_ONLY:

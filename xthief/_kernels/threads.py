@@ -15,6 +15,8 @@ from typing import TypeVar
 import scipy.linalg  # noqa: F401  (loads scipy's BLAS before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
+from xthief._kernels.scratch import recycling
+
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0
@@ -53,10 +55,11 @@ def consume(streams: Sequence[Iterable[T]], action: Callable[[T], None]) -> None
     stopped = threading.Event()
 
     def follow(stream: Iterable[T]) -> None:
-        for item in stream:
-            if stopped.is_set():
-                return
-            action(item)
+        with recycling():
+            for item in stream:
+                if stopped.is_set():
+                    return
+                action(item)
 
     with ThreadPoolExecutor(len(streams)) as pool:
         others = [pool.submit(follow, stream) for stream in streams[1:]]

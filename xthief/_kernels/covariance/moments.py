@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xthief._kernels import Bools, Floats, Ints
+from xthief._kernels.scratch import matmul, scratch
 
 
 class Tally(NamedTuple):
@@ -95,7 +96,7 @@ class Direct(Moments):
         """E'E."""
         rows = self._rows
         rows = rows if self._weights is None else rows * np.sqrt(self._weights)[:, None, None]
-        return rows @ rows.swapaxes(-1, -2)
+        return matmul(rows, rows.swapaxes(-1, -2))
 
     def off_diagonal(self, a: int, b: int, u: Floats, v: Floats) -> Floats:
         """A product of two row sums less its diagonal, so no second Gram matrix is formed."""
@@ -149,7 +150,9 @@ class Sample:
     @cached_property
     def covariance(self) -> Floats:
         """The uncentred sample covariance, E'E / N."""
-        return self.moments.gram * outer(self.scale)
+        covariance = outer(self.scale)
+        covariance *= self.moments.gram
+        return covariance
 
     @cached_property
     def spectrum(self) -> tuple[Floats, Floats]:
@@ -168,7 +171,7 @@ class Sample:
 def power(values: Floats, exponent: int) -> Floats:
     """A small power by multiplication, which is many times faster than `**`. Do not write to it."""
     if exponent == 2:
-        return np.square(values)
+        return np.square(values, out=scratch(*values.shape))
     return values if exponent == 1 else power(values, exponent - 1) * values
 
 
@@ -179,4 +182,5 @@ def divide(above: Floats | Bools | float, below: Floats) -> Floats:
 
 def outer(vectors: Floats) -> Floats:
     """The outer product of each vector with itself."""
-    return vectors[..., :, None] * vectors[..., None, :]
+    out = scratch(*vectors.shape, vectors.shape[-1])
+    return np.multiply(vectors[..., :, None], vectors[..., None, :], out=out)

@@ -14,6 +14,7 @@ import numpy as np
 
 from xthief._kernels import Bools, Floats, Ints
 from xthief._kernels.covariance.moments import Moments, Tally, divide, power
+from xthief._kernels.scratch import matmul, scratch
 
 _FAN_OUT = 4
 
@@ -54,12 +55,12 @@ class _Branch:
         """The weighted sum of e_i^a e_j^b, of shape (block, member, member)."""
         if (a, b) not in self._products:
             schedule, rows = self.schedule, _beyond(self.parent, self.start, self.stop)
-            values = self.values[rows].swapaxes(0, 1)
+            values = _take(self.values, rows).swapaxes(0, 1)
             left = power(values, a)
             right = left if b == a else power(values, b)
             if schedule.halflife is not None:
                 left = left * schedule.fade(rows, self.stop)[:, None]
-            product = left.swapaxes(1, 2) @ right
+            product = matmul(left.swapaxes(1, 2), right)
             if (parent := self.parent) is not None:
                 inherited = parent.product(a, b)
                 if schedule.halflife is not None:
@@ -67,6 +68,10 @@ class _Branch:
                 product += inherited
             self._products[a, b] = product
         return self._products[a, b]
+
+
+def _take(values: Floats, rows: Ints) -> Floats:
+    return values.take(rows, 0, scratch(*rows.shape, *values.shape[1:]), mode="wrap")
 
 
 def _beyond(branch: _Branch | None, start: int, stop: int) -> Ints:
@@ -157,16 +162,18 @@ class _Leaves(Moments):
         first, stop = self._rows.searchsorted([self._start, self._stop])
         place = first[:, None] + np.arange((stop - first).max())
         rows = np.append(self._rows, -1)[np.where(place < stop[:, None], place, -1)]
-        right = self._source.values[rows].swapaxes(1, 2)
-        if self._source.schedule.halflife is None:
-            # On one buffer numpy would call syrk, which is slower for so few rows.
-            left = right.copy(order="K")
-        else:
-            left = right * self._source.schedule.fade(rows, self._stop[:, None])[:, None, :, None]
-        gram = left.swapaxes(2, 3) @ right
+        # Two copies, since on one numpy would call syrk, which is slower for so few rows.
+        left, right = _take(self._source.values, rows), _take(self._source.values, rows)
+        if self._source.schedule.halflife is not None:
+            left *= self._source.schedule.fade(rows, self._stop[:, None])[..., None, None]
+        gram = matmul(left.transpose(0, 2, 3, 1), right.swapaxes(1, 2))
         if self._branch is not None:
             shared = self._branch.product(1, 1)
-            gram += shared if self._fading is None else shared * self._fading[:, None, None, None]
+            if self._fading is not None:
+                shared = np.multiply(
+                    shared, self._fading[:, None, None, None], scratch(*gram.shape)
+                )
+            gram += shared
         return gram
 
     def off_diagonal(self, a: int, b: int, u: Floats, v: Floats) -> Floats:

@@ -11,7 +11,8 @@ import numpy as np
 
 from xthief._errors import XthiefError
 from xthief._kernels import Bools, Floats
-from xthief._kernels.covariance.moments import Sample, divide, outer
+from xthief._kernels.covariance.moments import Sample, divide, outer, power
+from xthief._kernels.scratch import matmul
 
 # A little of the diagonal keeps a block definite when every day has the same errors.
 _LEAST_INTENSITY = 1e-8
@@ -62,7 +63,7 @@ def linear(sample: Sample) -> Estimate:
     """
     moments = sample.moments
     inverse = divide(sample.active, moments.squares)
-    r2 = np.vecdot((np.square(moments.gram) @ inverse[..., None])[..., 0], inverse)
+    r2 = np.vecdot((power(moments.gram, 2) @ inverse[..., None])[..., 0], inverse)
     r2 -= sample.active.sum(axis=-1)
     fourth = moments.tally.total * moments.off_diagonal(2, 2, inverse, inverse)
     below = (sample.size - 1) * r2
@@ -130,7 +131,7 @@ def _inverted(sample: Sample) -> _Inverted:
 
 def _with_eigenvalues(sample: Sample, delta: Floats) -> Estimate:
     vectors = sample.spectrum[1] * np.sqrt(delta)[..., None, :]
-    return Estimate.of(vectors @ vectors.swapaxes(-1, -2))
+    return Estimate.of(matmul(vectors, vectors.swapaxes(-1, -2)))
 
 
 def lis(sample: Sample) -> Estimate:

@@ -6,6 +6,7 @@ import numpy as np
 
 from xthief._kernels import Bools, Floats, Ints
 from xthief._kernels.covariance.blocks import Blocks
+from xthief._kernels.scratch import scratch
 from xthief._kernels.solver.lapack import cholesky, substitute
 
 # A column whose variance the others explain up to this fraction is a combination of them.
@@ -54,7 +55,8 @@ class Whitener:
         for columns, gain, factor in self._stacks:
             common = np.zeros((len(design), *columns.shape, m + values.shape[-1]))
             common[..., :m] = design[:, columns % targets]
-            rows = np.einsum("...k,...->...k", common, gain, order="C")
+            rows = scratch(days, *common.shape[1:])
+            np.einsum("...k,...->...k", common, gain, out=rows)
             rows[..., m:] = values[:, columns] * gain[..., None]
             substitute(factor, rows, transposed=True)
             parts.append(rows.reshape(days, columns.size, -1))
@@ -81,7 +83,7 @@ def _factor(matrix: Floats, diagonal: Floats, used: Bools) -> tuple[Floats, Bool
     A column out of use becomes a column of the identity.
     """
     p = used.shape[-1]
-    factor = np.empty((*used.shape, p))
+    factor = scratch(*used.shape, p)
     factor[:] = matrix
     if not used.all():
         factor[~used] = 0
