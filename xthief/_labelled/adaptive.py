@@ -17,10 +17,9 @@ from xthief._labelled.combination import Problem, estimator, prepare, run
 from xthief._labelled.combination.calls import answer
 from xthief._labelled.combination.limits import Bounds, limits
 from xthief._labelled.combination.options import Shrink, arguments
-from xthief._labelled.combination.problem import Data
 from xthief._labelled.combination.zones import Zones
 from xthief._labelled.correction import add, shift
-from xthief._labelled.layout import duration_of, hierarchy_of, on_days, ordinals
+from xthief._labelled.layout import Data, duration_of, hierarchy_of, history_of, on_days, ordinals
 from xthief._labelled.tracking import Track, look_back
 
 _Kernel: TypeAlias = Callable[[Timeline, Floats], Floats]
@@ -88,9 +87,7 @@ def adaptive(
         if not isinstance(value, bool | np.bool_):
             raise XthiefError(f"{name} must be True or False, not {show(value)}.")
     chosen = estimator(structure, shrink)
-    if isinstance(data, xr.Dataset):
-        errors = data.get("errors") if errors is None and observed is None else errors
-        observed = data.get("observed") if observed is None else observed
+    errors, observed = history_of(data, errors, observed)
     problem = prepare(
         data,
         _unless_in_sample(errors, observed),

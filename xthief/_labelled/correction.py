@@ -12,8 +12,7 @@ from xthief._kernels.grid import Grid
 from xthief._kernels.hierarchy import Hierarchy
 from xthief._kernels.record import MONTH, Record, to_atoms, to_nodes
 from xthief._labelled.combination.limits import Bounds, Enforcer, limits
-from xthief._labelled.combination.problem import Data
-from xthief._labelled.layout import Chunk, on_days
+from xthief._labelled.layout import Chunk, Data, on_days
 from xthief._labelled.tracking import Track, each_day
 
 # A node whose errors are below this fraction of the usual ones has been forecast exactly.

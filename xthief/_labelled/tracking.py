@@ -13,17 +13,18 @@ from xthief._kernels import Floats
 from xthief._kernels.hierarchy import Hierarchy
 from xthief._kernels.record import Record, to_atoms, to_nodes
 from xthief._kernels.timeline import Timeline, median
-from xthief._labelled.combination.problem import Data
-from xthief._labelled.evaluation.trial import forecast_of, observed_of
 from xthief._labelled.layout import (
     Chunk,
+    Data,
     canonical,
     check_memory,
     duration_of,
     hierarchy_of,
     map_days,
     observed_like,
+    observed_of,
     restore,
+    result_of,
     stamp,
     windows,
 )
@@ -86,7 +87,7 @@ class Track:
     @classmethod
     def of(cls, data: Data, observed: Data | None, gap: int, aggregation: str | None) -> Self:
         """Check a call's arguments."""
-        forecast = canonical(forecast_of(data), "forecast", aggregation)
+        forecast = canonical(result_of(data), "forecast", aggregation)
         if strays := [name for name in ("quantile", "sample", "lag") if name in forecast.coords]:
             raise XthiefError(
                 f'forecast has the coordinate "{strays[0]}", but must be a point forecast. '
@@ -108,7 +109,7 @@ class Track:
 
     def answer(self, packed: xr.DataArray, data: Data, name: str, **made: object) -> xr.DataArray:
         """Name a result, record how it was made, and give it the layout of the input."""
-        given = forecast_of(data)
+        given = result_of(data)
         return restore(stamp(packed.rename(name), given, **made, gap=self.gap), given)
 
     @property

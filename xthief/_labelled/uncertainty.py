@@ -18,9 +18,9 @@ from xthief._kernels.hierarchy import Hierarchy
 from xthief._kernels.record import Record
 from xthief._labelled.combination.diagnosis import lost_days
 from xthief._labelled.combination.limits import Bounds, Enforcer, limits
-from xthief._labelled.combination.problem import Data
 from xthief._labelled.layout import (
     Chunk,
+    Data,
     duration_of,
     hierarchy_of,
     map_days,

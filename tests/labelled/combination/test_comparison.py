@@ -6,7 +6,7 @@ import pytest
 from tests import textbook
 from tests.support import toy_panel
 from tests.textbook import assert_close, flat
-from xthief import XthiefError, XthiefWarning
+from xthief import XthiefError, XthiefWarning, simulate
 from xthief._labelled.combination import expert_label
 
 S = textbook.summing(6)
@@ -118,3 +118,16 @@ def test_sequential_methods_do_without_a_missing_expert():
     panel["forecast"][1, ..., -1] = np.nan
     fewer = panel.drop_sel(expert="B")
     assert_close(panel.thief.compare(labels)[..., -1], fewer.thief.compare(labels)[..., -1])
+
+
+def test_skip_failures_covers_the_adaptive_recipe():
+    panel = simulate(days=30)
+    errors = (panel["forecast"] - panel["observed"]).rename(day="lag")
+    errors = errors.assign_coords(lag=np.arange(30, 0, -1)).expand_dims(day=panel.day[-1:].values)
+    forecast = panel["forecast"].isel(day=[-1])
+    with pytest.raises(XthiefError, match="realised errors"):
+        forecast.thief.compare(["shr_be", "adaptive"], errors)
+    with pytest.warns(XthiefWarning, match='"adaptive": .*realised errors'):
+        both = forecast.thief.compare(["shr_be", "adaptive"], errors, skip_failures=True)
+    assert both.loc["adaptive"].isnull().all()
+    np.testing.assert_allclose(both.loc["shr_be"], forecast.thief.combine(errors))

@@ -2,7 +2,7 @@
 
 from xthief._accessor import _method
 from xthief._interface.plots import accuracy, experts, forecasts
-from xthief._labelled.evaluation.trial import Data
+from xthief._labelled.layout import Data
 
 
 class Plots:

@@ -12,7 +12,7 @@ from xthief._errors import XthiefError, choose
 from xthief._interface.plots import canvas
 from xthief._labelled import evaluation
 from xthief._labelled.evaluation.metrics import METRICS
-from xthief._labelled.evaluation.trial import Data
+from xthief._labelled.layout import Data
 
 _P_STEPS = (0, 0.001, 0.01, 0.05, 0.1, 1)
 _P_COLOURS = ("#08306b", "#2171b5", "#6baed6", "#c6dbef", "#f2f2f2")

@@ -10,8 +10,8 @@ from xthief._errors import XthiefError
 from xthief._interface.plots import canvas
 from xthief._kernels import Floats
 from xthief._labelled import combination
-from xthief._labelled.evaluation.trial import Data, Trial, forecast_of, observed_of, rival_dim
-from xthief._labelled.layout import canonical, check_memory
+from xthief._labelled.evaluation.trial import Trial, rival_dim
+from xthief._labelled.layout import Data, canonical, check_memory, observed_of, result_of
 
 
 def correlation(data: Data, observed: Data | None = None, *, ax: Axes | None = None) -> Axes:
@@ -62,7 +62,7 @@ def _errors(data: Data, observed: Data | None) -> xr.DataArray:
     if observed is None and isinstance(data, xr.Dataset) and "errors" in data:
         errors = canonical(data["errors"], "errors")
         return errors.isel(day=-1, drop=True).rename(lag="day") if "lag" in errors.dims else errors
-    trial = Trial.of(forecast_of(data), observed_of(data, observed))
+    trial = Trial.of(result_of(data), observed_of(data, observed))
     return trial.forecast - trial.observed
 
 

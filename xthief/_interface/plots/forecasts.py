@@ -11,8 +11,14 @@ from xthief._errors import XthiefError, show
 from xthief._interface.plots import canvas
 from xthief._kernels import Floats
 from xthief._labelled.evaluation.metrics import central_intervals, quantiles_of
-from xthief._labelled.evaluation.trial import Data, forecast_of
-from xthief._labelled.layout import canonical, hierarchy_of, observed_like, ordinals
+from xthief._labelled.layout import (
+    Data,
+    canonical,
+    hierarchy_of,
+    observed_like,
+    ordinals,
+    result_of,
+)
 from xthief._labelled.layout.aggregation import companion, select_levels
 from xthief._labelled.layout.labels import match_labels
 
@@ -52,7 +58,7 @@ def day(
     >>> panel = xthief.simulate(days=60)
     >>> ax = panel.thief.combine().thief.plot.day(panel.observed, base=panel.forecast)
     """
-    combined = canonical(forecast_of(data), "The forecast")
+    combined = canonical(result_of(data), "The forecast")
     combined = _on(combined, slice(None) if day is None else slice(day, day)).isel(day=[-1])
     tree, today = hierarchy_of(combined), combined.indexes["day"]
     if levels is None:
@@ -61,7 +67,7 @@ def day(
 
     lines: list[tuple[xr.DataArray, dict[str, Any]]] = []
     if base is not None:
-        experts = match_labels(companion(forecast_of(base), "base", combined), "base", combined)
+        experts = match_labels(companion(result_of(base), "base", combined), "base", combined)
         experts = experts if "expert" in experts.dims else experts.expand_dims("expert")
         for expert, style in zip(experts.transpose("expert", ...), canvas.styles(), strict=False):
             label = canvas.text(expert["expert"].item() if "expert" in expert.coords else "base")
@@ -124,7 +130,7 @@ def fan(
     >>> spread = xr.DataArray([-20, 0, 20], {"quantile": [0.1, 0.5, 0.9]})
     >>> ax = (panel.forecast[0] + spread).thief.plot.fan(panel.observed)
     """
-    packed = canonical(forecast_of(data), "The forecast")
+    packed = canonical(result_of(data), "The forecast")
     if not {"quantile", "sample"} & set(packed.dims):
         raise XthiefError(
             'A fan chart needs a dimension "quantile" or "sample". '

@@ -6,7 +6,7 @@ scipy publishes for Cython. LAPACK reads our row-major matrices as their transpo
 """
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any
 
@@ -22,19 +22,20 @@ def _routine(module: ModuleType, name: str) -> tuple[Callable[..., None], Any]:
     signature = ctypes.PYFUNCTYPE(text, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, text)
     address = pointer(("PyCapsule_GetPointer", api))(capsule, signature)
-    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * signature.count(b"*"))
-    return prototype(address), ctypes.c_int64 if b"64" in signature else ctypes.c_int
+    # Declared argument types would be converted on every call, while the GIL is held.
+    return ctypes.CFUNCTYPE(None)(address), ctypes.c_int64 if b"64" in signature else ctypes.c_int
 
 
 _potrf, _Integer = _routine(cython_lapack, "dpotrf")
 _trsm, _ = _routine(cython_blas, "dtrsm")
 
 
-def _addresses(stack: Floats) -> range:
+def _pointers(stack: Floats) -> Iterator[ctypes.c_void_p]:
     assert stack.dtype == np.float64
     assert stack.flags.c_contiguous
     first = stack.ctypes.data
-    return range(first, first + stack.nbytes, 8 * stack.shape[-2] * stack.shape[-1])
+    step = 8 * stack.shape[-2] * stack.shape[-1]
+    return map(ctypes.c_void_p, range(first, first + stack.nbytes, step))
 
 
 def cholesky(stack: Floats) -> None:
@@ -47,7 +48,7 @@ def cholesky(stack: Floats) -> None:
         return
     failed = _Integer()
     size, status = ctypes.byref(_Integer(p)), ctypes.byref(failed)
-    for at, matrix in enumerate(_addresses(stack)):
+    for at, matrix in enumerate(_pointers(stack)):
         _potrf(b"L", size, matrix, size, status)
         if failed:
             stack.reshape(-1, p, p)[at, failed.value - 1, failed.value - 1] = 0
@@ -62,5 +63,5 @@ def substitute(factors: Floats, sides: Floats, *, transposed: bool) -> None:
         return
     size, count, one = map(ctypes.byref, (_Integer(p), _Integer(k), ctypes.c_double(1)))
     mode = b"T" if transposed else b"N"
-    for factor, side in zip(_addresses(factors), _addresses(sides), strict=True):
+    for factor, side in zip(_pointers(factors), _pointers(sides), strict=True):
         _trsm(b"R", b"L", mode, b"N", count, size, one, factor, size, side, count)

@@ -34,7 +34,7 @@ def batch_width(entries: int, sample: int = 0) -> int:
     """
     if sample:
         return int(np.clip(2**21 // (entries + sample), 1, 16))
-    return int(np.clip(2**18 // entries, 4 if entries < 2**21 else 1, 16))
+    return int(np.clip(3 * 2**17 // entries, 4 if entries < 2**21 else 1, 24))
 
 
 @dataclass(frozen=True, eq=False)

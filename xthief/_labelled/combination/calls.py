@@ -11,10 +11,10 @@ from xthief._labelled.combination.given import given_covariance
 from xthief._labelled.combination.limits import Bounds
 from xthief._labelled.combination.notation import estimator_label
 from xthief._labelled.combination.options import Shrink, arguments, estimator
-from xthief._labelled.combination.problem import Data, Options, Problem, forecast_of, prepare
+from xthief._labelled.combination.problem import Options, Problem, prepare
 from xthief._labelled.combination.running import Tolerance, run
 from xthief._labelled.combination.zones import Zones
-from xthief._labelled.layout import restore, stamp
+from xthief._labelled.layout import Data, forecast_of, restore, stamp
 
 
 def answer(packed: xr.DataArray, problem: Problem, name: str, **made: object) -> xr.DataArray:

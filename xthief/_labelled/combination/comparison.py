@@ -9,9 +9,9 @@ from xthief._errors import XthiefError, listing, show, warn
 from xthief._kernels.solver.methods import Method
 from xthief._labelled.combination.calls import answer
 from xthief._labelled.combination.notation import ESTIMATORS, expert_label, parse_label
-from xthief._labelled.combination.problem import Data, Options, forecast_of, prepare, with_experts
+from xthief._labelled.combination.problem import Options, prepare, with_experts
 from xthief._labelled.combination.running import Tolerance, run
-from xthief._labelled.layout import canonical
+from xthief._labelled.layout import Data, canonical, forecast_of
 from xthief._labelled.layout.labels import clean_labels
 
 
@@ -75,7 +75,14 @@ def compare(
         parts.append(result.assign_coords(method=list(direct)))
     for label, (method, pool) in readings.items():
         if method is None:
-            parts.append(_adaptive(data, errors, pool, options).expand_dims(method=[label]))
+            try:
+                recipe = _adaptive(data, errors, pool, options)
+            except XthiefError as error:
+                if not (skip_failures and parts):
+                    raise
+                warn(f"{show(label)}: {error}")
+                recipe = xr.full_like(parts[0].isel(method=0, drop=True), float("nan"))
+            parts.append(recipe.expand_dims(method=[label]))
     joined = xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
     if list(joined.indexes["method"]) != labels:
         joined = joined.sel({"method": labels})

@@ -21,20 +21,16 @@ from xthief._labelled.combination.limits import Bounds, limits
 from xthief._labelled.combination.notation import estimator_label
 from xthief._labelled.combination.options import Shrink, arguments, estimator
 from xthief._labelled.combination.plan import Plan
-from xthief._labelled.combination.problem import (
-    Data,
-    Learning,
-    Problem,
-    forecast_of,
-    prepare,
-)
+from xthief._labelled.combination.problem import Learning, Problem, prepare
 from xthief._labelled.combination.running import run
 from xthief._labelled.combination.size import block_size
 from xthief._labelled.layout import (
     FORMAT_VERSION,
     Chunk,
+    Data,
     canonical,
     duration_of,
+    forecast_of,
     hierarchy_of,
     map_days,
     restore,

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Real
-from typing import Any, TypeAlias, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import xarray as xr
 
-from xthief._errors import XthiefError, choose, listing, show, whole_number
+from xthief._errors import XthiefError, choose, show, whole_number
 from xthief._kernels.covariance.blocks import DEFAULT_MIN_PERIODS
 from xthief._kernels.grid import Grid
 from xthief._kernels.solver.batch import Estimator
@@ -18,17 +19,18 @@ from xthief._labelled.combination.limits import Bounds, limits
 from xthief._labelled.combination.size import check_size
 from xthief._labelled.combination.zones import Zones, with_totals, zone_summing
 from xthief._labelled.layout import (
+    Data,
     Windows,
     canonical,
+    forecast_of,
     hierarchy_of,
+    history_of,
     observed_like,
     on_days,
     windows,
 )
 from xthief._labelled.layout.aggregation import share_duration
 from xthief._labelled.layout.labels import clean_labels, find_hierarchy
-
-Data: TypeAlias = xr.DataArray | xr.Dataset
 
 
 class Learning(TypedDict, total=False):
@@ -93,7 +95,7 @@ class Problem:
         """Whether there is one sample of errors for each origin."""
         return self.errors is not None and "lag" in self.errors.dims
 
-    @property
+    @cached_property
     def windows(self) -> Windows:
         """The rows of the errors that each day may use. In sample, that is one origin."""
         days = self.forecast.indexes["day"]
@@ -129,18 +131,6 @@ class Problem:
         return {name: getattr(self, name) for name in names} | constraints
 
 
-def forecast_of(data: Data) -> xr.DataArray:
-    """The forecasts of a Dataset, or the array itself."""
-    if isinstance(data, xr.DataArray):
-        return data
-    if "forecast" not in data:
-        raise XthiefError(
-            f'The dataset has no variable "forecast", only {listing(data.data_vars) or "none"}. '
-            'Rename the base forecasts with .rename({"...": "forecast"}).'
-        )
-    return data["forecast"]
-
-
 def with_experts(forecast: xr.DataArray) -> xr.DataArray:
     """The forecast with a labelled dimension `expert`."""
     if "expert" in forecast.indexes:
@@ -166,10 +156,8 @@ def prepare(
     for name in options:
         choose("option", name, Options.__annotations__)
     given = forecast_of(data)
-    observed, aggregation = options.get("observed"), options.get("aggregation")
-    if isinstance(data, xr.Dataset):
-        errors = data.get("errors") if errors is None and observed is None else errors
-        observed = data.get("observed") if observed is None else observed
+    errors, observed = history_of(data, errors, options.get("observed"))
+    aggregation = options.get("aggregation")
 
     labelled = clean_labels(with_experts(given), "forecast")
     if "lag" in labelled.dims:

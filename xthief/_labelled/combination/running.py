@@ -24,7 +24,8 @@ from xthief._labelled.layout import Chunk, duration_of, map_days
 
 # Part of each batch runs in Python under the GIL, which limits what more threads can gain.
 _MOST_THREADS = 4
-_LARGE_BLOCK = 100
+# A thread pays for itself with about this many multiplications a day.
+_WORK_OF_A_THREAD = 400_000
 
 
 class Tolerance(NamedTuple):
@@ -72,9 +73,10 @@ class _Kernel:
     def _useful_threads(self, sweep: Sweep) -> int:
         """The user's function need not be safe for threads, and small blocks gain nothing."""
         rules = [step.rule for method in self.methods.values() for step in method.estimators]
-        custom = any(rule and isinstance(rule.estimate, Custom) for rule in rules)
-        heavy = sweep.lags is not None or sweep.entries >= _LARGE_BLOCK * sweep.grid.size
-        return _MOST_THREADS if heavy and not custom else 1
+        if any(rule and isinstance(rule.estimate, Custom) for rule in rules):
+            return 1
+        work = sweep.entries**2 // sweep.grid.size
+        return _MOST_THREADS if sweep.lags else min(work // _WORK_OF_A_THREAD, _MOST_THREADS)
 
     def _solve(
         self,

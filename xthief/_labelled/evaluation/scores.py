@@ -8,15 +8,8 @@ import xarray as xr
 from xthief._errors import XthiefError, listing, show
 from xthief._kernels import Floats
 from xthief._labelled.evaluation.metrics import METRICS, fitting, losses, pick
-from xthief._labelled.evaluation.trial import (
-    Data,
-    Trial,
-    forecast_of,
-    observed_of,
-    rival_dim,
-    same_days,
-)
-from xthief._labelled.layout import stamp
+from xthief._labelled.evaluation.trial import Trial, rival_dim, same_days
+from xthief._labelled.layout import Data, observed_of, result_of, stamp
 
 
 def score(
@@ -81,7 +74,7 @@ def score(
     >>> score(forecast, observed)["mae"].to_series().to_dict()
     {2: 1.0, 1: 2.0}
     """
-    trial = Trial.of(forecast_of(data), observed_of(data, observed), aggregation)
+    trial = Trial.of(result_of(data), observed_of(data, observed), aggregation)
     dim = rival_dim(trial.forecast, dim)
     if baseline is not None:
         _check_baseline(trial.forecast, dim, baseline)

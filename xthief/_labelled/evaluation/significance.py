@@ -10,16 +10,8 @@ from numpy.typing import NDArray
 from xthief._errors import XthiefError, choose, listing, show, warn, whole_number
 from xthief._kernels import Floats, significance
 from xthief._labelled.evaluation.metrics import daily_loss
-from xthief._labelled.evaluation.trial import (
-    Data,
-    Trial,
-    forecast_of,
-    observed_of,
-    rival_dim,
-    same_days,
-    whole,
-)
-from xthief._labelled.layout import canonical, ordinals, stamp
+from xthief._labelled.evaluation.trial import Trial, rival_dim, same_days, whole
+from xthief._labelled.layout import Data, canonical, observed_of, ordinals, result_of, stamp
 from xthief._labelled.layout.aggregation import companion
 from xthief._labelled.layout.labels import match_labels
 
@@ -152,7 +144,7 @@ def pairwise_test(
     array([[1., 0.],
            [1., 1.]])
     """
-    trial = Trial.of(forecast_of(data), observed_of(data, observed), aggregation)
+    trial = Trial.of(result_of(data), observed_of(data, observed), aggregation)
     dim = _several(trial, dim)
     daily = daily_loss(trial, loss)
     against = daily.reset_coords(drop=True).rename({dim: "against"})
@@ -204,7 +196,7 @@ def mcb(
         raise XthiefError(
             f"confidence must lie between 0 and 1, as 0.95 does, not {show(confidence)}."
         )
-    trial = Trial.of(forecast_of(data), observed_of(data, observed), aggregation)
+    trial = Trial.of(result_of(data), observed_of(data, observed), aggregation)
     dim = _several(trial, dim)
     daily = daily_loss(trial, loss).where(same_days(trial.covered, dim))
     values = xr.apply_ufunc(
@@ -236,8 +228,8 @@ def _two_losses(
     data: Data, other: Data, observed: Data | None, loss: str, aggregation: str | None
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """The daily losses of two forecasts, on the levels and days that they share."""
-    one = canonical(forecast_of(data), "The forecast", aggregation)
-    two = companion(forecast_of(other), "The other forecast", one, aggregation)
+    one = canonical(result_of(data), "The forecast", aggregation)
+    two = companion(result_of(other), "The other forecast", one, aggregation)
     two = match_labels(two, "The other forecast", one)
     truth = observed_of(data, observed)
     first, second = (daily_loss(Trial.of(x, truth, aggregation), loss) for x in (one, two))

@@ -10,33 +10,10 @@ import xarray as xr
 from xthief._errors import XthiefError, listing, show, warn
 from xthief._kernels import Bools, Floats, Ints
 from xthief._kernels.hierarchy import Hierarchy
-from xthief._labelled.layout import canonical, duration_of, hierarchy_of, observed_like
+from xthief._labelled.layout import Data, canonical, duration_of, hierarchy_of, observed_like
 from xthief._labelled.layout.aggregation import fits_other_aggregation, other_aggregation_message
 
-Data = xr.DataArray | xr.Dataset
 _MEMBERS = ("quantile", "sample")
-
-
-def forecast_of(data: Data) -> xr.DataArray:
-    """An array itself, or a Dataset's `forecast`, or else its one variable besides the truth."""
-    if not isinstance(data, xr.Dataset):
-        return data
-    others = [name for name in data.data_vars if name not in ("observed", "errors")]
-    if "forecast" not in others and len(others) != 1:
-        raise XthiefError(
-            f'The Dataset has no variable "forecast", only {listing(data.data_vars)}. '
-            "Pick the one to evaluate, as in ds[name]."
-        )
-    return data["forecast" if "forecast" in others else others[0]]
-
-
-def observed_of(data: Data, observed: Data | None) -> Data:
-    """The observations that were passed, or else those of the Dataset."""
-    if observed is not None:
-        return observed
-    if isinstance(data, xr.Dataset) and "observed" in data:
-        return data["observed"]
-    raise XthiefError("There is nothing to compare the forecasts with. Pass observed.")
 
 
 def rival_dim(data: Data, dim: str | None) -> str | None:

@@ -38,8 +38,6 @@ class Chunk:
     """How many rows of the past come before that first row."""
     all_days: bool = True
     """Whether it has all the days of the job."""
-    index: tuple[int, ...] = ()
-    """Its place along each dimension that is broadcast over."""
     threads: int = 1
     """How many threads it may use. Under dask that is one."""
     warnings: list[str | XthiefWarning] = field(default_factory=list)
@@ -139,12 +137,11 @@ class _Job:
         result = np.empty((*shape, *self.output, len(self.days)))
         chunks: dict[str, Chunk] = {}
         for at in np.ndindex(*shape):
-            index = tuple(i + offset for i, offset in zip(at, corner, strict=True))
             place = "".join(
-                f"{dim} {show(labels[i])}: "
-                for (dim, labels), i in zip(self.labels.items(), index, strict=True)
+                f"{dim} {show(labels[offset + i])}: "
+                for (dim, labels), offset, i in zip(self.labels.items(), corner, at, strict=True)
             )
-            chunk = chunks[place] = Chunk(self.days, self.windows, skipped, all_days, index)
+            chunk = chunks[place] = Chunk(self.days, self.windows, skipped, all_days)
             inputs = {name: block[at] for name, block in zip(self.names, blocks, strict=True)}
             try:
                 with one_blas_thread() as threads:

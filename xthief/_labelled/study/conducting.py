@@ -7,8 +7,8 @@ import xarray as xr
 
 from xthief._errors import XthiefError, listing, warn
 from xthief._labelled import combination, evaluation
-from xthief._labelled.combination.problem import forecast_of, with_experts
-from xthief._labelled.layout import canonical, observed_like, on_days, stamp
+from xthief._labelled.combination.problem import with_experts
+from xthief._labelled.layout import canonical, forecast_of, observed_like, on_days, stamp
 from xthief._labelled.study.lineup import ADAPTIVE, COMBINATIONS, REFERENCE, Lineup
 from xthief._labelled.study.results import Study, assess
 from xthief._labelled.uncertainty import quantiles, sample

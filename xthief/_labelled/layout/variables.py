@@ -1,0 +1,48 @@
+"""Find the variables of a Dataset by name, so that every call also takes plain arrays."""
+
+from typing import TypeAlias
+
+import xarray as xr
+
+from xthief._errors import XthiefError, listing
+
+Data: TypeAlias = xr.DataArray | xr.Dataset
+
+
+def forecast_of(data: Data) -> xr.DataArray:
+    """The forecasts of a Dataset, or the array itself."""
+    if not isinstance(data, xr.Dataset):
+        return data
+    if "forecast" not in data:
+        raise XthiefError(
+            f'The dataset has no variable "forecast", only {listing(data.data_vars) or "none"}. '
+            'Pick one, as in ds[name], or rename it with .rename({"...": "forecast"}).'
+        )
+    return data["forecast"]
+
+
+def result_of(data: Data) -> xr.DataArray:
+    """Like `forecast_of`, but the one variable besides the truth will do under any name."""
+    if isinstance(data, xr.Dataset):
+        others = [name for name in data.data_vars if name not in ("observed", "errors")]
+        if len(others) == 1:
+            return data[others[0]]
+    return forecast_of(data)
+
+
+def observed_of(data: Data, observed: Data | None) -> Data:
+    """The observations that were passed, or else those of the Dataset."""
+    if observed is not None:
+        return observed
+    if isinstance(data, xr.Dataset) and "observed" in data:
+        return data["observed"]
+    raise XthiefError("There is nothing to compare the forecasts with. Pass observed.")
+
+
+def history_of(
+    data: Data, errors: xr.DataArray | None, observed: xr.DataArray | None
+) -> tuple[xr.DataArray | None, xr.DataArray | None]:
+    """The errors and observations to learn from. What was passed overrules the Dataset."""
+    if isinstance(data, xr.Dataset) and observed is None:
+        return data.get("errors") if errors is None else errors, data.get("observed")
+    return errors, observed
