@@ -110,7 +110,8 @@ def _gather(
             level = block[(*before, row)]
             level = level if (np.diff(order) == 1).all() else level.take(order, axis)
             packed[(*before, slice(first, first + count))] = level[(*before, slice(count))]
-            stray |= not np.isnan(level[(*before, slice(count, None))]).all()
+            padding = level[(*before, slice(count, None))]
+            stray |= not np.isnan(np.fmax.reduce(padding, None, float, initial=np.nan))
         if stray:
             known = block == block
             known[(*before, *cells)] = False
