@@ -65,6 +65,9 @@ def test_fewer_days_than_nodes():
     for data in (panel, panel.chunk(day=10)):
         with pytest.raises(XthiefError, match=message):
             data.thief.combine(shrink="lis").compute()
+    # Whichever chunk fails first speaks of the whole job.
+    with pytest.raises(XthiefError, match=message):
+        panel.chunk(day=10).thief.combine(shrink="lis")[..., :10].compute()
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e9])

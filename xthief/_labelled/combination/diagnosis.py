@@ -97,11 +97,11 @@ class Diagnosis:
         seen = np.maximum.accumulate(np.append(skipped, counts.min(axis=0)))
         return leading & (seen[sweep.schedule.stop] < needed)
 
-    def shortage(self, method: Method, expert: int) -> str | None:
+    def shortage(self, method: Method, expert: int, longest: int | None = None) -> str | None:
         """Why an expert's errors are too few for a method, if they are."""
         if not any(step.needs_errors for step in method.estimators):
             return None
-        name, days = show(self.experts[expert]), self._most_days[expert]
+        name, days = show(self.experts[expert]), longest or self._most_days[expert]
         if (halflife := self.sweep.schedule.halflife) is not None:
             effective = min(days, int(2 * halflife / np.log(2)))
         else:
@@ -120,10 +120,10 @@ class Diagnosis:
             )
         return None
 
-    def no_result(self, method: Method) -> str:
-        """Why a method has no result on any day."""
+    def no_result(self, method: Method, longest: int | None = None) -> str:
+        """Why a method has no result on any day. `longest` is the job's, if it has more chunks."""
         for expert in method.pool or range(len(self.experts)):
-            if reason := self.shortage(method, expert):
+            if reason := self.shortage(method, expert, longest):
                 return reason
         return (
             "No day can be computed: the forecasts that have errors behind them never determine "

@@ -124,7 +124,8 @@ class _Kernel:
             elif not (method.estimator or (method.average and method.average.rule)):
                 continue  # An expert, or a plain average, has its gaps as they came.
             elif hopeless:
-                failures.append(self._of(label) + diagnosis.no_result(method))
+                longest = None if chunk.all_days else plan.longest_window
+                failures.append(self._of(label) + diagnosis.no_result(method, longest))
             else:
                 lost[label] = reported & empty & ~diagnosis.warming_up(method, empty, chunk.skipped)
                 if chunk.days[-1] == plan.last_day:
