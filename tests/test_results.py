@@ -81,3 +81,14 @@ def test_order_and_chunks_change_nothing(call, clean, awkward):
 def test_infinity_is_refused(call, clean):
     with pytest.raises(xthief.XthiefError, match=r"inf at .*day 2024-01-09"):
         CALLS[call](clean.where((clean.day != clean.day[8]) | (clean.position > 1), np.inf))
+
+
+UNITLESS = ("shares", "fit", "dm_test", "gw_test", "pairwise_test", "mcb")
+
+
+@pytest.mark.parametrize("call", [call for call in CALLS if call not in UNITLESS])
+def test_units_are_kept(call, clean):
+    result = CALLS[call](clean)
+    arrays = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
+    for array in arrays:
+        assert array.dtype.kind != "f" or array.attrs["units"] == "EUR/MWh"

@@ -60,6 +60,17 @@ def test_methods_limits_and_quantiles(panel):
     assert combined("--fixed fix.csv")["combined"].sel(day="2024-02-20", level=6, position=1) == 44
 
 
+def test_a_table_has_a_column_for_each_quantile(panel):
+    cli("combine panel.nc -o out.csv --quantiles 0.1,0.9 --start 2024-02-29")
+    table = pd.read_csv("out.csv")
+    expected = panel.thief.combine().thief.quantiles(panel["observed"], [0.1, 0.9])
+    assert list(table)[-3:] == ["combined", "q0.1", "q0.9"]
+    assert_close(
+        table.query("level == 1")[["q0.1", "q0.9"]].values,
+        expected.sel(day="2024-02-29", level=1).transpose("position", "quantile"),
+    )
+
+
 def test_zones(panel):
     zones = xr.concat([panel, toy_panel(seed=1)], "zone").assign_coords(zone=["N", "S"])
     zones.to_netcdf("zones.nc")

@@ -175,6 +175,10 @@ def _save(result: xr.Dataset, output: Path) -> None:
     lost = ~solved & ((solved.cumsum("day") > 0) | (has & ~solved.any("day")))
     if (lost := lost.any(set(lost.dims) - {"day"})).any():
         warn(lost_days(result.indexes["day"][lost.values]))
+    if "quantiles" in result and output.suffix.lower() != ".nc":
+        # A table keeps one row for each block, with a column for each quantile.
+        columns = result["quantiles"].to_dataset("quantile").items()
+        result = result.drop_dims("quantile").assign({f"q{q}": array for q, array in columns})
     write(result, output)
     first, last = result.indexes["day"][has.values][[0, -1]]
     click.echo(f"Wrote {output}: {int(has.sum())} days from {show(first)} to {show(last)}.")

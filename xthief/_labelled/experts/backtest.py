@@ -134,7 +134,8 @@ def backtest(
     panel = xr.Dataset({"forecast": joined.isel(lag=0), "observed": packed.sel(day=wanted["day"])})
     if in_sample:
         panel["errors"] = joined.isel(lag=slice(1, None)).assign_coords(lag=np.arange(1, lags + 1))
-    panel = stamp(panel.map(stamp, args=(given,), keep_attrs=False), window=window, refit=refit)
+    panel = panel.assign({name: stamp(array, given) for name, array in panel.items()})
+    panel = stamp(panel, window=window, refit=refit)
     return restore(panel if lazy else require_forecasts(panel.compute()), given)
 
 
