@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,30 @@ def test_methods_limits_and_quantiles(panel):
         expected.thief.quantiles(panel["observed"], [0.1, 0.9], bounds=(40, 60)),
     )
     assert combined("--fixed fix.csv")["combined"].sel(day="2024-02-20", level=6, position=1) == 44
+
+
+@pytest.mark.parametrize(
+    ("table", "level", "position"),
+    [
+        ("day,level,position,value\n2024-03-31,12,2,44\n2024-03-31,1,4,9", 12, 2),
+        ("day,level,position,value\n2024-03-31,1,2,44", 1, 2),
+        ("day;level;value\n31.03.2024;24;44,0", 24, 1),
+        ("time,level,value\n2024-03-31T10:00Z,4,44", 4, 4),
+        ("time,value\n2024-03-30T23:00Z,44\n2024-03-31T00:00Z,9", 1, 1),
+    ],
+)
+def test_a_few_fixed_rows_take_the_cycle_and_clock_of_the_panel(panel, table, level, position):
+    hours = pd.date_range("2024-03-01", "2024-04-01 23:00", freq="h", tz="Europe/Berlin")
+    values = np.random.default_rng(0).normal(50, 5, (len(hours), 3))
+    pd.DataFrame(values, hours.rename("time"), ["observed", "A", "B"]).to_csv("hours.csv")
+    Path("fix.csv").write_text(table)
+    result = combined("--fixed fix.csv", "hours.csv")["combined"]
+    assert result.sel(day="2024-03-31", level=level, position=position) == 44
+
+
+def test_fixed_times_of_another_resolution_are_refused(panel):
+    Path("fix.csv").write_text("time,value\n2024-02-20 00:00,44\n2024-02-20 12:00,9")
+    assert "make 2 periods a cycle" in cli("combine panel.nc -o out.nc --fixed fix.csv").output
 
 
 def test_a_table_has_a_column_for_each_quantile(panel):

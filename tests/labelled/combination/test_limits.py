@@ -99,6 +99,8 @@ def test_contradictions_are_named_with_the_day():
         ({"bounds": 0}, "must be a pair"),
         ({"bounds": (5, 1)}, "above the upper bound"),
         ({"bounds": ([0] * 6, None)}, "number or a DataArray"),
+        ({"fixed": toy_panel(60, 3)["observed"]}, "whole cycle of 3 periods"),
+        ({"bounds": (xr.DataArray(1.0, attrs={"units": "ct/kWh"}), None)}, "ct/kWh"),
         ({"fixed": 50}, "says which nodes"),
         ({"fixed": xr.DataArray(1.0, {"level": 4})}, "has level 4"),
         ({"fixed": xr.DataArray([1.0], {"level": 3, "position": [4]}, "position")}, "padding"),

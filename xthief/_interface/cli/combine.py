@@ -8,15 +8,16 @@ import click
 import xarray as xr
 
 from xthief import read_panel
-from xthief._errors import LostDaysWarning, XthiefError, listing, show, warn
+from xthief._errors import LostDaysWarning, XthiefError, show, warn
 from xthief._interface.cli.reading import panel_options, reading_options
 from xthief._interface.cli.running import cluster, cluster_options, compute
 from xthief._labelled.combination.diagnosis import lost_days
 from xthief._labelled.combination.options import SHRINK_NAMES, STRUCTURE_NAMES
-from xthief._labelled.io import check_output, write
-from xthief._labelled.layout import on_days
+from xthief._labelled.io import Reading, check_output, read_values, write
+from xthief._labelled.layout import forecast_of, on_days
 
 _LEARNING = ("window", "gap", "min_periods", "halflife", "refit", "aggregation")
+_SPELLING = ("tz", "date_order", "decimal", "encoding", "duplicates", "stamps")
 _ESTIMATOR = ("structure", "shrink", "form")
 # Chunks of a year keep the start-up of each task small. In-sample errors are cut to this size.
 _DAYS, _VALUES = 366, 2**22
@@ -120,7 +121,10 @@ def command(
     aggregation = options.get("aggregation")
     panel = _read(list(paths), aggregation=aggregation, **given)
     bounds = None if lower is None and upper is None else (lower, upper)
-    options |= {"bounds": bounds, "zones": zones, "fixed": fixed and _fixed(fixed, given["tz"])}
+    options |= {"bounds": bounds, "zones": zones}
+    if fixed:
+        reading = Reading(**{name: given[name] for name in _SPELLING})
+        options["fixed"] = read_values(fixed, forecast_of(panel), reading)
     days = slice(start, end)
     if quantiles and "observed" not in panel:
         raise XthiefError("--quantiles needs the variable observed, to learn from past errors.")
@@ -152,14 +156,6 @@ def _read(paths: list[str], **reading: Any) -> xr.Dataset:
         days = max(_VALUES * panel.sizes["day"] // panel["errors"].size, 1)
         return read_panel(paths, chunks={"day": min(days, _DAYS)}, **reading)
     return panel
-
-
-def _fixed(path: Path, tz: str | None) -> xr.DataArray:
-    values = read_panel(path, tz=tz)
-    if len(values.data_vars) != 1:
-        raise XthiefError(f"{path} must hold one variable, not {listing(values.data_vars)}.")
-    (array,) = values.data_vars.values()
-    return array.squeeze("expert", drop=True) if array.sizes.get("expert") == 1 else array
 
 
 def _save(result: xr.Dataset, output: Path) -> None:

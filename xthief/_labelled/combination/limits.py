@@ -13,7 +13,7 @@ from xthief._kernels import Floats
 from xthief._kernels.grid import Grid
 from xthief._kernels.solver.constraints import InfeasibleError, constrain
 from xthief._labelled.layout import hierarchy_of, ordinals
-from xthief._labelled.layout.labels import clean_labels, node_labels
+from xthief._labelled.layout.labels import check_agreement, clean_labels, node_labels
 
 Limit: TypeAlias = float | xr.DataArray | None
 Bounds: TypeAlias = tuple[Limit, Limit]
@@ -101,7 +101,14 @@ def _on_nodes(limit: xr.DataArray, name: str, like: xr.DataArray, *, strict: boo
         if "position" not in limit.dims:
             limit = limit.expand_dims(position=np.arange(1, tree.length + 1))
     limit = clean_labels(limit, name, needs_day=False).astype(float)
+    check_agreement(limit, name, like, "the forecast")
     level, position = node_labels(limit, name)
+    if level.min() < level.max() == position.max() < tree.length:
+        raise XthiefError(
+            f"{name} looks like a whole cycle of {level.max()} periods, but the forecast has "
+            f"{tree.length}. Count its levels in the forecast's periods. If they are so counted, "
+            f"say so with .reindex(position=range(1, {tree.length + 1}))."
+        )
     if (strays := np.setdiff1d(level, tree.levels)).size or position.max() > tree.length:
         fault = f"level {listing(strays)}" if strays.size else f"position {position.max()}"
         raise XthiefError(

@@ -48,11 +48,13 @@ _NIXTLA_EXTRAS = r"cutoff|.*-(lo|hi)-[\d.]+"
 class Wanted:
     """Which columns to take, and how to fold them. `read_panel` documents each."""
 
-    observed: str | None
-    experts: Iterable[str] | None
-    aggregation: str | None
-    resolution: str | timedelta | None
-    cycle: str | None
+    observed: str | None = None
+    experts: Iterable[str] | None = None
+    aggregation: str | None = None
+    resolution: str | timedelta | None = None
+    cycle: str | None = None
+    length: int | None = None
+    """The periods in a cycle, where that is known beforehand."""
 
 
 def from_tables(tables: Sequence[Table], reading: Reading, wanted: Wanted) -> xr.Dataset:
@@ -73,7 +75,7 @@ def from_tables(tables: Sequence[Table], reading: Reading, wanted: Wanted) -> xr
     if parts[0].by_node:
         if wanted.resolution is not None:
             raise XthiefError(f"{name} gives levels and positions, so leave resolution out.")
-        array = from_nodes(rows, name, aggregation, cycle, reading.duplicates)
+        array = from_nodes(rows, name, aggregation, cycle, reading.duplicates, wanted.length)
     else:
         rows = one_row_each(rows, name, reading.duplicates)
         named = rows.set_axis([" ".join(column) for column in rows], axis=1)

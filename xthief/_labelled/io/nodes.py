@@ -16,11 +16,17 @@ from xthief._labelled.layout import check_memory
 
 
 def from_nodes(
-    rows: pd.DataFrame, name: str, aggregation: str, cycle: str, duplicates: str | None
+    rows: pd.DataFrame,
+    name: str,
+    aggregation: str,
+    cycle: str,
+    duplicates: str | None,
+    length: int | None,
 ) -> xr.DataArray:
     """An array (expert, level, position, day), with an unlabelled expert for each column of values.
 
-    `rows` is indexed by time or day, and has the column "level" or "position", or both.
+    `rows` is indexed by time or day, and has the column "level" or "position", or both. Without
+    `length`, the rows must cover enough of the cycle to show it.
     """
     series = [column for column in rows if column not in ("level", "position")]
     if (rows := rows[rows[series].notna().any(axis=1).to_numpy()]).empty:
@@ -32,8 +38,18 @@ def from_nodes(
         day, coords = clock.day_of(times), coords | clock.coords()
     level = rows["level"].to_numpy(int) if "level" in rows else np.ones(len(rows), dtype=int)
     given = "position" in rows
-    position = rows["position"].to_numpy(int) if given else _positions(times, day, level, name)
-    tree = Hierarchy.of(_length(level, position, day, name), np.unique(level), aggregation)
+    position = (
+        rows["position"].to_numpy(int) if given else _positions(times, day, level, name, length)
+    )
+    length = length or _length(level, position, day)
+    if (beyond := level * position > length).any():
+        row = beyond.argmax()
+        raise XthiefError(
+            f"{name} has position {position[row]} at level {level[row]} on day {show(day[row])}, "
+            f"but the cycle has {length} periods. A position counts the blocks of its level by the "
+            'clock. If it numbers the periods of a 25-hour day, call the column "period".'
+        )
+    tree = Hierarchy.of(length, np.unique(level), aggregation)
 
     labels = {"day": day, "level": level, "position": position}
     # A block of the repeated hour may stand twice, at two times, as `to_series` gives it.
@@ -57,10 +73,12 @@ def from_nodes(
     return xr.DataArray(array, coords, ("expert", *axes))
 
 
-def _positions(times: pd.DatetimeIndex, day: pd.DatetimeIndex, level: Ints, name: str) -> Ints:
+def _positions(
+    times: pd.DatetimeIndex, day: pd.DatetimeIndex, level: Ints, name: str, length: int | None
+) -> Ints:
     """The position of each block within its day, from the time at which it starts."""
     starts = times[level == level.min()].unique().sort_values()
-    step, rest = divmod(finest_step(starts), level.min())
+    step, rest = divmod(DAY, length) if length else divmod(finest_step(starts), level.min())
     elapsed = seconds(times.tz_localize(None)) - seconds(day)
     block, late = np.divmod(elapsed, max(step, 1) * level)
     # Only a block whose first hour is skipped may start late.
@@ -74,20 +92,11 @@ def _positions(times: pd.DatetimeIndex, day: pd.DatetimeIndex, level: Ints, name
     return block + 1
 
 
-def _length(level: Ints, position: Ints, day: pd.Index, name: str) -> int:
-    """The cycle length that most levels agree on. No row may lie beyond it."""
+def _length(level: Ints, position: Ints, day: pd.Index) -> int:
+    """The cycle length that most levels agree on."""
     ends = pd.Series(level * position)
     by_level, by_day = (
         Counter(ends.groupby(key).max()).most_common(1)[0][0] for key in (level, day)
     )
     length = max(by_level, level.max())
-    if 24 * length == 25 * by_day:
-        length = by_day
-    if (beyond := ends > length).any():
-        row = beyond.argmax()
-        raise XthiefError(
-            f"{name} has position {position[row]} at level {level[row]} on day {show(day[row])}, "
-            f"but the cycle has {length} periods. A position counts the blocks of its level by the "
-            'clock. If it numbers the periods of a 25-hour day, call the column "period".'
-        )
-    return int(length)
+    return int(by_day if 24 * length == 25 * by_day else length)
