@@ -106,6 +106,9 @@ def test_zones(panel):
         .weighted(xr.DataArray([0.5, 1], dims="zone"))
         .sum("zone", skipna=False),
     )
+    bands = combined("--zones all=N+S --upper 60 --quantiles 0.5", "zones.nc")["quantiles"]
+    assert bands.sel(zone=["N", "S"], level=1).max() == 60
+    assert bands.sel(zone="all", level=1).max() > 100
 
 
 def test_in_sample_errors_stream(panel, monkeypatch):

@@ -13,6 +13,7 @@ from xthief._interface.cli.reading import panel_options, reading_options
 from xthief._interface.cli.running import cluster, cluster_options, compute
 from xthief._labelled.combination.diagnosis import lost_days
 from xthief._labelled.combination.options import SHRINK_NAMES, STRUCTURE_NAMES
+from xthief._labelled.combination.zones import with_totals, zone_summing
 from xthief._labelled.io import Reading, check_output, read_values, write
 from xthief._labelled.layout import forecast_of, on_days
 
@@ -138,10 +139,10 @@ def command(
         combined = combined.assign_attrs(method=method)
     result = xr.Dataset({"combined": combined}, attrs=combined.attrs)
     if quantiles:
-        gap = options.get("gap", 1)
-        result["quantiles"] = combined.thief.quantiles(
-            panel["observed"], quantiles, gap=gap, bounds=bounds
-        )
+        observed, gap = panel["observed"], options.get("gap", 1)
+        if zones:
+            observed, bounds = _across_zones(observed, bounds, zone_summing(zones, combined))
+        result["quantiles"] = combined.thief.quantiles(observed, quantiles, gap=gap, bounds=bounds)
         result = on_days(result, days)
     with panel, cluster(workers, scheduler), warnings.catch_warnings():
         warnings.simplefilter("ignore", LostDaysWarning)
@@ -156,6 +157,15 @@ def _read(paths: list[str], **reading: Any) -> xr.Dataset:
         days = max(_VALUES * panel.sizes["day"] // panel["errors"].size, 1)
         return read_panel(paths, chunks={"day": min(days, _DAYS)}, **reading)
     return panel
+
+
+def _across_zones(
+    observed: xr.DataArray, bounds: Any, summing: xr.DataArray
+) -> tuple[xr.DataArray, Any]:
+    """Observations for the totals too, and bounds for their parts alone, as in `combine`."""
+    parts = xr.DataArray(1.0, {"zone": summing["leaf_zone"].values})
+    bounds = bounds and tuple(None if side is None else side * parts for side in bounds)
+    return with_totals(observed, summing), bounds
 
 
 def _save(result: xr.Dataset, output: Path) -> None:
