@@ -163,7 +163,7 @@ def _across_zones(
     observed: xr.DataArray, bounds: Any, summing: xr.DataArray
 ) -> tuple[xr.DataArray, Any]:
     """Observations for the totals too, and bounds for their parts alone, as in `combine`."""
-    parts = xr.DataArray(1.0, {"zone": summing["leaf_zone"].values})
+    parts = xr.ones_like(summing["leaf_zone"], float).rename(leaf_zone="zone")
     bounds = bounds and tuple(None if side is None else side * parts for side in bounds)
     return with_totals(observed, summing), bounds
 

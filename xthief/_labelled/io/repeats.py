@@ -1,7 +1,7 @@
 """Remember the two values of the repeated autumn hour, of which an array holds only the mean.
 
 They go into an attribute, filed under a checksum of the date and of every value of that day.
-Attributes outlive arithmetic, but the checksum then no longer fits, so nothing stale comes back.
+Attributes outlive arithmetic, but the checksum then differs, so nothing stale comes back.
 """
 
 import hashlib
