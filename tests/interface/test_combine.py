@@ -80,6 +80,14 @@ def test_a_few_fixed_rows_take_the_cycle_and_clock_of_the_panel(panel, table, le
     assert result.sel(day="2024-03-31", level=level, position=position) == 44
 
 
+def test_several_fixed_files_are_not_cut_to_the_first(panel):
+    for day in (50, 51):
+        panel["observed"].isel(day=[day]).to_netcdf(f"fix{day}.nc")
+    outcome = cli("combine panel.nc -o out.nc --fixed fix*.nc")
+    assert outcome.exit_code != 0
+    assert "netCDF" in outcome.stderr
+
+
 def test_fixed_times_of_another_resolution_are_refused(panel):
     Path("fix.csv").write_text("time,value\n2024-02-20 00:00,44\n2024-02-20 12:00,9")
     assert "make 2 periods a cycle" in cli("combine panel.nc -o out.nc --fixed fix.csv").output

@@ -16,7 +16,7 @@ from xthief._labelled.layout.labels import find_hierarchy, labels_of
 def read_values(path: File, like: xr.DataArray, reading: Reading) -> xr.DataArray:
     """The one variable of a file. A few rows show no cycle or clock, so `like` gives these."""
     files = find_files(path)
-    if is_netcdf(files[0]):
+    if len(files) == 1 and is_netcdf(files[0]):
         data = open_netcdf(files[0], None)
     else:
         tree = find_hierarchy(like, "forecast", None)
