@@ -25,7 +25,7 @@ from xthief._labelled.layout import Chunk, duration_of, map_days
 # Part of each batch runs in Python under the GIL, which limits what more threads can gain.
 _MOST_THREADS = 4
 # A thread pays for itself with about this many multiplications a day.
-_WORK_OF_A_THREAD = 400_000
+_WORK_OF_A_THREAD = 1_000_000
 
 
 class Tolerance(NamedTuple):
@@ -75,8 +75,10 @@ class _Kernel:
         rules = [step.rule for method in self.methods.values() for step in method.estimators]
         if any(rule and isinstance(rule.estimate, Custom) for rule in rules):
             return 1
+        if sweep.lags is not None:
+            return _MOST_THREADS
         work = sweep.entries**2 // sweep.grid.size
-        return _MOST_THREADS if sweep.lags else min(work // _WORK_OF_A_THREAD, _MOST_THREADS)
+        return int(np.clip(work // _WORK_OF_A_THREAD, 1, _MOST_THREADS))
 
     def _solve(
         self,
