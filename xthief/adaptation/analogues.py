@@ -10,11 +10,12 @@ import numpy as np
 
 from xthief.adaptation.history import ForecastHistory
 from xthief.arrays import Floats
+from xthief.covariance.scratch import scratch
 from xthief.panel.timeline import average, ratio
-from xthief.solver.threads import for_each
+from xthief.solver.threads import in_stretches
 
 DAYS = 14
-_CACHED_VALUES = 2**17
+_CACHED_VALUES = 2**18
 
 
 def recent(past: ForecastHistory, values: Floats) -> Floats:
@@ -44,29 +45,29 @@ def kernel_sums(
     """
     points = ratio(past.forecast, past.scale)
     days, periods = points.shape
-    known = ~np.isnan(positions + values[0])
-    terms = np.stack([*(np.where(known, x, 0.0) for x in values), known], axis=1)
-    terms = terms.reshape(days, len(values) + 1, -1)
-    positions = np.where(known, positions, 0.0).reshape(days, 1, -1)
-    sums = np.empty((len(priors), days, len(values) + 1, periods))
-    step = max(_CACHED_VALUES // (periods * DAYS * periods), 1)
+    sums = np.empty((len(priors), days, periods, len(values) + 1))
 
-    def add_up(first: int) -> None:
-        block = slice(first, first + step)
-        near = points[block, :, None] - positions[block]
-        near *= near
+    def add_up(block: slice) -> None:
+        places, *own = (x[block].reshape(-1, 1, DAYS * periods) for x in (positions, *values))
+        known = ~np.isnan(sum(own, places))
+        terms = np.stack([*(np.where(known, x, 0.0) for x in own), known], axis=2)
+        near = scratch(len(known), periods, DAYS * periods)
+        np.subtract(points[block, :, None], np.where(known, places, 0.0), out=near)
+        np.square(near, out=near)
         near += 1
-        near *= near
-        np.reciprocal(near, out=near)
+        np.square(near, out=near)
+        # Twice as fast as np.reciprocal. And for so few values, vecdot is faster than matmul.
+        np.divide(1, near, out=near)
         for result, prior in zip(sums, priors, strict=True):
             flat = prior.reshape(len(prior), -1)
-            if len(prior) == 1:
-                result[block] = (terms[block] * flat) @ near.mT
+            if len(flat) == 1:
+                result[block] = np.vecdot(near[:, :, None], terms * flat)
             else:
-                result[block] = terms[block] @ (near * flat).mT
+                weights = np.multiply(near, flat, out=scratch(*near.shape))
+                result[block] = np.vecdot(weights[:, :, None], terms)
 
-    for_each(add_up, range(0, days, step))
-    by_value = np.moveaxis(sums, 2, 0)
+    in_stretches(add_up, days, max(_CACHED_VALUES // (periods * DAYS * periods), 1))
+    by_value = np.moveaxis(sums, -1, 0)
     return by_value[:-1], by_value[-1]
 
 
@@ -82,8 +83,7 @@ def similar_days(past: ForecastHistory, days: int, clip: float) -> tuple[Floats,
     rows, means = np.nan_to_num(known, nan=-1).astype(int), np.empty_like(both[:-1])
     step = max(_CACHED_VALUES // (days * both[0].size), 1)
 
-    def add_up(first: int) -> None:
-        block = slice(first, first + step)
+    def add_up(block: slice) -> None:
         values = ratio(both[rows[block]], past.scale[block, None, None])
         errors, differences = values[:, :, 0], values[:, :, 1]
         errors.clip(-clip, clip, out=errors)
@@ -94,5 +94,5 @@ def similar_days(past: ForecastHistory, days: int, clip: float) -> tuple[Floats,
         total = weights @ values.reshape(len(values), days, -1)
         means[block] = ratio(total, weights.sum(axis=-1, keepdims=True)).reshape(means[block].shape)
 
-    for_each(add_up, range(0, len(rows), step))
+    in_stretches(add_up, len(rows), step)
     return means[:, 0], means[:, 1]

@@ -4,12 +4,14 @@ import numpy as np
 
 from xthief.arrays import Floats
 from xthief.panel.timeline import Timeline, ratio
+from xthief.solver.threads import in_stretches
 
 HALFLIFE = 364
 # Each coefficient is shrunk as if its regressor had explained nothing on this many more days.
 PRIOR_DAYS = 14
 # Regressors are scaled like the target. The penalty takes each to be at least this large.
 _SMALLEST = 0.1
+_DAYS_AT_ONCE = 64
 
 
 def predict(
@@ -20,15 +22,27 @@ def predict(
     All periods share one set of coefficients. Unknown targets are left out, and without any
     the prediction is 0.
     """
-    known = ~np.isnan(target)
-    weighted = regressors * (np.where(known, weights, 0.0) / target.shape[1])[:, None]
-    daily = weighted @ regressors.mT
-    gram = timeline.total(daily, HALFLIFE, window)
-    moment = timeline.total(weighted @ np.where(known, target, 0.0)[..., None], HALFLIFE, window)
+    (days, size, periods), known = regressors.shape, ~np.isnan(target)
+    weights, target = np.where(known, weights, 0.0) / periods, np.where(known, target, 0.0)
+    # Each day's X'X, with X'y as a last column.
+    daily, predicted = np.empty((days, size, size + 1)), np.empty(target.shape)
+
+    def multiply(rows: slice) -> None:
+        both = np.concatenate([regressors[rows], target[rows, None]], axis=1)
+        both *= weights[rows, None]
+        np.matmul(regressors[rows], both.mT, out=daily[rows])
+
+    def solve(rows: slice) -> None:
+        coefficients = np.linalg.solve(gram[rows], moment[rows])
+        predicted[rows] = (coefficients.mT @ regressors[rows])[:, 0]
+
+    in_stretches(multiply, days, _DAYS_AT_ONCE)
+    gram, moment = np.split(timeline.total(daily, HALFLIFE, window), [size], axis=2)
 
     # A day's worth of a regressor is measured on the days when it is active. A plain mean would
     # leave a rare one almost unshrunk after its first appearance.
     diagonal = np.einsum("tii->ti", gram)
-    squares = timeline.total(np.einsum("tii->ti", daily) ** 2, HALFLIFE, window)
+    squares = timeline.total(daily.diagonal(axis1=1, axis2=2) ** 2, HALFLIFE, window)
     diagonal += PRIOR_DAYS * np.fmax(ratio(squares, diagonal), _SMALLEST**2)
-    return (np.linalg.solve(gram, moment).mT @ regressors)[:, 0]
+    in_stretches(solve, days, _DAYS_AT_ONCE)
+    return predicted

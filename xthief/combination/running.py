@@ -29,7 +29,7 @@ Output: TypeAlias = tuple[Callable[[System], Floats], Mapping[Hashable, int]]
 """A function from a solved system to values (day, entry, k), and the dimensions of the entries."""
 
 # A thread pays for itself with about this many multiplications a day.
-_WORK_OF_A_THREAD = 1_000_000
+_WORK_OF_A_THREAD = 400_000
 
 
 def run(

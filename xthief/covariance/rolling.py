@@ -16,7 +16,9 @@ from xthief.covariance.moments import Counts, Moments, divide, power
 from xthief.covariance.scratch import matmul, scratch
 from xthief.covariance.windows import Windows
 
-_FAN_OUT = 4
+_FAN_OUT = 8
+# A group that has faded below this weight is not used, since dividing by it could overflow.
+_FADED = 2.0**-32
 
 
 @dataclass(eq=False)
@@ -43,7 +45,8 @@ class _Group:
             if (parent := self.parent) is not None:
                 inherited = parent.product(a, b)
                 if windows.halflife is not None:
-                    inherited = inherited * windows.decay(parent.stop - 1, self.stop)
+                    decay = windows.decay(parent.stop - 1, self.stop)
+                    inherited = np.multiply(inherited, decay, out=scratch(*product.shape))
                 product += inherited
             self._products[a, b] = product
         return self._products[a, b]
@@ -72,8 +75,10 @@ class Rolling:
         self.values[:-1][missing] = 0.0
         self._path: dict[int, tuple[int, _Group | None]] = {}
 
-        # With nothing missing, all columns have the same counts.
-        known = ~missing if missing.any() else np.ones((len(missing), 1, 1), dtype=bool)
+        # Columns that lack the same days, as most do, have the same counts.
+        known = ~missing
+        for first in (np.s_[:, :, :1], np.s_[:, :1]):
+            known = known[first] if (known == known[first]).all() else known
         days = known.max(axis=2)
         count, total = self._sums(known, 0), self._sums(days, 1)
         weight = count if windows.halflife is None else self._sums(known, 1)
@@ -123,17 +128,25 @@ class Rolling:
 
 
 class _RolledMoments(Moments):
-    """A batch of days: the group that they share, and the few rows that each adds to it."""
+    """A batch of days: the group that they share, and the few rows that each adds to it.
+
+    Only the ratios of a day's weights matter. They are scaled so that the group's sums serve as
+    they are, which spares a pass over them for each day.
+    """
 
     def __init__(self, source: Rolling, days: slice, group: _Group | None, counts: Counts) -> None:
-        self._source, self._group, self.counts = source, group, counts
         windows = source.windows
         self._start, self._stop = windows.start[days], windows.stop[days]
-        self._rows = _rows_outside(group, self._start[0], self._stop[-1])
-        self._weights = windows.weights(days, self._rows)
-        self._decay = None
+        self._unit = np.ones((len(self._stop), 1))
         if group is not None and windows.halflife is not None:
-            self._decay = windows.decay(group.stop - 1, self._stop)
+            if (unit := windows.decay(group.stop - 1, self._stop[:, None])).min() < _FADED:
+                group = None
+            else:
+                weight, total = counts.weight / unit[..., None], counts.total / unit
+                self._unit, counts = unit, counts._replace(weight=weight, total=total)
+        self._source, self._group, self.counts = source, group, counts
+        self._rows = _rows_outside(group, self._start[0], self._stop[-1])
+        self._weights = windows.weights(days, self._rows) / self._unit
 
     @cached_property
     def gram(self) -> Floats:
@@ -141,16 +154,13 @@ class _RolledMoments(Moments):
         first, stop = self._rows.searchsorted([self._start, self._stop])
         place = first[:, None] + np.arange((stop - first).max())
         rows = np.append(self._rows, -1)[np.where(place < stop[:, None], place, -1)]
-        # Two copies, since on one numpy would call syrk, which is slower for so few rows.
-        left, right = _take(self._source.values, rows), _take(self._source.values, rows)
-        if self._source.windows.halflife is not None:
-            left *= self._source.windows.decay(rows, self._stop[:, None])[..., None, None]
-        gram = matmul(left.transpose(0, 2, 3, 1), right.swapaxes(1, 2))
+        values, windows = _take(self._source.values, rows), self._source.windows
+        # A copy even without forgetting, or numpy would call syrk, which is slower for few rows.
+        weights = windows.decay(rows, self._stop[:, None]) / self._unit
+        weighted = np.multiply(values, weights[..., None, None], out=scratch(*values.shape))
+        gram = matmul(weighted.transpose(0, 2, 3, 1), values.swapaxes(1, 2))
         if self._group is not None:
-            shared = self._group.product(1, 1)
-            if self._decay is not None:
-                shared = np.multiply(shared, self._decay[:, None, None, None], scratch(*gram.shape))
-            gram += shared
+            gram += self._group.product(1, 1)
         return gram
 
     def off_diagonal(self, a: int, b: int, u: Floats, v: Floats) -> Floats:
@@ -161,11 +171,10 @@ class _RolledMoments(Moments):
         if self._group is not None:
             product = self._group.product(a, b)
             diagonal = product.diagonal(axis1=1, axis2=2)[:, None]
-            shared = np.vecdot(u @ product, v) - np.vecdot(both, diagonal)
-            total += shared if self._decay is None else shared * self._decay
+            total += np.vecdot(u @ product, v) - np.vecdot(both, diagonal)
         return total.T
 
     def window(self, day: int, block: int) -> tuple[Floats, Floats]:
         source, start, stop = self._source, self._start[day], self._stop[day]
-        weights = source.windows.decay(np.arange(start, stop), stop)
+        weights = source.windows.decay(np.arange(start, stop), stop) / self._unit[day]
         return source.errors[source.columns[block], start:stop], weights

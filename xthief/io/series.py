@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xthief.arrays import Floats, Ints
 from xthief.exceptions import XthiefError, choose, listing, show, warn, whole_number
 from xthief.io.downloads import read_periods
 from xthief.io.parsing.across import hours_across
@@ -178,41 +179,50 @@ def periods_of(packed: xr.DataArray) -> Periods:
     return clock.periods(days)
 
 
-def unfold(packed: xr.DataArray, level: int) -> xr.DataArray:
-    """One level of a canonical array along `time`, with `day` and `position` as coordinates."""
+def unfold(packed: xr.DataArray, *levels: int) -> xr.DataArray:
+    """Levels of a canonical array one after the other along `time`, with their labels."""
     tree, clock, days = hierarchy_of(packed), clock_of(packed), packed.indexes["day"]
-    if whole_number("level", level) not in tree.levels:
-        raise XthiefError(f"There is no level {level}. Choose from {listing(tree.levels, 30)}.")
-    periods = periods_of(packed)
-    duration = periods.duration.reshape(-1, level, len(days)).sum(axis=1)
-    stated = duration_of(packed).values[tree.nodes(level)]
-    blocks = packed.variable.isel(node=tree.nodes(level)).transpose(..., "node", "day").compute()
-    known = blocks.notnull().values.reshape(-1, *duration.shape).any(axis=0)
-    if clock.zone is not None and (odd := ((stated != duration) & known).any(axis=0)).any():
-        warn(
-            f"The clock of {clock.zone} and the data's `duration` differ on {listing(days[odd])}. "
-            "The times follow the clock, so the levels may not add up on those days."
-        )
+    for level in levels:
+        if whole_number("level", level) not in tree.levels:
+            raise XthiefError(f"There is no level {level}. Choose from {listing(tree.levels, 30)}.")
+    periods, durations = periods_of(packed), duration_of(packed).values
+    nodes = packed.variable.transpose(..., "node", "day")
 
-    block, day = periods.position // level, periods.day
-    # A block that lies wholly in the repeated hour happens twice.
-    twice = duration[block, day] == 2 * level
-    opens = ~pd.Index(day * tree.length + block).duplicated()
-    shown = (opens | (twice & (periods.position % level == 0))) & (stated[block, day] > 0)
-    values = blocks.values[..., block, day]
-    if level == 1:
-        rows = values.reshape(-1, len(day))
-        values = restore_repeats(periods, rows, packed.attrs).reshape(values.shape)
-    elif tree.aggregation == "sum":
-        values = values / np.where(twice, 2, 1)
-    others = blocks.dims[:-2]
+    def along_time(level: int) -> tuple[Floats, Ints]:
+        """The values, and the period at which each begins."""
+        duration = periods.duration.reshape(-1, level, len(days)).sum(axis=1)
+        stated, blocks = durations[tree.nodes(level)], nodes[..., tree.nodes(level), :].values
+        known = pd.notna(blocks).reshape(-1, *duration.shape).any(axis=0)
+        if clock.zone is not None and (odd := ((stated != duration) & known).any(axis=0)).any():
+            warn(
+                f"The clock of {clock.zone} and the data's `duration` differ on "
+                f"{listing(days[odd])}. "
+                "The times follow the clock, so the levels may not add up on those days."
+            )
+        block, day = periods.position // level, periods.day
+        # A block that lies wholly in the repeated hour happens twice.
+        twice = duration[block, day] == 2 * level
+        opens = ~pd.Index(day * tree.length + block).duplicated()
+        shown = (opens | (twice & (periods.position % level == 0))) & (stated[block, day] > 0)
+        values = blocks[..., block, day]
+        if level == 1:
+            rows = values.reshape(-1, len(day))
+            values = restore_repeats(periods, rows, packed.attrs).reshape(values.shape)
+        elif tree.aggregation == "sum":
+            values = values / np.where(twice, 2, 1)
+        return values[..., shown], np.flatnonzero(shown)
+
+    values, starts = zip(*map(along_time, levels), strict=True)
+    first, level_of = np.concatenate(starts), np.repeat(levels, [len(x) for x in starts])
+    others = nodes.dims[:-2]
     coords: dict[Hashable, object] = {
         **{dim: packed.get_index(dim) for dim in others},
-        "time": periods.start[shown],
-        "day": ("time", days[day[shown]]),
-        "position": ("time", block[shown] + 1),
+        "time": periods.start[first],
+        "day": ("time", days[periods.day[first]]),
+        "level": ("time", level_of),
+        "position": ("time", periods.position[first] // level_of + 1),
     }
-    return xr.DataArray(values[..., shown], coords, (*others, "time"), name=packed.name)
+    return xr.DataArray(np.concatenate(values, -1), coords, (*others, "time"), name=packed.name)
 
 
 def to_series(data: xr.DataArray | xr.Dataset, level: int = 1) -> pd.Series | pd.DataFrame:

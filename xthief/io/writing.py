@@ -43,11 +43,11 @@ def _rows(array: xr.DataArray) -> pd.DataFrame:
     tree = hierarchy_of(packed)
     try:
         cycle = clock_of(packed).cycle
-        lines = [unfold(packed, level).assign_coords(level=level) for level in tree.levels]
+        rows = unfold(packed, *tree.levels).to_dataframe().reset_index()
+        rows = rows.sort_values("level", ascending=False, kind="stable", ignore_index=True)
     except XthiefError:
         # Days that are not dates, or a cycle of unknown kind, have labels but no times.
-        cycle, lines = "day", [packed.transpose(..., "day", "node")]
-    rows = pd.concat([line.to_dataframe().reset_index() for line in lines], ignore_index=True)
+        cycle, rows = "day", packed.transpose(..., "day", "node").to_dataframe().reset_index()
     others = [dim for dim in packed.dims if dim not in ("node", "day")]
     rows = rows[[c for c in (*_NODE_LABELS, *others, array.name) if c in rows]]
     unusual = {"aggregation": tree.aggregation, "cycle": cycle}

@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from xthief.arrays import Floats, Ints
+from xthief.solver.threads import in_stretches
 
 # Beyond this many half-lives a day would count for less than half a percent.
 HALFLIVES = 8
-_BLOCK = 64
+_BLOCK = 32
+# After this many half-lives a weight is zero in floating point.
+_UNDERFLOW = 1075
+# Only rows of this many values give a thread enough work outside the GIL.
+_WIDE = 1000
 
 
 @dataclass(frozen=True)
@@ -45,42 +49,43 @@ class Timeline:
         """The values of the same weekday in the last known weeks, latest first."""
         return self.lags(values, 7 * (np.arange(weeks) - (-self.gap // 7)))
 
-    @cached_property
-    def _stop(self) -> Ints:
-        return np.searchsorted(self.days, self.days - self.gap, side="right")
-
     def total(self, values: Floats, halflife: float, window: int | None) -> Floats:
         """Sum finite values over the last `window` known cycles, halving with each half-life.
 
         Nothing is ever subtracted, so a spike leaves no trace once it is out of the window.
         """
-        flat = values.reshape(len(values), -1)
-        last, stop = self.days - self.gap, self._stop
-        start = np.searchsorted(self.days, last - window + 1) if window else np.zeros_like(stop)
-        sums, firsts = np.empty(flat.shape), np.arange(0, len(flat), _BLOCK)
-        ends = self.days[np.minimum(firsts + _BLOCK, len(flat)) - 1]
+        flat, days, last = values.reshape(len(values), -1), self.days, self.days - self.gap
+        stop = np.searchsorted(days, last, side="right")
+        start = np.searchsorted(days, last - window + 1) if window else np.zeros_like(stop)
+        ages = np.arange(min(window or np.inf, days[-1] - days[0] + 1, _UNDERFLOW * halflife))
+        by_age = np.pad(np.exp2(-ages / halflife), 1)
 
-        def discounted(rows: Ints | slice, day: Ints | int) -> Floats:
-            return np.exp2((self.days[rows] - day) / halflife) @ flat[rows]
+        def discounted(rows: Floats, dates: Ints, on: Ints, out: Floats | None = None) -> Floats:
+            """The sums that are known `on` some days. Rows outside a window get no weight."""
+            return np.matmul(by_age.take(on[..., None] + 1 - dates, mode="clip"), rows, out=out)
 
-        totals = np.stack(
-            [discounted(slice(a, a + _BLOCK), end) for a, end in zip(firsts, ends, strict=True)]
-        )
-        for first in firsts:
-            block = slice(first, first + _BLOCK)
-            low, high = start[block, None], stop[block, None]
-            # The rows in every window of these days are summed once, from the totals of whole
-            # blocks where possible. Only the rows at the edges need a weight for each day.
-            a, b = low[-1, 0], max(low[-1, 0], high[0, 0])
-            whole = slice(-(-a // _BLOCK), max(b // _BLOCK, -(-a // _BLOCK)))
-            shared = np.exp2((ends[whole] - last[first]) / halflife) @ totals[whole]
-            shared += discounted(slice(a, min(whole.start * _BLOCK, b)), last[first])
-            shared += discounted(slice(whole.stop * _BLOCK, b), last[first])
-            edges = np.r_[low[0, 0] : a, b : high[-1, 0]]
-            age = last[block, None] - self.days[edges]
-            weights = np.exp2(-np.abs(age) / halflife) * ((low <= edges) & (edges < high))
-            np.matmul(weights, flat[edges], out=sums[block])
-            sums[block] += np.exp2((last[first] - last[block, None]) / halflife) * shared
+        # The rows that all days of a block have in their windows are summed only once, from the
+        # totals of whole blocks. Only the rows at the two edges need a weight for each day.
+        count = len(flat) // _BLOCK
+        dates = days[: count * _BLOCK].reshape(count, 1, _BLOCK)
+        blocks = flat[: count * _BLOCK].reshape(count, _BLOCK, flat.shape[1])
+        totals, ends = discounted(blocks, dates, dates[..., -1])[:, 0], dates[:, 0, -1]
+        sums = np.empty(flat.shape)
+
+        def add_up(stretch: slice) -> None:
+            for first in range(stretch.start, stretch.stop, _BLOCK):
+                block = slice(first, first + _BLOCK)
+                low, high = start[block], stop[block]
+                a, b = -(-low[-1] // _BLOCK), high[0] // _BLOCK
+                rows, dates = flat[low[0] : high[-1]], days[low[0] : high[-1]]
+                if a < b:
+                    left, right = slice(low[0], a * _BLOCK), slice(b * _BLOCK, high[-1])
+                    shared = discounted(totals[a:b], ends[a:b], ends[b - 1 : b])
+                    rows = np.concatenate([flat[left], shared, flat[right]])
+                    dates = np.concatenate([days[left], ends[b - 1 : b], days[right]])
+                discounted(rows, dates, last[block], sums[block])
+
+        in_stretches(add_up, len(flat), _BLOCK if flat.shape[1] > _WIDE else len(flat))
         return sums.reshape(values.shape)
 
     def mean(self, values: Floats, halflife: int) -> Floats:

@@ -27,7 +27,7 @@ def batch_width(entries: int, sample: int = 0) -> int:
     """
     if sample:
         return int(np.clip(2**21 // (entries + sample), 1, 16))
-    return int(np.clip(3 * 2**17 // entries, 4 if entries < 2**21 else 1, 24))
+    return int(np.clip(2**21 // entries, 1, 32))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,8 @@ from functools import cache
 from itertools import takewhile
 from typing import Any, TypeVar
 
+from xthief.covariance.scratch import recycling
+
 T = TypeVar("T")
 
 # Part of all work runs in Python under the GIL, which limits what more threads can gain.
@@ -95,13 +97,17 @@ def in_background(
             stopped.set()
 
 
-def for_each(action: Callable[[T], None], items: Sequence[T]) -> None:
-    """Act on independent items, on up to `MOST_THREADS` of the kernel's threads."""
+def in_stretches(action: Callable[[slice], None], length: int, step: int) -> None:
+    """Act on each `step` of `length` rows, on up to `MOST_THREADS` of the kernel's threads."""
+    stretches = [slice(first, min(first + step, length)) for first in range(0, length, step)]
+    # The threads share one iterator, so a thread that is held up takes fewer.
+    waiting = iter(stretches)
 
-    def work(part: Iterable[T]) -> None:
-        for item in part:
-            action(item)
+    def work(part: Iterable[slice]) -> None:
+        with recycling():
+            for stretch in part:
+                action(stretch)
 
-    threads = max(min(spare_threads.get(), MOST_THREADS, len(items)), 1)
-    with in_background(work, [items[first::threads] for first in range(1, threads)]):
-        work(items[::threads])
+    others = min(spare_threads.get(), MOST_THREADS, len(stretches)) - 1
+    with in_background(work, [waiting] * others):
+        work(waiting)

@@ -41,7 +41,7 @@ def _predictors(past: ForecastHistory) -> list[Floats]:
     forecasts = analogues.recent(past, past.forecast)
     (total,), weight = analogues.kernel_sums(past, forecasts, [sizes], priors)
     observed = analogues.recent(past, past.observed)
-    density = analogues.kernel_sums(past, observed, [observed], priors[:1])[1][0]
+    density = analogues.kernel_sums(past, observed, [], priors[:1])[1][0]
     jump = ratio(np.abs(past.last_observed - forecast[:, :1]), past.period_scale[:, :1])
     return [
         profile,
