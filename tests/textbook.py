@@ -60,6 +60,18 @@ def constant_correlation(errors):
     return intensity * target + (1 - intensity) * s
 
 
+def qis_of_few_days(errors):
+    """Ledoit and Wolf's (2022) quadratic-inverse shrinkage, for fewer days than columns."""
+    n, p = errors.shape
+    values, vectors = np.linalg.eigh(sample(errors))
+    u, c = 1 / values[-n:], p / n
+    h = (1 / c**2 / p) ** 0.35
+    denominator = (u - u[:, None]) ** 2 + (h * u) ** 2
+    theta, conjugate = ((u * x / denominator).mean(axis=1) for x in (u - u[:, None], h * u))
+    delta = np.r_[np.full(p - n, 1 / ((c - 1) * u.mean())), 1 / (u * (theta**2 + conjugate**2))]
+    return (vectors * delta * values.sum() / delta.sum()) @ vectors.T
+
+
 def blockwise(errors, block, shrink=linear):
     """W, where `block` labels each column."""
     w = np.zeros((len(block), len(block)))

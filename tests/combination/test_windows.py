@@ -11,6 +11,7 @@ from tests import textbook
 from tests.support import toy_panel
 from tests.textbook import assert_close, by_expert, flat
 from xthief import XthiefError, XthiefWarning
+from xthief.panel import ordinals
 
 SHR_BE = partial(by_expert, experts=3)
 S = textbook.summing(6)
@@ -61,6 +62,32 @@ def test_a_spike_leaves_no_trace(shrink):
     assert_close(spiked.thief.combine(**after), calm.thief.combine(**after), 1e-13)
     every_day = spiked.thief.combine(window=100, screen="off")
     assert every_day.isel(level=-1, day=slice(10, None)).notnull().all()
+
+
+@pytest.mark.parametrize(("structure", "m"), [("full", 6), ("full", 24), ("by_expert", 60)])
+def test_qis_with_fewer_days_than_columns(structure, m):
+    panel = toy_panel(30, m)
+    panel["forecast"][1, -1, 2] = np.nan
+    forecast, errors = flat(panel["forecast"]), flat(panel["forecast"] - panel["observed"])
+    has = ~np.isnan(forecast[0])
+    block = np.arange(len(has)) // (len(has) // 3) * (structure == "by_expert")
+    result = flat(panel.thief.combine(structure=structure, shrink="qis", window=20))
+    for day in (10, 15, 29):
+        w, past = np.eye(len(has)), errors[max(day - 20, 0) : day, has]
+        w[np.ix_(has, has)] = textbook.blockwise(past, block[has], textbook.qis_of_few_days)
+        assert_close(result[day], textbook.combine(forecast[day], w, textbook.summing(m)))
+
+
+@pytest.mark.parametrize(("halflife", "refit"), [(30, 1), (3, 7), (2, 100)])
+def test_forgetting_when_days_that_are_solved_together_lie_far_apart(halflife, refit):
+    panel = toy_panel(3000)
+    forecast, errors = flat(panel["forecast"]), flat(panel["forecast"] - panel["observed"])
+    result = panel.thief.combine(halflife=halflife, refit=refit, screen="off")
+    (number,) = ordinals(panel.indexes["day"])
+    for day in np.flatnonzero(number % refit == 0)[-20:]:
+        weights = 0.5 ** (np.arange(day)[::-1] / halflife)
+        w = SHR_BE(errors[:day], shrink=partial(textbook.linear, weights=weights))
+        assert_close(flat(result)[day], textbook.combine(forecast[day], w, S))
 
 
 def test_windows_follow_the_calendar():

@@ -1,9 +1,12 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import xthief
+from tests.textbook import assert_close
 from xthief.solver import threads
 
 
@@ -51,3 +54,30 @@ def test_pools_of_older_versions_with_a_shared_limit_or_one_for_each_thread(base
     pool = Pool()
     monkeypatch.setattr(threads, "_pools", lambda: [pool])
     assert overlap(lambda: pool.num_threads) == [(1, 4)] * 2
+
+
+def test_stretches_cover_each_row_once_and_pass_on_a_failure():
+    threads._pools()
+    visits, workers, together = np.zeros(1000), set(), threading.Barrier(3)
+
+    def visit(rows):
+        visits[rows] += 1
+        if threading.get_ident() not in workers:
+            workers.add(threading.get_ident())
+            together.wait(10)
+
+    with threadpool_limits(3, "blas"), threads.one_blas_thread(share=True):
+        threads.in_stretches(visit, 1000, 7)
+        with pytest.raises(ZeroDivisionError):
+            threads.in_stretches(lambda rows: 1 / (rows.start - 700), 1000, 7)
+    assert (visits == 1).all()
+    assert len(workers) == 3
+
+
+def test_threads_change_no_result():
+    panel = xthief.simulate(days=300)
+    results = []
+    for count in (1, 3):
+        with threadpool_limits(count, "blas"):
+            results.append(xthief.quantiles(xthief.adaptive(panel), panel["observed"], [0.1, 0.9]))
+    assert_close(*results, 1e-12)

@@ -17,8 +17,8 @@ from xthief.covariance.scratch import matmul, scratch
 from xthief.covariance.windows import Windows
 
 _FAN_OUT = 8
-# A group that has faded below this weight is not used, since dividing by it could overflow.
-_FADED = 2.0**-32
+# Weights in a smaller unit than this could overflow.
+_SMALLEST_UNIT = 2.0**-32
 
 
 @dataclass(eq=False)
@@ -130,21 +130,21 @@ class Rolling:
 class _RolledMoments(Moments):
     """A batch of days: the group that they share, and the few rows that each adds to it.
 
-    Only the ratios of a day's weights matter. They are scaled so that the group's sums serve as
-    they are, which spares a pass over them for each day.
+    Only the ratios of a day's weights matter. So their unit is the weight of the group, whose sums
+    then serve as they are. That spares a pass over them for each day.
     """
 
     def __init__(self, source: Rolling, days: slice, group: _Group | None, counts: Counts) -> None:
         windows = source.windows
         self._start, self._stop = windows.start[days], windows.stop[days]
-        self._unit = np.ones((len(self._stop), 1))
-        if group is not None and windows.halflife is not None:
-            if (unit := windows.decay(group.stop - 1, self._stop[:, None])).min() < _FADED:
-                group = None
-            else:
-                weight, total = counts.weight / unit[..., None], counts.total / unit
-                self._unit, counts = unit, counts._replace(weight=weight, total=total)
-        self._source, self._group, self.counts = source, group, counts
+        faded = np.ones((len(self._stop), 1))
+        if group is not None:
+            faded = windows.decay(group.stop - 1, self._stop[:, None])
+        self._unit = unit = np.maximum(faded, _SMALLEST_UNIT)
+        self._group_weight = faded / unit
+        weight, total = counts.weight / unit[..., None], counts.total / unit
+        self.counts = counts._replace(weight=weight, total=total)
+        self._source, self._group = source, group
         self._rows = _rows_outside(group, self._start[0], self._stop[-1])
         self._weights = windows.weights(days, self._rows) / self._unit
 
@@ -160,7 +160,8 @@ class _RolledMoments(Moments):
         weighted = np.multiply(values, weights[..., None, None], out=scratch(*values.shape))
         gram = matmul(weighted.transpose(0, 2, 3, 1), values.swapaxes(1, 2))
         if self._group is not None:
-            gram += self._group.product(1, 1)
+            shared, weight = self._group.product(1, 1), self._group_weight[..., None, None]
+            gram += shared if (weight == 1).all() else weight * shared
         return gram
 
     def off_diagonal(self, a: int, b: int, u: Floats, v: Floats) -> Floats:
@@ -171,7 +172,7 @@ class _RolledMoments(Moments):
         if self._group is not None:
             product = self._group.product(a, b)
             diagonal = product.diagonal(axis1=1, axis2=2)[:, None]
-            total += np.vecdot(u @ product, v) - np.vecdot(both, diagonal)
+            total += (np.vecdot(u @ product, v) - np.vecdot(both, diagonal)) * self._group_weight.T
         return total.T
 
     def window(self, day: int, block: int) -> tuple[Floats, Floats]:

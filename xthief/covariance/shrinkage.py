@@ -9,15 +9,13 @@ from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
-from xthief.arrays import Bools, Floats
+from xthief.arrays import Floats
 from xthief.covariance.moments import Sample, divide, outer, power
-from xthief.covariance.scratch import matmul
+from xthief.covariance.spectrum import inverse_terms
 from xthief.exceptions import XthiefError
 
 # A little of the diagonal keeps a block definite when every day has the same errors.
 _LEAST_INTENSITY = 1e-8
-# Eigenvalues below this fraction of the largest are rounding noise.
-_NULL = 1e-13
 
 
 class Estimate(NamedTuple):
@@ -98,71 +96,25 @@ def constant_correlation(sample: Sample) -> Estimate:
     return Estimate.of(s + intensity[..., None, None] * (target - s), intensity)
 
 
-class _Inverted(NamedTuple):
-    """The terms that Ledoit and Wolf's (2022) three inverse estimators share."""
-
-    vectors: Floats
-    """The eigenvectors of the sample covariance."""
-    linear: Floats
-    quadratic: Floats
-    """1 / delta of lis, and of qis before it is rescaled."""
-    inside: Bools
-    """The eigenvalues that belong to active columns."""
-
-
-def _inverted(sample: Sample) -> _Inverted:
-    if (key := sample.active.tobytes()) not in sample.moments.spectra:
-        sample.moments.spectra[key] = _inverse_terms(sample)
-    return sample.moments.spectra[key]
-
-
-def _inverse_terms(sample: Sample) -> _Inverted:
-    values, vectors = np.linalg.eigh(sample.covariance)
-    p = sample.active.sum(axis=-1, keepdims=True)
-    rank = np.arange(values.shape[-1], 0, -1)
-    days = np.maximum(np.floor(sample.size[..., None] + 1e-9), 1)
-    used = (rank <= np.minimum(p, days)) & (values > _NULL * values[..., -1:])
-    k = np.maximum(used.sum(axis=-1, keepdims=True), 1)
-    # Linearly dependent errors say no more than a sample as short as their rank.
-    c = np.maximum(p, 1) / np.where(k < p, k, np.maximum(sample.size[..., None], 1))
-    h = (np.minimum(c, 1 / c) ** 2 / np.maximum(p, 1))[..., None] ** 0.35
-
-    # The inverse eigenvalues, with zero for those that are null.
-    u = divide(used, values)
-    u_j = u[..., None, :]
-    difference = u_j - u[..., :, None]
-    kernel = divide(u_j, difference**2 + (h * u_j) ** 2)
-    theta = np.vecdot(kernel, difference) / k
-    a = theta**2 + (np.vecdot(kernel, h * u_j) / k) ** 2
-
-    lis = np.maximum(u * (1 - c + 2 * c * theta), u[..., -1:])
-    qis = u * np.where(c > 1, a, (1 - c) ** 2 + 2 * c * (1 - c) * theta + c**2 * a)
-    null = (c - 1) * u.sum(axis=-1, keepdims=True) / k
-    return _Inverted(vectors, lis * used, np.where(used, qis, null), rank <= p)
-
-
-def _with_eigenvalues(sample: Sample, delta: Floats) -> Estimate:
-    vectors = _inverted(sample).vectors * np.sqrt(delta)[..., None, :]
-    return Estimate.of(matmul(vectors, vectors.swapaxes(-1, -2)))
-
-
 def lis(sample: Sample) -> Estimate:
     """Linear-inverse shrinkage, which is optimal under Stein's loss."""
-    return _with_eigenvalues(sample, divide(1.0, _inverted(sample).linear))
+    terms = inverse_terms(sample)
+    return Estimate.of(terms.covariance(divide(1.0, terms.linear)))
 
 
 def qis(sample: Sample) -> Estimate:
     """Quadratic-inverse shrinkage, rescaled to the sample's trace."""
-    terms = _inverted(sample)
-    delta = divide(1.0, terms.quadratic)
-    ratio = divide(sample.variance.sum(axis=-1), (delta * terms.inside).sum(axis=-1))
-    return _with_eigenvalues(sample, delta * ratio[..., None])
+    terms = inverse_terms(sample)
+    delta, null = divide(1.0, terms.quadratic), divide(1.0, terms.null)
+    trace = delta.sum(axis=-1, keepdims=True) + terms.nullity * null
+    ratio = divide(sample.variance.sum(axis=-1, keepdims=True), trace)
+    return Estimate.of(terms.covariance(ratio * delta, ratio * null))
 
 
 def gis(sample: Sample) -> Estimate:
     """Geometric-inverse shrinkage: the geometric mean of lis and of qis before its rescaling."""
-    terms = _inverted(sample)
-    return _with_eigenvalues(sample, np.sqrt(divide(1.0, terms.linear * terms.quadratic)))
+    terms = inverse_terms(sample)
+    return Estimate.of(terms.covariance(np.sqrt(divide(1.0, terms.linear * terms.quadratic))))
 
 
 class CovarianceEstimator(Protocol):

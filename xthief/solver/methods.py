@@ -9,6 +9,7 @@ from xthief.arrays import Bools, Floats, Ints
 from xthief.covariance.blocks import estimate_blocks
 from xthief.covariance.history import ErrorSamples
 from xthief.covariance.moments import SampleMoments, divide
+from xthief.covariance.scratch import scratch
 from xthief.covariance.shrinkage import SHRINKAGE
 from xthief.covariance.structures import STRUCTURES
 from xthief.solver.batch import Batch, Estimator, Pool
@@ -108,11 +109,17 @@ def _average_errors(errors: Floats, weights: Floats) -> Floats:
     """
 
     def mix(factors: Floats, values: Floats) -> Floats:
+        if len(values) == 1:  # One product for all days.
+            mixed = scratch(len(factors), *values.shape[2:])
+            np.matmul(factors.transpose(2, 0, 1), values[0].swapaxes(0, 1), mixed.swapaxes(0, 1))
+            return mixed
         return (factors.swapaxes(1, 2)[:, :, None] @ values.swapaxes(1, 2))[:, :, 0]
 
     missing = np.isnan(errors)
     if not missing.any():
-        return np.where((weights != 0).max(axis=1)[..., None], mix(weights, errors), np.nan)
+        mixed = mix(weights, errors)
+        mixed[~(weights != 0).max(axis=1)] = np.nan
+        return mixed
     errors, size = np.where(missing, 0, errors), np.abs(weights)
     known = mix(size, 1.0 - missing)
     patched = np.where(known > 0, divide(mix(size, errors), known), np.nan)
