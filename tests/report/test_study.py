@@ -66,6 +66,11 @@ def test_forecasts_are_those_of_the_public_calls(panel, study):
     assert (study.scores.days == 49).all()
 
 
+def test_scoring_a_few_methods_at_a_time_changes_nothing(panel, study, monkeypatch):
+    monkeypatch.setattr("xthief.report.scoring._VALUES_AT_ONCE", 1000)
+    xr.testing.assert_identical(compute_study(panel, **OPTIONS).scores, study.scores)
+
+
 def test_days_after_the_end_change_nothing(panel, study):
     changed = panel.copy(deep=True)
     changed.observed.loc[..., "2024-03-20":] += 100

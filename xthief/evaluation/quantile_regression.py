@@ -34,6 +34,11 @@ def quantile_regression(x: Floats, y: Floats, probabilities: Floats) -> Floats:
     b = 1 - a  # It takes its own steps, since 1 - a would round to zero near the bound.
     enough = _TOLERANCE * y.shape[1] * scale * np.minimum(a, b)[..., :1]
 
+    def newton(target: Floats, weight: Floats, inverse: Floats) -> tuple[Floats, Floats]:
+        """The changes of beta and of a, from a weighted regression of the target."""
+        d_beta = (inverse @ ((weight * target) @ basis)[..., None])[..., 0]
+        return d_beta, weight * (target - d_beta @ columns)
+
     for _ in range(_MOST_STEPS):
         gap = _dot(a, under) + _dot(b, over)
         if not (active := gap > enough).any():
@@ -41,28 +46,30 @@ def quantile_regression(x: Floats, y: Floats, probabilities: Floats) -> Floats:
         under_a, over_b = under / a, over / b
         weight = 1 / (under_a + over_b)
         inverse = np.linalg.inv((weight @ products).reshape(*beta.shape, k) + unused)
-        # The predictor aims at a gap of zero. The corrector aims at what that proved possible.
-        aim_under, aim_over = -under, -over
-        for corrector in (False, True):
-            target = aim_under - aim_over
-            d_beta = (inverse @ ((weight * target) @ basis)[..., None])[..., 0]
-            d_a = weight * (target - d_beta @ columns)
-            d_under, d_over = aim_under - under_a * d_a, aim_over + over_b * d_a
-            primal = _step(d_a / a, -d_a / b)
-            dual = _step(d_under / under, d_over / over)
-            if not corrector:
-                moved = primal * d_a
-                left = _dot(a + moved, under + dual * d_under) + _dot(
-                    b - moved, over + dual * d_over
-                )
-                mu = left**3 / gap**2 / (2 * y.shape[1])
-                aim_under, aim_over = (
-                    (mu - d_a * d_under) / a - under,
-                    (mu + d_a * d_over) / b - over,
-                )
+
+        # The predictor aims at a gap of zero, and so changes `under` and `over` by these fractions:
+        # -1 - d_a / a, and -1 + d_a / b. That gives its step and the gap left without more passes.
+        residual = over - under
+        d_a = newton(residual, weight, inverse)[1]
+        on_a, on_b = d_a / a, d_a / b
+        primal = _step(_least(on_a), -_most(on_b))
+        dual = _step(-1 - _most(on_a), _least(on_b) - 1)
+        cross_under, cross_over = d_a * under * (1 + on_a), d_a * over * (on_b - 1)
+        slope, cross = _dot(d_a, residual), (cross_under + cross_over).sum(axis=-1, keepdims=True)
+        left = (1 - dual) * gap + (dual - primal) * slope - primal * dual * cross
+
+        # The corrector aims at what that proved possible.
+        mu = left**3 / gap**2 / (2 * y.shape[1])
+        d_under, d_over = (mu + cross_under) / a - under, (mu + cross_over) / b - over
+        d_beta, d_a = newton(d_under - d_over, weight, inverse)
+        d_under -= under_a * d_a
+        d_over += over_b * d_a
+        primal = _step(_least(d_a / a), -_most(d_a / b))
+        dual = _step(_least(d_under / under), _least(d_over / over))
         primal, dual = primal * active, dual * active
-        a += primal * d_a
-        b -= primal * d_a
+        d_a *= primal
+        a += d_a
+        b -= d_a
         beta += dual * d_beta
         under += dual * d_under
         over += dual * d_over
@@ -73,7 +80,14 @@ def _dot(first: Floats, second: Floats) -> Floats:
     return np.vecdot(first, second)[..., None]
 
 
+def _least(values: Floats) -> Floats:
+    return values.min(axis=-1, keepdims=True)
+
+
+def _most(values: Floats) -> Floats:
+    return values.max(axis=-1, keepdims=True)
+
+
 def _step(first: Floats, second: Floats) -> Floats:
-    """The longest step up to 1 that keeps variables with these relative changes positive."""
-    steepest = -np.minimum(first.min(axis=-1), second.min(axis=-1))[..., None]
-    return 1 / np.maximum(steepest / 0.9995, 1)
+    """The longest step up to 1 that keeps variables with these least relative changes positive."""
+    return 1 / np.maximum(-np.minimum(first, second) / 0.9995, 1)

@@ -1,5 +1,8 @@
-"""Refuse what cannot fit in memory, before it is allocated."""
+"""The memory of the process: what can fit in it, and when it is freed."""
 
+import atexit
+import ctypes
+import gc
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -25,3 +28,20 @@ def check_memory(values: float, what: str, way_out: str) -> None:
             f"{what} needs about {needed / 1e9:,.0f} GB of memory, "
             f"and this machine has {memory / 1e9:,.0f} GB. {way_out}"
         )
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system. Of the C libraries, only glibc needs to be asked."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def collect_garbage_rarely() -> None:
+    """Set the garbage collector of a process that is ours alone: a command, or its worker.
+
+    The libraries create a hundred thousand objects that stay. Searching them while they load, and
+    once more at the end, would take a tenth of a short job's time.
+    """
+    gc.freeze()
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)

@@ -71,12 +71,15 @@ def compute_study(
     points = _PointJobs(jobs, forecast, period, options)
     points.submit(methods, without=list(added))
     intervals = IntervalJobs(jobs, observed, period, gap, quick)
-    jobs.expect(intervals.cost)
+    jobs.expect(intervals.cost + points.cost_held_back)
     with comparison.each_warning_once():
         combinations = points.combinations()
     history = _joined(*combinations.values())
     jobs.expect(0)
-    intervals.submit(history, forecast)
+    # The longest job starts as early as it can. The rival's run while the points are scored.
+    intervals.submit(history)
+    points.submit_the_rest()
+    intervals.submit_rival(history, forecast)
 
     parts = [history.sel(day=period)]
     if added:
@@ -115,7 +118,7 @@ class _PointJobs:
         self._quietly = options | {"screen": "drop" if options["screen"] == "drop" else "off"}
 
     def submit(self, methods: StudyMethods, without: list[str]) -> None:
-        """Start them all, the combinations first."""
+        """Start the combinations, and enough of the others to keep the workers busy."""
         tested = self._forecast.sel(day=self._period)
         experts, nodes, days = (tested.sizes[dim] for dim in ("expert", "node", "day"))
         self.too_large = [x for x in _FULL if x in methods.all and experts * nodes > _MOST_COLUMNS]
@@ -146,7 +149,14 @@ class _PointJobs:
             tested.indexes["day"], max(-(-days // _DAYS_OF_A_JOB), min(days // 32, 4))
         )
         cost = 3 if methods.quick else 20 + effort / (2e4 * tested.size)
-        self._others = [self._compare(labels, part, cost / len(parts)) for part in parts]
+        others = [partial(self._compare, labels, part, cost / len(parts)) for part in parts]
+        self._others = [start() for start in others[: len(parts) // 3]]
+        self._held_back = others[len(parts) // 3 :]
+        self.cost_held_back = cost * len(self._held_back) / len(parts)
+
+    def submit_the_rest(self) -> None:
+        """Start the jobs that were held back."""
+        self._others += [start() for start in self._held_back]
 
     def _compare(self, labels: list[str], days: Any, cost: float, asked: bool = False) -> Any:
         """Methods that nobody asked for give no warning. The report lists those with no result."""

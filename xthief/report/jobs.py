@@ -16,6 +16,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from xthief.exceptions import XthiefWarning, held_warnings, warn
+from xthief.panel.memory import collect_garbage_rarely, release_memory
 
 T = TypeVar("T")
 # Each worker holds the arrays of its job, which in quarter-hours is some hundred MB.
@@ -62,6 +63,7 @@ class Jobs:
             raise MemoryError("A worker process was killed. Use fewer workers.") from error
         for warning in warnings:
             warn(warning)
+        release_memory()
         return outcome.pop()
 
     def each(self, steps: Sequence[T], description: str) -> Iterator[T]:
@@ -74,7 +76,9 @@ class Jobs:
 
 def _run(job: Callable[[], Any], quiet: bool) -> tuple[list[Any], list[XthiefWarning]]:
     with held_warnings() as warnings:
-        return [job()], [] if quiet else warnings
+        outcome = [job()]
+    release_memory()
+    return outcome, [] if quiet else warnings
 
 
 def computed(call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -126,6 +130,7 @@ def _start_worker() -> None:
             os._exit(1)
 
     threadpool_limits(1)
+    collect_garbage_rarely()
     # For the libraries that are not loaded yet.
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -23,6 +23,7 @@ from xthief.report.results import LOSSES, masked
 from xthief.solver.threads import one_blas_thread
 
 GROUPS: tuple[Group, ...] = ("position", "weekday", "month", "year")
+_VALUES_AT_ONCE = 2**21
 
 
 def score_methods(
@@ -34,15 +35,17 @@ def score_methods(
 ) -> xr.Dataset:
     """Score every method, test it against the main ones, and rank those."""
     aligned = replace(Aligned.of(forecast, observed), gap=gap)
-    used = scored_days(aligned.complete, methods)
+    groups = _groups(aligned)
+    used = scored_days(_joined(group.complete for group in groups), methods)
     _check_days(used)
     names = Names.of(forecast)
     main = forecast.loc[methods.main]
+    metrics = {x: METRICS[x] for x in ("mae", "rmse", "bias", "rmae")}
     steps: list[Callable[[], xr.Dataset]] = [
-        partial(scores_on, aligned, used, {x: METRICS[x] for x in ("mae", "rmse", "bias", "rmae")}),
-        partial(_by_group, Aligned.of(main, observed), used.loc[methods.main]),
-        partial(_battery, masked(main, used.loc[methods.main]), observed, names),
-        *(partial(_tests, aligned, used, methods, gap, loss) for loss in LOSSES.values()),
+        lambda: _joined(scores_on(x, _own(used, x), metrics) for x in groups),
+        lambda: _joined(_by_group(x, _own(used, x)) for x in _groups(Aligned.of(main, observed))),
+        lambda: _battery(masked(main, used.loc[methods.main]), observed, names),
+        *(partial(_tests, groups, used, methods, gap, loss) for loss in LOSSES.values()),
     ]
     # The other cores are busy with the intervals, and BLAS would spin while it waits for them.
     with one_blas_thread():
@@ -56,10 +59,28 @@ def score_methods(
     )
 
 
+def _groups(aligned: Aligned) -> list[Aligned]:
+    """The methods, a few at a time: scoring holds several copies of its input."""
+    forecast = aligned.forecast.transpose("method", ...)
+    step = max(_VALUES_AT_ONCE // forecast[0].size, 1)
+    return [
+        replace(aligned, forecast=forecast[a : a + step]) for a in range(0, len(forecast), step)
+    ]
+
+
+def _own(used: xr.DataArray, group: Aligned) -> xr.DataArray:
+    return used.loc[group.forecast.indexes["method"]]
+
+
+def _joined(parts: Iterable[Any]) -> Any:
+    return xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
+
+
 def _tests(
-    aligned: Aligned, used: xr.DataArray, methods: StudyMethods, gap: int, loss: LossName
+    groups: list[Aligned], used: xr.DataArray, methods: StudyMethods, gap: int, loss: LossName
 ) -> xr.Dataset:
-    found = xr.Dataset({"daily_loss": daily_loss(aligned, loss).transpose(*used.dims)})
+    daily = _joined(daily_loss(group, loss) for group in groups)
+    found = xr.Dataset({"daily_loss": daily.transpose(*used.dims)})
     losses = found["daily_loss"].where(used)
     main = losses.loc[methods.main]
     found = found.assign(mean_ranks(losses.loc[methods.ranked], "method").drop_vars("days"))

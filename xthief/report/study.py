@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -92,32 +93,45 @@ def run_study(
     with output_folder(folder, [REPORT, "forecasts.nc", "scores.nc", *_TABLES], inputs):
         with collected_warnings() as notes:
             results = compute_study(panel, jobs, **options)
-        cases = [CaseReport(case, part) for case, part in results.cases()]
-        texts = _draw(cases, jobs) | {REPORT: page(results, cases, title, notes)}
-        for name in NAMES:
-            if tables := [(x.case, x.tables[name]) for x in cases if name in x.tables]:
-                texts |= {f"{name}.{form}": write(tables) for form, write in _FORMATS.items()}
         with output_folder(folder / _FIGURES, []), ExitStack() as stack:
-            for name, text in texts.items():
-                stack.enter_context(atomic(folder / name)).write_text(text, "utf-8", newline="\n")
+            # The workers draw while this process makes the tables and saves the arrays.
+            parts = list(results.cases())
+            pending = [_start_drawing(part, jobs) for _, part in parts]
+            cases = [CaseReport(case, part) for case, part in parts]
             for name, data in (("forecasts.nc", results.as_given()), ("scores.nc", results.scores)):
                 save(data, stack.enter_context(atomic(folder / name)))
+            texts = _figures(cases, pending, jobs) | {REPORT: page(results, cases, title, notes)}
+            for name in NAMES:
+                if tables := [(x.case, x.tables[name]) for x in cases if name in x.tables]:
+                    texts |= {f"{name}.{form}": write(tables) for form, write in _FORMATS.items()}
+            for name, text in texts.items():
+                stack.enter_context(atomic(folder / name)).write_text(text, "utf-8", newline="\n")
     figures = sorted(f"{_FIGURES}/{path.name}" for path in (folder / _FIGURES).glob("*.svg"))
     if older := [x for x in (*_TABLES, *figures) if x not in texts and (folder / x).exists()]:
         warn(f"{folder} still holds files that are not from this study: {listing(older, 3)}.")
     return results, cases
 
 
-def _draw(cases: list[CaseReport], jobs: Jobs) -> dict[str, str]:
+def _start_drawing(study: Study, jobs: Jobs) -> dict[str, Future[Any]]:
+    """A job for each figure of one case, by name."""
+    methods = [*study.methods.experts, *study.methods.own]
+    return {
+        x.name: jobs.submit(partial(image, methods, x.draw, x.caption, x.height), 0, quiet=True)
+        for x in drawings(study)
+    }
+
+
+def _figures(
+    cases: list[CaseReport], pending: list[dict[str, Future[Any]]], jobs: Jobs
+) -> dict[str, str]:
     """Give each case its figures, and return their files."""
-    files, methods = {}, [*cases[0].study.methods.experts, *cases[0].study.methods.own]
-    submit = partial(jobs.submit, cost=0, quiet=True)
-    pending = [
-        (at, case, x.name, submit(partial(image, methods, x.draw, x.caption, x.height)))
-        for at, case in enumerate(cases, start=1)
-        for x in drawings(case.study)
+    files = {}
+    steps = [
+        (at, case, name, job)
+        for at, (case, own) in enumerate(zip(cases, pending, strict=True), start=1)
+        for name, job in own.items()
     ]
-    for at, case, name, job in jobs.each(pending, "Drawing figures"):
+    for at, case, name, job in jobs.each(steps, "Drawing figures"):
         case.figures[name] = jobs.take(job)
         # The number keeps cases apart whose labels differ only in what a file name cannot hold.
         suffix = f"_{at}_" + re.sub(r"[^\w-]+", "_", case.name)[:40] if case.name else ""
