@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -213,6 +214,8 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (jobs, rolling, lag, mint, estimators, calls)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown workload {', '.join(unknown)}. Choose from {', '.join(parts)}.")
+    # The simulated errors have heavy tails, so screening finds a day now and then.
+    warnings.filterwarnings("ignore", "Some forecasts look broken")
     for name in sys.argv[1:] or parts:
         if name != "jobs":
             print(f"{'ms a day':34}{'xthief':>10}{'baseline':>10}{'ratio':>9}{'difference':>12}")

@@ -4,7 +4,7 @@
     python examples/jobs.py [--against COMMIT] [--german PANEL.nc] [NAME ...]
 
 The panels are simulated, except the German one. Both versions run from a copy with compiled
-bytecode, as after an install. Each time is the best of up to five runs. `study-96` takes minutes,
+bytecode, as after an install. Each time is the best of up to nine runs. `study-96` takes minutes,
 and runs only if it is named.
 """
 
@@ -38,7 +38,7 @@ JOBS = {
     "study-96-quick": (96, 1461, "study {panel} -o study --window 364 --quick", False),
     "study-96": (96, 1461, "study {panel} -o study --window 364", False),
 }
-SECONDS = 20
+SECONDS = 100
 
 
 def measure(arguments: Sequence[str], source: Path, folder: Path) -> tuple[float, float]:
@@ -66,7 +66,7 @@ def measure(arguments: Sequence[str], source: Path, folder: Path) -> tuple[float
 def race(name: str, runs: Sequence[tuple[Sequence[str], Path]], folder: Path) -> None:
     """Run one or two commands in turns, and print the first's time beside the second's."""
     rounds, deadline = [], time.perf_counter() + SECONDS
-    while not rounds or (len(rounds) < 5 and time.perf_counter() < deadline):
+    while not rounds or (len(rounds) < 9 and time.perf_counter() < deadline):
         rounds.append([measure(*run, folder) for run in runs])
     (own, memory), *others = (min(results) for results in zip(*rounds, strict=True))
     beside = "".join(f"{other:10.2f}{own / other:8.2f}" for other, _ in others)

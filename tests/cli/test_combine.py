@@ -1,5 +1,6 @@
 """`xthief combine` and `xthief backtest`."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -120,7 +121,7 @@ def test_zones(panel):
 
 
 def test_in_sample_errors_stream(panel, monkeypatch):
-    monkeypatch.setattr("xthief.cli.combine._VALUES", 10_000)
+    monkeypatch.setattr("xthief.cli.reading._VALUES", 10_000)
     errors = (panel["forecast"] - panel["observed"]).rolling(day=15).construct("lag").shift(day=1)
     panel.assign(errors=errors.assign_coords(lag=np.arange(15, 0, -1))).to_netcdf("lag.nc")
     result = combined("--start 2024-01-20", "lag.nc")["combined"]
@@ -172,7 +173,7 @@ def test_a_fault_is_one_message_and_loses_nothing(panel, tmp_path, line, message
 
 
 def test_lost_days_in_several_chunks_are_one_warning(panel, monkeypatch):
-    monkeypatch.setattr("xthief.cli.combine._DAYS", 10)
+    monkeypatch.setattr("xthief.cli.reading._DAYS", 10)
     panel["forecast"][..., [25, 45]] = np.nan
     panel.to_netcdf("holes.nc")
     report = cli("combine holes.nc -o out.nc").stderr
@@ -205,3 +206,32 @@ def test_help_shows_an_example(command):
 def test_importing_is_light():
     code = "import sys, xthief; print({'matplotlib', 'distributed', 'sklearn'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("gap", [1, 20])
+def test_one_day_combines_only_the_past_that_its_intervals_need(panel, monkeypatch, gap):
+    long = toy_panel(2000)
+    long.to_netcdf("long.nc")
+    whole = long.thief.combine(window=50, gap=gap)
+    expected = whole.thief.quantiles(long["observed"], [0.1, 0.9], gap=gap).isel(day=[-1])
+    done = []
+
+    def quantiles(history, *args, **kwargs):
+        done.append(history.sizes["day"])
+        return original(history, *args, **kwargs)
+
+    original = xthief.quantiles
+    monkeypatch.setattr(xthief, "quantiles", quantiles)
+    last = long.indexes["day"][-1].date()
+    result = combined(f"--window 50 --gap {gap} --quantiles 0.1,0.9 --start {last}", "long.nc")
+    assert_close(result["quantiles"], expected, 1e-13)
+    assert max(done) < 1500
+
+
+def test_a_long_run_in_memory_shows_the_time_left(panel, monkeypatch):
+    assert "left" not in cli("combine panel.nc -o out.nc").stderr
+    monkeypatch.setattr("xthief.combination.running._WORK_OF_A_BAR", 0)
+    monkeypatch.setattr("xthief.cli.running._LOG_SECONDS", 0)
+    assert re.search(
+        r"Combining: \d+%, about 0:\d\d left", cli("combine panel.nc -o out.nc").stderr
+    )

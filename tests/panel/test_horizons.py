@@ -93,3 +93,11 @@ def test_quotes_without_a_horizon_count_as_made_one_day_ahead(panel):
     ):
         assert_close(result.sel(horizon=[2, 3]), plain.sel(horizon=[2, 3]))
         assert abs(result - plain).sel(horizon=1).max() > 0.1
+
+
+def test_quotes_that_are_passed_apart_stay_day_ahead_after_a_horizon_is_selected(panel):
+    quotes = xthief.products(panel["observed"], "peak").expand_dims(expert=["A"]) + 1
+    third = panel.sel(horizon=3)
+    plain = xthief.combine(third)
+    assert_close(xthief.combine(third, products=quotes), plain)
+    assert abs(xthief.combine(third, products=quotes.assign_coords(horizon=3)) - plain).max() > 0.1

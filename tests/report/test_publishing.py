@@ -179,3 +179,15 @@ def test_a_refusal_leaves_nothing(panel, tmp_path, change, options, message):
     with pytest.raises(XthiefError, match=message):
         publish(change(panel), tmp_path / "out", **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_day_ahead_quotes_do_not_shape_the_days_after_tomorrow(panel, tmp_path):
+    ahead = panel.assign(forecast=panel.forecast + xr.DataArray([0, 1], {"horizon": [1, 2]}))
+    quotes = xthief.products(panel.observed, "peak").expand_dims(expert=["Shape"])
+    quoted = ahead.assign(product_forecast=quotes + np.sin(panel.day.dt.day))
+    plain, with_quotes = (
+        publish(data, tmp_path / name, day="2025-10-22").forecast["combined"]
+        for name, data in (("plain", ahead), ("quoted", quoted))
+    )
+    assert abs(with_quotes - plain).sel(day="2025-10-22").max() > 0.1
+    np.testing.assert_allclose(*(x.sel(day="2025-10-23") for x in (with_quotes, plain)), atol=1e-9)

@@ -8,22 +8,18 @@ import click
 import xarray as xr
 
 import xthief
-from xthief.cli.reading import panel_options, reading_options
-from xthief.cli.running import cluster, cluster_options, compute
+from xthief.cli.reading import open_panel, panel_options, reading_options
+from xthief.cli.running import cluster, cluster_options, compute, solver_progress
 from xthief.combination.diagnosis import lost_days
 from xthief.combination.estimators import SHRINK_NAMES, STRUCTURE_NAMES
 from xthief.exceptions import LostDaysWarning, XthiefError, show, warn
-from xthief.io import ReadOptions, check_output, describe, read_panel, read_values, save
-from xthief.io.files import find_files
-from xthief.io.netcdf import is_netcdf
+from xthief.io import ReadOptions, check_output, describe, read_values, save
 from xthief.panel import forecast_of, on_days
+from xthief.uncertainty.intervals import days_behind
 
 _LEARNING = ("window", "gap", "min_periods", "halflife", "refit", "aggregation", "screen")
 _SPELLING = ("tz", "date_order", "decimal", "encoding", "duplicates", "stamps", "period_column")
 _ESTIMATOR = ("structure", "shrink", "form")
-# Chunks of a year keep the start-up of each task small. In-sample errors are cut to this size.
-_DAYS, _VALUES = 366, 2**22
-_BYTES = 2**27
 
 
 def _zones(_context: click.Context, _option: click.Option, specs: tuple[str, ...]) -> Any:
@@ -127,7 +123,7 @@ def command(
     if method and chosen:
         raise click.UsageError(f"--method already says what --{next(iter(chosen))} would.")
     aggregation = options.get("aggregation")
-    panel = _read(
+    panel = open_panel(
         list(paths), on_cluster=bool(workers or scheduler), aggregation=aggregation, **given
     )
     click.echo(describe(panel))
@@ -144,7 +140,8 @@ def command(
     with panel, cluster(workers, scheduler), warnings.catch_warnings():
         # `_save` names the lost days of all chunks together.
         warnings.simplefilter("ignore", LostDaysWarning)
-        result = _combine(panel, method, chosen | options, days, quantiles)
+        with solver_progress():
+            result = _combine(panel, method, chosen | options, days, quantiles)
         result = compute(result, "Combining") if result["combined"].chunks else result
     _save(result, output)
 
@@ -157,7 +154,7 @@ def _combine(
     quantiles: list[float] | None,
 ) -> xr.Dataset:
     # Intervals learn from the result's own past.
-    needed = slice(days.stop) if quantiles else days
+    needed = days_behind(panel, days, options.get("gap", 1)) if quantiles else days
     if method is None:
         combined = xthief.combine(panel, days=needed, **options)
     else:
@@ -170,17 +167,6 @@ def _combine(
             combined, panel["observed"], quantiles, days=days, **same
         )
     return result
-
-
-def _read(paths: list[str], *, on_cluster: bool, **reading: Any) -> xr.Dataset:
-    """Load one market's panel of ordinary size. Open any other in chunks that can stream."""
-    large = sum(file.stat().st_size for file in find_files(paths) if is_netcdf(file)) > _BYTES
-    panel = read_panel(paths, chunks={"day": _DAYS} if large else None, **reading)
-    if "lag" in panel.dims and "errors" in panel:
-        days = min(max(_VALUES * panel.sizes["day"] // panel["errors"].size, 1), _DAYS)
-        return read_panel(paths, chunks={"day": days}, **reading)
-    several = set(panel.dims) - {"expert", "level", "position", "node", "product", "day"}
-    return panel.chunk(day=_DAYS) if on_cluster or several or panel.nbytes > _BYTES else panel
 
 
 def _save(result: xr.Dataset, output: Path) -> None:

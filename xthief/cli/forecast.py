@@ -7,10 +7,10 @@ from typing import Any
 import click
 import xarray as xr
 
-from xthief.cli.reading import panel_options, reading_options
-from xthief.cli.running import compute
+from xthief.cli.reading import open_panel, panel_options, reading_options
+from xthief.cli.running import compute, solver_progress
 from xthief.exceptions import XthiefError
-from xthief.io import describe, read_panel
+from xthief.io import describe
 from xthief.report.delivery import DAY, delivery_day
 from xthief.report.folders import output_folder
 from xthief.report.morning import finding_lines
@@ -92,7 +92,8 @@ def command(
         panel, refusal = (None, None) if column or exogenous else _read_panel(paths, given)
         if panel is None:
             panel = _from_prices(paths, column, exogenous, given, options, refusal)
-        published = publish(panel, output, bounds=bounds, inputs=inputs, **options)
+        with solver_progress():
+            published = publish(panel, output, bounds=bounds, inputs=inputs, **options)
     report(published)
     if len(published.findings):
         click.get_current_context().exit(FINDINGS_STATUS)
@@ -104,7 +105,7 @@ def _read_panel(
     """The source as a panel of forecasts and prices, or why it is none."""
     try:
         with warnings.catch_warnings(record=True) as caught:
-            panel = read_panel(list(paths), chunks={}, **reading)
+            panel = open_panel(list(paths), **reading)
     except XthiefError as error:
         if reading["observed"] or reading["experts"]:
             raise

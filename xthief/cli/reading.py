@@ -1,4 +1,4 @@
-"""The options that say how a table is read, shared by every command that reads one."""
+"""How the commands read their input: the options that they share, and when to use chunks."""
 
 import re
 import warnings
@@ -6,10 +6,18 @@ from functools import reduce, wraps
 from typing import Any, cast
 
 import click
+import xarray as xr
 
 from xthief.cli.running import Command
 from xthief.exceptions import XthiefError
+from xthief.io import read_panel
+from xthief.io.files import find_files
+from xthief.io.netcdf import is_netcdf
 from xthief.io.parsing.options import KEYWORD, without_advice
+
+# Chunks of a year keep the start-up of each task small. In-sample errors are cut to this size.
+_DAYS, _VALUES = 366, 2**22
+_BYTES = 2**27
 
 _READING = (
     click.option(
@@ -126,3 +134,14 @@ def _with_flags_in_messages(command: Command) -> Command:
             warnings.showwarning = show
 
     return cast(Command, wrapper)
+
+
+def open_panel(paths: list[str], *, on_cluster: bool = False, **reading: Any) -> xr.Dataset:
+    """Load one market's panel of ordinary size. Open any other in chunks that can stream."""
+    large = sum(file.stat().st_size for file in find_files(paths) if is_netcdf(file)) > _BYTES
+    panel = read_panel(paths, chunks={"day": _DAYS} if large else None, **reading)
+    if "lag" in panel.dims and "errors" in panel:
+        days = min(max(_VALUES * panel.sizes["day"] // panel["errors"].size, 1), _DAYS)
+        return read_panel(paths, chunks={"day": days}, **reading)
+    several = set(panel.dims) - {"expert", "level", "position", "node", "product", "day"}
+    return panel.chunk(day=_DAYS) if on_cluster or several or panel.nbytes > _BYTES else panel

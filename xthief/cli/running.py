@@ -7,10 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import click
 
+from xthief.combination.running import progress_bar
 from xthief.exceptions import XthiefError, XthiefWarning
 from xthief.report.jobs import Jobs, dask_client
 
@@ -108,6 +110,16 @@ def progress(description: str) -> Iterator[Callable[[float, float], None]]:
 
         with Callback(posttask=after_task):
             yield update
+
+
+@contextmanager
+def solver_progress() -> Iterator[None]:
+    """Show a bar whenever many days are combined in memory."""
+    token = progress_bar.set(partial(_bar, "Combining"))
+    try:
+        yield
+    finally:
+        progress_bar.reset(token)
 
 
 def _minutes(seconds: float) -> str:

@@ -12,10 +12,10 @@ from rich.measure import Measurement
 from rich.table import Table
 from rich.text import Text
 
-from xthief.cli.reading import panel_options, reading_options
+from xthief.cli.reading import open_panel, panel_options, reading_options
 from xthief.cli.running import ShownJobs, cluster, cluster_options
 from xthief.exceptions import XthiefError
-from xthief.io import describe, read_panel
+from xthief.io import describe
 from xthief.panel import forecast_of, on_days
 from xthief.panel.labels import clean_labels
 from xthief.report.formats import TextRow, text_rows
@@ -61,7 +61,7 @@ def command(
     """  # noqa: D301
     own = ("start", "end", "window", "gap", "refit", "screen", "quick")
     options = {name: reading.pop(name) for name in own}
-    data = read_panel(panel, chunks={"day": 32}, **reading)
+    data = open_panel([str(panel)], **reading)
     click.echo(describe(data))
     forecast = clean_labels(forecast_of(data), "forecast")
     try:

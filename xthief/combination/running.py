@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -30,6 +32,16 @@ Output: TypeAlias = tuple[Callable[[System], Floats], Mapping[Hashable, int]]
 
 # A thread pays for itself with about this many multiplications a day.
 _WORK_OF_A_THREAD = 400_000
+# This many take about a second.
+_WORK_OF_A_BAR = 2e10
+
+
+def _no_bar() -> Any:
+    return nullcontext(lambda done, total: None)
+
+
+progress_bar: ContextVar[Callable[[], Any]] = ContextVar("progress_bar", default=_no_bar)
+"""Shows how far a long run in memory is. It opens a context that yields update(done, total)."""
 
 
 def run(
@@ -113,6 +125,7 @@ def _solve_chunk(
     panel = stack(columns, chunk.windows, min_periods, **arrays)
     diagnosis = Diagnosis(panel, chunk, methods)
     result = np.empty((len(methods), len(chunk.days), math.prod(shape)))
+    solved = np.zeros(len(chunk.days), dtype=bool)
 
     def solve_batches(batches: Iterable[tuple[Batch, Ints]]) -> None:
         with recycling():
@@ -126,15 +139,19 @@ def _solve_chunk(
                     result[at, days] = solution.values.swapaxes(1, 2)
                     if limits and solution.factor is not None:
                         limits.enforce_runs(result[at], days, batch.summing, solution.factor)
+                solved[days] = True
+                update(solved.sum(), len(solved))
 
     steps = [step for _, method in methods for step in method.estimators]
     entries = columns.size * max(columns.largest_block(step.keys) for step in steps)
     # The user's function need not be safe for threads, and small blocks gain nothing from them.
     custom = any(step.rule and isinstance(step.rule.estimate, Custom) for step in steps)
-    useful = MOST_THREADS if panel.lag_windows else entries**2 // columns.size // _WORK_OF_A_THREAD
+    work = entries**2 // columns.size
+    useful = MOST_THREADS if panel.lag_windows else work // _WORK_OF_A_THREAD
     threads = 1 if custom else min(spare_threads.get(), useful, MOST_THREADS)
     first, *others = panel.batches(entries, threads)
-    with in_background(solve_batches, others):
+    bar = progress_bar.get() if work * len(solved) > _WORK_OF_A_BAR else _no_bar
+    with bar() as update, in_background(solve_batches, others):
         solve_batches(first)
     diagnosis.report(np.isnan(result).min(axis=2), **reporting)
     return result.swapaxes(1, 2).reshape(len(methods), *shape, -1)

@@ -40,15 +40,15 @@ def each_horizon(call: Callable[P, R]) -> Callable[P, R]:
                 )
             return call(*args, **kwargs)
         run: Callable[..., Any] = call
-        horizons, results = _horizons(data), []
+        horizons, results = horizons_of(data), []
         for horizon in horizons:
             own = {key: _select(value, horizon, key) for key, value in arguments.items()}
             if "gap" in own:
                 own["gap"] = max(whole_number("gap", own["gap"]), horizon)
+            if horizon > 1 and (quotes := own.get("products")) is not None:
+                own["products"] = quotes if _has_horizon(quotes) else quotes * np.nan
             if "horizon" not in data.dims:
                 return cast(R, run(**own))
-            if horizon > 1:
-                own |= _without_day_ahead_quotes(arguments, own)
             results.append(run(**own).drop_vars("horizon", errors="ignore"))
         return cast(R, _join(results, horizons, gap=arguments.get("gap")))
 
@@ -62,7 +62,10 @@ def _has_horizon(value: object) -> bool:
     )
 
 
-def _horizons(data: xr.DataArray | xr.Dataset) -> list[int]:
+def horizons_of(data: xr.DataArray | xr.Dataset) -> list[int]:
+    """How many days ahead the forecasts look."""
+    if not _has_horizon(data):
+        return [1]
     labels = np.atleast_1d(data["horizon"].values)
     whole = labels.dtype.kind in "iuf" and ((labels >= 1) & (labels % 1 == 0)).all()
     if "horizon" not in data.coords or not whole or len(set(labels)) < len(labels):
@@ -80,17 +83,15 @@ def _select(value: Any, horizon: int, name: str) -> Any:
         return value
     if horizon not in value.indexes.get("horizon", ()):
         raise XthiefError(f"{name} has no horizon {horizon}, which the forecasts have. Add it.")
-    return value.sel(horizon=horizon)
+    return at_horizon(value, horizon)
 
 
-def _without_day_ahead_quotes(arguments: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    """Blank product forecasts that have no horizon. They count as made one day ahead."""
-    (name, data), products = next(iter(arguments.items())), arguments.get("products")
-    if products is not None:
-        return {} if "horizon" in getattr(products, "dims", ()) else {"products": products * np.nan}
-    if isinstance(data, xr.Dataset) and "horizon" not in data.get("product_forecast", data).dims:
-        return {name: own[name].assign(product_forecast=own[name]["product_forecast"] * np.nan)}
-    return {}
+def at_horizon(data: Any, horizon: int) -> Any:
+    """Select one horizon. A panel's quotes that have none count as made one day ahead."""
+    quotes = data.get("product_forecast") if isinstance(data, xr.Dataset) else None
+    if horizon > 1 and quotes is not None and "horizon" not in quotes.dims:
+        data = data.assign(product_forecast=quotes * np.nan)
+    return data.sel(horizon=horizon)
 
 
 def _join(results: list[Any], horizons: list[int], gap: int | None) -> Any:

@@ -17,6 +17,7 @@ from xthief.exceptions import LostDaysWarning, XthiefError, show, whole_number
 from xthief.panel import canonical, duration_of, forecast_of, hierarchy_of, observed_like
 from xthief.panel.aggregation import share_duration
 from xthief.panel.clock import HOUR, clock_of
+from xthief.panel.horizons import at_horizon
 from xthief.panel.labels import clean_products
 from xthief.panel.product_rows import add_product_forecasts, without_products
 from xthief.panel.products import products
@@ -24,7 +25,7 @@ from xthief.panel.variables import with_experts
 from xthief.plot.names import Names
 from xthief.screening.findings import check
 from xthief.screening.screen import BrokenForecastWarning
-from xthief.uncertainty.intervals import quantiles, sample
+from xthief.uncertainty.intervals import days_behind, quantiles_and_sample
 
 DAY = pd.Timedelta(days=1)
 _DRAWS = 3640
@@ -101,7 +102,7 @@ def forecast_delivery(
         known["errors"] = known["errors"].where(panel["day"] < first)
 
     def until(h: int) -> xr.Dataset:
-        ahead = known.sel(horizon=h) if "horizon" in known.dims else known
+        ahead = at_horizon(known, h) if "horizon" in known.dims else known
         return ahead.sel(day=slice(first + (h - 1) * DAY))
 
     _require_forecasts(known, until(1), first)
@@ -204,16 +205,16 @@ def _one_day(
     """One day's forecast and quantiles, of the nodes and of the traded products."""
     if day not in _forecast_days(panel):
         raise XthiefError(f"No expert has a forecast for {show(day)}.")
-    history = adaptive(panel, **options)
+    history = adaptive(panel, days=days_behind(panel, [day]), **options)
     combined = history.sel(day=[day])
     if (combined.isnull() & (duration_of(combined) > 0)).any():
         raise XthiefError(
             f"The sound forecasts for {show(day)} do not determine every period, or have "
             "fewer than 10 past errors behind them. xthief.check lists the feeds that are broken."
         )
-    around = {"observed": panel["observed"], "days": [day], "bounds": options["bounds"]}
-    bands = quantiles(history, quantiles=probabilities, **around)
-    draws = sample(history, size=_DRAWS, **around)
+    bands, draws = quantiles_and_sample(
+        history, panel["observed"], probabilities, _DRAWS, days=[day], bounds=options["bounds"]
+    )
     if (bands.isnull() & combined.notnull()).any():
         raise XthiefError(
             f"The intervals for {show(day)} need {bands.attrs['min_periods']} past days with both "

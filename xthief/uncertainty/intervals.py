@@ -14,17 +14,15 @@ from xthief.combination.limits import Bounds
 from xthief.combination.zones import Zones
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
 from xthief.exceptions import XthiefError, listing, show, whole_number
-from xthief.panel import (
-    Data,
-    label_result,
-    result_of,
-)
-from xthief.panel.horizons import each_horizon
+from xthief.panel import Data, canonical, label_result, result_of
+from xthief.panel.calendar import days_in_use
+from xthief.panel.horizons import each_horizon, horizons_of
 from xthief.solver.hierarchy import Aggregation
-from xthief.uncertainty import scenarios
+from xthief.uncertainty import scenarios, volatility
 from xthief.uncertainty.simulation import simulate_days
 
 TWENTIETHS = tuple(step / 20 for step in range(1, 20))
+WINDOW = 364
 
 
 @each_horizon
@@ -33,7 +31,7 @@ def quantiles(
     observed: Data | None = None,
     quantiles: float | Iterable[float] = TWENTIETHS,
     *,
-    window: int | None = 364,
+    window: int | None = WINDOW,
     gap: int = 1,
     min_periods: int | None = None,
     days: Any = None,
@@ -87,9 +85,7 @@ def quantiles(
     ('quantile', 'level', 'position', 'day')
     """
     probabilities = check_probabilities(quantiles)
-    if min_periods is None:
-        tail = min(probabilities.min(), 1 - probabilities.max())
-        min_periods = max(math.ceil(round(1 / tail, 6)) - 1, DEFAULT_MIN_PERIODS)
+    min_periods = _fewest_scenarios(probabilities) if min_periods is None else min_periods
     result = simulate_days(
         partial(_quantiles, probabilities), {"quantile": probabilities}, **_options(locals())
     )
@@ -104,7 +100,7 @@ def sample(
     *,
     size: int = 1000,
     seed: int = 0,
-    window: int | None = 364,
+    window: int | None = WINDOW,
     gap: int = 1,
     min_periods: int | None = None,
     days: Any = None,
@@ -154,6 +150,41 @@ def sample(
     return label_result(result.rename("samples"), result_of(forecast), **settings)
 
 
+@each_horizon
+def quantiles_and_sample(
+    forecast: xr.DataArray,
+    observed: xr.DataArray,
+    quantiles: Iterable[float],
+    size: int,
+    *,
+    days: Any,
+    bounds: Bounds | None,
+    gap: int = 1,
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """`quantiles` and `sample` of a packed forecast, in the time of one: they share scenarios."""
+    probabilities = check_probabilities(quantiles)
+    settings: Any = {"window": WINDOW, "min_periods": _fewest_scenarios(probabilities), "gap": gap}
+    options = _options(locals()) | settings | dict.fromkeys(("fixed", "zones", "aggregation"))
+    members = {"sample": range(-len(probabilities), size)}
+    both = simulate_days(partial(_quantiles_and_draws, probabilities, size), members, **options)
+    bands = both.sel(sample=slice(-1)).rename("quantiles").rename(sample="quantile")
+    bands = label_result(bands.assign_coords(quantile=probabilities), forecast, **settings)
+    return bands, label_result(both.sel(sample=slice(0, None)), forecast)
+
+
+def days_behind(panel: xr.Dataset, days: Any, gap: int = 1) -> slice:
+    """The days of a panel whose forecasts shape the intervals of `days`, at the default window."""
+    observed = canonical(panel["observed"], "observed")
+    gap = max(whole_number("gap", gap), *horizons_of(panel))
+    rows = days_in_use(observed, days, WINDOW + gap + volatility.lookback(gap), gap)
+    return slice(*observed.indexes["day"][rows][[0, -1]])
+
+
+def _fewest_scenarios(probabilities: Floats) -> int:
+    tail = min(probabilities.min(), 1 - probabilities.max())
+    return max(math.ceil(round(1 / tail, 6)) - 1, DEFAULT_MIN_PERIODS)
+
+
 def _options(arguments: dict[str, Any]) -> dict[str, Any]:
     """Pick the keyword arguments of `simulate_days` from the ``locals()`` of a call."""
     return {name: arguments[name] for name in simulate_days.__annotations__ if name in arguments}
@@ -183,3 +214,7 @@ def _quantiles(probabilities: Floats, nodes: Floats, usable: Bools, day: Any) ->
 def _draws(size: int, seed: int, nodes: Floats, usable: Bools, day: Any) -> Floats:
     rng = np.random.default_rng([seed, zlib.crc32(show(day).encode())])
     return nodes.T[scenarios.draw(usable, size, rng)]
+
+
+def _quantiles_and_draws(probabilities: Floats, size: int, *scenarios: Any) -> Floats:
+    return np.vstack([_quantiles(probabilities, *scenarios), _draws(size, 0, *scenarios)])
