@@ -38,6 +38,8 @@ JOBS = {
     "study-96-quick": (96, 1461, "study {panel} -o study --window 364 --quick", False),
     "study-96": (96, 1461, "study {panel} -o study --window 364", False),
 }
+# What any command waits for. xarray imports dask.array for its first array, even one in memory.
+LIBRARIES = "import os, netCDF4, scipy.linalg, xarray; xarray.DataArray([0]); os._exit(0)"
 SECONDS = 100
 
 
@@ -89,6 +91,7 @@ def jobs(names: Sequence[str] = (), against: str = RELEASE, german: Path = GERMA
             if name == "import":
                 runs = [(["-c", f"import {module}"], now) for module in ("xthief", "xarray")]
                 race("import, against xarray", runs, folder)
+                race("the libraries alone", [(["-c", LIBRARIES], now)], folder)
                 continue
             periods, days, command, comparable = JOBS[name]
             path, last = folder / "panel.nc", None

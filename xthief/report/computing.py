@@ -29,7 +29,8 @@ from xthief.screening.screen import Screen
 from xthief.solver.gls import System
 from xthief.solver.methods import Method
 
-_DAYS_OF_A_JOB = 96
+# A job takes this many forecasts: nine months of four experts in hours, or two in quarter-hours.
+_VALUES_OF_A_JOB = 2**16
 # A full covariance is decomposed anew each day. Past this size that takes seconds for each.
 _MOST_COLUMNS = 2048
 _FULL = ("shr", "lis", "qis", "gis")
@@ -145,9 +146,8 @@ class _PointJobs:
         # The other methods share their decompositions, so they are split by days instead.
         apart = [*COMBINATIONS, *singly, *self.too_large, *without]
         labels = [label for label in methods.all if label not in apart]
-        parts = np.array_split(
-            tested.indexes["day"], max(-(-days // _DAYS_OF_A_JOB), min(days // 32, 4))
-        )
+        count = min(max(-(-tested.size // _VALUES_OF_A_JOB), 4), max(days // 32, 1))
+        parts = np.array_split(tested.indexes["day"], count)
         cost = 3 if methods.quick else 20 + effort / (2e4 * tested.size)
         others = [partial(self._compare, labels, part, cost / len(parts)) for part in parts]
         self._others = [start() for start in others[: len(parts) // 3]]
