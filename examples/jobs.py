@@ -68,7 +68,9 @@ def measure(arguments: Sequence[str], source: Path, folder: Path) -> tuple[float
 def race(name: str, runs: Sequence[tuple[Sequence[str], Path]], folder: Path) -> None:
     """Run one or two commands in turns, and print the first's time beside the second's."""
     rounds, deadline = [], time.perf_counter() + SECONDS
-    while not rounds or (len(rounds) < 9 and time.perf_counter() < deadline):
+    # A ratio needs three rounds, since a shared machine's speed drifts.
+    least = 3 if len(runs) > 1 else 1
+    while len(rounds) < least or (len(rounds) < 9 and time.perf_counter() < deadline):
         rounds.append([measure(*run, folder) for run in runs])
     (own, memory), *others = (min(results) for results in zip(*rounds, strict=True))
     beside = "".join(f"{other:10.2f}{own / other:8.2f}" for other, _ in others)

@@ -77,7 +77,7 @@ def compute_study(
         combinations = points.combinations()
     history = _joined(*combinations.values())
     jobs.expect(0)
-    # The longest job starts as early as it can. The rival's run while the points are scored.
+    # In this order the longest job, the rival and the scoring of the points end at about one time.
     intervals.submit(history)
     points.submit_the_rest()
     intervals.submit_rival(history, forecast)
@@ -119,7 +119,7 @@ class _PointJobs:
         self._quietly = options | {"screen": "drop" if options["screen"] == "drop" else "off"}
 
     def submit(self, methods: StudyMethods, without: list[str]) -> None:
-        """Start the combinations, and enough of the others to keep the workers busy."""
+        """Start them, the combinations first. The last few are held back."""
         tested = self._forecast.sel(day=self._period)
         experts, nodes, days = (tested.sizes[dim] for dim in ("expert", "node", "day"))
         self.too_large = [x for x in _FULL if x in methods.all and experts * nodes > _MOST_COLUMNS]
@@ -150,8 +150,8 @@ class _PointJobs:
         parts = np.array_split(tested.indexes["day"], count)
         cost = 3 if methods.quick else 20 + effort / (2e4 * tested.size)
         others = [partial(self._compare, labels, part, cost / len(parts)) for part in parts]
-        self._others = [start() for start in others[: len(parts) // 3]]
-        self._held_back = others[len(parts) // 3 :]
+        early = len(parts) * 5 // 6
+        self._others, self._held_back = [start() for start in others[:early]], others[early:]
         self.cost_held_back = cost * len(self._held_back) / len(parts)
 
     def submit_the_rest(self) -> None:
