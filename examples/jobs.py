@@ -40,7 +40,7 @@ JOBS = {
 }
 # What any command waits for. xarray imports dask.array for its first array, even one in memory.
 LIBRARIES = "import os, netCDF4, scipy.linalg, xarray; xarray.DataArray([0]); os._exit(0)"
-SECONDS = 100
+SECONDS = 60
 
 
 def measure(arguments: Sequence[str], source: Path, folder: Path) -> tuple[float, float]:

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import dask.array as da
@@ -76,5 +77,6 @@ def memory() -> None:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (growth, workers, memory)}
+    warnings.filterwarnings("ignore", "Some forecasts look broken")
     for name in sys.argv[1:] or parts:
         parts[name]()

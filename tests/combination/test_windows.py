@@ -90,6 +90,17 @@ def test_forgetting_when_days_that_are_solved_together_lie_far_apart(halflife, r
         assert_close(flat(result)[day], textbook.combine(forecast[day], w, S))
 
 
+def test_an_expert_whose_errors_have_faded_is_left_out():
+    panel = toy_panel(260)
+    errors = (panel["forecast"] - panel["observed"]).where(
+        (panel.expert != "A") | (panel.day < panel.day[30])
+    )
+    options = {"halflife": 1, "days": slice(panel.day[200], None), "screen": "off"}
+    result = panel["forecast"].thief.combine(errors, **options)
+    without = [x.drop_sel(expert="A") for x in (panel["forecast"], errors)]
+    assert_close(result, without[0].thief.combine(without[1], **options))
+
+
 def test_windows_follow_the_calendar():
     panel = toy_panel(200).drop_isel(day=[*range(30, 45), 70, 72, *range(100, 108)])
     assert_close(flat(panel.thief.combine(window=30)), textbook.rolling(panel, SHR_BE, 30))

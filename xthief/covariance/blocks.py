@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
-from xthief.covariance.moments import Moments, Sample
+from xthief.covariance.moments import LEAST_WEIGHT, Moments, Sample
 from xthief.covariance.shrinkage import Estimate, Rule, unshrunk
 
 DEFAULT_MIN_PERIODS = 10
@@ -42,8 +42,7 @@ def estimate_blocks(
         return []
     enough = [
         (part.counts.errors >= min_periods)
-        # Forgetting can shrink an old column's weight until its squares underflow.
-        & (part.counts.weight > 1e-50)
+        & (part.counts.weight > LEAST_WEIGHT)
         & (True if allowed is None else allowed[:, columns])
         for columns, part in moments
     ]

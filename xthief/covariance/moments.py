@@ -16,6 +16,9 @@ import numpy as np
 from xthief.arrays import Bools, Floats, Ints
 from xthief.covariance.scratch import matmul, scratch
 
+# Forgetting can shrink an old column's weight until its squares underflow. Below this it is unused.
+LEAST_WEIGHT = 1e-50
+
 
 class Counts(NamedTuple):
     """How much data a window holds. Without forgetting, all four are plain counts."""

@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
-from xthief.covariance.moments import Counts, Moments, divide, power
+from xthief.covariance.moments import LEAST_WEIGHT, Counts, Moments, divide, power
 from xthief.covariance.scratch import matmul, scratch
 from xthief.covariance.windows import Windows
 
-_FAN_OUT = 8
+_FAN_OUT = 4
 # Weights in a smaller unit than this could overflow.
 _SMALLEST_UNIT = 2.0**-32
 
@@ -142,8 +142,8 @@ class _RolledMoments(Moments):
             faded = windows.decay(group.stop - 1, self._stop[:, None])
         self._unit = unit = np.maximum(faded, _SMALLEST_UNIT)
         self._group_weight = faded / unit
-        weight, total = counts.weight / unit[..., None], counts.total / unit
-        self.counts = counts._replace(weight=weight, total=total)
+        weight = (counts.weight > LEAST_WEIGHT) * counts.weight / unit[..., None]
+        self.counts = counts._replace(weight=weight, total=counts.total / unit)
         self._source, self._group = source, group
         self._rows = _rows_outside(group, self._start[0], self._stop[-1])
         self._weights = windows.weights(days, self._rows) / self._unit

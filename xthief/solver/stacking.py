@@ -20,14 +20,15 @@ _FEWEST_RUNS_OF_A_THREAD = 16
 _MOST_ENTRIES = 2**23
 
 
-def batch_width(entries: int, sample: int = 0) -> int:
+def batch_width(entries: int, sample: int = 0, threads: int = 1) -> int:
     """How many days to take at once, if W has `entries` and each day a `sample` of its own.
 
     Enough to spread Python's overhead, and few enough to stay in the processor's cache.
+    Threads take more, since one waits while another runs Python.
     """
     if sample:
         return int(np.clip(2**21 // (entries + sample), 1, 16))
-    return int(np.clip(2**21 // entries, 1, 32))
+    return int(np.clip(2**21 // entries, 1, 24 if threads == 1 else 32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ class StackedPanel:
         forecast = np.where(self.available, self.forecast.T, 0.0)
 
         def cut(runs: Ints) -> Iterator[tuple[Batch, Ints]]:
-            history, width = self._history(runs[:-1], entries)
+            history, width = self._history(runs[:-1], entries, max(parts, 1))
             constants: dict[Any, Any] = {}
             for at in range(0, len(runs) - 1, width):
                 first, stop = runs[:-1][at : at + width], runs[1:][at : at + width]
@@ -123,9 +124,9 @@ class StackedPanel:
                 begins[1:-1] |= (trait[1:] != trait[:-1]).any(axis=tuple(range(1, trait.ndim)))
         return np.flatnonzero(begins)
 
-    def _history(self, days: Ints, entries: int) -> tuple[ErrorHistory | None, int]:
+    def _history(self, days: Ints, entries: int, threads: int) -> tuple[ErrorHistory | None, int]:
         """The errors that these days may use, and the width of a batch."""
-        windows, width = self.windows.select(days), batch_width(entries)
+        windows, width = self.windows.select(days), batch_width(entries, threads=threads)
         if self.errors is None:
             return None, width
         if self.errors.shape[-1] == 0:
