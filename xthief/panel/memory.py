@@ -40,7 +40,7 @@ def collect_garbage_rarely() -> None:
     """Set the garbage collector of a process that is ours alone: a command, or its worker.
 
     The libraries create a hundred thousand objects that stay. Searching them while they load, and
-    once more at the end, would take a tenth of a short job's time.
+    once more at the end, would take nearly a tenth of a short job's time.
     """
     gc.freeze()
     gc.set_threshold(20_000)
