@@ -87,5 +87,5 @@ def _inverse_terms(sample: Sample) -> InverseTerms:
 
     lis = np.maximum(u * (1 - c + 2 * c * theta), u[..., -1:])
     qis = u * np.where(c > 1, a, (1 - c) ** 2 + 2 * c * (1 - c) * theta + c**2 * a)
-    null = np.maximum(c - 1, 0) * u.sum(axis=-1, keepdims=True) / k
-    return InverseTerms(vectors, used, lis * used, qis, null * (k < p), np.maximum(p - k, 0))
+    null = np.where(k < p, (c - 1) * u.sum(axis=-1, keepdims=True) / k, 0)
+    return InverseTerms(vectors, used, lis * used, qis, null, np.maximum(p - k, 0))

@@ -23,7 +23,7 @@ from xthief.panel.horizons import each_horizon
 from xthief.report.intervals import IntervalJobs
 from xthief.report.jobs import Jobs, computed
 from xthief.report.methods import ADAPTIVE, COMBINATIONS, NAIVE, REFERENCE, StudyMethods
-from xthief.report.results import Study
+from xthief.report.results import Study, join_methods
 from xthief.report.scoring import score_methods
 from xthief.screening.screen import Screen
 from xthief.solver.gls import System
@@ -75,7 +75,7 @@ def compute_study(
     jobs.expect(intervals.cost + points.cost_held_back)
     with comparison.each_warning_once():
         combinations = points.combinations()
-    history = _joined(*combinations.values())
+    history = join_methods(combinations.values())
     jobs.expect(0)
     # In this order the longest job, the rival and the scoring of the points end at about one time.
     intervals.submit(history)
@@ -87,7 +87,7 @@ def compute_study(
         chosen = [{label: function} if function else label for label, function in added.items()]
         mine = comparison.compare(panel, chosen, days=period, **options)
         parts.append(canonical(mine, "forecast").compute())
-    joined = _joined(*parts, *points.rivals()).reindex({"method": methods.all})
+    joined = join_methods([*parts, *points.rivals()]).reindex({"method": methods.all})
     if methods.naive:
         _fill_gaps(joined.loc[NAIVE].values)
 
@@ -238,8 +238,3 @@ def _fill_gaps(values: Any) -> None:
     """Repeat the last value where a price was missing, so that naive has the others' days."""
     known = np.where(np.isnan(values), 0, np.arange(values.shape[-1]))
     values[...] = np.take_along_axis(values, np.maximum.accumulate(known, axis=-1), axis=-1)
-
-
-def _joined(*parts: xr.DataArray) -> xr.DataArray:
-    joined = xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
-    return joined.transpose("method", ...)

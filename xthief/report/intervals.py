@@ -36,12 +36,18 @@ class IntervalJobs:
         self, jobs: Jobs, observed: xr.DataArray, period: slice, gap: int, quick: bool
     ) -> None:
         self._jobs, self._observed, self._period, self._gap = jobs, observed, period, gap
-        self._options: dict[str, Any] = {"observed": observed, "gap": gap}
         self._quick, self.cost = quick, 3 if quick else _OWN_COST + _RIVAL_COST
 
     def submit(self, history: xr.DataArray) -> None:
         """Start our own, given the combinations on all days up to the last one tested."""
-        own = partial(_own_intervals, history, self._quick, days=self._period, **self._options)
+        own = partial(
+            _own_intervals,
+            history,
+            self._quick,
+            observed=self._observed,
+            gap=self._gap,
+            days=self._period,
+        )
         self._own = self._jobs.submit(own, self.cost if self._quick else _OWN_COST)
 
     def submit_rival(self, history: xr.DataArray, experts: xr.DataArray) -> None:
@@ -53,7 +59,9 @@ class IntervalJobs:
         joined = xr.concat(regressors, "expert", coords="minimal", compat="override")
         levels = hierarchy_of(history).levels
         self._ends = sorted({levels[0], levels[-1]})
-        rival = partial(qra, joined, refit=QRA_REFIT, levels=self._ends, **self._options)
+        rival = partial(
+            qra, joined, refit=QRA_REFIT, levels=self._ends, observed=self._observed, gap=self._gap
+        )
         days = history.sel(day=self._period).indexes["day"]
         parts = [] if self._quick else np.array_split(days, -(-len(days) // 364))
         self._rival = [

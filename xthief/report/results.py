@@ -1,6 +1,6 @@
 """The results of a study: its forecasts, scored and tested."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -184,6 +184,12 @@ class Study:
         p_value = np.max([test(losses.values[0], losses.values[1], h)[1] for h in self.horizons])
         days = losses.notnull().all("method").sum().item()
         return Comparison(improvement(*scores.values).item(), p_value.item(), days)
+
+
+def join_methods(parts: Iterable[Any]) -> Any:
+    """Put the arrays or datasets of some methods together, with `method` as the first dimension."""
+    joined = xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
+    return joined.transpose("method", ...)
 
 
 def masked(forecast: xr.DataArray, used: xr.DataArray) -> xr.DataArray:

@@ -19,7 +19,7 @@ from xthief.exceptions import XthiefError, show
 from xthief.panel.clock import HOUR
 from xthief.plot.names import Names
 from xthief.report.methods import REFERENCE, StudyMethods, scored_days
-from xthief.report.results import LOSSES, masked
+from xthief.report.results import LOSSES, join_methods, masked
 from xthief.solver.threads import one_blas_thread
 
 GROUPS: tuple[Group, ...] = ("position", "weekday", "month", "year")
@@ -36,14 +36,16 @@ def score_methods(
     """Score every method, test it against the main ones, and rank those."""
     aligned = replace(Aligned.of(forecast, observed), gap=gap)
     groups = _groups(aligned)
-    used = scored_days(_joined(group.complete for group in groups), methods)
+    used = scored_days(join_methods(group.complete for group in groups), methods)
     _check_days(used)
     names = Names.of(forecast)
     main = forecast.loc[methods.main]
     metrics = {x: METRICS[x] for x in ("mae", "rmse", "bias", "rmae")}
     steps: list[Callable[[], xr.Dataset]] = [
-        lambda: _joined(scores_on(x, _own(used, x), metrics) for x in groups),
-        lambda: _joined(_by_group(x, _own(used, x)) for x in _groups(Aligned.of(main, observed))),
+        lambda: join_methods(scores_on(x, _own(used, x), metrics) for x in groups),
+        lambda: join_methods(
+            _by_group(x, _own(used, x)) for x in _groups(Aligned.of(main, observed))
+        ),
         lambda: _battery(masked(main, used.loc[methods.main]), observed, names),
         *(partial(_tests, groups, used, methods, gap, loss) for loss in LOSSES.values()),
     ]
@@ -72,14 +74,10 @@ def _own(used: xr.DataArray, group: Aligned) -> xr.DataArray:
     return used.loc[group.forecast.indexes["method"]]
 
 
-def _joined(parts: Iterable[Any]) -> Any:
-    return xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
-
-
 def _tests(
     groups: list[Aligned], used: xr.DataArray, methods: StudyMethods, gap: int, loss: LossName
 ) -> xr.Dataset:
-    daily = _joined(daily_loss(group, loss) for group in groups)
+    daily = join_methods(daily_loss(group, loss) for group in groups)
     found = xr.Dataset({"daily_loss": daily.transpose(*used.dims)})
     losses = found["daily_loss"].where(used)
     main = losses.loc[methods.main]

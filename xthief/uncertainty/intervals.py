@@ -165,6 +165,7 @@ def quantiles_and_sample(
     probabilities = check_probabilities(quantiles)
     settings: Any = {"window": WINDOW, "min_periods": _fewest_scenarios(probabilities), "gap": gap}
     options = _options(locals()) | settings | dict.fromkeys(("fixed", "zones", "aggregation"))
+    # The quantiles come first, under negative labels, so the draws keep theirs.
     members = {"sample": range(-len(probabilities), size)}
     both = simulate_days(partial(_quantiles_and_draws, probabilities, size), members, **options)
     bands = both.sel(sample=slice(-1)).rename("quantiles").rename(sample="quantile")
