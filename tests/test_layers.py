@@ -10,8 +10,9 @@ import xthief
 from tests.support import ROOT
 
 ORDER = [
-    *("arrays", "exceptions", "binding", "covariance", "solver", "panel", "io", "screening"),
-    *("combination", "adaptation", "uncertainty", "experts", "evaluation", "plot", "report"),
+    *("arrays", "exceptions", "progress", "binding", "covariance", "solver", "panel", "io"),
+    *("sources", "screening", "combination", "adaptation", "uncertainty", "experts"),
+    *("evaluation", "plot", "report", "studies", "operations"),
     *("accessor", "__init__", "cli", "__main__"),
 ]
 FILES = sorted(path.relative_to(ROOT / "xthief") for path in (ROOT / "xthief").rglob("*.py"))

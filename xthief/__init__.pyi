@@ -16,10 +16,10 @@ from .exceptions import XthiefError, XthiefWarning
 from .experts.backtest import backtest
 from .io import from_series, read_panel, read_series, save, to_series
 from .io.updating import update
+from .operations.publishing import publish
 from .panel import aggregate, hierarchy, incoherence, pack, unpack
 from .panel.products import products
 from .panel.simulation import simulate
-from .report.publishing import publish
 from .report.study import study
 from .screening.findings import check
 from .uncertainty.intervals import quantiles, sample

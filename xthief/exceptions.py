@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import re
+import shlex
 import sys
 import uuid
 import warnings
@@ -98,6 +99,43 @@ class WarnOnce:
         elif _topics_of(self._call).setdefault(topic(str(message)), mark := object()) is mark:
             kind = XthiefWarning if isinstance(message, str) else type(message)
             warn(kind(f"{message}{LAZY_NOTE}"))
+
+
+_prefixes: ContextVar[Mapping[str, str] | None] = ContextVar("prefixes", default=None)
+
+
+@contextmanager
+def caller_options(prefixes: Mapping[str, str]) -> Iterator[None]:
+    """Declare the options that the caller has, and how it spells them, for `option` and `advice`.
+
+    A command passes ``{"tz": "--tz"}``, and a Python call with fewer options ``{"tz": "tz="}``.
+    """
+    token = _prefixes.set(prefixes)
+    try:
+        yield
+    finally:
+        _prefixes.reset(token)
+
+
+def option(name: str, value: object = None) -> str:
+    """Spell an option as the caller would: tz="CET" in Python, and --tz CET in a command."""
+    prefix = (_prefixes.get() or {}).get(name, f"{name}=")
+    if prefix.endswith("="):
+        return prefix + ("" if value is None else show(value))
+    return prefix if value is None or value is True else f"{prefix} {shlex.quote(str(value))}"
+
+
+def advice(sentence: str, **options: object) -> str:
+    """Fill options into a sentence, after a space. It is empty if the caller lacks one of them.
+
+    >>> advice("Pass {tz}.", tz="CET")
+    ' Pass tz="CET".'
+    """
+    if (known := _prefixes.get()) is not None and not set(options) <= set(known):
+        return ""
+    for name, value in options.items():
+        sentence = sentence.replace(f"{{{name}}}", option(name, value))
+    return f" {sentence}"
 
 
 def show(label: object) -> str:

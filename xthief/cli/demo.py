@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from xthief.cli.study import FOLDER, run
+from xthief.operations.publishing import publish
 from xthief.panel.simulation import simulate
-from xthief.report.publishing import publish
 
 _HISTORY, _TEST = 365, 182
 

@@ -11,10 +11,10 @@ from xthief.cli.reading import open_panel, panel_options, reading_options
 from xthief.cli.running import compute, solver_progress
 from xthief.exceptions import XthiefError
 from xthief.io import describe
-from xthief.report.delivery import DAY, delivery_day
+from xthief.operations.delivery import DAY, delivery_day
+from xthief.operations.page import finding_lines
+from xthief.operations.publishing import RECORD, Publication, publish
 from xthief.report.folders import output_folder
-from xthief.report.morning import finding_lines
-from xthief.report.publishing import RECORD, Publication, publish
 
 FINDINGS_STATUS = 3
 _EXPERTS: Any = "auto"

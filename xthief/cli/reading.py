@@ -9,7 +9,7 @@ import click
 import xarray as xr
 
 from xthief.cli.running import Command
-from xthief.exceptions import XthiefError
+from xthief.exceptions import XthiefError, caller_options
 from xthief.io import read_panel
 from xthief.io.files import find_files
 from xthief.io.netcdf import is_netcdf
@@ -127,7 +127,8 @@ def _with_flags_in_messages(command: Command) -> Command:
 
         warnings.showwarning = translated
         try:
-            return command(*args, **kwargs)
+            with caller_options({str(x.name): max(x.opts, key=len) for x in running.params}):
+                return command(*args, **kwargs)
         except XthiefError as error:
             raise XthiefError(_in_flags(error, running)) from error
         finally:

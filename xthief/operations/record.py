@@ -8,8 +8,8 @@ import xarray as xr
 
 from xthief.exceptions import XthiefError, show
 from xthief.io import read_panel
+from xthief.operations.delivery import Delivery
 from xthief.panel import duration_of, hierarchy_of, pack
-from xthief.report.delivery import Delivery
 
 _FORECASTS = ["combined", "quantiles"]
 # Another machine or version of a library may round differently.

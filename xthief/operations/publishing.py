@@ -13,11 +13,11 @@ from xthief.exceptions import warn
 from xthief.io import atomic, save
 from xthief.io.files import File, Files, check_target
 from xthief.io.updating import locked
+from xthief.operations.delivery import Delivery, forecast_delivery
+from xthief.operations.page import morning_page
+from xthief.operations.record import add_entry, entry_of, read_record
 from xthief.panel import unpack
-from xthief.report.delivery import Delivery, forecast_delivery
 from xthief.report.folders import output_folder
-from xthief.report.morning import morning_page
-from xthief.report.record import add_entry, entry_of, read_record
 
 RECORD = "published.nc"
 

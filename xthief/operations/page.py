@@ -12,11 +12,11 @@ import xarray as xr
 from xthief.evaluation.metrics import central_intervals
 from xthief.evaluation.scores import score
 from xthief.io.series import unfold
+from xthief.operations import figures
+from xthief.operations.delivery import DAY, Delivery
 from xthief.panel import hierarchy_of
 from xthief.panel.products import products
 from xthief.plot.names import Names
-from xthief.report import morning_figures
-from xthief.report.delivery import DAY, Delivery
 from xthief.report.formats import Cell, TextRow, case_name, number
 from xthief.report.rendering import Image, image, render
 from xthief.screening.rules import RULES
@@ -260,14 +260,14 @@ class Section:
         delivery = self.delivery
         drawn = partial(image, list(delivery.experts["expert"].values))
         experts = delivery.experts.drop_sel(expert=self.dropped, errors="ignore")
-        draw = partial(morning_figures.curve, self.periods, experts, delivery.observed, self.finest)
+        draw = partial(figures.curve, self.periods, experts, delivery.observed, self.finest)
         clock = f" The clock is that of {self.zone}." * bool(self.zone)
         caption = f"The forecast with its intervals, the experts, and the latest prices.{clock}"
         found = {"curve": drawn(draw, caption, 4.3)}
         if delivery.forecast.sizes["day"] > 1:
-            draw = partial(morning_figures.week, delivery.forecast, self.finest)
+            draw = partial(figures.week, delivery.forecast, self.finest)
             found["week"] = drawn(draw, "The days ahead, each with its own weights and intervals.")
         if self.past is not None and 1 in self.past.indexes["horizon"]:
-            draw = partial(morning_figures.record, self.past.sel(horizon=1), delivery.observed)
+            draw = partial(figures.record, self.past.sel(horizon=1), delivery.observed)
             found["record"] = drawn(draw, "What was published for each day, and its price.", 3)
         return found
