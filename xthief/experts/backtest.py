@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from xthief.exceptions import XthiefError, listing, warn, whole_number
 from xthief.experts import inputs
 from xthief.experts.choices import Experts, named_experts
+from xthief.experts.extending import extend
 from xthief.experts.features import LAGS
 from xthief.experts.history import DayExpert, whole_day_forecasts
 from xthief.experts.training import Schedule, per_node_forecasts
@@ -41,6 +43,7 @@ def backtest(
     days: Any = None,
     levels: Iterable[int] | None = None,
     aggregation: Aggregation | None = None,
+    into: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Make rolling forecasts at every node, ready for `adaptive` or `combine`.
 
@@ -84,6 +87,9 @@ def backtest(
         The days to forecast, as for `.sel`. Earlier days are still used for training.
     levels, aggregation
         The hierarchy, as in `aggregate`.
+    into
+        A panel to extend: only the days that it lacks are forecast, and the merged panel is
+        returned. An empty Dataset starts one that keeps the whole history.
 
     Returns
     -------
@@ -101,19 +107,23 @@ def backtest(
     >>> str(panel["day"].values[-1])[:10], str(prices["day"].values[-1])[:10]
     ('2023-04-11', '2023-04-10')
     """
+    if into is not None and aggregation is None and "aggregation" in into.coords:
+        aggregation = into["aggregation"].item()
     original = inputs.observations(observed, None, aggregation)
-    panel = lazy_backtest(
-        original,
-        experts,
-        exogenous,
-        window,
-        refit,
+    run = partial(
+        lazy_backtest,
+        experts=experts,
+        exogenous=exogenous,
+        window=window,
+        refit=refit,
         horizon=horizon,
         in_sample=in_sample,
         min_periods=min_periods,
-        days=days,
         levels=levels,
     )
+    if into is not None:
+        return extend(into, original, run, days)
+    panel = run(original, days=days)
     if original.chunks is None:
         cells = sum(array.size for array in panel.values())
         check_memory(5 * cells, "The backtest", "Pass observed.chunk() and save the lazy result.")
