@@ -7,12 +7,12 @@ import shlex
 import sys
 import uuid
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
 from types import FrameType, ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,19 +28,75 @@ class MissingExtraError(XthiefError, ImportError):
 
 
 class XthiefWarning(UserWarning):
-    """A result was computed, but something about the input deserves a look."""
+    """A result was computed, but something about the input deserves a look.
+
+    Attributes
+    ----------
+    kind
+        What happened, such as "lost_days". Empty if the message says all there is to know.
+    about
+        The labels of the experts, methods or zones that it happened to.
+    partial
+        Whether it covers only one chunk of the days, so that other chunks may warn of the same.
+    fields
+        Any further keyword arguments, for code that handles this kind.
+    """
+
+    def __init__(
+        self, message: str = "", kind: str = "", about: tuple[Hashable, ...] = (), **fields: Any
+    ) -> None:
+        super().__init__(message)
+        self.kind, self.about, self.fields, self.partial = kind, about, fields, False
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for warnings that repeat each other, so that only one of them need be shown."""
+        return (self.kind, self.about) if self.partial and self.kind else str(self)
+
+    def changed(self, message: str | None = None, **attributes: Any) -> "XthiefWarning":
+        """A copy with another message, or other attributes."""
+        other = type(self)(str(self) if message is None else message)
+        vars(other).update(vars(self), **attributes)
+        return other
 
 
 class LostDaysWarning(XthiefWarning):
-    """Some days have no result."""
+    """Some days have no result. ``fields["days"]`` lists them."""
+
+
+def as_warning(message: str | XthiefWarning) -> XthiefWarning:
+    """Wrap a plain message, and pass a warning through."""
+    return XthiefWarning(message) if isinstance(message, str) else message
 
 
 _held: ContextVar[list[XthiefWarning] | None] = ContextVar("held", default=None)
 
 
+def warn(message: str | XthiefWarning) -> None:
+    """Warn at the user's line; on a cluster's worker, warn on the client as well."""
+    warning = as_warning(message)
+    if (held := _held.get()) is not None:
+        held.append(warning)
+        return
+    if (distributed := sys.modules.get("distributed")) is not None:
+        try:
+            distributed.get_worker()
+        except ValueError:
+            pass
+        else:
+            distributed.warn(warning, type(warning))
+            return
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    inside = ("xthief.", "xarray.", "contextlib")
+    while frame and frame.f_globals.get("__name__", "").startswith(inside):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(warning, stacklevel=depth)
+
+
 @contextmanager
 def held_warnings() -> Iterator[list[XthiefWarning]]:
-    """Collect this thread's warnings instead of giving them. `catch_warnings` takes all."""
+    """Collect this thread's warnings instead of issuing them. Thread-safe, unlike `warnings`."""
     held: list[XthiefWarning] = []
     token = _held.set(held)
     try:
@@ -49,25 +105,23 @@ def held_warnings() -> Iterator[list[XthiefWarning]]:
         _held.reset(token)
 
 
-def warn(message: str | XthiefWarning) -> None:
-    """Warn at the user's line; on a cluster's worker, warn on the client as well."""
-    kind = XthiefWarning if isinstance(message, str) else type(message)
-    if (held := _held.get()) is not None:
-        held.append(kind(str(message)))
-        return
-    if (distributed := sys.modules.get("distributed")) is not None:
-        try:
-            distributed.get_worker()
-        except ValueError:
-            pass
-        else:
-            distributed.warn(str(message), kind)
-            return
-    frame: FrameType | None = sys._getframe()
-    depth = 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("xthief.", "xarray.")):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(str(message), kind, stacklevel=depth)
+@contextmanager
+def each_warning_once() -> Iterator[list[XthiefWarning]]:
+    """Hold this thread's warnings, and issue one for each `key` when the context ends.
+
+    The yielded list may be edited within the context. Afterwards it holds what was issued.
+    """
+    with held_warnings() as held:
+        yield held
+    alike: dict[Hashable, dict[str, XthiefWarning]] = {}
+    for warning in held:
+        alike.setdefault(warning.key, {}).setdefault(str(warning), warning)
+    held.clear()
+    for first, *others in (by_text.values() for by_text in alike.values()):
+        held.append(
+            first.changed(f"{first} Other days gave the same warning.") if others else first
+        )
+        warn(held[-1])
 
 
 LAZY_NOTE = " This result is lazy, so other chunks may have more such cases."
@@ -79,12 +133,15 @@ def topic(message: str) -> str:
 
 
 @lru_cache(maxsize=1024)
-def _topics_of(call: uuid.UUID) -> dict[str, object]:
+def _issued_by(call: uuid.UUID) -> dict[Hashable, XthiefWarning]:
     return {}
 
 
 class WarnOnce:
-    """`warn` for the chunks of one call. If it is lazy, each process says each thing once."""
+    """`warn` for the dask tasks of one call: each process issues one warning for each `key`.
+
+    Tasks run after the call has returned, so `each_warning_once` cannot hold their warnings.
+    """
 
     def __init__(self, *, lazy: bool) -> None:
         self._call = uuid.uuid4() if lazy else None
@@ -94,11 +151,12 @@ class WarnOnce:
 
     def __call__(self, message: str | XthiefWarning) -> None:
         """Warn, unless another chunk has."""
-        if self._call is None:
-            warn(message)
-        elif _topics_of(self._call).setdefault(topic(str(message)), mark := object()) is mark:
-            kind = XthiefWarning if isinstance(message, str) else type(message)
-            warn(kind(f"{message}{LAZY_NOTE}"))
+        warning = as_warning(message)
+        if self._call is not None:
+            warning = warning.changed(f"{warning}{LAZY_NOTE}", partial=True)
+            if _issued_by(self._call).setdefault(warning.key, warning) is not warning:
+                return
+        warn(warning)
 
 
 _prefixes: ContextVar[Mapping[str, str] | None] = ContextVar("prefixes", default=None)

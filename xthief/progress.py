@@ -21,9 +21,9 @@ display: ContextVar[Callable[[str], AbstractContextManager[Update]] | None] = Co
 """Opens a progress bar with a description. Without it, no progress is shown."""
 
 
-def stage(description: str) -> AbstractContextManager[Update]:
+def stage(description: str, *, shown: bool = True) -> AbstractContextManager[Update]:
     """Open a progress bar, if the caller shows any. Yields a function of (done, total)."""
-    open_bar = display.get()
+    open_bar = display.get() if shown else None
     return open_bar(description) if open_bar else nullcontext(lambda done, total: None)
 
 
@@ -49,7 +49,7 @@ def dask_client() -> Any:
     if (distributed := sys.modules.get("distributed")) is None:
         return None
     try:
-        return distributed.get_client()
+        return distributed.default_client()
     except ValueError:
         return None
 

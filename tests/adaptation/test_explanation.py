@@ -4,6 +4,7 @@ import xarray as xr
 import xthief
 from tests.adaptation.test_alignment import biased
 from tests.textbook import assert_close
+from xthief.adaptation.explanation import adaptive_explained
 
 
 @pytest.mark.parametrize("options", [{}, {"bounds": (45, None)}, {"window": 30, "skill": False}])
@@ -35,3 +36,11 @@ def test_a_dropped_expert_contributes_nothing():
         parts = xthief.explain(panel, "2023-02-19")
     assert len(caught) == 1
     assert abs(parts.sel(source="Shape")).max() == 0
+
+
+def test_one_preparation_gives_what_adaptive_and_explain_do():
+    panel = xthief.pack(xthief.simulate(days=60))
+    days, options = panel.indexes["day"][-20:], {"window": 40, "bounds": (None, 90)}
+    history, parts = adaptive_explained(panel, days, **options)
+    xr.testing.assert_identical(history, xthief.adaptive(panel, days=days, **options))
+    xr.testing.assert_allclose(parts, xthief.explain(panel, [days[-1]], **options))

@@ -8,6 +8,7 @@ from tests import textbook
 from tests.support import no_compute, toy_panel
 from tests.textbook import assert_close, flat
 from xthief import XthiefError, XthiefWarning
+from xthief.combination.zones import parse_zones
 
 NAMES = ["a", "b", "c", "north", "all"]
 MATRIX = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0], [0.25, 0.25, 0.75]])
@@ -92,3 +93,29 @@ def test_wrong_weights_are_noticed(panel):
 def test_faulty_mappings(panel, zones, message):
     with pytest.raises(XthiefError, match=message):
         panel.thief.combine(zones=zones)
+
+
+@pytest.mark.parametrize(
+    ("formula", "parts"),
+    [
+        ("de-es", {"de": 1, "es": -1}),
+        ("DE-LU-FR", {"DE-LU": 1, "FR": -1}),
+        ("FR - 0.5*DE-LU + 2e-1*es", {"FR": 1, "DE-LU": -0.5, "es": 0.2}),
+        ("-de,-2*es", {"de": -1, "es": -2}),
+        ("A-B", {"A-B": 1}),
+        ("A - B", {"A": 1, "B": -1}),
+        ("both-FR", {"both": 1, "FR": -1}),
+    ],
+)
+def test_formulas_are_read_against_the_labels(formula, parts):
+    labels = ["de", "es", "DE-LU", "FR", "A", "B", "A-B"]
+    assert parse_zones([f"x={formula}", "both=de+es"], labels)["x"] == parts
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [("x=A-B-C", "two ways"), ("x=A-D", "Cannot read"), ("x", "Cannot read"), ("x=A+A", "repeats")],
+)
+def test_unclear_formulas_are_refused(spec, message):
+    with pytest.raises(XthiefError, match=message):
+        parse_zones([spec], ["A", "B", "C", "A-B"])

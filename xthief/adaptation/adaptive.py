@@ -1,9 +1,9 @@
 """`adaptive`: `combine` with robust, discounted errors, recent skill, and error correction."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import partial
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,7 @@ from xthief.combination.estimators import (
     estimator,
 )
 from xthief.combination.limits import Bounds, align_limits
-from xthief.combination.problem import Problem, prepare, shared_options
+from xthief.combination.problem import Problem, prepare
 from xthief.combination.running import run
 from xthief.combination.zones import Zones
 from xthief.exceptions import XthiefError, show, warn
@@ -33,6 +33,7 @@ from xthief.solver.batch import Estimator
 from xthief.solver.hierarchy import Aggregation, Hierarchy
 from xthief.solver.methods import Method
 
+HALFLIFE = 182
 _Kernel: TypeAlias = Callable[[Timeline, Floats], Floats]
 
 
@@ -45,7 +46,7 @@ def adaptive(
     products: xr.DataArray | None = None,
     screen: Screen = "drop",
     robust: bool = True,
-    halflife: float | None = 182,
+    halflife: float | None = HALFLIFE,
     skill: bool = True,
     correct: bool = True,
     structure: StructureChoice = "by_expert",
@@ -98,40 +99,100 @@ def adaptive(
     >>> bool(error < abs(panel.thief.combine() - panel.observed).mean())
     True
     """
-    steps = {"robust": robust, "skill": skill, "correct": correct}
-    for name, value in steps.items():
-        if not isinstance(value, bool | np.bool_):
-            raise XthiefError(f"{name} must be True or False, not {show(value)}.")
-    chosen = estimator(structure, shrink)
-    history, problem = prepare_adaptive(data, chosen, shared_options(locals()))
-    combine = weighted_combination(history, chosen, robust=robust, skill=skill)
-    wanted, rows = problem.forecast, hierarchy_of(problem.forecast).products
-    if correct:
-        experts, truth = _history(history, wanted)
-        solve_again = bool(problem.limits or zones)
+    return prepare_adaptive(
+        data,
+        estimator(structure, shrink),
+        Steps(robust, skill, correct),
+        errors=errors,
+        observed=observed,
+        products=products,
+        screen=screen,
+        halflife=halflife,
+        window=window,
+        gap=gap,
+        min_periods=min_periods,
+        days=days,
+        bounds=bounds,
+        fixed=fixed,
+        zones=zones,
+        aggregation=aggregation,
+    ).forecast()
+
+
+class Steps(NamedTuple):
+    """Which of the steps of `adaptive` are switched on."""
+
+    robust: bool = True
+    skill: bool = True
+    correct: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Adaptive:
+    """The checked and screened inputs of `adaptive`, shared by its forecast and its explanation."""
+
+    history: Problem
+    """All days, without bounds or fixed values."""
+    problem: Problem
+    """The days that were asked for, with their bounds and fixed values."""
+    chosen: Estimator
+    steps: Steps
+
+    @cached_property
+    def _errors(self) -> xr.DataArray | None:
+        return _rescaled(self.history) if self.steps.robust else self.history.errors
+
+    def combine(self, problem: Problem, **options: Any) -> xr.DataArray:
+        """`run` on any days, with W from rescaled errors and recent skill."""
+        skilled = self.steps.skill
+        factor = {"precision": _precision(self.history, problem.forecast)} if skilled else None
+        problem = replace(problem, errors=self._errors)
+        return run(problem, [Method(self.chosen)], arrays=factor, **options).squeeze("method")
+
+    def forecast(self) -> xr.DataArray:
+        """The result of `adaptive`."""
+        result = self._corrected() if self.steps.correct else self.combine(self.problem)
+        settings = arguments(self.chosen) | self.steps._asdict()
+        return self.problem.label(result.rename("combined"), method="adaptive", **settings)
+
+    def _corrected(self) -> xr.DataArray:
+        problem, wanted = self.problem, self.problem.forecast
+        experts, truth = _history(self.history, wanted)
+        solve_again = bool(problem.limits) or problem.zones is not None
         warn_on: Any = [] if solve_again else wanted["day"].values
-        combined = aggregated_to(combine(replace(history, forecast=experts), warn_on=warn_on), rows)
-        change = correction(wanted, combined, truth, window, gap, experts)
+        combined = self.combine(replace(self.history, forecast=experts), warn_on=warn_on)
+        combined = aggregated_to(combined, hierarchy_of(wanted).products)
+        change = correction(wanted, combined, truth, problem.window, problem.gap, experts)
         if solve_again:
             # The solver is unbiased, so a shift of all forecasts shifts its result alike. It then
             # meets the constraints, and reconciles the zones, with its own precision.
-            result = combine(replace(problem, forecast=add(wanted, change)))
-        else:
-            result = without_products(add(combined.sel(day=wanted["day"]), change))
-    else:
-        result = combine(problem)
-    return problem.label(result.rename("combined"), method="adaptive", **arguments(chosen), **steps)
+            return self.combine(replace(problem, forecast=add(wanted, change)))
+        return without_products(add(combined.sel(day=wanted["day"]), change))
 
 
 def prepare_adaptive(
-    data: Data, chosen: Estimator, options: Mapping[str, Any], *, quiet: bool = False
-) -> tuple[Problem, Problem]:
-    """The screened problem on all days without limits, and on the days wanted with them."""
-    errors, observed = history_of(data, options["errors"], options["observed"])
+    data: Data,
+    chosen: Estimator,
+    steps: Steps,
+    *,
+    errors: xr.DataArray | None = None,
+    observed: xr.DataArray | None = None,
+    screen: Screen = "drop",
+    days: Any = None,
+    bounds: Bounds | None = None,
+    fixed: Data | None = None,
+    quiet: bool = False,
+    **options: Any,
+) -> Adaptive:
+    """Check the arguments of `adaptive`, and screen the history. `options` go to `prepare`."""
+    for name, value in steps._asdict().items():
+        if not isinstance(value, bool | np.bool_):
+            raise XthiefError(f"{name} must be True or False, not {show(value)}.")
+    errors, observed = history_of(data, errors, observed)
     errors = _unless_in_sample(errors, observed)
-    days, bounds, fixed, screen = (options[name] for name in ("days", "bounds", "fixed", "screen"))
-    every_day = {**options, "errors": errors, "observed": observed, "days": None, "screen": "off"}
-    history = prepare(data, [chosen], **every_day)
+    history = prepare(
+        data, [chosen], errors=errors, observed=observed, bounds=bounds, fixed=fixed, **options
+    )
     past = days_in_use(history.forecast, days, None, history.gap)
     forecast, errors = screen_forecasts(
         history.forecast,
@@ -153,21 +214,7 @@ def prepare_adaptive(
     )
     if chosen.needs_errors:
         problem.require_errors()
-    return history, problem
-
-
-def weighted_combination(
-    history: Problem, chosen: Estimator, *, robust: bool, skill: bool
-) -> Callable[..., xr.DataArray]:
-    """`run` for any days of a problem, with W from rescaled errors and recent skill."""
-    errors = _rescaled(history) if robust else history.errors
-
-    def combine(problem: Problem, **options: Any) -> xr.DataArray:
-        factor = {"precision": _precision(history, problem.forecast)} if skill else None
-        problem = replace(problem, errors=errors)
-        return run(problem, [Method(chosen)], arrays=factor, **options).squeeze("method")
-
-    return combine
+    return Adaptive(history, problem, chosen, steps)
 
 
 def _unless_in_sample(

@@ -1,13 +1,13 @@
 """`explain`: what each expert and the correction contribute to `adaptive`'s forecast."""
 
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
-from xthief.adaptation.adaptive import adaptive, prepare_adaptive, weighted_combination
+from xthief.adaptation.adaptive import HALFLIFE, Adaptive, Steps, prepare_adaptive
 from xthief.combination.estimators import Shrink, StructureChoice, estimator
 from xthief.combination.limits import Bounds
-from xthief.combination.problem import shared_options
 from xthief.combination.zones import Zones
 from xthief.exceptions import XthiefError
 from xthief.panel import Data, canonical, label_result
@@ -28,7 +28,7 @@ def explain(
     products: xr.DataArray | None = None,
     screen: Screen = "drop",
     robust: bool = True,
-    halflife: float | None = 182,
+    halflife: float | None = HALFLIFE,
     skill: bool = True,
     correct: bool = True,
     structure: StructureChoice = "by_expert",
@@ -68,25 +68,65 @@ def explain(
     >>> parts.dims, parts["source"].values.tolist()[-2:]
     (('source', 'level', 'position'), ['Drifting', 'correction'])
     """
-    options = shared_options(locals()) | {"days": day}
-    chosen = estimator(structure, shrink)
-    # Whatever there is to warn of, `adaptive` says it.
-    history, problem = prepare_adaptive(data, chosen, options, quiet=True)
+    prepared = prepare_adaptive(
+        data,
+        estimator(structure, shrink),
+        Steps(robust, skill, correct),
+        errors=errors,
+        observed=observed,
+        products=products,
+        screen=screen,
+        halflife=halflife,
+        window=window,
+        gap=gap,
+        min_periods=min_periods,
+        days=day,
+        bounds=bounds,
+        fixed=fixed,
+        zones=zones,
+        aggregation=aggregation,
+        quiet=forecast is not None,
+    )
+    total = prepared.forecast() if forecast is None else forecast
+    result = _contributions(prepared, canonical(total, "forecast", aggregation), slice(None))
+    one = not isinstance(day, slice | list) and result.sizes.get("day") == 1
+    return result.squeeze("day") if one else result
+
+
+@each_horizon
+def adaptive_explained(
+    panel: xr.Dataset, days: Any, *, window: int | None, gap: int = 1, bounds: Bounds | None = None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """`adaptive` on `days`, and `explain` for the last of them, from one preparation.
+
+    The panel is packed, and has no dimension `horizon`. The contributions keep the dimension `day`.
+    """
+    prepared = prepare_adaptive(
+        panel,
+        estimator("by_expert", "linear"),
+        Steps(),
+        halflife=HALFLIFE,
+        window=window,
+        gap=gap,
+        days=days,
+        bounds=bounds,
+    )
+    combined = prepared.forecast()
+    return combined, _contributions(prepared, combined, slice(-1, None))
+
+
+def _contributions(prepared: Adaptive, total: xr.DataArray, days: slice) -> xr.DataArray:
+    """Split a packed forecast on a slice of the prepared days."""
+    problem = prepared.problem
     if "correction" in problem.experts:
         raise XthiefError('An expert is called "correction", as a source is. Rename the expert.')
-    if forecast is None:
-        steps: dict[str, Any] = {"robust": robust, "skill": skill, "correct": correct}
-        forecast = adaptive(data, structure=structure, shrink=shrink, **steps, **options)
-    total = canonical(forecast, "forecast", aggregation).sel(day=problem.forecast["day"].values)
-
-    combine = weighted_combination(history, chosen, robust=robust, skill=skill)
+    problem = replace(problem, forecast=problem.forecast.isel(day=days), limits={})
     sizes = {"expert": len(problem.experts), **problem.targets}
-    parts = combine(problem, output=(System.contributions, sizes), warn_on=[])
+    parts = prepared.combine(problem, output=(System.contributions, sizes), warn_on=[])
+    total = total.sel(day=problem.forecast["day"].values)
     rest = total.variable - parts.variable.sum("expert", skipna=False)
     first = parts.isel(expert=[0]).assign_coords(expert=["correction"])
     correction = first.copy(data=rest.set_dims(first.sizes).transpose(*first.dims).data)
     joined = xr.concat([parts, correction], "expert", coords="minimal", compat="override")
     joined = joined.rename("contribution").rename(expert="source").transpose("source", ...)
-    result = label_result(joined, problem.source, **forecast.attrs)
-    one = not isinstance(day, slice | list) and result.sizes.get("day") == 1
-    return result.squeeze("day") if one else result
+    return label_result(joined, problem.source, **total.attrs)

@@ -7,18 +7,26 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any, TypeVar
 
 import click
 
-from xthief.combination.running import progress_bar
 from xthief.exceptions import XthiefError, XthiefWarning
-from xthief.report.jobs import Jobs, dask_client
+from xthief.progress import compute as _compute
+from xthief.progress import dask_stage, display, log
+from xthief.report.jobs import Jobs
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Lazy = TypeVar("Lazy")
 _LOG_SECONDS = 3
+
+
+def parse_quantiles(_context: object, _option: object, text: str | None) -> list[float] | None:
+    """The callback of an option --quantiles."""
+    try:
+        return [float(part) for part in text.split(",")] if text else None
+    except ValueError:
+        raise click.BadParameter("Write them as 0.05,0.5,0.95.") from None
 
 
 def cluster_options(command: Command) -> Command:
@@ -80,46 +88,53 @@ def _bar(description: str, since: float | None = None) -> Iterator[Callable[[flo
     console, started = Console(stderr=True), time.monotonic()
     columns: Any = (*bars.Progress.get_default_columns()[:-1], "{task.fields[left]}")
     due = started + _LOG_SECONDS
-    with bars.Progress(*columns, console=console, disable=not console.is_terminal) as display:
-        bar = display.add_task(description, total=None, left="")
+    with bars.Progress(*columns, console=console, disable=not console.is_terminal) as shown:
+        bar = shown.add_task(description, total=None, left="")
 
         def update(done: float, total: float) -> None:
             nonlocal due
             now = time.monotonic()
             if total / 20 <= done < total:  # An estimate from less would be wild.
                 left = f"about {_minutes((now - (since or started)) * (total - done) / done)} left"
-                display.update(bar, completed=done, total=total, left=left)
+                shown.update(bar, completed=done, total=total, left=left)
                 if now > due and not console.is_terminal:
                     due = now + max(_LOG_SECONDS, (now - started) / 4)
                     click.echo(f"{description}: {done / total:.0%}, {left}", err=True)
 
         yield update
-        display.update(bar, completed=1, total=1, left=_minutes(time.monotonic() - started))
+        shown.update(bar, completed=1, total=1, left=_minutes(time.monotonic() - started))
+
+
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(record.getMessage())
+
+
+@contextmanager
+def shown_progress() -> Iterator[None]:
+    """Show the progress bars of the calls in this context, and print their log lines."""
+    if display.get():
+        yield
+        return
+    printer, level, token = _Printer(), log.level, display.set(_bar)
+    log.addHandler(printer)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(printer)
+        log.setLevel(level)
+        display.reset(token)
+
+
+solver_progress = shown_progress
 
 
 @contextmanager
 def progress(description: str) -> Iterator[Callable[[float, float], None]]:
-    """A bar that follows dask's local schedulers. Yields a function of (done, total) too."""
-    from dask.callbacks import Callback
-
-    with _bar(description) as update:
-
-        def after_task(_key: Any, _result: Any, _graph: Any, state: Any, _worker: Any) -> None:
-            left = sum(len(state[kind]) for kind in ("ready", "waiting", "running"))
-            update(len(state["finished"]), len(state["finished"]) + left)
-
-        with Callback(posttask=after_task):
-            yield update
-
-
-@contextmanager
-def solver_progress() -> Iterator[None]:
-    """Show a bar whenever many days are combined in memory."""
-    token = progress_bar.set(partial(_bar, "Combining"))
-    try:
-        yield
-    finally:
-        progress_bar.reset(token)
+    """`dask_stage`, shown."""
+    with shown_progress(), dask_stage(description) as update:
+        yield update
 
 
 def _minutes(seconds: float) -> str:
@@ -153,15 +168,5 @@ class ShownJobs(Jobs):
 
 def compute(lazy: Lazy, description: str) -> Lazy:
     """Compute a dask-backed xarray object behind a progress bar, on the cluster if there is one."""
-    data: Any = lazy
-    with progress(description) as update:
-        if dask_client():
-            from distributed import as_completed, futures_of
-
-            data = data.persist()
-            tasks = futures_of(data)
-            for done, future in enumerate(as_completed(tasks), start=1):
-                if future.status == "error":
-                    future.result()
-                update(done, len(tasks))
-        return data.compute()
+    with shown_progress():
+        return _compute(lazy, description)

@@ -15,7 +15,7 @@ from xthief.combination.past_errors import on_nodes_of
 from xthief.combination.problem import prepare
 from xthief.combination.running import run
 from xthief.covariance.blocks import StoredCovariance
-from xthief.exceptions import WarnOnce, XthiefError, choose, listing, show, warn
+from xthief.exceptions import WarnOnce, XthiefError, XthiefWarning, choose, listing, show, warn
 from xthief.panel import (
     FORMAT_VERSION,
     Data,
@@ -208,8 +208,9 @@ def _warn_of_look_ahead(
     step = np.timedelta64(1, "D") if days.dtype.kind == "M" else 1
     issued = days if horizon == 1 else days - (horizon - 1) * step
     if (early := issued < as_of if in_sample else issued <= as_of).any():
-        warn(
+        message = (
             f"The fit knows errors up to {show(as_of[early].max())}, so its result looks ahead on "
             f"{listing(np.unique(days[early]))}. Use .thief.combine() to evaluate past days."
         )
+        warn(XthiefWarning(message, "look_ahead"))
     return values

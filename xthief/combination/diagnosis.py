@@ -8,7 +8,7 @@ import numpy as np
 
 from xthief.arrays import Bools, Ints
 from xthief.combination.estimators import arguments
-from xthief.exceptions import LostDaysWarning, XthiefError, listing, show
+from xthief.exceptions import LostDaysWarning, XthiefError, XthiefWarning, listing, show
 from xthief.panel import Chunk
 from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_message
 from xthief.solver.batch import Estimator
@@ -28,14 +28,15 @@ def _option(chosen: Estimator) -> str:
     )
 
 
-def lost_days(days: Any, methods: Sequence[str] = ()) -> str:
-    """Name the days without a result."""
+def lost_days(days: Any, methods: Sequence[str] = ()) -> LostDaysWarning:
+    """The warning that names the days without a result."""
     whose = f" of {listing(methods)}" if methods else ""
-    return (
+    message = (
         f"The result{whose} is NaN on {len(days)} day{'s' * (len(days) > 1)} ({listing(days)}): "
         "there are no forecasts, or too few with enough past errors to determine every period. "
         "The other days are not affected."
     )
+    return LostDaysWarning(message, "lost_days", tuple(methods), days=days)
 
 
 class Diagnosis:
@@ -68,7 +69,8 @@ class Diagnosis:
         `longest` is the most error days that any day of the whole job has. In a `sparse` panel,
         such as one horizon of several, a day without any forecast is no fault.
         """
-        chunk, notes = self.chunk, self.duplicates() + self.aggregation()
+        chunk = self.chunk
+        notes = [XthiefWarning(text) for text in self.duplicates() + self.aggregation()]
         wanted = np.isin(chunk.days, chunk.days if warn_on is None else warn_on)
         if sparse:
             wanted &= self.panel.available.any(axis=1)
@@ -76,12 +78,13 @@ class Diagnosis:
         lost, failures = {}, []
         for at, (label, method) in enumerate(self.methods):
             if self._singular[at].max() >= 0:
-                notes.append(self._prefix(label) + self.singular(method, self._singular[at]))
+                reason = self.singular(method, self._singular[at])
+                notes.append(XthiefWarning(self._prefix(label) + reason, "singular", (label,)))
             elif not (method.estimator or method.needs_errors):
                 continue  # An expert, or a plain average, has its gaps as they came.
             elif empty[at].all() and (chunk.all_days or longest < self.days_needed(method)):
                 reason = self.no_result(method, None if chunk.all_days else longest)
-                failures.append(self._prefix(label) + reason)
+                failures.append(XthiefWarning(self._prefix(label) + reason, "no_result", (label,)))
             else:
                 if (days := wanted & empty[at] & ~self.warming_up(method, empty[at])).any():
                     lost[str(label)] = days
@@ -94,7 +97,7 @@ class Diagnosis:
         if lost:
             names = list(lost) if len(self.methods) > 1 else []
             days = np.any(list(lost.values()), axis=0)
-            chunk.warnings.append(LostDaysWarning(lost_days(chunk.days[days], names)))
+            chunk.warnings.append(lost_days(chunk.days[days], names))
 
     @cached_property
     def _known(self) -> Bools:
@@ -182,11 +185,14 @@ class Diagnosis:
             "every period. Add an expert that forecasts the finest level, or drop that level."
         )
 
-    def left_out(self, method: Method, unused: Bools) -> list[str]:
+    def left_out(self, method: Method, unused: Bools) -> list[XthiefWarning]:
         """Name the `unused` experts of a method's pool that lack errors."""
         pool = method.pool or range(len(self.experts))
-        reasons = [self.shortage(method, expert) for expert in pool if unused[expert]]
-        return [f"An expert is left out. {reason}" for reason in reasons if reason]
+        return [
+            XthiefWarning(f"An expert is left out. {reason}", "left_out", (self.experts[expert],))
+            for expert in pool
+            if unused[expert] and (reason := self.shortage(method, expert))
+        ]
 
     def singular(self, method: Method, columns: Ints) -> str:
         """Name the first day and expert at which W is singular. `columns` is -1 on other days."""

@@ -72,7 +72,7 @@ def _fit_chunk(
     if not system.determined[0]:
         raise XthiefError(diagnosis.no_result(method))
     unused = ~system.used.reshape(len(columns.experts), -1).max(axis=1)
-    chunk.warnings += diagnosis.duplicates() + diagnosis.left_out(method, unused)
+    chunk.warnings += [*diagnosis.duplicates(), *diagnosis.left_out(method, unused)]
 
     stored = StoredCovariance.of(blocks, columns.size, width)
     stored.block[~system.used[0]] = -1

@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
-from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -20,6 +18,7 @@ from xthief.covariance.shrinkage import Custom
 from xthief.exceptions import XthiefError
 from xthief.panel import Chunk, Windows, map_days
 from xthief.panel.product_rows import without_products
+from xthief.progress import stage
 from xthief.solver.batch import Batch
 from xthief.solver.columns import Columns
 from xthief.solver.gls import System
@@ -32,16 +31,8 @@ Output: TypeAlias = tuple[Callable[[System], Floats], Mapping[Hashable, int]]
 
 # A thread pays for itself with about this many multiplications a day.
 _WORK_OF_A_THREAD = 400_000
-# This many take about a second.
+# A run gets a progress bar from this many multiplications on: about a second of work.
 _WORK_OF_A_BAR = 2e10
-
-
-def _no_bar() -> Any:
-    return nullcontext(lambda done, total: None)
-
-
-progress_bar: ContextVar[Callable[[], Any]] = ContextVar("progress_bar", default=_no_bar)
-"""Shows how far a long run in memory is. It opens a context that yields update(done, total)."""
 
 
 def run(
@@ -150,8 +141,9 @@ def _solve_chunk(
     useful = MOST_THREADS if panel.lag_windows else work // _WORK_OF_A_THREAD
     threads = 1 if custom else min(spare_threads.get(), useful, MOST_THREADS)
     first, *others = panel.batches(entries, threads)
-    bar = progress_bar.get() if work * len(solved) > _WORK_OF_A_BAR else _no_bar
-    with bar() as update, in_background(solve_batches, others):
+    # Under dask the bar counts tasks, so a chunk does not open its own.
+    long = chunk.all_days and work * len(solved) > _WORK_OF_A_BAR
+    with stage("Combining", shown=long) as update, in_background(solve_batches, others):
         solve_batches(first)
     diagnosis.report(np.isnan(result).min(axis=2), **reporting)
     return result.swapaxes(1, 2).reshape(len(methods), *shape, -1)

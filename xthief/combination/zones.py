@@ -1,6 +1,7 @@
 """Zones that add up: from the user's mapping to a summing matrix."""
 
-from collections.abc import Hashable, Iterable, Mapping
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import partial
 from numbers import Real
 from typing import Any, TypeAlias
@@ -10,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.exceptions import WarnOnce, XthiefError, listing, show
+from xthief.exceptions import WarnOnce, XthiefError, XthiefWarning, listing, show
 
 Zones: TypeAlias = Mapping[Any, Iterable[Any] | Mapping[Any, Any]]
 
@@ -32,6 +33,53 @@ def _flatten(zones: Zones, totals: dict[Hashable, dict[Hashable, float]]) -> Non
                 totals[total][part] = weight
             else:
                 raise XthiefError(f"Zone {show(part)} has the weight {value}. Give a nonzero one.")
+
+
+def parse_zones(specs: Iterable[str], labels: Iterable[Hashable]) -> Zones | None:
+    """Read formulas such as "SE=0.4*SE1+0.6*SE2" as the argument `zones`. None if there are none.
+
+    A hyphen is part of a name or a minus sign, whichever fits the zones' `labels`.
+
+    >>> parse_zones(["spread=DE-LU-FR"], ["DE-LU", "FR"])
+    {'spread': {'DE-LU': 1.0, 'FR': -1.0}}
+    """
+    formulas = [(spec, *map(str.strip, spec.partition("=")[::2])) for spec in specs]
+    known = {str(label): label for label in (*(total for _, total, _ in formulas), *labels)}
+    zones: dict[Hashable, dict[Hashable, float]] = {}
+    for spec, total, formula in formulas:
+        terms: list[tuple[Hashable, float]] = []
+        for summand in re.split("[+,]", formula):
+            readings = list(_readings(summand, 1.0, known))
+            # A zone's whole name wins over any difference of other zones.
+            readings = [reading for reading in readings if len(reading) == 1] or readings
+            if len(readings) > 1:
+                raise XthiefError(f"{spec} can be read in two ways. Put spaces around each minus.")
+            if not readings or not total:
+                raise XthiefError(
+                    f"Cannot read {spec}. Write it as SE=SE1+SE2, SE=0.4*SE1+0.6*SE2 or "
+                    f"spread=DE-FR, with these zones: {listing(known, 30)}."
+                )
+            terms += readings[0]
+        if known[total] in zones or len(dict(terms)) < len(terms):
+            raise XthiefError(f"{spec} repeats a zone. Define each total once, by distinct parts.")
+        zones[known[total]] = dict(terms)
+    return zones or None
+
+
+def _readings(
+    text: str, sign: float, known: Mapping[str, Hashable]
+) -> Iterator[list[tuple[Hashable, float]]]:
+    """Every way to read a text as weighted zones with minus signs between them."""
+    for end in (*(minus.start() for minus in re.finditer("-", text)), len(text)):
+        weight, _, name = (part.strip() for part in text[:end].rpartition("*"))
+        if not weight and name not in known and name.startswith("-"):
+            weight, name = "-1", name[1:].strip()
+        try:
+            term = known[name], sign * float(weight or 1)
+        except (KeyError, ValueError):
+            continue
+        rests = _readings(text[end + 1 :], -1.0, known) if end < len(text) else iter([[]])
+        yield from ([term, *rest] for rest in rests)
 
 
 def zone_summing(zones: Zones, forecast: xr.DataArray) -> xr.DataArray:
@@ -75,10 +123,11 @@ def _complete(
     misfit = np.nan_to_num(np.abs(values - built)).reshape(-1, len(zones)).max(axis=0, initial=0)
     size = np.nan_to_num(np.abs(built)).reshape(-1, len(zones)).max(axis=0, initial=0)
     if (wrong := misfit > 0.01 * size).any():
-        warn(
+        message = (
             f"The observations of zone {listing(zones[wrong])} differ from what zones= makes of "
             f"their parts, by up to {misfit[wrong].max():.4g}. Check the parts and their weights."
         )
+        warn(XthiefWarning(message, "incoherent_zones"))
     return np.where(np.isnan(values), built, values)
 
 

@@ -16,13 +16,13 @@ from xthief.combination.running import run
 from xthief.combination.zones import Zones
 from xthief.evaluation.labels import ESTIMATORS, ParsedLabel, expert_label, parse_label
 from xthief.evaluation.naive import naive
-from xthief.exceptions import XthiefError, held_warnings, listing, show, warn
+from xthief.exceptions import XthiefError, each_warning_once, listing, show, warn
 from xthief.panel import Data, aggregate, canonical, forecast_of, result_of, with_attributes
 from xthief.panel.aggregation import canonical_like
 from xthief.panel.horizons import each_horizon
 from xthief.panel.labels import clean_labels, match_labels
 from xthief.panel.product_rows import products_of, without_products
-from xthief.screening.screen import BrokenForecastWarning, Screen
+from xthief.screening.screen import Screen
 from xthief.solver.hierarchy import Aggregation
 from xthief.solver.methods import Method
 
@@ -102,7 +102,7 @@ def compare(
     experts = experts_of(data, products)
     labels, own = _labels(methods, experts)
     parsed = {label: parse_label(label, experts) for label in labels if label not in own}
-    with each_warning_once():
+    with one_screening_warning():
         problem, results = _built_in(data, parsed, options, skip_failures, methods is None)
     template = _template(problem)
     results |= {label: _own(label, own[label](data), template) for label in own}
@@ -118,19 +118,15 @@ def compare(
 
 
 @contextmanager
-def each_warning_once() -> Iterator[None]:
-    """Methods that see the same data warn alike. Say each thing once, screening included."""
-    with held_warnings() as held:
+def one_screening_warning() -> Iterator[None]:
+    """Issue each warning once, and one in all for the methods that screen the same forecasts."""
+    with each_warning_once() as held:
         yield
-    said = list({str(warning): warning for warning in held}.values())
-    broken = [warning for warning in said if isinstance(warning, BrokenForecastWarning)]
-    for warning in said:
-        if warning not in broken:
-            warn(warning)
-    if broken:
-        used = [warning for warning in broken if "are left out" not in str(warning)]
-        also = " Only adaptive leaves them out." * (0 < len(used) < len(broken))
-        warn(BrokenForecastWarning(f"{(used or broken)[0]}{also}"))
+        if broken := [warning for warning in held if warning.kind == "broken_forecasts"]:
+            used = [warning for warning in broken if not warning.fields["dropped"]]
+            also = " Only adaptive leaves them out." * (0 < len(used) < len(broken))
+            first = (used or broken)[0]
+            held[:] = [*(x for x in held if x not in broken), first.changed(f"{first}{also}")]
 
 
 def _built_in(

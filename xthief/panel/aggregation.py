@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.exceptions import WarnOnce, XthiefError, listing
+from xthief.exceptions import WarnOnce, XthiefError, XthiefWarning, listing
 from xthief.panel.calendar import ordinals
 from xthief.panel.labels import aggregation_of, check_agreement, match_labels
 from xthief.panel.memory import check_memory
@@ -241,11 +241,12 @@ def _complete(
         if fits_other_aggregation(tree, given, built[..., tree.finest], duration):
             raise XthiefError(other_aggregation_message("observed", tree))
         node = np.unravel_index(misfit.argmax(), misfit.shape)[-1]
-        warn(
+        message = (
             f"observed does not add up: level {tree.level[node]}, position {tree.position[node]} "
             f"differs from the {tree.aggregation} of the finest level by {misfit.max():.4g}. "
             "It is used as given. Pass the finest level alone to have the others built from it."
         )
+        warn(XthiefWarning(message, "incoherent_observations"))
     return np.where(np.isnan(given) | (duration == 0), built, given)
 
 

@@ -16,7 +16,7 @@ import xarray as xr
 
 from xthief.arrays import Floats
 from xthief.covariance.windows import Windows
-from xthief.exceptions import WarnOnce, XthiefError, XthiefWarning, show
+from xthief.exceptions import WarnOnce, XthiefError, XthiefWarning, as_warning, show
 from xthief.panel.memory import check_memory
 from xthief.solver.threads import one_blas_thread
 
@@ -42,7 +42,7 @@ class Chunk:
     """Whether it has the last of them."""
     warnings: list[str | XthiefWarning] = field(default_factory=list)
     """Append here to warn. The same message from several zones is given once."""
-    failure: str | None = None
+    failure: XthiefWarning | None = None
     """Set to the reason if no day of the job can be computed. Raised if all zones say so."""
 
     def part(self, days: slice, rows: slice) -> "Chunk":
@@ -142,17 +142,18 @@ def _run_kernel(
 
 
 def _report(chunks: Mapping[str, Chunk], warn: WarnOnce, *, has_all_zones: bool) -> None:
-    """Give each warning once, with the zones that it is about. Raise if every zone failed."""
+    """Merge the equal warnings of several zones into one. Raise if every zone failed."""
     failures = [f"{place}{chunk.failure}" for place, chunk in chunks.items() if chunk.failure]
     if has_all_zones and len(failures) == len(chunks):
         raise XthiefError(failures[0])
-    places: dict[tuple[type[XthiefWarning], str], list[str]] = {}
+    same: dict[str, tuple[XthiefWarning, list[str]]] = {}
     for place, chunk in chunks.items():
-        for note in [chunk.failure] if chunk.failure else dict.fromkeys(chunk.warnings):
-            kind = XthiefWarning if isinstance(note, str) else type(note)
-            places.setdefault((kind, str(note)), []).append(place)
-    for (kind, message), where in places.items():
-        warn(kind("".join(where).replace(": ", ", ", len(where) - 1) + message))
+        for note in [chunk.failure] if chunk.failure else chunk.warnings:
+            same.setdefault(str(note), (as_warning(note), []))[1].append(place)
+    for warning, places in same.values():
+        where = list(dict.fromkeys(places))
+        prefix = "".join(where).replace(": ", ", ", len(where) - 1)
+        warn(warning.changed(f"{prefix}{warning}", about=(*filter(None, where), *warning.about)))
 
 
 def _edges(chunks: Sequence[int]) -> list[int]:

@@ -73,7 +73,7 @@ def compute_study(
     points.submit(methods, without=list(added))
     intervals = IntervalJobs(jobs, observed, period, gap, quick)
     jobs.expect(intervals.cost + points.cost_held_back)
-    with comparison.each_warning_once():
+    with comparison.one_screening_warning():
         combinations = points.combinations()
     history = join_methods(combinations.values())
     jobs.expect(0)

@@ -7,7 +7,6 @@ cut into a few dozen independent jobs, which are worth sending to other processe
 import multiprocessing
 import os
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
@@ -17,6 +16,7 @@ from typing import Any, TypeVar
 
 from xthief.exceptions import XthiefWarning, held_warnings, warn
 from xthief.panel.memory import collect_garbage_rarely, release_memory
+from xthief.progress import dask_client
 
 T = TypeVar("T")
 # Each worker holds the arrays of its job, which in quarter-hours is some hundred MB.
@@ -62,7 +62,7 @@ class Jobs:
         except futures.BrokenExecutor as error:
             raise MemoryError("A worker process was killed. Use fewer workers.") from error
         for warning in warnings:
-            warn(warning)
+            warn(warning.changed(partial=True))
         release_memory()
         return outcome.pop()
 
@@ -108,16 +108,6 @@ def usual_workers() -> int:
     from dask.system import CPU_COUNT
 
     return min(CPU_COUNT, _MOST_WORKERS)
-
-
-def dask_client() -> Any:
-    """The client of the dask cluster that is in use, or None."""
-    if (distributed := sys.modules.get("distributed")) is None:
-        return None
-    try:
-        return distributed.default_client()
-    except ValueError:
-        return None
 
 
 def _start_worker() -> None:

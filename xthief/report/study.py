@@ -1,10 +1,8 @@
 """Run a study and write its folder: the report, its tables, the forecasts and the scores."""
 
 import re
-import warnings
-from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from xthief.evaluation.comparison import Methods
-from xthief.exceptions import XthiefWarning, listing, topic, warn, whole_number
+from xthief.exceptions import each_warning_once, listing, warn, whole_number
 from xthief.io import atomic, save
 from xthief.io.files import File, Files
 from xthief.report.computing import compute_study
@@ -91,8 +89,9 @@ def run_study(
 ) -> tuple[Study, list[CaseReport]]:
     """Compute a study and write all its files. None replaces an earlier one until all are whole."""
     with output_folder(folder, [REPORT, "forecasts.nc", "scores.nc", *_TABLES], inputs):
-        with collected_warnings() as notes:
+        with each_warning_once() as warned:
             results = compute_study(panel, jobs, **options)
+        notes = sorted(map(str, warned))
         with output_folder(folder / _FIGURES, []), ExitStack() as stack:
             # The workers draw while this process makes the tables and saves the arrays.
             parts = list(results.cases())
@@ -137,22 +136,3 @@ def _figures(
         suffix = f"_{at}_" + re.sub(r"[^\w-]+", "_", case.name)[:40] if case.name else ""
         files[f"{_FIGURES}/{name}{suffix}.svg"] = case.figures[name].svg
     return files
-
-
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Hold warnings back until the end, then give one of each kind and list it for the report.
-
-    Each chunk of days warns for itself, in words that differ only in their numbers and dates.
-    """
-    notes: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", XthiefWarning)
-        yield notes
-    kinds: dict[str, set[str]] = {}
-    for warning in caught:
-        message = str(warning.message)
-        kinds.setdefault(topic(message), set()).add(message)
-    for alike in sorted(map(sorted, kinds.values())):
-        notes.append(alike[0] + " Other days gave the same warning." * (len(alike) > 1))
-        warn(notes[-1])

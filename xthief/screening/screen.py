@@ -20,7 +20,7 @@ Screen: TypeAlias = Literal["drop", "warn", "off"]
 
 
 class BrokenForecastWarning(XthiefWarning):
-    """Some forecasts cannot be right. `xthief.check` lists them."""
+    """Some forecasts cannot be right. ``fields["dropped"]`` says whether they were left out."""
 
 
 def feeds_of(
@@ -107,7 +107,9 @@ def _warn(warn: WarnOnce | None, screen: Screen, labels: Any, found: Floats, *pl
         warn(
             BrokenForecastWarning(
                 f"Some forecasts look broken, and {action} ({'; '.join(cases)}{more}). "
-                "xthief.check(panel) lists them. The argument screen decides what happens to them."
+                "xthief.check(panel) lists them. The argument screen decides what happens to them.",
+                "broken_forecasts",
+                dropped=screen == "drop",
             )
         )
     return (found > 0) & (screen == "drop")
@@ -140,8 +142,9 @@ def _has_placeholder(timeline: Timeline, prices: Floats) -> Any:
 def _warn_of_prices(warn: WarnOnce | None, labels: Any, found: Floats, days: Any) -> Any:
     if warn and found.any():
         marked = labels[np.unique(np.broadcast_to(days, found.shape)[found > 0])]
-        warn(
+        message = (
             f"The prices hold a placeholder such as 9999 ({listing(marked)}). Such days are "
             "taken as unknown. Correct them, or set them to NaN."
         )
+        warn(XthiefWarning(message, "placeholder_prices", days=marked))
     return found > 0

@@ -181,6 +181,12 @@ def days_behind(panel: xr.Dataset, days: Any, gap: int = 1) -> slice:
     return slice(*observed.indexes["day"][rows][[0, -1]])
 
 
+def quantile_columns(result: xr.Dataset) -> xr.Dataset:
+    """Replace `quantiles` by variables "q0.05" and so on, so that a table has one row per block."""
+    columns = result["quantiles"].to_dataset("quantile").items()
+    return result.drop_dims("quantile").assign({f"q{q}": array for q, array in columns})
+
+
 def _fewest_scenarios(probabilities: Floats) -> int:
     tail = min(probabilities.min(), 1 - probabilities.max())
     return max(math.ceil(round(1 / tail, 6)) - 1, DEFAULT_MIN_PERIODS)

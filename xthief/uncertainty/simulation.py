@@ -13,7 +13,7 @@ from xthief.arrays import Bools, Floats
 from xthief.combination.diagnosis import lost_days
 from xthief.combination.limits import Bounds, Limits, align_limits, limited_products
 from xthief.combination.zones import Zones, with_totals, zone_summing
-from xthief.exceptions import LostDaysWarning, XthiefError, whole_number
+from xthief.exceptions import XthiefError, XthiefWarning, whole_number
 from xthief.panel import (
     Chunk,
     Data,
@@ -146,8 +146,9 @@ def _simulate_chunk(
         result[day] = summary(nodes, usable[start[day] : stop[day]], chunk.days[day])
 
     if chunk.all_days and not (ready & possible).any():
-        chunk.failure = _too_few(count[possible].max(initial=0), min_periods)
+        reason = _too_few(count[possible].max(initial=0), min_periods)
+        chunk.failure = XthiefWarning(reason, "no_result")
     # One horizon of several need not have a forecast on every day.
     if (lost := ready & ~possible & ~(sparse & np.isnan(forecast).all(axis=0))).any():
-        chunk.warnings.append(LostDaysWarning(lost_days(chunk.days[lost])))
+        chunk.warnings.append(lost_days(chunk.days[lost]))
     return np.moveaxis(result, 0, -1)
