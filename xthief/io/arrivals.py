@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefError, listing
-from xthief.io.parsing.options import without_advice
+from xthief.exceptions import XthiefError, caller_options, listing
 from xthief.io.series import from_series
 from xthief.panel import aggregate, canonical, duration_of, hierarchy_of, node_coords, ordinals
 from xthief.panel.aggregation import select_levels
@@ -19,7 +18,7 @@ from xthief.panel.products import check_products
 from xthief.solver.hierarchy import Aggregation, Hierarchy
 
 Values: TypeAlias = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
-_OWN_DIMS = ("expert", "horizon", "product", "node", "day", "lag")
+_OWN_DIMS = ("expert", "horizon", "product", "regressor", "node", "day", "lag")
 
 
 def zone_dims(array: xr.DataArray) -> list[Hashable]:
@@ -46,14 +45,14 @@ def hierarchy_from(series: pd.Series | pd.DataFrame, aggregation: Aggregation) -
 
 @contextmanager
 def converting(name: str) -> Iterator[None]:
-    """Name the series that `from_series` refuses, and drop advice on options the caller lacks."""
+    """Name the series that `from_series` refuses, without advice on options the caller lacks."""
     try:
-        yield
+        with caller_options({}):
+            yield
     except XthiefError as error:
-        text = without_advice(str(error), available=[])
-        if text != str(error):
-            text += " Convert it with xthief.from_series first, which has an option for this."
-        raise XthiefError(f"{name} cannot be used. {text}") from error
+        raise XthiefError(
+            f"{name} cannot be used. {error} xthief.from_series has options to convert it first."
+        ) from error
 
 
 def conformed(values: Any, name: str, like: xr.DataArray | None) -> xr.DataArray:

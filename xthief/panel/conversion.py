@@ -1,5 +1,7 @@
 """Convert whole arrays and datasets between the padded and the packed layout."""
 
+from typing import Any
+
 import xarray as xr
 
 from xthief.panel.aggregation import aggregate
@@ -26,7 +28,11 @@ def pack(data: Labelled) -> Labelled:
     variables = {}
     for name, array in data.data_vars.items():
         if "position" in array.dims and "level" in data.dims and "level" not in array.dims:
-            array = aggregate(array, levels=data["level"].values).assign_attrs(array.attrs)
+            # The blocks of regressors are means, also in a panel of sums.
+            kind: Any = "mean" if "regressor" in array.dims else None
+            built = aggregate(array, levels=data["level"].values, aggregation=kind)
+            own = array.coords.get("aggregation", built["aggregation"]).variable
+            array = built.assign_coords(aggregation=own).assign_attrs(array.attrs)
         variables[name] = pack(array) if {"position", "node"} & set(array.dims) else array
     return xr.Dataset(variables, attrs=data.attrs)
 

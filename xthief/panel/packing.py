@@ -242,7 +242,20 @@ def padded(packed: Labelled) -> Labelled:
     if isinstance(packed, xr.DataArray):
         return _padded(packed) if "node" in packed.dims else packed
     variables = {name: padded(array) for name, array in packed.data_vars.items()}
+    if (
+        "regressor" in (array := packed.get("exogenous", xr.DataArray())).dims
+        and "node" in array.dims
+    ):
+        variables["exogenous"] = _by_position(variables["exogenous"], hierarchy_of(array))
     return xr.Dataset(variables, attrs=packed.attrs)
+
+
+def _by_position(regressors: xr.DataArray, tree: Hierarchy) -> xr.DataArray:
+    """Regressors are stored for each period alone, since their blocks are plain means."""
+    if not tree.nested:
+        return regressors
+    finest = regressors.isel(level=-1, drop=True)
+    return finest.copy(data=finest.isel(position=np.arange(tree.length) // tree.levels[-1]).data)
 
 
 def restore_layout(result: Labelled, given: xr.DataArray | xr.Dataset) -> Labelled:

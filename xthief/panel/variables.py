@@ -26,11 +26,8 @@ def forecast_of(data: Data) -> xr.DataArray:
 def result_of(data: Data) -> xr.DataArray:
     """Like `forecast_of`, but the one variable besides the truth will do under any name."""
     if isinstance(data, xr.Dataset):
-        others = [
-            name
-            for name in data.data_vars
-            if name not in ("observed", "errors", "product_forecast")
-        ]
+        inputs = ("observed", "errors", "product_forecast", "exogenous")
+        others = [name for name in data.data_vars if name not in inputs]
         if len(others) == 1:
             return data[others[0]]
     return forecast_of(data)
@@ -55,8 +52,9 @@ def history_of(
 
 
 def hierarchies(data: xr.Dataset) -> dict[Hashable, xr.DataArray]:
-    """The variables of a dataset that have a value for each node."""
-    found = {name: v for name, v in data.data_vars.items() if {"position", "node"} & set(v.dims)}
+    """The variables of a dataset that have a value for each node, without its regressors."""
+    arrays = data.drop_dims("regressor", errors="ignore").data_vars
+    found = {name: v for name, v in arrays.items() if {"position", "node"} & set(v.dims)}
     if not found:
         raise XthiefError(
             f'None of the variables {listing(data.data_vars)} has the dimension "position" or '
