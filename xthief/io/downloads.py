@@ -9,7 +9,9 @@ import pandas as pd
 
 from xthief.exceptions import XthiefError, choose, listing
 from xthief.io.files import Files
+from xthief.io.horizons import read_horizons
 from xthief.io.parsing.across import melt_hours
+from xthief.io.parsing.cells import row_ids
 from xthief.io.parsing.formats import read_tables
 from xthief.io.parsing.keys import Keys
 from xthief.io.parsing.numbers import is_number
@@ -119,14 +121,20 @@ def read_periods(
     Hours across become one series, and daily values stay daily whatever the resolution.
     """
     tables = [melt_hours(table) for table in read_tables(paths, ReadOptions(**reading))]
-    frame = _frame(tables, column)
-    daily = (frame.index == frame.index.normalize()).all()
-    return _resampled(frame, name_of(tables), None if daily else resolution, aggregation)
+    return at_resolution(_frame(tables, column), name_of(tables), resolution, aggregation)
+
+
+def at_resolution(
+    frame: pd.DataFrame, name: str, resolution: str | timedelta | None, aggregation: str
+) -> pd.DataFrame:
+    """The rows that have a value, resampled unless they are whole days."""
+    daily = resolution is None or (frame.index == frame.index.normalize()).all()
+    return _resampled(frame, name, None if daily else resolution, aggregation)
 
 
 def _frame(tables: list[Table], column: str | Iterable[str] | None) -> pd.DataFrame:
     """A column for each series that is asked for, with the units in `attrs`."""
-    parts = [_SeriesTable(table) for table in tables]
+    parts = [SeriesTable(table) for table in tables]
     titles = {name: title for part in parts for name, title in part.titles.items()}
     if not titles:
         raise XthiefError(
@@ -136,9 +144,26 @@ def _frame(tables: list[Table], column: str | Iterable[str] | None) -> pd.DataFr
     names = list(titles) if column is None else [pick("column", str(c), titles) for c in wanted]
     if not (names := list(dict.fromkeys(names))):
         raise XthiefError(f"column is an empty list. Choose from {listing(titles, 30)}.")
-    rows = [part.rows(set(names)) for part in parts if set(names) & set(part.titles)]
-    frame = pivot(rows, name_of(tables), tables[0].options.duplicates)
-    frame = frame.set_axis([name for name, *_ in frame.columns], axis=1)[names].sort_index()
+    return series_frame(parts, names)
+
+
+def series_frame(
+    parts: list["SeriesTable"], names: list[str], *, vintages: bool = False
+) -> pd.DataFrame:
+    """A column for each of `names`, with the units in `attrs`.
+
+    `vintages` is for forecasts that are revised. A later file then wins over an earlier one, and a
+    column `horizon` becomes a second level of the index.
+    """
+    tables = [part.table for part in parts]
+    parts = [part for part in parts if set(names) & set(part.titles)]
+    by_horizon = vintages and any(part.ahead for part in parts)
+    rows = [part.rows(set(names), by_horizon=by_horizon) for part in parts]
+    duplicates = tables[0].options.duplicates
+    frame = pivot(rows, name_of(tables), duplicates, lambda _: vintages, revisions=vintages)
+    frame = frame.set_axis([name for name, *_ in frame.columns], axis=1).sort_index()
+    # Files that hold different series under one heading have each become a column.
+    frame = frame[names] if set(names) == set(frame) else frame
     sources = {name: column for part in parts for name, column in part.sources.items()}
     units = units_of(tables, {sources[name] for name in names})
     frame.attrs = {"units": {n: units[sources[n]] for n in names if sources[n] in units}}
@@ -156,13 +181,14 @@ def _resampled(
     return result
 
 
-class _SeriesTable:
+class SeriesTable:
     """The series that one table offers. Only those that are asked for need to be readable."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, *, vintages: bool = False) -> None:
         self.table, self.when = table, TimeColumns.require(table)
-        self.keys = Keys(table, self.when.columns)
-        labels = (*self.when.about_time, *self.keys.labels, *table.labels(KEYS))
+        self.ahead = table.labels("horizon") if vintages else []
+        self.keys = Keys(table, [*self.when.columns, *self.ahead])
+        labels = (*self.when.about_time, *self.ahead, *self.keys.labels, *table.labels(KEYS))
         filled = [c for c in table.numeric if any(map(is_number, table.samples[c]))]
         columns, keys = [c for c in filled if c not in labels], self.keys.combinations
         # A long table has a series for each column and combination of keys.
@@ -173,11 +199,15 @@ class _SeriesTable:
         self.sources = {self.names[c][key]: c for key in range(len(keys)) for c in columns}
         self.titles = {name: table.titles[column] for name, column in self.sources.items()}
 
-    def rows(self, wanted: set[str]) -> Rows:
+    def rows(self, wanted: set[str], *, by_horizon: bool = False) -> Rows:
         """The values of those series in `wanted` that the table has."""
         columns = [column for column, names in self.names.items() if wanted & set(names)]
         values = np.column_stack([self.table.numbers(c) for c in columns])
-        times = read_times(self.when, values, self.keys.series_ids())
+        group = row_ids(self.keys.series_ids(), *(self.table.cells[c] for c in self.ahead))
+        times = read_times(self.when, values, group)
         series = [[(name,) if name in wanted else None for name in self.names[c]] for c in columns]
         labels = pd.DataFrame({"time": times})
+        if by_horizon:
+            horizon, keep = read_horizons(self.table, self.when, labels, self.keys.ids, "day")
+            labels["horizon"], values[~keep] = horizon, np.nan
         return Rows(labels, values, self.keys.ids, series, self.table.cells.index)

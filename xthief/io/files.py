@@ -29,7 +29,7 @@ def _each(paths: Files) -> list[Path]:
     return [Path(path).expanduser() for path in listed]
 
 
-def _matches(path: Path) -> list[Path]:
+def matching_files(path: Path) -> list[Path]:
     """The file itself, the visible files of a folder, or those that fit a pattern."""
     if path.is_dir():
         found = [file for file in path.iterdir() if not file.name.startswith((".", "~$"))]
@@ -44,7 +44,7 @@ def find_files(paths: Files) -> list[Path]:
     """Expand folders and patterns such as ``prices_*.csv``."""
     files = []
     for path in _each(paths):
-        if not (found := _matches(path)):
+        if not (found := matching_files(path)):
             raise XthiefError(f"There is no file at {path}. Check the path.")
         files += found
     if not files:
@@ -74,7 +74,9 @@ def check_target(path: File, inputs: Files = ()) -> Path:
     if target.exists():
         if not target.is_file():
             raise XthiefError(f"Cannot write {path}: it is a folder or a device. Name a file.")
-        if any(target.samefile(file) for listed in _each(inputs) for file in _matches(listed)):
+        if any(
+            target.samefile(file) for listed in _each(inputs) for file in matching_files(listed)
+        ):
             raise XthiefError(f"The output {path} is also an input. Choose another name.")
     if not all(os.access(part, os.W_OK) for part in (target.parent, target) if part.exists()):
         raise XthiefError(f"Cannot write {path}: it or its folder is read-only. Choose another.")

@@ -14,6 +14,7 @@ from xthief.exceptions import XthiefError, choose, listing, show, warn
 from xthief.io.files import File, Files, find_files
 from xthief.io.forecasts import from_tables
 from xthief.io.netcdf import in_chunks, is_netcdf, open_netcdf
+from xthief.io.parsing.formats import Tables
 from xthief.io.parsing.options import DateOrder, Duplicates, Mark, ReadOptions, Stamps
 from xthief.io.parsing.tables import pick
 from xthief.io.series import periods_of
@@ -148,9 +149,9 @@ def read_expert(
     return data[kept].sel(expert=fitting).assign_coords(expert=[name])
 
 
-def _source(path: Files | pd.DataFrame) -> tuple[list[Path] | pd.DataFrame, Path | None]:
+def _source(path: Files | pd.DataFrame | Tables) -> tuple[Any, Path | None]:
     """The files or the frame, and the netCDF file if that is all there is."""
-    if isinstance(path, pd.DataFrame):
+    if isinstance(path, pd.DataFrame | Tables):
         return path, None
     files = find_files(path)
     return files, files[0] if len(files) == 1 and is_netcdf(files[0]) else None

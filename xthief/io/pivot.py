@@ -36,11 +36,14 @@ def pivot(
     name: str,
     duplicates: str | None,
     by_file: Callable[[SeriesKey], bool] = lambda _: False,
+    *,
+    revisions: bool = False,
 ) -> pd.DataFrame:
     """A frame with a row for each label, as they appear.
 
     Different values for one cell need `duplicates`. But where several files disagree throughout on
     a series for which `by_file` holds, each file gets a column of its own, named after it.
+    With `revisions`, the file whose name comes last wins wherever else files disagree.
     """
     labels = pd.concat(_in_one_time_zone([part.labels for part in parts]), ignore_index=True)
     row = row_ids(*(labels[column] for column in labels))
@@ -52,6 +55,11 @@ def pivot(
     clashing = [at for at in np.unique(entries.column[lost]) if by_file(series[at])]
     split = [at for at in clashing if _split_by_file(entries, lost, at, series, files)]
     if split:
+        result, lost = _scatter(entries, len(index), len(series), duplicates)
+    if revisions and len(lost) and len(files) > 1:
+        rank = pd.Series(np.argsort(np.argsort(files))[entries.file])
+        latest = (rank == rank.groupby([entries.row, entries.column]).transform("max")).to_numpy()
+        entries = _Entries(*(part[latest] for part in entries))
         result, lost = _scatter(entries, len(index), len(series), duplicates)
     if len(lost):
         at, column = entries.row[lost[0]], entries.column[lost[0]]
@@ -121,8 +129,8 @@ def _split_by_file(
     if not (same_days and disagree and 1 < len(renamed) == len(set(renamed) - set(series))):
         return False
     warn(
-        f"Several files have different values in {show(series[column][0])}. Each is taken as an "
-        f"expert, named after its file: {listing(stem for stem, *_ in renamed)}."
+        f"Several files have different values in {show(series[column][0])}. Each is taken as a "
+        f"series of its own, named after its file: {listing(stem for stem, *_ in renamed)}."
     )
     entries.column[own] = len(series) + source
     series += renamed

@@ -4,7 +4,7 @@ import gzip
 import io
 import re
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -27,15 +27,26 @@ MAX_MEMBERS = 100_000
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
 
 
-def read_tables(source: Files | pd.DataFrame, options: ReadOptions) -> list[Table]:
+class Tables(list[Table]):
+    """Tables that have been read, and that the readers take in place of their files."""
+
+
+def read_tables(
+    source: Files | pd.DataFrame | Tables,
+    options: ReadOptions,
+    to_table: Callable[[Sheet], Table] = recognise,
+) -> Tables:
     """The tables of some files. Similar ones are joined, so that they share one date order."""
+    if isinstance(source, Tables):
+        return source
     if isinstance(source, pd.DataFrame | pd.Series):
         tables = [from_frame("The DataFrame", pd.DataFrame(source))]
     else:
-        tables = _joined(t for path in find_files(source) for t in _FileReader(options).read(path))
+        files = find_files(source)
+        tables = _joined(t for path in files for t in _FileReader(options, to_table).read(path))
     if not tables:
         raise XthiefError(f"There is no table in {source}. Check the download.")
-    return [with_colons_in_clocks(replace(table, options=options)) for table in tables]
+    return Tables(with_colons_in_clocks(replace(table, options=options)) for table in tables)
 
 
 def _joined(tables: Iterable[Table]) -> list[Table]:
@@ -60,6 +71,7 @@ class _FileReader:
     """Reads one file, and keeps count of what the archives in it expand to."""
 
     options: ReadOptions
+    to_table: Callable[[Sheet], Table]
     expanded: int = 0
 
     def read(self, path: Path) -> Iterator[Table]:
@@ -79,13 +91,13 @@ class _FileReader:
                 content = self._expand(name, gzip.GzipFile(fileobj=io.BytesIO(content)))
             yield from self.tables(name, content, depth + 1)
         elif content.startswith(b"\xd0\xcf\x11\xe0"):
-            yield _workbook(name, content, self.options.sheet)
+            yield self.to_table(_workbook(name, content, self.options.sheet))
         elif content.startswith(b"PAR1"):
             yield _parquet(name, content)
         elif content.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
             raise XthiefError(f"{name} is netCDF, not a table. Read it on its own, as a panel.")
         else:
-            yield _text(name, decode(name, content, self.options.encoding))
+            yield _text(name, decode(name, content, self.options.encoding), self.to_table)
 
     def _check_size(self, name: str, more: int) -> None:
         if self.expanded + more > MAX_EXPANDED:
@@ -111,7 +123,9 @@ class _FileReader:
             self._check_size(name, sum(part.file_size for part in archive.infolist()))
             members = {part: self._expand(name, archive.open(part)) for part in parts}
         if _WORKBOOK_PARTS & set(members):
-            yield _workbook(name, _showing_errors(members) or content, self.options.sheet)
+            yield self.to_table(
+                _workbook(name, _showing_errors(members) or content, self.options.sheet)
+            )
             return
         for part, member in members.items():
             if not re.search(r"/$|(^|/)\.", part):  # Neither a folder nor hidden.
@@ -133,8 +147,8 @@ def _showing_errors(members: dict[str, bytes]) -> bytes | None:
     return content.getvalue()
 
 
-def _workbook(name: str, content: bytes, wanted: str | None) -> Table:
-    """The table of the sheet that is asked for, or else of the only one that has a table."""
+def _workbook(name: str, content: bytes, wanted: str | None) -> Sheet:
+    """The sheet that is asked for, or else the only one that has a table."""
     calamine = require("python_calamine", "excel", "Reading Excel files")
 
     def read(page: Any) -> Sheet:
@@ -157,7 +171,8 @@ def _workbook(name: str, content: bytes, wanted: str | None) -> Table:
     tables = [title for title, s in sheets.items() if ((s.cells != "").sum(axis=1) > 1).sum() > 1]
     if len(tables) > 1:
         raise XthiefError(f"{name} has tables on the sheets {listing(tables)}. Pick one as sheet=.")
-    return recognise(sheets[tables[0]] if tables else Sheet.of_rows(name, {}))
+    filled = [title for title, sheet in sheets.items() if len(sheet.cells)]
+    return sheets[(tables or filled)[0]] if filled else Sheet.of_rows(name, {})
 
 
 def _parquet(name: str, content: bytes) -> Table:
@@ -170,7 +185,7 @@ def _parquet(name: str, content: bytes) -> Table:
     return from_frame(name, frame)
 
 
-def _text(name: str, text: str) -> Table:
+def _text(name: str, text: str, to_table: Callable[[Sheet], Table]) -> Table:
     start = text[:2_000].lstrip()
     if "\0" in text and text.count("\0") < 3 and text.isascii():
         line = text[: text.index("\0")].count("\n") + 1
@@ -178,10 +193,10 @@ def _text(name: str, text: str) -> Table:
     if start.startswith("<") and "_MarketDocument" in start:
         return from_entsoe_xml(name, text)
     if start.startswith("<") and re.search("<table", text, re.IGNORECASE):
-        return recognise(from_html(name, text))
+        return to_table(from_html(name, text))
     if "\0" in text or start.startswith(("<", "{", "[{", "%PDF")):
         raise XthiefError(
             f"{name} is not a table: it begins with {start[:20]!r}. Export it as CSV, "
             "Excel or Parquet. If it is a web page, the download failed."
         )
-    return recognise(split_text(name, text))
+    return to_table(split_text(name, text))

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import zip_longest
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import pandas as pd
 
 from xthief.exceptions import XthiefError
 from xthief.io.parsing.cells import Cell
-from xthief.io.parsing.dates import ZONE_OF, date_of, is_clock, is_date
+from xthief.io.parsing.dates import ZONE_OF, date_of, is_clock, is_date, time_of_day
 from xthief.io.parsing.numbers import is_number
 from xthief.io.parsing.options import DateOrder, Mark, Stamps
 from xthief.io.parsing.periods import is_period
@@ -170,3 +171,18 @@ def recognise(sheet: Sheet) -> Table:
     """The table of a market download, or of any other sheet."""
     tables = (layout(sheet) for layout in LAYOUTS.values())
     return next(filter(None, tables), None) or from_sheet(sheet)
+
+
+def dates_or_table(sheet: Sheet) -> Table:
+    """Like `recognise`, but a list of dates, such as holidays, gets a column of ones.
+
+    That column is named after the file, without any year in its name.
+    """
+    rows = sheet.rows(slice(5_000))
+    dates = {line: next(filter(is_date, row), None) for line, row in rows.items()}
+    dated = {line: [date, 1.0] for line, date in dates.items() if date and not time_of_day(date)}
+    has_numbers = any(is_number(cell) for line in dated for cell in rows[line])
+    if has_numbers or not dated or len(dated) < len(sheet.cells) - 1:
+        return recognise(sheet)
+    stem = Path(sheet.name).stem
+    return _rewritten(sheet, ["date", re.sub(r"[ _-]*\d{4}", "", stem) or stem], dated)

@@ -1,0 +1,216 @@
+"""`read_prices`, `read_regressors` and `read_source`. The data are simulated."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xthief
+from xthief import XthiefError, XthiefWarning
+from xthief.io import read_prices, read_regressors, read_source, regressor_files
+from xthief.io.regressors import as_regressors
+from xthief.panel import pack
+
+HOURS = pd.date_range("2024-04-01", periods=24 * 40, freq="h", name="time")
+ZONES = ["NL", "SE_3", "SE_4"]
+
+
+def noise(seed, name=None):
+    values = np.random.default_rng(seed).uniform(20, 90, len(HOURS)).round(2)
+    return pd.Series(values, HOURS, name=name)
+
+
+def hourly(array):
+    """The finest level along time."""
+    packed = pack(array)
+    return packed.isel(node=packed["level"].values == 1).transpose("day", "node").values.ravel()
+
+
+def on_nodes(prices, regressors):
+    return as_regressors(regressors, pack(prices))
+
+
+@pytest.fixture(autouse=True)
+def _in_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    noise(0, "price").to_csv("price.csv")
+
+
+@pytest.fixture
+def market():
+    quantities = enumerate(["price", "wind", "load"])
+    return {(q, z): noise(10 * i + j) for i, q in quantities for j, z in enumerate(ZONES)}
+
+
+def write_long(market):
+    pd.DataFrame(market).rename_axis(columns=[None, "zone"]).stack().to_csv("zones.csv")
+    return "zones.csv"
+
+
+def write_wide(market):
+    pd.DataFrame({f"{z} {q}": x for (q, z), x in market.items()}).to_csv("zones.csv")
+    return "zones.csv"
+
+
+def write_underscores(market):
+    pd.DataFrame({f"{q}_{z}": x for (q, z), x in market.items()}).to_csv("zones.csv")
+    return "zones.csv"
+
+
+def write_netcdf(market):
+    frame = pd.DataFrame(market).rename_axis(columns=[None, "zone"]).stack()
+    frame.to_xarray().to_netcdf("zones.nc")
+    return "zones.nc"
+
+
+@pytest.mark.parametrize("write", [write_long, write_wide, write_underscores, write_netcdf])
+class TestZones:
+    @pytest.mark.parametrize("column", [None, "price", ["SE_4", "NL"]])
+    def test_each_zone_has_its_own_regressors(self, market, write, column):
+        prices, regressors = read_prices(write(market), column, ["wind", "load"])
+        zones = column if isinstance(column, list) else ZONES
+        assert list(prices["zone"].values) == zones
+        known = on_nodes(prices, regressors)
+        assert list(known["regressor"].values) == ["wind", "load"]
+        for zone in zones:
+            assert hourly(prices.sel(zone=zone)) == pytest.approx(market["price", zone].values)
+            wind = known.sel(zone=zone, regressor="wind")
+            assert hourly(wind) == pytest.approx(market["wind", zone].values)
+
+    def test_one_zone(self, market, write):
+        prices, regressors = read_prices(write(market), "SE_3", "wind")
+        assert hourly(prices) == pytest.approx(market["price", "SE_3"].values)
+        (wind,) = regressors.values()
+        assert wind.values == pytest.approx(market["wind", "SE_3"].values)
+
+    def test_a_file_for_a_panel(self, market, write):
+        panel = read_prices(write(market), ["SE_4", "NL"])[0].to_dataset(name="observed")
+        regressors = read_regressors(f"{write(market)}:load", like=panel)
+        load = on_nodes(panel["observed"], regressors).sel(regressor="load", zone="NL")
+        assert hourly(load) == pytest.approx(market["load", "NL"].values)
+        assert list(read_prices(write(market), like=panel)[0]["zone"].values) == ["NL", "SE_4"]
+
+
+def test_whole_headings_stay_the_labels(market):
+    prices, _ = read_prices(write_wide(market), ["NL price", "SE_3 price"])
+    assert list(prices["zone"].values) == ["NL price", "SE_3 price"]
+
+
+def test_the_price_is_found_or_asked_for():
+    pd.DataFrame({"load": noise(1), "Price [EUR/MWh]": noise(0)}).to_csv("a.csv")
+    assert hourly(read_prices("a.csv")[0]) == pytest.approx(noise(0).values)
+    pd.DataFrame({"Spain": noise(1), "Portugal": noise(0)}).to_csv("a.csv")
+    assert hourly(read_prices("a.csv", exogenous="Spain")[0]) == pytest.approx(noise(0).values)
+    with pytest.raises(XthiefError, match=r"several series.*column="):
+        read_prices("a.csv")
+    with pytest.raises(XthiefError, match="cannot be both"):
+        read_prices("a.csv", "Spain", "Spain")
+    with pytest.raises(XthiefError, match=r"no file at wind\.csv"):
+        read_prices("price.csv", exogenous="wind.csv")
+
+
+@pytest.mark.parametrize("requests", [["w_1.csv", "w_2.csv"], ["w_*.csv"], ["w_*.csv:wind"]])
+def test_files_are_joined_by_name_and_the_later_wins(requests):
+    wind = noise(1, "wind")
+    wind[:-24].mask(HOURS[:-24] >= HOURS[-48], 1.0).to_csv("w_1.csv")
+    wind[-48:].to_csv("w_2.csv")
+    known = on_nodes(*read_prices("price.csv", exogenous=requests))
+    assert hourly(known.squeeze("regressor")) == pytest.approx(wind.values)
+    assert regressor_files([*requests, "load"]) == [x.partition(":")[0] for x in requests]
+
+
+def test_files_with_one_heading_for_different_series():
+    noise(1, "value").to_csv("x_load.csv")
+    noise(2, "value").to_csv("x_wind.csv")
+    with pytest.warns(XthiefWarning, match="named after its file"):
+        assert list(read_regressors("x_*.csv")) == ["x_load", "x_wind"]
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"stamps": "end"}, {"date_order": "dmy"}, {"decimal": ","}, {"time_column": "Zeit"}],
+)
+def test_options_of_the_prices_leave_a_clear_file_alone(option):
+    noise(1, "wind").to_csv("wind.csv", date_format="%m/%d/%Y %H:%M")
+    wind = read_regressors("wind.csv", **option)["wind"]
+    assert wind.to_dict() == noise(1).to_dict()
+
+
+def test_options_of_the_prices_settle_an_unclear_file():
+    noise(1, "wind")[:48].shift(freq="h").to_csv("wind.csv", date_format="%d/%m/%Y %H:%M")
+    wind = read_regressors("wind.csv", date_order="dmy", stamps="end", sheet="Prices")["wind"]
+    assert wind.to_dict() == noise(1)[:48].to_dict()
+
+
+def test_measured_values_are_not_taken_in_silence():
+    forecast, actual = "Day-ahead Total Load Forecast", "Actual Total Load"
+    pd.DataFrame({forecast: noise(1), actual: noise(2)}).to_csv("load.csv")
+    with pytest.warns(XthiefWarning, match=f"{actual}.*left out"):
+        assert list(read_regressors("load.csv")) == [forecast]
+    assert list(read_regressors("load.csv:Forecast")) == [forecast]
+    with pytest.warns(XthiefWarning, match="looks ahead"):
+        assert list(read_regressors("load.csv:Actual")) == [actual]
+
+
+def test_the_price_is_not_its_own_regressor():
+    pd.DataFrame({"price": noise(0), "load": noise(1)}).to_csv("a.csv")
+    with pytest.warns(XthiefWarning, match="what is forecast"):
+        assert list(read_prices("a.csv", exogenous="a.csv")[1]) == ["load"]
+
+
+def test_a_file_of_the_wrong_year():
+    noise(1, "wind").shift(freq="-366D").to_csv("old.csv")
+    with pytest.warns(XthiefWarning, match="right year"):
+        read_prices("price.csv", exogenous="old.csv")
+    noise(1, "wind").to_csv("history.csv")
+    noise(2, "wind")[:24].to_csv("today.csv")
+    with pytest.warns(XthiefWarning, match=r"today\.csv.*dates are right"):
+        read_prices("price.csv", exogenous=["history.csv", "today.csv"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2024-04-01\n2024-05-01\n2024-05-09\n",
+        "Datum;Name\n01.04.2024;Ostermontag\n01.05.2024;Tag der Arbeit\n09.05.2024;Himmelfahrt\n",
+        "date,holidays\n2024-04-01,True\n2024-05-01,True\n2024-05-09,True\n",
+    ],
+)
+def test_a_list_of_holidays(tmp_path, text):
+    (tmp_path / "holidays_2024.csv").write_text(text)
+    known = on_nodes(*read_prices("price.csv", exogenous="holidays_2024.csv"))
+    daily = known.sel(regressor="holidays").isel(node=0).to_series()
+    assert list(daily.index[daily == 1].strftime("%m-%d")) == ["04-01", "05-01", "05-09"]
+    assert daily["2024-04-02"] == 0
+
+
+def test_truth_values():
+    outage = noise(1) > 80
+    pd.DataFrame({"spot": noise(0), "outage": outage}).to_csv("a.csv")
+    assert read_prices("a.csv")[1] is None
+    assert read_prices("a.csv", exogenous="outage")[1]["outage"].tolist() == outage.tolist()
+
+
+def test_vintages():
+    parts = {h: pd.DataFrame({"price": noise(0), "wind": noise(h)}) for h in (1, 2)}
+    pd.concat(parts, names=["horizon"]).to_csv("a.csv")
+    prices, regressors = read_prices("a.csv", exogenous="wind")
+    assert hourly(prices) == pytest.approx(noise(0).values)
+    wind = on_nodes(prices, regressors).sel(regressor="wind")
+    for horizon in (1, 2):
+        assert hourly(wind.sel(horizon=horizon)) == pytest.approx(noise(horizon).values)
+
+
+def test_monthly_values():
+    months = pd.date_range("2020-01-01", periods=36, freq="MS", name="month")
+    pd.Series(np.arange(36.0), months, name="sales").to_csv("a.csv")
+    prices, _ = read_prices("a.csv", cycle="year", aggregation="sum")
+    assert prices.sel(level=12, position=1).values.tolist() == [66, 210, 354]
+
+
+def test_a_source_is_a_panel_or_prices():
+    pd.DataFrame({"price": noise(0), "ARX": noise(0) + 1}).to_csv("panel.csv")
+    panel, _ = read_source("panel.csv")
+    xr.testing.assert_identical(panel, xthief.read_panel("panel.csv"))
+    for source in (read_source("price.csv"), read_source("panel.csv", "price")):
+        assert hourly(source[0]) == pytest.approx(noise(0).values)

@@ -1,0 +1,287 @@
+"""Read regressors from files and from columns beside the prices, each zone with its own."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+import xarray as xr
+
+from xthief.exceptions import XthiefError, held_warnings, listing, option, show, warn
+from xthief.io.arrivals import zone_dims
+from xthief.io.catalogue import (
+    Catalogue,
+    DatasetCatalogue,
+    Entry,
+    TableCatalogue,
+    split_by_zone,
+    zones_in_headings,
+)
+from xthief.io.files import File, Files, find_files, matching_files
+from xthief.io.netcdf import is_netcdf
+from xthief.io.panels import read_panel
+from xthief.io.parsing.formats import read_tables
+from xthief.io.parsing.layouts import dates_or_table
+from xthief.io.parsing.options import ReadOptions
+from xthief.io.parsing.tables import pick, words
+from xthief.panel import pack
+from xthief.progress import log
+
+Regressors: TypeAlias = dict[str, Any]
+"""A Series or DataArray for each name, or a list of them in which the later revises the earlier."""
+
+_MEASURED = re.compile(
+    r"(?!.*(forecast|prognos|previs|prévis|ahead|\blag|yesterday|previous))"
+    r".*\b(actuals?|reali[sz]ed|realisierte?r?|réalisée?|real|ist|measured|metered|outturn)\b"
+)
+_TABLE_SUFFIX = re.compile(r"\.(csv|txt|tsv|xlsx?|ods|parquet|xml|zip|gz|nc)(:|$)", re.IGNORECASE)
+_PANEL_VARIABLES = ("observed", "forecast", "errors", "product_forecast")
+# Forecasts of load and weather are revised for some weeks at most.
+_REVISED = pd.Timedelta(days=31)
+
+
+@dataclass(frozen=True)
+class Zones:
+    """The zones of the prices."""
+
+    labels: Mapping[str, Any] = field(default_factory=dict)
+    """For each zone that is forecast: its name in headings, and its label in the prices."""
+    others: Sequence[str] = ()
+    """Zones that the prices' file has too."""
+    dim: Any = None
+    """The dimension of zones, which a single series of prices lacks."""
+
+    @classmethod
+    def of(cls, panel: xr.Dataset | xr.DataArray | None) -> "Zones":
+        """The zones of a panel, whose labels may be whole headings such as "NL price"."""
+        array = next(iter(panel.values()), None) if isinstance(panel, xr.Dataset) else panel
+        if array is None or len(dims := zone_dims(pack(array))) != 1:
+            return cls()
+        labels = {str(label): label for label in array.get_index(dims[0])}
+        return cls({zone: labels[k] for k, zone in zones_in_headings(labels).items()}, (), dims[0])
+
+
+def read_regressors(
+    files: Files, *, like: xr.Dataset | xr.DataArray | None = None, **reading: Any
+) -> Regressors:
+    """Read files of regressors, for `update` or `backtest`.
+
+    Parameters
+    ----------
+    files
+        Files, folders or patterns. ``"FILE:COLUMN"`` takes only that column.
+    like
+        A panel. Headings such as ``NL wind`` then go to its zones.
+    **reading
+        The options of `read_series`. Each file is read on its own terms: apart from `tz`, an
+        option counts only for a file that is unclear without it.
+
+    Returns
+    -------
+    dict
+        A Series for each regressor, or a list of them if it came from several of `files`.
+    """
+    requests = [files] if isinstance(files, str | PathLike) else list(files)
+    return collect(requests, None, Zones.of(like), reading)
+
+
+def file_and_column(request: File) -> tuple[str, str | None] | None:
+    """The two parts of ``FILE[:COLUMN]``, or None if there is no such file."""
+    text = str(request)
+    for cut in (len(text), *(at for at, character in enumerate(text) if character == ":")):
+        if cut and matching_files(Path(text[:cut]).expanduser()):
+            return text[:cut], text[cut + 1 :] or None
+    return None
+
+
+def regressor_files(exogenous: Iterable[Any]) -> list[str]:
+    """The files and patterns among the values of `exogenous`, which no output may overwrite."""
+    found = (file_and_column(x) for x in exogenous if isinstance(x, str | PathLike))
+    return [file for file, _ in filter(None, found)]
+
+
+def collect(
+    requests: Sequence[File],
+    beside: Catalogue | None,
+    zones: Zones,
+    reading: Mapping[str, Any],
+    prices: Sequence[str] = (),
+) -> Regressors:
+    """The regressors in files and in the catalogue `beside` the series called `prices`."""
+    found: dict[str, list[tuple[str, Any]]] = {}
+    columns = [str(request) for request in requests if not is_file(request, beside)]
+    for request in (request for request in requests if str(request) not in columns):
+        file, column = file_and_column(request) or (str(request), None)
+        for name, values in _from_files(find_files(file), column, zones, reading, prices):
+            found.setdefault(name, []).append((file, values))
+    if beside is not None and columns:
+        names = [name for column in columns for name in matching(beside, column, zones)]
+        if both := [name for name in names if name in prices]:
+            raise XthiefError(f"{listing(both)} cannot be both forecast and {option('exogenous')}.")
+        for name, values in _read(beside, _without_measured(beside, names, columns), zones):
+            found.setdefault(name, []).append((beside.name, values))
+    for name, parts in found.items():
+        _warn_of_old_revisions(name, parts)
+    joined = {name: [values for _, values in parts] for name, parts in found.items()}
+    return {name: parts[0] if len(parts) == 1 else parts for name, parts in joined.items()}
+
+
+def is_file(request: File, beside: Catalogue | None) -> bool:
+    """Whether a value of `exogenous` stands for files, rather than for a column of `beside`."""
+    if beside is None or isinstance(request, PathLike):
+        return True
+    # A folder "wind" in the working directory does not hide the column of that name.
+    if request in beside.entries and not Path(request).is_file():
+        return False
+    return bool(file_and_column(request) or _TABLE_SUFFIX.search(request))
+
+
+def matching(catalogue: Catalogue, column: str, zones: Zones) -> list[str]:
+    """The series that a name stands for: one column, or one quantity in each zone."""
+    entries = split_by_zone(catalogue.entries, [*zones.labels, *zones.others])
+    if column in entries:
+        return [column]
+    own = {k: e for k, e in entries.items() if e.zone in zones.labels or e.zone is None}
+    quantities = {entry.quantity: "" for entry in own.values() if entry.zone is not None}
+    titles = quantities | {name: e.title for name, e in own.items() if e.zone is None}
+    try:
+        chosen = pick("exogenous", column, titles)
+    except XthiefError:
+        return [pick("exogenous", column, {name: entry.title for name, entry in entries.items()})]
+    return [k for k, e in own.items() if (k if e.zone is None else e.quantity) == chosen]
+
+
+def _from_files(
+    files: list[Path],
+    column: str | None,
+    zones: Zones,
+    reading: Mapping[str, Any],
+    prices: Sequence[str],
+) -> list[tuple[str, Any]]:
+    """Read files with as few of the options as will do, since those were meant for the prices."""
+
+    def read(**options: Any) -> list[tuple[str, Any]]:
+        catalogues: list[Catalogue] = []
+        for file in filter(is_netcdf, files):
+            data = read_panel(file)
+            data = data[["exogenous"]] if "exogenous" in data and column is None else data
+            catalogues.append(DatasetCatalogue(str(file), data))
+        if tables := [file for file in files if not is_netcdf(file)]:
+            parsed = read_tables(tables, ReadOptions(**options), dates_or_table)
+            catalogues.append(TableCatalogue(parsed))
+        return [
+            series
+            for catalogue in catalogues
+            for series in _read(catalogue, _chosen(catalogue, column, zones, prices), zones, files)
+        ]
+
+    fixed = {"tz": reading.get("tz")}
+    spare = {k: v for k, v in reading.items() if v is not None and k in vars(ReadOptions())}
+    spare = {k: v for k, v in spare.items() if k != "tz"}
+    spare |= {"tz": zone} if not fixed["tz"] and (zone := reading.get("prices_zone")) else {}
+    attempts, refusals = [], []
+    for size in range(len(spare) + 1):
+        for subset in itertools.combinations(spare, size):
+            with held_warnings() as doubts:
+                try:
+                    attempts.append((read(**fixed | {k: spare[k] for k in subset}), doubts, subset))
+                except XthiefError as error:
+                    refusals.append(error)
+            if attempts and not attempts[-1][1]:
+                break
+        else:
+            continue
+        break
+    if not attempts:
+        raise refusals[0]
+    series, doubts, used = min(attempts, key=lambda attempt: len(attempt[1]))
+    for doubt in doubts:
+        warn(doubt)
+    if "stamps" in spare and "stamps" not in used:
+        stamps = option("stamps", spare["stamps"])
+        log.info(
+            f"{stamps} is for the prices. The times of {files[0]} are read on their own terms."
+        )
+    return series
+
+
+def _chosen(
+    catalogue: Catalogue, column: str | None, zones: Zones, prices: Sequence[str]
+) -> list[str]:
+    """The series to take from a file of regressors."""
+    if column is not None:
+        return _without_measured(catalogue, matching(catalogue, column, zones), [column])
+    entries = catalogue.entries
+    if zones.dim is not None:
+        entries = split_by_zone(entries, [*zones.labels, *zones.others])
+    names = list(entries)
+    if any(entry.zone in zones.labels for entry in entries.values()):
+        names = [name for name in names if entries[name].zone in (None, *zones.labels)]
+    # The prices' own file may be given as one of regressors.
+    if (leaks := [name for name in names if name in prices]) and len(leaks) < len(names):
+        warn(
+            f"{catalogue.name} also has {listing(leaks)}, which is what is forecast, so it is left "
+            "out. If it is another series, pick it as FILE:COLUMN."
+        )
+        names = [name for name in names if name not in leaks]
+    return _without_measured(catalogue, names, [])
+
+
+def _without_measured(catalogue: Catalogue, names: list[str], asked: list[str]) -> list[str]:
+    """Values that are measured after delivery make a backtest look better than it can be."""
+    measured = [x for x in names if _MEASURED.match(words(f"{x} {catalogue.entries[x].title}"))]
+    if not measured:
+        return names
+    fault = f"{listing(measured)} in {catalogue.name} seems to be measured after delivery"
+    if asked or len(measured) == len(names):
+        warn(
+            f"{fault}. It is used, but a backtest with it looks ahead, and tomorrow will lack it. "
+            "Give its day-ahead forecast instead, or rename the column if it is one."
+        )
+        return names
+    warn(f"{fault}, so it is left out. To choose the columns yourself, write FILE:COLUMN.")
+    return [name for name in names if name not in measured]
+
+
+def _read(
+    catalogue: Catalogue, names: list[str], zones: Zones, files: Sequence[Path] = ()
+) -> Iterator[tuple[str, Any]]:
+    """Each regressor with its name. The series of one quantity in several zones become one."""
+    read = catalogue.read(list(dict.fromkeys(names)), vintages=True)
+    entries = split_by_zone(catalogue.entries, zones.labels) if zones.dim else catalogue.entries
+    by_zone: dict[str, dict[Any, Any]] = {}
+    for name, values in read.items():
+        entry = entries.get(name, Entry(name, name))
+        values = values.dropna() if isinstance(values, pd.Series) else values
+        if entry.zone not in zones.labels:
+            yield name, values
+        elif zones.dim is None:
+            yield entry.quantity, values
+        else:
+            # A table with only zones as headings is named after its file.
+            quantity = entry.quantity or (files[0].stem if files else "exogenous")
+            by_zone.setdefault(quantity, {})[zones.labels[entry.zone]] = values
+    for quantity, parts in by_zone.items():
+        if isinstance(next(iter(parts.values())), xr.DataArray):
+            labels = pd.Index(list(parts), name=zones.dim)
+            yield quantity, xr.concat(parts.values(), labels, coords="minimal", compat="override")
+        else:
+            stacked = pd.concat(parts, names=[zones.dim]).rename(quantity)
+            yield quantity, stacked.reorder_levels([*range(1, stacked.index.nlevels), 0])
+
+
+def _warn_of_old_revisions(name: str, parts: list[tuple[str, Any]]) -> None:
+    """A small file that changes only values of long ago is probably dated to the wrong year."""
+    series = [(file, x) for file, x in parts if isinstance(x, pd.Series) and len(x)]
+    for (first, old), (second, new) in itertools.combinations(series, 2):
+        before, after = (x.index.get_level_values(0).tz_localize(None) for x in (old, new))
+        if before.min() <= after.min() and after.max() < before.max() - _REVISED:
+            warn(
+                f"{second} has {show(name)} only from {show(after.min())} to {show(after.max())}, "
+                f"and replaces the values of {first} there, which go on to {show(before.max())}. "
+                "Check that its dates are right."
+            )

@@ -1,0 +1,365 @@
+"""Read the prices to forecast and their regressors, and tell such a source from a panel."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from xthief.exceptions import XthiefError, advice, choose, held_warnings, listing, show, warn
+from xthief.io.arrivals import hierarchy_from
+from xthief.io.catalogue import (
+    Catalogue,
+    DatasetCatalogue,
+    TableCatalogue,
+    zones_in_headings,
+)
+from xthief.io.downloads import at_resolution
+from xthief.io.exogenous import Regressors, Zones, collect, is_file, matching
+from xthief.io.files import File, Files, find_files
+from xthief.io.netcdf import is_netcdf
+from xthief.io.panels import read_panel
+from xthief.io.parsing.formats import Tables, read_tables
+from xthief.io.parsing.options import ReadOptions
+from xthief.io.parsing.tables import pick, words
+from xthief.io.roles import OBSERVED_KINDS
+from xthief.io.series import from_series
+from xthief.io.summary import describe
+from xthief.panel import aggregate
+from xthief.panel.clock import Cycle
+from xthief.progress import log
+from xthief.solver.hierarchy import AGGREGATIONS, Aggregation
+
+_ZONE_CODE = re.compile(r"[A-Z]{2}\d?([_ -]\w+)?")
+
+
+def read_prices(
+    paths: Files | pd.DataFrame,
+    column: str | Iterable[str] | None = None,
+    exogenous: Files = (),
+    *,
+    aggregation: Aggregation | None = None,
+    resolution: str | timedelta | None = None,
+    cycle: Cycle | None = None,
+    like: xr.Dataset | None = None,
+    **reading: Any,
+) -> tuple[xr.DataArray, Regressors | None]:
+    """Read the series to forecast and its regressors, ready for `backtest` and `forecast`.
+
+    Parameters
+    ----------
+    paths
+        Tables as `read_series` takes them, or a netCDF file: a panel, or variables along `time`.
+    column
+        The series to forecast, by its name or a part of it. Several become a dimension `zone`. So
+        does a name such as "price" that a table has for each zone. The default is the only series,
+        or the one that is named like a price.
+    exogenous
+        Regressors: columns of `paths`, or files, folders and patterns, or ``"FILE:COLUMN"``. Series
+        of one name are joined, and the later wins. A column `zone`, or headings such as
+        ``NL wind``, give each zone its own. A column `horizon` gives vintages.
+    aggregation, resolution, cycle
+        As in `from_series`. The default aggregation is the file's, or else "mean".
+    like
+        A panel that the prices will be added to. It gives the zones to take, and the defaults of
+        `tz`, `aggregation` and `cycle`.
+    **reading
+        The options of `read_series`. A file of regressors is read on its own terms: apart from
+        `tz`, an option counts for it only if it is unclear without.
+
+    Returns
+    -------
+    prices : DataArray
+        Dimensions ([zone,] level, position, day).
+    regressors : dict or None
+        A Series for each name, at its own step. One that came from several of `exogenous` is a
+        list of them. Those of a netCDF panel are DataArrays.
+
+    Examples
+    --------
+    >>> import pandas as pd, xthief
+    >>> hours = pd.date_range("2025-01-01", periods=48, freq="h")
+    >>> table = {"NL price": 80.0, "BE price": 85.0, "NL wind": 3.0, "BE wind": 2.0}
+    >>> prices, regressors = read_prices(pd.DataFrame(table, hours), "price", "wind")
+    >>> prices["zone"].values.tolist(), list(regressors)
+    (['NL', 'BE'], ['wind'])
+    """
+    if like is not None:
+        stated = {
+            x: like[x].item() for x in ("timezone", "aggregation", "cycle") if x in like.coords
+        }
+        aggregation, cycle = aggregation or stated.get("aggregation"), cycle or stated.get("cycle")
+        reading["tz"] = reading.get("tz") or stated.get("timezone")
+    choose("aggregation", aggregation or "mean", AGGREGATIONS)
+    columns, requests = _listed(column), _listed(exogenous)
+    catalogue = _catalogue(paths, resolution, reading)
+    chosen, zones = _choose(catalogue, columns, requests, Zones.of(like))
+
+    read = catalogue.read(chosen)
+    if isinstance(read, pd.DataFrame):
+        read = at_resolution(read, catalogue.name, resolution, aggregation or "mean")
+    if isinstance(catalogue, DatasetCatalogue) and "timezone" in catalogue.data.coords:
+        reading["tz"] = catalogue.data["timezone"].item()
+    prices = _hierarchy(read, zones, aggregation, cycle, reading.get("tz"))
+
+    zone = prices["timezone"].item() if "timezone" in prices.coords else None
+    regressors = collect(requests, catalogue, zones, reading | {"prices_zone": zone}, chosen)
+    for name, values in regressors.items():
+        _warn_of_other_years(name, values, prices if like is None else like, prices)
+    if isinstance(catalogue, DatasetCatalogue) and "regressor" in catalogue.data.dims:
+        regressors = _with_stored(catalogue.data["exogenous"], prices, zones, regressors)
+    named = prices.rename({zones.dim: "expert"}) if zones.dim else prices.rename(chosen[0])
+    log.info(f"{describe(named)} Exogenous: {listing(regressors, 10) or 'none'}.")
+    return prices, regressors or None
+
+
+def read_source(
+    paths: Files | pd.DataFrame,
+    column: str | Iterable[str] | None = None,
+    exogenous: Files = (),
+    *,
+    observed: str | None = None,
+    experts: Iterable[str] | None = None,
+    levels: Iterable[int] | None = None,
+    chunks: Any = None,
+    **reading: Any,
+) -> tuple[xr.Dataset | xr.DataArray, Regressors | None]:
+    """Read a panel of forecasts and prices if the files hold one, and otherwise prices.
+
+    Returns the Dataset of `read_panel` and None, or else what `read_prices` does. `column` and
+    `exogenous` ask for prices, and `observed` and `experts` for a panel.
+    """
+    source: Any = paths
+    if _netcdf_file(paths) is None:
+        options = {name: reading.get(name) for name in vars(ReadOptions())}
+        source = read_tables(paths, ReadOptions(**options))
+    refusal = None
+    if not (_listed(column) or _listed(exogenous)):
+        try:
+            with held_warnings() as held:
+                panel = read_panel(
+                    source,
+                    observed=observed,
+                    experts=experts,
+                    levels=levels,
+                    chunks=chunks,
+                    **reading,
+                )
+        except XthiefError as error:
+            if observed or experts:
+                raise
+            refusal = error
+        else:
+            # A download may have an empty column beside its prices.
+            if {"forecast", "observed"} <= set(panel) and panel["forecast"].notnull().any():
+                for warning in held:
+                    warn(warning)
+                log.info(describe(panel))
+                return panel, None
+    if observed or experts:
+        raise XthiefError(
+            "The source is read as prices, not as a panel of forecasts."
+            + advice("Leave out {observed} and {experts}.", observed=None, experts=None)
+            + advice("Name the prices as {column}.", column=None)
+        )
+    try:
+        prices, regressors = read_prices(source, column, exogenous, **reading)
+    except XthiefError as error:
+        if refusal is None or refusal.args == error.args:
+            raise
+        raise XthiefError(f"Read as prices: {error}\nRead as forecasts: {refusal}") from error
+    return prices if levels is None else aggregate(prices, levels=levels), regressors
+
+
+def _listed(names: Any) -> list[Any]:
+    names = [] if names is None else [names] if isinstance(names, str | PathLike) else names
+    if not isinstance(names, list | tuple) and hasattr(names, "ndim") and names.dtype != object:
+        raise XthiefError(f"Expected names of columns or files, not a {type(names).__name__}.")
+    return list(names)
+
+
+def _netcdf_file(paths: Any) -> File | None:
+    if isinstance(paths, Tables | pd.DataFrame | pd.Series):
+        return None
+    return files[0] if len(files := find_files(paths)) == 1 and is_netcdf(files[0]) else None
+
+
+def _catalogue(paths: Any, resolution: Any, reading: Mapping[str, Any]) -> Catalogue:
+    for name in reading:
+        choose("option", name, vars(ReadOptions()))
+    if (file := _netcdf_file(paths)) is None:
+        return TableCatalogue(read_tables(paths, ReadOptions(**reading)))
+    if "time" not in (data := read_panel(file)).dims and (resolution or reading.get("tz")):
+        data = read_panel(file, tz=reading.get("tz"), resolution=resolution)
+    return DatasetCatalogue(str(file), data)
+
+
+def _price_like(catalogue: Catalogue, names: Iterable[str]) -> list[str]:
+    """The series that are named most like observed prices."""
+    quantities = {name: words(catalogue.entries[name].quantity) for name in names}
+    kinds = ([k for k, q in quantities.items() if re.fullmatch(kind, q)] for kind in OBSERVED_KINDS)
+    return next(filter(None, kinds), [])
+
+
+def _zones_among(catalogue: Catalogue, names: Sequence[str]) -> dict[str, str]:
+    """The zone of each of some series of one quantity."""
+    stated = {name: catalogue.entries[name].zone or "" for name in names}
+    if all(stated.values()) and len(set(stated.values())) == len(names):
+        return stated
+    return zones_in_headings(names) if len(names) > 1 else {}
+
+
+def _are_zones(catalogue: Catalogue, names: Sequence[str]) -> bool:
+    """Whether series differ only in a label of zones, or in a code such as NL or SE_3."""
+    zones = _zones_among(catalogue, names)
+    return bool(zones) and all(
+        zone == catalogue.entries[name].zone or (zone != name and _ZONE_CODE.fullmatch(zone))
+        for name, zone in zones.items()
+    )
+
+
+def _series_called(catalogue: Catalogue, column: str, family: Mapping[str, str]) -> list[str]:
+    """The series that one value of `column` stands for. `family` has the zone of each price."""
+    entries = catalogue.entries
+    if column in entries:
+        return [column]
+    if in_zone := [name for name, zone in family.items() if zone.casefold() == column.casefold()]:
+        return in_zone
+    word = re.compile(rf"(?<![^\W_]){re.escape(column)}(?![^\W_])", re.IGNORECASE)
+    for fitting in (
+        [name for name, entry in entries.items() if entry.quantity == column],
+        [name for name, entry in entries.items() if word.search(f"{name} {entry.title}")],
+    ):
+        if _are_zones(catalogue, fitting):
+            return fitting
+    return [pick("column", column, {name: entry.title for name, entry in entries.items()})]
+
+
+def _choose(
+    catalogue: Catalogue, columns: list[str], requests: list[File], panel: Zones
+) -> tuple[list[str], Zones]:
+    """The series to forecast, and their zones."""
+    free = [name for name, entry in catalogue.entries.items() if not entry.is_flag]
+    prices = _price_like(catalogue, free)
+    # Any zone's name may stand beside the word for a price.
+    prices = (
+        prices
+        if len(prices) > 1 and not _are_zones(catalogue, prices)
+        else _all_zones(catalogue, prices)
+    )
+    family = _zones_among(catalogue, prices)
+    if columns:
+        chosen = [
+            name for column in columns for name in _series_called(catalogue, str(column), family)
+        ]
+    elif panel.dim is not None:
+        labels = {*map(str, panel.labels.values()), *panel.labels}
+        chosen = [name for name in free if name in labels or family.get(name) in labels]
+        if not chosen:
+            raise XthiefError(
+                f"No column of prices is named after a {panel.dim} of the panel "
+                f"({listing(panel.labels.values())}): there are {listing(free, 30)}."
+            )
+    else:
+        known = Zones({zone: zone for zone in family.values()})
+        own = [str(request) for request in requests if not is_file(request, catalogue)]
+        taken = {name for column in own for name in matching(catalogue, column, known)}
+        left = [name for name in free if name not in taken] or free
+        chosen = [name for name in prices if name in left] or left
+        if len(chosen) != 1 and not _are_zones(catalogue, chosen):
+            raise XthiefError(
+                f"There are several series: {listing(left, 30)}."
+                + advice("Pick one with {column}.", column=None)
+            )
+    chosen = list(dict.fromkeys(chosen))
+    family = family if set(chosen) <= set(family) else _zones_among(catalogue, chosen)
+    others = [zone for name, zone in family.items() if name not in chosen]
+    stated = all(catalogue.entries[name].zone for name in chosen) and set(columns).isdisjoint(
+        chosen
+    )
+    if (
+        len(chosen) == 1
+        and panel.dim is None
+        and not (stated and not columns and _is_panel(catalogue))
+    ):
+        return chosen, Zones({family[name]: None for name in chosen if name in family}, others)
+    labels = {}
+    for name in chosen:
+        zone = family.get(name, name)
+        # A heading that was asked for in full stays the label, unless there are regressors to match.
+        whole = not (requests and _are_zones(catalogue, chosen)) and name in columns
+        stored = [label for label in panel.labels.values() if str(label) in (name, zone)]
+        labels[zone] = stored[0] if stored else name if whole else zone
+    return chosen, Zones(labels, others, panel.dim or _zone_dim(catalogue))
+
+
+def _all_zones(catalogue: Catalogue, prices: list[str]) -> list[str]:
+    """Add to the prices those of zones whose codes `OBSERVED_KINDS` does not know."""
+    wider = [name for name in catalogue.entries if re.search(r"\bprices?\b", words(name))]
+    return wider if set(prices) <= set(wider) and _are_zones(catalogue, wider) else prices
+
+
+def _is_panel(catalogue: Catalogue) -> bool:
+    return isinstance(catalogue, DatasetCatalogue) and "observed" in catalogue.data
+
+
+def _zone_dim(catalogue: Catalogue) -> Any:
+    if isinstance(catalogue, DatasetCatalogue) and "day" in catalogue.data.dims:
+        return Zones.of(catalogue.data.get("observed")).dim or "zone"
+    return "zone"
+
+
+def _hierarchy(
+    read: pd.DataFrame | Mapping[str, xr.DataArray],
+    zones: Zones,
+    aggregation: Aggregation | None,
+    cycle: Cycle | None,
+    tz: Any,
+) -> xr.DataArray:
+    """The series that were read as one hierarchy."""
+    labels = list(zones.labels.values())
+    if isinstance(read, pd.DataFrame):
+        series = read if zones.dim else read.iloc[:, 0]
+        if cycle is None and (tz is None or read.index.tz is not None):
+            prices = hierarchy_from(series, aggregation or "mean")
+        else:
+            prices = from_series(series, None, aggregation or "mean", cycle=cycle or "day", tz=tz)
+        return prices.assign_coords(expert=labels).rename(expert=zones.dim) if zones.dim else prices
+    prices, *_ = arrays = list(read.values())
+    if zones.dim:
+        prices = xr.concat(
+            arrays, pd.Index(labels, name=zones.dim), coords="minimal", compat="override"
+        )
+    return aggregate(prices, aggregation=aggregation)
+
+
+def _with_stored(
+    stored: xr.DataArray, prices: xr.DataArray, zones: Zones, given: Regressors
+) -> Regressors:
+    """The regressors that a panel holds, revised by those that are given."""
+    for dim in {"zone"} & set(stored.dims) - set(prices.dims):
+        if not zones.labels:
+            return given
+        stored = stored.sel({dim: next(iter(zones.labels))}, drop=True)
+    own = {str(name): stored.sel(regressor=name) for name in stored.indexes["regressor"]}
+    return own | {k: [own[k], x] if k in own else x for k, x in given.items()}
+
+
+def _warn_of_other_years(name: str, values: Any, *priced: xr.Dataset | xr.DataArray) -> None:
+    """Warn of a file that has no day in common with the prices, nor with the weeks after them."""
+    days = [day for data in priced if "day" in data.indexes for day in data.indexes["day"][[0, -1]]]
+    for part in values if isinstance(values, list) else [values]:
+        if not isinstance(part, pd.Series) or part.empty:
+            continue
+        times = part.index.get_level_values(0).tz_localize(None)
+        if times.min() > max(days) + pd.Timedelta(days=62) or (
+            times.max() < min(days) and not isinstance(values, list)
+        ):
+            warn(
+                f"The regressor {show(name)} has a file from {times.min():%Y-%m-%d} to "
+                f"{times.max():%Y-%m-%d}, but the prices run from {show(min(days))} to "
+                f"{show(max(days))}. Check that the file is of the right year."
+            )
