@@ -67,9 +67,9 @@ def test_stretches_cover_each_row_once_and_pass_on_a_failure():
             together.wait(10)
 
     with threadpool_limits(3, "blas"), threads.one_blas_thread(share=True):
-        threads.in_stretches(visit, 1000, 7)
+        threads.in_slices(visit, 1000, 7)
         with pytest.raises(ZeroDivisionError):
-            threads.in_stretches(lambda rows: 1 / (rows.start - 700), 1000, 7)
+            threads.in_slices(lambda rows: 1 / (rows.start - 700), 1000, 7)
     assert (visits == 1).all()
     assert len(workers) == 3
 

@@ -100,23 +100,11 @@ def adaptive(
     True
     """
     return prepare_adaptive(
-        data,
-        estimator(structure, shrink),
-        Steps(robust, skill, correct),
-        errors=errors,
-        observed=observed,
-        products=products,
-        screen=screen,
-        halflife=halflife,
-        window=window,
-        gap=gap,
-        min_periods=min_periods,
-        days=days,
-        bounds=bounds,
-        fixed=fixed,
-        zones=zones,
-        aggregation=aggregation,
-    ).forecast()
+        data, estimator(structure, shrink), Steps(robust, skill, correct),
+        errors=errors, observed=observed, products=products, screen=screen, halflife=halflife,
+        window=window, gap=gap, min_periods=min_periods, days=days, bounds=bounds, fixed=fixed,
+        zones=zones, aggregation=aggregation,
+    ).forecast()  # fmt: skip
 
 
 class Steps(NamedTuple):
@@ -143,7 +131,7 @@ class Adaptive:
         return _rescaled(self.history) if self.steps.robust else self.history.errors
 
     def combine(self, problem: Problem, **options: Any) -> xr.DataArray:
-        """`run` on any days, with W from rescaled errors and recent skill."""
+        """Combine the days of `problem`, with W from rescaled errors and recent skill."""
         skilled = self.steps.skill
         factor = {"precision": _precision(self.history, problem.forecast)} if skilled else None
         problem = replace(problem, errors=self._errors)
@@ -220,7 +208,7 @@ def prepare_adaptive(
 def _unless_in_sample(
     errors: xr.DataArray | None, observed: xr.DataArray | None
 ) -> xr.DataArray | None:
-    """The errors if they are realised ones, and None if those are to come from `observed`."""
+    """Return realised errors unchanged, and None for in-sample ones, which `observed` replaces."""
     in_sample = "lag" in getattr(errors, "dims", ())
     if observed is None and (errors is None or in_sample):
         raise XthiefError(

@@ -33,7 +33,7 @@ from xthief.solver.hierarchy import Hierarchy
 
 # Forecasts that were rounded to cents, or stored as float32, still count as coherent.
 _ROUNDING = 1e-3
-# Roughly what the regressors and the recent days hold at once, for each period of each day.
+# For the memory check: about how many floats the kernels hold for each period of each day.
 _VALUES_PER_PERIOD = 300
 
 
@@ -57,7 +57,7 @@ def align(
     forecast = share_duration(forecast, truth)
     if forecast.chunks is None:
         return each_day(_coherent, forecast, {}), truth
-    # A day of zeros cannot tell on its own what is rounding, so the check sees long chunks.
+    # The rounding tolerance comes from the typical day of a chunk, so the chunks must be long.
     checked = each_day(_coherent, forecast.chunk(day=CHUNK_DAYS), {})
     return forecast.copy(data=checked.data.rechunk(forecast.chunks)), truth
 

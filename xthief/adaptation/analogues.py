@@ -12,19 +12,19 @@ from xthief.adaptation.history import ForecastHistory
 from xthief.arrays import Floats
 from xthief.covariance.scratch import scratch
 from xthief.panel.timeline import average, ratio
-from xthief.solver.threads import in_stretches
+from xthief.solver.threads import in_slices
 
 DAYS = 14
 _CACHED_VALUES = 2**18
 
 
 def recent(past: ForecastHistory, values: Floats) -> Floats:
-    """The last known days before each day, over its error scale: (day, age, period)."""
+    """The last known days before each day, divided by its error scale: (day, age, period)."""
     return ratio(past.timeline.recent(values, DAYS), past.scale[..., None])
 
 
 def by_age(periods: int, halflife: float) -> Floats:
-    """Prior weights (1, age, period) that halve every `halflife` days. An hour just past has 1."""
+    """Prior weights (1, age, period) that halve every `halflife` days. The latest hour has 1."""
     age = np.arange(DAYS)[:, None] + np.arange(periods)[::-1] / periods
     return np.exp2(-age / halflife)[None] * 24 / periods
 
@@ -66,7 +66,7 @@ def kernel_sums(
                 weights = np.multiply(near, flat, out=scratch(*near.shape))
                 result[block] = np.vecdot(weights[:, :, None], terms)
 
-    in_stretches(add_up, days, max(_CACHED_VALUES // (periods * DAYS * periods), 1))
+    in_slices(add_up, days, max(_CACHED_VALUES // (periods * DAYS * periods), 1))
     by_value = np.moveaxis(sums, -1, 0)
     return by_value[:-1], by_value[-1]
 
@@ -75,7 +75,7 @@ def similar_days(past: ForecastHistory, days: int, clip: float) -> tuple[Floats,
     """Average over the last known days, by how little their forecasts differ from today's.
 
     A day has the weight 1 / (d + 0.1)^2, for its mean squared difference d. Returns the means of
-    the clipped errors and of the differences, both (day, period) and over the error scale.
+    the clipped errors and of the differences, both (day, period) and divided by the error scale.
     """
     both = np.stack([past.errors, past.forecast], axis=1)
     both = np.concatenate([both, np.full_like(both[:1], np.nan)])
@@ -94,5 +94,5 @@ def similar_days(past: ForecastHistory, days: int, clip: float) -> tuple[Floats,
         total = weights @ values.reshape(len(values), days, -1)
         means[block] = ratio(total, weights.sum(axis=-1, keepdims=True)).reshape(means[block].shape)
 
-    in_stretches(add_up, len(rows), step)
+    in_slices(add_up, len(rows), step)
     return means[:, 0], means[:, 1]

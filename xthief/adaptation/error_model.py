@@ -18,7 +18,7 @@ from xthief.panel.timeline import Timeline, average, ratio
 # Regressors and past errors are clipped at this multiple of the expected error.
 _CLIP = 3
 _IMPLAUSIBLE = 30
-# Beyond this many experts, regressors for each would cost more than they tell.
+# Beyond this many experts, regressors for each one would add more time and noise than accuracy.
 _MOST_EXPERTS = 16
 
 
@@ -137,7 +137,7 @@ def _supply_curve(past: ForecastHistory) -> Iterator[Floats]:
     (total,), weight = analogues.kernel_sums(past, observed, [observed], priors)
     pull = scale * (total - weight * today) / (weight + 0.1)
     yield from (*local, *pull, local[0] * past.fade(periods / 4))
-    # On a flat part of the curve, where errors have been small, these regressors are worth more.
+    # On a flat part of the curve, where errors have been small, these regressors predict better.
     yield from (x * excess_error for x in (local[-1], pull[0], scale))
 
     mean_error, difference = analogues.similar_days(past, 2 * MONTH, _CLIP)
@@ -146,7 +146,7 @@ def _supply_curve(past: ForecastHistory) -> Iterator[Floats]:
 
 
 def _disagreement(past: ForecastHistory, experts: Floats) -> Iterator[Floats]:
-    """Each expert's deviation from the pool, since it may know more than its weight allows."""
+    """Each expert's deviation from the combination, in case its weight is too low or too high."""
     timeline = past.timeline
     deviation = experts - past.forecast[:, None]
     yield average(np.abs(deviation), axis=1)[:, 0]

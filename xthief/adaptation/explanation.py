@@ -69,24 +69,11 @@ def explain(
     (('source', 'level', 'position'), ['Drifting', 'correction'])
     """
     prepared = prepare_adaptive(
-        data,
-        estimator(structure, shrink),
-        Steps(robust, skill, correct),
-        errors=errors,
-        observed=observed,
-        products=products,
-        screen=screen,
-        halflife=halflife,
-        window=window,
-        gap=gap,
-        min_periods=min_periods,
-        days=day,
-        bounds=bounds,
-        fixed=fixed,
-        zones=zones,
-        aggregation=aggregation,
-        quiet=forecast is not None,
-    )
+        data, estimator(structure, shrink), Steps(robust, skill, correct),
+        errors=errors, observed=observed, products=products, screen=screen, halflife=halflife,
+        window=window, gap=gap, min_periods=min_periods, days=day, bounds=bounds, fixed=fixed,
+        zones=zones, aggregation=aggregation, quiet=forecast is not None,
+    )  # fmt: skip
     total = prepared.forecast() if forecast is None else forecast
     result = _contributions(prepared, canonical(total, "forecast", aggregation), slice(None))
     one = not isinstance(day, slice | list) and result.sizes.get("day") == 1
@@ -116,10 +103,10 @@ def adaptive_explained(
 
 
 def _contributions(prepared: Adaptive, total: xr.DataArray, days: slice) -> xr.DataArray:
-    """Split a packed forecast on a slice of the prepared days."""
+    """Split the packed forecast `total` by source, on a slice of the prepared days."""
     problem = prepared.problem
     if "correction" in problem.experts:
-        raise XthiefError('An expert is called "correction", as a source is. Rename the expert.')
+        raise XthiefError('The name "correction" is reserved by explain. Rename that expert.')
     problem = replace(problem, forecast=problem.forecast.isel(day=days), limits={})
     sizes = {"expert": len(problem.experts), **problem.targets}
     parts = prepared.combine(problem, output=(System.contributions, sizes), warn_on=[])

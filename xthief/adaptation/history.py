@@ -48,7 +48,7 @@ class ForecastHistory:
 
     @cached_property
     def scaled_errors(self) -> Floats:
-        """The capped errors over `scale`, and NaN where that belonged to another regime."""
+        """The capped errors divided by `scale`. NaN on a day when the regime changed."""
         return np.where(self.mae.surprising, np.nan, ratio(self.capped_errors, self.scale))
 
     @cached_property

@@ -1,7 +1,7 @@
 """The recent size of a series, robust both to single spikes and to lasting changes of regime.
 
 A moving average takes weeks to follow errors that grow or shrink a hundredfold, and everything
-that is scaled by it runs wild meanwhile. So each day gets a regime: the median size of the last
+that is scaled by it is wrong meanwhile. So each day gets a regime: the median size of the last
 three days. Averages leave out the days whose regime is far from the present one.
 """
 
@@ -63,12 +63,12 @@ class Magnitude:
 
     @cached_property
     def surprising(self) -> Bools:
-        """The days (day, 1) in another regime than the one that was known before them."""
+        """Whether each day's regime differs from that of the last day known before it, (day, 1)."""
         return _differ(self._regime, self.timeline.latest(self._regime))[:, None]
 
     @cached_property
     def settled(self) -> Bools:
-        """The days (day, 1) whose known regime has lasted, and held on the last known day."""
+        """Whether the last three known days share a regime, without a sudden drop, (day, 1)."""
         regimes, size = self.timeline.recent(self._regime, 3), self.timeline.latest(self._size)
         changed = _differ(regimes, regimes[:, :1]).any(axis=1)
         return ~(changed | (regimes[:, 0] > _REGIME_RATIO * size))[:, None]

@@ -4,7 +4,7 @@ import numpy as np
 
 from xthief.arrays import Floats
 from xthief.panel.timeline import Timeline, ratio
-from xthief.solver.threads import in_stretches
+from xthief.solver.threads import in_slices
 
 HALFLIFE = 364
 # Each coefficient is shrunk as if its regressor had explained nothing on this many more days.
@@ -36,13 +36,13 @@ def predict(
         coefficients = np.linalg.solve(gram[rows], moment[rows])
         predicted[rows] = (coefficients.mT @ regressors[rows])[:, 0]
 
-    in_stretches(multiply, days, _DAYS_AT_ONCE)
+    in_slices(multiply, days, _DAYS_AT_ONCE)
     gram, moment = np.split(timeline.total(daily, HALFLIFE, window), [size], axis=2)
 
-    # A day's worth of a regressor is measured on the days when it is active. A plain mean would
-    # leave a rare one almost unshrunk after its first appearance.
+    # The penalty uses a regressor's daily sum of squares on the days when it is not zero. A mean
+    # over all days would leave a rare regressor almost unshrunk after its first appearance.
     diagonal = np.einsum("tii->ti", gram)
     squares = timeline.total(daily.diagonal(axis1=1, axis2=2) ** 2, HALFLIFE, window)
     diagonal += PRIOR_DAYS * np.fmax(ratio(squares, diagonal), _SMALLEST**2)
-    in_stretches(solve, days, _DAYS_AT_ONCE)
+    in_slices(solve, days, _DAYS_AT_ONCE)
     return predicted

@@ -46,7 +46,7 @@ def precision_factor(timeline: Timeline, errors: Floats) -> Floats:
 
 
 def _relative_size(errors: Floats) -> Floats:
-    """Each expert's mean absolute error (day, expert) over the median expert's, at most 3.
+    """Each expert's mean absolute error (day, expert) relative to the median's, at most 3.
 
     Both are taken on the targets that the expert forecast, so none gains by skipping hard ones.
     """

@@ -15,7 +15,7 @@ from xthief.combination.estimators import (
     for_one_expert,
 )
 from xthief.combination.limits import Bounds
-from xthief.combination.problem import prepare, shared_options
+from xthief.combination.problem import prepare
 from xthief.combination.running import Output, run
 from xthief.combination.user_covariance import user_covariance
 from xthief.combination.zones import Zones
@@ -136,7 +136,11 @@ def combine(
     """
     chosen = estimator(structure, shrink) if covariance is None else Estimator(None)
     method = Method(chosen, form=choose("form", form, FORMS))
-    problem = prepare(data, [chosen], **shared_options(locals()))
+    problem = prepare(
+        data, [chosen], errors=errors, observed=observed, products=products, screen=screen,
+        window=window, gap=gap, min_periods=min_periods, halflife=halflife, refit=refit, days=days,
+        bounds=bounds, fixed=fixed, zones=zones, aggregation=aggregation,
+    )  # fmt: skip
     w = user_covariance(covariance, problem, products_of(data, products))
     result = run(problem, [method], arrays=w).squeeze("method")
     return problem.label(result.rename("combined"), **_described(chosen))
@@ -183,7 +187,11 @@ def reconcile(
         data = data.assign_coords(expert="the forecast")
     chosen = for_one_expert(estimator(structure, shrink)) if covariance is None else Estimator(None)
     method = Method(chosen, form=choose("form", form, FORMS))
-    problem = prepare(data, [chosen], **shared_options(locals()))
+    problem = prepare(
+        data, [chosen], errors=errors, observed=observed, products=products, screen=screen,
+        window=window, gap=gap, min_periods=min_periods, halflife=halflife, refit=refit, days=days,
+        bounds=bounds, fixed=fixed, zones=zones, aggregation=aggregation,
+    )  # fmt: skip
     result = run(
         problem,
         {name: method._replace(pool=(at,)) for at, name in enumerate(problem.experts)},
@@ -248,7 +256,11 @@ def sequential(
     chosen = for_one_expert(chosen)
     average = choose("weights", weights, AVERAGES)
     method = Method(chosen, None, average, reconcile_first, choose("form", form, FORMS))
-    problem = prepare(data, method.estimators, **shared_options(locals()))
+    problem = prepare(
+        data, method.estimators, errors=errors, observed=observed, products=products, screen=screen,
+        window=window, gap=gap, min_periods=min_periods, halflife=halflife, refit=refit, days=days,
+        bounds=bounds, fixed=fixed, zones=zones, aggregation=aggregation,
+    )  # fmt: skip
     result = run(problem, [method]).squeeze("method")
     label = f"{label}+{weights}" if reconcile_first else f"{weights}+{label}"
     return problem.label(result.rename("combined"), method=label, **arguments(chosen))
@@ -299,7 +311,11 @@ def shares(
     1.0
     """
     chosen = estimator(structure, shrink)
-    problem = prepare(data, [chosen], **shared_options(locals()))
+    problem = prepare(
+        data, [chosen], errors=errors, observed=observed, products=products, screen=screen,
+        window=window, gap=gap, min_periods=min_periods, halflife=halflife, refit=refit, days=days,
+        bounds=bounds, fixed=fixed, zones=zones, aggregation=aggregation,
+    )  # fmt: skip
     columns = problem.columns
     if level is not None and level not in columns.tree.levels:
         raise XthiefError(

@@ -19,7 +19,7 @@ from xthief.combination.estimators import (
     estimator,
     estimator_label,
 )
-from xthief.combination.problem import Problem, prepare, shared_options
+from xthief.combination.problem import Problem, prepare
 from xthief.combination.running import stack
 from xthief.combination.zones import Zones
 from xthief.covariance.blocks import StoredCovariance
@@ -137,7 +137,11 @@ def fit(
     ('level', 'position')
     """
     chosen = estimator(structure, shrink)
-    history = prepare(data, [chosen], **shared_options(locals()))
+    history = prepare(
+        data, [chosen], errors=errors, observed=observed, products=products, screen=screen,
+        window=window, gap=gap, min_periods=min_periods, halflife=halflife, refit=refit,
+        zones=zones, aggregation=aggregation,
+    )  # fmt: skip
     problem = _on_one_day(history, day)
     if chosen.needs_errors:
         problem.require_errors(enough=False)

@@ -1,7 +1,7 @@
 """Check and align everything that a combination needs, without computing any of it."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
@@ -84,7 +84,7 @@ class Problem:
 
     @property
     def core(self) -> tuple[Hashable, ...]:
-        """The dimensions that the solver sees whole."""
+        """The core dimensions of the solver, which dask may not split into chunks."""
         return ("expert", *self.targets, "lag", "partner", "_bound")
 
     @property
@@ -102,7 +102,7 @@ class Problem:
 
     @property
     def past(self) -> dict[str, xr.DataArray]:
-        """The solver's arrays on the days that `windows` counts."""
+        """The solver's arrays on the past days, which `windows` indexes."""
         return {} if self.errors is None else {"errors": self.errors}
 
     @property
@@ -215,21 +215,6 @@ def prepare(
     least = whole_number("min_periods", DEFAULT_MIN_PERIODS if min_periods is None else min_periods)
     limits = align_limits(forecast, bounds, fixed, summing)
     return Problem(
-        source,
-        forecast,
-        errors,
-        observed,
-        summing,
-        limits,
-        window,
-        gap,
-        least,
-        halflife,
-        refit,
-        screen,
-    )
-
-
-def shared_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Pick the keyword arguments of `prepare` from the ``locals()`` of a public call."""
-    return {name: arguments[name] for name in prepare.__kwdefaults__ or () if name in arguments}
+        source, forecast, errors, observed, zones=summing, limits=limits,
+        window=window, gap=gap, min_periods=least, halflife=halflife, refit=refit, screen=screen,
+    )  # fmt: skip

@@ -11,7 +11,7 @@ from xthief.adaptation.correction import correct
 from xthief.combination.calls import reconcile
 from xthief.combination.limits import Bounds
 from xthief.combination.past_errors import on_nodes_of
-from xthief.combination.problem import Problem, prepare, shared_options, with_experts
+from xthief.combination.problem import Problem, prepare, with_experts
 from xthief.combination.running import run
 from xthief.combination.zones import Zones
 from xthief.evaluation.labels import ESTIMATORS, ParsedLabel, expert_label, parse_label
@@ -98,7 +98,12 @@ def compare(
     >>> xthief.simulate(days=30).thief.compare(["sa", "sa+shr", "shr_be"]).sizes["method"]
     3
     """
-    options = shared_options(locals())
+    options = {
+        "errors": errors, "observed": observed, "products": products, "screen": screen,
+        "window": window, "gap": gap, "min_periods": min_periods, "halflife": halflife,
+        "refit": refit, "days": days, "bounds": bounds, "fixed": fixed, "zones": zones,
+        "aggregation": aggregation,
+    }  # fmt: skip
     experts = experts_of(data, products)
     labels, own = _labels(methods, experts)
     parsed = {label: parse_label(label, experts) for label in labels if label not in own}

@@ -14,7 +14,10 @@ from xthief.solver.hierarchy import Hierarchy
 
 
 def labels_of(array: xr.DataArray | xr.Dataset, name: str) -> NDArray[Any]:
-    """The values of a coordinate. `.chunk()` wraps even these, so they are read in this thread."""
+    """The values of a coordinate. If `.chunk()` made it lazy, it is computed in this thread."""
+    variable = array.coords.variables.get(name)
+    if variable is not None and variable.chunks is None:
+        return variable.values
     return array[name].variable.to_base_variable().compute(scheduler="synchronous").values
 
 
@@ -162,6 +165,8 @@ def find_hierarchy(array: xr.DataArray, name: str, aggregation: str | None) -> H
             )
         return Hierarchy.of(len(position), level, aggregation)
     tree = Hierarchy.of(int((level * position).max()), level, aggregation)
+    if np.array_equal(level, tree.level) and np.array_equal(position, tree.position):
+        return tree
     given = pd.MultiIndex.from_arrays([level, position])
     lacking = pd.MultiIndex.from_arrays([tree.level, tree.position]).difference(given)
     for nodes, fault in ((given[given.duplicated()], "repeats"), (lacking, "lacks")):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xthief.arrays import Floats, Ints
-from xthief.solver.threads import in_stretches
+from xthief.solver.threads import in_slices
 
 # Beyond this many half-lives a day would count for less than half a percent.
 HALFLIVES = 8
@@ -85,7 +85,7 @@ class Timeline:
                     dates = np.concatenate([days[left], ends[b - 1 : b], days[right]])
                 discounted(rows, dates, last[block], sums[block])
 
-        in_stretches(add_up, len(flat), _BLOCK if flat.shape[1] > _WIDE else len(flat))
+        in_slices(add_up, len(flat), _BLOCK if flat.shape[1] > _WIDE else len(flat))
         return sums.reshape(values.shape)
 
     def mean(self, values: Floats, halflife: int) -> Floats:

@@ -145,7 +145,12 @@ def shares(
     >>> import xthief
     >>> ax = xthief.simulate(days=60).thief.plot.shares(window=28)
     """
-    options = {name: value for name, value in locals().items() if name not in ("data", "ax")}
+    options: dict[str, Any] = {
+        "errors": errors, "level": level, "observed": observed, "products": products,
+        "screen": screen, "structure": structure, "shrink": shrink, "window": window, "gap": gap,
+        "min_periods": min_periods, "halflife": halflife, "refit": refit, "days": days,
+        "bounds": bounds, "fixed": fixed, "zones": zones, "aggregation": aggregation,
+    }  # fmt: skip
     defaults = shares.__kwdefaults__ or {}
     if {"position", "node"} & set(data.dims):
         data = calls.shares(data, **options)

@@ -1,1 +1,1 @@
-"""`check` and `screen=`: forecasts and prices that cannot be right."""
+"""`check` and `screen=`: detect broken forecasts and prices."""

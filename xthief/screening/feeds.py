@@ -1,4 +1,4 @@
-"""Statistics that compare each expert's day with a reference, and with the expert's own habit.
+"""Statistics that compare each expert's day with a reference, and with its own recent days.
 
 The reference is the median of all experts and of the recent prices, node by node. An expert that
 is alone at a node is compared with the recent prices.
@@ -16,7 +16,7 @@ from xthief.solver.hierarchy import Hierarchy
 
 # How many cycles before t - gap the findings of day t depend on.
 LOOKBACK = 2 * MONTH + 14
-# A habit needs this many days behind it.
+# `Feeds.usual` is NaN with fewer past days than this.
 _FEWEST_DAYS = 5
 
 
@@ -36,7 +36,7 @@ class Feeds:
 
     @cached_property
     def has_shape(self) -> Bools:
-        """Where there are enough values for a range or a repeat to mean something."""
+        """Whether each (day, expert) has enough values to judge its range, or a repeat."""
         return self.count >= 4
 
     @cached_property
@@ -53,7 +53,7 @@ class Feeds:
 
     @cached_property
     def _prices(self) -> Floats:
-        """The observations. On days without any, the experts' median stands in."""
+        """The observations. On days without any, the experts' median is used instead."""
         prices, unknown = self.observed.copy("K"), np.isnan(self.observed).all(axis=1)
         prices[unknown] = median_of([own[unknown] for own in self._completed])
         return prices
@@ -76,16 +76,16 @@ class Feeds:
 
     @cached_property
     def reference(self) -> Floats:
-        """Shape (day, expert, row), on the rows that the expert has."""
+        """What each forecast is compared with, (day, expert, row). NaN where it has no value."""
         return np.broadcast_to(self._reference, self.forecast.shape)
 
     @cached_property
     def _reference(self) -> Floats:
-        """`reference`, with one expert standing for all if none lacks a value."""
+        """`reference`, with an expert axis of length 1 if no expert lacks a value."""
         reference = np.where(
             self._peers > 1, median_of([*self._completed, self.recent]), self.recent
         )
-        # One broken table can hold every expert, and then their median is no yardstick.
+        # All experts may come from one broken file. Then use the recent prices, not their median.
         size, highest = np.abs(reference), np.fmax.reduce(self._highs, axis=1, keepdims=True)
         if (far := (size > 3 * highest) & (highest > 0)).any():
             far[far] = is_placeholder(reference[far])
@@ -108,9 +108,9 @@ class Feeds:
 
     @cached_property
     def deviations(self) -> Floats:
-        """Its minimum, lower quartile, median and maximum, each (day, expert)."""
+        """Minimum, lower quartile, median and maximum of `deviation`, each (day, expert)."""
         low, high = (extreme.reduce(self.deviation, axis=-1) for extreme in (np.fmin, np.fmax))
-        # Sorting is slow, and no rule asks for the quartiles of a forecast this close.
+        # Sorting is slow, and the rules need quartiles only for distant forecasts.
         quartiles, far = np.zeros((2, *low.shape)), self.distance > 2 * self.noise
         quartiles[:, far] = quantiles_of(self.deviation[far], [0.25, 0.5])
         return np.stack([low, *quartiles, high])
@@ -132,12 +132,12 @@ class Feeds:
 
     @cached_property
     def range(self) -> Floats:
-        """The forecast's largest less its smallest value."""
+        """The forecast's largest minus its smallest value."""
         return range_of(self.forecast)
 
     @cached_property
     def reference_range(self) -> Floats:
-        """The reference's largest less its smallest value."""
+        """The reference's largest minus its smallest value."""
         return range_of(self._reference)
 
     @cached_property
@@ -147,10 +147,10 @@ class Feeds:
         return np.fmax(month, np.fmax.reduce(np.abs(self._reference), axis=(1, 2)))[:, None]
 
     def threshold(self, with_peers: float, alone: float) -> Floats:
-        """One of two thresholds for each (day, expert). Recent prices are the looser yardstick."""
+        """A threshold (day, expert): `alone` if only recent prices serve as the reference."""
         return np.where(self.alone, alone, with_peers)
 
-    def habit(self, values: Floats) -> Floats:
+    def usual(self, values: Floats) -> Floats:
         """The median of (day, expert) values over the month before each day."""
         before = self.timeline.lags(values, 1 + np.arange(MONTH)).swapaxes(1, 2)
         enough = (~np.isnan(before)).sum(axis=-1) >= _FEWEST_DAYS
@@ -158,20 +158,20 @@ class Feeds:
 
     @cached_property
     def own_distance(self) -> Floats:
-        """The expert's habitual `distance`."""
-        return self.habit(self.distance)
+        """The expert's median `distance` over the month before."""
+        return self.usual(self.distance)
 
     @cached_property
     def usual_distance(self) -> Floats:
         """`own_distance`, or that of the typical expert if that is larger."""
         usual = np.fmax(self.own_distance, median(self.own_distance))
-        # Experts that copy each other have no distance to speak of, and new ones no habit.
+        # Experts that copy each other have a distance near zero, and new ones have no history.
         guess = np.fmax(0.1 * self.high_price, 3 * np.fmin(self.spread, 0.5 * self.high_price))
         return np.where(np.isnan(usual), guess, np.fmax(usual, 0.02 * self.high_price))
 
     @cached_property
     def noise(self) -> Floats:
-        """`usual_distance`, capped so that a wrong unit that lasts does not become a habit."""
+        """`usual_distance`, capped so that a lasting unit error never comes to count as normal."""
         return np.fmin(self.usual_distance, 0.1 * self.high_price)
 
     @cached_property
@@ -184,5 +184,5 @@ class Feeds:
 
 
 def range_of(values: Floats) -> Floats:
-    """The largest less the smallest known value along the last axis."""
+    """The largest minus the smallest known value along the last axis."""
     return np.fmax.reduce(values, axis=-1) - np.fmin.reduce(values, axis=-1)

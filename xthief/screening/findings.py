@@ -102,7 +102,7 @@ def check(
         horizon = int(place.get("horizon", forecast.coords.get("horizon", 1)))
         timeline = Timeline(numbers, max(gap, horizon))
         feeds = feeds_of(tree, timeline, **{str(k): v.values for k, v in part.items()})
-        # A panel's last days are beyond the reach of its shorter horizons.
+        # Only the longest horizon has a forecast for the panel's last day.
         ahead = int(panel["horizon"].max()) - horizon if "horizon" in place else 0
         last = numbers[days.get_loc(forecast.indexes["day"][-1])] - ahead
         found: list[Any] = [*_broken(feeds, days), *_lacking(feeds, part["duration"].values, last)]
@@ -127,7 +127,7 @@ def _span(values: Floats) -> str:
 
 
 def _earlier(same: Any, day: int, timeline: Timeline, days: pd.Index) -> str:
-    """The first day that a day repeats, from its row of `same_as_earlier`."""
+    """Name the earliest day with the same values, given this day's row of `same_as_earlier`."""
     number = timeline.days[day] - 1 - np.flatnonzero(same)[-1]
     return f"The values are those of {show(days[np.searchsorted(timeline.days, number)])}."
 
@@ -188,7 +188,7 @@ def _prices(feeds: Feeds, days: pd.Index, last: int) -> Iterator[tuple[int, str,
     varied = range_of(prices) > 1e-9 * np.fmax.reduce(size, axis=1)
     repeats = varied & same.any(axis=1)
     # A tariff repeats itself by design.
-    repeats &= ~(feeds.habit(np.where(varied, repeats, np.nan)[:, None])[:, 0] >= 0.5)
+    repeats &= ~(feeds.usual(np.where(varied, repeats, np.nan)[:, None])[:, 0] >= 0.5)
     for day in np.flatnonzero(known).tolist():
         if marked[day].any():
             value, count = prices[day, marked[day]][0], marked[day].sum()

@@ -37,31 +37,31 @@ def zeros(feeds: Feeds) -> Bools:
     share = zero.mean(axis=-1)
     expected = average(np.where(zero, np.abs(feeds.reference[..., feeds.tree.finest]), np.nan))
     allowed = np.where(share == 1, feeds.threshold(1.5, 3), feeds.threshold(5, 6))
-    habitual = feeds.habit(np.where(feeds.count > 0, share, np.nan)) >= 0.8 * share
-    return (share >= 1 / 6) & (expected[..., 0] > allowed * feeds.usual_distance) & ~habitual
+    usual = feeds.usual(np.where(feeds.count > 0, share, np.nan)) >= 0.8 * share
+    return (share >= 1 / 6) & (expected[..., 0] > allowed * feeds.usual_distance) & ~usual
 
 
 def constant(feeds: Feeds) -> Bools:
-    """One value all day, unless that is the expert's habit, or the reference is nearly flat too."""
+    """One value all day, unless the expert usually is flat, or the reference nearly is."""
     periods = feeds.forecast[..., feeds.tree.finest]
     several = (~np.isnan(periods)).sum(axis=-1) >= 4
     flat = several & (range_of(periods) <= 1e-9 * feeds.size)
     if not flat.any():
         return flat
-    habitual = feeds.habit(np.where(several, flat, np.nan))
-    # Without a habit to go by, a flat profile may be all that this expert offers.
-    unusual = (habitual < 0.5) | (np.isnan(habitual) & (feeds.distance > 3 * feeds.usual_distance))
+    usual = feeds.usual(np.where(several, flat, np.nan))
+    # A new expert may always forecast a flat profile, so it must also be far from the reference.
+    unusual = (usual < 0.5) | (np.isnan(usual) & (feeds.distance > 3 * feeds.usual_distance))
     varies = feeds.reference_range > feeds.threshold(0.5, 1) * feeds.usual_distance
     return flat & unusual & varies & (np.fmax.reduce(np.abs(periods), axis=-1) > 0)
 
 
 def repeat(feeds: Feeds) -> Bools:
-    """The very forecast of an earlier day, unless that is a habit, or a copy of past prices."""
+    """An exact copy of an earlier forecast, unless the expert often repeats, or copies prices."""
     varied = feeds.has_shape & (feeds.range > 1e-9 * feeds.size)
     repeats = varied & same_as_earlier(feeds.timeline, feeds.forecast).any(axis=1)
     if not repeats.any():
         return repeats
-    found = repeats & (feeds.habit(np.where(varied, repeats, np.nan)) < 0.5)
+    found = repeats & (feeds.usual(np.where(varied, repeats, np.nan)) < 0.5)
     known = feeds.timeline.recent(np.arange(len(found), dtype=float), MONTH + 7)
     for day, expert in np.argwhere(found):
         prices = feeds.observed[known[day][~np.isnan(known[day])].astype(int)]
@@ -102,24 +102,24 @@ def wrong_scale(feeds: Feeds) -> Bools:
 
 
 def far(feeds: Feeds) -> Bools:
-    """Much of the day is far from the reference, beyond the expert's habit and the others' spread.
+    """Much of the day is further from the reference than the expert usually is, or others are.
 
     A spike of a few hours moves neither the median deviation nor the lower quartile.
     """
     low, quartile, middle, high = feeds.deviations
-    shift, habit = np.fmax(middle, -quartile), feeds.threshold(8, 12) * feeds.usual_distance
-    # In calm weeks all experts are so close that a harmless shift would be far beyond the habit.
+    shift, allowed = np.fmax(middle, -quartile), feeds.threshold(8, 12) * feeds.usual_distance
+    # In calm weeks all experts are so close that a harmless shift would exceed `allowed`.
     material = np.clip(25 * feeds.usual_distance, 0.5 * feeds.high_price, 1.2 * feeds.high_price)
-    # A model that overreacts does so in some hours. A shift of every value is suspect sooner.
+    # A model that overreacts does so in some hours. If every value is shifted, the limit is lower.
     everywhere = feeds.has_shape & (
-        np.fmax(low, -high) > np.fmax(1.25 * habit, 0.6 * feeds.high_price)
+        np.fmax(low, -high) > np.fmax(1.25 * allowed, 0.6 * feeds.high_price)
     )
-    found = everywhere | (shift > np.fmax(habit, material))
+    found = everywhere | (shift > np.fmax(allowed, material))
     return found & (shift > 6 * feeds.spread) & (feeds.high_price > 0)
 
 
 def wild_value(feeds: Feeds) -> Bools:
-    """A value beyond any spike, or a far one that its neighbours or its own blocks do not share."""
+    """A value larger than any real spike, or an outlier absent from its neighbours and blocks."""
     low, _, _, high = feeds.deviations
     unit = np.fmax(feeds.high_price, 6 * feeds.usual_distance)
     # Prices spike upwards much further than downwards.
@@ -130,11 +130,11 @@ def wild_value(feeds: Feeds) -> Bools:
         row = int(np.nanargmax(np.abs(deviation)))
         beside = (tree.level == tree.level[row]) & (abs(tree.position - tree.position[row]) == 1)
         isolated = np.fmax.reduce(deviation[beside] / deviation[row], initial=np.nan) < 0.1
-        # A spike of a single period comes in the dearer half of the day.
+        # A spike of a single period is plausible only in the more expensive half of the day.
         reference = feeds.reference[day, expert]
-        dear = reference[row] >= np.nanmedian(reference)
+        expensive = reference[row] >= np.nanmedian(reference)
         wild[day, expert] = isolated and (
-            excess[day, expert] > (6 if dear else 4) or _unshared(tree, deviation, row)
+            excess[day, expert] > (6 if expensive else 4) or _unshared(tree, deviation, row)
         )
     return wild
 
@@ -163,4 +163,4 @@ RULES: dict[str, Callable[[Feeds], Bools]] = {
     "far from the others": far,
     "wild value": wild_value,
 }
-"""By the name of their finding. The first rule that applies names it."""
+"""The rules, by the name of their finding. If several apply, the first is reported."""

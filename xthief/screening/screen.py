@@ -26,7 +26,7 @@ class BrokenForecastWarning(XthiefWarning):
 def feeds_of(
     tree: Hierarchy, timeline: Timeline, forecast: Floats, observed: Floats, duration: Floats
 ) -> Feeds:
-    """Turn sums into means, and blank the nodes that do not exist. Days are the first axis."""
+    """Convert sums to means, and set nodes of zero duration to NaN. Days are the first axis."""
     if tree.aggregation == "sum" or not duration.all():
         periods = np.where(duration > 0, tree.level if tree.aggregation == "sum" else 1, np.nan)
         forecast, observed = forecast / periods[:, None], observed / periods
@@ -73,7 +73,7 @@ def screen_forecasts(
     found = found.assign_coords(expert=forecast.indexes["expert"])
     if found.chunks is None and not found.values.any():
         return forecast, errors
-    # The warning is a step on the way to the result, so that it is as lazy as the data.
+    # The warning is issued inside the dask graph, so that lazy input is not computed here.
     once = None if quiet else WarnOnce(lazy=found.chunks is not None)
     warn = partial(_warn, once, screen, [(dim, found[dim].values) for dim in found.dims])
     places = [xr.Variable(dim, np.arange(size)) for dim, size in found.sizes.items()]
@@ -94,7 +94,7 @@ def _find(tree: Hierarchy, timeline: Timeline, **arrays: Floats) -> Floats:
 
 
 def _warn(warn: WarnOnce | None, screen: Screen, labels: Any, found: Floats, *places: Any) -> Any:
-    """Name the latest findings of a block at these `places`, and return where to drop forecasts."""
+    """Warn of a chunk's latest findings, and return the mask to drop. `places` index `labels`."""
     latest_first = np.argwhere(found.T)[::-1, ::-1]
     if warn and len(latest_first):
         cases = []
@@ -107,7 +107,7 @@ def _warn(warn: WarnOnce | None, screen: Screen, labels: Any, found: Floats, *pl
         warn(
             BrokenForecastWarning(
                 f"Some forecasts look broken, and {action} ({'; '.join(cases)}{more}). "
-                "xthief.check(panel) lists them. The argument screen decides what happens to them.",
+                "xthief.check(panel) lists them, and the option screen decides what is done.",
                 "broken_forecasts",
                 dropped=screen == "drop",
             )

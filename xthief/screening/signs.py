@@ -6,7 +6,7 @@ from xthief.arrays import Bools, Floats
 from xthief.panel.timeline import Timeline, median
 
 MONTH = 28
-# What systems write for "no value", besides rows of nines: the ends of the integer types.
+# What systems write for "no value", besides 999 and the like: the limits of integer types.
 _INTEGER_ENDS = [32767, 32768, 65535, 2147483647, 2147483648]
 
 
@@ -22,7 +22,7 @@ def placeholder_prices(timeline: Timeline, prices: Floats) -> Bools:
     size = np.abs(prices)
     high = median(timeline.lags(np.fmax.reduce(size, axis=1), 1 + np.arange(MONTH)))
     marked = is_placeholder(prices) & ~(size < 3 * high)
-    # A real spike passes through other values, so one beside a placeholder speaks for it.
+    # If the day has other values nearly as high, this is a real spike and no placeholder.
     others = np.fmax.reduce(np.where(marked, np.nan, size), axis=1, keepdims=True)
     return marked & ~(others > 0.3 * size)
 

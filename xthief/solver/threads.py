@@ -1,4 +1,4 @@
-"""Keep BLAS on one thread while a kernel runs, and spend the threads on days instead.
+"""Keep BLAS on one thread while a kernel runs, and split the days among threads instead.
 
 numpy and scipy each bring a thread pool, and on matrices of a few hundred rows the pools cost
 many times what they save. As a rule the limit belongs to the process, so overlapping kernels
@@ -39,9 +39,12 @@ def _pools() -> list[Any]:
 
 
 def _limit(pool: Any, threads: int) -> None:
-    # From 3.8 on, threadpoolctl ignores every thread but the first that set an OpenBLAS limit.
-    # Our lock already keeps threads from undoing each other, so this goes past that rule.
-    getattr(pool, "_real_set_num_threads", pool.set_num_threads)(threads)
+    # From 3.8 on, threadpoolctl obeys only the first thread that set an OpenBLAS limit. Our lock
+    # already orders the threads, so take that role for this call, and then give it up.
+    release = getattr(pool, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    pool.set_num_threads(threads)
+    release(force=False)
 
 
 @contextmanager
@@ -97,17 +100,17 @@ def in_background(
             stopped.set()
 
 
-def in_stretches(action: Callable[[slice], None], length: int, step: int) -> None:
-    """Act on each `step` of `length` rows, on up to `MOST_THREADS` of the kernel's threads."""
-    stretches = [slice(first, min(first + step, length)) for first in range(0, length, step)]
+def in_slices(action: Callable[[slice], None], length: int, step: int) -> None:
+    """Call `action` on each slice of `step` rows out of `length`, in the kernel's threads."""
+    slices = [slice(first, min(first + step, length)) for first in range(0, length, step)]
     # The threads share one iterator, so a thread that is held up takes fewer.
-    waiting = iter(stretches)
+    waiting = iter(slices)
 
     def work(part: Iterable[slice]) -> None:
         with recycling():
-            for stretch in part:
-                action(stretch)
+            for rows in part:
+                action(rows)
 
-    others = min(spare_threads.get(), MOST_THREADS, len(stretches)) - 1
+    others = min(spare_threads.get(), MOST_THREADS, len(slices)) - 1
     with in_background(work, [waiting] * others):
         work(waiting)

@@ -87,8 +87,10 @@ def quantiles(
     probabilities = check_probabilities(quantiles)
     min_periods = _fewest_scenarios(probabilities) if min_periods is None else min_periods
     result = simulate_days(
-        partial(_quantiles, probabilities), {"quantile": probabilities}, **_options(locals())
-    )
+        partial(_quantiles, probabilities), {"quantile": probabilities}, forecast, observed,
+        window=window, gap=gap, min_periods=min_periods, days=days, bounds=bounds, fixed=fixed,
+        zones=zones, aggregation=aggregation,
+    )  # fmt: skip
     settings = {"window": window, "min_periods": min_periods, "gap": gap}
     return label_result(result.rename("quantiles"), result_of(forecast), **settings)
 
@@ -144,8 +146,10 @@ def sample(
     size, seed = whole_number("size", size), whole_number("seed", seed, least=0)
     min_periods = DEFAULT_MIN_PERIODS if min_periods is None else min_periods
     result = simulate_days(
-        partial(_draws, size, seed), {"sample": range(size)}, **_options(locals())
-    )
+        partial(_draws, size, seed), {"sample": range(size)}, forecast, observed,
+        window=window, gap=gap, min_periods=min_periods, days=days, bounds=bounds, fixed=fixed,
+        zones=zones, aggregation=aggregation,
+    )  # fmt: skip
     settings = {"window": window, "min_periods": min_periods, "seed": str(seed), "gap": gap}
     return label_result(result.rename("samples"), result_of(forecast), **settings)
 
@@ -161,13 +165,13 @@ def quantiles_and_sample(
     bounds: Bounds | None,
     gap: int = 1,
 ) -> tuple[xr.DataArray, xr.DataArray]:
-    """`quantiles` and `sample` of a packed forecast, in the time of one: they share scenarios."""
+    """`quantiles` and `sample` of a packed forecast, from one set of scenarios."""
     probabilities = check_probabilities(quantiles)
     settings: Any = {"window": WINDOW, "min_periods": _fewest_scenarios(probabilities), "gap": gap}
-    options = _options(locals()) | settings | dict.fromkeys(("fixed", "zones", "aggregation"))
-    # The quantiles come first, under negative labels, so the draws keep theirs.
+    # The quantiles come first, under negative labels, so the draws are labelled from 0.
     members = {"sample": range(-len(probabilities), size)}
-    both = simulate_days(partial(_quantiles_and_draws, probabilities, size), members, **options)
+    summary = partial(_quantiles_and_draws, probabilities, size)
+    both = simulate_days(summary, members, forecast, observed, days=days, bounds=bounds, **settings)
     bands = both.sel(sample=slice(-1)).rename("quantiles").rename(sample="quantile")
     bands = label_result(bands.assign_coords(quantile=probabilities), forecast, **settings)
     return bands, label_result(both.sel(sample=slice(0, None)), forecast)
@@ -190,11 +194,6 @@ def quantile_columns(result: xr.Dataset) -> xr.Dataset:
 def _fewest_scenarios(probabilities: Floats) -> int:
     tail = min(probabilities.min(), 1 - probabilities.max())
     return max(math.ceil(round(1 / tail, 6)) - 1, DEFAULT_MIN_PERIODS)
-
-
-def _options(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Pick the keyword arguments of `simulate_days` from the ``locals()`` of a call."""
-    return {name: arguments[name] for name in simulate_days.__annotations__ if name in arguments}
 
 
 def check_probabilities(quantiles: Any) -> Floats:

@@ -12,8 +12,8 @@ def shocks(errors: Floats, volatility: Floats, days: Ints) -> Floats:
     """Each day's errors (day, period) in units of the volatility that was expected for it.
 
     A day that knows at least half of its periods is completed from the nearest known ones.
-    Any other is NaN throughout. A day of a constant stretch, whose errors are zero as expected,
-    tells nothing about later errors. It gets random normal shocks, fixed by its calendar number.
+    Any other is NaN throughout. A day in a run of constant values, with zero error as expected,
+    says nothing about later errors. It gets random normal shocks, fixed by its calendar number.
     """
     # A day without an expected error, such as the first, counts as an ordinary one.
     scale = np.where(volatility > 0, volatility, average(np.abs(errors)))

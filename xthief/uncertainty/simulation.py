@@ -1,4 +1,4 @@
-"""Build each day's scenarios from labelled arrays, hold them to limits, and summarise them."""
+"""Build each day's scenarios from labelled arrays, apply the bounds, and summarise them."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -32,23 +32,26 @@ from xthief.solver.hierarchy import Hierarchy
 from xthief.uncertainty import scenarios, volatility
 
 Summary: TypeAlias = Callable[[Floats, Bools, Any], Floats]
-"""From scenarios (node, scenario), the window's days that gave one, and the day: (member, node)."""
+"""Reduces one day's scenarios to quantiles or draws, of shape (member, node).
+
+It gets the scenarios (node, scenario), a mask of the window's days that gave one, and the day.
+"""
 
 
 def simulate_days(
     summary: Summary,
     members: Mapping[str, Any],
-    *,
     forecast: Data,
     observed: Data | None,
+    *,
     window: int | None,
     gap: int,
     min_periods: int,
     days: Any,
     bounds: Bounds | None,
-    fixed: Data | None,
-    zones: Zones | None,
-    aggregation: str | None,
+    fixed: Data | None = None,
+    zones: Zones | None = None,
+    aggregation: str | None = None,
 ) -> xr.DataArray:
     """Summarise each day's scenarios along a new dimension, whose labels are in `members`."""
     summing = None if zones is None else zone_summing(zones, result_of(forecast))
@@ -93,9 +96,9 @@ def simulate_days(
 
 
 def _volatility_and_shocks(past: ForecastHistory, tree: Hierarchy, duration: Floats) -> Floats:
-    """The expected size of the errors, the errors over it, and the observations."""
+    """Stack the expected absolute errors, the errors divided by them, and the observations."""
     size = volatility.volatility(past)
-    # What was expected under another regime says nothing of how unusual the day was.
+    # Just after a change of regime the expected size is out of date, so it must not scale errors.
     expected = np.where(past.mae.surprising, np.nan, size)
     shocks = scenarios.shocks(past.errors, expected, past.timeline.days)
     return np.stack([size, shocks, past.observed], axis=1)
