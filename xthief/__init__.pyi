@@ -20,8 +20,9 @@ from .operations.publishing import publish
 from .panel import aggregate, hierarchy, incoherence, pack, unpack
 from .panel.products import products
 from .panel.simulation import simulate
-from .report.study import study
 from .screening.findings import check
+from .studies.replicate import replicate
+from .studies.study import study
 from .uncertainty.intervals import quantiles, sample
 
 __version__: str
@@ -58,6 +59,7 @@ __all__ = [
     "read_panel",
     "read_series",
     "reconcile",
+    "replicate",
     "sample",
     "save",
     "score",

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -44,3 +45,22 @@ def test_one_preparation_gives_what_adaptive_and_explain_do():
     history, parts = adaptive_explained(panel, days, **options)
     xr.testing.assert_identical(history, xthief.adaptive(panel, days=days, **options))
     xr.testing.assert_allclose(parts, xthief.explain(panel, [days[-1]], **options))
+
+
+def test_a_cache_of_uncorrected_days_changes_nothing():
+    panel = xthief.simulate(days=60, length=4).thief.pack()
+    day = panel.indexes["day"][-1:]
+
+    def in_two_parts(days, compute):
+        return xr.concat([compute(days[:40]), compute(days[40:])], "day", coords="minimal")
+
+    cached, _ = adaptive_explained(panel, day, window=30, reuse=in_two_parts)
+    np.testing.assert_allclose(cached, xthief.adaptive(panel, days=day, window=30))
+
+
+def test_structural_weights_need_no_past_errors():
+    panel = xthief.simulate(days=20, length=4).thief.pack().isel(day=[-1])
+    panel["observed"] = panel["observed"] * np.nan
+    combined, parts = adaptive_explained(panel, None, window=None, structural=True)
+    np.testing.assert_allclose(combined, xthief.combine(panel, structure="str"))
+    np.testing.assert_allclose(parts.sum("source"), combined)

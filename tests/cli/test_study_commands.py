@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from click.testing import CliRunner
 
-from tests.report.jld2 import write_market
+from tests.studies.jld2 import write_market
 from tests.support import toy_panel
 from xthief.cli import main
 
@@ -115,7 +115,7 @@ def test_a_failure_while_writing_leaves_earlier_files_whole(studied, tmp_path, m
     folder = shutil.copytree(studied[1], tmp_path / "out")
     before = {path: path.read_bytes() for path in folder.rglob("*.*")}
     toy_panel(days=14, m=1).to_netcdf(tmp_path / "panel.nc")
-    monkeypatch.setattr("xthief.report.study.save", full_disk)
+    monkeypatch.setattr("xthief.studies.study.save", full_disk)
     result = xthief("study", tmp_path / "panel.nc", "-o", folder)
     assert (result.exit_code, "No space left" in result.stderr) == (1, True)
     assert {path: path.read_bytes() for path in folder.rglob("*.*")} == before

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xthief.adaptation import error_model, skill
@@ -21,7 +22,7 @@ from xthief.combination.limits import Bounds, align_limits
 from xthief.combination.problem import Problem, prepare
 from xthief.combination.running import run
 from xthief.combination.zones import Zones
-from xthief.exceptions import XthiefError, show, warn
+from xthief.exceptions import XthiefError, option, show, warn
 from xthief.panel import Data, duration_of, hierarchy_of, history_of, on_days, ordinals
 from xthief.panel.calendar import days_in_use
 from xthief.panel.horizons import each_horizon
@@ -35,6 +36,8 @@ from xthief.solver.methods import Method
 
 HALFLIFE = 182
 _Kernel: TypeAlias = Callable[[Timeline, Floats], Floats]
+Reuse: TypeAlias = Callable[[pd.Index, Callable[[pd.Index], xr.DataArray]], xr.DataArray]
+"""A cache of uncorrected combinations. It gets the days needed, and a function to compute any."""
 
 
 @each_horizon
@@ -137,18 +140,24 @@ class Adaptive:
         problem = replace(problem, errors=self._errors)
         return run(problem, [Method(self.chosen)], arrays=factor, **options).squeeze("method")
 
-    def forecast(self) -> xr.DataArray:
+    def forecast(self, reuse: Reuse | None = None) -> xr.DataArray:
         """The result of `adaptive`."""
-        result = self._corrected() if self.steps.correct else self.combine(self.problem)
+        result = self._corrected(reuse) if self.steps.correct else self.combine(self.problem)
         settings = arguments(self.chosen) | self.steps._asdict()
         return self.problem.label(result.rename("combined"), method="adaptive", **settings)
 
-    def _corrected(self) -> xr.DataArray:
+    def _corrected(self, reuse: Reuse | None) -> xr.DataArray:
         problem, wanted = self.problem, self.problem.forecast
         experts, truth = _history(self.history, wanted)
         solve_again = bool(problem.limits) or problem.zones is not None
         warn_on: Any = [] if solve_again else wanted["day"].values
-        combined = self.combine(replace(self.history, forecast=experts), warn_on=warn_on)
+
+        def uncorrected(days: pd.Index) -> xr.DataArray:
+            part = experts if days is needed else experts.sel(day=days)
+            return self.combine(replace(self.history, forecast=part), warn_on=warn_on)
+
+        needed = experts.indexes["day"]
+        combined = reuse(needed, uncorrected) if reuse else uncorrected(needed)
         combined = aggregated_to(combined, hierarchy_of(wanted).products)
         change = correction(wanted, combined, truth, problem.window, problem.gap, experts)
         if solve_again:
@@ -214,7 +223,7 @@ def _unless_in_sample(
         raise XthiefError(
             "adaptive learns from realised errors, and there are "
             f"{'only in-sample ones (with a dimension lag)' if in_sample else 'none'}. "
-            "Pass observed=, or errors dated by their own day."
+            f"Pass {option('observed')}, or errors dated by their own day."
         )
     return None if in_sample else errors
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from xthief.adaptation.adaptive import HALFLIFE, Adaptive, Steps, prepare_adaptive
+from xthief.adaptation.adaptive import HALFLIFE, Adaptive, Reuse, Steps, prepare_adaptive
 from xthief.combination.estimators import Shrink, StructureChoice, estimator
 from xthief.combination.limits import Bounds
 from xthief.combination.zones import Zones
@@ -82,23 +82,31 @@ def explain(
 
 @each_horizon
 def adaptive_explained(
-    panel: xr.Dataset, days: Any, *, window: int | None, gap: int = 1, bounds: Bounds | None = None
+    panel: xr.Dataset,
+    days: Any,
+    *,
+    window: int | None,
+    gap: int = 1,
+    bounds: Bounds | None = None,
+    reuse: Reuse | None = None,
+    structural: bool = False,
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """`adaptive` on `days`, and `explain` for the last of them, from one preparation.
 
     The panel is packed, and has no dimension `horizon`. The contributions keep the dimension `day`.
+    With `structural`, the weights come from the hierarchy alone, so no past errors are needed.
     """
     prepared = prepare_adaptive(
         panel,
-        estimator("by_expert", "linear"),
-        Steps(),
+        estimator("str" if structural else "by_expert", "linear"),
+        Steps(False, False, False) if structural else Steps(),
         halflife=HALFLIFE,
         window=window,
         gap=gap,
         days=days,
         bounds=bounds,
     )
-    combined = prepared.forecast()
+    combined = prepared.forecast(reuse)
     return combined, _contributions(prepared, combined, slice(-1, None))
 
 

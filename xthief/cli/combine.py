@@ -9,13 +9,14 @@ import xarray as xr
 
 import xthief
 from xthief.cli.reading import open_panel, panel_options, reading_options
-from xthief.cli.running import cluster, cluster_options, compute, solver_progress
-from xthief.combination.diagnosis import lost_days
+from xthief.cli.running import cluster, cluster_options, parse_quantiles, shown_progress
+from xthief.combination.diagnosis import days_with_result
 from xthief.combination.estimators import SHRINK_NAMES, STRUCTURE_NAMES
-from xthief.exceptions import LostDaysWarning, XthiefError, show, warn
+from xthief.exceptions import LostDaysWarning, XthiefError, show
 from xthief.io import ReadOptions, check_output, describe, read_values, save
 from xthief.panel import forecast_of, on_days
-from xthief.uncertainty.intervals import days_behind
+from xthief.progress import compute
+from xthief.uncertainty.intervals import days_behind, quantile_columns
 
 _LEARNING = ("window", "gap", "min_periods", "halflife", "refit", "aggregation", "screen")
 _SPELLING = ("tz", "date_order", "decimal", "encoding", "duplicates", "stamps", "period_column")
@@ -35,13 +36,6 @@ def _zones(_context: click.Context, _option: click.Option, specs: tuple[str, ...
             raise click.BadParameter(f"Write {spec} as SE=SE1+SE2, or as SE=0.4*SE1+0.6*SE2.")
         zones[total] = weights
     return zones or None
-
-
-def _quantiles(_context: click.Context, _option: click.Option, text: str | None) -> Any:
-    try:
-        return text and [float(part) for part in text.split(",")]
-    except ValueError:
-        raise click.BadParameter("Write them as 0.05,0.5,0.95.") from None
 
 
 @click.command("combine")
@@ -78,7 +72,7 @@ def _quantiles(_context: click.Context, _option: click.Option, text: str | None)
 @click.option("--start", metavar="DAY", help="The first day of the result.")
 @click.option("--end", metavar="DAY", help="The last day of the result.")
 @click.option(
-    "--quantiles", metavar="LIST", callback=_quantiles, help="Add these, as 0.05,0.5,0.95."
+    "--quantiles", metavar="LIST", callback=parse_quantiles, help="Add these, as 0.05,0.5,0.95."
 )
 @click.option("--lower", type=float, help="The floor of each period.")
 @click.option("--upper", type=float, help="The cap of each period.")
@@ -137,13 +131,15 @@ def command(
         raise XthiefError("--quantiles needs the variable observed, to learn from past errors.")
 
     on_days(panel, days)
-    with panel, cluster(workers, scheduler), warnings.catch_warnings():
-        # `_save` names the lost days of all chunks together.
+    with panel, cluster(workers, scheduler), shown_progress(), warnings.catch_warnings():
+        # `days_with_result` names the lost days of all chunks together.
         warnings.simplefilter("ignore", LostDaysWarning)
-        with solver_progress():
-            result = _combine(panel, method, chosen | options, days, quantiles)
+        result = _combine(panel, method, chosen | options, days, quantiles)
         result = compute(result, "Combining") if result["combined"].chunks else result
-    _save(result, output)
+    solved = days_with_result(result["combined"])
+    as_table = quantiles and output.suffix.lower() != ".nc"
+    save(quantile_columns(result) if as_table else result, output)
+    click.echo(f"Wrote {output}: {len(solved)} days from {show(solved[0])} to {show(solved[-1])}.")
 
 
 def _combine(
@@ -167,25 +163,3 @@ def _combine(
             combined, panel["observed"], quantiles, days=days, **same
         )
     return result
-
-
-def _save(result: xr.Dataset, output: Path) -> None:
-    combined = result["combined"]
-    solved = combined.notnull().any({"node", "level", "position", "horizon"} & set(combined.dims))
-    has = solved.any(set(solved.dims) - {"day"})
-    if not has.any():
-        raise XthiefError(
-            "No day can be computed: there are too few errors, or the forecasts that have errors "
-            "behind them never determine every period. Check observed, --window and --min-periods."
-        )
-    # Days before a series' first result are its warm-up, unless that series never begins.
-    lost = ~solved & ((solved.cumsum("day") > 0) | (has & ~solved.any("day")))
-    if (lost := lost.any(set(lost.dims) - {"day"})).any():
-        warn(lost_days(result.indexes["day"][lost.values]))
-    if "quantiles" in result and output.suffix.lower() != ".nc":
-        # A table keeps one row for each block, with a column for each quantile.
-        columns = result["quantiles"].to_dataset("quantile").items()
-        result = result.drop_dims("quantile").assign({f"q{q}": array for q, array in columns})
-    save(result, output)
-    first, last = result.indexes["day"][has.values][[0, -1]]
-    click.echo(f"Wrote {output}: {int(has.sum())} days from {show(first)} to {show(last)}.")

@@ -4,9 +4,8 @@ from pathlib import Path
 
 import click
 
-from xthief.cli.study import FOLDER, run
-from xthief.operations.publishing import publish
-from xthief.panel.simulation import simulate
+import xthief
+from xthief.cli.running import FOLDER, shown_progress
 
 _HISTORY, _TEST = 365, 182
 
@@ -22,14 +21,16 @@ _HISTORY, _TEST = 365, 182
 )
 def command(output: Path) -> None:
     """Combine four experts on a simulated market, and write a report and a morning page."""
-    panel = simulate(days=_HISTORY + _TEST)
+    panel = xthief.simulate(days=_HISTORY + _TEST)
     click.echo(
         "The data is simulated: 18 months of hourly prices, and four experts' forecasts of\n"
         "their hours, blocks and baseload. Every method is tested on the last six months."
     )
     days = panel.indexes["day"]
-    run(panel, output, "Forecast combination on simulated data", start=str(days[_HISTORY].date()))
+    title, start = "Forecast combination on simulated data", str(days[_HISTORY].date())
+    with shown_progress():
+        xthief.study(panel, output, title=title, start=start, workers="auto")
     known = panel.assign(observed=panel["observed"].where(panel["day"] < days[-1]))
-    morning = publish(known, output, replace=True, title="Simulated forecast")
+    morning = xthief.publish(known, output, replace=True, title="Simulated forecast")
     click.echo(f"Morning page: {morning.page}")
     click.echo("On your own data: xthief study PANEL -o DIR, and xthief forecast SOURCE -o DIR")

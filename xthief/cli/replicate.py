@@ -3,14 +3,10 @@
 from pathlib import Path
 
 import click
-import pandas as pd
 
-from xthief.cli.running import cluster_options
-from xthief.cli.study import FOLDER, print_table, run
-from xthief.exceptions import XthiefError
-from xthief.io import atomic, describe
-from xthief.report import replication
-from xthief.report.replication import MARKETS, SOURCE, TEST_PERIOD
+import xthief
+from xthief.cli.running import FOLDER, cluster_options, shown_progress, study_workers
+from xthief.studies.replicate import MARKETS
 
 
 @click.command("replicate", short_help="Run the study on the paper's own forecasts.")
@@ -43,39 +39,5 @@ def command(
     Example:
       xthief replicate base-forecasts --market epex
     """  # noqa: D301
-    files = {name: replication.files_of(folder, name) for name in MARKETS}
-    found = [name for name in MARKETS if any(map(Path.exists, files[name]))]
-    if not (markets := [market] if market else found):
-        raise XthiefError(f"{folder} has no file such as arx-epex.jld2. Get them from {SOURCE}.")
-    panels = {name: replication.read_market(folder, name) for name in markets}
-    start, end = TEST_PERIOD
-    for name, panel in panels.items():
-        click.echo(describe(panel))
-        place, folder = f"{MARKETS[name]} ({name})", output / name
-        title = f"The paper's forecasts for {place}"
-        study = run(panel, folder, title, files[name], workers, scheduler, start=start, end=end)
-        comparison = replication.beside_published(study, name)
-        with atomic(folder / "published.csv") as draft:
-            comparison.to_csv(draft, lineterminator="\n")
-        _print(comparison, place)
-
-
-def _print(comparison: pd.DataFrame, place: str) -> None:
-    """Show the hours and the baseload, and the largest difference at any level."""
-    for metric, table in comparison.groupby("metric"):
-        rows = [
-            [
-                str(method),
-                *(f"{x:.2f}" for x in levels.iloc[[0, -1]][["ours", "published"]].to_numpy().flat),
-                f"{levels['difference'].abs().max(skipna=False):.2f}",
-            ]
-            for method, levels in table.groupby("method")
-        ]
-        columns = ["method", "hourly", "published", "baseload", "published", "largest gap"]
-        print_table(f"{metric.upper()} in {place}: ours beside the published", columns, [rows])
-    # The published figures have two decimals.
-    agree = (comparison["difference"].abs() <= 0.005 + 1e-9).sum()
-    click.echo(f"{agree} of {len(comparison)} figures agree with the paper's to two decimals.")
-    days, total = comparison["days"][lambda days: days > 0].min(), len(pd.date_range(*TEST_PERIOD))
-    if days < total:
-        click.echo(f"Some rest on {days:,} of the paper's {total:,} test days, and cannot agree.")
+    with shown_progress(), study_workers(workers, scheduler) as count:
+        xthief.replicate(folder, output, market=market, workers=count)

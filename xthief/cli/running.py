@@ -3,10 +3,9 @@
 import logging
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from concurrent import futures
-from concurrent.futures import Executor, Future
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
@@ -14,10 +13,10 @@ import click
 from xthief.exceptions import XthiefError, XthiefWarning
 from xthief.progress import compute as _compute
 from xthief.progress import dask_stage, display, log
-from xthief.report.jobs import Jobs
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Lazy = TypeVar("Lazy")
+FOLDER = click.Path(file_okay=False, path_type=Path)
 _LOG_SECONDS = 3
 
 
@@ -76,12 +75,15 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
 
 
 @contextmanager
-def _bar(description: str, since: float | None = None) -> Iterator[Callable[[float, float], None]]:
-    """Show how far a stage is, and the time left. Yields a function of (done, total).
+def study_workers(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """Connect to the scheduler if one is given, and yield the argument `workers` of a study."""
+    with cluster(workers if scheduler else None, scheduler):
+        yield workers or "auto"
 
-    A terminal gets a bar, and a log gets a line every few seconds. `since` is when the work began,
-    if that was before this stage.
-    """
+
+@contextmanager
+def _bar(description: str) -> Iterator[Callable[[float, float], None]]:
+    """Show a stage's progress: as a bar in a terminal, and else as a line every few seconds."""
     from rich import progress as bars
     from rich.console import Console
 
@@ -94,8 +96,8 @@ def _bar(description: str, since: float | None = None) -> Iterator[Callable[[flo
         def update(done: float, total: float) -> None:
             nonlocal due
             now = time.monotonic()
-            if total / 20 <= done < total:  # An estimate from less would be wild.
-                left = f"about {_minutes((now - (since or started)) * (total - done) / done)} left"
+            if total / 20 <= done < total:  # An earlier estimate would be unreliable.
+                left = f"about {_minutes((now - started) * (total - done) / done)} left"
                 shown.update(bar, completed=done, total=total, left=left)
                 if now > due and not console.is_terminal:
                     due = now + max(_LOG_SECONDS, (now - started) / 4)
@@ -139,31 +141,6 @@ def progress(description: str) -> Iterator[Callable[[float, float], None]]:
 
 def _minutes(seconds: float) -> str:
     return "{}:{:02}".format(*divmod(round(seconds), 60))
-
-
-class ShownJobs(Jobs):
-    """The jobs of a study, with their progress on the screen."""
-
-    def __init__(self, executor: Executor) -> None:
-        super().__init__(executor)
-        self._started = time.monotonic()
-
-    def wait(self, pending: Sequence[Future[Any]], description: str) -> None:
-        """Stages overlap, so the bar shows how far all jobs are."""
-        with _bar(description, self._started) as update:
-            while futures.wait(pending, timeout=0.5).not_done:
-                update(self.done, self.total)
-
-    def each(self, steps: Sequence[Lazy], description: str) -> Iterator[Lazy]:
-        """Go through the steps behind a progress bar."""
-        with _bar(description) as update:
-            for done, step in enumerate(steps, start=1):
-                yield step
-                update(done, len(steps))
-
-    def say(self, message: str) -> None:
-        """Print a message beside the bars."""
-        click.echo(message, err=True)
 
 
 def compute(lazy: Lazy, description: str) -> Lazy:

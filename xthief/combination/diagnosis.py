@@ -1,14 +1,23 @@
-"""Say in words why a method has no result on some days, or leaves an expert out."""
+"""The errors and warnings that explain why a method has no result, or leaves an expert out."""
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xthief.arrays import Bools, Ints
 from xthief.combination.estimators import arguments
-from xthief.exceptions import LostDaysWarning, XthiefError, XthiefWarning, listing, show
+from xthief.exceptions import (
+    LostDaysWarning,
+    XthiefError,
+    XthiefWarning,
+    listing,
+    option,
+    show,
+    warn,
+)
 from xthief.panel import Chunk
 from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_message
 from xthief.solver.batch import Estimator
@@ -22,10 +31,14 @@ def _option(chosen: Estimator) -> str:
     if chosen.structure is None:
         return "The given covariance"
     if chosen.structure.rule:
-        return f'structure="{structure}"'
+        return option("structure", structure)
     return {"none": "shrink=None", "custom": "The shrink function"}.get(
-        shrink, f'shrink="{shrink}"'
+        shrink, option("shrink", shrink)
     )
+
+
+def _safe_estimators() -> str:
+    return f'{option("shrink", "linear")} or "qis" with {option("structure", "by_expert")}'
 
 
 def lost_days(days: Any, methods: Sequence[str] = ()) -> LostDaysWarning:
@@ -39,8 +52,25 @@ def lost_days(days: Any, methods: Sequence[str] = ()) -> LostDaysWarning:
     return LostDaysWarning(message, "lost_days", tuple(methods), days=days)
 
 
+def days_with_result(combined: xr.DataArray) -> Any:
+    """The days of a computed result that have values. Warns of all lost days at once."""
+    solved = combined.notnull().any({"node", "level", "position", "horizon"} & set(combined.dims))
+    has = solved.any(set(solved.dims) - {"day"})
+    if not has.any():
+        raise XthiefError(
+            "No day can be computed: there are too few errors, or the forecasts that have errors "
+            "behind them never determine every period. Check observed, "
+            f"{option('window')} and {option('min_periods')}."
+        )
+    # Days before a series' first result are its warm-up, unless that series never begins.
+    lost = ~solved & ((solved.cumsum("day") > 0) | (has & ~solved.any("day")))
+    if (lost := lost.any(set(lost.dims) - {"day"})).any():
+        warn(lost_days(combined.indexes["day"][lost.values]))
+    return combined.indexes["day"][has.values]
+
+
 class Diagnosis:
-    """Records how each method fared on one chunk of days, and words the errors and warnings."""
+    """Records what each method used on one chunk of days, and builds its errors and warnings."""
 
     def __init__(
         self, panel: StackedPanel, chunk: Chunk, methods: Sequence[tuple[Hashable, Method]]
@@ -81,7 +111,7 @@ class Diagnosis:
                 reason = self.singular(method, self._singular[at])
                 notes.append(XthiefWarning(self._prefix(label) + reason, "singular", (label,)))
             elif not (method.estimator or method.needs_errors):
-                continue  # An expert, or a plain average, has its gaps as they came.
+                continue  # An expert, or a plain average, simply keeps its missing values.
             elif empty[at].all() and (chunk.all_days or longest < self.days_needed(method)):
                 reason = self.no_result(method, None if chunk.all_days else longest)
                 failures.append(XthiefWarning(self._prefix(label) + reason, "no_result", (label,)))
@@ -101,7 +131,7 @@ class Diagnosis:
 
     @cached_property
     def _known(self) -> Bools:
-        """Shape (expert, target, ..., row): the errors that there are."""
+        """Shape (expert, target, ..., row): which errors are not NaN."""
         assert self.panel.errors is not None
         shape = (len(self.experts), -1, *self.panel.errors.shape[1:])
         return ~np.isnan(self.panel.errors).reshape(shape)
@@ -141,7 +171,7 @@ class Diagnosis:
         return max(self.panel.min_periods, columns + 1)
 
     def warming_up(self, method: Method, empty: Bools) -> Bools:
-        """The first `empty` days, while errors accrue."""
+        """The leading `empty` days on which there are not yet enough errors."""
         panel, needed, skipped = self.panel, self.days_needed(method), self.chunk.skipped
         leading = np.logical_and.accumulate(empty)
         if panel.errors is None or not panel.errors.size or not leading.any():
@@ -165,13 +195,14 @@ class Diagnosis:
             return (
                 f"{_option(method.estimator)} needs more error days than columns: expert {name} "
                 f"has {effective} days for {columns} columns. "
-                'Use shrink="linear" or "qis" with structure="by_expert", or a longer window.'
+                f"Use {_safe_estimators()}, or a longer window."
             )
         if days < self.panel.min_periods:
             return (
                 f"There are too few errors: expert {name} has at most {days} error days in a "
                 f"window, and min_periods is {self.panel.min_periods}. Give a longer history or "
-                'window, lower min_periods, or use structure="str", which needs no errors.'
+                f"window, lower min_periods, or use {option('structure', 'str')}, which needs no "
+                "errors."
             )
         return None
 
@@ -208,7 +239,7 @@ class Diagnosis:
         return (
             f"{_option(method.estimator)} gives a singular covariance {where}: its errors are "
             "linearly dependent, as when blocks are the means of hours, values repeat, or it "
-            'copies another expert. Use shrink="linear" or "qis" with structure="by_expert".'
+            f"copies another expert. Use {_safe_estimators()}."
         )
 
     def duplicates(self) -> list[str]:

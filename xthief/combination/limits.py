@@ -229,5 +229,5 @@ class Limits:
         more = f"; and {len(limits) - 4} more" if len(limits) > 4 else ""
         return XthiefError(
             f"The constraints of day {show(self._days[day])} are infeasible. These contradict "
-            f"each other: {'; '.join(limits[:4])}{more}. Relax bounds= or fixed= for that day."
+            f"each other: {'; '.join(limits[:4])}{more}. Relax the bounds or the fixed values."
         )

@@ -15,7 +15,7 @@ from xthief.combination.past_errors import errors_like, realised_errors, with_pr
 from xthief.combination.size import check_size
 from xthief.combination.zones import Zones, with_totals, zone_summing
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
-from xthief.exceptions import XthiefError, show, whole_number
+from xthief.exceptions import XthiefError, option, show, whole_number
 from xthief.panel import (
     Data,
     Windows,
@@ -134,14 +134,15 @@ class Problem:
         if self.errors is None:
             raise XthiefError(
                 "There are no errors to learn from. Pass errors or observed=, put either in the "
-                'dataset, or use structure="ols" or "str", which need none.'
+                f'dataset, or use {option("structure", "ols")} or "str", which need none.'
             )
         if enough and self.longest_window < self.min_periods:
             raise XthiefError(
                 f"There are too few errors: no day has more than {self.longest_window} error days "
                 f"in its window, and min_periods is {self.min_periods}. A day uses only errors "
-                f"dated gap={self.gap} or more cycles before it. Give a longer history or window, "
-                'lower min_periods, or use structure="str", which needs no errors.'
+                f"dated {option('gap', self.gap)} or more cycles before it. Give a longer history "
+                f"or window, lower min_periods, or use {option('structure', 'str')}, which needs "
+                "no errors."
             )
 
     def label(self, result: Labelled, **settings: object) -> Labelled:

@@ -124,7 +124,7 @@ def _complete(
     size = np.nan_to_num(np.abs(built)).reshape(-1, len(zones)).max(axis=0, initial=0)
     if (wrong := misfit > 0.01 * size).any():
         message = (
-            f"The observations of zone {listing(zones[wrong])} differ from what zones= makes of "
+            f"The observations of zone {listing(zones[wrong])} differ from the total of "
             f"their parts, by up to {misfit[wrong].max():.4g}. Check the parts and their weights."
         )
         warn(XthiefWarning(message, "incoherent_zones"))

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.exceptions import WarnOnce, XthiefError, XthiefWarning, listing
+from xthief.exceptions import WarnOnce, XthiefError, XthiefWarning, listing, option
 from xthief.panel.calendar import ordinals
 from xthief.panel.labels import aggregation_of, check_agreement, match_labels
 from xthief.panel.memory import check_memory
@@ -219,7 +219,7 @@ def other_aggregation_message(name: str, tree: Hierarchy) -> str:
     other = "sum" if tree.aggregation == "mean" else "mean"
     return (
         f"The blocks of {name} are {other}s of the finest level, but aggregation is "
-        f'"{tree.aggregation}". Pass aggregation="{other}" or set that coordinate, '
+        f'"{tree.aggregation}". Pass {option("aggregation", other)} or set that coordinate, '
         f"or convert the blocks to {tree.aggregation}s."
     )
 
@@ -259,7 +259,8 @@ def canonical_like(
     if aggregation is None and aggregation_of(array, name) not in (None, tree.aggregation):
         raise XthiefError(
             f'{name} has aggregation "{aggregation_of(array, name)}", but the forecasts have '
-            f'"{tree.aggregation}". Correct one coordinate, or pass aggregation= to override both.'
+            f'"{tree.aggregation}". Correct one coordinate, or pass {option("aggregation")} to '
+            "override both."
         )
     if (length := hierarchy_of(packed).length) != tree.length:
         raise XthiefError(
@@ -305,7 +306,7 @@ def observed_like(
     packed = canonical_like(observed, "observed", like, aggregation)  # type: ignore[arg-type]
     if strays := [dim for dim in ("expert", "lag") if dim in packed.dims]:
         raise XthiefError(
-            f'observed has the dimension "{strays[0]}", but there is only one truth. '
+            f'observed has the dimension "{strays[0]}", which observations cannot have. '
             "If these are errors, pass them as errors."
         )
     packed = share_duration(match_labels(packed, "observed", like, skip), like)

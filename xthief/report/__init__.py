@@ -1,1 +1,1 @@
-"""What xthief writes for people: the study (`study`) and the morning's forecast (`publishing`)."""
+"""What the study report and the morning page share: templates, table cells and rendering."""

@@ -10,19 +10,19 @@ import xthief
 from tests.support import shared, toy_panel
 from xthief import XthiefError, XthiefWarning
 from xthief.cli.running import cluster
-from xthief.report import computing
-from xthief.report.jobs import Jobs, executor
-from xthief.report.methods import StudyMethods, scored_days
-from xthief.report.tables import tables
-from xthief.report.verdict import verdict
+from xthief.studies import computing
+from xthief.studies.jobs import executor
+from xthief.studies.methods import StudyMethods, scored_days
+from xthief.studies.tables import tables
+from xthief.studies.verdict import verdict
 
 OPTIONS = {"start": "2024-02-01", "end": "2024-03-20", "window": 30}
 TEST = slice("2024-02-01", "2024-03-20")
 
 
-def compute_study(panel, *, jobs=Jobs, processes=None, **options):
+def compute_study(panel, *, processes=None, **options):
     with executor(processes) as pool:
-        return computing.compute_study(panel, jobs(pool), **options)
+        return computing.compute_study(panel, pool, **options)
 
 
 def small(days=90, **options):
@@ -67,7 +67,7 @@ def test_forecasts_are_those_of_the_public_calls(panel, study):
 
 
 def test_scoring_a_few_methods_at_a_time_changes_nothing(panel, study, monkeypatch):
-    monkeypatch.setattr("xthief.report.scoring._VALUES_AT_ONCE", 1000)
+    monkeypatch.setattr("xthief.studies.scoring._VALUES_AT_ONCE", 1000)
     xr.testing.assert_identical(compute_study(panel, **OPTIONS).scores, study.scores)
 
 
@@ -144,7 +144,7 @@ def test_in_sample_errors_and_numbered_days():
 
 
 def test_a_full_covariance_that_is_too_large_is_left_out(panel, monkeypatch):
-    monkeypatch.setattr("xthief.report.computing._MOST_COLUMNS", 8)
+    monkeypatch.setattr("xthief.studies.computing._MOST_COLUMNS", 8)
     study = compute_study(panel, **OPTIONS)
     days = study.table("days")[1]
     assert any("too long: shr; lis; qis; gis." in line for line in verdict(study).caveats)
@@ -239,13 +239,12 @@ def test_a_quick_study_has_the_same_main_results_and_says_what_it_left_out(panel
     assert any("left out" in line for line in verdict(quick).caveats)
 
 
-def test_a_long_study_names_quick_before_it_starts():
-    class Listener(Jobs):
-        def say(self, message):
-            raise InterruptedError(message)
-
-    with pytest.raises(InterruptedError, match="--quick"):
-        compute_study(xthief.simulate(days=400, length=96), jobs=Listener)
+def test_a_long_study_names_quick_before_it_starts(caplog):
+    with executor() as closed:
+        pass
+    with caplog.at_level("INFO", "xthief"), pytest.raises(RuntimeError, match="after shutdown"):
+        computing.compute_study(xthief.simulate(days=400, length=96), closed)
+    assert "quick=True gives the verdict" in caplog.text
 
 
 def test_the_french_verdict():

@@ -1,9 +1,8 @@
 """Score and test the point forecasts of a study."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,20 +17,17 @@ from xthief.evaluation.significance import TESTS, compare_losses
 from xthief.exceptions import XthiefError, show
 from xthief.panel.clock import HOUR
 from xthief.plot.names import Names
-from xthief.report.methods import REFERENCE, StudyMethods, scored_days
-from xthief.report.results import LOSSES, join_methods, masked
+from xthief.progress import stage
 from xthief.solver.threads import one_blas_thread
+from xthief.studies.methods import REFERENCE, StudyMethods, scored_days
+from xthief.studies.results import LOSSES, join_methods, masked
 
 GROUPS: tuple[Group, ...] = ("position", "weekday", "month", "year")
 _VALUES_AT_ONCE = 2**21
 
 
 def score_methods(
-    forecast: xr.DataArray,
-    observed: xr.DataArray,
-    methods: StudyMethods,
-    gap: int,
-    each: Callable[..., Iterable[Any]] = lambda steps, _: steps,
+    forecast: xr.DataArray, observed: xr.DataArray, methods: StudyMethods, gap: int
 ) -> xr.Dataset:
     """Score every method, test it against the main ones, and rank those."""
     aligned = replace(Aligned.of(forecast, observed), gap=gap)
@@ -50,8 +46,12 @@ def score_methods(
         *(partial(_tests, groups, used, methods, gap, loss) for loss in LOSSES.values()),
     ]
     # The other cores are busy with the intervals, and BLAS would spin while it waits for them.
-    with one_blas_thread():
-        *parts, absolute, squared = (step() for step in each(steps, "Scoring and testing"))
+    with one_blas_thread(), stage("Scoring and testing") as update:
+        done = []
+        for step in steps:
+            done.append(step())
+            update(len(done), len(steps))
+    *parts, absolute, squared = done
     parts.append(xr.concat([absolute, squared], "loss", coords="minimal"))
     scores = xr.Dataset({"used": used})
     for part in parts:

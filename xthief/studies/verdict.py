@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xthief.evaluation.scores import improvement
-from xthief.report.intervals import QRA
-from xthief.report.methods import ADAPTIVE, AVERAGE, KEPT_DAYS, REFERENCE
-from xthief.report.results import LOSSES, SIGNIFICANCE, Comparison, Study
+from xthief.studies.intervals import QRA
+from xthief.studies.methods import ADAPTIVE, AVERAGE, KEPT_DAYS, REFERENCE
+from xthief.studies.results import LOSSES, SIGNIFICANCE, Comparison, Study
 
 _FEW_DAYS, _VERY_FEW_DAYS = 100, 30
 _COVERAGE_SLACK = 0.04
@@ -32,17 +32,17 @@ class Verdict(NamedTuple):
 
 def verdict(study: Study) -> Verdict:
     """The verdict on one case."""
-    rivals = _rivals(study)
+    benchmarks = _benchmarks(study)
     short = f" This rests on only {_days(study.days)}." * (study.days < _VERY_FEW_DAYS)
     return Verdict(
-        _headline(study, rivals) + short,
+        _headline(study, benchmarks) + short,
         [_accuracy(study), *_coverage(study), *_profit(study)],
-        [*_against_rivals(study, rivals), *_levels(study), *_confidence_set(study)],
+        [*_against_benchmarks(study, benchmarks), *_levels(study), *_confidence_set(study)],
         list(_caveats(study)),
     )
 
 
-def _rivals(study: Study) -> dict[str, Comparison]:
+def _benchmarks(study: Study) -> dict[str, Comparison]:
     """The candidate's comparisons with each method that a reader would ask about."""
     methods, days = study.methods, study.table("days")[study.finest]
     unscored = [expert for expert in methods.experts if not days[expert]]
@@ -76,31 +76,31 @@ def _days(count: int) -> str:
     return f"{count:,} day{'s' * (count != 1)}"
 
 
-def _headline(study: Study, rivals: dict[str, Comparison]) -> str:
+def _headline(study: Study, benchmarks: dict[str, Comparison]) -> str:
     candidate, expert, methods = _name(study.candidate), study.expert, study.methods
     corrected = study.corrected_expert
     if expert is None:
         advice = f"No expert covers enough of the test period to measure {candidate} against."
     else:
         whose = f"{expert}, the {'best' if methods.average else 'only'} expert"
-        margin = f"MAE is {_margin(rivals[expert])} that of {whose}"
+        margin = f"MAE is {_margin(benchmarks[expert])} that of {whose}"
         correction = study.compare(corrected, expert) if corrected else None
-        if corrected and correction and correction.better and rivals[corrected].worse:
+        if corrected and correction and correction.better and benchmarks[corrected].worse:
             return (
                 f"Use {corrected}, one expert with error correction: it is significantly more "
                 f"accurate than {candidate}, and its MAE is {_margin(correction)} that of {whose}."
             )
-        if rivals[expert].worse:
+        if benchmarks[expert].worse:
             return f"Keep {whose}: it is significantly more accurate than {candidate}."
-        if not rivals[expert].better:
+        if not benchmarks[expert].better:
             advice = f"No clear gain: with {candidate} the {margin}, and chance could explain that."
         else:
             advice = f"Use {candidate}: its {margin}, and the gain is significant."
             if corrected and correction:
-                advice += _split(study, correction, rivals[corrected])
-            if AVERAGE in rivals and not rivals[AVERAGE].better:
+                advice += _split(study, correction, benchmarks[corrected])
+            if AVERAGE in benchmarks and not benchmarks[AVERAGE].better:
                 advice += " It is not clearly better than the simple average."
-    for name, test in rivals.items():
+    for name, test in benchmarks.items():
         if test.worse and name in methods.experts:
             advice += f" But on the days that it has, {name} alone is significantly better."
         # This one was picked from all methods, so its p-value is multiplied by their number.
@@ -142,7 +142,7 @@ def _accuracy(study: Study) -> str:
     )
 
 
-def _against_rivals(study: Study, rivals: dict[str, Comparison]) -> Iterator[str]:
+def _against_benchmarks(study: Study, benchmarks: dict[str, Comparison]) -> Iterator[str]:
     candidate = _name(study.candidate)
     mae, places = study.table("mae")[study.finest], study.decimals("mae")
     best = "best" if study.methods.average else "only"
@@ -153,11 +153,11 @@ def _against_rivals(study: Study, rivals: dict[str, Comparison]) -> Iterator[str
         study.corrected_expert: f", the {best} corrected expert",
         study.expert: f", the {best} expert",
     }
-    for name, test in rivals.items():
+    for name, test in benchmarks.items():
         if name in roles:
             facts = f"{mae[name]:.{places}f}; {_significance(test)}"
-            rival = f"{_name(name)}{roles[name]}"
-            yield f"The MAE of {candidate} is {_margin(test)} that of {rival} ({facts})."
+            benchmark = f"{_name(name)}{roles[name]}"
+            yield f"The MAE of {candidate} is {_margin(test)} that of {benchmark} ({facts})."
         else:
             yield (
                 f"The expert {name} has too few days for the tables. On its {_days(test.days)}, "
@@ -188,9 +188,9 @@ def _profit(study: Study) -> Iterator[str]:
         return
     profit, perfect = study.scores["battery_profit"].to_series(), study.scores["battery_perfect"]
     share = profit.dropna() / (perfect.item() or float("nan"))
-    rivals = [x for x in (study.expert, study.corrected_expert) if x in share]
-    if rivals and study.candidate in share.dropna():
-        others = " and ".join(f"{share[name]:.1%} on {name}" for name in rivals)
+    benchmarks = [x for x in (study.expert, study.corrected_expert) if x in share]
+    if benchmarks and study.candidate in share.dropna():
+        others = " and ".join(f"{share[name]:.1%} on {name}" for name in benchmarks)
         yield (
             f"A battery that trades on {_name(study.candidate)} earns {share[study.candidate]:.1%} "
             f"of what perfect foresight would, against {others}."
@@ -232,11 +232,11 @@ def _against_qra(study: Study, method: str) -> str:
     if "qra_p_value" not in study.scores:
         return ""
     scores = study.scores.sel(level=study.finest)
-    ours, rival = scores["common_pinball"].sel(interval_method=[method, QRA]).values
+    ours, benchmark = scores["common_pinball"].sel(interval_method=[method, QRA]).values
     p_value = scores["qra_p_value"].sel(interval_method=method).item()
-    if np.isnan(ours + rival):
+    if np.isnan(ours + benchmark):
         return ""
-    test = Comparison(improvement(ours, rival).item(), p_value, 0)
+    test = Comparison(improvement(ours, benchmark).item(), p_value, 0)
     return (
         f" The pinball loss is {_margin(test)} that of quantile regression averaging "
         f"({_significance(test)})."

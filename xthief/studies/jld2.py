@@ -1,14 +1,11 @@
-"""The forecasts of Lipiecki, Bilińska, Kourentzes and Weron, and the figures published on them.
+"""Read the forecasts of Lipiecki, Bilińska, Kourentzes and Weron from their JLD2 files.
 
-The forecasts come from the Hugging Face data set lipiecki/thief (CC BY-ND 4.0), which users
-download. `published_accuracy.csv` holds the MAE and RMSE in the tables of Daniele Girolimetto,
-"Thick as THieFs: Temporal coherent forecast combination for day-ahead electricity prices".
+They come from the Hugging Face data set lipiecki/thief (CC BY-ND 4.0), which users download.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib import resources
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,15 +15,11 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.evaluation.scores import score
 from xthief.exceptions import XthiefError, listing, require, show
 from xthief.panel import node_coords
-from xthief.report.results import Study
 from xthief.solver.hierarchy import Hierarchy
 
-MARKETS = {"epex": "Germany", "omie": "Spain"}
 EXPERTS = ("ARX", "NARX", "XGB", "MITRA")
-TEST_PERIOD = ("2021-01-01", "2024-12-31")
 SOURCE = "https://huggingface.co/datasets/lipiecki/thief"
 
 _TREE = Hierarchy.of(24)
@@ -64,7 +57,7 @@ def read_market(folder: Path, market: str) -> xr.Dataset:
 
 
 def import_h5py() -> ModuleType:
-    """Both wheels bring their own HDF5, and netCDF4 1.7.2 breaks if h5py's is loaded first."""
+    """Import h5py after netCDF4, whose version 1.7.2 breaks if h5py's HDF5 is loaded first."""
     import netCDF4  # noqa: F401
 
     return require("h5py", "replicate", "Reading .jld2 files")
@@ -140,7 +133,7 @@ class _Model:
 
 
 def _read_errors(path: Path, block_info: Any = None) -> Floats:
-    """Read one chunk. The file is opened here, since an open one cannot travel to a worker."""
+    """Read one chunk. The file is opened here, since an open file cannot be pickled."""
     block = np.full(block_info[None]["chunk-shape"], np.nan)
     with _opened(path) as file:
         stored = file["in_sample_errors"][:, slice(*block_info[None]["array-location"][1])]
@@ -171,18 +164,3 @@ def _days(numbers: Floats, path: Path) -> pd.DatetimeIndex:
     if (backwards := days[1:] <= days[:-1]).any():
         raise _faulty(path, f"has the date {show(days[1:][backwards][0])} twice or out of order")
     return days
-
-
-def beside_published(study: Study, market: str) -> pd.DataFrame:
-    """Our scores and the published ones, by metric, method and level.
-
-    The published methods are scored among themselves, so that no other takes days from them.
-    """
-    with (resources.files(__package__) / "published_accuracy.csv").open() as file:
-        wide = pd.read_csv(file, index_col=["market", "metric", "approach"]).loc[market]
-    published = wide.rename(columns=int).stack().rename_axis(["metric", "method", "level"])
-    scores = score(study.forecasts.sel({"method": list(published.index.unique("method"))}))
-    ours = scores[["mae", "rmse"]].to_dataarray("metric").to_series()
-    table = pd.DataFrame({"ours": ours.reindex(published.index), "published": published})
-    days = scores["days"].to_series().reindex(published.index.droplevel("metric"))
-    return table.assign(difference=table["ours"] - table["published"], days=days.to_numpy())

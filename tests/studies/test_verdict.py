@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from xthief.report.formats import as_csv, as_latex, text_rows
-from xthief.report.methods import StudyMethods
-from xthief.report.results import Study
-from xthief.report.scoring import score_methods
-from xthief.report.tables import ScoreRow, ScoreTable
-from xthief.report.verdict import verdict as verdict_of
+from xthief.studies.formats import as_csv, as_latex, text_rows
+from xthief.studies.methods import StudyMethods
+from xthief.studies.results import Study
+from xthief.studies.scoring import score_methods
+from xthief.studies.tables import ScoreRow, ScoreTable
+from xthief.studies.verdict import verdict as verdict_of
 
 
 def verdict(sizes, experts="AB", days=200, late=None):

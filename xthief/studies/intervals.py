@@ -1,6 +1,7 @@
-"""The study's prediction intervals: their scores, their tests, and their rival."""
+"""The study's prediction intervals: scores, tests, and quantile regression as a benchmark."""
 
 import itertools
+from concurrent.futures import Executor, Future
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -18,75 +19,72 @@ from xthief.evaluation.significance import compare_losses
 from xthief.exceptions import XthiefError, warn
 from xthief.panel import hierarchy_of
 from xthief.panel.aggregation import select_levels
-from xthief.report.jobs import Jobs
-from xthief.report.results import masked
+from xthief.studies.jobs import job, result, wait
+from xthief.studies.results import masked
 from xthief.uncertainty.intervals import quantiles, sample
 
 DRAWS = 200
 QRA, QRA_REFIT = "qra", 28
 INTERVALS = (0.5, 0.8, 0.9)
 _CHUNK_DAYS = 64
-_OWN_COST, _RIVAL_COST = 5, 3
 
 
-class IntervalJobs:
-    """The jobs for the intervals around each combination, and for their rival."""
+def submit_intervals(
+    pool: Executor,
+    history: xr.DataArray,
+    observed: xr.DataArray,
+    days: slice,
+    gap: int,
+    quick: bool,
+) -> Future[Any]:
+    """Submit the job for the intervals around each combination in `history`."""
+    return pool.submit(job, _own_intervals, history, quick, observed=observed, gap=gap, days=days)
 
-    def __init__(
-        self, jobs: Jobs, observed: xr.DataArray, period: slice, gap: int, quick: bool
-    ) -> None:
-        self._jobs, self._observed, self._period, self._gap = jobs, observed, period, gap
-        self._quick, self.cost = quick, 3 if quick else _OWN_COST + _RIVAL_COST
 
-    def submit(self, history: xr.DataArray) -> None:
-        """Start our own, given the combinations on all days up to the last one tested."""
-        own = partial(
-            _own_intervals,
-            history,
-            self._quick,
-            observed=self._observed,
-            gap=self._gap,
-            days=self._period,
-        )
-        self._own = self._jobs.submit(own, self.cost if self._quick else _OWN_COST)
+def submit_qra(
+    pool: Executor,
+    history: xr.DataArray,
+    experts: xr.DataArray,
+    observed: xr.DataArray,
+    days: slice,
+    gap: int,
+) -> list[Future[Any]]:
+    """Submit the jobs for quantile regression averaging, one for each year."""
+    # It regresses on the last combination too, or it would lose merely for lack of the correction.
+    regressors = [experts.sel(day=history["day"]), history[-1:].rename(method="expert")]
+    regressors = [x.drop_vars("expert") for x in regressors]
+    joined = xr.concat(regressors, "expert", coords="minimal", compat="override")
+    fit = partial(qra, joined, observed=observed, refit=QRA_REFIT, levels=_ends(history), gap=gap)
+    tested = history.sel(day=days).indexes["day"]
+    return [pool.submit(job, fit, days=x) for x in np.array_split(tested, -(-len(tested) // 364))]
 
-    def submit_rival(self, history: xr.DataArray, experts: xr.DataArray) -> None:
-        """Start the rival's, a year at a time."""
-        # The rival regresses on the last combination too. Without that it would lose for want of
-        # the error correction alone.
-        regressors = [experts.sel(day=history["day"]), history[-1:].rename(method="expert")]
-        regressors = [x.drop_vars("expert") for x in regressors]
-        joined = xr.concat(regressors, "expert", coords="minimal", compat="override")
-        levels = hierarchy_of(history).levels
-        self._ends = sorted({levels[0], levels[-1]})
-        rival = partial(
-            qra, joined, refit=QRA_REFIT, levels=self._ends, observed=self._observed, gap=self._gap
-        )
-        days = history.sel(day=self._period).indexes["day"]
-        parts = [] if self._quick else np.array_split(days, -(-len(days) // 364))
-        self._rival = [
-            self._jobs.submit(partial(rival, days=part), _RIVAL_COST / len(parts)) for part in parts
-        ]
 
-    def results(self) -> tuple[xr.DataArray, xr.Dataset] | None:
-        """The quantiles around each combination, and their scores."""
-        self._jobs.wait([self._own, *self._rival], "Prediction intervals")
-        try:
-            bands, scores = self._jobs.take(self._own)
-        except XthiefError as error:
-            warn(f"The study has no prediction intervals. {error}")
-            return None
-        ends = select_levels(bands, self._ends).rename(combination="interval_method")
-        parts = []
-        for job in self._rival:
-            with suppress(XthiefError):  # The history is too short, which the report says.
-                parts.append(self._jobs.take(job).reset_coords(drop=True))
-        if parts:
-            rival = xr.concat(parts, "day").reindex(day=ends.indexes["day"])
-            first = ends.isel(interval_method=[0])
-            rival = first.copy(data=rival.variable.set_dims(first.sizes).data)
-            ends = xr.concat([ends, rival.assign_coords(interval_method=[QRA])], "interval_method")
-        return bands, scores.assign(_side_by_side(ends, self._observed, self._gap).data_vars)
+def _ends(forecast: xr.DataArray) -> list[int]:
+    levels = hierarchy_of(forecast).levels
+    return sorted({levels[0], levels[-1]})
+
+
+def collect_intervals(
+    own: Future[Any], benchmark: list[Future[Any]], observed: xr.DataArray, gap: int
+) -> tuple[xr.DataArray, xr.Dataset] | None:
+    """Wait for the quantiles around each combination, and score them against the benchmark."""
+    wait([own, *benchmark], "Prediction intervals")
+    try:
+        bands, scores = result(own)
+    except XthiefError as error:
+        warn(f"The study has no prediction intervals. {error}")
+        return None
+    ends = select_levels(bands, _ends(bands)).rename(combination="interval_method")
+    years = []
+    for future in benchmark:
+        with suppress(XthiefError):  # The history is too short, which the report says.
+            years.append(result(future).reset_coords(drop=True))
+    if years:
+        fitted = xr.concat(years, "day").reindex(day=ends.indexes["day"])
+        first = ends.isel(interval_method=[0])
+        fitted = first.copy(data=fitted.variable.set_dims(first.sizes).data)
+        ends = xr.concat([ends, fitted.assign_coords(interval_method=[QRA])], "interval_method")
+    return bands, scores.assign(_side_by_side(ends, observed, gap).data_vars)
 
 
 def _own_intervals(
@@ -140,10 +138,10 @@ def _side_by_side(bands: xr.DataArray, observed: xr.DataArray, gap: int) -> xr.D
     daily = daily_loss(aligned, "pinball").where(used)
     found = xr.Dataset({"common_pinball": daily.mean("day"), "common_days": used.sum("day")})
     if QRA in daily.indexes["interval_method"]:
-        rival = daily.sel(interval_method=QRA, drop=True)
+        benchmark = daily.sel(interval_method=QRA, drop=True)
         # Volatile spells last, so the losses may be correlated over n^(1/3) days.
         lags = max(round(found["common_days"].max().item() ** (1 / 3)) - 1, 0)
-        test = compare_losses(daily, rival, "dm", "pinball", gap, "two-sided", lags)
+        test = compare_losses(daily, benchmark, "dm", "pinball", gap, "two-sided", lags)
         found["qra_p_value"] = test["p_value"]
     edges = sorted(round((1 + side * p) / 2, 6) for p in INTERVALS for side in (-1, 1))
     tests = coverage_test(masked(bands.sel(quantile=edges), used), observed, horizon=gap)

@@ -16,7 +16,7 @@ from xthief.evaluation.statistics import diebold_mariano, paired_test
 from xthief.panel import ordinals, restore_layout
 from xthief.panel.aggregation import select_levels
 from xthief.plot.names import Names
-from xthief.report.methods import ADAPTIVE, COMBINATIONS, REFERENCE, StudyMethods
+from xthief.studies.methods import ADAPTIVE, COMBINATIONS, REFERENCE, StudyMethods
 
 SIGNIFICANCE = 0.01
 LOSSES: dict[MetricName, LossName] = {"mae": "absolute", "rmse": "squared"}
@@ -81,7 +81,7 @@ class Study:
 
     @cached_property
     def names(self) -> Names:
-        """The words for the levels."""
+        """Names of the levels and positions, for text and figures."""
         return Names.of(self.forecasts["observed"])
 
     @cached_property
@@ -103,7 +103,7 @@ class Study:
 
     @cached_property
     def candidate(self) -> str:
-        """The best of three methods that are fixed in advance: the best of forty always wins."""
+        """The best of three methods fixed in advance. The best of all forty would win by chance."""
         return self.best([*COMBINATIONS, *self.methods.average]) or REFERENCE
 
     @cached_property
@@ -167,10 +167,10 @@ class Study:
         return pd.Series(improvement(scores.loc[method], scores.loc[over]), scores.columns)
 
     def compare(
-        self, method: str, rival: str, metric: MetricName = "mae", level: int = 0
+        self, method: str, other: str, metric: MetricName = "mae", level: int = 0
     ) -> Comparison | None:
         """Test one method against another. If either is not scored, use the days that both have."""
-        pair = self.scores.sel({"method": [method, rival], "level": level or self.finest})
+        pair = self.scores.sel({"method": [method, other], "level": level or self.finest})
         losses, scores = pair["daily_loss"].sel(loss=LOSSES[metric]), pair[metric]
         if pair["days"].all():
             losses = losses.where(pair["used"])

@@ -88,12 +88,12 @@ def scored_days(complete: xr.DataArray, methods: StudyMethods) -> xr.DataArray:
 
     One late expert, or an estimator that needs years of errors, would leave few days that all
     methods have. So methods join one by one, and one that would cost too many days stays out.
-    The naive forecast may cost none.
+    The naive forecast is scored only if it has all the shared days.
     """
     labels = complete.indexes["method"]
-    yardstick = labels.isin(methods.naive)
+    naive = labels.isin(methods.naive)
     return xr.apply_ufunc(
-        partial(_admit, labels.get_loc(REFERENCE), labels.isin(methods.ranked), yardstick),
+        partial(_admit, labels.get_loc(REFERENCE), labels.isin(methods.ranked), naive),
         complete,
         input_core_dims=[["method", "day"]],
         output_core_dims=[["method", "day"]],
@@ -102,11 +102,11 @@ def scored_days(complete: xr.DataArray, methods: StudyMethods) -> xr.DataArray:
     ).transpose("method", ..., "level", "day")
 
 
-def _admit(reference: int, main: Bools, yardstick: Bools, complete: Bools) -> Bools:
+def _admit(reference: int, main: Bools, naive: Bools, complete: Bools) -> Bools:
     shared = complete[reference]
     least = KEPT_DAYS * shared.sum()
     admitted = np.zeros(len(complete), dtype=bool)
-    for method in np.lexsort((-(complete & shared).sum(axis=1), ~main, yardstick)):
-        if (shared & complete[method]).sum() >= (shared.sum() if yardstick[method] else least):
+    for method in np.lexsort((-(complete & shared).sum(axis=1), ~main, naive)):
+        if (shared & complete[method]).sum() >= (shared.sum() if naive[method] else least):
             shared, admitted[method] = shared & complete[method], True
     return admitted[:, None] & shared

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 from xthief.exceptions import show
-from xthief.report.formats import Case, Cell, TextRow, case_name, text_rows
-from xthief.report.intervals import DRAWS, QRA_REFIT
-from xthief.report.methods import REFERENCE
+from xthief.report.formats import Case, Cell, TextRow, case_name
 from xthief.report.rendering import Image, render
-from xthief.report.results import Study
-from xthief.report.tables import all_tables, summary
-from xthief.report.verdict import verdict
+from xthief.studies.formats import text_rows
+from xthief.studies.intervals import DRAWS, QRA_REFIT
+from xthief.studies.methods import REFERENCE
+from xthief.studies.results import Study
+from xthief.studies.tables import all_tables, summary
+from xthief.studies.verdict import verdict
 
 
 class CaseReport:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Self
 import pandas as pd
 
 from xthief.evaluation.metrics import MetricName
-from xthief.report.intervals import INTERVALS
-from xthief.report.methods import COMBINATIONS, REFERENCE
-from xthief.report.results import LOSSES, SIGNIFICANCE, Study
-from xthief.report.scoring import GROUPS
+from xthief.studies.intervals import INTERVALS
+from xthief.studies.methods import COMBINATIONS, REFERENCE
+from xthief.studies.results import LOSSES, SIGNIFICANCE, Study
+from xthief.studies.scoring import GROUPS
 
 _BY_METRIC = ("main", "structures", "shrinkage", "leave_one_out", "sequential")
 NAMES = (
@@ -37,7 +37,7 @@ class ScoreRow(NamedTuple):
     over: str = ""
     marks: pd.Series | None = None
     decimals: int | None = None
-    """In place of the table's."""
+    """Overrides the table's number of decimals."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class ScoreTable:
     across: str = "level"
     """What the columns are."""
     heading: Callable[[Any], str] = str
-    """The words for a column on the page and in the terminal."""
+    """Turns a column's label into its heading, on the page and in the terminal."""
     ranked: bool = True
     """Whether the lowest numbers of each column are marked as the best."""
 
@@ -75,7 +75,7 @@ class ScoreTable:
 
     @property
     def headings(self) -> list[str]:
-        """The columns in words."""
+        """The column headings."""
         return [self.heading(column) for column in self.columns]
 
 
@@ -163,9 +163,9 @@ def _gains(study: Study, metric: MetricName, base: str, reconciled: str) -> list
         p_value = study.scores["dm_p_value"].sel({"loss": LOSSES[metric], "method": method})
         gain = study.gain(method, base, metric)
         marks = pd.Series("", gain.index)
-        for mark, rival in (("a", base), ("b", reconciled)):
-            tested = study.gain(method, rival, metric).notna() & (rival != method)
-            alike = ~(p_value.sel(against=rival).to_series() < SIGNIFICANCE)
+        for mark, other in (("a", base), ("b", reconciled)):
+            tested = study.gain(method, other, metric).notna() & (other != method)
+            alike = ~(p_value.sel(against=other).to_series() < SIGNIFICANCE)
             marks[tested & alike & gain.notna()] += mark
         rows.append(ScoreRow(method, gain, base, marks))
     return rows

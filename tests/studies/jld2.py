@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from tests.support import toy_panel
-from xthief.report.replication import import_h5py
+from xthief.studies.jld2 import import_h5py
 
 EXPERTS = ["ARX", "NARX", "XGB", "MITRA"]
 

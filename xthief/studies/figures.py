@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from xthief.panel.aggregation import select_levels
 from xthief.plot import Plots
-from xthief.report.methods import AVERAGE, REFERENCE
-from xthief.report.results import Study
+from xthief.studies.methods import AVERAGE, REFERENCE
+from xthief.studies.results import Study
 
 _MOST_EXPERTS = 6
 

@@ -3,10 +3,10 @@ import pickle
 import numpy as np
 import pytest
 
-from tests.report.jld2 import hdf5, write_market
+from tests.studies.jld2 import hdf5, write_market
 from tests.support import ROOT, no_compute, shared
 from xthief import XthiefError
-from xthief.report.replication import read_market
+from xthief.studies.jld2 import read_market
 
 
 def rewrite(path, name, change):
@@ -78,5 +78,5 @@ def test_a_broken_download_is_named(tmp_path, damage):
 
 
 def test_the_published_figures_are_a_true_copy():
-    copy = ROOT / "xthief" / "report" / "published_accuracy.csv"
+    copy = ROOT / "xthief" / "studies" / "published_accuracy.csv"
     assert copy.read_text() == shared("paper/published_accuracy.csv").read_text()

@@ -1,0 +1,96 @@
+"""Run the parts of a study in parallel: in threads, in processes, or on a dask cluster.
+
+At hourly resolution the matrices are so small that threads mostly wait for the GIL. So a study is
+cut into a few dozen jobs for a `concurrent.futures` executor, which may use other processes.
+`dask.delayed` does not fit: it computes lazy arguments before the call, and in-sample errors can be
+larger than memory.
+"""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from concurrent.futures import Executor, Future
+from contextlib import contextmanager
+from typing import Any
+
+import xarray as xr
+
+from xthief.exceptions import XthiefWarning, held_warnings, warn
+from xthief.panel.memory import collect_garbage_rarely, release_memory
+from xthief.progress import dask_client, stage
+
+# Each worker holds the arrays of its job, which in quarter-hours is some hundred MB.
+_MOST_WORKERS = 4
+
+
+def job(call: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, list[XthiefWarning]]:
+    """Make a call in a worker, and compute its result if it is lazy. Read it with `result`."""
+    with held_warnings() as warnings:
+        value = call(*args, **kwargs)
+        if isinstance(value, xr.DataArray):
+            value = value.compute(scheduler="synchronous")
+    release_memory()
+    return [value], warnings
+
+
+def wait(pending: Sequence[Future[Any]], description: str) -> None:
+    """Wait for some jobs, behind a progress bar."""
+    with stage(description) as update:
+        for done, _ in enumerate(futures.as_completed(pending), start=1):
+            update(done, len(pending))
+
+
+def result(future: Future[Any], *, quiet: bool = False) -> Any:
+    """Take a job's result out of its future, to free the memory. Its warnings are issued here."""
+    try:
+        box, warnings = future.result()
+    except futures.BrokenExecutor as error:
+        raise MemoryError("A worker process was killed. Use fewer workers.") from error
+    for warning in [] if quiet else warnings:
+        warn(warning.changed(partial=True))
+    release_memory()
+    return box.pop()
+
+
+@contextmanager
+def executor(processes: int | None = None) -> Iterator[Executor]:
+    """A pool of processes, or else the dask cluster that is in use, or else threads."""
+    if not processes and (client := dask_client()):
+        with client.get_executor(pure=False) as cluster:
+            yield cluster
+        return
+    pool: Executor = futures.ThreadPoolExecutor(usual_workers())
+    if processes:
+        spawn = multiprocessing.get_context("spawn")
+        pool = futures.ProcessPoolExecutor(processes, spawn, _start_worker)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def usual_workers() -> int:
+    """One for each core that this process may use, up to a limit."""
+    from dask.system import CPU_COUNT
+
+    return min(CPU_COUNT, _MOST_WORKERS)
+
+
+def _start_worker() -> None:
+    """A worker keeps to one core, and ends with Ctrl-C or with its parent."""
+    from threadpoolctl import threadpool_limits
+
+    def follow_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threadpool_limits(1)
+    collect_garbage_rarely()
+    # For the libraries that are not loaded yet.
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threading.Thread(target=follow_parent, daemon=True).start()
