@@ -107,8 +107,8 @@ class DatasetCatalogue:
                 self._add(f"{variable} {zone}", entry, variable, {zones[0]: zone})
         if not self.entries:
             raise XthiefError(
-                f'None of the variables of {self.name} ({listing(self.data)}) has a dimension "time"'
-                ', "position" or "node". Rename the dimension of times to "time".'
+                f"None of the variables of {self.name} ({listing(self.data)}) has a dimension "
+                '"time", "position" or "node". Rename the dimension of times to "time".'
             )
 
     def _add(self, name: str, entry: Entry, variable: Any, labels: dict[Any, Any]) -> None:

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xthief.arrays import Bools
-from xthief.exceptions import XthiefError, show, warn
+from xthief.exceptions import XthiefError, advice, show, warn
 from xthief.panel.clock import time_zone
 
 VALID_RANGE = ("valid_range", "valid_min", "valid_max")
@@ -91,6 +91,7 @@ def local_days(data: xr.Dataset, name: str, zone: tzinfo | None, *, had_offset: 
     if (days.hour > 12).any():
         warn(
             f"The days of {name} start at times such as {show(days[days.hour > 12][0])}. If these "
-            'are local midnights in UTC, their dates are a day early: pass, say, tz="CET".'
+            "are local midnights in UTC, their dates are a day early."
+            + advice("Pass, say, {tz}.", tz="CET")
         )
     return data

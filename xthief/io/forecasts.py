@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Bools, Ints
-from xthief.exceptions import XthiefError, choose, listing, show, warn
+from xthief.exceptions import XthiefError, advice, choose, listing, show, warn
 from xthief.io.files import Files
 from xthief.io.horizons import read_horizons
 from xthief.io.nodes import from_nodes
@@ -157,7 +157,8 @@ def _units(parts: list["_ForecastTable"], name: str, series: list[str | None]) -
     if len({unit.lower() for unit in units.values()}) > 1:
         stated = ", ".join(f"{show(column)} in {unit}" for column, unit in sorted(units.items()))
         raise XthiefError(
-            f"{name} has {stated}. Convert them. To take only some, name them as experts=."
+            f"{name} has {stated}. Convert them."
+            + advice("To take only some, name them as {experts}.", experts=None)
         )
     return {"units": min(units.values())} if units else {}
 

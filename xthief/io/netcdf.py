@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray, NetCDF4DataStore
 from xarray.core import indexing
 
-from xthief.exceptions import XthiefError, show
+from xthief.exceptions import XthiefError, advice, show
 from xthief.io.conventions import (
     MASK_ATTRIBUTES,
     VALID_RANGE,
@@ -196,7 +196,11 @@ def _check_size(file: Any, path: Path, *, lazy: bool) -> None:
             "hold. They were never written: export it again."
         )
     if not lazy:
-        check_memory(values, str(path), 'Read it in pieces, with chunks={"day": 32}.')
+        check_memory(
+            values,
+            str(path),
+            advice("Read it in pieces, with {chunks}.", chunks={"day": 32}).strip(),
+        )
 
 
 def _variable(file: _File, name: str, stored: xr.Variable, *, lazy: bool, own: bool) -> xr.Variable:

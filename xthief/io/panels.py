@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefError, choose, listing, show, warn
+from xthief.exceptions import XthiefError, choose, listing, option, show, warn
 from xthief.io.files import File, Files, find_files
 from xthief.io.forecasts import from_tables
 from xthief.io.netcdf import in_chunks, is_netcdf, open_netcdf
@@ -100,8 +100,8 @@ def read_panel(
     source, stored = _source(path)
     if stored:
         if observed is not None or resolution is not None:
-            option = "resolution" if observed is None else "observed"
-            raise XthiefError(f"{option} is for tables, but {stored} is netCDF. Leave it out.")
+            given = option("resolution" if observed is None else "observed").rstrip("=")
+            raise XthiefError(f"{given} is for tables, but {stored} is netCDF. Leave it out.")
         data = open_netcdf(stored, chunks, options.zone)
         settings = {"aggregation": aggregation, "cycle": cycle}
         data = data.assign_coords({k: v for k, v in settings.items() if v is not None})
@@ -222,7 +222,7 @@ def _with_zone(data: xr.Dataset, zone: tzinfo) -> xr.Dataset:
     if (stored := str(data["timezone"].values)) != zone_name(zone):
         raise XthiefError(
             f"The file's days are those of the time zone {show(stored)}, not "
-            f"{show(zone_name(zone))}. Leave tz out."
+            f"{show(zone_name(zone))}. Leave {option('tz').rstrip('=')} out."
         )
     return data
 

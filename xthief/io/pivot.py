@@ -1,6 +1,7 @@
 """Spread the rows of tables into one column for each series, and merge those that repeat."""
 
 from collections.abc import Callable, Hashable, Sequence
+from datetime import tzinfo
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Floats, Ints
-from xthief.exceptions import XthiefError, listing, show, warn
+from xthief.exceptions import XthiefError, advice, listing, show, warn
 from xthief.io.parsing.cells import first_rows, row_ids
-from xthief.io.timezones import NAME_THE_ZONE, common_clock_changes
+from xthief.io.timezones import common_clock_changes, name_the_zone
 from xthief.panel import check_memory
 from xthief.panel.clock import zone_name
 
@@ -145,41 +146,50 @@ def _clash(name: str, index: pd.Index, row: int, series: SeriesKey, values: Floa
     return (
         f"{name} has {'two' if len(values) == 2 else len(values)} values for {at}"
         + (f" in {listing(labels)}" if labels else "")
-        + f": {values.min():.10g} and {values.max():.10g}. "
+        + f": {values.min():.10g} and {values.max():.10g}."
     )
 
 
 def _advice(index: pd.Index, row: int, files: list[str]) -> str:
     """What to do about several values in one cell, which come from `files`."""
-    merge = 'pass duplicates="first", "last" or "mean".'
+
+    def merge(condition: str) -> str:
+        return advice(f'{condition}, pass {{duplicates}}, "last" or "mean".', duplicates="first")
+
     if len(set(files)) > 1:
         return (
-            f"They are in {listing(dict.fromkeys(files))}. If these are different series, give the "
-            f"column another name in each file. If one file revises the other, {merge}"
+            f" They are in {listing(dict.fromkeys(files))}. If these are different series, give "
+            f"the column another name in each file.{merge('If one file revises the other')}"
         )
     if isinstance(index, pd.DatetimeIndex):
-        numbered = "If a column numbers the periods, name it as period_column=."
+        numbered = advice(
+            "If a column numbers the periods, name it as {period_column}.", period_column=None
+        )
         if len(files) > 3 and (index == index.normalize()).all():
-            return f"The rows have a date, but no time of day. {numbered}"
+            return f" The rows have a date, but no time of day.{numbered}"
         if index.tz is None and common_clock_changes(index[[row]])[1, 0]:
-            return f"If the clocks go back then, {NAME_THE_ZONE}."
+            return name_the_zone("If the clocks go back then")
         if len(files) > 3:
-            return f'{numbered} If it tells series apart, call it "zone". For revisions, {merge}'
-    return f"Remove one. To merge them, {merge}" if files else "Remove one."
+            return f'{numbered} If one tells series apart, call it "zone".{merge("For revisions")}'
+    return " Remove one." + (merge("To merge them") if files else "")
 
 
 def _in_one_time_zone(labels: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
-    """The labels with their times in the zone of the first. All must show the same clock."""
+    """The labels with their times in one zone: the first whose clock all of them show."""
     times = [pd.Index(frame.iloc[:, 0]) for frame in labels]
-    zone = getattr(times[0], "tz", None)
-    for own in (own for own in times[1:] if isinstance(own, pd.DatetimeIndex)):
-        if (own.tz is None) != (zone is None) or not own.tz_localize(None).equals(
-            (own.tz_convert(zone) if zone else own).tz_localize(None)
-        ):
-            first, other = (show(zone_name(z)) if z else "none" for z in (zone, own.tz))
-            raise XthiefError(
-                f"The files have different time zones: {first} and {other}. "
-                "Pass the one whose days count as tz=."
-            )
+    zones = list(dict.fromkeys(own.tz for own in times if isinstance(own, pd.DatetimeIndex)))
+
+    def fits(zone: tzinfo) -> bool:
+        return all(x.tz_localize(None).equals(x.tz_convert(zone).tz_localize(None)) for x in times)
+
+    if len(zones) < 2:
+        return list(labels)
+    # A winter file of Lisbon or London looks like UTC, but also fits the zone of a summer file.
+    if None in zones or (zone := next(filter(fits, zones), None)) is None:
+        first, other = (show(zone_name(zone)) if zone else "none" for zone in zones[:2])
+        raise XthiefError(
+            f"The files have different time zones: {first} and {other}."
+            + advice("Pass the one whose days count as {tz}.", tz=None)
+        )
     pairs = zip(labels, times, strict=True)
-    return [frame.assign(time=own.tz_convert(zone)) if zone else frame for frame, own in pairs]
+    return [frame.assign(time=own.tz_convert(zone)) for frame, own in pairs]

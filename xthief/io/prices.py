@@ -289,7 +289,7 @@ def _choose(
     labels = {}
     for name in chosen:
         zone = family.get(name, name)
-        # A heading that was asked for in full stays the label, unless there are regressors to match.
+        # A heading that was asked for in full stays the label, unless regressors must match it.
         whole = not (requests and _are_zones(catalogue, chosen)) and name in columns
         stored = [label for label in panel.labels.values() if str(label) in (name, zone)]
         labels[zone] = stored[0] if stored else name if whole else zone

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Floats, Ints
-from xthief.exceptions import XthiefError, show
+from xthief.exceptions import XthiefError, advice, option, show
 from xthief.panel.clock import DAY, HOUR, MONTH, Clock, Cycle, check_span, seconds, step_name
 
 # So many equal steps in a row are a resolution, not a run of missing values.
@@ -25,7 +25,7 @@ def parse_step(resolution: str | timedelta) -> int:
         step = int(match[1] or 1) * _UNITS[match[2]]
     if step <= 0 or (DAY % step and step != DAY and step % MONTH):
         raise XthiefError(
-            f"resolution={show(resolution)} is not the length of a period. "
+            f"{option('resolution', resolution)} is not the length of a period. "
             'Give one such as "15min", "1h", "1D" (days) or "1MS" (months).'
         )
     return step
@@ -55,7 +55,8 @@ def finest_step(times: pd.DatetimeIndex) -> int:
     if off_grid.any():
         raise XthiefError(
             f"The time {times[off_grid.argmax()]} does not start a period of {step_name(step)}, "
-            "counted from local midnight. Correct it, or pass the market's time zone as tz=."
+            "counted from local midnight. Correct it."
+            + advice("If it is on another clock, pass the market's time zone as {tz}.", tz=None)
         )
     return step
 
@@ -74,15 +75,18 @@ def period_lengths(times: pd.DatetimeIndex, finest: int) -> Ints:
 
 
 def _change(name: object, times: pd.DatetimeIndex, lengths: Ints, finest: int) -> XthiefError:
-    longest = step_name(lengths.max())
+    longest, split = step_name(lengths.max()), option("resolution", step_name(finest))
     if (turns := np.flatnonzero(np.diff(lengths))).size:
         before, after = map(step_name, lengths[turns[0] : turns[0] + 2])
         fault = f"turns from {before} to {after} on {show(times[turns[0] + 1].tz_localize(None))}"
     else:
         fault = f"has a value every {longest}, but the table has a row every {step_name(finest)}"
     return XthiefError(
-        f'{"The series" if name is None else show(name)} {fault}. Pass resolution="{longest}" '
-        f'to merge the short periods, or resolution="{step_name(finest)}" to split the long ones.'
+        f"{'The series' if name is None else show(name)} {fault}."
+        + advice(
+            f"Pass {{resolution}} to merge the short periods, or {split} to split the long ones.",
+            resolution=longest,
+        )
     )
 
 
@@ -100,7 +104,7 @@ def regular_periods(
     if step < finest >= DAY:
         raise XthiefError(
             f"Periods of {step_name(finest)} vary in length, so they cannot be split into "
-            f"{step_name(step)}. Leave resolution out."
+            f"{step_name(step)}." + advice("Leave out {resolution}.", resolution=None)
         )
     clock = Clock.of_step(cycle, step, frame.index.tz)
     days = clock.days(frame.index)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import xarray as xr
 
-from xthief.exceptions import XthiefError, listing, show, warn
+from xthief.exceptions import XthiefError, advice, listing, show, warn
 from xthief.io.parsing.tables import pick, words
 
 _ACTUAL = "observed|observations?|obs|actuals?|real|reali[sz]ed|truth|true"
@@ -46,11 +46,17 @@ def find_roles(
     if observed is not None:
         found = [pick("observed", observed, titles)]
     if len(found) > 1:
-        raise XthiefError(f"{name} has the columns {listing(found)}. Name one as observed=.")
+        raise XthiefError(
+            f"{name} has the columns {listing(found)}."
+            + advice("Name one as {observed}.", observed=None)
+        )
     others = {series: title for series, title in titles.items() if series not in found}
     names = list(others) if chosen is None else [pick("experts", part, others) for part in chosen]
     if not found and not names:
-        raise XthiefError(f"Name one of the columns {listing(titles, 30)} as observed=.")
+        raise XthiefError(
+            f"None of the columns {listing(titles, 30)} is known to hold observations."
+            + advice("Name one as {observed}.", observed=None)
+        )
     return next(iter(found), None), list(dict.fromkeys(names))
 
 
@@ -73,13 +79,16 @@ def other_quantities(
         size = float(abs(actual).mean())
         if size and (far := ~other & (error > 10 * size)).any():
             warn(
-                f"The values of {listing(experts[far])} are far from those of {show(observed)}. "
-                "If they are no forecasts of it, name those that are as experts=."
+                f"The values of {listing(experts[far])} are far from those of {show(observed)}."
+                + advice(
+                    "If they are no forecasts of it, name those that are as {experts}.",
+                    experts=None,
+                )
             )
     if other.any():
         warn(
-            f"Left out as load, fuel or the like: {listing(experts[other])}. "
-            "To choose yourself, name the experts as experts=."
+            f"Left out as load, fuel or the like: {listing(experts[other])}."
+            + advice("To choose yourself, name the experts as {experts}.", experts=None)
         )
     return list(experts[other])
 
@@ -88,6 +97,7 @@ def warn_of_no_observations(experts: list[str]) -> None:
     """The observations may be among several columns that are not all named as forecasts."""
     if len(experts) > 1 and not all(re.search(_FORECAST, name, re.IGNORECASE) for name in experts):
         warn(
-            f"No column is known to hold observations, so all are experts: {listing(experts)}. "
-            "If one does, name it as observed=. If none does, name the experts as experts=."
+            f"No column is known to hold observations, so all are experts: {listing(experts)}."
+            + advice("If one does, name it as {observed}.", observed=None)
+            + advice("If none does, name the experts as {experts}.", experts=None)
         )

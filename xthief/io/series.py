@@ -9,10 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats, Ints
-from xthief.exceptions import XthiefError, choose, listing, show, warn, whole_number
+from xthief.exceptions import (
+    XthiefError,
+    caller_options,
+    choose,
+    listing,
+    option,
+    show,
+    warn,
+    whole_number,
+)
 from xthief.io.downloads import read_periods
 from xthief.io.parsing.across import hours_across
-from xthief.io.parsing.options import without_advice
 from xthief.io.pivot import Rows, pivot
 from xthief.io.repeats import encode_repeats, restore_repeats
 from xthief.io.resolution import regular_periods
@@ -77,10 +85,8 @@ def from_series(
     """
     choose("aggregation", aggregation, AGGREGATIONS)
     if cycle == "day" and _has_hours_across(series):
-        try:
+        with caller_options({"tz": option("tz")}):
             series = read_periods(series, tz=tz)
-        except XthiefError as error:
-            raise XthiefError(without_advice(str(error), ["tz"])) from None
     frame = _checked(series, tz)
     clock, days, values = regular_periods(frame, cycle, resolution, aggregation)
     periods = clock.periods(days)

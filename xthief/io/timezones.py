@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Bools, Floats, Ints
-from xthief.exceptions import XthiefError, listing, warn
+from xthief.exceptions import XthiefError, advice, listing, warn
 from xthief.panel.clock import seconds, time_zone
 
 Where = Callable[[int], str]
@@ -20,7 +20,11 @@ _TIME_ZONES = (
     *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles"),
     *("Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland"),
 )
-NAME_THE_ZONE = 'pass the time zone, as in tz="Europe/Berlin"'
+
+
+def name_the_zone(condition: str) -> str:
+    """The advice to pass a time zone, after a space and the words that begin its sentence."""
+    return advice(f"{condition}, pass the time zone, as in {{tz}}.", tz="Europe/Berlin")
 
 
 class WallTimes(NamedTuple):
@@ -64,8 +68,8 @@ def warn_of_skipped_hour(starts: pd.DatetimeIndex, unknown: Bools) -> None:
     resumes = np.minimum(starts.searchsorted(starts[gaps] + pd.Timedelta(hours=1)), len(starts) - 1)
     if (skipped := common_clock_changes(starts[gaps])[0] & ~unknown[resumes]).any():
         warn(
-            f"There is no value at {starts[gaps[skipped][0]]}, so blocks that contain it are NaN. "
-            f"If the clocks skip that hour, {NAME_THE_ZONE}."
+            f"There is no value at {starts[gaps[skipped][0]]}, so blocks that contain it are NaN."
+            + name_the_zone("If the clocks skip that hour")
         )
 
 
@@ -90,7 +94,7 @@ def _by_offset(
             return utc.tz_convert(known[0])
         raise XthiefError(
             f"{where(first)}: the UTC offsets fit no time zone that xthief tries, so it is not "
-            f"clear when a day starts. To say so, {NAME_THE_ZONE}."
+            f"clear when a day starts.{name_the_zone('To say so')}"
         )
     written = utc.tz_convert(zone)
     corrected = written.where(~odd, wall.tz_localize(zone, ambiguous="NaT", nonexistent="NaT"))
@@ -161,8 +165,8 @@ def localize_rows(
             chosen, there = part(~exact)
             if not known:
                 raise XthiefError(
-                    f"{there(0)} has no UTC offset, but {where(int(exact.argmax()))} has one. "
-                    f"For the times without, {NAME_THE_ZONE}."
+                    f"{there(0)} has no UTC offset, but {where(int(exact.argmax()))} has one."
+                    + name_the_zone("For the times without")
                 )
             rest = _by_clock(chosen, known[0], values[~exact], group[~exact], there)
             times = times.tz_convert(known[0]).append(rest)

@@ -48,10 +48,9 @@ def first_rows(ids: Ints) -> Ints:
     return np.flatnonzero(np.diff(np.maximum.accumulate(ids), prepend=-1))
 
 
-def cell_error(cells: pd.Series, bad: Any, fault: str) -> XthiefError:
+def cell_error(cells: pd.Series, bad: Any, fault: str, way_out: str = "") -> XthiefError:
     """An error that names the file, line, value and column of the first cell that `bad` marks."""
     row = int(np.argmax(bad))
     name, line = cells.index[row]
-    return XthiefError(
-        f"{name}, line {line}: {show(cells.iloc[row])} in column {show(cells.name)} {fault}."
-    )
+    cell = f"{show(cells.iloc[row])} in column {show(cells.name)}"
+    return XthiefError(f"{name}, line {line}: {cell} {fault}.{way_out}")

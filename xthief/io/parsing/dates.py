@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Floats, Ints
-from xthief.exceptions import show
+from xthief.exceptions import advice, option, show
 from xthief.io.parsing.cells import Cell, cell_error, convert
 from xthief.io.parsing.numbers import number
 from xthief.io.timezones import WallTimes
@@ -134,7 +134,8 @@ def _dates(
         bad = read[best].isna()[codes]
         fits = any(_date(texts[codes[bad.argmax()]], name) for name in _ORDERS)
         cause = f"is not a date with the {_ORDERS[best]}" if fits else "is not a date"
-        raise cell_error(cells, bad, f"{cause}. Correct it{', or date_order=' * bool(order)}")
+        way_out = f" Correct it, or {option('date_order')}." if order else " Correct it."
+        raise cell_error(cells, bad, cause, way_out)
     rivals = {name: dates for name, dates in read.items() if not dates.hasnans}
     if "ymd" in rivals and np.ptp(rivals["ymd"]) >= np.ptp(rivals[best]) and best != "ymd":
         del rivals["ymd"]  # Nearly any short year can be a day: only a closer fit counts.
@@ -145,9 +146,9 @@ def _dates(
     for name, dates in rivals.items():
         if (differ := (dates != read[best])[codes]).any():
             at = codes[differ.argmax()]
-            advice = f'Pass date_order="{best}" ({_ORDERS[best]}) or "{name}" ({_ORDERS[name]})'
-            fault = f"could be {show(read[best][at])} or {show(dates[at])}. {advice}"
-            raise cell_error(cells, differ, fault)
+            choices = f'Pass {{date_order}} ({_ORDERS[best]}) or "{name}" ({_ORDERS[name]}).'
+            fault = f"could be {show(read[best][at])} or {show(dates[at])}"
+            raise cell_error(cells, differ, fault, advice(choices, date_order=best))
     return read[best][codes]
 
 

@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from xthief.exceptions import XthiefError, choose, listing, require
+from xthief.exceptions import XthiefError, advice, choose, listing, require
 from xthief.io.files import Files, damaged, find_files
 from xthief.io.parsing.dates import is_date
 from xthief.io.parsing.layouts import recognise
@@ -170,7 +170,10 @@ def _workbook(name: str, content: bytes, wanted: str | None) -> Sheet:
             raise XthiefError(f"{name}: {error}. Delete any stray cell far away.") from None
     tables = [title for title, s in sheets.items() if ((s.cells != "").sum(axis=1) > 1).sum() > 1]
     if len(tables) > 1:
-        raise XthiefError(f"{name} has tables on the sheets {listing(tables)}. Pick one as sheet=.")
+        raise XthiefError(
+            f"{name} has tables on the sheets {listing(tables)}."
+            + advice("Pick one as {sheet}.", sheet=None)
+        )
     filled = [title for title, sheet in sheets.items() if len(sheet.cells)]
     return sheets[(tables or filled)[0]] if filled else Sheet.of_rows(name, {})
 

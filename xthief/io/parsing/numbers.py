@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Floats, Ints
-from xthief.exceptions import show
+from xthief.exceptions import advice, show
 from xthief.io.parsing.cells import Cell, cell_error, convert
 
 MISSING = frozenset(
@@ -122,8 +122,9 @@ class Numbers:
             point, comma = map(self._under, ".,")
             for row in np.flatnonzero(np.isfinite(point) & (point != comma)).tolist():
                 if not (usual and usual in self._cells.iat[row]):
-                    fault = f'could be {point[row]:g} or {comma[row]:g}. Pass decimal="." or ","'
-                    raise cell_error(self._cells.iloc[[row]], True, fault)
+                    fault = f"could be {point[row]:g} or {comma[row]:g}"
+                    way_out = advice('Pass {decimal} or ",".', decimal=".")
+                    raise cell_error(self._cells.iloc[[row]], True, fault, way_out)
         return values
 
 

@@ -12,10 +12,10 @@ from xthief.exceptions import show
 from xthief.io.parsing.cells import Cell, cell_error, distinct
 from xthief.io.parsing.tables import label
 from xthief.io.timezones import (
-    NAME_THE_ZONE,
     WallTimes,
     common_clock_changes,
     earliest,
+    name_the_zone,
     skipped_and_repeated,
 )
 from xthief.panel.clock import HOUR, seconds
@@ -84,9 +84,9 @@ def numbered_times(
             number[rows], counted[at], hours[at] = rank, True, length[at]
     if (odd := (hours > np.maximum(length, 24)) | (counted & (zone is None))).any():
         at = odd.argmax()
-        cause = f"To place it, {NAME_THE_ZONE}" if zone is None else f"{zone} has no such day"
+        cause = name_the_zone("To place it") if zone is None else f" {zone} has no such day."
         last = (day == at) & (number == number[day == at].max())
-        raise cell_error(cells, last, f"gives {show(days[at])} {hours[at]:g} hours. {cause}")
+        raise cell_error(cells, last, f"gives {show(days[at])} {hours[at]:g} hours", cause)
     elapsed = (number * (HOUR // per_hour[day])).astype("timedelta64[s]")
     wall, offset = dates.wall + elapsed, np.full(len(day), np.nan)
     if not counted.any():

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Bools, Ints
-from xthief.exceptions import XthiefError, show, warn
+from xthief.exceptions import XthiefError, advice, option, warn
 from xthief.io.parsing.cells import Cell, convert
 from xthief.io.parsing.dates import is_clock, is_date
 from xthief.io.parsing.numbers import is_number
@@ -112,10 +112,13 @@ def _decode(name: str, content: bytes, encoding: str | None) -> str:
         try:
             return content.decode(str(known))
         except LookupError:
-            raise XthiefError(f'Unknown encoding={show(known)}. Give one like "cp1252".') from None
+            raise XthiefError(
+                f'Unknown {option("encoding", known)}. Give one like "cp1252".'
+            ) from None
         except UnicodeError:
             raise XthiefError(
-                f"{name} is not valid {known} text. Export it again, or pass the right encoding=."
+                f"{name} is not valid {known} text. Export it again."
+                + advice("Or pass the right {encoding}.", encoding=None)
             ) from None
     with suppress(UnicodeError):
         return content.decode()
@@ -127,8 +130,10 @@ def _decode(name: str, content: bytes, encoding: str | None) -> str:
     # OMIE is known to write Windows-1252.
     if western != central and "\0" not in text and not text.startswith("OMIE"):
         warn(
-            f"{name} is not UTF-8, so it is read as Windows-1252. If names look wrong, pass "
-            'the code page, as in encoding="cp1250".'
+            f"{name} is not UTF-8, so it is read as Windows-1252."
+            + advice(
+                "If names look wrong, pass the code page, as in {encoding}.", encoding="cp1250"
+            )
         )
     return western
 

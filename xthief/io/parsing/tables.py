@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Floats, Ints
-from xthief.exceptions import XthiefError, listing, show, warn
+from xthief.exceptions import XthiefError, listing, option, show, warn
 from xthief.io.parsing.cells import Cell, convert
 from xthief.io.parsing.dates import is_date, parse_times
 from xthief.io.parsing.numbers import MISSING, Numbers, is_number, mostly, number
@@ -179,9 +179,9 @@ def words(heading: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", heading))).lower()
 
 
-def pick(option: str, part: str, titles: Mapping[str, str]) -> str:
+def pick(keyword: str, part: str, titles: Mapping[str, str]) -> str:
     """The column that a name, or an unambiguous part of its heading, stands for."""
-    wanted, asked = str(part).casefold().strip(), f"{option}={show(part)}"
+    wanted, asked = str(part).casefold().strip(), option(keyword, part)
     word = re.compile(rf"(?<!\w){re.escape(wanted)}(?!\w)")
     for found in (
         [name for name in titles if name == part],

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from xthief.exceptions import XthiefError, listing, show, warn
+from xthief.exceptions import XthiefError, advice, listing, show, warn
 from xthief.io.parsing.cells import Cell, convert, distinct, row_ids
 from xthief.io.parsing.dates import ZONE_OF, as_text, is_clock, is_date, time_of_day
 from xthief.io.parsing.numbers import lone_number, mostly
@@ -95,7 +95,8 @@ class TimeColumns:
         if (found := cls.find(table)) is None:
             raise XthiefError(
                 f"{table.name} has no column of times among {listing(table.titles, 10)}. "
-                'Write them like "2025-03-30 14:00". If there is one, name it as time_column=.'
+                'Write them like "2025-03-30 14:00".'
+                + advice("If there is one, name it as {time_column}.", time_column=None)
             )
         return found
 
@@ -234,7 +235,8 @@ def _delivery(table: Table, dated: list[str]) -> str:
         if (other > own).all() and len(own) >= 12 * own.nunique():
             warn(
                 f"{table.name} has the dates {show(finest)} and {show(rival)}. The later, "
-                f"{show(rival)}, is taken as that of delivery. Name the right one as time_column=."
+                f"{show(rival)}, is taken as that of delivery."
+                + advice("Name the right one as {time_column}.", time_column=None)
             )
             return rival
     return finest

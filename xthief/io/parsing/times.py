@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Floats, Ints
-from xthief.exceptions import XthiefError, listing, show, warn
+from xthief.exceptions import XthiefError, advice, listing, option, show, warn
 from xthief.io.parsing.cells import cell_error, convert, distinct, is_blank
 from xthief.io.parsing.dates import ZONE_OF, is_clock, parse_times, with_clock
 from xthief.io.parsing.numbers import mostly, whole_numbers
@@ -16,11 +16,11 @@ from xthief.io.parsing.tables import label
 from xthief.io.parsing.time_columns import END, ERCOT_INTERVAL, ISSUED, UTC, TimeColumns
 from xthief.io.resolution import finest_step, period_lengths
 from xthief.io.timezones import (
-    NAME_THE_ZONE,
     WallTimes,
     common_clock_changes,
     earliest,
     localize_rows,
+    name_the_zone,
     skipped_and_repeated,
 )
 from xthief.panel.clock import DAY, HOUR, MONTH, seconds, time_zone, zone_name
@@ -155,8 +155,9 @@ def _mark_ends(when: TimeColumns, times: WallTimes) -> bool:
         if len(np.unique(clock)) >= 23 and not (clock[~at_24] == 0).any():
             return True
         fault = "suggests that times mark the end of their period"
-        advice = 'Pass stamps="end" if they do, and stamps="start" if not'
-        raise cell_error(table.cells[column], at_24, f"{fault}. {advice}")
+        starts = option("stamps", "start")
+        way_out = advice(f"Pass {{stamps}} if they do, and {starts} if not.", stamps="end")
+        raise cell_error(table.cells[column], at_24, fault, way_out)
     first, last = times.wall.min(), times.wall.max()
     step = int(seconds(pd.DatetimeIndex([first]))[0] % DAY)
     one_step_late = 0 < step <= HOUR and last == last.normalize() and not (clock % step).any()
@@ -167,7 +168,8 @@ def _mark_ends(when: TimeColumns, times: WallTimes) -> bool:
     taken, other = ("end", "start") if naive else ("start", "end")
     warn(
         f"The days of {table.name} run from {first:%H:%M} to 00:00. Each time is taken as the "
-        f'{taken} of its period. Confirm that with stamps="{taken}", or pass stamps="{other}".'
+        f"{taken} of its period."
+        + advice(f"Confirm that with {{stamps}}, or pass {option('stamps', other)}.", stamps=taken)
     )
     return naive
 
@@ -208,7 +210,7 @@ def _warn_of_local_column(when: TimeColumns, utc: pd.DatetimeIndex) -> None:
             continue
         if (local.normalize() != utc.normalize()).any():
             warn(
-                f"{table.name} is read by {show(when.date[0])}, so its days start at midnight UTC. "
-                f"For the days of {show(column)}, {NAME_THE_ZONE}."
+                f"{table.name} is read by {show(when.date[0])}, so its days start at midnight UTC."
+                + name_the_zone(f"For the days of {show(column)}")
             )
             return
