@@ -202,7 +202,7 @@ def _like_fit(
 def _warn_of_look_ahead(
     warn: WarnOnce, values: Floats, days: Any, as_of: Any, *, horizon: int, in_sample: bool
 ) -> Floats:
-    """Pass the values through, so that the check is as lazy as the fit."""
+    """Warn of days whose errors are in the fit. Returns `values`, to be a step of a dask graph."""
     days, as_of = np.broadcast_arrays(days, as_of)
     # At horizon h, a forecast is made h - 1 days before a day-ahead one.
     step = np.timedelta64(1, "D") if days.dtype.kind == "M" else 1

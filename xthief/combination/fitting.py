@@ -47,7 +47,7 @@ def _fit_chunk(
     chunk: Chunk,
     **arrays: Floats,
 ) -> Floats:
-    """Every variable of a fit, end to end in one vector.
+    """Every variable of a fit, flattened and concatenated into one vector.
 
     With a `window`, the fit uses that many days up to the last known error.
     """
@@ -232,7 +232,7 @@ def _split(flat: xr.DataArray, shapes: dict[str, dict[Any, int]]) -> dict[str, x
 
 
 def _by_block(values: xr.DataArray, chosen: Estimator, sizes: dict[Hashable, int]) -> xr.DataArray:
-    """Drop the dimensions along which the blocks stretch."""
+    """Reduce to one value for each block of W, by dropping the dimensions within a block."""
     keys = {"node" if key == "level" else key for key in chosen.keys}
     largest = values.fillna(-1).max([dim for dim in sizes if dim not in keys])
     return largest.where(largest >= 0)

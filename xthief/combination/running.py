@@ -29,7 +29,7 @@ from xthief.solver.threads import MOST_THREADS, in_background, spare_threads
 Output: TypeAlias = tuple[Callable[[System], Floats], Mapping[Hashable, int]]
 """A function from a solved system to values (day, entry, k), and the dimensions of the entries."""
 
-# A thread pays for itself with about this many multiplications a day.
+# A further thread is worth starting from about this many multiplications a day.
 _WORK_OF_A_THREAD = 400_000
 # A run gets a progress bar from this many multiplications on: about a second of work.
 _WORK_OF_A_BAR = 2e10

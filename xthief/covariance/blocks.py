@@ -56,7 +56,7 @@ def estimate_blocks(
             size = (usable & ~exact).sum(axis=-1, keepdims=True)
             usable = usable & (np.minimum(part.counts.errors, part.counts.size[..., None]) > size)
         active = usable & ~exact
-        # Without any active column, a costly rule would work for nothing.
+        # Skip the rule, which may be slow, if no column is active.
         estimate = (rule.estimate if active.any() else unshrunk)(
             Sample(part, active, structural[columns])
         )

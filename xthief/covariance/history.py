@@ -31,7 +31,7 @@ class DatedErrors:
         return ~np.isnan(self.errors).min(axis=-1)
 
     def moments(self, days: slice, columns: Ints) -> Moments:
-        """The moments of a stack of blocks, rolled on from the batch before."""
+        """The moments of a stack of blocks, updated from those of the previous batch."""
         key = len(columns), columns.tobytes()
         if key not in self._rolling:
             self._rolling[key] = Rolling(self.errors, columns, self.windows, self.width)

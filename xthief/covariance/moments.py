@@ -16,12 +16,12 @@ import numpy as np
 from xthief.arrays import Bools, Floats, Ints
 from xthief.covariance.scratch import matmul, scratch
 
-# Forgetting can shrink an old column's weight until its squares underflow. Below this it is unused.
+# Old weights can decay until their squares underflow. A column that weighs less is unused.
 LEAST_WEIGHT = 1e-50
 
 
 class Counts(NamedTuple):
-    """How much data a window holds. Without forgetting, all four are plain counts."""
+    """How much data a window holds. Without a half-life, all four are plain counts."""
 
     errors: Floats
     """The number of errors of each column."""

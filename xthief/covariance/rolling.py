@@ -17,7 +17,7 @@ from xthief.covariance.scratch import matmul, scratch
 from xthief.covariance.windows import Windows
 
 _FAN_OUT = 4
-# Weights in a smaller unit than this could overflow.
+# Dividing the weights by less than this could overflow.
 _SMALLEST_UNIT = 2.0**-32
 
 
@@ -105,7 +105,7 @@ class Rolling:
         return running[windows.stop] - (running[windows.start].T * left).T
 
     def _group(self, first: int, width: int) -> _Group | None:
-        """The group of the `width` days around day `first`, if their windows overlap."""
+        """The shared sums of the `width` days around day `first`, if their windows overlap."""
         first -= first % width
         if self._path.get(width, (None,))[0] != first:
             days = len(self.windows.stop)
@@ -150,12 +150,12 @@ class _RolledMoments(Moments):
 
     @cached_property
     def gram(self) -> Floats:
-        # Each day's rows are a stretch of the batch's, filled up with the row of zeros.
+        # Each day's rows are a slice of the batch's, padded with the row of zeros.
         first, stop = self._rows.searchsorted([self._start, self._stop])
         place = first[:, None] + np.arange((stop - first).max())
         rows = np.append(self._rows, -1)[np.where(place < stop[:, None], place, -1)]
         values, windows = _take(self._source.values, rows), self._source.windows
-        # A copy even without forgetting, or numpy would call syrk, which is slower for few rows.
+        # A copy even without a half-life, or numpy would call syrk, which is slower for few rows.
         weights = windows.decay(rows, self._stop[:, None]) / self._unit
         weighted = np.multiply(values, weights[..., None, None], out=scratch(*values.shape))
         gram = matmul(weighted.transpose(0, 2, 3, 1), values.swapaxes(1, 2))

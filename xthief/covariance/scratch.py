@@ -21,7 +21,7 @@ _free: ContextVar[defaultdict[int, list[memoryview]] | None] = ContextVar("free"
 
 @contextmanager
 def recycling() -> Iterator[None]:
-    """Within this context and thread, `scratch` reuses the memory of its arrays that are gone."""
+    """Within this context and thread, `scratch` reuses the memory of its freed arrays."""
     token = _free.set(defaultdict(list))
     try:
         yield

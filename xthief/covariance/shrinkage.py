@@ -31,12 +31,12 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, covariance: Floats, intensity: Floats | None = None) -> Self:
-        """Wrap covariances that are written out."""
+        """Wrap dense covariance matrices."""
         diagonal = np.einsum("...ii->...i", covariance)
         return cls(covariance, diagonal, np.ones(diagonal.shape), intensity)
 
     def dense(self) -> Floats:
-        """Write the covariances out."""
+        """The covariances as dense matrices."""
         covariance = self.matrix * outer(self.scale)
         np.einsum("...ii->...i", covariance)[:] = self.diagonal * self.scale**2
         return covariance
@@ -125,9 +125,9 @@ class CovarianceEstimator(Protocol):
 
 
 class Custom:
-    """The user's own way from an N x p block of errors to its p x p covariance.
+    """Wraps the user's estimator, from an N x p block of errors to its p x p covariance.
 
-    It is no dataclass, so that dask's key for it depends on all the state of the user's object.
+    It is not a dataclass, so that dask's key for it depends on all the state of the user's object.
     """
 
     def __init__(self, shrink: Callable[[Floats], Floats] | CovarianceEstimator) -> None:

@@ -10,7 +10,7 @@ from xthief.covariance.scratch import matmul, scratch
 
 # Eigenvalues below this fraction of the largest are rounding noise.
 _NULL = 1e-13
-# Below this many columns, a sample that is shorter than it is wide saves no time.
+# Below this many columns, the QR shortcut for fewer days than columns saves no time.
 _MANY_COLUMNS = 128
 
 
@@ -33,7 +33,7 @@ class InverseTerms(NamedTuple):
         """The matrix with the eigenvalues `delta` on the used vectors, and `null` on all else."""
         excess = ((delta - null) * self.used)[..., None, :]
         right = np.multiply(self.vectors, np.sqrt(np.abs(excess)), out=scratch(*self.vectors.shape))
-        # Of an array times itself, BLAS computes only half.
+        # For an array times its own transpose, BLAS computes only one triangle.
         left = right if (excess >= 0).all() else right * np.sign(excess)
         covariance = matmul(left, right.mT)
         np.einsum("...ii->...i", covariance)[:] += null
@@ -71,7 +71,7 @@ def _inverse_terms(sample: Sample) -> InverseTerms:
     days = np.maximum(np.floor(sample.size[..., None] + 1e-9), 1)
     used = (rank <= np.minimum(p, days)) & (values > _NULL * values[..., -1:])
     k = np.maximum(used.sum(axis=-1, keepdims=True), 1)
-    # Linearly dependent errors say no more than a sample as short as their rank.
+    # For linearly dependent errors, the effective sample size is their rank.
     c = np.maximum(p, 1) / np.where(k < p, k, np.maximum(sample.size[..., None], 1))
     h = (np.minimum(c, 1 / c) ** 2 / np.maximum(p, 1)) ** 0.35
 

@@ -108,7 +108,7 @@ class Aligned:
         return (self._by_level(missing) == 0) & (self.observed_nodes > 0)
 
     def with_naive(self) -> Self:
-        """The naive forecast in place of this one."""
+        """A copy that holds the naive forecast in place of the methods' forecasts."""
         like = self.history.sel(day=self.forecast.indexes["day"])
         forecast = naive(self.history, like, gaps(self.forecast, self.gap))
         return replace(self, forecast=forecast.reset_coords(drop=True))
@@ -121,7 +121,7 @@ class Aligned:
         return one_chunk(loss.where(self.complete), "day")
 
     def by_node(self, used: xr.DataArray) -> xr.DataArray:
-        """From the days that are used at each level to those of each observed node."""
+        """Expand a mask of used days by level to one by observed node."""
         spread = used.sel(level=xr.Variable("node", self.tree.level)).drop_vars("level")
         return spread & self.observed.notnull()
 

@@ -145,7 +145,7 @@ def _in_time(
 ) -> Floats:
     """Put the periods (..., day, position) of days with the same clock change in time order.
 
-    The spring hour is left out. The autumn hour stands twice, with both its prices if known.
+    The spring hour is left out. The autumn hour appears twice, with both its prices if known.
     """
     once, twice = np.flatnonzero(repeats >= 0.5), np.flatnonzero(repeats > 1.5)
     if not len(twice):

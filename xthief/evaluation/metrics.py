@@ -114,7 +114,7 @@ METRICS: dict[MetricName, Metric] = {
     "energy": Metric(_energy, "sample"),
 }
 
-# Tests name the loss of a day, where scores name its summary over all days.
+# A test takes the name of a daily loss ("squared"), and a score that of its summary ("rmse").
 _LOSS_NAMES = {"mae": "absolute", "rmse": "squared"}
 LOSSES = {
     _LOSS_NAMES.get(name, name): metric

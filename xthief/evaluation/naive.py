@@ -1,4 +1,4 @@
-"""The naive forecast, the yardstick of Lago, Marcjasz, De Schutter and Weron (2021)."""
+"""The naive forecast, the benchmark of Lago, Marcjasz, De Schutter and Weron (2021)."""
 
 import numpy as np
 import pandas as pd

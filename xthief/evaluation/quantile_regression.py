@@ -31,7 +31,7 @@ def quantile_regression(x: Floats, y: Floats, probabilities: Floats) -> Floats:
     scale = np.maximum(scale, 1e-9 * np.abs(y).max(axis=-1)[:, None, None] + 1e-100)
     over, under = np.maximum(residual, 0) + scale / 4, np.maximum(-residual, 0) + scale / 4
     a = np.broadcast_to(1 - probabilities[:, None], residual.shape).copy()
-    b = 1 - a  # It takes its own steps, since 1 - a would round to zero near the bound.
+    b = 1 - a  # Updated separately, since 1 - a would round to zero near the bound.
     enough = _TOLERANCE * y.shape[1] * scale * np.minimum(a, b)[..., :1]
 
     def newton(target: Floats, weight: Floats, inverse: Floats) -> tuple[Floats, Floats]:
@@ -58,7 +58,7 @@ def quantile_regression(x: Floats, y: Floats, probabilities: Floats) -> Floats:
         slope, cross = _dot(d_a, residual), (cross_under + cross_over).sum(axis=-1, keepdims=True)
         left = (1 - dual) * gap + (dual - primal) * slope - primal * dual * cross
 
-        # The corrector aims at what that proved possible.
+        # The corrector's target gap comes from how far the predictor got.
         mu = left**3 / gap**2 / (2 * y.shape[1])
         d_under, d_over = (mu + cross_under) / a - under, (mu + cross_over) / b - over
         d_beta, d_a = newton(d_under - d_over, weight, inverse)

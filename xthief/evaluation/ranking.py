@@ -1,4 +1,4 @@
-"""Tests of which among many methods cannot be told from the best."""
+"""Tests of which among many methods are not significantly worse than the best."""
 
 from functools import partial
 from numbers import Real

@@ -6,7 +6,7 @@ from xthief.arrays import Floats
 
 
 def crps(draws: Floats, observed: Floats) -> Floats:
-    """E|X - y| - E|X - X'| / 2 for the empirical distribution. Sorting spares the pairs."""
+    """E|X - y| - E|X - X'| / 2 for the empirical distribution. Sorting avoids a sum over pairs."""
     size = draws.shape[-1]
     errors = draws - observed[..., None]
     errors.sort(axis=-1)

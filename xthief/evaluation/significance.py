@@ -213,7 +213,7 @@ def compare_losses(
 def _paired(
     first: Floats, second: Floats, horizon: Ints, **options: Any
 ) -> tuple[NDArray[Any], ...]:
-    """Test each pair of series, and say once if some are too short."""
+    """Test each pair of series, and warn once if some are too short."""
     statistic, p_value, difference, days = statistics.paired_test(first, second, horizon, **options)
     # A level that one forecast does not give at all needs no warning.
     expected = ~np.isnan(first).all(axis=-1) & ~np.isnan(second).all(axis=-1)

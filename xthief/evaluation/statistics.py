@@ -13,7 +13,7 @@ from xthief.arrays import Bools, Floats, Ints
 _DIGITS = 32
 
 ALTERNATIVES = {"two-sided": 0, "less": -1, "greater": 1}
-_SERIES_AT_ONCE = 64  # So many stay in the processor's cache.
+_SERIES_AT_ONCE = 64  # This many values fit in the processor's cache.
 
 Test = Callable[[Floats, Bools, Ints, int, int], tuple[Floats, Floats]]
 """Takes loss differences (series, day) that are 0 where they are not known, where they are known,

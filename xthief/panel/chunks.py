@@ -1,4 +1,4 @@
-"""Run a numpy function over days that look back on a past, in memory or as a dask graph.
+"""Run a numpy function on days that each need a window of past days, in memory or under dask.
 
 Each task gets one chunk of days and the rows of the past that those days may use. So memory is
 bounded by chunk plus window, tasks grow linearly with the days, and no task waits for another.
@@ -37,9 +37,9 @@ class Chunk:
     skipped: int = 0
     """How many rows of the past come before that first row."""
     all_days: bool = True
-    """Whether it has all the days of the job."""
+    """Whether it holds all the days of the result."""
     last: bool = True
-    """Whether it has the last of them."""
+    """Whether it holds the last day of the result."""
     warnings: list[str | XthiefWarning] = field(default_factory=list)
     """Append here to warn. The same message from several zones is given once."""
     failure: XthiefWarning | None = None
@@ -209,7 +209,7 @@ def _graph(
     row_edges = _edges(row_chunks)
     day_edges = _edges(_day_chunks(today[0], outer, 0))
     if past and (today[0].chunks is None or "lag" in past[0].dims):
-        # The past is the bulk of the data, so the days are cut where it is.
+        # The past is the bulk of the data, so the days are chunked to match its chunks.
         cuts = np.searchsorted(stop, row_edges[1:-1], side="right")
         day_edges = np.union1d(day_edges, cuts).tolist()
     day_chunks = tuple(np.diff(day_edges).tolist())

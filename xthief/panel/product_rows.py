@@ -1,7 +1,7 @@
 """Products as further rows of a canonical array, after its nodes.
 
-Only calls use this form, between their checks and their result. Users and files keep products in
-variables of their own, along the dimension `product`.
+This form is internal. In inputs, results and files, products are separate variables along the
+dimension `product`.
 """
 
 from collections.abc import Iterable

@@ -216,7 +216,7 @@ def p_values(
     aggregation: Aggregation | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the p-values of all pairs. A dark cell says that its row beats its column.
+    """Draw the p-values of all pairs. In a dark cell, the row's method beats the column's.
 
     Parameters
     ----------

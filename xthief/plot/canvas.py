@@ -35,7 +35,7 @@ _places: ContextVar[dict[str, int]] = ContextVar("places", default={})  # noqa: 
 
 @contextmanager
 def colours_for(labels: Iterable[object]) -> Iterator[None]:
-    """Deal the colours out anew within this context, beginning with these methods."""
+    """Assign colours afresh within this context, beginning with these methods."""
     token = _places.set({})
     try:
         styles(labels)

@@ -103,7 +103,7 @@ class Batch:
         return self._cache[key]
 
     def as_one_expert(self, forecasts: Floats, has: Bools, history: ErrorHistory | None) -> "Batch":
-        """The same days with a single expert, who `has` these forecasts and past errors."""
+        """A batch of the same days with one expert. `has` masks its available forecasts."""
         columns, days = replace(self.columns, experts=(None,)), slice(0, len(has))
         return Batch(
             columns, history, self.min_periods, days, forecasts, has.astype(float), self.summing

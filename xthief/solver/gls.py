@@ -38,7 +38,7 @@ class System:
         )
         self._exists = np.broadcast_to(summing.any(axis=1), (len(forecasts), columns.unknowns))
         self.determined = self._determined(columns)
-        """Whether the forecasts in use pin down every unknown."""
+        """Whether the forecasts in use determine every unknown."""
 
         # With W = L L', this is the ordinary regression of L^-1 f on L^-1 K S.
         self._rows = rows = whitener.whiten(columns.repeat(summing), forecasts)
@@ -150,7 +150,7 @@ def _solve_normal(factor: Floats, sides: Floats) -> Floats:
 
 def _least_squares(rows: Floats, m: int) -> tuple[Floats, Floats]:
     """Regress the last columns of each matrix on its first m."""
-    # BLAS computes only half of a symmetric product, which pays for large matrices alone.
+    # BLAS computes only half of a symmetric product, which is faster only for large matrices.
     symmetric = m >= 64 and rows.shape[2] < 1.5 * m
     normal = ((rows if symmetric else rows[..., :m]).swapaxes(1, 2) @ rows)[:, :m]
     factor, solution = normal[:, :, :m].copy(), normal[:, :, m:].copy()

@@ -87,7 +87,7 @@ class Hierarchy:
         return int(same.argmax()) if same.any() else None
 
     def describe(self, row: int) -> str:
-        """A row in words, for messages."""
+        """Name a row by its level and position, or its product, for messages."""
         if self.position[row]:
             return f"level {self.level[row]}, position {self.position[row]}"
         return f"product {show(self.products[row - self.size])}"
@@ -114,7 +114,7 @@ class Hierarchy:
 
     @cached_property
     def edges(self) -> Ints:
-        """The boundaries of the bottom level: the stretches of periods that no node cuts through.
+        """The boundaries of the bottom level: the runs of periods that no node splits.
 
         These are the free values of a coherent forecast, and the columns of S. In a nested
         hierarchy they are the nodes of the finest level.

@@ -105,7 +105,7 @@ def _combine_first(batch: Batch, method: Method, average: Estimator) -> Solution
 def _average_errors(errors: Floats, weights: Floats) -> Floats:
     """The errors (day or 1, expert, target, row) that today's weights would have made.
 
-    Where an expert has no error, the others stand in for it by the size of their weights.
+    Where an expert has no error, its weight is shared among the others, by their absolute weights.
     """
 
     def mix(factors: Floats, values: Floats) -> Floats:

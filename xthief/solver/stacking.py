@@ -52,13 +52,13 @@ class StackedPanel:
 
     @cached_property
     def available(self) -> Bools:
-        """Shape (day, column): the forecasts that there are, of nodes that exist."""
+        """Shape (day, column): True where a forecast is not NaN and its node exists."""
         exists = (self.duration > 0).T[:, self.columns.index["node"]]
         return ~np.isnan(self.forecast).T & exists
 
     @cached_property
     def duplicates(self) -> Bools | None:
-        """Shape (day, expert, expert): the second has the first's forecast and errors."""
+        """Shape (day, expert, expert): True where both have equal forecasts and errors."""
         experts = len(self.columns.experts)
         forecast = self.forecast.reshape(experts, self.columns.targets, -1)
         # Equal forecasts have equal sums, which rules out nearly every pair at little cost.

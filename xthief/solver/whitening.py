@@ -80,7 +80,7 @@ class Whitener:
 
 
 def _blocks_in_use(matrix: Floats, diagonal: Floats, used: Bools) -> tuple[Floats, Floats]:
-    """A copy of the blocks, and its diagonal. A column out of use is one of the identity."""
+    """Copy the blocks, with identity columns for unused ones. Also returns the diagonal."""
     blocks = scratch(*used.shape, used.shape[-1])
     blocks[:] = matrix
     if not used.all():
