@@ -1,10 +1,11 @@
-"""The README and the manual: their code runs, their links lead somewhere, their flags exist."""
+"""The README and the manual: their code runs as shown, and their links and flags exist."""
 
+import ast
 import inspect
+import io
 import re
 import shlex
-import subprocess
-import sys
+from contextlib import suppress
 
 import pytest
 
@@ -22,13 +23,56 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
+def stated_outputs(code):
+    """The comments of print calls that are Python literals, such as `# 75.0`, by line number."""
+    for number, line in enumerate(code.splitlines(), start=1):
+        if found := re.fullmatch(r"print\(.*\)  # (.*)", line):
+            with suppress(SyntaxError, ValueError):
+                ast.literal_eval(found[1])
+                yield number, found[1]
+
+
+def agree(printed, stated):
+    """Whether two texts are equal but for spacing, to as many decimals as are stated."""
+    number = r"(-?\d+\.\d+)"
+    own, theirs = (re.split(number, " ".join(text.split())) for text in (printed, stated))
+    return own[::2] == theirs[::2] and all(
+        round(float(x), len(y.partition(".")[2])) == float(y)
+        for x, y in zip(own[1::2], theirs[1::2], strict=True)
+    )
+
+
+def run_page(text):
+    """Run the `python` blocks. A `text` block right after one is all that it prints."""
+    printed = []
+
+    def record(*values, **options):
+        print(*values, **options, file=(out := io.StringIO()))
+        printed.append((inspect.currentframe().f_back.f_lineno, out.getvalue()))
+
+    namespace = {"print": record}
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    for code, shown in re.findall(pattern, text, re.M | re.S):
+        printed.clear()
+        exec(compile(code, "<page>", "exec"), namespace)
+        for line, stated in stated_outputs(code):
+            assert agree(dict(printed)[line], stated), dict(printed)[line]
+        output = "".join(part for _, part in printed)
+        assert not shown or agree(output, shown), output
+
+
 @PAGES
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    namespace = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
+    run_page(page.read_text("utf-8"))
+
+
+@pytest.mark.parametrize("code", ["print(2 / 3)  # {}\n", "print(2 / 3)\n```\n\n```text\n{}\n"])
+def test_a_wrong_figure_is_noticed(code):
+    run_page(f"```python\n{code.format(0.67)}```\n")
+    with pytest.raises(AssertionError):
+        run_page(f"```python\n{code.format(0.66)}```\n")
 
 
 @PAGES
@@ -68,8 +112,3 @@ def test_a_method_is_a_function_whose_help_omits_the_data(accessor, module):
             first, *others = inspect.signature(method).parameters.values()
             assert not re.search(rf"^{first.name}(,|$)|`data`", method.__doc__, re.M), name
             assert all(other.kind is not other.VAR_KEYWORD for other in others), name
-
-
-def test_the_import_loads_no_drawing_library():
-    code = "import sys, xthief; print({'matplotlib', 'jinja2'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

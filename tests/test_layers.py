@@ -50,4 +50,14 @@ def test_no_folder_hides_a_function():
 def test_importing_xthief_loads_no_heavy_library():
     code = "import sys, xthief; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
-    assert not {"matplotlib", "sklearn", "dask", "scipy", "click", "xthief.io"} & set(loaded)
+    heavy = {
+        "matplotlib",
+        "jinja2",
+        "sklearn",
+        "dask",
+        "distributed",
+        "scipy",
+        "click",
+        "xthief.io",
+    }
+    assert not heavy & set(loaded)

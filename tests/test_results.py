@@ -1,4 +1,6 @@
-"""What holds for the result of every public call."""
+"""What holds for the result of every public call that turns a panel into xarray objects."""
+
+import inspect
 
 import numpy as np
 import pytest
@@ -29,8 +31,26 @@ CALLS = {
     "gw_test": lambda p: p.thief.combine().thief.gw_test(p.thief.sequential(), p["observed"]),
     "pairwise_test": lambda p: p.thief.compare(["A", "sa"]).thief.pairwise_test(p["observed"]),
     "mcb": lambda p: p.thief.compare(["A", "sa"]).thief.mcb(p["observed"]),
+    "mcs": lambda p: p.thief.compare(["A", "sa"]).thief.mcs(p["observed"]),
+    "explain": lambda p: xthief.explain(p, "2024-03-10"),
+    "qra": lambda p: xthief.qra(p["forecast"], p["observed"], [0.1, 0.9], refit=35, levels=[6]),
+    "coverage_test": lambda p: xthief.coverage_test(CALLS["quantiles"](p), p["observed"]),
+    "battery": lambda p: xthief.battery(p["forecast"], p["observed"], hours=4),
     "backtest": lambda p: xthief.backtest(p["observed"], refit=30, in_sample=True),
 }
+# The other public calls, by the reason why these tests cannot apply to them.
+OTHERS = {
+    "take no panel": {"from_series", "hierarchy", "read_panel", "read_series", "simulate"},
+    "read prices": {"fetch", "read_prices"},
+    "return pandas": {"check", "replicate", "to_series"},
+    "write files": {"publish", "save", "study"},
+    "work on the latest days, in memory": {"forecast", "update"},
+}
+
+
+def test_no_public_call_is_forgotten():
+    public = {name for name in xthief.__all__ if inspect.isfunction(getattr(xthief, name))}
+    assert not public.difference(CALLS, *OTHERS.values())
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +103,7 @@ def test_infinity_is_refused(call, clean):
         CALLS[call](clean.where((clean.day != clean.day[8]) | (clean.position > 1), np.inf))
 
 
-UNITLESS = ("shares", "fit", "dm_test", "gw_test", "pairwise_test", "mcb")
+UNITLESS = ("shares", "fit", "dm_test", "gw_test", "pairwise_test", "mcb", "mcs", "coverage_test")
 
 
 @pytest.mark.parametrize("call", [call for call in CALLS if call not in UNITLESS])

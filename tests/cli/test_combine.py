@@ -1,8 +1,6 @@
 """`xthief combine` and `xthief backtest`."""
 
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -201,11 +199,6 @@ def test_from_prices_to_tomorrow(panel):
 @pytest.mark.parametrize("command", ["combine", "backtest", "study", "convert", "replicate"])
 def test_help_shows_an_example(command):
     assert f" xthief {command} " in cli(f"{command} --help").output.partition("Example")[2]
-
-
-def test_importing_is_light():
-    code = "import sys, xthief; print({'matplotlib', 'distributed', 'sklearn'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 @pytest.mark.parametrize("gap", [1, 20])

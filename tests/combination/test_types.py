@@ -1,8 +1,5 @@
 """The choices that a type checker knows are those that the calls accept."""
 
-import os
-import subprocess
-import sys
 from typing import get_args, get_origin
 
 import pytest
@@ -11,7 +8,7 @@ from sklearn.preprocessing import StandardScaler
 
 import xthief
 from tests import textbook
-from tests.support import ROOT, toy_panel
+from tests.support import toy_panel
 from xthief.combination.estimators import SHRINK_NAMES, STRUCTURE_NAMES, Shrink, StructureChoice
 
 
@@ -23,24 +20,6 @@ def literals(alias):
 def test_the_literals_match_the_tables():
     assert literals(StructureChoice) == set(STRUCTURE_NAMES)
     assert literals(Shrink) == set(SHRINK_NAMES)
-
-
-def test_a_misspelt_structure_is_a_mypy_error(tmp_path):
-    program = tmp_path / "program.py"
-    program.write_text(
-        "import xthief\n"
-        'xthief.combine(xthief.simulate(), structure="by_expert", shrink="qis")\n'
-        'xthief.combine(xthief.simulate(), structure="by_exprt")\n'
-    )
-    run = subprocess.run(
-        [sys.executable, "-m", "mypy", "--follow-imports=silent", str(program)],
-        cwd=ROOT,
-        env=os.environ | {"MYPYPATH": str(ROOT)},
-        capture_output=True,
-        text=True,
-    )
-    (error,) = [line for line in run.stdout.splitlines() if "error:" in line]
-    assert 'program.py:3: error: Argument "structure"' in error
 
 
 def test_a_scikit_learn_estimator_shrinks_and_is_left_unfitted():

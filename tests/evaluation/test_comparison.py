@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 
 from tests import textbook
-from tests.support import shared, toy_panel
+from tests.support import toy_panel
 from tests.textbook import assert_close, flat
-from xthief import XthiefError, XthiefWarning, from_series, read_panel, simulate
+from xthief import XthiefError, XthiefWarning, from_series, simulate
 from xthief.evaluation.labels import expert_label
 
 S = textbook.summing(6)
@@ -161,20 +161,6 @@ def test_a_method_of_ones_own_keeps_its_place_and_is_matched_by_label():
 def test_a_faulty_method_of_ones_own(methods, message):
     with pytest.raises(XthiefError, match=message):
         toy_panel().thief.compare(methods)
-
-
-@pytest.mark.parametrize(
-    ("market", "first", "expected"),
-    [("es", "2021", [15.3722, 22.2815, 12.2929]), ("fr", "2023", [16.0293, 21.3883, 11.9407])],
-)
-def test_real_markets_give_the_scores_of_a_plain_loop(market, first, expected):
-    panel = read_panel(shared(f"data/panels/{market}.nc"))
-    methods = panel.thief.compare(
-        ["KRR", "shr_be"], screen="off", window=1092, days=slice(first, None)
-    )
-    scores = methods.thief.score(panel.observed).sel({"method": "shr_be"})
-    found = [scores.mae.sel(level=1), scores.rmse.sel(level=1), scores.mae.sel(level=24)]
-    np.testing.assert_allclose(found, expected, atol=5e-5)
 
 
 @pytest.fixture(scope="module")

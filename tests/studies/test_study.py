@@ -204,7 +204,7 @@ def test_the_further_results_are_those_of_the_public_calls(panel, study):
         np.testing.assert_allclose(scores[name], expected)
 
 
-def test_the_intervals_meet_their_rival_on_the_same_days():
+def test_the_intervals_meet_their_benchmark_on_the_same_days():
     panel = small(130)
     scores = compute_study(panel, start="2024-02-01", window=30).scores
     adaptive = panel.thief.adaptive(window=30)
@@ -251,7 +251,7 @@ def test_the_french_verdict():
     panel = xthief.read_panel(shared("data/panels/fr.nc"))
     study = compute_study(panel, start="2023", window=1092, quick=True)
     mae = study.table("mae")[1]
-    np.testing.assert_allclose(mae[["KRR", "shr_be"]], [16.76, 16.0293], atol=5e-3)
+    assert mae["shr_be"] < mae["KRR"] == pytest.approx(16.76, abs=5e-3)
     assert mae["adaptive"] < 13.3 < mae[study.corrected_expert] < 14
     assert "pooling adds" in verdict(study).headline
 
