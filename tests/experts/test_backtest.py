@@ -128,7 +128,7 @@ class Lazy:
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"experts": "ARIMA"}, 'Choose from "ARX"'),
+        ({"experts": "SARIMA"}, 'Choose from "ARX"'),
         ({"experts": [ARX(), ARX(2)]}, "distinct names"),
         ({"experts": object()}, "fit and predict"),
         ({"experts": Lazy()}, '"Lazy" must predict one finite number'),
@@ -138,7 +138,8 @@ class Lazy:
         ({"horizon": 10**6}, "longer than the history"),
         ({"experts": "auto", "in_sample": True}, 'not for "GP"'),
         ({"experts": WholeDay(Lazy())}, '"Lazy" must predict one finite number'),
-        ({"exogenous": market(start="2020-01-01")[1]}, "exogenous"),
+        ({"experts": "nowhere:f"}, "cannot be imported"),
+        ({"days": slice("2031", None)}, "leaves no day to forecast"),
     ],
 )
 def test_refusals(options, message):
@@ -170,7 +171,7 @@ def test_quarter_hours_across_both_clock_changes():
     [
         lambda price: price,
         lambda price: (3 - price / 1000).rename("other"),
-        lambda price: (price * 7.46).round(1).iloc[200:],
+        lambda price: (price * 7.46).round(1).iloc[100:],
         lambda price: price.resample("D").mean().round(2),
     ],
     ids=["itself", "renamed and rescaled", "rounded and in part", "daily mean"],
@@ -221,7 +222,7 @@ def test_refusals_advise_no_option_that_backtest_lacks():
     for prices, cause in ((market(step="D")[0], "one value a day"), (mixed, "from_series first")):
         with pytest.raises(XthiefError, match=cause) as refusal:
             backtest(prices)
-        assert "=" not in str(refusal.value)
+        assert "=" not in str(refusal.value).replace("cycle=", "")
 
 
 class Offset(ARX):

@@ -15,9 +15,10 @@ from tests.experts.markets import market
 from tests.support import ROOT, no_compute, shared
 from tests.textbook import assert_close
 from xthief import XthiefWarning, backtest
-from xthief.experts import KRR, MLP, NARX, XGB, WholeDay, gaussian_process, network
+from xthief.experts import KRR, MLP, NARX, XGB, WholeDay
 from xthief.experts.history import fill
-from xthief.experts.whole_day import _lasso
+from xthief.experts.models import gaussian_process, network
+from xthief.experts.models.lear import _lasso
 
 
 @pytest.fixture
@@ -110,6 +111,7 @@ def test_no_expert_looks_ahead(horizon):
     day = pd.Timestamp("2024-03-07")
     options = {
         "horizon": horizon,
+        "lead": {"load": None},
         "refit": 2,
         "days": ["2024-03-07", "2024-03-15"],
         "levels": [4, 1],
@@ -154,7 +156,7 @@ def test_results_depend_on_neither_the_days_asked_for_nor_chunks_nor_zones(monke
     for days in ("2025-02-04", ["2024-03-01", "2024-08-01"]):
         part = backtest(observed.sel(zone="Z1", drop=True), experts, load, days=days)["forecast"]
         assert_close(part, whole.sel(day=part["day"]), 1e-9)
-    monkeypatch.setattr("xthief.experts.history.DayExpert.task_days", 45)
+    monkeypatch.setattr("xthief.experts.protocol.Batched.task_days", 45)
     with no_compute():
         lazy = backtest(observed.chunk(day=17), experts, load)["forecast"]
     assert_close(lazy.sel(zone="Z1"), whole, 1e-9)
@@ -230,8 +232,8 @@ def test_a_regressor_that_ends_early_is_named():
         XthiefWarning, match=r'"wind" has no values for 2024-02-29.*2024-02-28'
     ) as said:
         panel = backtest(prices[:"2024-02-28"], ["GP", "ARX"], [load, wind])
-    assert 'no forecast of that day from "ARX"' in str(said[0].message)
-    assert panel["forecast"].sel(level=1).isel(day=-1).count("position").values.tolist() == [4, 0]
+    assert [one.message.kind for one in said] == ["late_regressor"]
+    assert panel["forecast"].sel(level=1).isel(day=-1).count("position").values.tolist() == [4, 4]
 
 
 FITS = []

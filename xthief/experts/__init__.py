@@ -1,8 +1,29 @@
-"""The built-in experts of `xthief.backtest`. Any object with `fit` and `predict` works too."""
+"""The built-in experts of `xthief.backtest`. Functions and scikit-learn models work too."""
 
-from xthief.experts.gaussian_process import GP
-from xthief.experts.models import ARX, KRR, NARX, XGB
-from xthief.experts.network import MLP
-from xthief.experts.whole_day import LEAR, Naive, WholeDay
+from xthief.experts.models.arx import ARX
+from xthief.experts.models.chronos import Chronos
+from xthief.experts.models.gaussian_process import GP
+from xthief.experts.models.krr import KRR
+from xthief.experts.models.lear import LEAR
+from xthief.experts.models.naive import Naive
+from xthief.experts.models.narx import NARX
+from xthief.experts.models.network import MLP
+from xthief.experts.models.statistical import ARIMA, ETS, Theta
+from xthief.experts.models.xgb import XGB
+from xthief.experts.whole_day import WholeDay
 
-__all__ = ["ARX", "GP", "KRR", "LEAR", "MLP", "NARX", "XGB", "Naive", "WholeDay"]
+__all__ = [
+    "ARIMA",
+    "ARX",
+    "ETS",
+    "GP",
+    "KRR",
+    "LEAR",
+    "MLP",
+    "NARX",
+    "XGB",
+    "Chronos",
+    "Naive",
+    "Theta",
+    "WholeDay",
+]

@@ -1,17 +1,29 @@
-"""The experts that can be asked for by name. A new one is a class and an entry in `BUILT_IN`."""
+"""Read the `experts` of `backtest`. A new built-in one is a file in `models` and a name here."""
 
+import importlib
+import sys
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any, Literal, TypeAlias
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any, TypeAlias
 
-from xthief.exceptions import XthiefError, choose
-from xthief.experts.gaussian_process import GP
-from xthief.experts.history import DayExpert
-from xthief.experts.models import ARX, KRR, NARX, XGB, Expert, as_model
-from xthief.experts.network import MLP
-from xthief.experts.whole_day import LEAR, Naive, WholeDay
+from xthief.exceptions import XthiefError, choose, show
+from xthief.experts.models.arx import ARX
+from xthief.experts.models.chronos import Chronos
+from xthief.experts.models.gaussian_process import GP
+from xthief.experts.models.krr import KRR
+from xthief.experts.models.lear import LEAR
+from xthief.experts.models.naive import Naive
+from xthief.experts.models.narx import NARX
+from xthief.experts.models.network import MLP
+from xthief.experts.models.statistical import ARIMA, ETS, Theta
+from xthief.experts.models.xgb import XGB
+from xthief.experts.per_level import PerLevel
+from xthief.experts.per_node import PerNode
+from xthief.experts.protocol import Batched, Estimator, Forecaster, ForecastFunction
+from xthief.experts.whole_day import WholeDay
 
-Model: TypeAlias = Expert | DayExpert
+Model: TypeAlias = Forecaster | ForecastFunction | Estimator | Batched
 
 BUILT_IN: dict[str, Callable[[], Model]] = {
     "ARX": ARX,
@@ -24,17 +36,18 @@ BUILT_IN: dict[str, Callable[[], Model]] = {
     "MLP": MLP,
     "LEAR": LEAR,
     "naive": Naive,
+    "ETS": ETS,
+    "ARIMA": ARIMA,
+    "Theta": Theta,
+    "Chronos": Chronos,
 }
 AUTO = ("GP", "GP-short", "GP-long", "MLP")
 
-Name: TypeAlias = Literal[
-    "auto", "ARX", "NARX", "XGB", "KRR", "GP", "GP-short", "GP-long", "MLP", "LEAR", "naive"
-]
-_One: TypeAlias = Name | Model | type[Model]
+_One: TypeAlias = str | Model | type[Model]
 Experts: TypeAlias = _One | Sequence[_One] | Mapping[str, _One]
 
 
-def named_experts(experts: Experts) -> dict[str, Model]:
+def named_experts(experts: Experts) -> dict[str, Batched]:
     """Read a name, a model, or a list or mapping of them. "auto" stands for several."""
     if isinstance(experts, Mapping):
         pairs = [
@@ -50,10 +63,13 @@ def named_experts(experts: Experts) -> dict[str, Model]:
             'experts needs one or more experts with distinct names, as in ["ARX", "KRR"] or '
             '{"light": Ridge(1), "heavy": Ridge(100)}.'
         )
-    return dict(pairs)
+    return {name: _adapted(name, model) for name, model in pairs}
 
 
-def _named(expert: Any) -> list[tuple[str, Model]]:
+def _named(expert: Any) -> list[tuple[str, Any]]:
+    if isinstance(expert, str) and ":" in expert:
+        model = _imported(expert)
+        return [(expert.rpartition(":")[2], model() if isinstance(model, type) else model)]
     if isinstance(expert, str):
         groups = {name: (name,) for name in BUILT_IN} | {"auto": AUTO}
         spelling = {name.lower(): name for name in groups}.get(expert.lower(), expert)
@@ -62,4 +78,40 @@ def _named(expert: Any) -> list[tuple[str, Model]]:
     if isinstance(model, Naive):
         return [("naive", model)]
     named = model.model if isinstance(model, WholeDay) else model
-    return [(type(named).__name__, model if isinstance(model, DayExpert) else as_model(model))]
+    named = named.func if isinstance(named, partial) else named
+    return [(getattr(named, "__name__", type(named).__name__).strip("<>"), model)]
+
+
+def _imported(text: str) -> Any:
+    """The object that "module:name" stands for. The module may be a file, or in this directory."""
+    module, _, name = text.rpartition(":")
+    folder = Path.cwd()
+    if module.endswith(".py"):
+        folder, module = Path(module).resolve().parent, Path(module).stem
+    # The folder stays on the path, so that worker processes can import the module too.
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    importlib.invalidate_caches()
+    try:
+        return reduce(getattr, name.split("."), importlib.import_module(module))
+    except Exception as error:
+        raise XthiefError(
+            f"The expert {show(text)} cannot be imported ({type(error).__name__}: {error}). "
+            'Write it as "module:name", for a module that is installed or in this directory.'
+        ) from error
+
+
+def _adapted(name: str, model: Any) -> Batched:
+    """Wrap a model in the adapter that fits its methods."""
+    if isinstance(model, Batched):
+        return model
+    if hasattr(model, "forecast"):
+        return PerLevel(name, model)
+    if hasattr(model, "fit") and hasattr(model, "predict"):
+        return PerNode(name, model)
+    if callable(model):
+        return PerLevel(name, model)
+    raise XthiefError(
+        f"The expert {show(model)} must be a function of (past, future), or have such a method "
+        "forecast, or the methods fit and predict."
+    )

@@ -120,14 +120,16 @@ def _fundamentals(
         return (centred @ slopes[:, :, None])[..., 0].clip(-_LIMIT, _LIMIT)
 
     load, loads = residual_load(rows), np.stack([residual_load(days) for days in past.T], axis=1)
-    curves = [_supply_curve(lagged, loads, load, *bandwidths) for bandwidths in CURVES]
-    expected = _supply_curve(lagged[:, 1:], loads[:, 1:], loads[:, 0], 0.4, 3, 2)
+    # A day whose regressors were filled in says nothing about the supply curve.
+    trust = np.where(history.intact[past], 1, 1e-6)
+    curves = [_supply_curve(lagged, loads, trust, load, *bandwidths) for bandwidths in CURVES]
+    expected = _supply_curve(lagged[:, 1:], loads[:, 1:], trust[:, 1:], loads[:, 0], 0.4, 3, 2)
     return {
         "residual load": load,
         "residual load yesterday": loads[:, 0],
         "residual load weekly mean": loads[:, :7].mean(axis=1),
         "supply curve": np.stack(curves, axis=-1),
-        "surprise yesterday": lagged[:, 0] - expected,
+        "surprise yesterday": (lagged[:, 0] - expected) * trust[:, :1],
         "regressors": scaled(regressors[rows]),
         "regressors yesterday": scaled(regressors[origin]),
         "regressors weekly mean": scaled(_trailing(regressors, 7)[origin]),
@@ -186,7 +188,7 @@ def _slopes(
     With load and renewables as regressors, the fitted sum is residual load in units of price.
     """
     x = regressors - _previous(_trailing(regressors, 7))
-    x *= history.observed[:, None, None]
+    x *= (history.observed & history.intact)[:, None, None]
     y = _asinh(history.prices - _previous(_trailing(history.prices, 7)), _previous(spread)[:, None])
     gram = _trailing(x.swapaxes(1, 2) @ x / y.shape[1], 182)[origin]
     moment = _trailing((x * y[..., None]).mean(axis=1), 182)[origin]
@@ -196,7 +198,13 @@ def _slopes(
 
 
 def _supply_curve(
-    prices: Floats, loads: Floats, load: Floats, width: float, halflife: float, hours: float
+    prices: Floats,
+    loads: Floats,
+    trust: Floats,
+    load: Floats,
+    width: float,
+    halflife: float,
+    hours: float,
 ) -> Floats:
     """The price that recent days suggest at today's residual load, by local linear regression.
 
@@ -204,7 +212,7 @@ def _supply_curve(
     period counts the more the closer it is in residual load (`width`), in days (`halflife`) and
     in time of day (`hours`).
     """
-    prices, loads = (x[:, : round(5 * halflife)] for x in (prices, loads))
+    prices, loads, trust = (x[:, : round(5 * halflife)] for x in (prices, loads, trust))
     count, lags, periods = prices.shape
     # The past is averaged into at most 24 blocks a day, so that the cost is linear in the periods.
     starts = np.unique(np.arange(24) * periods // 24)
@@ -225,6 +233,7 @@ def _supply_curve(
         weights += width**2
         weights *= weights
         terms = np.stack([np.ones_like(u), u, v, u * u, u * v], axis=1).swapaxes(1, 2)
+        terms *= trust[block].repeat(len(starts), axis=1)[..., None]
         sums[block] = np.divide(prior, weights, out=weights) @ terms
     mean_x, mean_y, mean_xx, mean_xy = np.moveaxis(sums[..., 1:] / sums[..., :1], -1, 0)
     # The slope is shrunk towards 1, which is its average by the construction of residual load.

@@ -1,6 +1,6 @@
-"""Bring observations and exogenous series to the same nodes and days, and check them."""
+"""Bring observations and regressors to the same nodes and days, and check them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -9,13 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.exceptions import XthiefError, listing, show, warn
+from xthief.exceptions import XthiefError, advice, listing, option, show
 from xthief.io import from_series
-from xthief.io.arrivals import converting, hierarchy_from, is_daily
-from xthief.panel import aggregate, duration_of, hierarchy_of, ordinals
-from xthief.panel.aggregation import canonical_like, select_levels, share_duration
-from xthief.panel.clock import Clock, clock_of, step_name
-from xthief.panel.labels import match_labels
+from xthief.io.arrivals import converting, is_daily
+from xthief.panel import aggregate, duration_of, hierarchy_of, ordinals, pack
+from xthief.panel.aggregation import share_duration
+from xthief.panel.clock import Clock, Cycle, clock_of
 from xthief.solver.hierarchy import Aggregation
 
 _STEPS = [
@@ -25,15 +24,33 @@ _STEPS = [
 
 
 def observations(
-    observed: Any, levels: Iterable[int] | None, aggregation: Aggregation | None
+    observed: Any,
+    levels: Iterable[int] | None,
+    aggregation: Aggregation | None,
+    cycle: Cycle | None = None,
 ) -> xr.DataArray:
     """The observations as a hierarchy, in the layout in which they came."""
     if isinstance(observed, pd.Series | pd.DataFrame):
+        if cycle in (None, "day") and (is_daily(observed.index) or _long_periods(observed.index)):
+            raise XthiefError(
+                "The observations have one value a day or fewer, so a day has no periods. Give "
+                "hourly or quarter-hourly values."
+                + advice("For days in a week, pass {cycle}.", cycle="week")
+                + advice("For weeks, months or quarters in a year, pass {cycle}.", cycle="year")
+            )
         with converting("observed"):
-            observed = hierarchy_from(observed, aggregation or "mean")
+            observed = from_series(observed, None, aggregation or "mean", cycle=cycle or "day")
     if isinstance(observed, xr.Dataset) and "observed" in observed:
         observed = observed["observed"]
     observed = aggregate(observed, levels=levels, aggregation=aggregation)
+    if cycle is not None and cycle != cycle_of(observed):
+        if {"cycle", "timezone"} & set(observed.coords):
+            raise XthiefError(
+                f"observed is already folded into {cycle_of(observed)}s, so "
+                f"{option('cycle', cycle)} does not fit. Pass its time series instead."
+            )
+        Clock.of_length(cycle, hierarchy_of(pack(observed)).length, None)
+        observed = observed.assign_coords(cycle=cycle)
     if observed.sizes.get("expert", 1) > 1:
         raise XthiefError(
             f"observed holds several series: {listing(observed['expert'].values)}. "
@@ -42,101 +59,30 @@ def observations(
     return observed.squeeze("expert", drop=True) if "expert" in observed.dims else observed
 
 
-def regressors(exogenous: Any, like: xr.DataArray, name: object = None) -> list[xr.DataArray]:
-    """Each exogenous series as a named canonical array, averaged over the nodes of `like`."""
-    if exogenous is None:
-        return []
-    if isinstance(exogenous, list | tuple):
-        return [series for part in exogenous for series in regressors(part, like, name)]
-    if isinstance(exogenous, xr.Dataset | pd.DataFrame | Mapping):
-        return [series for key, part in exogenous.items() for series in regressors(part, like, key)]
-    name = next(x for x in (name, getattr(exogenous, "name", None), "exogenous") if x is not None)
-    if isinstance(exogenous, pd.Series):
-        exogenous = _on_clock(exogenous, clock_of(like), name)
-    tree = hierarchy_of(like)
-    if isinstance(exogenous, xr.DataArray):
-        if "day" in exogenous.dims and not {"position", "node"} & set(exogenous.dims):
-            exogenous = exogenous.expand_dims(position=tree.length)
-        exogenous = exogenous.drop_attrs()
-    packed = share_duration(canonical_like(exogenous, "exogenous", like, tree.aggregation), like)
-    packed = aggregate(
-        match_labels(packed, "exogenous", like), levels=tree.levels, aggregation="mean"
+def _long_periods(index: pd.Index) -> bool:
+    return isinstance(index, pd.PeriodIndex) and is_daily(index.to_timestamp())
+
+
+def cycle_of(array: xr.DataArray) -> str:
+    """The cycle that an array states, or else "day"."""
+    return str(array["cycle"].values.flat[0]) if "cycle" in array.coords else "day"
+
+
+def cycle_clock(packed: xr.DataArray) -> Clock | None:
+    """The clock of a canonical array, or None if its days are not the dates of such cycles."""
+    days = packed.indexes["day"]
+    if not isinstance(days, pd.DatetimeIndex):
+        return None
+    try:
+        clock = clock_of(packed)
+    except XthiefError:
+        return None
+    steps = ordinals(days, pd.DatetimeIndex([clock.shift(days[0], 1)]))
+    return (
+        clock
+        if np.ptp(steps[0]) == np.ptp(ordinals(days)[0]) and steps[1][0] == steps[0][0] + 1
+        else None
     )
-    own = [dim for dim in packed.dims if dim not in like.dims]
-    return [
-        packed.isel(dict(zip(own, at, strict=True)), drop=True).rename(
-            " ".join(str(packed[dim].values[i]) for dim, i in zip(own, at, strict=True))
-            or str(name)
-        )
-        for at in np.ndindex(*(packed.sizes[dim] for dim in own))
-    ]
-
-
-def _on_clock(series: pd.Series, clock: Clock, name: object) -> xr.DataArray:
-    """A regressor in the cycles and periods of the prices. A daily one gets no periods."""
-    if isinstance(series.index, pd.PeriodIndex):
-        series = series.to_timestamp()
-    elif series.index.inferred_type == "date":
-        series = series.set_axis(pd.to_datetime(series.index))
-    zone = getattr(series.index, "tz", None)
-    if clock.cycle == "day" and is_daily((known := series.dropna()).index):
-        return _daily(known, clock, name)
-    if (zone is not None and clock.zone is None) or (zone is None and str(clock.zone) == "UTC"):
-        zoned, other = ("exogenous series", "prices") if zone else ("prices", "exogenous series")
-        warn(
-            f"The times of the {zoned} are in {zone or clock.zone}, and those of the {other} have "
-            "no time zone. They are matched by their clock times, which is wrong if the clocks "
-            'differ. Read both with the zone of the market, as in tz="Europe/Berlin".'
-        )
-    with converting(f"The exogenous series {show(name)}"):
-        step = step_name(clock.step)
-        return from_series(series, [1], cycle=clock.cycle, tz=clock.zone, resolution=step)
-
-
-def _daily(series: pd.Series, clock: Clock, name: object) -> xr.DataArray:
-    """One value for each day. Days without one, such as weekends, keep the one before."""
-    times = series.index
-    if times.tz is not None and clock.zone is not None and (times != times.normalize()).any():
-        times = times.tz_convert(clock.zone)
-    if series.dtype.kind not in "fiub":
-        raise XthiefError(
-            f"The exogenous series {show(name)} holds {series.dtype}, not numbers. "
-            "Convert it with pd.to_numeric."
-        )
-    days = series.astype(float).groupby(times.tz_localize(None).normalize().as_unit("ns")).mean()
-    days = days.asfreq("D", method="ffill")
-    return xr.DataArray(days.to_numpy(), {"day": days.index.to_numpy()})
-
-
-def with_days_ahead(
-    observed: xr.DataArray, exogenous: list[xr.DataArray], horizon: int | None, always: bool
-) -> xr.DataArray:
-    """Add the days to forecast after the last observation.
-
-    They are those of the exogenous series, up to the `horizon`. Without such series, or if
-    `always`, they include the next day, or the next `horizon` days.
-    """
-    days = observed.indexes["day"]
-    coming = days_to_forecast(observed, horizon or 1)
-    ahead = coming if always or not exogenous else days[:0]
-    for series in exogenous:
-        ahead = ahead.union(series.indexes["day"])
-    ahead = ahead[ahead > days[-1]]
-    if horizon and len(coming):
-        ahead = ahead[ahead <= coming[-1]]
-    if ahead.empty:
-        return observed
-    longer = observed.drop_vars("duration", errors="ignore").reindex(day=days.append(ahead))
-    sources = [series for series in exogenous if "duration" in series.coords]
-    if "duration" not in observed.coords and not sources:
-        return longer
-    tree, duration = hierarchy_of(observed), duration_of(longer).values.copy()
-    duration[:, : len(days)] = duration_of(observed)
-    if {"timezone", "cycle"} & set(observed.coords):
-        duration[:, len(days) :] = tree.node_duration(clock_of(observed).periods(ahead).duration)
-    elif sources:
-        duration[:, len(days) :] = duration_of(share_duration(longer, sources[0]))[:, len(days) :]
-    return longer.assign_coords(duration=(("node", "day"), duration.astype(np.int32)))
 
 
 def last_observed(observed: xr.DataArray) -> int:
@@ -147,10 +93,9 @@ def last_observed(observed: xr.DataArray) -> int:
     return len(known) - 1 - int(known[::-1].argmax())
 
 
-def days_to_forecast(observed: xr.DataArray, count: int) -> pd.Index:
-    """The labels of the cycles after the last observation, or none if the spacing is unclear."""
-    days = observed.indexes["day"]
-    last = days[[last_observed(observed)]]
+def days_after(days: pd.Index, at: int, count: int) -> pd.Index:
+    """The labels of the `count` cycles after `days[at]`, or none if the spacing is unclear."""
+    last = days[[at]]
     if pd.api.types.is_integer_dtype(days):
         return pd.Index(last[0] + np.arange(1, count + 1))
     if isinstance(days, pd.DatetimeIndex):
@@ -161,53 +106,67 @@ def days_to_forecast(observed: xr.DataArray, count: int) -> pd.Index:
     return days[:0]
 
 
-def ending_early(exogenous: list[xr.DataArray], days: pd.Index) -> str:
-    """Name the series that lack most values of one of `days`, and their last day. Or else ""."""
-    notes = []
-    for series in exogenous:
-        covered = series.indexes["day"]
-        if series.chunks is None:
-            share = select_levels(series, hierarchy_of(series).levels[-1:]).notnull().mean("node")
-            covered = covered[(share.values.reshape(-1, len(covered)) >= 0.5).all(axis=0)]
-        if len(lacking := days.difference(covered)):
-            before = covered[covered < lacking[0]]
-            end = f" (it ends on {show(before[-1])})" if len(before) else ""
-            notes.append(f"{show(series.name)} has no values for {show(lacking[0])}{end}")
-    return f"The exogenous series {', and '.join(notes)}." if notes else ""
-
-
-def without_copies(observed: xr.DataArray, exogenous: list[xr.DataArray]) -> xr.DataArray:
-    """Refuse an exogenous series that gives away the observations. Lazy data is checked later."""
-    if not exogenous:
+def with_days(observed: xr.DataArray, days: pd.Index, other: xr.DataArray | None) -> xr.DataArray:
+    """Add days without prices. Their durations follow the clock, or else those of `other`."""
+    own = observed.indexes["day"]
+    if (new := days.difference(own)).empty:
         return observed
+    longer = observed.drop_vars("duration", errors="ignore").reindex(day=own.union(new).to_numpy())
+    stated = other is not None and "duration" in other.coords
+    clocked = bool({"timezone", "cycle"} & set(observed.coords)) and new.dtype.kind == "M"
+    if not (stated or clocked or "duration" in observed.coords):
+        return longer
+    added, duration = longer.indexes["day"].isin(new), duration_of(longer).values.copy()
+    duration[:, ~added] = duration_of(observed)
+    if clocked:
+        periods = clock_of(observed).periods(new)
+        duration[:, added] = hierarchy_of(observed).node_duration(periods.duration)
+    elif other is not None:
+        duration[:, added] = duration_of(share_duration(longer, other)).values[:, added]
+    return longer.assign_coords(duration=(("node", "day"), duration.astype(np.int32)))
+
+
+def covered_days(regressors: xr.DataArray) -> pd.DataFrame:
+    """For each day and regressor, whether every zone has three quarters of the day's values.
+
+    Lazy regressors are taken to have them. Zones that never have a regressor do not count.
+    """
+    days, names = regressors.indexes["day"], regressors.indexes["regressor"]
+    if regressors.chunks is not None:
+        return pd.DataFrame(True, days, names)
+    finest = hierarchy_of(regressors).finest
+    known = (~np.isnan(regressors.values[..., finest, :])).sum(axis=-2)
+    enough = 4 * known >= 3 * (duration_of(regressors).values[finest] > 0).sum(axis=0)
+    enough = enough.reshape(len(names), -1, len(days))
+    ever = enough.any(axis=2, keepdims=True)
+    return pd.DataFrame(((enough == ever).all(axis=1) & ever.any(axis=1)).T, days, names)
+
+
+def without_copies(observed: xr.DataArray, regressors: xr.DataArray) -> xr.DataArray:
+    """Refuse a regressor that gives away the observations. Lazy data is checked later."""
+    whole = [
+        x.variable.chunk({"node": -1, "day": -1}) if x.chunks else x.variable
+        for x in (observed, regressors)
+    ]
     checked = xr.apply_ufunc(
         partial(
             _refuse_copies,
-            names=[series.name for series in exogenous],
+            names=list(regressors.indexes["regressor"]),
             finest=hierarchy_of(observed).finest,
         ),
-        *whole_series(observed, exogenous),
-        input_core_dims=[["node", "day"]] * (1 + len(exogenous)),
+        *whole,
+        input_core_dims=[["node", "day"], ["regressor", "node", "day"]],
         output_core_dims=[["node", "day"]],
         dask="parallelized",
         output_dtypes=[float],
+        dask_gufunc_kwargs={"allow_rechunk": True},
     )
     return observed.copy(data=checked.transpose(*observed.dims).data)
 
 
-def whole_series(observed: xr.DataArray, exogenous: list[xr.DataArray]) -> list[xr.Variable]:
-    """The observations and each exogenous series on their days, with all days in one chunk."""
-    days = observed.indexes["day"]
-    aligned = [one.reset_coords(drop=True).reindex(day=days).variable for one in exogenous]
-    return [
-        variable if variable.chunks is None else variable.chunk({"node": -1, "day": -1})
-        for variable in (observed.variable, *aligned)
-    ]
-
-
-def _refuse_copies(observed: Floats, *exogenous: Floats, names: list[Any], finest: slice) -> Floats:
+def _refuse_copies(observed: Floats, regressors: Floats, names: list[Any], finest: slice) -> Floats:
     """No forecast follows the prices' changes from day to day as closely as a copy does."""
-    for name, series in zip(names, exogenous, strict=True):
+    for name, series in zip(names, np.moveaxis(regressors, -3, 0), strict=True):
         pairs = np.stack(np.broadcast_arrays(observed[..., finest, :], series[..., finest, :]), -3)
         for pair in np.diff(pairs).reshape(-1, *pairs.shape[-3:-1], pairs.shape[-1] - 1):
             # Daily means are smooth and may well follow a fuel price, so they must match exactly.

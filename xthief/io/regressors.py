@@ -48,6 +48,14 @@ def as_regressors(exogenous: Any, like: xr.DataArray, lead: Leads | None = None)
     return with_leads(_fill_daily(whole, like), lead)
 
 
+def gathered(sources: list[Any], like: xr.DataArray, lead: Leads | None = None) -> Any:
+    """Join stored and new regressors by name into one packed array. Later sources win."""
+    whole = None
+    for source in sources:
+        whole = joined(whole, as_regressors(source, like))
+    return with_leads(whole, lead)
+
+
 def joined(stored: xr.DataArray | None, given: xr.DataArray | None) -> Any:
     """Two arrays of `as_regressors` joined by name. A missing value never erases a stored one."""
     if stored is None or given is None:

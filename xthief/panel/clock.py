@@ -147,6 +147,19 @@ class Clock:
         first, last = self.cycles(times[[times.argmin(), times.argmax()]])
         return pd.period_range(first, last).start_time.as_unit("ns")
 
+    def shift(self, day: pd.Timestamp, cycles: int) -> pd.Timestamp:
+        """The label of the cycle that comes so many `cycles` after that of `day`."""
+        return day + pd.DateOffset(**{f"{self.cycle}s": int(cycles)})
+
+    def wall_times(self, days: pd.DatetimeIndex) -> NDArray[np.datetime64]:
+        """The clock time (day, position) of each position, whether or not it exists."""
+        first, steps = days.to_numpy()[:, None], np.arange(self.length)
+        if self.step % MONTH == 0:
+            return (first.astype("datetime64[M]") + steps * (self.step // MONTH)).astype(
+                first.dtype
+            )
+        return first + steps * np.timedelta64(self.step, "s")
+
     def _local(self, wall: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """Some countries change their clocks at midnight: a day starts as early as it can."""
         summer = np.ones(len(wall), dtype=bool)

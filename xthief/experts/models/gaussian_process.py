@@ -7,7 +7,8 @@ import numpy as np
 from xthief.arrays import Floats, Ints
 from xthief.exceptions import whole_number
 from xthief.experts.day_features import CURVES, day_features
-from xthief.experts.history import DayExpert, History
+from xthief.experts.history import History
+from xthief.experts.protocol import Batched
 
 # The window grows for this many days, and is then cut back to its length.
 _BLOCK = 364
@@ -60,7 +61,7 @@ _LOCAL = (
 
 
 @dataclass
-class GP(DayExpert):
+class GP(Batched):
     """Gaussian process (kernel ridge) regression of all nodes on the whole-day features.
 
     The kernel is linear plus Matérn 3/2. Every forecast uses all prices up to its origin, yet one
@@ -81,7 +82,7 @@ class GP(DayExpert):
         whole_number("scaling", self.scaling)
         whole_number("window", self.window)
 
-    def forecast(self, history: History, rows: Ints) -> Floats:
+    def forecast_rows(self, history: History, rows: Ints) -> Floats:
         """Forecast the mean over each node, (row, node)."""
         known = history.training(rows[-1])
         blocks = [

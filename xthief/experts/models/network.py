@@ -8,7 +8,8 @@ import numpy as np
 from xthief.arrays import Floats, Ints
 from xthief.exceptions import whole_number
 from xthief.experts.day_features import DayFeatures, day_features
-from xthief.experts.history import DayExpert, History
+from xthief.experts.history import History
+from xthief.experts.protocol import Batched
 
 _HIDDEN = (64, 32)
 _BATCH = 128
@@ -21,7 +22,7 @@ _HALFLIFE = 730
 
 
 @dataclass
-class MLP(DayExpert):
+class MLP(Batched):
     """A multilayer perceptron with one row for each day and period, and a Huber loss.
 
     All periods share it, so it learns how the price bends with residual load from 24 times as many
@@ -46,7 +47,7 @@ class MLP(DayExpert):
         for name, value in vars(self).items():
             whole_number(name, value)
 
-    def forecast(self, history: History, rows: Ints) -> Floats:
+    def forecast_rows(self, history: History, rows: Ints) -> Floats:
         """Forecast the mean over each node, (row, node)."""
         refits = _refits(history)
         latest = np.searchsorted(refits, rows, side="right") - 1

@@ -1,0 +1,127 @@
+"""`backtest(into=)`: a panel and small files give the numbers of one run over all days."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xthief
+from tests.experts.markets import market
+from tests.textbook import assert_close
+from xthief import XthiefError, XthiefWarning, backtest
+
+EXPERTS = ["GP", "ARX"]
+DAY = 4
+
+
+def start(prices, load=None, experts=EXPERTS, **options):
+    return backtest(prices, experts, load, into=xr.Dataset(), **options)
+
+
+def assert_same(panel, once):
+    once = once.thief.pack()
+    for name, array in once.items():
+        assert_close(panel.thief.pack()[name].transpose(*array.dims), array, 1e-9)
+
+
+def test_a_new_panel_keeps_the_whole_history():
+    prices, load = market(50)
+    panel, plain = start(prices[:-DAY], load), backtest(prices[:-DAY], EXPERTS, load)
+    assert_close(panel["exogenous"].squeeze().T.values.ravel(), load)
+    assert panel["observed"].sel(level=1).count() == len(prices) - DAY
+    assert_close(panel["forecast"].sel(day=plain["day"]), plain["forecast"])
+    assert json.loads(panel.attrs["backtest"])["regressors"] == ["load"]
+
+
+@pytest.mark.parametrize("horizon", [None, 2])
+def test_mornings_with_late_missed_and_revised_files(horizon, tmp_path):
+    prices, load = market(56)
+    options = {"horizon": horizon, "lead": {"load": 1}}
+    xthief.save(start(prices[: 48 * DAY], load[: 49 * DAY], **options), tmp_path / "panel.nc")
+    panel = xthief.read_panel(tmp_path / "panel.nc")
+
+    def morning(priced, loaded):
+        new = [x[days[0] * DAY : days[1] * DAY] for x, days in ((prices, priced), (load, loaded))]
+        return backtest(new[0], EXPERTS, new[1], into=panel, horizon=horizon)
+
+    with pytest.warns(XthiefWarning, match='"load" has no values'):
+        panel = morning((48, 49), (48, 49))
+    panel = morning((51, 52), (49, 53))
+    prices.iloc[44 * DAY] += 30
+    load.iloc[42 * DAY] += 30
+    panel = morning((44, 55), (42, 56))
+    assert_same(panel, start(prices[:-DAY], load, **options))
+
+
+def test_only_the_missing_day_is_forecast():
+    prices, calls = market(50)[0], []
+
+    def mean(past, future):
+        calls.append(future["time"].values[0])
+        return np.full(future.sizes["time"], past["observed"].values.mean())
+
+    panel = start(prices[:-DAY], experts=mean)
+    calls.clear()
+    backtest(prices[-DAY:], mean, into=panel)
+    assert set(calls) == {np.datetime64("2024-02-20")}
+
+
+def test_no_stale_forecast_stays():
+    prices, load = market(56)
+    ahead = backtest(prices[: 50 * DAY], EXPERTS, load, into=xr.Dataset(), days=slice("2024-02-25"))
+    assert ahead["forecast"].sel(day="2024-02-25").count()
+    later = backtest(prices[50 * DAY : 52 * DAY], EXPERTS, into=ahead)
+    assert_same(later, start(prices[: 52 * DAY], load))
+
+
+def test_an_expert_that_missed_a_revision_catches_up():
+    prices, load = market(50)
+    panel = start(prices[:-DAY], load)
+    prices.iloc[42 * DAY] += 30
+    for expert in EXPERTS:
+        panel = backtest(prices[:-DAY], expert, into=panel)
+    assert_same(panel, start(prices[:-DAY], load))
+
+
+def test_zones_and_a_new_expert():
+    frame = pd.concat({"A": market(46)[0], "B": market(46, seed=1)[0]}, axis=1)
+    zones = xthief.from_series(frame).rename(expert="zone")
+    panel = start(zones.isel(day=slice(44)), experts="GP")
+    assert_same(
+        backtest(frame[-2 * DAY :], ["GP", "naive"], into=panel),
+        start(zones, None, ["GP", "naive"]),
+    )
+
+
+def test_a_panel_that_lacks_its_regressors_says_so():
+    prices, load = market(90)
+    panel = start(prices[: -2 * DAY], load[:-DAY], "ARX").drop_dims("regressor")
+    with pytest.warns(XthiefWarning, match='made with the regressors "load"'):
+        backtest(prices[:-DAY], "ARX", into=panel)
+    released = panel.drop_attrs(deep=False)
+    with pytest.warns(XthiefWarning, match="seems to have been made with regressors"):
+        backtest(prices[:-DAY], "ARX", into=released)
+    assert_same(
+        backtest(prices[:-DAY], "ARX", load, into=released), start(prices[:-DAY], load, "ARX")
+    )
+    backtest(prices, "ARX", into=start(prices[:-DAY], None, "ARX").drop_attrs(deep=False))
+
+
+def test_an_expert_that_fails_today_does_not_stop_the_morning():
+    prices = market(45)[0]
+
+    def fragile(past, future):
+        assert future["time"][0] < np.datetime64("2024-02-15"), "too late"
+        return np.zeros(future.sizes["time"])
+
+    panel = start(prices[:-DAY], experts=[fragile, "naive"])
+    with pytest.warns(XthiefWarning, match='"fragile" failed.*too late'):
+        panel = backtest(prices, [fragile, "naive"], into=panel)
+    assert panel["forecast"].isel(day=-1).sel(level=1).count("position").values.tolist() == [0, 4]
+
+
+def test_days_that_leave_nothing():
+    with pytest.raises(XthiefError, match=r"leaves no day.*from 2024-02-11 to 2024-02-20"):
+        start(market(50)[0], days=slice("2024-05-01", None))

@@ -1,0 +1,1 @@
+"""The built-in models, one in each file. `xthief.experts.choices` gives them their names."""

@@ -1,0 +1,70 @@
+"""The automatic ETS, ARIMA and Theta models of statsforecast, with each level's own season."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import xarray as xr
+
+from xthief.arrays import Floats
+from xthief.exceptions import require
+from xthief.experts.per_level import without_filled_ends
+
+
+@dataclass
+class _Automatic:
+    """A model that is chosen and estimated anew at every origin. It ignores regressors."""
+
+    model: ClassVar[str]
+    shortest: ClassVar[int]
+    """The fewest values that statsforecast estimates it from."""
+    longest_season: ClassVar[float] = np.inf
+    """A longer season is taken out beforehand, since the model cannot estimate it, or slowly."""
+
+    def __post_init__(self) -> None:
+        require("statsforecast", "stats", type(self).__name__)
+
+    def forecast(self, past: xr.Dataset, future: xr.Dataset) -> Floats:
+        """Forecast each time of `future`."""
+        from statsforecast import models
+
+        past, skipped = without_filled_ends(past)
+        y, steps = past["observed"].values, skipped + future.sizes["time"]
+        season = past.attrs["periods"]
+        if season == 1 and past.attrs["cycle"] == "day":
+            season = 7
+        if len(y) < self.shortest or np.ptp(y) == 0:
+            return np.full(steps - skipped, y[-1])
+        season = season if len(y) >= 2 * season else 1
+        pattern = np.zeros(len(y) + steps)
+        if season > self.longest_season:
+            pattern, season = np.resize(_seasonal_means(y, season), len(pattern)), 1
+        with np.errstate(all="ignore"):
+            model = getattr(models, self.model)(season_length=season)
+            adjusted = model.forecast(y - pattern[: len(y)], steps)["mean"]
+        return (adjusted + pattern[len(y) :])[skipped:]
+
+
+def _seasonal_means(y: Floats, season: int) -> Floats:
+    """The mean distance from a centred moving average, at each place in the season."""
+    trend = np.convolve(y, np.full(season, 1 / season), "valid")
+    times = np.arange(len(trend)) + season // 2
+    return np.bincount(times % season, y[times] - trend) / np.bincount(times % season)
+
+
+class ETS(_Automatic):
+    """Exponential smoothing, with its form chosen by AICc. Needs the extra `stats`."""
+
+    model, shortest, longest_season = "AutoETS", 7, 24
+
+
+class ARIMA(_Automatic):
+    """Seasonal ARIMA, with its orders chosen by AICc. Needs the extra `stats`."""
+
+    model, shortest, longest_season = "AutoARIMA", 4, 12
+
+
+class Theta(_Automatic):
+    """The best of four Theta models. Needs the extra `stats`."""
+
+    model, shortest = "AutoTheta", 4

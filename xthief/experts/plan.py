@@ -1,0 +1,363 @@
+"""Plan a backtest: the days that can be forecast, and what the experts see at each horizon."""
+
+import json
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xthief.exceptions import (
+    WarnOnce,
+    XthiefError,
+    XthiefWarning,
+    advice,
+    listing,
+    option,
+    show,
+    warn,
+    whole_number,
+)
+from xthief.experts import inputs
+from xthief.experts.driver import failure_warning, run_experts
+from xthief.experts.per_node import PerNode
+from xthief.experts.protocol import Batched
+from xthief.experts.schedule import Schedule
+from xthief.io.regressors import known_at, report_coverage
+from xthief.panel import aggregate, duration_of, hierarchy_of, on_days, ordinals, with_attributes
+from xthief.panel.aggregation import select_levels
+from xthief.progress import compute
+from xthief.screening.screen import placeholder_days
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `backtest` that say how to forecast."""
+
+    experts: Mapping[str, Batched]
+    window: int | None
+    refit: int
+    horizon: int | None
+    in_sample: bool
+    min_periods: int | None
+    levels: tuple[int, ...] | None
+
+    def __post_init__(self) -> None:
+        if self.horizon is not None:
+            whole_number("horizon", self.horizon)
+        others = [name for name, one in self.experts.items() if not isinstance(one, PerNode)]
+        if self.in_sample and (others or self.horizon):
+            raise XthiefError(
+                "In-sample errors are kept only for the per-node experts, such as ARX, a day "
+                f"ahead, and not for {listing(others) or 'a horizon'}. Leave them out: the "
+                "combining calls then learn from realised errors."
+            )
+
+    @property
+    def gaps(self) -> list[int]:
+        """The horizons to forecast."""
+        return list(range(1, 1 + (self.horizon or 1)))
+
+    def schedule(self, expert: Batched, cycle: str) -> Schedule:
+        """When an expert is fitted, and on which days."""
+        schedule = Schedule.of(cycle, self.window, self.refit, self.min_periods)
+        if expert.own_window:
+            return Schedule.of(cycle, None, 1, self.min_periods)
+        return (
+            schedule
+            if expert.lagged
+            else replace(
+                schedule,
+                lags=0,
+                refit=schedule.refit if hasattr(getattr(expert, "model", None), "fit") else 1,
+            )
+        )
+
+
+class Plan:
+    """A backtest of canonical prices, and of regressors as `xthief.io.regressors` packs them.
+
+    Parameters
+    ----------
+    tomorrow
+        Forecast the day after the last price, whether or not the regressors reach it.
+    until
+        Days as for `.sel`. Forecasts reach the last of them even if the latest prices are missing,
+        provided that the prices' calendar or the regressors do.
+    """
+
+    def __init__(
+        self,
+        prices: xr.DataArray,
+        regressors: xr.DataArray | None,
+        options: Options,
+        *,
+        tomorrow: bool = False,
+        until: Any = None,
+    ) -> None:
+        self.options, self.regressors, self.cycle = options, regressors, inputs.cycle_of(prices)
+        if (options.horizon or 1) > prices.sizes["day"]:
+            raise XthiefError(
+                f"{option('horizon', options.horizon)} is longer than the history. "
+                "Choose a shorter one."
+            )
+        self.levels = (
+            hierarchy_of(aggregate(prices, levels=options.levels)).levels
+            if options.levels
+            else hierarchy_of(prices).levels
+        )
+        # Whole-day experts need periods that build every node, which levels such as [3, 2] lack.
+        if set(needed := {*self.levels, math.gcd(*self.levels)}) != set(
+            hierarchy_of(prices).levels
+        ):
+            prices = aggregate(prices, levels=needed)
+        days, last = prices.indexes["day"], inputs.last_observed(prices)
+        late = _days_late(prices, regressors, until, options.gaps[-1])
+        self.coming = inputs.days_after(days, last, options.gaps[-1] + late)
+        self.covered = None
+        ahead = self.coming
+        if regressors is not None:
+            report_coverage(regressors, prices)
+            self.covered = inputs.covered_days(known_at(regressors, 1))
+            if not (tomorrow or options.horizon):
+                ahead = self._days_with_regressors(days[last])
+            # A panel's days go on as far as its regressors do, perhaps to the end of the year.
+            prices = prices.isel(day=slice(last + 1)) if len(ahead) else prices
+        self.prices = inputs.with_days(prices, ahead, regressors)
+        self.numbers = ordinals(self.prices.indexes["day"])[0]
+        self.origin = self.numbers[last] + late
+        self.schedules = {
+            name: options.schedule(expert, self.cycle) for name, expert in options.experts.items()
+        }
+        if options.in_sample:
+            lags = int(min(options.window or np.inf, np.ptp(self.numbers) + 1))
+            self.schedules = {k: replace(v, in_sample=lags) for k, v in self.schedules.items()}
+
+    def _days_with_regressors(self, last: Any) -> pd.Index:
+        """The days after the last price: tomorrow if any regressor has it, then those all have."""
+        assert self.covered is not None and self.regressors is not None  # noqa: PT018
+        covered = self.covered.loc[self.covered.index > last]
+        forecasts = covered.loc[:, ~np.isinf(self.regressors["lead"].values)]
+        some = covered.index[covered.any(axis=1)].intersection(self.coming)
+        return some.union(covered.index[forecasts.all(axis=1) & bool(forecasts.shape[1])])
+
+    def days(self, days: Any = None) -> pd.Index:
+        """The days that can be forecast a day ahead, among `days`, which are as for `.sel`."""
+        first = max(self._first_day(schedule) for schedule in self.schedules.values())
+        possible = self.prices["day"].reset_coords(drop=True)[first:]
+        try:
+            return on_days(possible, days).indexes["day"]
+        except XthiefError:
+            if not isinstance(days, slice):
+                raise
+            ends = {"from": days.start, "to": days.stop}
+            span = " ".join(f"{word} {show(day)}" for word, day in ends.items() if day is not None)
+            start, end = map(show, possible.indexes["day"][[0, -1]])
+            raise XthiefError(
+                f"The choice of days {span} leaves no day to forecast. These data give forecasts "
+                f"from {start} to {end}. Choose days between them, written in that form."
+            ) from None
+
+    def _first_day(self, schedule: Schedule) -> int:
+        """The place of the first day that has `min_periods` days with all their lags."""
+        rows = self.numbers - self.numbers[0]
+        present = np.zeros(rows[-1] + 1, bool)
+        present[rows] = True
+        calendar = np.arange(len(present)) + self.numbers[0]
+        if (ready := schedule.fit_rows(present, calendar, 1)[rows] >= 0).any():
+            return int(ready.argmax())
+        unit, have = f"{self.cycle}s", int((self.numbers <= self.origin).sum())
+        if schedule.min_periods > (schedule.window or np.inf):
+            cause = f"the window has only {schedule.window}"
+        else:
+            cause = f"it has {have} {unit}"
+        lags = f"{schedule.lags} more for its lags" if schedule.lags else "none for lags"
+        wait = ", and up to 6 until the next refit" if schedule.refit > 1 and unit == "days" else ""
+        raise XthiefError(
+            f"observed is too short: a forecast needs {schedule.min_periods} {unit} to learn from, "
+            f"{lags}{wait}, but {cause}. Give more history."
+            + advice("Or lower {min_periods}.", min_periods=None).replace("=.", ".")
+        )
+
+    def size(self, days: pd.Index) -> int:
+        """About how many numbers the panel of these days holds."""
+        lags = sum(1 + schedule.in_sample for schedule in self.schedules.values())
+        return (
+            self.prices.size // len(self.numbers) * len(days) * (1 + lags * self.options.gaps[-1])
+        )
+
+    def lazy_panel(self, days: pd.Index) -> xr.Dataset:
+        """The packed panel of some days, as a dask graph. Its tasks warn of experts that fail."""
+        return self._graph(days, WarnOnce(lazy=True)).drop_vars("failure")
+
+    def panel(self, days: pd.Index, proven: Collection[str] = ()) -> xr.Dataset:
+        """The packed panel of some days, in memory.
+
+        An expert that fails on every day raises its error, unless it is `proven` by earlier runs.
+        """
+        panel = compute(self._graph(days, None), "Backtesting")
+        made = panel["forecast"].notnull().any("node")
+        for name in self.options.experts:
+            errors = panel["failure"].sel(expert=name).values
+            if (failed := errors != None).any():  # noqa: E711
+                if name not in proven and not made.sel(expert=name).any():
+                    raise errors[failed][-1]
+                on = days[failed.reshape(-1, len(days)).any(axis=0)]
+                warn(failure_warning(name, on, errors[failed][-1]))
+        if not made.any() and not proven:
+            raise XthiefError(
+                f"No {self.cycle} has enough complete {self.cycle}s before it to learn from. "
+                "Check observed for NaN."
+                + advice("Or lower {min_periods}.", min_periods=None).replace("=.", ".")
+            )
+        if days[-1] == self.prices.indexes["day"][-1]:
+            self._warn_of_empty(made | (panel["failure"] != None), proven)  # noqa: E711
+        return panel.drop_vars("failure")
+
+    def _warn_of_empty(self, tried: xr.DataArray, proven: Collection[str]) -> None:
+        """Name the experts, zones and horizons whose history is too short for any forecast."""
+        empty = ~tried.any("day")
+        for dim in empty.dims:
+            if len(labels := empty.get_index(dim)[empty.all(set(empty.dims) - {dim}).values]):
+                message = (
+                    f"There is no forecast for the {dim} {listing(labels)}: too few complete "
+                    f"{self.cycle}s come before it. Give more history."
+                )
+                warn(XthiefWarning(message, "short_history", tuple(labels), dim=dim))
+
+    def _graph(self, days: pd.Index, warn: WarnOnce | None) -> xr.Dataset:
+        options = self.options
+        wanted = select_levels(self.prices, self.levels).sel(day=days.to_numpy())
+        self._warn_of_regressors(days)
+        prices, regressors = self._screened()
+        today = ordinals(days, self.prices.indexes["day"])[0]
+        values, failures = [], []
+        for gap in options.gaps:
+            known = None if regressors is None else self._regressors_at(regressors, gap)
+            if known is not None and gap == 1:
+                prices = inputs.without_copies(prices, known)
+            # A forecast whose origin is after the last observation has not been made yet.
+            made = today - gap <= (self.origin if options.horizon else np.inf)
+            count = max(int(made.sum()), 1)
+            forecast, failure = run_experts(
+                options.experts, self.schedules, prices, known, wanted[..., :count], gap, warn
+            )
+            if not made.all():
+                at = {"day": np.arange(len(days)).clip(max=count - 1)}
+                forecast, failure = (
+                    forecast.isel(at).where(xr.Variable("day", made)),
+                    failure.isel(at),
+                )
+            values.append(forecast)
+            failures.append(failure)
+        coords: dict[Any, Any] = {"expert": list(options.experts)}
+        forecast, failure = values[0], failures[0]
+        if options.horizon:
+            coords["horizon"] = options.gaps
+            forecast, failure = (xr.Variable.concat(x, "horizon") for x in (values, failures))
+        forecast = forecast.transpose("expert", ..., "day", "lag")
+        forecast = forecast.where(duration_of(wanted).variable > 0)
+        panel = xr.Dataset({"forecast": forecast[..., 0], "observed": wanted}, coords)
+        if options.in_sample:
+            panel["errors"] = forecast[..., 1:]
+            panel["lag"] = np.arange(1, panel.sizes["lag"] + 1)
+        panel = panel.assign({name: with_attributes(x, self.prices) for name, x in panel.items()})
+        if self.regressors is not None:
+            panel = panel.assign(exogenous=self._stored(self.regressors, days))
+        scheduled = not all(expert.own_window for expert in options.experts.values())
+        settings = {"window": options.window, "refit": options.refit} if scheduled else {}
+        panel = with_attributes(panel, None, **settings, backtest=json.dumps(self.record()))
+        return panel.assign(failure=failure)
+
+    def _screened(self) -> tuple[xr.DataArray, xr.DataArray | None]:
+        """The prices and regressors on the same nodes and days, with broken values set to NaN.
+
+        Experts see nothing else. The panel keeps the values as they were given.
+        """
+        prices = self.prices.where(~placeholder_days(self.prices).variable)
+        if (regressors := self.regressors) is None:
+            return prices, None
+        if hierarchy_of(regressors).levels != (levels := hierarchy_of(prices).levels):
+            regressors = aggregate(regressors, levels=levels, aggregation="mean")
+        days = prices.indexes["day"].to_numpy()
+        return prices, regressors.drop_vars("duration", errors="ignore").reindex(day=days)
+
+    def _regressors_at(self, regressors: xr.DataArray, gap: int) -> xr.DataArray:
+        """The regressors (regressor, [zone,] node, day) that the experts get at one horizon."""
+        return known_at(regressors, gap)
+
+    def _stored(self, regressors: xr.DataArray, days: pd.Index) -> xr.DataArray:
+        """The regressors on the nodes, days and horizons of the result."""
+        if "horizon" in regressors.dims:
+            regressors = regressors.reindex(horizon=self.options.gaps)
+            regressors = regressors if self.options.horizon else regressors.squeeze("horizon", True)
+        if hierarchy_of(regressors).levels != self.levels:
+            regressors = aggregate(regressors, levels=self.levels, aggregation="mean")
+        bare = regressors.reset_coords(drop=True).reindex(day=days.to_numpy())
+        return bare.assign_coords(lead=regressors["lead"].variable).drop_attrs()
+
+    def _warn_of_regressors(self, days: pd.Index) -> None:
+        """Name the regressors that a coming day lacks, and those that serve only horizon 1."""
+        if self.regressors is None or self.covered is None:
+            return
+        coming = self.coming[: len(self.coming) - self.options.gaps[-1] + 1].intersection(days)
+        notes = {}
+        for name, covered in self.covered.items():
+            if len(lacking := coming.difference(has := covered.index[covered])):
+                before = has[has < lacking[0]]
+                end = f" (it ends on {show(before[-1])})" if len(before) else ""
+                notes[name] = f"{show(name)} has no values for {show(lacking[0])}{end}"
+        if notes:
+            message = (
+                f"The regressor {', and '.join(notes.values())}. That {self.cycle} is forecast "
+                "without it, and so less accurately."
+            )
+            warn(XthiefWarning(message, "late_regressor", tuple(notes)))
+        unstated = self.regressors["lead"].isnull()
+        if self.options.gaps[-1] > 1 and "horizon" in self.regressors.dims:
+            later = self.regressors.drop_sel(horizon=1, errors="ignore")
+            unstated &= later.chunks is None and later.isnull().all(later.dims[1:])
+        if self.options.gaps[-1] > 1 and len(names := self.covered.columns[unstated.values]):
+            example = f"{names[0]}=1" if option("lead").startswith("-") else {names[0]: 1}
+            message = (
+                f"The regressors {listing(names)} are taken to be known one {self.cycle} ahead, so "
+                "longer horizons do without them. Say how far ahead each is known, as in "
+                f"{option('lead', example)}."
+            )
+            warn(XthiefWarning(message, "unstated_lead", tuple(names)))
+
+    def record(self) -> dict[str, Any]:
+        """How the panel is made, for its attribute "backtest".
+
+        Each expert has the last day whose prices its forecasts knew.
+        """
+        options, last = self.options, inputs.last_observed(self.prices)
+        known = show(self.prices.indexes["day"][last]).strip('"')
+        numbers = {"window": options.window, "refit": options.refit}
+        numbers |= {"horizon": options.horizon, "min_periods": options.min_periods}
+        return {
+            "experts": dict.fromkeys(options.experts, known),
+            "regressors": [] if self.covered is None else list(self.covered.columns),
+            **{name: None if value is None else int(value) for name, value in numbers.items()},
+        }
+
+
+def _days_late(
+    prices: xr.DataArray, regressors: xr.DataArray | None, days: Any, horizon: int
+) -> int:
+    """By how many days the last of `days` lies beyond the horizon of the last price."""
+    if days is None or (isinstance(days, slice) and days.stop is None):
+        return 0
+    own, last = prices.indexes["day"], inputs.last_observed(prices)
+    given = own if regressors is None else own.union(regressors.indexes["day"])
+    reach, numbers = ordinals(given, own)
+    ahead = inputs.days_after(own, last, max(int(reach[-1] - numbers[last]) - 1, 0) + horizon)
+    calendar = own[: last + 1].append(ahead).to_numpy()
+    try:
+        places = on_days(xr.DataArray(np.arange(len(calendar)), {"day": calendar}), days)
+    except XthiefError:
+        return 0
+    return max(int(places[-1]) - last - horizon, 0)
