@@ -219,7 +219,10 @@ def test_prices_without_a_zone_beside_a_regressor_in_utc():
 
 def test_refusals_advise_no_option_that_backtest_lacks():
     mixed = pd.concat([market(40, step="h")[0], market(9, "2024-02-10", step="15min")[0]])
-    for prices, cause in ((market(step="D")[0], "one value a day"), (mixed, "from_series first")):
+    for prices, cause in (
+        (market(step="D")[0], "one value a day"),
+        (mixed, "from_series has options"),
+    ):
         with pytest.raises(XthiefError, match=cause) as refusal:
             backtest(prices)
         assert "=" not in str(refusal.value).replace("cycle=", "")

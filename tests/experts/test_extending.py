@@ -55,7 +55,7 @@ def test_mornings_with_late_missed_and_revised_files(horizon, tmp_path):
     assert_same(panel, start(prices[:-DAY], load, **options))
 
 
-def test_only_the_missing_day_is_forecast():
+def test_only_the_last_days_are_forecast():
     prices, calls = market(50)[0], []
 
     def mean(past, future):
@@ -65,7 +65,7 @@ def test_only_the_missing_day_is_forecast():
     panel = start(prices[:-DAY], experts=mean)
     calls.clear()
     backtest(prices[-DAY:], mean, into=panel)
-    assert set(calls) == {np.datetime64("2024-02-20")}
+    assert set(calls) == set(pd.date_range("2024-02-19", "2024-02-20").values)
 
 
 def test_no_stale_forecast_stays():

@@ -51,8 +51,10 @@ def test_tomorrow_without_its_regressor_or_yesterdays_prices():
             forecast(prices, EXPERTS, load, days="2024-03-01"),
             forecast(prices, EXPERTS, days="2024-03-01"),
         )
-    late = forecast(prices[:-8], EXPERTS, load, days="2024-02-29", horizon=2, lead={"load": 1})
-    assert late.sel(horizon=1, level=1).notnull().all()
+    late = forecast(
+        prices[:-8], EXPERTS, load, days=["2024-02-29", "2024-03-01"], horizon=2, lead={"load": 1}
+    )
+    assert late.sel(horizon=1, level=1, day="2024-02-29").notnull().all()
 
 
 def test_no_horizon_uses_a_regressor_before_it_is_known():

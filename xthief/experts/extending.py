@@ -148,7 +148,7 @@ def _valid_until(stored: xr.Dataset, plan: Plan, record: dict[str, Any]) -> xr.D
     The attribute "changed" holds that day for the values of this run alone.
     """
     prices, days = plan.prices, plan.prices.indexes["day"]
-    # Tomorrow is always made again, since `update` may have brought its regressors.
+    # The last run's tomorrow is always made again, since `update` may have brought its regressors.
     last = days[inputs.last_observed(prices)]
     if "observed" in stored:
         last = min([last, *_changed_days(prices, stored["observed"])[:1]])

@@ -202,7 +202,7 @@ class Plan:
         made = panel["forecast"].notnull().any("node")
         for name in self.options.experts:
             errors = panel["failure"].sel(expert=name).values
-            if (failed := errors != None).any():  # noqa: E711
+            if (failed := errors.astype(bool)).any():
                 if name not in proven and not made.sel(expert=name).any():
                     raise errors[failed][-1]
                 on = days[failed.reshape(-1, len(days)).any(axis=0)]
@@ -213,11 +213,12 @@ class Plan:
                 "Check observed for NaN."
                 + advice("Or lower {min_periods}.", min_periods=None).replace("=.", ".")
             )
-        if days[-1] == self.prices.indexes["day"][-1]:
-            self._warn_of_empty(made | (panel["failure"] != None), proven)  # noqa: E711
+        # Tomorrow has the longest history, and every horizon reaches it.
+        if self.origin + 1 in ordinals(days, self.prices.indexes["day"])[0]:
+            self._warn_of_empty(made | panel["failure"].astype(bool))
         return panel.drop_vars("failure")
 
-    def _warn_of_empty(self, tried: xr.DataArray, proven: Collection[str]) -> None:
+    def _warn_of_empty(self, tried: xr.DataArray) -> None:
         """Name the experts, zones and horizons whose history is too short for any forecast."""
         empty = ~tried.any("day")
         for dim in empty.dims:
