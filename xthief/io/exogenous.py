@@ -39,7 +39,6 @@ _MEASURED = re.compile(
     r".*\b(actuals?|reali[sz]ed|realisierte?r?|réalisée?|real|ist|measured|metered|outturn)\b"
 )
 _TABLE_SUFFIX = re.compile(r"\.(csv|txt|tsv|xlsx?|ods|parquet|xml|zip|gz|nc)(:|$)", re.IGNORECASE)
-_PANEL_VARIABLES = ("observed", "forecast", "errors", "product_forecast")
 # Forecasts of load and weather are revised for some weeks at most.
 _REVISED = pd.Timedelta(days=31)
 
@@ -258,7 +257,8 @@ def _read(
         entry = entries.get(name, Entry(name, name))
         values = values.dropna() if isinstance(values, pd.Series) else values
         if entry.zone not in zones.labels:
-            yield name, values
+            # ENTSO-E's XML calls load and wind alike "quantity", and says what it is in the title.
+            yield entry.title if name == "quantity" else name, values
         elif zones.dim is None:
             yield entry.quantity, values
         else:

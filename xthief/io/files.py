@@ -2,12 +2,15 @@
 
 import glob
 import os
+import platform
 import shutil
 import signal
 import threading
+import time
 import uuid
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from io import IOBase
 from pathlib import Path
 from typing import Any
@@ -83,13 +86,44 @@ def check_target(path: File, inputs: Files = ()) -> Path:
     return target
 
 
-_drafts: dict[Path, int] = {}
-"""The folders of the drafts that are being written, each with the process that writes it."""
+_temporary: dict[Path, int] = {}
+"""The folders of the temporary files that are being written, each with its process."""
+_HOST = f"{zlib.crc32(platform.node().encode()):08x}"
+_ABANDONED_AFTER = 86_400  # Seconds.
+
+
+def _lock(folder: Path, stack: ExitStack) -> bool | None:
+    """Lock a folder until the stack closes or the process dies. None if the system cannot."""
+    try:
+        import fcntl
+
+        handle = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+        stack.callback(os.close, handle)
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, FileNotFoundError):
+        return False
+    except (ImportError, OSError):
+        return None
+    return True
+
+
+def _remove_abandoned(parent: Path) -> None:
+    """Remove the temporary folders of runs that were killed.
+
+    A live run holds a lock on its folder. Locks may not reach other machines, so what those left
+    goes only after a day without a change.
+    """
+    for folder in parent.glob(".xthief-" + "[0-9a-f]" * 12 + "*"):
+        with suppress(OSError), ExitStack() as stack:
+            changed = max(path.lstat().st_mtime for path in (folder, *folder.iterdir()))
+            locked, old = _lock(folder, stack), time.time() - changed > _ABANDONED_AFTER
+            if (locked and folder.name.endswith(_HOST)) or (old and locked is not False):
+                shutil.rmtree(folder)
 
 
 def _terminate(number: int, _frame: object) -> None:
-    """Remove the drafts, and then end as the signal would have ended the process."""
-    for folder, process in list(_drafts.items()):
+    """Remove the temporary files, and then end as the signal would have ended the process."""
+    for folder, process in list(_temporary.items()):
         if process == os.getpid():
             shutil.rmtree(folder, ignore_errors=True)
     signal.signal(number, signal.SIG_DFL)
@@ -98,19 +132,26 @@ def _terminate(number: int, _frame: object) -> None:
 
 
 @contextmanager
-def _draft_folder(parent: Path) -> Iterator[Path]:
+def _temporary_folder(parent: Path) -> Iterator[Path]:
     """A temporary folder that is also removed on SIGTERM, unless the program handles that."""
     in_main = threading.current_thread() is threading.main_thread()
     if ours := in_main and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
         signal.signal(signal.SIGTERM, _terminate)
-    folder = parent / f".xthief-{uuid.uuid4().hex[:12]}"
-    _drafts[folder] = os.getpid()
+    _remove_abandoned(parent)
+    folder = parent / f".xthief-{uuid.uuid4().hex[:12]}-{_HOST}"
+    _temporary[folder] = os.getpid()
     try:
-        folder.mkdir(mode=0o700)
-        yield folder
+        with ExitStack() as stack:
+            # Until it is locked, another run may take the folder for abandoned and remove it.
+            while True:
+                folder.mkdir(mode=0o700, exist_ok=True)
+                if _lock(folder, stack) is not False and folder.exists():
+                    break
+                stack.close()
+            yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
-        del _drafts[folder]
+        del _temporary[folder]
         if ours and signal.getsignal(signal.SIGTERM) is _terminate:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
@@ -135,15 +176,15 @@ def atomic(path: File) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` only if the block succeeds."""
     target = check_target(path)
     try:
-        # A folder, so that the draft has the right suffix and the usual permissions.
-        with _draft_folder(target.parent) as folder:
-            draft = Path(folder, Path(path).name)
-            yield draft
-            with draft.open("rb+") as written:
+        # A folder, so that the file has the right suffix and the usual permissions.
+        with _temporary_folder(target.parent) as folder:
+            temporary = Path(folder, Path(path).name)
+            yield temporary
+            with temporary.open("rb+") as written:
                 os.fsync(written.fileno())
             if target.exists():
-                _copy_access(target, draft)
-            draft.replace(target)
+                _copy_access(target, temporary)
+            temporary.replace(target)
     except OSError as error:
         raise XthiefError(
             f"Could not write {path}: {error.strerror or error}. Any earlier file is unchanged. "

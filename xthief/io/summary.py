@@ -29,9 +29,10 @@ def describe(data: xr.Dataset | xr.DataArray) -> str:
         return f"{_calendar(data.to_dataset(name='observed'))}\nObserved: {listing(names, 10)}."
     column = data.encoding.get("observed_column") or "observed"
     facts = {"Observed": show(column) if "observed" in data else "none"}
-    for dim in ("expert", "horizon", "product"):
+    for dim in ("expert", "horizon", "product", "regressor"):
         facts[f"{dim.title()}s"] = listing(data.indexes.get(dim, []), 10)
     others = data.drop_vars(["forecast", "observed", "product_forecast"], errors="ignore")
+    others = others.drop_dims("regressor", errors="ignore")
     facts |= {"Experts": facts["Experts"] or "none", "Other variables": listing(others, 10)}
     return f"{_calendar(data)}\n" + " ".join(f"{k}: {fact}." for k, fact in facts.items() if fact)
 
@@ -39,7 +40,7 @@ def describe(data: xr.Dataset | xr.DataArray) -> str:
 def _calendar(data: xr.Dataset) -> str:
     days, unit, period = data.indexes.get("day", []), "day", ""
     empty = 0
-    daily = [array for array in data.values() if "day" in array.dims]
+    daily = [x for x in data.values() if "day" in x.dims and "regressor" not in x.dims]
     if daily and all(array.chunks is None for array in daily):
         filled = np.any([a.notnull().any(set(a.dims) - {"day"}) for a in daily], axis=0)
         days = days[filled]

@@ -58,6 +58,8 @@ def _table(data: xr.Dataset) -> pd.DataFrame:
     """A row for each combination of labels, and a column for each variable."""
     if not data.data_vars:
         raise XthiefError("The dataset has no variables, so there is no table to write.")
+    if "regressor" in data.dims and (rest := data.drop_dims("regressor")).data_vars:
+        data = rest  # They would multiply the rows, and be read back as forecasts.
     if "product_forecast" in data:
         return _with_products(data)
     if "level" in data.dims and any("level" not in array.dims for array in data.values()):
@@ -146,7 +148,7 @@ def save(data: xr.DataArray | xr.Dataset, path: File, *, inputs: Files = ()) -> 
     path
         Its suffix picks the format. ``.nc`` keeps everything. ``.csv``, ``.xlsx`` and
         ``.parquet`` hold a table with the columns time, day, level, position, one for each
-        further dimension, and one for each variable.
+        further dimension, and one for each variable. A panel's regressors are left out of it.
     inputs
         Files that must not be overwritten.
 
@@ -169,5 +171,5 @@ def save(data: xr.DataArray | xr.Dataset, path: File, *, inputs: Files = ()) -> 
         data = data.to_dataset(name="value" if name is None or name in data.coords else name)
     if invalid := [name for name in data.data_vars if "/" in str(name)]:
         raise XthiefError(f'A file cannot hold the name {listing(invalid)}. Rename it without "/".')
-    with atomic(path) as draft:
-        _WRITERS[draft.suffix.lower()](data, draft)
+    with atomic(path) as temporary:
+        _WRITERS[temporary.suffix.lower()](data, temporary)

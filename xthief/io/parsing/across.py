@@ -1,11 +1,11 @@
-"""Tables with a row for each day, and a column for each hour or period."""
+"""Tables with a row for each day and a column for each period, or the other way round."""
 
 import re
 from collections.abc import Iterable
 
-from xthief.io.parsing.dates import is_clock
-from xthief.io.parsing.numbers import MISSING
-from xthief.io.parsing.periods import NUMBER, PREFIX, covers_day
+from xthief.io.parsing.dates import is_clock, is_date, time_of_day
+from xthief.io.parsing.numbers import MISSING, mostly
+from xthief.io.parsing.periods import NUMBER, PREFIX, covers_day, is_period
 from xthief.io.parsing.tables import KEYS, Heading, Table
 from xthief.io.parsing.time_columns import TimeColumns
 
@@ -28,6 +28,20 @@ def hours_across(headings: Iterable[object]) -> dict[str, list[Heading]]:
         for series, pairs in groups.items()
         if covers_day(period for period, _ in pairs) or sum(is_clock(p) for p, _ in pairs) >= 23
     }
+
+
+def melt_days(table: Table) -> Table:
+    """Give a row to each period, if the table has the periods down and a column for each day."""
+    days = [column for column in table.titles if is_date(column) and not time_of_day(column)]
+    if not days:
+        return table
+    kept = [column for column in table.titles if column not in days and table.samples[column]]
+    if any(mostly(is_date, table.samples[column]) for column in kept):
+        return table
+    periods = [c for c in kept if mostly(lambda x: is_clock(x) or is_period(x), table.samples[c])]
+    # Other columns of numbers sum up the days.
+    kept = [column for column in kept if column in periods[:1] or column not in table.numeric]
+    return table.melted(kept, "date", {"value": [(day, day) for day in days]}) if periods else table
 
 
 def melt_hours(table: Table) -> Table:

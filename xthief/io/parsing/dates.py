@@ -28,6 +28,8 @@ _ABBREVIATIONS = [
     ("America/Los_Angeles", "PST", "PDT"),
 ]
 ZONE_OF = {name: zone for zone, *names in _ABBREVIATIONS for name in names}
+# "CET/CEST" names the zone, but does not say whether a time is in summer or in winter.
+_ALL_YEAR = {f"{winter}/{summer}": zone for zone, winter, summer in _ABBREVIATIONS}
 _SUMMER = {summer for *_, summer in _ABBREVIATIONS}
 
 # How each month begins in English, German, Spanish, French, Italian and Dutch.
@@ -63,9 +65,18 @@ _CLOCK = re.compile(
     \s* (?: \(? (?P<name>{"|".join(ZONE_OF)}|UTC|Z) \)? )?
     \s* (?: (?P<sign>[+-]) (?P<hours>[0-2]?\d) (?: :? (?P<minutes>[0-5]\d) )? )?
     (?: \s? \[ [\w/]+ \] )?
-    (?: \s* (?: [-\u2013] \s | \u2013 | to \s | bis \s ) .* )?  # The end of an interval.
+    (?P<end> \s* (?: [-\u2013] \s | \u2013 | to \s | bis \s ) .* )?  # The end of an interval.
     """,
     re.VERBOSE | re.IGNORECASE,
+)
+_ZONE_AT_END = re.compile(
+    r"""
+    (?<=[\dm]) \s* [(\[]?
+    ( (?: [A-Z][a-z]+ / )+ [A-Z]\w+ | [A-Z]{3,4} (?: / [A-Z]{3,4} )? | Z
+      | (?: UTC | GMT ) [+-] [\d:]+ )
+    [)\]]? $
+    """,
+    re.VERBOSE,
 )
 _NOT_A_TIME = 'is not a time. Write it like "2025-03-30 14:00"'
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -84,7 +95,21 @@ def is_clock(cell: object) -> bool:
 
 
 def _clock(text: str) -> tuple[float, float, str]:
-    """The seconds since midnight (NaN if unreadable), the UTC offset and the zone's name."""
+    """The seconds since midnight (NaN if unreadable), the UTC offset and the zone's name.
+
+    The name is an abbreviation such as "CEST", which gives the season too, or else "=" and a zone.
+    """
+    if (last := _ZONE_AT_END.search(text)) and (match := _CLOCK.fullmatch(text[: last.start()])):
+        # The zone may stand only once, after the end of an interval, where the season may differ.
+        zone, is_interval = last[1], match["end"] is not None
+        if not (match["name"] or match["sign"]) and (is_interval or "/" in zone):
+            elapsed, offset, _ = _clock(
+                match.string[: match.start("end") if is_interval else None] + " Z"
+            )
+            if "/" in zone or zone in ZONE_OF:
+                return elapsed, np.nan, "=" + _ALL_YEAR.get(zone, ZONE_OF.get(zone, zone))
+            unknown, offset, _ = _clock(f"00:00 {zone}")
+            return elapsed + unknown, offset, ""
     if not (match := _CLOCK.fullmatch(text)):
         return np.nan, np.nan, ""
     part = match.groupdict("0")
@@ -244,13 +269,13 @@ def with_clock(
     ahead = (-offset - elapsed) % DAY
     if ((ahead > 0) & (ahead <= HOUR)).all() and len(np.unique(offset)) > 1:
         offset = np.full(len(texts), np.nan)
-    time_zones = {ZONE_OF[name] for name in names if name}
+    time_zones = {ZONE_OF.get(name, name[1:]) for name in names if name}
     if len(time_zones) > 1:
         fault = f"is in one of {len(time_zones)} time zones. Use UTC offsets"
         raise cell_error(cells, (names != "")[codes], fault)
     summer = np.isin(names, list(_SUMMER))
     # Many write CET all year round, so it means winter only if CEST is used too.
-    marked = np.where((names != "") & summer.any(), summer, np.nan)
+    marked = np.where(np.isin(names, list(ZONE_OF)) & summer.any(), summer, np.nan)
     if len(texts) > 2 and _midnight_is_last(dates, elapsed[codes]):
         elapsed[elapsed == 0] = DAY
     wall = dates + elapsed.astype("timedelta64[s]").astype("timedelta64[ns]")[codes]

@@ -4,18 +4,21 @@ import gzip
 import io
 import re
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
 from xthief.exceptions import XthiefError, advice, choose, listing, require
 from xthief.io.files import Files, damaged, find_files
+from xthief.io.parsing.across import melt_days
+from xthief.io.parsing.batches import batch_key, read_batch
 from xthief.io.parsing.dates import is_date
 from xthief.io.parsing.layouts import recognise
-from xthief.io.parsing.markup import from_entsoe_xml, from_html
+from xthief.io.parsing.markup import entsoe_tables, from_entsoe_xml, from_html
 from xthief.io.parsing.options import ReadOptions
 from xthief.io.parsing.sheets import Sheet, cell_of, check_cells, decode, split_text
 from xthief.io.parsing.tables import Table, from_frame
@@ -24,7 +27,13 @@ from xthief.io.parsing.time_columns import with_colons_in_clocks
 MAX_EXPANDED = 1_000_000_000
 MAX_DEPTH = 4
 MAX_MEMBERS = 100_000
+# The records BoolErr and Formula of an .xls file, with any error but #N/A, which means missing.
+_XLS_CODES = rb"[\x00\x07\x0f\x17\x1d\x24]"
+_XLS_ERROR = re.compile(rb"(\x05\x02\x08\x00.{6})%b\x01" % _XLS_CODES, re.DOTALL)
+_XLS_FORMULA_ERROR = re.compile(rb"(\x06\x00.{8})\x02\x00%b(?=...\xff\xff)" % _XLS_CODES, re.DOTALL)
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
+_Found: TypeAlias = Table | pd.DataFrame
+"""A table, or the rows of an XML document, whose series get their names once all are read."""
 
 
 class Tables(list[Table]):
@@ -34,7 +43,7 @@ class Tables(list[Table]):
 def read_tables(
     source: Files | pd.DataFrame | Tables,
     options: ReadOptions,
-    to_table: Callable[[Sheet], Table] = recognise,
+    to_tables: Callable[[Sheet], list[Table]] = recognise,
 ) -> Tables:
     """The tables of some files. Similar ones are joined, so that they share one date order."""
     if isinstance(source, Tables):
@@ -42,11 +51,36 @@ def read_tables(
     if isinstance(source, pd.DataFrame | pd.Series):
         tables = [from_frame("The DataFrame", pd.DataFrame(source))]
     else:
-        files = find_files(source)
-        tables = _joined(t for path in files for t in _FileReader(options, to_table).read(path))
+        found = list(_read_files(find_files(source), options, to_tables))
+        documents = [item for item in found if isinstance(item, pd.DataFrame)]
+        tables = [item for item in found if isinstance(item, Table)]
+        tables = _joined([*tables, *(entsoe_tables(documents) if documents else [])])
     if not tables:
         raise XthiefError(f"There is no table in {source}. Check the download.")
-    return Tables(with_colons_in_clocks(replace(table, options=options)) for table in tables)
+    return Tables(
+        with_colons_in_clocks(replace(melt_days(table), options=options)) for table in tables
+    )
+
+
+def _read_files(
+    files: list[Path], options: ReadOptions, to_tables: Callable[[Sheet], list[Table]]
+) -> Iterator[_Found]:
+    """Read the files in order. Many small ones that begin alike are parsed as one text."""
+    contents = ((str(path), _content(path)) for path in files)
+    for start, group in groupby(contents, lambda file: batch_key(file[1])):
+        alike: Any = list(group) if start else group  # noqa: B031
+        if start and (table := read_batch(alike, options.encoding, to_tables)):
+            yield table
+            continue
+        for name, content in alike:
+            yield from _FileReader(options, to_tables).tables(name, content)
+
+
+def _content(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise XthiefError(f"Cannot read {path}: {error.strerror}.") from error
 
 
 def _joined(tables: Iterable[Table]) -> list[Table]:
@@ -71,16 +105,10 @@ class _FileReader:
     """Reads one file, and keeps count of what the archives in it expand to."""
 
     options: ReadOptions
-    to_table: Callable[[Sheet], Table]
+    to_tables: Callable[[Sheet], list[Table]]
     expanded: int = 0
 
-    def read(self, path: Path) -> Iterator[Table]:
-        try:
-            return self.tables(str(path), path.read_bytes())
-        except OSError as error:
-            raise XthiefError(f"Cannot read {path}: {error.strerror}.") from error
-
-    def tables(self, name: str, content: bytes, depth: int = 0) -> Iterator[Table]:
+    def tables(self, name: str, content: bytes, depth: int = 0) -> Iterator[_Found]:
         """The tables in a file or in a member of an archive."""
         if depth > MAX_DEPTH:
             raise XthiefError(f"{name} has archives more than {MAX_DEPTH} deep. Unpack it first.")
@@ -91,13 +119,13 @@ class _FileReader:
                 content = self._expand(name, gzip.GzipFile(fileobj=io.BytesIO(content)))
             yield from self.tables(name, content, depth + 1)
         elif content.startswith(b"\xd0\xcf\x11\xe0"):
-            yield self.to_table(_workbook(name, content, self.options.sheet))
+            yield from self.to_tables(_old_workbook(name, content, self.options.sheet))
         elif content.startswith(b"PAR1"):
             yield _parquet(name, content)
         elif content.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
             raise XthiefError(f"{name} is netCDF, not a table. Read it on its own, as a panel.")
         else:
-            yield _text(name, decode(name, content, self.options.encoding), self.to_table)
+            yield from _text(name, decode(name, content, self.options.encoding), self.to_tables)
 
     def _check_size(self, name: str, more: int) -> None:
         if self.expanded + more > MAX_EXPANDED:
@@ -116,14 +144,14 @@ class _FileReader:
                 pieces.append(piece)
         return b"".join(pieces)
 
-    def _zip(self, name: str, content: bytes, depth: int) -> Iterator[Table]:
+    def _zip(self, name: str, content: bytes, depth: int) -> Iterator[_Found]:
         with damaged(name, "Excel or zip"), zipfile.ZipFile(io.BytesIO(content)) as archive:
             if len(parts := sorted(archive.namelist())) > MAX_MEMBERS:
                 raise XthiefError(f"{name} holds more than {MAX_MEMBERS:,} files. Unpack it first.")
             self._check_size(name, sum(part.file_size for part in archive.infolist()))
             members = {part: self._expand(name, archive.open(part)) for part in parts}
         if _WORKBOOK_PARTS & set(members):
-            yield self.to_table(
+            yield from self.to_tables(
                 _workbook(name, _showing_errors(members) or content, self.options.sheet)
             )
             return
@@ -145,6 +173,21 @@ def _showing_errors(members: dict[str, bytes]) -> bytes | None:
         for part, member in (members | changed).items():
             archive.writestr(part, member)
     return content.getvalue()
+
+
+def _old_workbook(name: str, content: bytes, wanted: str | None) -> Sheet:
+    """The sheet of an .xls file, with its error cells as text. calamine would read them as empty.
+
+    A copy in which each error is the value TRUE shows where they are.
+    """
+    sheet = _workbook(name, content, wanted)
+    copy = _XLS_ERROR.sub(lambda found: found[1] + b"\x01\x00", content)
+    copy = _XLS_FORMULA_ERROR.sub(lambda found: found[1] + b"\x01\x00\x01", copy)
+    if copy == content:
+        return sheet
+    marked = _workbook(name, copy, wanted)
+    before = sheet.cells.reindex_like(marked.cells).fillna("")
+    return replace(marked, cells=marked.cells.mask(marked.cells != before, "#ERROR"))
 
 
 def _workbook(name: str, content: bytes, wanted: str | None) -> Sheet:
@@ -188,18 +231,18 @@ def _parquet(name: str, content: bytes) -> Table:
     return from_frame(name, frame)
 
 
-def _text(name: str, text: str, to_table: Callable[[Sheet], Table]) -> Table:
+def _text(name: str, text: str, to_tables: Callable[[Sheet], list[Table]]) -> Sequence[_Found]:
     start = text[:2_000].lstrip()
     if "\0" in text and text.count("\0") < 3 and text.isascii():
         line = text[: text.index("\0")].count("\n") + 1
         raise XthiefError(f"{name}, line {line}: there is a NUL character. Correct that line.")
     if start.startswith("<") and "_MarketDocument" in start:
-        return from_entsoe_xml(name, text)
+        return [from_entsoe_xml(name, text)]
     if start.startswith("<") and re.search("<table", text, re.IGNORECASE):
-        return to_table(from_html(name, text))
+        return to_tables(from_html(name, text))
     if "\0" in text or start.startswith(("<", "{", "[{", "%PDF")):
         raise XthiefError(
             f"{name} is not a table: it begins with {start[:20]!r}. Export it as CSV, "
             "Excel or Parquet. If it is a web page, the download failed."
         )
-    return to_table(split_text(name, text))
+    return to_tables(split_text(name, text))

@@ -14,12 +14,13 @@ import numpy as np
 import pandas as pd
 
 from xthief.exceptions import XthiefError
+from xthief.io.parsing.blocks import tables_in
 from xthief.io.parsing.cells import Cell
 from xthief.io.parsing.dates import ZONE_OF, date_of, is_clock, is_date, time_of_day
 from xthief.io.parsing.numbers import is_number
 from xthief.io.parsing.options import DateOrder, Mark, Stamps
 from xthief.io.parsing.periods import is_period
-from xthief.io.parsing.sheets import Sheet, cut_short
+from xthief.io.parsing.sheets import Sheet, cut_short, starts_with_digit
 from xthief.io.parsing.tables import Table, build, cells_of, from_sheet
 
 _TIME_HEADING = r"(?i)(MTU|Time)\b"
@@ -37,22 +38,26 @@ class Layout:
     decimal: Mark | None = None
     """This and `date_order` count only where the cells could be read either way."""
     stamps: Stamps | None = None
-    read: Callable[[Sheet], Table | None] = from_sheet
+    read: Callable[[Sheet], Table | list[Table] | None] = tables_in
 
-    def __call__(self, sheet: Sheet) -> Table | None:
-        """The table of a sheet, if it is in this layout."""
+    def __call__(self, sheet: Sheet) -> list[Table]:
+        """The tables of a sheet, if it is in this layout."""
         stated: dict[str, Any] = {}
         for mark in self.marks:
             if not (match := sheet.find(mark)):
-                return None
+                return []
             stated |= match.groupdict()
-        if (table := self.read(sheet)) is None:
-            return None
-        if "date" in stated:
+        tables = self.read(sheet) or []
+        return [
+            self._completed(t, stated) for t in (tables if isinstance(tables, list) else [tables])
+        ]
+
+    def _completed(self, table: Table, stated: dict[str, Any]) -> Table:
+        if "date" in stated and "date" not in table.titles:
             table = table.with_cells(table.cells.assign(date=stated["date"]))
         zone = ZONE_OF.get(stated["zone"].upper(), "UTC") if "zone" in stated else self.zone
         units = dict.fromkeys(table.numeric, stated["unit"]) if "unit" in stated else table.units
-        table = replace(table, zone=zone, units=units, stamps=self.stamps)
+        table = replace(table, zone=zone or table.zone, units=units, stamps=self.stamps)
         return replace(table, date_order=self.date_order, decimal=self.decimal)
 
 
@@ -63,15 +68,18 @@ def _rewritten(sheet: Sheet, header: list[Cell], rows: dict[int, list[Cell]]) ->
 
 def _omie(sheet: Sheet) -> Table:
     """A file a day, without a header, with numbered periods and a closing asterisk."""
-    rows = sheet.rows()
-    if (end := next((line for line, row in rows.items() if row[0] == "*"), None)) is None:
+    first = sheet.cells[0]
+    ends = np.flatnonzero(first == "*")
+    if not len(ends):
         raise cut_short(sheet.name, 'the closing "*" of an OMIE file')
-    rows = {n: row for n, row in rows.items() if (n < end and any(row[4:])) or is_number(row[0])}
-    for line, row in rows.items():
-        if len(row) < 6 or any(row[6:]):
-            raise XthiefError(f"{sheet.name}, line {line} does not have six fields. Correct it.")
-    header: list[Cell] = ["year", "month", "day", "period", "Portugal [EUR/MWh]", "Spain [EUR/MWh]"]
-    return _rewritten(sheet, header, rows)
+    filled = (sheet.cells != "").to_numpy(bool)
+    before_end = np.arange(len(first)) < ends[-1]
+    kept = starts_with_digit(first) | (before_end & filled[:, 4:].any(axis=1))
+    if (broken := kept & ((sheet.fields < 6) | filled[:, 6:].any(axis=1))).any():
+        line = first.index[broken.argmax()]
+        raise XthiefError(f"{sheet.name}, line {line} does not have six fields. Correct it.")
+    header = ["year", "month", "day", "period", "Portugal [EUR/MWh]", "Spain [EUR/MWh]"]
+    return build(cells_of(sheet.take(kept), len(header)), header)
 
 
 def _omie_report(sheet: Sheet) -> Table | None:
@@ -114,6 +122,20 @@ def _iso_new_england(sheet: Sheet) -> Table | None:
     if kind[-1] != "T":
         raise cut_short(sheet.name, 'the closing row "T" of a report of ISO New England')
     return from_sheet(sheet.take(np.append(np.argmax(kind == "H"), np.flatnonzero(kind == "D"))))
+
+
+def _aemo(sheet: Sheet) -> list[Table]:
+    """The first cell says what a row is: C a comment, I a header, D data. Three name the report."""
+    kind = sheet.cells[0].to_numpy(object)
+    if kind[0] != "C":
+        return []
+    if kind[-1] != "C":
+        raise cut_short(sheet.name, 'the closing row "END OF REPORT"')
+    rows = sheet.take(kind != "C")
+    cells = rows.cells.iloc[:, 4:]
+    return tables_in(
+        replace(rows, cells=cells.set_axis(range(cells.shape[1]), axis=1), fields=rows.fields - 4)
+    )
 
 
 def _entsoe_blocks(sheet: Sheet) -> Table:
@@ -161,28 +183,31 @@ LAYOUTS = {
     "PSE": Layout(["dtime(.?utc)?$", "business.?date$"], "CET", stamps="end"),
     "ERCOT": Layout(_ERCOT, "America/Chicago", "mdy"),
     "ISO New England": Layout(_ISO_NE, "America/New_York", "mdy", read=_iso_new_england),
+    "AEMO": Layout(["C$", "I$", "D$", r"NEMP\.|AEMO$"], "UTC+10:00", read=_aemo),
     "MISO": Layout(_MISO, "UTC-05:00", "mdy"),
     "SPP": Layout(["Interval$", "GMT ?Interval ?End$"], "America/Chicago", "mdy", stamps="end"),
     "A note on UTC": Layout([r"\W*((all )?times (are )?in|time ?zone:) UTC\W*$"], "UTC"),
 }
 
 
-def recognise(sheet: Sheet) -> Table:
-    """The table of a market download, or of any other sheet."""
+def recognise(sheet: Sheet) -> list[Table]:
+    """The tables of a market download, or of any other sheet."""
     tables = (layout(sheet) for layout in LAYOUTS.values())
-    return next(filter(None, tables), None) or from_sheet(sheet)
+    return next(filter(None, tables), None) or tables_in(sheet)
 
 
-def dates_or_table(sheet: Sheet) -> Table:
+def dates_or_table(sheet: Sheet) -> list[Table]:
     """Like `recognise`, but a list of dates, such as holidays, gets a column of ones.
 
     That column is named after the file, without any year in its name.
     """
-    rows = sheet.rows(slice(5_000))
+    if len(sheet.cells) > 5_000:
+        return recognise(sheet)
+    rows = sheet.rows()
     dates = {line: next(filter(is_date, row), None) for line, row in rows.items()}
     dated = {line: [date, 1.0] for line, date in dates.items() if date and not time_of_day(date)}
     has_numbers = any(is_number(cell) for line in dated for cell in rows[line])
     if has_numbers or not dated or len(dated) < len(sheet.cells) - 1:
         return recognise(sheet)
     stem = Path(sheet.name).stem
-    return _rewritten(sheet, ["date", re.sub(r"[ _-]*\d{4}", "", stem) or stem], dated)
+    return [_rewritten(sheet, ["date", re.sub(r"[ _-]*\d{4}", "", stem) or stem], dated)]

@@ -9,20 +9,24 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 
-from xthief.exceptions import XthiefError, listing, show
+from xthief.exceptions import XthiefError, listing, show, warn
 from xthief.io.files import damaged
 from xthief.io.parsing.sheets import Sheet, cell_of, check_cells, cut_short
 from xthief.io.parsing.tables import Table, from_frame
 
-# What tells the series of a document apart: the tag, the word for it in a name, and its default.
+# What a document states of each series: the tag, the word for it in a name, and its default.
 _SERIES_FIELDS = (
     ("in_Domain.mRID", "", ""),
+    ("out_Domain.mRID", "to ", ""),
     ("inBiddingZone_Domain.mRID", "", ""),
     ("outBiddingZone_Domain.mRID", "", ""),
     ("psrType", "type ", ""),
     ("contract_MarketAgreement.type", "contract ", "A01"),
     ("classificationSequence_AttributeInstanceComponent.position", "sequence ", "1"),
 )
+_FACTS = ["document", "process", *(tag for tag, *_ in _SERIES_FIELDS)]
+_DOCUMENTS = {"A44": "", "A65": "load", "A69": "wind and solar", "A75": "generation"}
+_PROCESSES = {"A01": "day-ahead", "A16": "realised", "A31": "week-ahead", "A40": "intraday"}
 
 
 class _HtmlRows(HTMLParser):
@@ -95,8 +99,15 @@ def _points(name: str, period: ElementTree.Element, curve: str, before: int) -> 
 def _periods(name: str, root: ElementTree.Element) -> Iterator[pd.DataFrame]:
     """The rows of each period, with the unit and the labels of its series."""
     count = 0
+    kind, process = root.findtext("{*}type", "").strip(), _field(root, "process.processType")
+    stated = {"document": _DOCUMENTS.get(kind, kind), "process": _PROCESSES.get(process, process)}
     for series in root.iterfind("{*}TimeSeries"):
-        labels = {tag: word + (_field(series, tag) or usual) for tag, word, usual in _SERIES_FIELDS}
+        fields = {tag: _field(series, tag) or usual for tag, _, usual in _SERIES_FIELDS}
+        if fields["out_Domain.mRID"] == fields["in_Domain.mRID"]:
+            fields["out_Domain.mRID"] = ""
+        labels = stated | {
+            tag: fields[tag] and word + fields[tag] for tag, word, _ in _SERIES_FIELDS
+        }
         currency = _field(series, "currency_Unit.name")
         for period in series.iterfind("{*}Period"):
             rows = _points(name, period, _field(series, "curveType"), count)
@@ -104,8 +115,8 @@ def _periods(name: str, root: ElementTree.Element) -> Iterator[pd.DataFrame]:
             yield rows.assign(unit=f"{currency}/MWh" if currency else "MW", **labels)
 
 
-def from_entsoe_xml(name: str, text: str) -> Table:
-    """A long table of the document's prices or quantities, with a label for each series."""
+def from_entsoe_xml(name: str, text: str) -> pd.DataFrame:
+    """A row for each value of a document, with all that it states about the value's series."""
     with damaged(name, "ENTSO-E"):
         if "<!DOCTYPE" in text:  # Its entities could expand without bound.
             raise ValueError("it has a DOCTYPE")
@@ -114,18 +125,43 @@ def from_entsoe_xml(name: str, text: str) -> Table:
     if not periods:
         reason = _field(root, "text").rstrip(".") or "Check the request"
         raise XthiefError(f"{name} has no values. {reason}.")
-    rows = pd.concat(periods, ignore_index=True)
-    if len(units := rows["unit"].unique()) > 1:
-        raise XthiefError(f"{name} has values in {listing(units)}. Ask for one kind at a time.")
-    labels = [tag for tag, *_ in _SERIES_FIELDS if rows[tag].nunique() > 1]
-    # The resolution is part of a label only where two of them cover the same time.
-    if rows.groupby(["time", *labels])["resolution"].nunique().max() > 1:
-        labels.append("resolution")
     # Times are in UTC, but a period of prices covers one market day, and so shows the clock.
     starts = pd.DatetimeIndex([period["time"].iloc[0] for period in periods]).tz_convert("CET")
-    zone = "CET" if (starts == starts.normalize()).all() else "UTC"
-    column = "quantity" if units[0] == "MW" else "price"
-    columns = {"time": rows["time"].dt.tz_convert(zone), column: rows["value"]}
-    if labels:
-        columns["area"] = [" ".join(parts) for parts in rows[labels].itertuples(index=False)]
-    return replace(from_frame(name, pd.DataFrame(columns)), units={column: units[0]})
+    in_cet = (starts == starts.normalize()).all()
+    return pd.concat(periods, ignore_index=True).assign(file=name, in_cet=in_cet)
+
+
+def entsoe_tables(documents: list[pd.DataFrame]) -> Iterator[Table]:
+    """Long tables of prices and of quantities, in which all documents label their series alike.
+
+    A series is labelled by what differs among all the documents. What they share goes into the
+    column's title, where `column` can still ask for it.
+    """
+    everything = pd.concat(documents, ignore_index=True)
+    zone = "CET" if everything["in_cet"].all() else "UTC"
+    kinds = everything.groupby(np.where(everything["unit"] == "MW", "quantity", "price"))
+    for column, rows in kinds:
+        if len(units := rows["unit"].unique()) > 1:
+            files = listing(rows.drop_duplicates("unit")["file"].unique())
+            raise XthiefError(f"{files} has values in {listing(units)}. Ask for one at a time.")
+        differing = [fact for fact in _FACTS if rows[fact].nunique() > 1]
+        shared = [rows[fact].iloc[0] for fact in _FACTS if fact not in differing]
+        if column == "quantity":
+            shared = [fact for fact in shared if fact not in ("contract A01", "sequence 1")]
+        elif not (rows[_FACTS[-1]] == "sequence 1").any():
+            warn(
+                f"{rows['file'].iloc[0]} has only {rows[_FACTS[-1]].iloc[0]}, which is not the "
+                "main day-ahead auction. For that, download it again once it has cleared."
+            )
+        # The resolution is part of a label only where two of them cover the same time.
+        if rows.groupby(["time", *differing])["resolution"].nunique().max() > 1:
+            differing.append("resolution")
+        frame = pd.DataFrame({"time": rows["time"].dt.tz_convert(zone), column: rows["value"]})
+        if differing:
+            start = [column] * (len(kinds) > 1)
+            labels = rows[differing].itertuples(index=False)
+            frame["area"] = [" ".join(filter(None, (*start, *parts))) for parts in labels]
+        title = " ".join(filter(None, [column, *shared]))
+        for name, own in frame.groupby(rows["file"], sort=False):
+            table = from_frame(name, own)
+            yield replace(table, units={column: units[0]}, titles={**table.titles, column: title})

@@ -15,7 +15,7 @@ from xthief.io.parsing.cells import Cell, cell_error, convert
 
 MISSING = frozenset(
     ["", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "n/e", "nan", "null", "none"]
-) | {"<na>", "nat", "#n/a", "#nv", "k.a.", "\\n"}
+) | {"<na>", "nat", "#n/a", "#nv", "k.a.", "nd", "n.d.", "n/d", "n.v.", "\\n"}
 
 _PATTERNS = {
     mark: re.compile(

@@ -154,6 +154,12 @@ def is_value(cell: Cell) -> bool:
     return is_number(cell) or is_date(cell) or is_clock(cell)
 
 
+def starts_with_digit(cells: pd.Series) -> Bools:
+    """A quick test that most numbers and dates pass, and most words fail."""
+    texts = cells if cells.dtype.kind == "U" else cells.astype(str)
+    return texts.between("0", ":", "left").to_numpy(bool)
+
+
 def cell_of(value: object) -> Cell:
     """A typed value as a number, or as the text that a CSV file would hold."""
     if value is None or value is pd.NaT or value is pd.NA or value != value:

@@ -4,19 +4,19 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import takewhile, zip_longest
+from itertools import accumulate, takewhile, zip_longest
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from xthief.arrays import Floats, Ints
+from xthief.arrays import Bools, Floats, Ints
 from xthief.exceptions import XthiefError, listing, option, show, warn
 from xthief.io.parsing.cells import Cell, convert
-from xthief.io.parsing.dates import is_date, parse_times
+from xthief.io.parsing.dates import is_clock, is_date, parse_times
 from xthief.io.parsing.numbers import MISSING, Numbers, is_number, mostly, number
 from xthief.io.parsing.options import ReadOptions
-from xthief.io.parsing.sheets import Sheet, cell_of, is_value
+from xthief.io.parsing.sheets import Sheet, cell_of, is_value, starts_with_digit
 from xthief.io.timezones import WallTimes
 
 _UNIT = re.compile(
@@ -24,7 +24,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 # These columns tell series apart even if they hold numbers.
-KEYS = "unique[ _]id|zone|area|scenario|quantile|sample"
+KEYS = "unique[ _]id|location[ _]id|zone|area|scenario|quantile|sample"
 _BRACKETS = re.compile(r"\s*[\[(]([^\[(]*)[\])]")
 # The header is looked for in so many rows.
 _TOP = 1_000
@@ -309,11 +309,10 @@ def from_sheet(sheet: Sheet, spare: int = 0) -> Table:
     top, header, below = _header(above, anchor, numeric)
     keep = np.arange(len(sheet.cells)) >= top
     # Only rows whose anchor begins with no digit can be notes or repeated headers.
-    keys = sheet.cells[anchor]
-    keys = keys if keys.dtype.kind == "U" else keys.astype(str)
-    doubtful = np.flatnonzero(keep & ~keys.between("0", ":", "left").to_numpy(bool))
+    doubtful = np.flatnonzero(keep & ~starts_with_digit(sheet.cells[anchor]))
     for at, row in zip(doubtful, sheet.rows(doubtful).values(), strict=True):
-        keep[at] = row not in (header, below) and not _is_note(row, anchor, numeric)
+        keep[at] = row not in above[:top] and not _is_note(row, anchor, numeric)
+    keep &= ~_totals(sheet, columns)
     body = sheet.take(slice(top, None) if keep[top:].all() else keep)  # A slice needs no copy.
     width = max(len(header), len(below)) or len(columns)
     named = max((at + 1 for at, cell in enumerate(header) if cell != ""), default=width)
@@ -337,7 +336,8 @@ def _header(
 
     def headings(row: list[Cell]) -> dict[int, str]:
         cells = {column: label(_at(row, column)) for column in numeric}
-        titled = not label(_at(row, anchor))[:1].isdigit()
+        days_across = sum(map(is_date, row)) > 1 and not any(map(is_clock, row))
+        titled = days_across or not label(_at(row, anchor))[:1].isdigit()
         return {at: cell for at, cell in cells.items() if titled and cell.lower() not in MISSING}
 
     def gives_units(row: list[Cell]) -> bool:
@@ -356,7 +356,52 @@ def _header(
     if at and counts[at - 1] == counts[at] and gives_units(rows[at]):
         at -= 1
     below = rows[at + 1] if at + 1 < len(rows) and gives_units(rows[at + 1]) else []
-    return at + 1, rows[at], below
+    header = rows[at]
+    if at and len(set(headings(header).values())) < counts[at]:
+        header = _with_upper_header(rows[at - 1], header, numeric)
+    # pandas writes the name of the index in a row of its own, below a header of several rows.
+    if at and at + 1 < len(rows) and not counts[at + 1] and header is not rows[at]:
+        header[anchor] = _at(rows[at + 1], anchor) or header[anchor]
+    return at + 1, header, below
+
+
+def _with_upper_header(upper: list[Cell], lower: list[Cell], numeric: list[int]) -> list[Cell]:
+    """Tell equal headings apart by the row above, whose cells may span several columns."""
+    columns = [at for at in numeric if _at(lower, at) != ""]
+    spanning = list(accumulate((_at(upper, at) for at in range(len(lower))), lambda a, b: b or a))
+    rows = [row for row in (spanning, lower) if len({row[at] for at in columns}) > 1]
+    names = {at: " ".join(label(row[at]) for row in rows).strip() for at in columns}
+    if len(set(names.values())) < len(names):
+        return lower
+    return [names.get(at, cell) for at, cell in enumerate(lower)]
+
+
+def _totals(sheet: Sheet, columns: list[tuple[Cell, ...]]) -> Bools:
+    """The rows that sum up others although they have a date.
+
+    They say "Total" or the like in place of a time of day, or once at the end in place of a name.
+    """
+    totals = np.zeros(len(sheet.cells), dtype=bool)
+    for at, sample in enumerate(columns[:6]):
+        timed = mostly(is_clock, sample) or (at < len(columns) - 1 and mostly(_is_count, sample))
+        if timed or not mostly(is_value, sample):
+            cells = sheet.cells[at]
+            if timed:
+                words = np.flatnonzero(~starts_with_digit(cells))
+                totals[words] |= convert(cells.iloc[words], _is_summary, bool)
+            elif len(cells) > 5:
+                for cell in filter(_is_summary, cells.iloc[-5:]):
+                    same = (cells == cell).to_numpy(bool)
+                    totals |= same & (same.sum() == 1 and cells.nunique() < len(cells) / 2)
+    return totals
+
+
+def _is_count(cell: Cell) -> bool:
+    return label(cell).isdecimal() and int(label(cell)) <= 100
+
+
+def _is_summary(cell: Cell) -> bool:
+    return bool(_SUMMARY.fullmatch(str(cell)))
 
 
 def _is_note(row: list[Cell], anchor: int, numeric: list[int]) -> bool:

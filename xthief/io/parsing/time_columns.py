@@ -19,7 +19,7 @@ END = (
     r"(.* )?(end(time|date|zeit)?|ending|ende|bis|to|until|he)( .*)?|"
     r".*(hour|interval|period)end.*|(.* de )?fin"
 )
-ISSUED = r".*(cutoff|issue|creat|publi|origin|updat|\brun|\bas ?of\b|\bmade\b).*"
+ISSUED = r".*(cutoff|issue|creat|publi|origin|updat|changed|modified|\brun|\bas ?of\b|\bmade\b).*"
 # Some markets call the day of delivery the trading day, so this counts for less.
 _TRADED = r".*(trad(e|ing)|auction|handel).*"
 _DELIVERY = r".*(deliver|liefer|target|valid|operat).*"
@@ -28,7 +28,11 @@ _TIME = (
     r"hour ?(ending|beginning|utc)|settlementdate"
 )
 UTC = r".*(utc|gmt)( .*)?|(utc|gmt).*"
-_DATE_PARTS = ("year|jahr|año", "month|monat|mes", "day|tag|d[ií]a")
+_DATE_PARTS = (
+    "year|yr|y|yyyy|jahr|año|année|vuosi",
+    "month|mo|m|mm|monat|mes|mois|kk",
+    "day|dy|d|dd|tag|d[ií]a|jour|pv",
+)
 _NUMBERED = (
     r"((settlement|delivery|trading) ?)?(hour|hr|he|stunde|h?ora|heure|periodo?|position|quarter)"
     r"( ?(ending|hour|of day))?"
@@ -40,7 +44,9 @@ _TIME_ZONE = r".*(time ?zone|zeitzone|\btz\b|utc offset|fuseau|zona horaria).*"
 _ZONE_NAME = r"UTC([+-][\d:]+)?|GMT|CES?T|MES?Z|EEST|[ECMP]DT|(Europe|America|Asia|Australia)/\w+"
 _REPEAT_FLAG = "(dst|repeated ?hour) ?flag"
 # The headings under which a number may be a time of day.
-_CLOCK_HEADING = r"(\D* )?(time|hours?|hr|he|hhmm|(uhr)?zeit|stunde|hora|heure|period|interval)\D*"
+_CLOCK_HEADING = (
+    r"(\D* )?(time|hours?|hr|he|hh ?m[mi]|(uhr)?zeit|stunde|hora|heure|period|interval)\D*"
+)
 _YYYYMMDD = re.compile(r"20\d\d(0[1-9]|1[0-2])[0-3]\d")
 _HHMM = r"([01]?\d|2[0-4])?[0-5]?[05]"
 
