@@ -13,6 +13,8 @@ import xthief
 from xthief import XthiefError, XthiefWarning, read_series
 from xthief.io import describe, read_prices, save
 from xthief.io.parsing import formats
+from xthief.io.regressors import as_regressors, with_regressors
+from xthief.panel import pack, unpack
 
 HOURS = pd.date_range("2024-05-13", periods=48, freq="h")
 DATA = Path(__file__).parents[1] / "data"
@@ -207,9 +209,8 @@ def test_temporary_files_of_a_killed_run_go_but_those_of_a_live_one_stay(tmp_pat
 def test_a_panel_keeps_its_regressors_in_netcdf_but_not_in_tables(tmp_path):
     table = pd.DataFrame({"price": np.arange(48.0), "ARX": np.arange(48.0) + 1}, HOURS)
     panel = xthief.read_panel(table)
-    panel = xthief.update(
-        panel, exogenous=pd.Series(np.arange(48.0), HOURS, name="wind"), lead={"wind": 3}
-    )
+    wind = as_regressors({"wind": table["price"]}, pack(panel["observed"]), {"wind": 3})
+    panel = unpack(with_regressors(pack(panel), wind))
     for name in ("a.nc", "a.csv"):
         save(panel.assign_attrs(title="Netherlands"), tmp_path / name)
     stored = xthief.read_panel(tmp_path / "a.nc", levels=[24, 1])
