@@ -12,6 +12,7 @@ from xthief.cli.reading import open_panel, panel_options, reading_options
 from xthief.cli.running import cluster, cluster_options, parse_quantiles, shown_progress
 from xthief.combination.diagnosis import days_with_result
 from xthief.combination.estimators import SHRINK_NAMES, STRUCTURE_NAMES
+from xthief.combination.zones import parse_zones
 from xthief.exceptions import LostDaysWarning, XthiefError, show
 from xthief.io import ReadOptions, check_output, describe, read_values, save
 from xthief.panel import forecast_of, on_days
@@ -21,21 +22,6 @@ from xthief.uncertainty.intervals import days_behind, quantile_columns
 _LEARNING = ("window", "gap", "min_periods", "halflife", "refit", "aggregation", "screen")
 _SPELLING = ("tz", "date_order", "decimal", "encoding", "duplicates", "stamps", "period_column")
 _ESTIMATOR = ("structure", "shrink", "form")
-
-
-def _zones(_context: click.Context, _option: click.Option, specs: tuple[str, ...]) -> Any:
-    zones: dict[str, dict[str, float]] = {}
-    for spec in specs:
-        total, _, parts = (text.strip() for text in spec.partition("="))
-        terms = [part.rpartition("*") for part in parts.replace(",", "+").split("+")]
-        try:
-            weights = {name.strip(): float(weight or 1) for weight, _, name in terms}
-        except ValueError:
-            weights = {}
-        if "" in weights or len(weights) < len(terms) or total in zones:
-            raise click.BadParameter(f"Write {spec} as SE=SE1+SE2, or as SE=0.4*SE1+0.6*SE2.")
-        zones[total] = weights
-    return zones or None
 
 
 @click.command("combine")
@@ -80,11 +66,7 @@ def _zones(_context: click.Context, _option: click.Option, specs: tuple[str, ...
     "--fixed", type=Path, help="Values to keep: a table (day, level, position, value) or netCDF."
 )
 @click.option(
-    "--zones",
-    multiple=True,
-    metavar="SE=SE1+SE2",
-    callback=_zones,
-    help="Zones that add up. May be repeated.",
+    "--zones", multiple=True, metavar="SE=SE1+SE2", help="Zones that add up. May be repeated."
 )
 @panel_options
 @reading_options
@@ -99,7 +81,7 @@ def command(
     lower: float | None,
     upper: float | None,
     fixed: Path | None,
-    zones: Any,
+    zones: tuple[str, ...],
     workers: int | None,
     scheduler: str | None,
     **given: Any,
@@ -122,7 +104,7 @@ def command(
     )
     click.echo(describe(panel))
     bounds = None if lower is None and upper is None else (lower, upper)
-    options |= {"bounds": bounds, "zones": zones}
+    options |= {"bounds": bounds, "zones": parse_zones(zones, panel.indexes.get("zone", ()))}
     if fixed:
         reading = ReadOptions(**{name: given[name] for name in _SPELLING})
         options["fixed"] = read_values(fixed, forecast_of(panel), reading)

@@ -15,7 +15,7 @@ from xthief.solver.hierarchy import Hierarchy
 
 def labels_of(array: xr.DataArray | xr.Dataset, name: str) -> NDArray[Any]:
     """The values of a coordinate. If `.chunk()` made it lazy, it is computed in this thread."""
-    variable = array.coords.variables.get(name)
+    variable = array.coords.variables.get(name)  # Much faster than `array[name]`.
     if variable is not None and variable.chunks is None:
         return variable.values
     return array[name].variable.to_base_variable().compute(scheduler="synchronous").values
@@ -28,11 +28,12 @@ def clean_labels(array: xr.DataArray, name: str, *, needs_day: bool = True) -> x
         raise XthiefError(f"{name} must be a DataArray, not {type(array).__name__}.{hint}")
     if isinstance(array.indexes.get("node"), pd.MultiIndex):
         array = array.reset_index("node")
-    if "day" in array.coords and array["day"].ndim == 0:
+    if "day" not in array.dims and "day" in array.coords and array["day"].ndim == 0:
         array = _with_day_dimension(array)
     if faults := _missing(array, needs_day) + _unusable(array):
         raise XthiefError("\n".join(f"{name} {fault}" for fault in faults))
-    array = array.drop_encoding()
+    if array.encoding or any(coord.encoding for coord in array.coords.variables.values()):
+        array = array.drop_encoding()
     for dim, index in array.indexes.items():
         if len(index) and isinstance(index[0], bytes):
             array = array.assign_coords({dim: [label.decode() for label in index]})
@@ -78,7 +79,7 @@ def _missing(array: xr.DataArray, needs_day: bool) -> list[str]:
         faults += [
             f'is packed, but has no coordinate "{name}" along "node". Make it with .thief.pack().'
             for name in ("level", "position")
-            if name not in array.coords or array[name].dims != ("node",)
+            if name not in array.coords or array.coords.variables[name].dims != ("node",)
         ]
     elif "position" not in array.dims:
         faults.append(f'has no dimension "position" (or "node"): {found}. Use .rename(...).')
@@ -95,8 +96,8 @@ def _unusable(array: xr.DataArray) -> list[str]:
     faults = [f'is empty along "{dim}".' for dim, size in array.sizes.items() if size == 0]
     if array.dtype.kind not in "fiu":
         faults.append(f"holds {array.dtype}, not real numbers. Convert it with .astype(float).")
-    for dim in array.dims:
-        if (index := array.indexes.get(dim)) is None:
+    for dim, index in array.indexes.items():
+        if dim not in array.dims:
             continue
         if isinstance(index, pd.MultiIndex):
             faults.append(f'has a MultiIndex along "{dim}". Use .unstack("{dim}").')

@@ -128,8 +128,8 @@ def _gather(
 def _other_coords(array: xr.DataArray) -> dict[Hashable, Any]:
     """The coordinates that both layouts share."""
     return {
-        name: coord.variable
-        for name, coord in array.coords.items()
+        name: coord
+        for name, coord in array.coords.variables.items()
         if name not in (*_NODE_DIMS, "duration") and not _NODE_DIMS & set(coord.dims)
     }
 

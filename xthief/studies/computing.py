@@ -108,7 +108,7 @@ def compute_study(
         chosen = [{label: function} if function else label for label, function in added.items()]
         mine = comparison.compare(panel, chosen, days=period, **options)
         parts.append(canonical(mine, "forecast").compute())
-    wait([*corrections, *others], f"Comparing {len(methods.all)} methods")
+    wait(others, f"Comparing {len(methods.all)} methods")
     joined = join_methods([*parts, *_collect(corrections, others)]).reindex({"method": methods.all})
     if methods.naive:
         _fill_gaps(joined.loc[NAIVE].values)
