@@ -14,8 +14,10 @@ from .evaluation.scores import score
 from .evaluation.significance import dm_test, gw_test, pairwise_test
 from .exceptions import XthiefError, XthiefWarning
 from .experts.backtest import backtest
-from .io import from_series, read_panel, read_series, save, to_series
+from .io import from_series, read_panel, read_prices, read_regressors, read_series, save, to_series
 from .io.updating import update
+from .operations.forecasting import forecast
+from .operations.panel_file import backtest_file, update_file
 from .operations.publishing import publish
 from .panel import aggregate, hierarchy, incoherence, pack, unpack
 from .panel.products import products
@@ -33,6 +35,7 @@ __all__ = [
     "aggregate",
     "apply",
     "backtest",
+    "backtest_file",
     "battery",
     "check",
     "combine",
@@ -43,6 +46,7 @@ __all__ = [
     "experts",
     "explain",
     "fit",
+    "forecast",
     "from_series",
     "gw_test",
     "hierarchy",
@@ -57,6 +61,8 @@ __all__ = [
     "qra",
     "quantiles",
     "read_panel",
+    "read_prices",
+    "read_regressors",
     "read_series",
     "reconcile",
     "replicate",
@@ -70,4 +76,5 @@ __all__ = [
     "to_series",
     "unpack",
     "update",
+    "update_file",
 ]

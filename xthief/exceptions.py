@@ -23,6 +23,10 @@ class XthiefError(ValueError):
     """Input that xthief cannot use. The message names the cause and the way out."""
 
 
+class NoResultError(XthiefError):
+    """The inputs are valid, but too few of them are known for a result on any day."""
+
+
 class MissingExtraError(XthiefError, ImportError):
     """An optional dependency is not installed."""
 

@@ -18,7 +18,7 @@ from tests.experts.markets import market
 from tests.support import ROOT
 from tests.textbook import assert_close
 from xthief.cli import main
-from xthief.io.updating import locked
+from xthief.operations.locking import locked
 
 
 def cli(line, status=0):

@@ -1,9 +1,12 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.cli.test_study_commands import xthief as run
-from xthief import adaptive, backtest, from_series, simulate, to_series
+from tests.experts.markets import market
+from xthief import adaptive, backtest, forecast, from_series, read_prices, simulate, to_series
 
 
 @pytest.fixture
@@ -33,12 +36,31 @@ def test_the_exit_statuses(panel):
     assert f"{pd.Timestamp.now() + pd.Timedelta(days=1):%Y-%m-%d}" in result.stderr
 
 
+def test_the_command_and_the_call_give_the_same_numbers_and_findings(tmp_path, monkeypatch):
+    """The headline command as shipped, with a regressor that ends today."""
+    monkeypatch.chdir(tmp_path)
+    prices, load = market(75, "2024-01-01", "Europe/Berlin")
+    pd.concat([prices, load], axis=1).assign(empty=np.nan).rename_axis("time").to_csv("prices.csv")
+    result = run("forecast", "prices.csv", "--column", "price", "--exogenous", "load", "-o", "out")
+    table = pd.read_csv("out/2024-03-16.csv").query("level == 1")
+
+    observed, regressors = read_prices("prices.csv", column="price", exogenous=["load"])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        tomorrow = forecast(observed, exogenous=regressors)
+    np.testing.assert_allclose(table["combined"], to_series(tomorrow.combined), rtol=1e-12)
+    np.testing.assert_allclose(table["q0.95"], to_series(tomorrow.quantiles[-1]), rtol=1e-12)
+    np.testing.assert_allclose(tomorrow.contribution.sum("source", skipna=False), tomorrow.combined)
+    printed = [line for line in result.stderr.splitlines() if line.startswith("Finding")]
+    assert printed == [f"Finding: {one.message}" for one in caught]
+    assert result.exit_code == (3 if printed else 0)
+
+
 def test_straight_from_prices(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("xthief.cli.forecast._EXPERTS", ["ARX", "naive"])
     prices = to_series(simulate(days=120, length=4).observed).rename("price")
     prices.to_frame().assign(empty=np.nan).to_csv("prices.csv")
-    result = run("forecast", "prices.csv", "-o", "out", "--horizon", "2")
+    result = run("forecast", "prices.csv", "-o", "out", "--horizon", "2", "--experts", "ARX,naive")
     assert result.exit_code == 0, result.output
     table = pd.read_csv("out/2023-05-01.csv").query("level == 1")
     whole = adaptive(backtest(from_series(prices), ["ARX", "naive"], horizon=2)).sel(level=1)

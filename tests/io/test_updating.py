@@ -12,7 +12,7 @@ import xthief
 from tests.support import ROOT, toy_panel
 from tests.textbook import assert_close
 from xthief import XthiefError, XthiefWarning, update
-from xthief.io.updating import locked
+from xthief.operations.locking import locked
 
 
 def table(start="2024-10-22", days=8, tz="Europe/Berlin", step="h"):

@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from xthief.exceptions import LAZY_NOTE, XthiefError, XthiefWarning, topic
+from xthief.cli.running import shown_progress
+from xthief.exceptions import XthiefError, XthiefWarning, caller_options
 
 _COMMANDS = ("demo", "forecast", "combine", "study", "convert", "backtest", "update", "replicate")
 
@@ -22,17 +23,24 @@ class _Commands(click.Group):
             return None
         return importlib.import_module(f"{__name__}.{cmd_name}").command
 
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        """Find the command, and have messages spell its options as flags."""
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None:
+            flags = {str(option.name): max(option.opts, key=len) for option in command.params}
+            ctx.with_resource(caller_options(flags))
+        return name, command, rest
+
     def invoke(self, ctx: click.Context) -> Any:
-        seen: set[str] = set()
+        seen: set[object] = set()
 
         def show(message: Warning | str, *_: Any, **__: Any) -> None:
             # The workers of a cluster each word the same warning for their own days.
-            key = topic(str(message)) if str(message).endswith(LAZY_NOTE) else str(message)
-            if key not in seen:
+            if (key := getattr(message, "key", str(message))) not in seen:
                 seen.add(key)
                 click.echo(f"Warning: {message}", err=True)
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), shown_progress():
             warnings.simplefilter("always", XthiefWarning)
             warnings.showwarning = show
             try:

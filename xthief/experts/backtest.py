@@ -130,28 +130,3 @@ def backtest(
         5 * plan.size(wanted), "The backtest", "Pass observed.chunk() and save the lazy result."
     )
     return restore_layout(plan.panel(wanted), original)
-
-
-def lazy_backtest(
-    observed: xr.DataArray,
-    experts: Experts = "ARX",
-    exogenous: Any = None,
-    window: int | None = 1092,
-    refit: int = 7,
-    *,
-    horizon: int | None = None,
-    in_sample: bool = False,
-    min_periods: int | None = None,
-    days: Any = None,
-    tomorrow: bool = False,
-) -> xr.Dataset:
-    """The panel of `backtest`, lazy and packed."""
-    options = Options(named_experts(experts), window, refit, horizon, in_sample, min_periods, None)
-    prices = canonical(observed, "observed")
-    plan = Plan(prices, gathered([exogenous], prices), options, tomorrow=tomorrow)
-    return plan.lazy_panel(plan.days(days))
-
-
-def require_forecasts(panel: xr.Dataset) -> xr.Dataset:
-    """The panel itself."""
-    return panel

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefError, caller_options, listing
+from xthief.exceptions import XthiefError, caller_options, listing, option
 from xthief.io.series import from_series
 from xthief.panel import aggregate, canonical, duration_of, hierarchy_of, node_coords, ordinals
 from xthief.panel.aggregation import select_levels
@@ -34,7 +34,7 @@ def is_daily(times: pd.Index) -> bool:
 
 
 def hierarchy_from(series: pd.Series | pd.DataFrame, aggregation: Aggregation) -> xr.DataArray:
-    """`from_series` for callers that have no `cycle` argument, and so must not advise one."""
+    """`from_series` for the cycle of a day, with advice if the series fits only longer cycles."""
     if is_daily(series.index):
         raise XthiefError(
             "The observations have one value a day, but the periods within each day are needed. "
@@ -85,7 +85,7 @@ def conformed(values: Any, name: str, like: xr.DataArray | None) -> xr.DataArray
     if "timezone" in array.coords and "timezone" not in like.coords:
         raise XthiefError(
             f"{name} is in the time zone {array['timezone'].item()}, but the panel has none. "
-            'Read both with the zone of the market, as in tz="Europe/Berlin".'
+            f"Read both with the zone of the market, as in {option('tz', 'Europe/Berlin')}."
         )
     ordinals(like.indexes["day"], array.indexes["day"])
     if set(zone_dims(array)) != set(zone_dims(like)):
@@ -104,7 +104,7 @@ def _same_kind(values: object, name: str, kind: str | None) -> str | None:
     if isinstance(values, xr.DataArray) and aggregation_of(values, name) not in (None, kind):
         raise XthiefError(
             f"The blocks of {name} are {aggregation_of(values, name)}s, but those of the panel "
-            f'are {kind}s. Read it with aggregation="{kind}".'
+            f"are {kind}s. Read it with {option('aggregation', kind)}."
         )
     return kind
 

@@ -1,27 +1,32 @@
 """Add prices and forecasts to a panel as they arrive."""
 
 import json
-import os
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefError, listing, show, warn
+from xthief.exceptions import XthiefError, listing, option, show, warn
 from xthief.io.arrivals import Values, conformed, is_daily
-from xthief.io.files import File, check_target
-from xthief.panel import aggregate, duration_of, hierarchy_of, node_coords, pack, with_attributes
+from xthief.io.regressors import Leads, as_regressors, joined, with_leads, with_regressors
+from xthief.panel import (
+    aggregate,
+    duration_of,
+    hierarchy_of,
+    node_coords,
+    ordinals,
+    pack,
+    with_attributes,
+)
 from xthief.panel.aggregation import share_duration
-from xthief.panel.clock import clock_of
+from xthief.panel.clock import check_span, clock_of
 from xthief.panel.packing import padded
 from xthief.solver.hierarchy import Hierarchy
 
 FORECASTS = ("forecast", "product_forecast")
-_LOCK_SECONDS = 600
 
 
 def update(
@@ -29,12 +34,16 @@ def update(
     observed: Values | None = None,
     forecasts: Mapping[str, Values] | None = None,
     replace: bool = False,
+    *,
+    exogenous: Any = None,
+    lead: Leads | None = None,
 ) -> xr.Dataset:
-    """Add new days, new experts and revised prices to a panel.
+    """Add new days, new experts, and revised prices and regressors to a panel.
 
     A missing value never erases a stored one, and giving the same values again changes nothing.
     Once a day's price is known, its stored forecasts are kept, with a warning if the new ones
-    differ: a forecast that was revised with hindsight would mislead the weights.
+    differ: a forecast that was revised with hindsight would mislead the weights. New days that
+    leave a gap in the panel get a warning, and dates that are years off are refused.
 
     Parameters
     ----------
@@ -49,6 +58,9 @@ def update(
         panel has zones, a DataFrame has a column for each.
     replace
         Also overwrite the stored forecasts of days whose price is known.
+    exogenous, lead
+        Regressors, and how many days ahead each is known, as in `backtest`. They are joined by
+        name with those that the panel holds.
 
     Returns
     -------
@@ -64,29 +76,9 @@ def update(
     >>> panel["observed"].sel(level=24, position=1).values
     array([50., nan])
     """
-    result, kept = merged(panel, observed, forecasts, replace)
-    warn_of_kept(kept, "replace=True")
-    return result
-
-
-def warn_of_kept(kept: Mapping[str, pd.Index], option: str) -> None:
-    """Say which new forecasts were ignored, and name the option that lets them in."""
-    if kept:
-        details = "; ".join(f"{show(name)} on {listing(days, 3)}" for name, days in kept.items())
-        warn(
-            "New forecasts differ from stored ones whose price is known, and are ignored: "
-            f"{details}. To overwrite the stored ones, pass {option}."
-        )
-
-
-def merged(
-    panel: xr.Dataset | None,
-    observed: Values | None,
-    forecasts: Mapping[str, Values] | None,
-    replace: bool,
-) -> tuple[xr.Dataset, dict[str, pd.Index]]:
-    """The panel of `update`, and the days on which each expert's new values were ignored."""
     stored = _stored(panel)
+    regressors = stored["exogenous"] if "regressor" in stored.dims else None
+    stored = stored.drop_dims("regressor", errors="ignore")
     like = next((stored[name] for name in ("observed", "forecast") if name in stored), None)
     given, labels_by_name = [], {str(label): label for label in stored.indexes.get("expert", [])}
     for variable, expert, values in _inputs(observed, forecasts, like is None):
@@ -140,7 +132,42 @@ def merged(
         realised = updated["forecast"] - updated["observed"]
         before = on_grid("errors", stored["forecast"] - stored.get("observed", np.nan))
         updated["errors"] = updated["errors"].where(~differs(realised, before), realised)
-    return (updated if panel is not None and "node" in panel.dims else padded(updated)), kept
+    nodes = updated["observed" if "observed" in updated else "forecast"]
+    if regressors is not None and hierarchy_of(regressors) != tree:
+        regressors = as_regressors(regressors, nodes)
+    regressors = with_leads(joined(regressors, as_regressors(exogenous, nodes)), lead)
+    updated = with_regressors(updated, regressors)
+    _check_dates(stored, updated)
+    if kept:
+        details = "; ".join(f"{show(name)} on {listing(days, 3)}" for name, days in kept.items())
+        warn(
+            "New forecasts differ from stored ones whose price is known, and are ignored: "
+            f"{details}. To overwrite the stored ones, pass {option('replace', True)}."
+        )
+    return updated if panel is not None and "node" in panel.dims else padded(updated)
+
+
+def _check_dates(before: xr.Dataset, after: xr.Dataset) -> None:
+    """Refuse dates that would make the panel unreadable, and warn of new days after a gap."""
+    if not isinstance(days := after.indexes["day"], pd.DatetimeIndex):
+        return
+    check_span(days, "With the new values, the panel")
+    known = [
+        days_with(before[name].notnull()) for name in ("observed", *FORECASTS) if name in before
+    ]
+    for name, what in {"observed": "prices", "forecast": "forecasts"}.items():
+        # Forecasts may follow the last price or the last forecast. Prices follow the last price.
+        old = reduce(pd.Index.union, known[: 1 if name == "observed" else None], days[:0])
+        if old.empty or name not in after or (name == "observed" and name not in before):
+            continue
+        new = days_with(after[name].notnull())
+        ahead = new[new > old[-1]].insert(0, old[-1])
+        if (gaps := np.flatnonzero(np.diff(ordinals(days, ahead)[1]) > 1)).size:
+            last, stray = map(show, ahead[gaps[0] : gaps[0] + 2])
+            warn(
+                f"The new {what} jump from {last} to {stray}. Add the days between, or if that "
+                f"date is wrong, remove it: xthief update PANEL --drop-day {stray}"
+            )
 
 
 def _stored(panel: xr.Dataset | None) -> xr.Dataset:
@@ -280,42 +307,3 @@ def _attributes(old: xr.DataArray, new: xr.DataArray) -> dict[Any, Any]:
     if repeats := [json.loads(x.attrs[key]) for x in (old, new) if key in x.attrs]:
         attrs[key] = json.dumps(repeats[0] | repeats[-1])
     return attrs
-
-
-@contextmanager
-def locked(path: File) -> Iterator[None]:
-    """Let one process at a time read, change and save a file.
-
-    The lock is the operating system's, on a hidden file beside `path`, so a killed process never
-    blocks the next. Readers need no lock, since `save` replaces a file in one step.
-    """
-    import locket  # type: ignore[import-untyped]
-
-    target = check_target(path)
-    marker = target.with_name(f".{target.name}.lock")
-    while True:
-        with ExitStack() as stack:
-            opened = stack.enter_context(marker.open("a"))
-            with suppress(OSError):
-                marker.chmod(0o666)  # Whoever may write the file must be able to open its lock.
-            try:
-                stack.enter_context(locket.lock_file(str(marker), timeout=_LOCK_SECONDS))
-            except locket.LockError:
-                raise XthiefError(
-                    f"Another run has been writing {path} for {_LOCK_SECONDS} seconds, so this one "
-                    "changed nothing. Let that run finish or end it, and try again."
-                ) from None
-            # The last holder removed its marker. A lock on a removed file keeps nobody out.
-            if _is_at(marker, os.fstat(opened.fileno())):
-                try:
-                    yield
-                finally:
-                    with suppress(OSError):
-                        marker.unlink()
-                return
-
-
-def _is_at(path: Path, status: os.stat_result) -> bool:
-    with suppress(FileNotFoundError):
-        return os.path.samestat(path.stat(), status)
-    return False

@@ -1,1 +1,5 @@
-"""The daily job: `forecast`, `publish`, the record, and the locked update of a panel file."""
+"""The morning job: `forecast`, `publish`, and the locked update of a panel file.
+
+A run goes through `preparation` (any source to a panel), `morning` (all zones), `delivery` (one
+zone), and then `publishing`, which writes the `record`, the `page` and `latest`.
+"""

@@ -1,170 +1,143 @@
-"""The forecast for one delivery day, from only what was known the day before."""
+"""One zone's forecast of the delivery day, from only what was known the day before."""
 
-import warnings
-from collections.abc import Hashable
-from dataclasses import dataclass
-from datetime import date
-from typing import Any
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.adaptation.adaptive import adaptive
-from xthief.adaptation.explanation import explain
+from xthief.adaptation.explanation import adaptive_explained
 from xthief.combination.limits import Bounds
-from xthief.exceptions import LostDaysWarning, XthiefError, show, whole_number
-from xthief.panel import canonical, duration_of, forecast_of, hierarchy_of, observed_like
-from xthief.panel.aggregation import share_duration
+from xthief.combination.zones import Zones
+from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
+from xthief.exceptions import LostDaysWarning, NoResultError, XthiefError, held_warnings, show, warn
+from xthief.io.regressors import known_at
+from xthief.operations import findings
+from xthief.operations.cache import Cache
+from xthief.operations.days import clock_for, days_with_values, filled_share
+from xthief.operations.few_errors import student_draws
+from xthief.operations.findings import Finding
+from xthief.panel import aggregate, duration_of, hierarchy_of
+from xthief.panel.aggregation import select_levels
 from xthief.panel.clock import HOUR, clock_of
 from xthief.panel.horizons import at_horizon
-from xthief.panel.labels import clean_products
 from xthief.panel.product_rows import add_product_forecasts, without_products
 from xthief.panel.products import products
-from xthief.panel.variables import with_experts
-from xthief.plot.names import Names
-from xthief.screening.findings import check
 from xthief.screening.screen import BrokenForecastWarning
-from xthief.uncertainty.intervals import days_behind, quantiles_and_sample
+from xthief.uncertainty.intervals import days_behind, fewest_scenarios, quantiles_and_sample
 
-DAY = pd.Timedelta(days=1)
 _DRAWS = 3640
+
+
+class Request(NamedTuple):
+    """The options of `forecast` that say what to forecast."""
+
+    day: Hashable | None
+    horizon: int | None
+    quantiles: Any
+    window: int | None
+    bounds: Bounds | None
+    zones: Zones | Iterable[str] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Delivery:
-    """All that is published on one morning. The arrays are packed."""
+    """The forecast of one zone, or of a spread between zones. The arrays are packed."""
 
-    day: pd.Timestamp
     forecast: xr.Dataset
     """`combined` and `quantiles` of the day, and with horizons of the days after it too."""
     products: xr.Dataset
     """The same two, for the traded products that fit the resolution. Weekends have no peak."""
+    samples: xr.DataArray | None
+    """The draws behind the quantiles, for as long as a spread may need them."""
     contribution: xr.DataArray
     experts: xr.DataArray
     """The experts' forecasts of the day."""
-    observed: xr.DataArray
-    """The prices that were known."""
-    findings: pd.DataFrame
-    """What `check` found in this morning's inputs."""
-    horizons: bool
-    """Whether the panel has horizons."""
-    late: bool
-    """Whether the day's price was in the panel already."""
+    known: xr.Dataset
+    """The prices before the day, and any regressors up to the day."""
+    findings: list[Finding] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """Where a short history called for a simpler method."""
+
+    @property
+    def day(self) -> pd.Timestamp:
+        """The first day that is forecast."""
+        return self.forecast.indexes["day"][0]
 
 
-def delivery_day(observed: xr.DataArray, day: Hashable | None) -> pd.Timestamp:
-    """The day that was asked for, or the one after the last price."""
-    packed = canonical(observed, "observed")
-    if Names.of(packed).step is None:
-        raise XthiefError(
-            "A daily forecast needs cycles that are days, labelled with dates. "
-            "For other cycles, use adaptive and quantiles."
-        )
-    if day is None:
-        return _last_price(packed) + DAY
-    if day == "tomorrow":
-        return pd.Timestamp.now(clock_of(packed).zone).tz_localize(None).normalize() + DAY
-    try:
-        # Which of 03/04/2025 is the month would be a guess.
-        found = pd.Timestamp(date.fromisoformat(day) if isinstance(day, str) else day)
-    except (TypeError, ValueError):
-        found = pd.NaT
-    if pd.isna(found) or isinstance(day, int | float):
-        raise XthiefError(f'The day {show(day)} is not clear. Write 2025-03-30, or "tomorrow".')
-    return found.tz_localize(None).normalize()
-
-
-def _last_price(observed: xr.DataArray) -> pd.Timestamp:
-    """The last day with most of its prices. A download may end with a stray hour of the next."""
-    known = observed.isel(node=hierarchy_of(observed).finest).notnull().mean("node") > 0.5
-    if not (known := known.any(set(known.dims) - {"day"}).compute()).any():
-        raise XthiefError("There is no price to learn from. Add past prices to the panel.")
-    return known.indexes["day"][known.values][-1]
+class _Day(NamedTuple):
+    forecast: xr.Dataset
+    samples: xr.DataArray
+    contribution: xr.DataArray
+    notes: list[str]
 
 
 def forecast_delivery(
-    panel: xr.Dataset,
-    day: Hashable | None,
-    horizon: int | None,
-    probabilities: Any,
-    window: int | None,
-    bounds: Bounds | None,
+    panel: xr.Dataset, first: pd.Timestamp, horizons: list[int], request: Request, cache: Cache
 ) -> Delivery:
     """Run `adaptive` and its intervals for one day, and for one more at each further horizon."""
-    if not isinstance(panel, xr.Dataset) or "observed" not in panel:
-        raise XthiefError('A daily forecast needs a Dataset with "forecast" and "observed".')
-    panel = _packed(panel)
-    first, last_price = delivery_day(panel["observed"], day), _last_price(panel["observed"])
-    horizons = _horizons(panel, horizon)
-    known = panel.assign(observed=panel["observed"].where(panel["day"] < first))
-    if "errors" in known:
-        known["errors"] = known["errors"].where(panel["day"] < first)
+    clock = clock_for(panel["observed"])
+    origin = clock.shift(first, -1)
+    found = list(findings.of_dates(panel, first, request.day is not None))
+    hidden = [name for name in ("observed", "errors") if name in panel]
+    known = panel.assign({name: panel[name].where(panel["day"] < first) for name in hidden})
+    parts = {h: _at_horizon(known, h) for h in horizons}
 
-    def until(h: int) -> xr.Dataset:
-        ahead = at_horizon(known, h) if "horizon" in known.dims else known
-        return ahead.sel(day=slice(first + (h - 1) * DAY))
-
-    _require_forecasts(known, until(1), first)
-    findings = pd.concat([_findings(until(h), first, h) for h in horizons], ignore_index=True)
-    if day is None:
-        findings = pd.concat([findings, _stale_prices(known, first)], ignore_index=True)
-    with warnings.catch_warnings():
-        # The findings say this of today, and earlier days are not being published.
-        warnings.simplefilter("ignore", BrokenForecastWarning)
-        warnings.simplefilter("ignore", LostDaysWarning)
-        options: Any = {"window": window, "bounds": bounds}
-        each = [_one_day(until(1), first, probabilities, options)]
-        for h in horizons[1:]:
+    each = []
+    with held_warnings() as held:
+        for horizon, part in parts.items():
+            day = clock.shift(origin, horizon)
             try:
-                each.append(_one_day(until(h), first + (h - 1) * DAY, probabilities, options))
+                _require_forecasts(part, day)
+                found += findings.of_feeds(part.sel(day=slice(day)), origin, horizon)
+                each.append(_one_day(part.sel(day=slice(day)), horizon, request, cache))
             except XthiefError as error:
+                if horizon == 1:
+                    raise
                 # Tomorrow must not wait for the rest of the week.
-                row = [first + (h - 1) * DAY, f"horizon {h}", "left out", str(error)]
-                findings.loc[len(findings), ["day", "source", "finding", "detail"]] = row
-        contribution = explain(until(1), [first], forecast=each[0][0]["combined"], **options)
-    forecast, traded = (
-        xr.concat(parts, "day", coords="minimal", compat="override")
-        for parts in zip(*each, strict=True)
-    )
+                found.append(findings.finding(day, f"horizon {horizon}", "left out", str(error)))
+    for warning in held:
+        # The findings say this of today, and earlier days are not being published.
+        if not isinstance(warning, BrokenForecastWarning | LostDaysWarning):
+            warn(warning)
+
+    forecast, samples = (along_days(x) for x in zip(*(one[:2] for one in each), strict=True))
+    until = parts[1].sel(day=slice(first))
+    today = until.sel(day=[first])
+    quoted = add_product_forecasts(today["forecast"], today.get("product_forecast"))
     return Delivery(
-        first,
         forecast,
-        traded,
-        canonical(contribution.drop_vars("horizon", errors="ignore"), "contribution"),
-        _with_base_quotes(until(1).sel(day=[first]).drop_vars("horizon", errors="ignore")),
-        known["observed"].sel(day=slice(first - DAY)),
-        findings.drop_duplicates(ignore_index=True),
-        horizons="horizon" in panel.dims,
-        late=first <= last_price,
+        traded_products(forecast, samples),
+        samples,
+        each[0].contribution,
+        without_products(quoted),
+        until[[name for name in ("observed", "exogenous") if name in until]],
+        found,
+        each[0].notes,
     )
 
 
-def _packed(panel: xr.Dataset) -> xr.Dataset:
-    """The panel in memory. In-sample errors are of no use to adaptive, and may not fit there."""
-    forecast = canonical(with_experts(forecast_of(panel)), "forecast").compute()
-    observed = observed_like(panel["observed"], forecast).compute()
-    arrays = {"forecast": share_duration(forecast, observed), "observed": observed}
-    if "errors" in panel and "lag" not in panel["errors"].dims:
-        arrays["errors"] = canonical(panel["errors"], "errors")
-    if "product_forecast" in panel:
-        arrays["product_forecast"] = clean_products(panel["product_forecast"], "product_forecast")
-    return xr.Dataset(arrays).compute()
+def along_days(parts: Iterable[Any]) -> Any:
+    """Join the arrays or Datasets of single days."""
+    return xr.concat(list(parts), "day", coords="minimal", compat="override")
 
 
-def _horizons(panel: xr.Dataset, most: int | None) -> list[int]:
-    own = sorted(np.atleast_1d(panel.coords.get("horizon", 1)).tolist())
-    if own[0] != 1 or (most is not None and whole_number("horizon", most) not in own):
-        raise XthiefError(
-            f"The panel has forecasts for {own[0]} to {own[-1]} days ahead, but 1 to {most or 1} "
-            "are needed. Make it with backtest and a horizon."
-        )
-    return [int(h) for h in own if most is None or h <= most]
+def _at_horizon(panel: xr.Dataset, horizon: int) -> xr.Dataset:
+    """The forecasts of one horizon, and the regressors that were known that far ahead."""
+    part = panel.drop_vars("exogenous", errors="ignore")
+    part = at_horizon(part, horizon) if "horizon" in part.dims else part
+    part = part.drop_vars("horizon", errors="ignore")
+    if "exogenous" in panel:
+        part["exogenous"] = known_at(panel["exogenous"], horizon).variable
+    return part
 
 
-def _require_forecasts(panel: xr.Dataset, until: xr.Dataset, day: pd.Timestamp) -> None:
-    if day not in _forecast_days(until):
-        days = _forecast_days(panel.sel(horizon=1) if "horizon" in panel.dims else panel)
+def _require_forecasts(panel: xr.Dataset, day: pd.Timestamp) -> None:
+    if day not in (days := days_with_values(panel["forecast"])):
         span = " to ".join(map(show, days[[0, -1]])) if len(days) else "no day"
         raise XthiefError(
             f"No expert has a forecast for {show(day)}. They cover {span}. "
@@ -172,74 +145,122 @@ def _require_forecasts(panel: xr.Dataset, until: xr.Dataset, day: pd.Timestamp) 
         )
 
 
-def _forecast_days(panel: xr.Dataset) -> pd.Index:
-    given = panel["forecast"].notnull()
-    return panel.indexes["day"][given.any(set(given.dims) - {"day"}).values]
-
-
-def _findings(panel: xr.Dataset, first: pd.Timestamp, horizon: int) -> pd.DataFrame:
-    """The findings about the forecasts of one delivery day, and about the latest prices."""
-    found = check(panel, days=slice(first - DAY, None))
-    prices = found["source"] == "observed"
-    latest = prices & (found["day"] >= first - DAY) & (horizon == 1)
-    return found[latest | (~prices & (found["day"] == first + (horizon - 1) * DAY))]
-
-
-def _stale_prices(panel: xr.Dataset, first: pd.Timestamp) -> pd.DataFrame | None:
-    """Forecasts beyond the day after the last price suggest that the price feed has stopped."""
-    last = _forecast_days(panel.sel(horizon=1) if "horizon" in panel.dims else panel)[-1]
-    if last <= first:
-        return None
-    detail = (
-        f"The last price is of {show(first - DAY)}, so this is the forecast for {show(first)}. "
-        f"The experts have reached {show(last)}. Add the missing prices, or name the day."
-    )
-    return pd.DataFrame(
-        [{"day": first, "source": "observed", "finding": "too old", "detail": detail}]
-    )
-
-
-def _one_day(
-    panel: xr.Dataset, day: pd.Timestamp, probabilities: Any, options: dict[str, Any]
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """One day's forecast and quantiles, of the nodes and of the traded products."""
-    if day not in _forecast_days(panel):
-        raise XthiefError(f"No expert has a forecast for {show(day)}.")
-    history = adaptive(panel, days=days_behind(panel, [day]), **options)
-    combined = history.sel(day=[day])
-    if (combined.isnull() & (duration_of(combined) > 0)).any():
+def _one_day(panel: xr.Dataset, gap: int, request: Request, cache: Cache) -> _Day:
+    """The forecast of a panel's last day. What its history is too short for is done more simply."""
+    day, cycle = panel.indexes["day"][-1], clock_of(panel["observed"]).cycle
+    priced = panel.indexes["day"][(filled_share(panel["observed"]) >= 0.5).values]
+    if not (count := len(priced.intersection(days_with_values(panel["forecast"])))):
         raise XthiefError(
-            f"The sound forecasts for {show(day)} do not determine every period, or have "
-            "fewer than 10 past errors behind them. xthief.check lists the feeds that are broken."
+            f"The intervals for {show(day)} need at least one earlier {cycle} with both a forecast "
+            f"and prices, and there is none. Give at least {gap} more {cycle}{'s' * (gap > 1)}."
         )
-    bands, draws = quantiles_and_sample(
-        history, panel["observed"], probabilities, _DRAWS, days=[day], bounds=options["bounds"]
-    )
-    if (bands.isnull() & combined.notnull()).any():
-        raise XthiefError(
-            f"The intervals for {show(day)} need {bands.attrs['min_periods']} past days with both "
-            "a combined forecast and prices. Give a longer history, or less extreme quantiles."
+    run = partial(adaptive_explained, panel, days_behind(panel, [day], gap), gap=gap)
+    run = partial(run, window=request.window, bounds=request.bounds)
+    least, notes = fewest_scenarios(request.quantiles), []
+
+    def with_errors(history: xr.DataArray) -> pd.Index:
+        return priced.intersection(days_with_values(history))
+
+    history = contribution = None
+    with suppress(NoResultError):
+        if count >= DEFAULT_MIN_PERIODS:
+            history, contribution = run(reuse=partial(cache.reuse, panel, (gap, request.window)))
+    if history is not None and _is_whole(history):
+        if len(with_errors(history)) < least:
+            # The days before the first covariance have errors to offer too.
+            whole = (history.notnull() | (duration_of(history) == 0)).all("node")
+            history = history.where(whole, run(structural=True)[0])
+    else:
+        with suppress(NoResultError):
+            history, contribution = run(structural=True)
+        if history is None or not _is_whole(history):
+            raise XthiefError(
+                f"The sound forecasts for {show(day)} do not determine every period. "
+                "xthief.check lists the feeds that are broken."
+            )
+        notes.append(
+            f"The experts have too few past errors for a covariance ({DEFAULT_MIN_PERIODS} are "
+            "needed), so they are combined with structural weights."
         )
-    names = _traded(combined)
-    spread = products(draws, names).quantile(bands["quantile"].values, "sample")
-    if (tree := hierarchy_of(combined)).levels[0] == tree.length:
-        spread.loc[{"product": "base"}] = bands.isel(node=0, drop=True)
-    nodes = xr.Dataset({"combined": combined, "quantiles": bands}, attrs=history.attrs)
+
+    combined, past = history.sel(day=[day]), with_errors(history)
+    if len(past) >= least:
+        bands, samples = quantiles_and_sample(
+            history,
+            panel["observed"],
+            request.quantiles,
+            _DRAWS,
+            days=[day],
+            bounds=request.bounds,
+            gap=gap,
+        )
+    if len(past) < least or not _is_whole(bands):
+        if past.empty:
+            raise XthiefError(f"No sound forecast before {show(day)} has prices to compare with.")
+        errors = history.sel(day=past) - panel["observed"].sel(day=past).variable
+        samples = student_draws(combined, errors, _DRAWS, request.bounds)
+        bands = sample_quantiles(samples, request.quantiles)
+        notes.append(
+            f"The intervals rest on only {len(past)} past error{'s' * (len(past) > 1)}, where "
+            f"{least} are needed, so they assume normal errors and are wider (Student's t)."
+        )
+    assert contribution is not None
+    forecast = xr.Dataset({"combined": combined, "quantiles": bands}, attrs=history.attrs)
+    return _Day(forecast, samples, contribution, notes)
+
+
+def _is_whole(array: xr.DataArray) -> bool:
+    """Whether the last day has a value at every node that exists."""
+    last = array.isel(day=[-1])
+    return not (last.isnull() & (duration_of(last) > 0)).any()
+
+
+def sample_quantiles(samples: xr.DataArray, probabilities: Any) -> xr.DataArray:
+    """The quantiles of draws, with their labels and unit."""
+    values = np.quantile(samples.values, probabilities, axis=0)
+    like = samples.isel(sample=0, drop=True).expand_dims(quantile=probabilities)
+    return like.copy(data=values).rename("quantiles")
+
+
+def traded_products(forecast: xr.Dataset, samples: xr.DataArray) -> xr.Dataset:
+    """`combined` and `quantiles` of base, peak and off-peak. Other cycles have only a base."""
+    combined, bands = forecast["combined"], forecast["quantiles"]
+    tree, clock = hierarchy_of(combined), clock_of(combined)
+    whole = tree.levels[0] == tree.length
+    if clock.cycle != "day":
+        spread = (
+            base_of(bands)
+            if whole
+            else sample_quantiles(base_of(samples), bands["quantile"].values)
+        )
+        both = xr.Dataset({"combined": base_of(combined), "quantiles": spread})
+        return both.expand_dims(product=["base"]).transpose("quantile", "product", "day")
+    # Peak begins and ends at multiples of four hours, which the finest level may not meet.
+    fits = 4 * HOUR % (clock.step * tree.levels[-1]) == 0
+    names = ["base", "peak", "off-peak"] if fits else ["base"]
+    spread = sample_quantiles(products(samples, names), bands["quantile"].values)
+    if whole:
+        spread.values[:, 0] = bands.values[:, 0]
     traded = xr.Dataset({"combined": products(combined, names), "quantiles": spread})
-    if day.day_of_week >= 5 and len(names) > 1:
-        traded = traded.where(
-            traded["product"] != "off-peak", traded.sel(product="base", drop=True)
+    if fits:
+        weekend = traded.indexes["day"].day_of_week >= 5
+        for values in (traded["combined"].values, traded["quantiles"].values):
+            values[..., 2, weekend], values[..., 1, weekend] = values[..., 0, weekend], np.nan
+    return traded
+
+
+def base_of(array: xr.DataArray) -> xr.DataArray:
+    """The mean or sum of each whole cycle: its own node's value, or else that of its periods."""
+    tree, base = hierarchy_of(array), array.isel(node=0)
+    if tree.nested and (tree.levels[0] < tree.length or base.isnull().any()):
+        built = aggregate(
+            select_levels(array, tree.levels[-1:]), levels={tree.length, tree.levels[-1]}
         )
-        traded = traded.where(traded["product"] != "peak")
-    return nodes.drop_vars("horizon", errors="ignore"), traded.drop_vars("horizon", errors="ignore")
-
-
-def _with_base_quotes(today: xr.Dataset) -> xr.DataArray:
-    """The experts' forecasts, in which a product that equals a node stands for that node."""
-    return without_products(add_product_forecasts(today["forecast"], today.get("product_forecast")))
-
-
-def _traded(forecast: xr.DataArray) -> list[str]:
-    """Peak begins and ends at multiples of four hours, which the finest level may not meet."""
-    step = clock_of(forecast).step * hierarchy_of(forecast).levels[-1]
-    return ["base"] if 4 * HOUR % step else ["base", "peak", "off-peak"]
+        base = (
+            built.isel(node=0)
+            if tree.levels[0] < tree.length
+            else base.fillna(built[..., 0, :].variable)
+        )
+    elif tree.levels[0] < tree.length:
+        base = base * np.nan
+    return base.drop_vars(["level", "position", "duration"], errors="ignore")

@@ -1,23 +1,31 @@
-"""Publish one day's forecast: its table, its page, and its entry in the record."""
+"""`publish`: write one morning's table, page and JSON, and its entry in the record."""
 
+import dataclasses
 from collections.abc import Hashable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import pandas as pd
 import xarray as xr
 
 from xthief.combination.limits import Bounds
+from xthief.combination.zones import Zones
 from xthief.exceptions import warn
-from xthief.io import atomic, save
+from xthief.io import atomic, regressor_files, save
 from xthief.io.files import File, Files, check_target
-from xthief.io.updating import locked
-from xthief.operations.delivery import Delivery, forecast_delivery
-from xthief.operations.page import morning_page
-from xthief.operations.record import add_entry, entry_of, read_record
+from xthief.operations.cache import Cache
+from xthief.operations.delivery import Request
+from xthief.operations.forecasting import QUANTILES, run
+from xthief.operations.latest import LATEST, is_outdated_by, latest_json
+from xthief.operations.locking import locked
+from xthief.operations.morning import Morning
+from xthief.operations.page import INDEX, Pages, is_ours
+from xthief.operations.preparation import Source, SourceOptions, are_names, as_list
+from xthief.operations.record import add_entry, as_recorded, read_record, stamp_of
 from xthief.panel import unpack
 from xthief.report.folders import output_folder
+from xthief.uncertainty.intervals import quantile_columns
 
 RECORD = "published.nc"
 
@@ -30,7 +38,7 @@ class Publication(NamedTuple):
     products: xr.Dataset
     """The same for base, peak and off-peak."""
     findings: pd.DataFrame
-    """What `check` found in that day's inputs."""
+    """What is wrong with that day's inputs, in the columns of `check`."""
     page: Path
     """The page. The table has its name, but ends in .csv."""
     summary: str
@@ -40,45 +48,42 @@ class Publication(NamedTuple):
 
 
 def publish(
-    panel: xr.Dataset,
+    panel: Source,
     output: File,
     *,
     day: Hashable | None = None,
     horizon: int | None = None,
-    quantiles: Iterable[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    quantiles: Iterable[float] = QUANTILES,
     window: int | None = 1092,
     bounds: Bounds | None = None,
+    zones: Zones | Iterable[str] | None = None,
     replace: bool = False,
     title: str = "Forecast",
     inputs: Files = (),
+    **options: Unpack[SourceOptions],
 ) -> Publication:
-    """Forecast one day with `adaptive` and intervals, and publish it as ``xthief forecast`` does.
+    """Make the forecast of `forecast`, and write it to a folder. This is ``xthief forecast``.
 
-    It writes ``DAY.csv`` and ``DAY.html``, and adds the day to ``published.nc``: all three, or
-    none. Prices of that day or later are not used, even if the panel has them. Broken forecasts
-    are left out, and reported as findings.
+    It writes ``DAY.csv``, ``DAY.html`` and ``latest.json``, for several zones ``index.html`` too,
+    and adds the day to ``published.nc``. None is replaced until all are whole. A hidden cache in
+    the folder makes the next run faster, and may be deleted. Findings are returned, not warned of.
 
     Parameters
     ----------
     panel
-        A Dataset with `forecast` and `observed`, whose days are dates.
+        The `source` of `forecast`: a panel, prices, their files, or the names of bidding zones.
     output
         The folder.
-    day
-        The delivery day, as "2025-03-30" or "tomorrow". By default, the one after the last price.
-    horizon
-        The number of days to publish, from that one on. The default is all the panel's horizons.
-    quantiles
-        The probabilities of the bands.
-    window, bounds
-        As in `adaptive`.
+    day, horizon, quantiles, window, bounds, zones, **options
+        As in `forecast`.
     replace
         Allow other numbers for a day that is already published. The record counts the revision,
         and the earlier table is kept as ``DAY.0.csv``, ``DAY.1.csv`` and so on.
     title
-        The first words of the page.
+        The first words of the page, such as the market's name. The panel's own title, or else the
+        folder's last one, takes the place of the default.
     inputs
-        Files that must not be overwritten.
+        Further files that must not be overwritten.
 
     Returns
     -------
@@ -93,38 +98,62 @@ def publish(
     ...     xthief.publish(xthief.simulate(days=60), folder, day="2023-03-01").page.name
     '2023-03-01.html'
     """
-    folder = Path(output).expanduser()
-    with output_folder(folder, [RECORD], inputs):
-        delivery = forecast_delivery(panel, day, horizon, quantiles, window, bounds)
-        table, page = (folder / f"{delivery.day:%Y-%m-%d}.{suffix}" for suffix in ("csv", "html"))
-        for path in (table, page):
-            check_target(path, inputs)
-        with locked(folder / RECORD), ExitStack() as drafts:
-            before = read_record(folder / RECORD)
-            record, new = add_entry(before, entry_of(delivery), folder / RECORD, replace)
-            revisions = record["revision"].sel(day=delivery.day)
-            revision = int(revisions.sel(horizon=1) if "horizon" in record.dims else revisions)
-            # The drafts take their places in reverse order. The record must not lag behind.
-            html, summary = morning_page(delivery, record, title, revision)
-            drafts.enter_context(atomic(page)).write_text(html, "utf-8", newline="\n")
-            save(_as_table(delivery), drafts.enter_context(atomic(table)))
-            if new and revision and table.exists():
-                kept = table.with_suffix(f".{revision - 1}.csv")
-                drafts.enter_context(atomic(kept)).write_bytes(table.read_bytes())
+    folder, request = (
+        Path(output).expanduser(),
+        Request(day, horizon, quantiles, window, bounds, zones),
+    )
+    exogenous = options.get("exogenous")
+    protected = as_list(inputs) + (as_list(panel) if are_names(panel) else [])
+    protected += regressor_files(as_list(exogenous)) if are_names(exogenous) else []
+    with output_folder(folder, [RECORD, LATEST], protected):
+        cache = Cache(folder)
+        morning = run(panel, request, cache, options)
+        if title != "Forecast":
+            morning = dataclasses.replace(morning, attrs=morning.attrs | {"title": title})
+        page = folder / f"{morning.day:%Y-%m-%d}.html"
+        for path in (page, page.with_suffix(".csv")):
+            check_target(path, protected)
+        with locked(folder / RECORD):
+            summary, new = _write(morning, page, replace)
+            cache.save()
+    products = morning.joined("products")
+    return Publication(unpack(morning.forecast), products, morning.findings, page, summary, new)
+
+
+def _write(morning: Morning, page: Path, replace: bool) -> tuple[str, bool]:
+    """Write all files. Returns the summary, and whether the record has changed."""
+    folder, table = page.parent, page.with_suffix(".csv")
+    before = read_record(folder / RECORD)
+    record, new = add_entry(before, morning, folder / RECORD, replace)
+    morning = morning if new else as_recorded(morning, record)
+    pages, stamp = Pages(morning, before, record), stamp_of(record, morning)
+    texts = {page: pages.day()}
+    if is_outdated_by(folder / LATEST, morning.day):
+        texts[folder / LATEST] = latest_json(morning, record)
+        if morning.labels and is_ours(folder / INDEX):
+            texts[folder / INDEX] = pages.index(page.name)
+
+    # The temporary files are renamed last first. After a kill between two renames, a rerun then
+    # finds the first table still in place or already copied, and the record ahead of the rest.
+    with ExitStack() as files:
+        for path, text in texts.items():
+            files.enter_context(atomic(path)).write_text(text, "utf-8", newline="\n")
+        save(_as_table(morning), files.enter_context(atomic(table)))
+        if new:
+            save(unpack(record), files.enter_context(atomic(folder / RECORD)))
+        if new and stamp.revision and table.exists():
+            kept = table.with_suffix(f".{stamp.revision - 1}.csv")
+            if not kept.exists():
+                files.enter_context(atomic(kept)).write_bytes(table.read_bytes())
                 warn(
                     f"The forecast for {table.stem} is replaced. The earlier one is kept as {kept}."
                 )
-            if new:
-                save(unpack(record), drafts.enter_context(atomic(folder / RECORD)))
-    forecast = unpack(delivery.forecast)
-    return Publication(forecast, delivery.products, delivery.findings, page, summary, new)
+    return pages.summary(), new
 
 
-def _as_table(delivery: Delivery) -> xr.Dataset:
+def _as_table(morning: Morning) -> xr.Dataset:
     """A row for each block, with a column for each quantile."""
-    forecast = delivery.forecast
-    columns = forecast["quantiles"].to_dataset("quantile").items()
-    table = forecast.drop_dims("quantile").assign({f"q{q}": array for q, array in columns})
-    if delivery.horizons:
-        table["horizon"] = "day", (table.indexes["day"] - delivery.day).days + 1
+    table = quantile_columns(morning.forecast)
+    if morning.horizons:
+        table["horizon"] = "day", morning.ahead(table.indexes["day"])
     return table

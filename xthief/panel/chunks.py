@@ -16,7 +16,7 @@ import xarray as xr
 
 from xthief.arrays import Floats
 from xthief.covariance.windows import Windows
-from xthief.exceptions import WarnOnce, XthiefError, XthiefWarning, as_warning, show
+from xthief.exceptions import NoResultError, WarnOnce, XthiefError, XthiefWarning, as_warning, show
 from xthief.panel.memory import check_memory
 from xthief.solver.threads import one_blas_thread
 
@@ -145,7 +145,7 @@ def _report(chunks: Mapping[str, Chunk], warn: WarnOnce, *, has_all_zones: bool)
     """Merge the equal warnings of several zones into one. Raise if every zone failed."""
     failures = [f"{place}{chunk.failure}" for place, chunk in chunks.items() if chunk.failure]
     if has_all_zones and len(failures) == len(chunks):
-        raise XthiefError(failures[0])
+        raise NoResultError(failures[0])
     same: dict[str, tuple[XthiefWarning, list[str]]] = {}
     for place, chunk in chunks.items():
         for note in [chunk.failure] if chunk.failure else chunk.warnings:

@@ -7,10 +7,17 @@ import pandas as pd
 
 from xthief.exceptions import XthiefError
 from xthief.panel import Data, canonical, hierarchy_of, result_of
-from xthief.panel.clock import HOUR, clock_of
+from xthief.panel.clock import DAY, HOUR, MONTH, Clock, clock_of
 from xthief.solver.hierarchy import Hierarchy
 
 _PERIODS = {HOUR: "hours", HOUR // 2: "half-hours", HOUR // 4: "quarter-hours"}
+_CALENDAR = {
+    DAY: "days",
+    7 * DAY: "weeks",
+    MONTH: "months",
+    3 * MONTH: "quarters",
+    6 * MONTH: "half-years",
+}
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,8 @@ class Names:
     tree: Hierarchy
     step: int | None
     """The seconds of a period, if the cycle is a day."""
+    longer: Clock | None = None
+    """The clock, if the cycle is a week, a month or a year."""
 
     @classmethod
     def of(cls, data: Data) -> Self:
@@ -31,11 +40,25 @@ class Names:
             clock = clock_of(packed)
         except XthiefError:
             return cls(hierarchy_of(packed), None)
-        dated = clock.cycle == "day" and isinstance(packed.indexes["day"], pd.DatetimeIndex)
+        if clock.cycle != "day":
+            return cls(hierarchy_of(packed), None, clock)
+        dated = isinstance(packed.indexes["day"], pd.DatetimeIndex)
         return cls(hierarchy_of(packed), clock.step if dated else None)
+
+    @property
+    def time_format(self) -> str:
+        """The `strftime` pattern that tells the periods of one cycle apart."""
+        if self.longer is None:
+            return "%H:%M"
+        step = self.longer.step
+        return "%b" if step % MONTH == 0 else "%d %b" if step >= DAY else "%d %H:%M"
 
     def level(self, level: int) -> str:
         """Such as "hours", "4-hour blocks" or "baseload"."""
+        if self.longer and level == self.tree.length:
+            return f"{self.longer.cycle}ly {self.short(level)}"
+        if self.longer and level * self.longer.step in _PERIODS | _CALENDAR:
+            return (_PERIODS | _CALENDAR)[level * self.longer.step]
         if self.step is None:
             return f"level {level}"
         if level == self.tree.length:
@@ -46,6 +69,8 @@ class Names:
 
     def short(self, level: int) -> str:
         """Such as "15 min", "4 h" or "base", for an axis or the head of a table."""
+        if self.longer and level == self.tree.length:
+            return "mean" if self.tree.aggregation == "mean" else "total"
         if self.step is None:
             return str(level)
         if level == self.tree.length:

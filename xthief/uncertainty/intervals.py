@@ -85,7 +85,7 @@ def quantiles(
     ('quantile', 'level', 'position', 'day')
     """
     probabilities = check_probabilities(quantiles)
-    min_periods = _fewest_scenarios(probabilities) if min_periods is None else min_periods
+    min_periods = fewest_scenarios(probabilities) if min_periods is None else min_periods
     result = simulate_days(
         partial(_quantiles, probabilities), {"quantile": probabilities}, forecast, observed,
         window=window, gap=gap, min_periods=min_periods, days=days, bounds=bounds, fixed=fixed,
@@ -167,7 +167,7 @@ def quantiles_and_sample(
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """`quantiles` and `sample` of a packed forecast, from one set of scenarios."""
     probabilities = check_probabilities(quantiles)
-    settings: Any = {"window": WINDOW, "min_periods": _fewest_scenarios(probabilities), "gap": gap}
+    settings: Any = {"window": WINDOW, "min_periods": fewest_scenarios(probabilities), "gap": gap}
     # The quantiles come first, under negative labels, so the draws are labelled from 0.
     members = {"sample": range(-len(probabilities), size)}
     summary = partial(_quantiles_and_draws, probabilities, size)
@@ -191,7 +191,7 @@ def quantile_columns(result: xr.Dataset) -> xr.Dataset:
     return result.drop_dims("quantile").assign({f"q{q}": array for q, array in columns})
 
 
-def _fewest_scenarios(probabilities: Floats) -> int:
+def fewest_scenarios(probabilities: Floats) -> int:
     tail = min(probabilities.min(), 1 - probabilities.max())
     return max(math.ceil(round(1 / tail, 6)) - 1, DEFAULT_MIN_PERIODS)
 

@@ -1,0 +1,94 @@
+"""`forecast`: tomorrow's forecast, intervals and contributions, from a panel or from prices."""
+
+from collections.abc import Hashable, Iterable
+from typing import Unpack
+
+import xarray as xr
+
+from xthief.combination.limits import Bounds
+from xthief.combination.zones import Zones
+from xthief.exceptions import each_warning_once, warn
+from xthief.operations.cache import Cache
+from xthief.operations.delivery import Request
+from xthief.operations.findings import as_warnings
+from xthief.operations.morning import Morning, forecast_morning
+from xthief.operations.preparation import Source, SourceOptions, morning_panel
+from xthief.panel import unpack
+from xthief.uncertainty.intervals import check_probabilities
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+def forecast(
+    source: Source,
+    *,
+    day: Hashable | None = None,
+    horizon: int | None = None,
+    quantiles: Iterable[float] = QUANTILES,
+    window: int | None = 1092,
+    bounds: Bounds | None = None,
+    zones: Zones | Iterable[str] | None = None,
+    **options: Unpack[SourceOptions],
+) -> xr.Dataset:
+    """Forecast the next day with `adaptive` and intervals. It writes nothing; `publish` does.
+
+    Prices of that day or later are not used, even if they are given. Broken inputs are left out.
+    Each finding about them is an `XthiefWarning` whose `kind` is "finding", and whose `fields` are
+    a row of `check`. A history that is too short for a covariance gets structural weights, and a
+    warning. For data with another cycle, read "week", "month" or "year" for "day".
+
+    Parameters
+    ----------
+    source
+        A panel: a Dataset with `forecast` and `observed`. Or prices, as `backtest` takes them, to
+        which the experts are fitted first. Or the files that hold either, or the names of bidding
+        zones, whose data is fetched.
+    day
+        The delivery day, as "2025-03-30" or "tomorrow". By default, the one after the last price.
+    horizon
+        The number of days to forecast, from that one on. For a panel, all its horizons by default.
+    quantiles
+        The probabilities of the intervals' bounds.
+    window, bounds
+        As in `adaptive`. From prices, the experts forecast the last two years or a little more,
+        and all days if `window` is None.
+    zones
+        Spreads or other weighted sums of zones to add, as ``{"spread": {"DE": 1, "FR": -1}}`` or
+        ``"spread=DE-FR"``. Their intervals come from joint draws.
+    **options
+        `experts` are those to fit to prices ("auto" by default), or those to take from a panel.
+        `exogenous`, `lead`, `neighbours`, `cycle`, `levels` and `aggregation` are as in `backtest`,
+        but `neighbours` is on for several zones. `units` is the unit of the prices. For files,
+        `exogenous`, `column` and the other options are as in `read_prices` and `read_panel`.
+
+    Returns
+    -------
+    Dataset
+        `combined` (level, position, day) and its `quantiles`. `contribution` splits the first day's
+        forecast by `source`, as `explain` does.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> prices = xthief.simulate(days=90)["observed"]
+    >>> tomorrow = xthief.forecast(prices, experts=["ARX", "naive"])
+    >>> list(tomorrow), str(tomorrow["day"].values[0])[:10]
+    (['combined', 'quantiles', 'contribution'], '2023-04-01')
+    """
+    request = Request(day, horizon, quantiles, window, bounds, zones)
+    morning = run(source, request, Cache(), options)
+    for warning in as_warnings(morning.findings, morning.day):
+        warn(warning)
+    parts = morning.joined("contribution").drop_vars("duration", errors="ignore")
+    return unpack(morning.forecast.assign(contribution=parts))
+
+
+def run(source: Source, request: Request, cache: Cache, options: SourceOptions) -> Morning:
+    """What `forecast` and `publish` share: all but how they report the result."""
+    request = request._replace(quantiles=check_probabilities(request.quantiles))
+    with each_warning_once() as held:
+        panel = morning_panel(source, request, cache, options)
+        found = [warning.fields for warning in held if warning.kind == "finding"]
+        # Broken or late inputs are reported as findings if they concern this morning.
+        held[:] = [x for x in held if x.kind not in ("finding", "late_regressor", "broken_input")]
+    return forecast_morning(panel, request, cache, found)
