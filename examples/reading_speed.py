@@ -1,7 +1,8 @@
 """Time `read_panel` and `read_series` on long CSV files, as a ratio to `pandas.read_csv`.
 
 Each file has 612,000 simulated rows. Times are the best of five. Memory is the growth of the peak
-resident size in a new process, which is read as Linux gives it.
+resident size in a new process, which is read as Linux gives it. Last, a folder of 1,208 simulated
+daily files in OMIE's layout is timed.
 
     python examples/reading_speed.py
 """
@@ -36,6 +37,16 @@ def write_files(folder: Path) -> dict[Path, Reader]:
     }
 
 
+def write_daily_files(folder: Path) -> None:
+    """A file for each day, in hours and from October 2025 in quarter-hours."""
+    times = pd.date_range("2023-01-01", "2025-10-01", freq="h", tz="CET", inclusive="left")
+    times = times.append(pd.date_range("2025-10-01", "2026-04-22 23:45", freq="15min", tz="CET"))
+    prices = pd.Series(np.random.default_rng(0).normal(80, 30, len(times)).round(2), times)
+    for day, values in prices.groupby(times.date):
+        rows = "".join(f"{day:%Y;%m;%d};{n};{x};{x};\n" for n, x in enumerate(values, start=1))
+        (folder / f"marginalpdbc_{day:%Y%m%d}.1").write_text(f"MARGINALPDBC;\n{rows}*\n")
+
+
 def peak_megabytes() -> float:
     """The most memory that this process has used. Linux gives it in kB."""
     lines = Path("/proc/self/status").read_text().splitlines()
@@ -64,6 +75,10 @@ def main() -> None:
                 f"| {path.stem} | {path.stat().st_size / 1e6:.0f} | {base:.2f} | {own:.2f} | "
                 f"{own / base:.1f} | {base_memory:.0f} | {memory:.0f} |"
             )
+        (daily := Path(folder, "omie")).mkdir()
+        write_daily_files(daily)
+        seconds, _ = measure(xthief.read_series, daily)
+        print(f"\n{len(list(daily.iterdir())):,} daily files: {seconds:.2f} s")
 
 
 if __name__ == "__main__":

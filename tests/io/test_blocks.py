@@ -63,6 +63,14 @@ def test_layout(saved, layout):
     assert load.to_dict() == dict(zip(HOURS, np.arange(48) + 0.5, strict=True))
 
 
+def test_a_label_that_is_typed_another_way_once(saved):
+    text = "zone,time,load\n" + rows("NL,{t},{v}") + rows("BE,{t},1")
+    assert read_series(saved(text.replace("NL", "nl.", 1))).count().to_dict() == {
+        "NL": 48,
+        "BE": 48,
+    }
+
+
 def test_another_long_table_is_not_dropped_in_silence(saved):
     with pytest.warns(XthiefWarning, match="another table at line 50"):
         read_series(saved(PLAIN + "at,a,b\n" + rows("{t},1,2", HOURS[:12])))

@@ -156,6 +156,24 @@ def test_the_price_is_not_its_own_regressor():
     pd.DataFrame({"price": noise(0), "load": noise(1)}).to_csv("a.csv")
     with pytest.warns(XthiefWarning, match="what is forecast"):
         assert list(read_prices("a.csv", exogenous="a.csv")[1]) == ["load"]
+    with pytest.warns(XthiefWarning, match="what is forecast"):
+        assert list(read_regressors("a.csv")) == ["load"]
+    pd.DataFrame({"price": noise(2), "volume": noise(1)}).to_csv("gas.csv")
+    assert list(read_prices("a.csv", exogenous="gas.csv")[1]) == ["price", "volume"]
+
+
+def test_files_with_different_units():
+    noise(1, "wind [MW]")[:-24].to_csv("a.csv")
+    noise(1, "wind [GW]")[-24:].to_csv("b.csv")
+    with pytest.warns(XthiefWarning, match=r"MW in a\.csv, but in GW in b\.csv"):
+        read_regressors(["a.csv", "b.csv"])
+
+
+def test_summer_time_after_a_winter_that_looked_like_utc():
+    noise(0, "price").tz_localize("Europe/Lisbon").to_csv("a.csv")
+    panel = read_prices("price.csv", tz="UTC")[0].to_dataset(name="observed")
+    with pytest.warns(XthiefWarning, match="Lisbon"):
+        read_prices("a.csv", like=panel)
 
 
 def test_a_file_of_the_wrong_year():

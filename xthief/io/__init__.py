@@ -1,7 +1,8 @@
 """Read tables, downloads and netCDF files into the data model, and save results.
 
 `parsing` turns files into tables, and `pivot` their rows into a column for each series. From there
-`downloads` makes a DataFrame, and `forecasts` and `panels` make a panel.
+`downloads` makes a DataFrame, and `forecasts` and `panels` make a panel. `prices` reads what is to
+be forecast: `catalogue` lists a file's series, and `targets` and `exogenous` choose among them.
 A new file layout is one entry of `LAYOUTS` in `parsing/layouts.py`.
 """
 

@@ -39,6 +39,8 @@ class Catalogue(Protocol):
 
     name: str
     entries: dict[str, Entry]
+    zone_dim: Any
+    """The dimension of zones that a stored panel's prices have, if any."""
 
     def read(self, names: Sequence[str], *, vintages: bool = False) -> Any:
         """A frame or a dict of some series. With `vintages`, `horizon` may be an index level."""
@@ -49,6 +51,7 @@ class TableCatalogue:
 
     def __init__(self, tables: list[Table]) -> None:
         self.name, self.entries, self._parts = name_of(tables), dict[str, Entry](), []
+        self.zone_dim = None
         for table in map(melt_hours, tables):
             flags = [column for column in table.titles if _holds_truth_values(table, column)]
             if flags:
@@ -72,6 +75,12 @@ class TableCatalogue:
         """A column for each series. With `vintages`, a later file revises an earlier one."""
         return series_frame(self._parts, list(names), vintages=vintages)
 
+    def offsets(self) -> set[float]:
+        """The UTC offsets, in seconds, that the times are written with."""
+        dated = [part for part in self._parts if len(part.when.date) == 1]
+        written = (part.table.times(part.when.date[0]).offset for part in dated)
+        return {offset for offsets in written for offset in pd.unique(offsets) if offset == offset}
+
 
 def _holds_truth_values(table: Table, column: str) -> bool:
     cells = {str(cell).lower() for cell in table.samples[column]} - MISSING
@@ -86,6 +95,7 @@ class DatasetCatalogue:
     name: str
     data: xr.Dataset
     entries: dict[str, Entry] = field(default_factory=dict)
+    zone_dim: Any = None
     _places: dict[str, tuple[Any, dict[Any, Any]]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -102,6 +112,7 @@ class DatasetCatalogue:
             if len(zones) != 1:
                 self._add(str(variable), Entry("", str(variable)), variable, {})
                 continue
+            self.zone_dim = zones[0] if variable == "observed" else self.zone_dim
             for zone in array.get_index(zones[0]):
                 entry = Entry("", str(variable), str(zone))
                 self._add(f"{variable} {zone}", entry, variable, {zones[0]: zone})

@@ -102,7 +102,7 @@ def read_series(
     options = ReadOptions(
         tz, time_column, stamps, date_order, decimal, duplicates, encoding, sheet, period_column
     )
-    tables = read_tables(paths, options)
+    tables: list[Table] = read_tables(paths, options)
     if resolution is not None and parse_step(resolution) < DAY:
         tables = [melt_hours(table) for table in tables]
     return _resampled(_frame(tables, column), name_of(tables), resolution, aggregation)
@@ -116,9 +116,10 @@ def read_periods(
     aggregation: Aggregation = "mean",
     **reading: Any,
 ) -> pd.DataFrame:
-    """`read_series` for the commands, with a row for each period in every layout.
+    """Like `read_series`, but with a row for each period in every layout.
 
-    Hours across become one series, and daily values stay daily whatever the resolution.
+    A table with a column for each hour becomes one series. Daily values stay daily, whatever
+    the resolution.
     """
     tables = [melt_hours(table) for table in read_tables(paths, ReadOptions(**reading))]
     return at_resolution(_frame(tables, column), name_of(tables), resolution, aggregation)
@@ -182,7 +183,7 @@ def _resampled(
 
 
 class SeriesTable:
-    """The series that one table offers. Only those that are asked for need to be readable."""
+    """The series in one table. A broken cell matters only in a series that is asked for."""
 
     def __init__(self, table: Table, *, vintages: bool = False) -> None:
         self.table, self.when = table, TimeColumns.require(table)

@@ -1,12 +1,13 @@
 """Read regressors from files and from columns beside the prices, each zone with its own."""
 
-import itertools
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import combinations
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
 import xarray as xr
@@ -31,6 +32,7 @@ from xthief.io.parsing.tables import pick, words
 from xthief.panel import pack
 from xthief.progress import log
 
+T = TypeVar("T")
 Regressors: TypeAlias = dict[str, Any]
 """A Series or DataArray for each name, or a list of them in which the later revises the earlier."""
 
@@ -108,23 +110,27 @@ def collect(
     beside: Catalogue | None,
     zones: Zones,
     reading: Mapping[str, Any],
-    prices: Sequence[str] = (),
+    prices: Mapping[str, Any] | None = None,
 ) -> Regressors:
-    """The regressors in files and in the catalogue `beside` the series called `prices`."""
+    """The regressors in files, and in the columns of `beside`, from which `prices` were read."""
     found: dict[str, list[tuple[str, Any]]] = {}
     columns = [str(request) for request in requests if not is_file(request, beside)]
     for request in (request for request in requests if str(request) not in columns):
         file, column = file_and_column(request) or (str(request), None)
-        for name, values in _from_files(find_files(file), column, zones, reading, prices):
+        read = partial(_from_files, find_files(file), column, zones, prices)
+        for name, values in _on_own_terms(read, file, reading):
             found.setdefault(name, []).append((file, values))
     if beside is not None and columns:
-        names = [name for column in columns for name in matching(beside, column, zones)]
-        if both := [name for name in names if name in prices]:
-            raise XthiefError(f"{listing(both)} cannot be both forecast and {option('exogenous')}.")
-        for name, values in _read(beside, _without_measured(beside, names, columns), zones):
+        names = list(
+            dict.fromkeys(x for column in columns for x in matching(beside, column, zones))
+        )
+        if both := [name for name in names if name in (prices or ())]:
+            raise XthiefError(f"{listing(both)} cannot be both forecast and a regressor.")
+        series = beside.read(_without_measured(beside, names, asked=True), vintages=True)
+        for name, values in _by_quantity(series, beside, zones):
             found.setdefault(name, []).append((beside.name, values))
     for name, parts in found.items():
-        _warn_of_old_revisions(name, parts)
+        _warn_of_doubtful_joins(name, parts)
     joined = {name: [values for _, values in parts] for name, parts in found.items()}
     return {name: parts[0] if len(parts) == 1 else parts for name, parts in joined.items()}
 
@@ -154,83 +160,97 @@ def matching(catalogue: Catalogue, column: str, zones: Zones) -> list[str]:
     return [k for k, e in own.items() if (k if e.zone is None else e.quantity) == chosen]
 
 
+def _on_own_terms(read: Callable[[ReadOptions], T], file: str, reading: Mapping[str, Any]) -> T:
+    """Read with as few of the options as will do, since they were given for the prices' file.
+
+    An option is used only if it removes a refusal or a warning. `tz` always is, because it says
+    whose days count. Without it, ``reading["prices_zone"]`` is one more option to try.
+    """
+    given = {name: reading.get(name) for name in vars(ReadOptions())}
+    always = ReadOptions(tz=given["tz"])
+    given["tz"] = None if always.tz else reading.get("prices_zone")
+    spare = [name for name, value in given.items() if value is not None]
+    attempts, refusals = [], []
+    for used in (x for size in range(len(spare) + 1) for x in combinations(spare, size)):
+        try:
+            with held_warnings() as doubts:
+                result = read(replace(always, **{name: given[name] for name in used}))
+        except XthiefError as error:
+            refusals.append(error)
+            continue
+        attempts.append((doubts, used, result))
+        if not doubts:
+            break
+    if not attempts:
+        raise refusals[0]
+    doubts, used, result = min(attempts, key=lambda attempt: len(attempt[0]))
+    for doubt in doubts:
+        warn(doubt)
+    if given["stamps"] == "end" and "stamps" not in used:
+        log.info(f"{option('stamps', 'end')} is for the prices, and is not applied to {file}.")
+    return result
+
+
 def _from_files(
     files: list[Path],
     column: str | None,
     zones: Zones,
-    reading: Mapping[str, Any],
-    prices: Sequence[str],
+    prices: Mapping[str, Any] | None,
+    options: ReadOptions,
 ) -> list[tuple[str, Any]]:
-    """Read files with as few of the options as will do, since those were meant for the prices."""
-
-    def read(**options: Any) -> list[tuple[str, Any]]:
-        catalogues: list[Catalogue] = []
-        for file in filter(is_netcdf, files):
-            data = read_panel(file)
-            data = data[["exogenous"]] if "exogenous" in data and column is None else data
-            catalogues.append(DatasetCatalogue(str(file), data))
-        if tables := [file for file in files if not is_netcdf(file)]:
-            parsed = read_tables(tables, ReadOptions(**options), dates_or_table)
-            catalogues.append(TableCatalogue(parsed))
-        return [
-            series
-            for catalogue in catalogues
-            for series in _read(catalogue, _chosen(catalogue, column, zones, prices), zones, files)
-        ]
-
-    fixed = {"tz": reading.get("tz")}
-    spare = {k: v for k, v in reading.items() if v is not None and k in vars(ReadOptions())}
-    spare = {k: v for k, v in spare.items() if k != "tz"}
-    spare |= {"tz": zone} if not fixed["tz"] and (zone := reading.get("prices_zone")) else {}
-    attempts, refusals = [], []
-    for size in range(len(spare) + 1):
-        for subset in itertools.combinations(spare, size):
-            with held_warnings() as doubts:
-                try:
-                    attempts.append((read(**fixed | {k: spare[k] for k in subset}), doubts, subset))
-                except XthiefError as error:
-                    refusals.append(error)
-            if attempts and not attempts[-1][1]:
-                break
-        else:
-            continue
-        break
-    if not attempts:
-        raise refusals[0]
-    series, doubts, used = min(attempts, key=lambda attempt: len(attempt[1]))
-    for doubt in doubts:
-        warn(doubt)
-    if "stamps" in spare and "stamps" not in used:
-        stamps = option("stamps", spare["stamps"])
-        log.info(
-            f"{stamps} is for the prices. The times of {files[0]} are read on their own terms."
+    """The regressors in some files, each with its name: all of them, or those of one column."""
+    catalogues: list[Catalogue] = []
+    for file in filter(is_netcdf, files):
+        data = read_panel(file)
+        data = data[["exogenous"]] if "exogenous" in data and column is None else data
+        catalogues.append(DatasetCatalogue(str(file), data))
+    if tables := [file for file in files if not is_netcdf(file)]:
+        catalogues.append(TableCatalogue(read_tables(tables, options, dates_or_table)))
+    found: list[tuple[str, Any]] = []
+    for catalogue in catalogues:
+        names = (
+            _in_zones(catalogue, zones) if column is None else matching(catalogue, column, zones)
         )
-    return series
+        names = _without_measured(catalogue, names, asked=column is not None)
+        series = dict(catalogue.read(names, vintages=True).items())
+        if prices is not None:
+            copies = [k for k, x in series.items() if any(_is_copy(x, y) for y in prices.values())]
+        else:
+            entries = split_by_zone(catalogue.entries, zones.labels)
+            copies = [x for x in names if words(entries[x].quantity) in ("price", "observed")]
+            copies = copies if column is None and len(copies) < len(names) else []
+        if copies:
+            warn(
+                f"{listing(copies)} in {catalogue.name} is what is forecast, so it is left out. "
+                "To choose the columns yourself, write FILE:COLUMN."
+            )
+        series = {name: values for name, values in series.items() if name not in copies}
+        found += _by_quantity(series, catalogue, zones, files[0].stem)
+    return found
 
 
-def _chosen(
-    catalogue: Catalogue, column: str | None, zones: Zones, prices: Sequence[str]
-) -> list[str]:
-    """The series to take from a file of regressors."""
-    if column is not None:
-        return _without_measured(catalogue, matching(catalogue, column, zones), [column])
+def _in_zones(catalogue: Catalogue, zones: Zones) -> list[str]:
+    """All series, except those of other zones if the file has any for the prices' own."""
     entries = catalogue.entries
     if zones.dim is not None:
         entries = split_by_zone(entries, [*zones.labels, *zones.others])
-    names = list(entries)
-    if any(entry.zone in zones.labels for entry in entries.values()):
-        names = [name for name in names if entries[name].zone in (None, *zones.labels)]
-    # The prices' own file may be given as one of regressors.
-    if (leaks := [name for name in names if name in prices]) and len(leaks) < len(names):
-        warn(
-            f"{catalogue.name} also has {listing(leaks)}, which is what is forecast, so it is left "
-            "out. If it is another series, pick it as FILE:COLUMN."
-        )
-        names = [name for name in names if name not in leaks]
-    return _without_measured(catalogue, names, [])
+    if not any(entry.zone in zones.labels for entry in entries.values()):
+        return list(entries)
+    return [name for name, entry in entries.items() if entry.zone in (None, *zones.labels)]
 
 
-def _without_measured(catalogue: Catalogue, names: list[str], asked: list[str]) -> list[str]:
+def _is_copy(series: Any, prices: Any) -> bool:
+    """Whether a series has the very values of the prices, as their own file would."""
+    if not (isinstance(series, pd.Series) and isinstance(prices, pd.Series)):
+        return False
+    if series.index.nlevels > 1 or (series.index.tz is None) != (prices.index.tz is None):
+        return False
+    known = series.dropna().tail(200)
+    other = prices.reindex(known.index).dropna()
+    return bool(other.nunique() > 10 and (known[other.index] == other).all())
+
+
+def _without_measured(catalogue: Catalogue, names: list[str], *, asked: bool) -> list[str]:
     """Values that are measured after delivery make a backtest look better than it can be."""
     measured = [x for x in names if _MEASURED.match(words(f"{x} {catalogue.entries[x].title}"))]
     if not measured:
@@ -246,25 +266,25 @@ def _without_measured(catalogue: Catalogue, names: list[str], asked: list[str]) 
     return [name for name in names if name not in measured]
 
 
-def _read(
-    catalogue: Catalogue, names: list[str], zones: Zones, files: Sequence[Path] = ()
+def _by_quantity(
+    series: Any, catalogue: Catalogue, zones: Zones, unnamed: str = "exogenous"
 ) -> Iterator[tuple[str, Any]]:
-    """Each regressor with its name. The series of one quantity in several zones become one."""
-    read = catalogue.read(list(dict.fromkeys(names)), vintages=True)
+    """Each regressor with its name. The series of one quantity in several zones become one.
+
+    `unnamed` is the quantity of a table whose headings are only zones.
+    """
     entries = split_by_zone(catalogue.entries, zones.labels) if zones.dim else catalogue.entries
     by_zone: dict[str, dict[Any, Any]] = {}
-    for name, values in read.items():
+    for name, values in series.items():
         entry = entries.get(name, Entry(name, name))
         values = values.dropna() if isinstance(values, pd.Series) else values
-        if entry.zone not in zones.labels:
+        if entry.zone is None or entry.zone not in zones.labels:
             # ENTSO-E's XML calls load and wind alike "quantity", and says what it is in the title.
             yield entry.title if name == "quantity" else name, values
         elif zones.dim is None:
             yield entry.quantity, values
         else:
-            # A table with only zones as headings is named after its file.
-            quantity = entry.quantity or (files[0].stem if files else "exogenous")
-            by_zone.setdefault(quantity, {})[zones.labels[entry.zone]] = values
+            by_zone.setdefault(entry.quantity or unnamed, {})[zones.labels[entry.zone]] = values
     for quantity, parts in by_zone.items():
         if isinstance(next(iter(parts.values())), xr.DataArray):
             labels = pd.Index(list(parts), name=zones.dim)
@@ -274,10 +294,16 @@ def _read(
             yield quantity, stacked.reorder_levels([*range(1, stacked.index.nlevels), 0])
 
 
-def _warn_of_old_revisions(name: str, parts: list[tuple[str, Any]]) -> None:
-    """A small file that changes only values of long ago is probably dated to the wrong year."""
+def _warn_of_doubtful_joins(name: str, parts: list[tuple[str, Any]]) -> None:
+    """Warn of files with different units, and of one that seems to be dated to the wrong year."""
     series = [(file, x) for file, x in parts if isinstance(x, pd.Series) and len(x)]
-    for (first, old), (second, new) in itertools.combinations(series, 2):
+    for (first, old), (second, new) in combinations(series, 2):
+        units = [x.attrs.get("units", {}).get(x.name) for x in (old, new)]
+        if all(units) and units[0].lower() != units[1].lower():
+            warn(
+                f"{show(name)} is in {units[0]} in {first}, but in {units[1]} in {second}. They "
+                "are joined as they are: convert one of them."
+            )
         before, after = (x.index.get_level_values(0).tz_localize(None) for x in (old, new))
         if before.min() <= after.min() and after.max() < before.max() - _REVISED:
             warn(

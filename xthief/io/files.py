@@ -157,7 +157,7 @@ def _temporary_folder(parent: Path) -> Iterator[Path]:
 
 
 def _copy_access(old: Path, new: Path) -> None:
-    """Let those who could use the old file use the new: by group, owner, mode and access list."""
+    """Copy the group, owner, mode and access control list of the old file to the new."""
     before = old.stat()
     if hasattr(os, "chown"):
         for owner, group in ((-1, before.st_gid), (before.st_uid, -1)):

@@ -113,7 +113,7 @@ def from_tables(
 
 
 def _parts(tables: list[Table], *, daily: bool, lone: bool) -> list["_ForecastTable"]:
-    """Bring every layout to tables of nodes and tables of products."""
+    """Reshape the tables, and separate the rows of time blocks from those of traded products."""
     parts = []
     for table in (melt_hours(table) if daily else table for table in tables):
         quotes = products_across(table) if daily else None
@@ -151,7 +151,7 @@ def _pivoted(
 
 
 def _units(parts: list["_ForecastTable"], name: str, series: list[str | None]) -> dict[str, str]:
-    """The attribute for the one unit that some series have, as far as they state any."""
+    """The attribute `units` for some series. Refuses series that state different units."""
     columns = {column for part in parts for column in part.columns(series)}
     units = units_of([part.table for part in parts], columns)
     if len({unit.lower() for unit in units.values()}) > 1:
@@ -207,7 +207,7 @@ class _ForecastTable:
         return values[0]
 
     def stated(self, setting: str) -> str | None:
-        """The value of a column that holds a setting, as `save` adds them."""
+        """The value of a constant column such as "aggregation" or "cycle", which `save` writes."""
         cells = {label(c).lower() for n in self.table.named(setting) for c in self.table.samples[n]}
         return cells.pop() if len(cells) == 1 else None
 
@@ -277,7 +277,7 @@ def _unstacked(
     observed: str | None,
     experts: list[str],
 ) -> xr.Dataset:
-    """Give each label of the series a dimension of its own, in order of appearance."""
+    """Turn the one axis of series into the dimensions expert, horizon and `dims`."""
     labels = pd.DataFrame(series, columns=["expert", *dims, "horizon"], dtype=object)
     is_forecast = (labels["expert"] != observed).to_numpy()
     names = list(labels["expert"][is_forecast].unique())

@@ -77,7 +77,7 @@ def _cutoffs(cells: pd.Series, when: TimeColumns, times: pd.DatetimeIndex) -> pd
 
 
 def _origins(ahead: Ints, times: pd.DatetimeIndex, clock: Clock) -> pd.DatetimeIndex | None:
-    """The cutoffs, if `ahead` changes with each period and so counts periods, not cycles."""
+    """Each row's cutoff if the column `horizon` counts periods, and None if it counts cycles."""
     day = seconds(clock.day_of(times))
     changes = row_ids(day, ahead).max() >= 0.9 * row_ids(seconds(times), ahead).max()
     if not changes or times.nunique() == len(np.unique(day)):
@@ -92,7 +92,7 @@ def _origins(ahead: Ints, times: pd.DatetimeIndex, clock: Clock) -> pd.DatetimeI
 def _from_cutoffs(
     cutoff: pd.DatetimeIndex, times: pd.DatetimeIndex, series: Ints, clock: Clock
 ) -> tuple[Ints, Bools]:
-    """Count the cycles from the last that was wholly known at each cutoff."""
+    """Each row's horizon from the last whole cycle before its cutoff, and which rows to keep."""
     distinct = times.unique().sort_values()
     step = finest_step(distinct) if len(distinct) > 1 else DAY
     if step >= MONTH:

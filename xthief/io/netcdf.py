@@ -1,4 +1,11 @@
-"""Open and save netCDF files. Packing and string widths of an input never reach an output."""
+"""Open and save netCDF files. An input's scaling and string widths are not passed on to an output.
+
+`xr.open_dataset` would be shorter, but is not safe enough for a panel that is replaced every
+morning. It reopens a lazy file by name, and so can mix chunks of the old panel and the new. It
+reads default fill values and values outside the valid range as data, and loads whatever size a
+header declares. So files are opened here. Lazy variables follow xarray's guide for backends, which
+is what `xarray.core.indexing` is imported for.
+"""
 
 import mmap
 import os
@@ -68,7 +75,7 @@ def is_netcdf(path: Path) -> bool:
 class _File:
     """A netCDF file as it was when it was opened.
 
-    The process that opened it holds on to its bytes, also once another file has taken its name.
+    The process that opened it keeps a handle, so it reads the same bytes if the file is replaced.
     Any other process, such as a worker, opens it by name and checks that it is still the same.
     """
 
@@ -107,8 +114,8 @@ class _File:
                 if self.path.stat().st_ino != self.identity[0]:
                     raise changed
                 return
-            # As a block of memory it shares no state with other handles on the same file, which
-            # can crash the library. That does not work for the classic formats.
+            # Two handles on one path share state and can crash the library. A memory map avoids
+            # that, but does not work for the classic formats.
             if (opened := _kept_open.pop(self.key, None)) is None:
                 memory = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
                 opened = netCDF4.Dataset("memory", memory=memory), memory
@@ -123,7 +130,7 @@ class _File:
                 opened[1].madvise(mmap.MADV_DONTNEED)
 
     def close(self) -> None:
-        """Let go of the netCDF4 dataset, if it was kept open."""
+        """Close the netCDF4 dataset, if it was kept open."""
         with LOCK:
             if self.key in _kept_open:
                 _kept_open.pop(self.key)[0].close()
@@ -171,7 +178,8 @@ def open_netcdf(path: Path, chunks: Any = None, zone: tzinfo | None = None) -> x
             }
         had_offset = "day" in variables and without_utc_offset(variables["day"])
         data = xr.decode_cf(xr.Dataset(variables, attrs=attrs), decode_timedelta=False)
-        _check_version(data, path)
+        for attrs in (data.attrs, *(variable.attrs for variable in data.variables.values())):
+            check_version(attrs, str(path))
         data = data.assign_coords({name: _label(coord) for name, coord in data.coords.items()})
         data = local_days(data, str(path), zone, had_offset=had_offset)
         if isinstance(days := data.indexes.get("day"), pd.DatetimeIndex):
@@ -223,7 +231,7 @@ def _variable(file: _File, name: str, stored: xr.Variable, *, lazy: bool, own: b
 
 
 def in_chunks(data: xr.Dataset, chunks: Any, token: str | None = None) -> xr.Dataset:
-    """Drop the encoding, and hand the variables, but not their labels, to dask."""
+    """Drop the encoding, and chunk the data variables. Coordinates stay in memory."""
     if chunks is not None:
         if isinstance(chunks, Mapping):
             chunks = {dim: size for dim, size in chunks.items() if dim in data.dims}
@@ -239,14 +247,14 @@ def _label(coord: xr.DataArray) -> xr.Variable:
     return xr.Variable(coord.dims, values, coord.attrs)
 
 
-def _check_version(stored: xr.Dataset, path: Path) -> None:
-    for attrs in (stored.attrs, *(variable.attrs for variable in stored.variables.values())):
-        version = attrs.get(_VERSION, FORMAT_VERSION)
-        if not pd.to_numeric(str(version), errors="coerce") <= FORMAT_VERSION:
-            raise XthiefError(
-                f"{path} has xthief format version {show(version)}, but this release reads up to "
-                f"version {FORMAT_VERSION}. Upgrade xthief."
-            )
+def check_version(attrs: Mapping[Any, Any], name: str) -> None:
+    """Refuse a file or a fit whose attributes say that a later release wrote it."""
+    version = attrs.get(_VERSION, FORMAT_VERSION)
+    if not pd.to_numeric(str(version), errors="coerce") <= FORMAT_VERSION:
+        raise XthiefError(
+            f"{name} has xthief format version {show(version)}, but this release reads up to "
+            f"version {FORMAT_VERSION}. Upgrade xthief."
+        )
 
 
 def _storable(attrs: Mapping[Hashable, Any]) -> dict[str, Any]:
@@ -293,7 +301,7 @@ def save_netcdf(data: xr.Dataset, path: Path) -> None:
 
 
 class _EagerWriter:
-    """Writes for xarray the variables that are in memory. Lazy ones are only declared."""
+    """A writer for `dump_to_store` that leaves dask arrays to `dask.array.store`."""
 
     def add(self, source: Any, target: Any) -> None:
         if not hasattr(source, "dask"):

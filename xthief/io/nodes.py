@@ -85,7 +85,7 @@ def _positions(
 
 
 def _length(level: Ints, position: Ints, day: pd.Index) -> int:
-    """The cycle length that most levels agree on."""
+    """Infer the number of periods in a cycle from the last position of each level."""
     ends = pd.Series(level * position)
     by_level, by_day = (
         Counter(ends.groupby(key).max()).most_common(1)[0][0] for key in (level, day)

@@ -169,7 +169,7 @@ def _without_empty_experts(data: xr.Dataset) -> xr.Dataset:
 
 
 def _completed(data: xr.Dataset, levels: Iterable[int] | None) -> xr.Dataset:
-    """Add to what a table gave the durations of its clock, and the levels wanted."""
+    """Add the coordinate `duration`, and the levels that are wanted, to a panel from tables."""
     if "position" not in data.dims:
         return data
     if "timezone" in data.coords or "cycle" in data.coords:
@@ -216,7 +216,7 @@ def _with_experts(data: xr.Dataset, experts: Iterable[str]) -> xr.Dataset:
 
 
 def _with_zone(data: xr.Dataset, zone: tzinfo) -> xr.Dataset:
-    """State the zone of a stored panel, unless it has another."""
+    """Give a stored panel a time zone. Refuse if it already has a different one."""
     if "timezone" not in data.coords:
         return _with_duration(data.assign_coords(timezone=zone_name(zone)))
     if (stored := str(data["timezone"].values)) != zone_name(zone):

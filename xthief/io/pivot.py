@@ -40,7 +40,7 @@ def pivot(
     *,
     revisions: bool = False,
 ) -> pd.DataFrame:
-    """A frame with a row for each label, as they appear.
+    """A frame with a row for each distinct label, in order of appearance, and a column per series.
 
     Different values for one cell need `duplicates`. But where several files disagree throughout on
     a series for which `by_file` holds, each file gets a column of its own, named after it.
@@ -82,7 +82,7 @@ class _Entries(NamedTuple):
 
 
 def _entries(parts: Sequence[Rows], rows: Ints) -> tuple[_Entries, list[SeriesKey], list[str]]:
-    """The entries, and the series and files that their numbers stand for."""
+    """Flatten the tables to entries. Also return the series and files that these index."""
     series: dict[SeriesKey, int] = {}
     files: dict[str, int] = {}
     pieces = []
@@ -103,7 +103,7 @@ def _entries(parts: Sequence[Rows], rows: Ints) -> tuple[_Entries, list[SeriesKe
 def _scatter(
     entries: _Entries, rows: int, columns: int, duplicates: str | None
 ) -> tuple[Floats, Ints]:
-    """The result, and the entries that it lacks because another value has their cell."""
+    """Fill the result array. Also return the entries that conflict with the value in their cell."""
     cell, value = entries.column * rows + entries.row, entries.value
     result, lost = np.full(rows * columns, np.nan), cell[:0]
     if duplicates is not None:

@@ -1,7 +1,6 @@
 """Read the prices to forecast and their regressors, and tell such a source from a panel."""
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from os import PathLike
 from typing import Any
@@ -15,25 +14,21 @@ from xthief.io.catalogue import (
     Catalogue,
     DatasetCatalogue,
     TableCatalogue,
-    zones_in_headings,
 )
 from xthief.io.downloads import at_resolution
-from xthief.io.exogenous import Regressors, Zones, collect, is_file, matching
+from xthief.io.exogenous import Regressors, Zones, collect
 from xthief.io.files import File, Files, find_files
 from xthief.io.netcdf import is_netcdf
 from xthief.io.panels import read_panel
 from xthief.io.parsing.formats import Tables, read_tables
 from xthief.io.parsing.options import ReadOptions
-from xthief.io.parsing.tables import pick, words
-from xthief.io.roles import OBSERVED_KINDS
 from xthief.io.series import from_series
 from xthief.io.summary import describe
+from xthief.io.targets import choose_targets
 from xthief.panel import aggregate
 from xthief.panel.clock import Cycle
 from xthief.progress import log
 from xthief.solver.hierarchy import AGGREGATIONS, Aggregation
-
-_ZONE_CODE = re.compile(r"[A-Z]{2}\d?([_ -]\w+)?")
 
 
 def read_prices(
@@ -87,18 +82,22 @@ def read_prices(
     >>> prices["zone"].values.tolist(), list(regressors)
     (['NL', 'BE'], ['wind'])
     """
+    given_zone = reading.get("tz")
     if like is not None:
         stated = {
             x: like[x].item() for x in ("timezone", "aggregation", "cycle") if x in like.coords
         }
         aggregation, cycle = aggregation or stated.get("aggregation"), cycle or stated.get("cycle")
-        reading["tz"] = reading.get("tz") or stated.get("timezone")
+        reading["tz"] = given_zone or stated.get("timezone")
     choose("aggregation", aggregation or "mean", AGGREGATIONS)
     columns, requests = _listed(column), _listed(exogenous)
     catalogue = _catalogue(paths, resolution, reading)
-    chosen, zones = _choose(catalogue, columns, requests, Zones.of(like))
+    chosen, zones = choose_targets(catalogue, columns, requests, Zones.of(like))
 
     read = catalogue.read(chosen)
+    series = dict(read.items())
+    if isinstance(catalogue, TableCatalogue) and not given_zone and reading.get("tz") == "UTC":
+        _warn_of_summer_time(catalogue)
     if isinstance(read, pd.DataFrame):
         read = at_resolution(read, catalogue.name, resolution, aggregation or "mean")
     if isinstance(catalogue, DatasetCatalogue) and "timezone" in catalogue.data.coords:
@@ -106,7 +105,7 @@ def read_prices(
     prices = _hierarchy(read, zones, aggregation, cycle, reading.get("tz"))
 
     zone = prices["timezone"].item() if "timezone" in prices.coords else None
-    regressors = collect(requests, catalogue, zones, reading | {"prices_zone": zone}, chosen)
+    regressors = collect(requests, catalogue, zones, reading | {"prices_zone": zone}, series)
     for name, values in regressors.items():
         _warn_of_other_years(name, values, prices if like is None else like, prices)
     if isinstance(catalogue, DatasetCatalogue) and "regressor" in catalogue.data.dims:
@@ -197,121 +196,6 @@ def _catalogue(paths: Any, resolution: Any, reading: Mapping[str, Any]) -> Catal
     return DatasetCatalogue(str(file), data)
 
 
-def _price_like(catalogue: Catalogue, names: Iterable[str]) -> list[str]:
-    """The series that are named most like observed prices."""
-    quantities = {name: words(catalogue.entries[name].quantity) for name in names}
-    kinds = ([k for k, q in quantities.items() if re.fullmatch(kind, q)] for kind in OBSERVED_KINDS)
-    return next(filter(None, kinds), [])
-
-
-def _zones_among(catalogue: Catalogue, names: Sequence[str]) -> dict[str, str]:
-    """The zone of each of some series of one quantity."""
-    stated = {name: catalogue.entries[name].zone or "" for name in names}
-    if all(stated.values()) and len(set(stated.values())) == len(names):
-        return stated
-    return zones_in_headings(names) if len(names) > 1 else {}
-
-
-def _are_zones(catalogue: Catalogue, names: Sequence[str]) -> bool:
-    """Whether series differ only in a label of zones, or in a code such as NL or SE_3."""
-    zones = _zones_among(catalogue, names)
-    return bool(zones) and all(
-        zone == catalogue.entries[name].zone or (zone != name and _ZONE_CODE.fullmatch(zone))
-        for name, zone in zones.items()
-    )
-
-
-def _series_called(catalogue: Catalogue, column: str, family: Mapping[str, str]) -> list[str]:
-    """The series that one value of `column` stands for. `family` has the zone of each price."""
-    entries = catalogue.entries
-    if column in entries:
-        return [column]
-    if in_zone := [name for name, zone in family.items() if zone.casefold() == column.casefold()]:
-        return in_zone
-    word = re.compile(rf"(?<![^\W_]){re.escape(column)}(?![^\W_])", re.IGNORECASE)
-    for fitting in (
-        [name for name, entry in entries.items() if entry.quantity == column],
-        [name for name, entry in entries.items() if word.search(f"{name} {entry.title}")],
-    ):
-        if _are_zones(catalogue, fitting):
-            return fitting
-    return [pick("column", column, {name: entry.title for name, entry in entries.items()})]
-
-
-def _choose(
-    catalogue: Catalogue, columns: list[str], requests: list[File], panel: Zones
-) -> tuple[list[str], Zones]:
-    """The series to forecast, and their zones."""
-    free = [name for name, entry in catalogue.entries.items() if not entry.is_flag]
-    prices = _price_like(catalogue, free)
-    # Any zone's name may stand beside the word for a price.
-    prices = (
-        prices
-        if len(prices) > 1 and not _are_zones(catalogue, prices)
-        else _all_zones(catalogue, prices)
-    )
-    family = _zones_among(catalogue, prices)
-    if columns:
-        chosen = [
-            name for column in columns for name in _series_called(catalogue, str(column), family)
-        ]
-    elif panel.dim is not None:
-        labels = {*map(str, panel.labels.values()), *panel.labels}
-        chosen = [name for name in free if name in labels or family.get(name) in labels]
-        if not chosen:
-            raise XthiefError(
-                f"No column of prices is named after a {panel.dim} of the panel "
-                f"({listing(panel.labels.values())}): there are {listing(free, 30)}."
-            )
-    else:
-        known = Zones({zone: zone for zone in family.values()})
-        own = [str(request) for request in requests if not is_file(request, catalogue)]
-        taken = {name for column in own for name in matching(catalogue, column, known)}
-        left = [name for name in free if name not in taken] or free
-        chosen = [name for name in prices if name in left] or left
-        if len(chosen) != 1 and not _are_zones(catalogue, chosen):
-            raise XthiefError(
-                f"There are several series: {listing(left, 30)}."
-                + advice("Pick one with {column}.", column=None)
-            )
-    chosen = list(dict.fromkeys(chosen))
-    family = family if set(chosen) <= set(family) else _zones_among(catalogue, chosen)
-    others = [zone for name, zone in family.items() if name not in chosen]
-    stated = all(catalogue.entries[name].zone for name in chosen) and set(columns).isdisjoint(
-        chosen
-    )
-    if (
-        len(chosen) == 1
-        and panel.dim is None
-        and not (stated and not columns and _is_panel(catalogue))
-    ):
-        return chosen, Zones({family[name]: None for name in chosen if name in family}, others)
-    labels = {}
-    for name in chosen:
-        zone = family.get(name, name)
-        # A heading that was asked for in full stays the label, unless regressors must match it.
-        whole = not (requests and _are_zones(catalogue, chosen)) and name in columns
-        stored = [label for label in panel.labels.values() if str(label) in (name, zone)]
-        labels[zone] = stored[0] if stored else name if whole else zone
-    return chosen, Zones(labels, others, panel.dim or _zone_dim(catalogue))
-
-
-def _all_zones(catalogue: Catalogue, prices: list[str]) -> list[str]:
-    """Add to the prices those of zones whose codes `OBSERVED_KINDS` does not know."""
-    wider = [name for name in catalogue.entries if re.search(r"\bprices?\b", words(name))]
-    return wider if set(prices) <= set(wider) and _are_zones(catalogue, wider) else prices
-
-
-def _is_panel(catalogue: Catalogue) -> bool:
-    return isinstance(catalogue, DatasetCatalogue) and "observed" in catalogue.data
-
-
-def _zone_dim(catalogue: Catalogue) -> Any:
-    if isinstance(catalogue, DatasetCatalogue) and "day" in catalogue.data.dims:
-        return Zones.of(catalogue.data.get("observed")).dim or "zone"
-    return "zone"
-
-
 def _hierarchy(
     read: pd.DataFrame | Mapping[str, xr.DataArray],
     zones: Zones,
@@ -346,6 +230,16 @@ def _with_stored(
         stored = stored.sel({dim: next(iter(zones.labels))}, drop=True)
     own = {str(name): stored.sel(regressor=name) for name in stored.indexes["regressor"]}
     return own | {k: [own[k], x] if k in own else x for k, x in given.items()}
+
+
+def _warn_of_summer_time(catalogue: TableCatalogue) -> None:
+    """A panel that began in winter takes the +00:00 of Lisbon and London for UTC."""
+    if catalogue.offsets() in ({3_600}, {0, 3_600}):
+        warn(
+            f"The panel's days are those of UTC, but {catalogue.name} has times at +01:00, as "
+            "Lisbon and London do in summer. Their days start an hour before the panel's."
+            + advice("To follow the market, make the panel again with {tz}.", tz="Europe/Lisbon")
+        )
 
 
 def _warn_of_other_years(name: str, values: Any, *priced: xr.Dataset | xr.DataArray) -> None:

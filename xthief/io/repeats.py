@@ -18,7 +18,7 @@ _ATTRIBUTE = "repeated_periods"
 
 
 def _repeats(periods: Periods, means: Floats) -> Iterator[tuple[str, int, Ints]]:
-    """For each row of `means` (row, period) and day that repeats: checksum, row and periods."""
+    """Yield (checksum, row, repeated periods) for each row of `means` and each 25-hour day."""
     twice = periods.duration[periods.position, periods.day] > 1
     for day in np.unique(periods.day[twice]):
         within = np.flatnonzero(periods.day == day)

@@ -62,7 +62,7 @@ def finest_step(times: pd.DatetimeIndex) -> int:
 
 
 def period_lengths(times: pd.DatetimeIndex, finest: int) -> Ints:
-    """How long each value lasts: `finest`, except in stretches of regular steps up to an hour."""
+    """Each period's length in seconds: `finest`, or the step of a regular run of longer ones."""
     if finest >= HOUR or len(times) < 2:
         return np.full(len(times), finest)
     gaps = pd.Series(np.diff(seconds(times)))

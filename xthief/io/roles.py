@@ -94,7 +94,7 @@ def other_quantities(
 
 
 def warn_of_no_observations(experts: list[str]) -> None:
-    """The observations may be among several columns that are not all named as forecasts."""
+    """Warn that one of the experts may be the observations, unless all are named as forecasts."""
     if len(experts) > 1 and not all(re.search(_FORECAST, name, re.IGNORECASE) for name in experts):
         warn(
             f"No column is known to hold observations, so all are experts: {listing(experts)}."

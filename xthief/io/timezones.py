@@ -12,7 +12,7 @@ from xthief.exceptions import XthiefError, advice, listing, warn
 from xthief.panel.clock import seconds, time_zone
 
 Where = Callable[[int], str]
-"""Names the place of a row, for messages."""
+"""Gives the file and line of a row number, for messages."""
 
 # UTC offsets are matched against these time zones, in this order.
 _TIME_ZONES = (
@@ -76,7 +76,7 @@ def warn_of_skipped_hour(starts: pd.DatetimeIndex, unknown: Bools) -> None:
 def _by_offset(
     stamps: WallTimes, known: list[tzinfo], group: Ints, where: Where
 ) -> pd.DatetimeIndex:
-    """Times that have UTC offsets, in the zone that explains the most of them."""
+    """Convert times with UTC offsets to the time zone that matches the most of those offsets."""
     wall, offset = stamps.wall, stamps.offset.astype(np.int64)
     utc = (wall - pd.to_timedelta(offset, unit="s")).tz_localize("UTC")
     if (wild := (offset < -12 * 3_600) | (offset > 14 * 3_600)).any():
@@ -109,7 +109,7 @@ def _by_offset(
 
 
 def _first_pass(wall: pd.DatetimeIndex, values: Floats, group: Ints, ordered: int) -> Bools:
-    """Of rows in the repeated hour, those that come first. Copies of a row go with that row."""
+    """Which rows of the repeated autumn hour are in summer time: the first, and its duplicates."""
     content = pd.util.hash_pandas_object(pd.DataFrame(values), index=False).to_numpy()
     rows = pd.Series(content)[:: ordered or 1]
     alike = rows.groupby([group[rows.index], seconds(wall)[rows.index]])

@@ -27,7 +27,7 @@ def tables_in(sheet: Sheet) -> list[Table]:
     if len(blocks := _blocks(sheet)) == 1:
         return [from_sheet(sheet)]
     main = max(blocks, key=lambda block: block.length * (10 if block.is_dated else 1))
-    tables, facts = [], {}
+    tables, facts = [], dict[str, set[Cell]]()
     for block in blocks:
         continues = block.is_dated and block.names & main.names
         if block is main or (continues and block.length > 1):

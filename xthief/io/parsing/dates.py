@@ -205,8 +205,8 @@ def _split(cells: pd.Series) -> list[tuple[Ints, list[str]]]:
     """The date and the time of day in each cell, both as `distinct` gives them.
 
     Nearly every cell differs, but dates and times of day repeat. So all cells are cut where the
-    date of the first one ends, and each distinct piece is matched once. Cells for which that was
-    the wrong place go round again.
+    date of the first one ends, and each distinct piece is matched once. Cells whose date has
+    another length are cut in a further pass.
     """
     import pyarrow as pa
     import pyarrow.compute as pc

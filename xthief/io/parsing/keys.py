@@ -13,13 +13,15 @@ from xthief.io.parsing.tables import KEYS, Table, label
 
 
 def labels_in(cells: pd.Series) -> pd.Categorical:
-    """Cells as names. Those that differ in letter case alone take the first spelling."""
+    """Cells as names. Those that differ only in case or a full stop take the commonest spelling."""
     codes, values = distinct(cells)
     spelling: dict[str, str] = {}
     names = [label(value) if value == value else "" for value in values]
-    names = [spelling.setdefault(name.casefold(), name) for name in names]
-    at, known = pd.factorize(np.array(names, object))
-    return pd.Categorical.from_codes(at[codes], known)
+    for at in np.argsort(-np.bincount(codes), kind="stable"):
+        spelling.setdefault(names[at].casefold().rstrip("."), names[at])
+    names = [spelling[name.casefold().rstrip(".")] for name in names]
+    merged, known = pd.factorize(np.array(names, object))
+    return pd.Categorical.from_codes(merged[codes], known)
 
 
 class Keys:

@@ -29,7 +29,7 @@ _SMARD_NOTE = re.compile(r"\s*(original|calculated|berechnete) ?(resolutions?|au
 
 @dataclass(frozen=True)
 class Layout:
-    """How to know a source's files, and what they leave unsaid."""
+    """How to recognise a source's files, and the defaults that they do not state."""
 
     marks: list[str]
     """Each pattern begins some cell near the top. It may capture `date`, `zone` or `unit`."""

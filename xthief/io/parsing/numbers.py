@@ -93,7 +93,7 @@ class Numbers:
         self._known: dict[str, Floats] = {}
 
     def _under(self, mark: str) -> Floats:
-        """The values, with infinity for a cell that is no number, which is refused alike."""
+        """The values under one decimal mark. Infinity marks a cell that is not a finite number."""
         if mark not in self._known:
             self._known[mark] = _parse(self._cells, mark)
         return self._known[mark]
@@ -110,7 +110,7 @@ class Numbers:
         return None if point == comma else "." if point < comma else ","
 
     def read(self, mark: str | None, usual: str | None = None) -> Floats:
-        """The values under `mark`. Without one they must not depend on it, unless one is usual."""
+        """The values under `mark`. If None, refuse a cell like 1.234 unless `usual` decides."""
         values = self._under(mark or usual or ".")
         if (bad := np.isinf(values)).any():
             row = int(bad.argmax())

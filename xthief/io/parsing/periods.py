@@ -98,7 +98,10 @@ def numbered_times(
 
 
 def _periods_per_hour(cells: pd.Series, count: pd.Series, number: Ints, day: Ints) -> Ints:
-    """For each day. A whole day shows it by its `count`, and periods only ever become shorter."""
+    """The periods in an hour on each day, from the `count` of periods on complete days.
+
+    Incomplete days take it from their neighbours. Markets only ever move to shorter periods.
+    """
     shown = count.map(_PER_HOUR)
     if shown.isna().all() and re.search("(?i)(^|[ _y])(h(?!alf)|stunde|ora)", str(cells.name)):
         shown[:] = 1
@@ -118,7 +121,7 @@ def _day_lengths(days: pd.DatetimeIndex, zone: tzinfo | None) -> Floats:
 
 
 def _numbered_twice(day: pd.Timestamp, hour: Ints, group: Ints, zone: tzinfo) -> Bools:
-    """The second 2 of a European autumn day that is numbered 1, 2, 2, 3, by when its hours end."""
+    """Mark the second hour 2 of a 25-hour day whose hours are numbered 1, 2, 2, 3 by their end."""
     neighbour = pd.Series(hour).groupby(group).shift(-1 if hour[0] > hour[-1] else 1)
     again = hour == neighbour.to_numpy()
     _, ends_twice = skipped_and_repeated(day + pd.to_timedelta(hour + 1, "h"), zone)

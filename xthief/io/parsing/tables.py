@@ -90,7 +90,7 @@ class Table:
         return replace(self, cells=cells, titles={c: self.titles.get(c, c) for c in cells})
 
     def melted(self, kept: list[str], key: str, series: Mapping[str, list[Heading]]) -> Self:
-        """Give each series one column for its many, and a new column `key` their labels."""
+        """Reshape from wide to long: stack each series' columns, with their labels in `key`."""
         labels = [label for label, _ in max(series.values(), key=len)]
         cells = self.cells[kept].iloc[np.repeat(range(len(self.cells)), len(labels))].copy()
         cells[key] = np.tile(np.array(labels, dtype=object), len(self.cells))
@@ -126,7 +126,7 @@ class Table:
         ]
 
     def labels(self, pattern: str) -> list[str]:
-        """The columns of such a name, except those whose fractions show that they hold values."""
+        """The columns whose name fits a pattern and that hold labels: no number with a fraction."""
 
         def fraction(cell: Cell) -> bool:
             return any((number(cell, mark) or 0) % 1 > 0 for mark in ".,")
@@ -322,7 +322,7 @@ def from_sheet(sheet: Sheet, spare: int = 0) -> Table:
 
 
 def _sample_columns(sheet: Sheet) -> list[tuple[Cell, ...]]:
-    """Column by column, some rows that hold several values."""
+    """A sample of the rows that hold several values, transposed to columns."""
     for at in (_spread(len(sheet.cells), 50), np.arange(len(sheet.cells))):
         if rows := [row for row in sheet.rows(at).values() if sum(map(is_value, row)) > 1]:
             break
@@ -368,7 +368,8 @@ def _header(
 def _with_upper_header(upper: list[Cell], lower: list[Cell], numeric: list[int]) -> list[Cell]:
     """Tell equal headings apart by the row above, whose cells may span several columns."""
     columns = [at for at in numeric if _at(lower, at) != ""]
-    spanning = list(accumulate((_at(upper, at) for at in range(len(lower))), lambda a, b: b or a))
+    padded = [_at(upper, at) for at in range(len(lower))]
+    spanning = list(accumulate(padded, lambda before, cell: cell or before))
     rows = [row for row in (spanning, lower) if len({row[at] for at in columns}) > 1]
     names = {at: " ".join(label(row[at]) for row in rows).strip() for at in columns}
     if len(set(names.values())) < len(names):

@@ -68,7 +68,7 @@ class TimeColumns:
 
     @classmethod
     def find(cls, table: Table, *, numbered: bool = True) -> Self | None:
-        """The times that the values are for, rather than those at which they end or were issued."""
+        """Find the columns of delivery times, as opposed to times of issue or ends of periods."""
         dated, options = _dated(table), table.options
         parts = [column for pattern in _DATE_PARTS for column in table.named(pattern)[:1]]
         if options.time_column is not None:
@@ -114,7 +114,7 @@ class TimeColumns:
 
     @property
     def about_time(self) -> list[str]:
-        """These columns, and others that repeat them. None holds a series."""
+        """The columns in use, and any other dates and period numbers. None holds a series."""
         return [*self.columns, *self.other_dates, *self.table.labels(_NUMBERED)]
 
     @property
@@ -159,7 +159,7 @@ class TimeColumns:
 
 
 def _dated(table: Table) -> list[str]:
-    """The columns of dates. Those written as numbers need a heading, or else a telling form."""
+    """The columns of dates. Numbers count as dates only under a heading of time, or as YYYYMMDD."""
     samples = table.samples
     dated = [c for c in samples if mostly(is_date, samples[c]) or _in_days(samples[c], 3e4, 6e4)]
     by_name = [c for c in table.named(_TIME) if mostly(is_date, map(as_text, samples[c]))]

@@ -59,7 +59,7 @@ def read_times(when: TimeColumns, values: Floats, group: Ints) -> pd.DatetimeInd
 
 
 def _written(when: TimeColumns) -> tuple[WallTimes, bool]:
-    """The times as written, and whether all still lack a time of day."""
+    """Parse the date, clock and zone columns. Also return whether they give only dates."""
     table, cells = when.table, when.table.cells[when.date[0]]
     if len(when.date) == 3:
         year, month, day = (whole_numbers(table.cells[part], f"the {part}") for part in when.date)
@@ -112,7 +112,7 @@ def _with_zone_column(times: WallTimes, cells: pd.Series) -> WallTimes:
 
 
 def _with_repeat_flag(when: TimeColumns, times: WallTimes) -> WallTimes:
-    """A flag that is set in the repeated hour alone marks its second pass."""
+    """Use a column such as DSTFlag, which marks the second of the two repeated autumn hours."""
     if when.repeat_flag is None:
         return times
     cells = when.table.cells[when.repeat_flag]
@@ -177,7 +177,11 @@ def _mark_ends(when: TimeColumns, times: WallTimes) -> bool:
 def _starts(
     when: TimeColumns, ends: WallTimes, zone: tzinfo | None, group: Ints
 ) -> tuple[WallTimes, Ints]:
-    """The starts of periods on the clock; or their ends, and the seconds still to be taken off."""
+    """Turn the ends of periods into starts.
+
+    Returns wall-clock times, and the seconds to subtract once they have a time zone. Those are not
+    zero where subtracting on the wall clock would go wrong at a clock change.
+    """
     distinct_ends = ends.wall.unique().sort_values()
     if (step := finest_step(distinct_ends)) >= MONTH:
         raise XthiefError(
@@ -199,7 +203,7 @@ def _starts(
 
 
 def _warn_of_local_column(when: TimeColumns, utc: pd.DatetimeIndex) -> None:
-    """Days are cut at UTC midnight, though another column shows that the market's are not."""
+    """Warn if days are cut at UTC midnight although another column has the market's local time."""
     table = when.table
     for column in when.other_dates:
         if column in table.named(f"{END}|{ISSUED}|{UTC}"):
