@@ -1,5 +1,6 @@
 """The whole-day features: recent prices, regressors and the calendar, on a moving asinh scale."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,11 +9,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from xthief.arrays import Floats, Ints
 from xthief.experts.history import History
+from xthief.experts.supply_curve import hourly, supply_curve
 
 # Scaled values are clipped here, so that one wild input cannot dominate a fit or overflow sinh.
 _LIMIT = 6
 # A spread below this share of the level is rounding error.
 _ROUNDING = 1e-9
+# The windows of experts that share their features begin up to so many days apart.
+_MARGIN = 168
 # The bandwidths of three estimates of the supply curve: in residual load, days and hours.
 CURVES = ((0.4, 10, 1), (0.25, 2, 8), (0.6, 0.7, 1.5))
 
@@ -52,7 +56,22 @@ class DayFeatures:
 
 
 def day_features(history: History, rows: Ints, scaling: int) -> DayFeatures:
-    """The features of some rows, with prices centred and scaled by their last `scaling` days."""
+    """The features of at least these rows, with prices scaled by their last `scaling` days.
+
+    Most of the work is the same for every scaling. So the features of all experts that share the
+    history are built together, and kept in it.
+    """
+    kept = history.features.get(scaling)
+    if kept is None or not np.isin(rows, kept.rows).all():
+        scalings = sorted({scaling, *history.scalings})
+        if len(scalings) > 1:
+            rows = np.union1d(np.arange(max(rows[0] - _MARGIN, history.gap), rows[0]), rows)
+        history.features.update(zip(scalings, _features(history, rows, scalings), strict=True))
+    return history.features[scaling]
+
+
+def _features(history: History, rows: Ints, scalings: list[int]) -> Iterator[DayFeatures]:
+    """Yield the features of some rows for each scaling."""
     prices = history.prices
     # Look-ahead is prevented here: prices, and their trailing means, are read at these rows only.
     origin = rows - history.gap
@@ -60,46 +79,60 @@ def day_features(history: History, rows: Ints, scaling: int) -> DayFeatures:
 
     weekly_spread = _centre_and_spread(prices, np.arange(len(prices)), 7)[1]
     usual_spread = _trailing(weekly_spread, 91)
-    centre, spread = _centre_and_spread(prices, origin, scaling)
-    features = DayFeatures(rows, centre, spread + usual_spread[origin] / 3, {}, {})
-    lagged = np.stack([features.scale(prices[days]) for days in past.T], axis=1)
+    scales, all_lagged = [], np.empty((len(scalings), *past.shape, prices.shape[1]))
+    for scaling, lagged in zip(scalings, all_lagged, strict=True):
+        centre, spread = _centre_and_spread(prices, origin, scaling)
+        scales.append(DayFeatures(rows, centre, spread + usual_spread[origin] / 3, {}, {}))
+        for lag, days in enumerate(past.T):
+            lagged[:, lag] = scales[-1].scale(prices[days])
+    spread = 0.75 * weekly_spread + 0.25 * usual_spread
+    fundamentals = _fundamentals(history, rows, past, all_lagged, spread)
 
-    week, same_weekday = lagged[:, :7], lagged[:, -history.gap % 7 :: 7]
-    by_period = {
-        "yesterday": lagged[:, 0],
-        "two days ago": lagged[:, 1],
-        "last week": same_weekday[:, 0],
-        "weekly mean": week.mean(axis=1),
-        "monthly mean": lagged.mean(axis=1),
-        "weekday mean": same_weekday.mean(axis=1),
-        "weekly range": np.stack([week.min(axis=1), week.max(axis=1)], axis=-1),
-        **_fundamentals(history, rows, past, lagged, 0.75 * weekly_spread + 0.25 * usual_spread),
-    }
     hour, weekdays = max(prices.shape[1] // 24, 1), history.weekdays(rows)
-    regime = [
-        features.scale(_trailing(np.median(prices, axis=1), 182)[origin, None]),
-        _asinh(_trailing(weekly_spread, 364)[origin], 0.75 * features.spread),
-        _asinh(weekly_spread[origin], usual_spread[origin]),
-    ]
-    by_day = {
-        "last price": lagged[:, 0, -1:],
-        "late prices": lagged[:, 0, -2 * hour :][:, :hour].mean(axis=1, keepdims=True),
-        "zero": features.scale(np.zeros((len(rows), 1))),
-        "regime": np.column_stack(regime),
+    level = _trailing(np.median(prices, axis=1), 182)[origin, None]
+    calendar = {
         "weekday": weekdays,
         "weekend": weekdays[:, [0, 5, 6]],
         "holiday": _holidays(history, rows),
         "holiday yesterday": _holidays(history, origin),
         "season": _season(history, rows),
     }
-    by_period = {name: np.atleast_3d(x) for name, x in by_period.items()}
-    return replace(features, by_period=by_period, by_day=by_day)
+    for scale, lagged, from_regressors in zip(scales, all_lagged, fundamentals, strict=True):
+        week, same_weekday = lagged[:, :7], lagged[:, -history.gap % 7 :: 7]
+        by_period = {
+            "yesterday": lagged[:, 0],
+            "two days ago": lagged[:, 1],
+            "last week": same_weekday[:, 0],
+            "weekly mean": week.mean(axis=1),
+            "monthly mean": lagged.mean(axis=1),
+            "weekday mean": same_weekday.mean(axis=1),
+            "weekly range": np.stack([week.min(axis=1), week.max(axis=1)], axis=-1),
+            **from_regressors,
+        }
+        regime = [
+            scale.scale(level),
+            _asinh(_trailing(weekly_spread, 364)[origin], 0.75 * scale.spread),
+            _asinh(weekly_spread[origin], usual_spread[origin]),
+        ]
+        by_day = {
+            "last price": lagged[:, 0, -1:].copy(),
+            "late prices": lagged[:, 0, -2 * hour :][:, :hour].mean(axis=1, keepdims=True),
+            "zero": scale.scale(np.zeros((len(rows), 1))),
+            "regime": np.column_stack(regime),
+            **calendar,
+        }
+        # Contiguous copies let the four weeks of lags be freed.
+        by_period = {name: np.atleast_3d(np.ascontiguousarray(x)) for name, x in by_period.items()}
+        yield replace(scale, by_period=by_period, by_day=by_day)
 
 
 def _fundamentals(
     history: History, rows: Ints, past: Ints, lagged: Floats, spread: Floats
-) -> dict[str, Floats]:
-    """The features that come from the regressors. `lagged` holds the scaled prices of `past`."""
+) -> list[dict[str, Floats]]:
+    """The features that come from the regressors, for each scaling.
+
+    `lagged` (scaling, row, lag, period) holds the scaled prices of the rows `past`.
+    """
     regressors, origin = _winsorised(history.regressors), past[:, 0]
     level = regressors.mean(axis=1)
     weekly_level, yearly_level = _trailing(level, 7), _trailing(level, 364)
@@ -122,19 +155,25 @@ def _fundamentals(
     load, loads = residual_load(rows), np.stack([residual_load(days) for days in past.T], axis=1)
     # A day whose regressors were filled in says nothing about the supply curve.
     trust = np.where(history.intact[past], 1, 1e-6)
-    curves = [_supply_curve(lagged, loads, trust, load, *bandwidths) for bandwidths in CURVES]
-    expected = _supply_curve(lagged[:, 1:], loads[:, 1:], trust[:, 1:], loads[:, 0], 0.4, 3, 2)
-    return {
+    x, y = hourly(loads), hourly(lagged)
+    curves = np.stack([supply_curve(y, x, trust, load, *widths) for widths in CURVES], axis=-1)
+    expected = supply_curve(y[:, :, 1:], x[:, 1:], trust[:, 1:], loads[:, 0], 0.4, 3, 2)
+    curves, expected = curves.clip(-_LIMIT, _LIMIT), expected.clip(-_LIMIT, _LIMIT)
+    of_load = {
         "residual load": load,
         "residual load yesterday": loads[:, 0],
         "residual load weekly mean": loads[:, :7].mean(axis=1),
-        "supply curve": np.stack(curves, axis=-1),
-        "surprise yesterday": (lagged[:, 0] - expected) * trust[:, :1],
+    }
+    of_regressors = {
         "regressors": scaled(regressors[rows]),
         "regressors yesterday": scaled(regressors[origin]),
         "regressors weekly mean": scaled(_trailing(regressors, 7)[origin]),
         "regressors level": scaled(regressors[rows], yearly_level[rows], yearly_size),
     }
+    return [
+        {**of_load, "supply curve": curve, "surprise yesterday": surprise, **of_regressors}
+        for curve, surprise in zip(curves, (lagged[:, :, 0] - expected) * trust[:, :1], strict=True)
+    ]
 
 
 def _asinh(values: Floats, spread: Floats) -> Floats:
@@ -195,50 +234,6 @@ def _slopes(
     weight = 1 / np.where(size > 0, size, np.inf)
     gram = gram * weight[:, :, None] * weight[:, None] + 0.01 * np.eye(x.shape[-1])
     return weight * np.linalg.solve(gram, (weight * moment)[..., None])[..., 0]
-
-
-def _supply_curve(
-    prices: Floats,
-    loads: Floats,
-    trust: Floats,
-    load: Floats,
-    width: float,
-    halflife: float,
-    hours: float,
-) -> Floats:
-    """The price that recent days suggest at today's residual load, by local linear regression.
-
-    `prices` and `loads` are (row, lag, period), and `load` is today's (row, period). A past
-    period counts the more the closer it is in residual load (`width`), in days (`halflife`) and
-    in time of day (`hours`).
-    """
-    prices, loads, trust = (x[:, : round(5 * halflife)] for x in (prices, loads, trust))
-    count, lags, periods = prices.shape
-    # The past is averaged into at most 24 blocks a day, so that the cost is linear in the periods.
-    starts = np.unique(np.arange(24) * periods // 24)
-    lengths = np.diff(starts, append=periods)
-    if periods > 24:
-        prices, loads = (np.add.reduceat(x, starts, axis=2) / lengths for x in (prices, loads))
-    apart = np.abs(np.arange(periods)[:, None] - starts - (lengths - 1) / 2) * 24 / periods
-    prior = (np.exp(-apart / hours) + 0.05)[:, None] * np.exp2(-np.arange(lags) / halflife)[:, None]
-    prior = prior.reshape(periods, -1)
-
-    x, y = loads.reshape(count, -1), prices.reshape(count, -1)
-    sums = np.empty((count, periods, 5))
-    step = max(2**16 // prior.size, 1)
-    for first in range(0, count, step):
-        block = slice(first, first + step)
-        u, v = x[block], y[block]
-        weights = (u[:, None] - load[block, :, None]) ** 2
-        weights += width**2
-        weights *= weights
-        terms = np.stack([np.ones_like(u), u, v, u * u, u * v], axis=1).swapaxes(1, 2)
-        terms *= trust[block].repeat(len(starts), axis=1)[..., None]
-        sums[block] = np.divide(prior, weights, out=weights) @ terms
-    mean_x, mean_y, mean_xx, mean_xy = np.moveaxis(sums[..., 1:] / sums[..., :1], -1, 0)
-    # The slope is shrunk towards 1, which is its average by the construction of residual load.
-    slope = (mean_xy - mean_x * mean_y + 0.05) / (mean_xx - mean_x**2 + 0.05)
-    return (mean_y + slope * (load - mean_x)).clip(-_LIMIT, _LIMIT)
 
 
 def _holidays(history: History, rows: Ints) -> Floats:

@@ -132,7 +132,9 @@ class _Frame:
     clock: Clock | None
     gap: int
 
-    def history(self, series: Floats, last: int, schedule: Schedule) -> History | None:
+    def history(
+        self, series: Floats, last: int, schedule: Schedule, scalings: tuple[int, ...]
+    ) -> History | None:
         """The history for forecasts up to the calendar number `last`, or None without a price."""
         known = np.searchsorted(self.numbers, last - self.gap, "right")
         priced = np.flatnonzero(~np.isnan(series[0, self.tree.finest, :known]).all(axis=0))
@@ -149,7 +151,7 @@ class _Frame:
         duration[:, rows] = self.duration[:, given]
         start = self.labels[priced[0]]
         shared = self.tree, self.levels, days, start, self.clock, self.gap
-        return History(values, self.names, duration, *shared, schedule)
+        return History(values, self.names, duration, *shared, schedule, scalings)
 
 
 @dataclass(frozen=True)
@@ -171,7 +173,10 @@ class _Task:
                 np.full(shape, np.nan),
                 np.full(shape[:-3] + shape[-1:], None),
             )
-        whole = self.frame.history(series.reshape(series.shape[-3:]), today[-1], self.schedule)
+        scalings = tuple(x.scaling for x in self.experts.values() if hasattr(x, "scaling"))
+        whole = self.frame.history(
+            series.reshape(series.shape[-3:]), today[-1], self.schedule, scalings
+        )
         if whole is None:
             return result
         rows = today - whole.days[0]

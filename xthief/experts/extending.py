@@ -222,7 +222,24 @@ def _with_forecasts(panel: xr.Dataset, new: xr.DataArray, stale: xr.DataArray) -
         stale = stale.reindex(expert=old["expert"].values, fill_value=False)
         panel = panel.assign(forecast=old.where(~stale.variable))
     parts = {str(one["expert"].item()): one for one in new if one.count()}
-    return update(panel, forecasts=parts, replace=True) if parts else panel
+    if "forecast" not in panel or "errors" in panel or not _fits_into(new, panel["forecast"]):
+        return update(panel, forecasts=parts, replace=True) if parts else panel
+    # The usual morning: `update` would check and align each expert's forecasts again.
+    old = inputs.with_days(panel["forecast"], new.indexes["day"], new)
+    fresh = new.reset_coords(drop=True).reindex(old.indexes).variable
+    forecast = old.copy(data=fresh.fillna(old.variable).transpose(*old.dims).data)
+    others = panel.drop_vars(["forecast", "duration"], errors="ignore").reindex(
+        day=old["day"].values
+    )
+    return others.assign(forecast=forecast)[list(panel)]
+
+
+def _fits_into(new: xr.DataArray, old: xr.DataArray) -> bool:
+    """Whether new forecasts add nothing but days to the labels of the old."""
+    same = set(new.dims) == set(old.dims) and hierarchy_of(new) == hierarchy_of(old)
+    return same and all(
+        new.indexes[x].isin(old.indexes[x]).all() for x in new.indexes if x != "day"
+    )
 
 
 def _was_made_with_regressors(stored: xr.Dataset, plan: Plan, has: xr.DataArray) -> bool:

@@ -40,7 +40,11 @@ class History:
     """None if the days are not dates."""
     gap: int
     schedule: Schedule
-    failures: dict[int, Exception] = field(default_factory=dict)
+    scalings: tuple[int, ...] = ()
+    """The scalings of the whole-day features that the experts will ask for."""
+    features: dict[int, Any] = field(default_factory=dict, init=False)
+    """The features that `day_features` has built, by scaling."""
+    failures: dict[int, Exception] = field(default_factory=dict, init=False)
     """The errors that `attempt` has caught, by row."""
 
     def with_regressors(self, chosen: Bools) -> "History":

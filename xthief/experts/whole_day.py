@@ -58,7 +58,7 @@ class WholeDay(Batched):
         needed = np.unique(np.concatenate([rows, *(training for training, _ in fits)]))
         features = day_features(history, needed, self.scaling)
         x = np.hstack(list(features.flat().values()))
-        y = features.scale(history.prices[needed] @ history.averaging)
+        y = features.scale(history.prices[features.rows] @ history.averaging)
         result = np.full((len(rows), y.shape[1]), np.nan)
         together = y.shape[1] > 1 and self._has_several_outputs()
         for training, mask in fits:

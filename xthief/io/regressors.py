@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.exceptions import XthiefError, choose, listing, show, warn, whole_number
+from xthief.exceptions import XthiefError, choose, listing, option, show, warn, whole_number
 from xthief.io.arrivals import converting, is_daily, zone_dims
 from xthief.io.series import from_series
 from xthief.panel import aggregate, duration_of, hierarchy_of
@@ -31,6 +31,18 @@ def as_regressors(exogenous: Any, like: xr.DataArray, lead: Leads | None = None)
     `like` is a canonical array with the panel's nodes, clock and zones. The result has its own
     days. Series of one name are joined, and the later one wins where they overlap.
     """
+    if (
+        isinstance(exogenous, xr.DataArray)
+        and "lead" in exogenous.coords
+        and exogenous["lead"].dims == ("regressor",)
+    ):
+        # A panel's own regressors need not be taken apart.
+        whole = _on_nodes(exogenous, "exogenous", like)
+        if set(whole.dims) <= {"regressor", "horizon", *like.dims}:
+            whole = _labelled(_bare(whole), [whole], like).assign_coords(
+                lead=whole["lead"].variable
+            )
+            return with_leads(_fill_daily(whole.rename("exogenous").drop_attrs(), like), lead)
     parts: dict[str, xr.DataArray] = {}
     leads: dict[str, float] = {}
     for name, values in _named(exogenous, None, like):
@@ -251,7 +263,7 @@ def _on_clock(series: pd.Series, name: Hashable, like: xr.DataArray) -> xr.DataA
         warn(
             f"The times of the {zoned} are in {zone or clock.zone}, and those of the {other} have "
             "no time zone. They are matched by their clock times, which is wrong if the clocks "
-            'differ. Read both with the zone of the market, as in tz="Europe/Berlin".'
+            f"differ. Read both with the zone of the market, as in {option('tz', 'Europe/Berlin')}."
         )
     if dated and clock.step < 24 * HOUR:
         series = _spread(series.tz_convert(clock.zone) if zone and clock.zone else series)
@@ -320,7 +332,7 @@ def _aligned(arrays: list[xr.DataArray]) -> tuple[xr.DataArray, ...]:
 
 def _labelled(array: xr.DataArray, sources: list[xr.DataArray], like: xr.DataArray) -> xr.DataArray:
     """Give an array the nodes and clock of `like`, and the durations that its sources state."""
-    shared = ("level", "position", "aggregation", "timezone", "cycle")
+    shared = ("level", "position", "aggregation", "timezone", "cycle", "weekday")
     array = array.assign_coords({x: like[x].variable for x in shared if x in like.coords})
     array = array.transpose("regressor", "horizon", ..., "node", "day", missing_dims="ignore")
     stated = [source for source in (*sources, like) if "duration" in source.coords]

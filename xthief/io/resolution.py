@@ -9,11 +9,11 @@ import pandas as pd
 
 from xthief.arrays import Floats, Ints
 from xthief.exceptions import XthiefError, advice, option, show
-from xthief.panel.clock import DAY, HOUR, MONTH, Clock, Cycle, check_span, seconds, step_name
+from xthief.panel.clock import DAY, HOUR, MONTH, WEEK, Clock, Cycle, check_span, seconds, step_name
 
 # So many equal steps in a row are a resolution, not a run of missing values.
 _RUN = 6
-_UNITS = {"s": 1, "min": 60, "h": HOUR, "d": DAY, "ms": MONTH, "qs": 3 * MONTH}
+_UNITS = {"s": 1, "min": 60, "h": HOUR, "d": DAY, "w": WEEK, "ms": MONTH, "qs": 3 * MONTH}
 
 
 def parse_step(resolution: str | timedelta) -> int:
@@ -23,7 +23,7 @@ def parse_step(resolution: str | timedelta) -> int:
         step = int(resolution.total_seconds())
     elif match := re.fullmatch(rf"(\d*) ?({'|'.join(_UNITS)})", text):
         step = int(match[1] or 1) * _UNITS[match[2]]
-    if step <= 0 or (DAY % step and step != DAY and step % MONTH):
+    if step <= 0 or (DAY % step and step not in (DAY, WEEK) and step % MONTH):
         raise XthiefError(
             f"{option('resolution', resolution)} is not the length of a period. "
             'Give one such as "15min", "1h", "1D" (days) or "1MS" (months).'
@@ -40,10 +40,14 @@ def finest_step(times: pd.DatetimeIndex) -> int:
     if not wall.normalize().has_duplicates and np.median(since_midnight) == 0:
         months = wall.month.to_numpy(np.int64) - 1
         step = MONTH * (1 if (months % 3).any() else 3) if (wall.day == 1).all() else DAY
-        if step == DAY and np.diff(seconds(wall)).min() >= 7 * DAY:
+        apart = np.diff(seconds(wall.normalize()))
+        if step == DAY and apart.min() == WEEK and not (apart % WEEK).any():
+            step = WEEK
+        elif step == DAY and apart.min() >= WEEK:
             raise XthiefError(
-                f"Times such as {show(wall[0])} and {show(wall[1])} are neither days in a row nor "
-                "the first days of months. Label months by their start."
+                f"Times such as {show(wall[0])} and {show(wall[1])} are neither days nor weeks "
+                "in a row, nor the first days of months. Label weeks by one weekday, and months by "
+                "their start."
             )
         off_grid = since_midnight > HOUR
     else:
@@ -106,7 +110,13 @@ def regular_periods(
             f"Periods of {step_name(finest)} vary in length, so they cannot be split into "
             f"{step_name(step)}." + advice("Leave out {resolution}.", resolution=None)
         )
+    if step != finest and WEEK in (step, finest):
+        raise XthiefError(
+            f"Periods of {step_name(finest)} cannot be turned into those of {step_name(step)}, "
+            'since weeks straddle months and years. Convert them first, as with .resample("W").'
+        )
     clock = Clock.of_step(cycle, step, frame.index.tz)
+    clock = replace(clock, weekday=frame.index[0].day_of_week) if step == WEEK else clock
     days = clock.days(frame.index)
     fine_step = finest if step >= DAY else int(np.gcd(finest, step))
     fine_starts = seconds(replace(clock, step=fine_step).starts(days))

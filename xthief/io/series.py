@@ -65,7 +65,8 @@ def from_series(
         periods are merged. Longer ones are repeated, or shared out under "sum". It is needed
         only if the series changes its resolution.
     cycle
-        "day", "week" (from Monday), "month" or "year".
+        "day", "week" (from Monday), "month" or "year". A year of weekly values has 52 positions.
+        A week counts in the year of its label, and a 53rd shares the last, with `duration` 2.
     tz
         The time zone whose days count. Times with a zone are converted to it, and times without
         one are taken to be in it.

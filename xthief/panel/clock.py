@@ -1,7 +1,7 @@
 """The periods that a cycle has on the local clock, and the position of each."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta, timezone, tzinfo
 from typing import Literal, NamedTuple, Self, cast
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -12,10 +12,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xthief.arrays import Ints
-from xthief.exceptions import XthiefError, choose, listing, show, warn
+from xthief.exceptions import XthiefError, advice, choose, listing, show, warn
 from xthief.panel import check_memory, hierarchy_of
 
-HOUR, DAY = 3_600, 86_400
+HOUR, DAY, WEEK = 3_600, 86_400, 604_800
 MONTH = 366 * DAY // 12
 """Steps are in seconds. A multiple of this nominal length stands for calendar months."""
 
@@ -25,7 +25,7 @@ Cycle = Literal["day", "week", "month", "year"]
 # The pandas period of each cycle, and its longest length.
 _CYCLES = {
     "day": ("D", DAY),
-    "week": ("W", 7 * DAY),
+    "week": ("W", WEEK),
     "month": ("M", 31 * DAY),
     "year": ("Y", 12 * MONTH),
 }
@@ -97,30 +97,38 @@ class Periods(NamedTuple):
 
 @dataclass(frozen=True)
 class Clock:
-    """Cycles of one kind, cut into periods of `step` seconds, in a time zone or in none."""
+    """Cycles of one kind, cut into periods of `step` seconds, in a time zone or in none.
+
+    A week belongs to the year in which its label falls. A year has 52 positions for them, and a
+    53rd week shares the last, as the two repeated hours of autumn share one.
+    """
 
     cycle: Cycle
     step: int
     zone: tzinfo | None
+    weekday: int = 0
+    """The day by which periods of a week are labelled. Monday is 0."""
 
     @classmethod
     def of_step(cls, cycle: Cycle, step: int, zone: tzinfo | None) -> Self:
         """The clock of a series."""
-        span = choose("cycle", cycle, _CYCLES)[1]
-        if span % step or (span == step and cycle == "day"):
-            fitting = [name for name, (_, s) in _CYCLES.items() if s > step and s % step == 0]
-            fault = (
-                f"Periods of {step_name(step)} do not cut a {cycle} into parts. Give shorter ones."
-            )
-            advice = " or ".join(f'cycle="{name}"' for name in fitting)
+        choose("cycle", cycle, _CYCLES)
+        fitting = [name for name, (_, span) in _CYCLES.items() if span % step == 0 and span > step]
+        fitting = ["year"] if step == WEEK else fitting
+        if cycle not in fitting:
+            name = "a week" if step == WEEK else step_name(step)
+            hint = "".join(advice("or {cycle}", cycle=name) for name in fitting).removeprefix(" or")
             raise XthiefError(
-                f"{fault} To add them up over longer cycles, pass {advice}." if advice else fault
+                f"Periods of {name} do not cut a {cycle} into parts. Give shorter ones."
+                + (f" To add them up over longer cycles, pass{hint}." if hint else "")
             )
         return cls(cycle, step, zone)
 
     @classmethod
     def of_length(cls, cycle: Cycle, length: int, zone: tzinfo | None) -> Self:
         """The clock of a hierarchy with `length` positions."""
+        if (cycle, length) == ("year", 52):
+            return cls(cycle, WEEK, zone)
         step, rest = divmod(choose("cycle", cycle, _CYCLES)[1], length)
         if rest or (DAY % step and step % DAY and step % MONTH):
             raise XthiefError(
@@ -158,6 +166,10 @@ class Clock:
             return (first.astype("datetime64[M]") + steps * (self.step // MONTH)).astype(
                 first.dtype
             )
+        if self.step == WEEK:
+            first = first + ((self.weekday - days.day_of_week.to_numpy()[:, None]) % 7).astype(
+                "m8[D]"
+            )
         return first + steps * np.timedelta64(self.step, "s")
 
     def _local(self, wall: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -175,7 +187,11 @@ class Clock:
             "Check the first and last dates.",
         )
         if self.step >= DAY:
-            return self._local(pd.date_range(*bounds, freq=step_name(self.step), inclusive="left"))
+            freq = (
+                pd.offsets.Week(weekday=self.weekday) if self.step == WEEK else step_name(self.step)
+            )
+            starts = pd.date_range(*bounds, freq=freq)
+            return self._local(starts[starts < bounds[1]])
         return pd.date_range(*self._local(bounds), freq=step_name(self.step), inclusive="left")
 
     def periods(self, days: pd.DatetimeIndex) -> Periods:
@@ -187,6 +203,8 @@ class Clock:
         else:
             elapsed = seconds(wall.normalize() if self.step >= DAY else wall) - seconds(first)
         position, off_grid = np.divmod(elapsed, self.step)
+        if self.step == WEEK:
+            position, off_grid = position.clip(max=51), 0 * off_grid
         if off_grid.any():
             raise XthiefError(
                 f"The clock change of {show(wall[off_grid.argmax() - 1].normalize())} cuts through "
@@ -198,9 +216,10 @@ class Clock:
         np.add.at(duration, (position, day), 1)
         return Periods(start, day, position, duration)
 
-    def coords(self) -> dict[str, str]:
+    def coords(self) -> dict[str, str | int]:
         """The scalar coordinates from which the clock can be rebuilt."""
-        coords = {} if self.zone is None else {"timezone": zone_name(self.zone)}
+        coords: dict[str, str | int] = {"weekday": self.weekday} if self.weekday else {}
+        coords |= {} if self.zone is None else {"timezone": zone_name(self.zone)}
         return coords if self.cycle == "day" else {**coords, "cycle": self.cycle}
 
 
@@ -220,4 +239,6 @@ def clock_of(packed: xr.DataArray) -> Clock:
         )
     zone = time_zone(labels["timezone"][0]) if "timezone" in labels else None
     cycle = cast(Cycle, str(labels.get("cycle", ["day"])[0]))
-    return Clock.of_length(cycle, hierarchy_of(packed).length, zone)
+    clock = Clock.of_length(cycle, hierarchy_of(packed).length, zone)
+    labelled = clock.step == WEEK and "weekday" in packed.coords
+    return replace(clock, weekday=int(packed["weekday"])) if labelled else clock

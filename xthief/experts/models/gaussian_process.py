@@ -97,7 +97,7 @@ class GP(Batched):
             for k in range(2)
         )
         local = np.concatenate([features.by_period[name] for name in _LOCAL], axis=-1)
-        prices = history.prices[needed]
+        prices = history.prices[features.rows]
         periods, nodes = features.scale(prices), features.scale(prices @ history.averaging)
 
         result = np.empty((len(rows), nodes.shape[1]))

@@ -63,7 +63,7 @@ class MLP(Batched):
         # The networks learn the distance from a plain forecast, which stands until there is one.
         groups = features.by_period
         plain = (groups["supply curve"][..., 0] + groups["weekly mean"][..., 0]) / 2
-        y = features.scale(history.prices[needed]) - plain
+        y = features.scale(history.prices[features.rows]) - plain
 
         new = features.at(rows)
         total, count = np.zeros((len(rows), y.shape[1])), np.zeros((len(rows), 1))
