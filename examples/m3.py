@@ -7,6 +7,7 @@ mean MASE of months, quarters and years. Needs the extra `stats`, and the packag
 """
 
 import argparse
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -45,17 +46,12 @@ def in_sample_errors(past: xr.DataArray, name: str) -> xr.DataArray:
         y = past.values[nodes].T.ravel()
         known, fitted = ~np.isnan(y), np.full(len(y), np.nan)
         model = getattr(models, f"Auto{name}")(season_length=12 // level)
-        if known.sum() < model_of(name).shortest:
+        if known.sum() < getattr(xthief.experts, name).shortest:
             fitted[1:] = y[:-1]
         else:
             fitted[known] = model.forecast(y[known], 1, fitted=True)["fitted"]
         errors[nodes] = (fitted - y).reshape(past.sizes["day"], -1).T
     return errors.dropna("day")
-
-
-def model_of(name: str) -> type:
-    """The class of a built-in expert."""
-    return getattr(xthief.experts, name)
 
 
 def main() -> None:
@@ -66,6 +62,7 @@ def main() -> None:
     parser.add_argument("--in-sample", action="store_true", help="also weigh by in-sample errors")
     arguments = parser.parse_args()
 
+    warnings.simplefilter("ignore", RuntimeWarning)  # From statsforecast, on few years.
     observed = sample(arguments.every)
     past = observed.isel(day=slice(-1))
     panel = xthief.backtest(past, arguments.experts.split(","), refit=1, days="2000-01-01")
@@ -78,7 +75,7 @@ def main() -> None:
 
     if arguments.in_sample:
         errors = {
-            series: xr.concat([in_sample_errors(past.sel(series=series), x) for x in names], base["expert"])
+            series: xr.concat([in_sample_errors(past.sel(series=series), x) for x in names], base["expert"], join="inner")
             for series in past["series"].values
         }
         for structure in ("wlsv", "by_expert"):

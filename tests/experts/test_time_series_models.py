@@ -60,7 +60,7 @@ def checkpoint(tmp_path_factory):
         "input_patch_stride": 8,
         "output_patch_size": 8,
         "max_output_patches": 4,
-        "quantiles": [0.1, 0.5, 0.9],
+        "quantiles": [k / 10 for k in range(1, 10)],
         "use_reg_token": True,
         "use_arcsinh": True,
     }
@@ -84,7 +84,7 @@ def test_chronos_is_the_median_of_its_pipeline_with_regressors(checkpoint):
         "past_covariates": {"load": load.to_numpy()[:-4]},
         "future_covariates": {"load": load.to_numpy()[-4:]},
     }
-    expected = Chronos2Pipeline.from_pretrained(checkpoint).predict([task], 4)[0][0, 1]
+    expected = Chronos2Pipeline.from_pretrained(checkpoint).predict([task], 4)[0][0, 4]
     assert_close(found.values.ravel(), expected.numpy(), 1e-5)
     alone = backtest(prices[:-4], Chronos(checkpoint), **options)["forecast"].sel(level=1)
     assert abs(alone - found).max() > 0

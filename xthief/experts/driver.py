@@ -187,7 +187,7 @@ class _Task:
                 summed = history.summed[history.nodes][:, None, rows[at]]
                 for name, expert in self.experts.items():
                     history.failures.clear()
-                    means = np.atleast_3d(expert.forecast_rows(history, rows[at]))
+                    means = np.atleast_3d(expert.forecast(history, rows[at]))
                     result[name, 0][..., at] = means.transpose(1, 2, 0) * summed
                     for row, error in history.failures.items():
                         day = np.searchsorted(rows, row)

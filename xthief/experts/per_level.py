@@ -24,7 +24,7 @@ class PerLevel(Batched):
     lagged: ClassVar[bool] = False
     task_days: ClassVar[int] = 28
 
-    def forecast_rows(self, history: History, rows: Ints) -> Floats:
+    def forecast(self, history: History, rows: Ints) -> Floats:
         """Forecast the mean over each node, (row, node)."""
         levels = history.tree.level[history.nodes]
         result = np.full((len(rows), len(levels)), np.nan)

@@ -21,7 +21,7 @@ class PerNode(Batched):
     own_window: ClassVar[bool] = False
     task_days: ClassVar[int] = 28
 
-    def forecast_rows(self, history: History, rows: Ints) -> Floats:
+    def forecast(self, history: History, rows: Ints) -> Floats:
         """The forecast and then any in-sample errors, (row, node, lag)."""
         schedule, gap = history.schedule, history.gap
         first = max(history.fit_rows[rows[0]] - gap + 1 - (schedule.window or len(history.days)), 0)

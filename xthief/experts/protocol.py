@@ -44,7 +44,7 @@ class Batched(ABC):
     """The most days that one dask task forecasts. Each task prepares a whole window."""
 
     @abstractmethod
-    def forecast_rows(self, history: History, rows: Ints) -> Floats:
+    def forecast(self, history: History, rows: Ints) -> Floats:
         """Forecast the mean over each node, (row, node), for some rows in ascending order.
 
         If the schedule asks for in-sample errors, they follow the forecast along a third axis.

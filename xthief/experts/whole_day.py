@@ -49,7 +49,7 @@ class WholeDay(Batched):
         self.model = as_model(self.model)
         whole_number("scaling", self.scaling)
 
-    def forecast_rows(self, history: History, rows: Ints) -> Floats:
+    def forecast(self, history: History, rows: Ints) -> Floats:
         """Forecast the mean over each node, (row, node)."""
         fits = [
             (history.training(row, history.schedule.window), mask)

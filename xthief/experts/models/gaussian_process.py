@@ -82,7 +82,7 @@ class GP(Batched):
         whole_number("scaling", self.scaling)
         whole_number("window", self.window)
 
-    def forecast_rows(self, history: History, rows: Ints) -> Floats:
+    def forecast(self, history: History, rows: Ints) -> Floats:
         """Forecast the mean over each node, (row, node)."""
         known = history.training(rows[-1])
         blocks = [

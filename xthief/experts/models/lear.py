@@ -28,7 +28,7 @@ class LEAR(Batched):
     def __post_init__(self) -> None:
         require("sklearn", "experts", "LEAR")
 
-    def forecast_rows(self, history: History, rows: Ints) -> Floats:
+    def forecast(self, history: History, rows: Ints) -> Floats:
         """Forecast the mean over each node, (row, node)."""
         result = np.empty((len(rows), history.averaging.shape[1]))
         gap, week = history.gap, history.gap + -history.gap % history.schedule.lags

@@ -17,7 +17,7 @@ class Naive(Batched):
     dated days, it is the latest known cycle.
     """
 
-    def forecast_rows(self, history: History, rows: Ints) -> Floats:
+    def forecast(self, history: History, rows: Ints) -> Floats:
         """Forecast the mean over each node, (row, node)."""
         gap = history.gap
         weekly = history.daily & (history.weekdays(rows)[:, [0, 5, 6]].any(axis=1) | (gap > 1))

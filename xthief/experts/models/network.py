@@ -47,7 +47,7 @@ class MLP(Batched):
         for name, value in vars(self).items():
             whole_number(name, value)
 
-    def forecast_rows(self, history: History, rows: Ints) -> Floats:
+    def forecast(self, history: History, rows: Ints) -> Floats:
         """Forecast the mean over each node, (row, node)."""
         refits = _refits(history)
         latest = np.searchsorted(refits, rows, side="right") - 1

@@ -18,7 +18,7 @@ class _Automatic:
     model: ClassVar[str]
     shortest: ClassVar[int]
     """The fewest values that statsforecast estimates it from."""
-    longest_season: ClassVar[float] = np.inf
+    longest_season: ClassVar[int]
     """A longer season is taken out beforehand, since the model cannot estimate it, or slowly."""
 
     def __post_init__(self) -> None:
@@ -67,4 +67,4 @@ class ARIMA(_Automatic):
 class Theta(_Automatic):
     """The best of four Theta models. Needs the extra `stats`."""
 
-    model, shortest = "AutoTheta", 4
+    model, shortest, longest_season = "AutoTheta", 4, 24
