@@ -2,7 +2,6 @@
 
 import difflib
 import importlib
-import re
 import shlex
 import sys
 import uuid
@@ -128,14 +127,6 @@ def each_warning_once() -> Iterator[list[XthiefWarning]]:
         warn(held[-1])
 
 
-LAZY_NOTE = " This result is lazy, so other chunks may have more such cases."
-
-
-def topic(message: str) -> str:
-    """What the warnings of different chunks have in common: all but their days and numbers."""
-    return re.sub(r'("[^"]*")|\([^)]*\)|\bdays?\b|[\d.,:+-]+(e[+-]\d+)?', r"\1", message)
-
-
 @lru_cache(maxsize=1024)
 def _issued_by(call: uuid.UUID) -> dict[Hashable, XthiefWarning]:
     return {}
@@ -157,7 +148,8 @@ class WarnOnce:
         """Warn, unless another chunk has."""
         warning = as_warning(message)
         if self._call is not None:
-            warning = warning.changed(f"{warning}{LAZY_NOTE}", partial=True)
+            note = "This result is lazy, so other chunks may have more such cases."
+            warning = warning.changed(f"{warning} {note}", partial=True)
             if _issued_by(self._call).setdefault(warning.key, warning) is not warning:
                 return
         warn(warning)
@@ -201,7 +193,7 @@ def advice(sentence: str, **options: object) -> str:
 
 
 def show(label: object) -> str:
-    """Write a label as a person would: text in quotes, a date without its midnight."""
+    """Format a label for a message: text in quotes, and a date without 00:00:00."""
     if isinstance(label, str):
         return f'"{label}"'
     if isinstance(label, np.datetime64):
@@ -210,7 +202,7 @@ def show(label: object) -> str:
 
 
 def listing(labels: Iterable[object], most: int = 5) -> str:
-    """Write the first `most` labels, and count the rest."""
+    """Format the first `most` labels, and count the rest."""
     shown = [show(label) for label in labels]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest

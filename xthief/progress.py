@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 
 Lazy = TypeVar("Lazy")
 Update: TypeAlias = Callable[[float, float], None]
-"""Report that so much of a total is done."""
+"""Updates a progress bar with (done, total)."""
 
 log = logging.getLogger("xthief")
 display: ContextVar[Callable[[str], AbstractContextManager[Update]] | None] = ContextVar(

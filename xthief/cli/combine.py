@@ -9,7 +9,7 @@ import xarray as xr
 
 import xthief
 from xthief.cli.reading import open_panel, panel_options, reading_options
-from xthief.cli.running import cluster, cluster_options, parse_quantiles, shown_progress
+from xthief.cli.running import cluster, cluster_options, parse_quantiles
 from xthief.combination.diagnosis import days_with_result
 from xthief.combination.estimators import SHRINK_NAMES, STRUCTURE_NAMES
 from xthief.combination.zones import parse_zones
@@ -113,7 +113,7 @@ def command(
         raise XthiefError("--quantiles needs the variable observed, to learn from past errors.")
 
     on_days(panel, days)
-    with panel, cluster(workers, scheduler), shown_progress(), warnings.catch_warnings():
+    with panel, cluster(workers, scheduler), warnings.catch_warnings():
         # `days_with_result` names the lost days of all chunks together.
         warnings.simplefilter("ignore", LostDaysWarning)
         result = _combine(panel, method, chosen | options, days, quantiles)

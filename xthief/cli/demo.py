@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 import xthief
-from xthief.cli.running import FOLDER, shown_progress
+from xthief.cli.running import FOLDER
 
 _HISTORY, _TEST = 365, 182
 
@@ -28,8 +28,7 @@ def command(output: Path) -> None:
     )
     days = panel.indexes["day"]
     title, start = "Forecast combination on simulated data", str(days[_HISTORY].date())
-    with shown_progress():
-        xthief.study(panel, output, title=title, start=start, workers="auto")
+    xthief.study(panel, output, title=title, start=start, workers="auto")
     known = panel.assign(observed=panel["observed"].where(panel["day"] < days[-1]))
     morning = xthief.publish(known, output, replace=True, title="Simulated forecast")
     click.echo(f"Morning page: {morning.page}")

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 import xthief
-from xthief.cli.running import FOLDER, cluster_options, shown_progress, study_workers
+from xthief.cli.running import FOLDER, cluster_options, study_workers
 from xthief.studies.replicate import MARKETS
 
 
@@ -39,5 +39,5 @@ def command(
     Example:
       xthief replicate base-forecasts --market epex
     """  # noqa: D301
-    with shown_progress(), study_workers(workers, scheduler) as count:
+    with study_workers(workers, scheduler) as count:
         xthief.replicate(folder, output, market=market, workers=count)

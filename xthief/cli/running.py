@@ -11,11 +11,9 @@ from typing import Any, TypeVar
 import click
 
 from xthief.exceptions import XthiefError, XthiefWarning
-from xthief.progress import compute as _compute
-from xthief.progress import dask_stage, display, log
+from xthief.progress import display, log
 
 Command = TypeVar("Command", bound=Callable[..., Any])
-Lazy = TypeVar("Lazy")
 FOLDER = click.Path(file_okay=False, path_type=Path)
 _LOG_SECONDS = 3
 
@@ -129,21 +127,5 @@ def shown_progress() -> Iterator[None]:
         display.reset(token)
 
 
-solver_progress = shown_progress
-
-
-@contextmanager
-def progress(description: str) -> Iterator[Callable[[float, float], None]]:
-    """`dask_stage`, shown."""
-    with shown_progress(), dask_stage(description) as update:
-        yield update
-
-
 def _minutes(seconds: float) -> str:
     return "{}:{:02}".format(*divmod(round(seconds), 60))
-
-
-def compute(lazy: Lazy, description: str) -> Lazy:
-    """Compute a dask-backed xarray object behind a progress bar, on the cluster if there is one."""
-    with shown_progress():
-        return _compute(lazy, description)

@@ -7,7 +7,7 @@ import click
 
 import xthief
 from xthief.cli.reading import open_panel, panel_options, reading_options
-from xthief.cli.running import FOLDER, cluster_options, shown_progress, study_workers
+from xthief.cli.running import FOLDER, cluster_options, study_workers
 from xthief.io import describe
 
 _DAYS = click.IntRange(min=1)
@@ -47,5 +47,5 @@ def command(
     data = open_panel([str(panel)], **reading)
     click.echo(describe(data))
     title = f"Forecast combination on {panel.name}"
-    with shown_progress(), study_workers(workers, scheduler) as count:
+    with study_workers(workers, scheduler) as count:
         xthief.study(data, output, title=title, inputs=[panel], workers=count, **options)
