@@ -41,9 +41,9 @@ CALLS = {
 # The other public calls, by the reason why these tests cannot apply to them.
 OTHERS = {
     "take no panel": {"from_series", "hierarchy", "read_panel", "read_series", "simulate"},
-    "read prices": {"fetch", "read_prices"},
+    "read prices": {"fetch", "read_prices", "read_regressors"},
     "return pandas": {"check", "replicate", "to_series"},
-    "write files": {"publish", "save", "study"},
+    "write files": {"backtest_file", "publish", "save", "study", "update_file"},
     "work on the latest days, in memory": {"forecast", "update"},
 }
 

@@ -182,7 +182,8 @@ def test_lost_days_in_several_chunks_are_one_warning(panel, monkeypatch):
 def test_from_prices_to_tomorrow(panel):
     prices = xthief.simulate(80)["observed"].thief.to_series()
     pd.DataFrame({"price": prices, "load": prices.shift(-24).fillna(0)}).to_csv("prices.csv")
-    assert "--column" in cli("backtest prices.csv -o base.nc").stderr
+    pd.DataFrame({"a": prices, "b": 2 * prices}).to_csv("unnamed.csv")
+    assert "--column" in cli("backtest unnamed.csv -o base.nc").stderr
     assert (
         "cannot be both"
         in cli("backtest prices.csv -o base.nc --column load --exogenous load").stderr
