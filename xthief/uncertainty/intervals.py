@@ -192,6 +192,7 @@ def quantile_columns(result: xr.Dataset) -> xr.Dataset:
 
 
 def fewest_scenarios(probabilities: Floats) -> int:
+    """The default of `min_periods`: enough scenarios for the outermost quantile."""
     tail = min(probabilities.min(), 1 - probabilities.max())
     return max(math.ceil(round(1 / tail, 6)) - 1, DEFAULT_MIN_PERIODS)
 
