@@ -80,6 +80,8 @@ def test_an_offset_above_the_table_holds_all_year(saved):
     about = "latitude,utc_offset_seconds,timezone\n50.4,7200,Europe/Berlin\n\ntime,wind\n"
     text = about + "2024-10-28T09:00,1\n2024-10-28T10:00,2\n"
     assert list(read_series(saved(text), tz="Europe/Berlin").index.hour) == [8, 9]
+    with pytest.raises(XthiefError, match="UTC offset"):
+        read_series(saved(text.replace("7200", "n/a")))
 
 
 def test_report_with_tagged_rows(saved):
@@ -157,6 +159,7 @@ def test_documents_that_state_different_things_are_different_series(saved, other
 def test_a_sequence_is_found_in_every_document(saved):
     both, alone = saved(reply(14, {1: 50, 2: 70}), "a.xml"), saved(reply(15, {1: 55}), "b.xml")
     assert read_series([both, alone], "sequence 1").squeeze().tolist() == [50] * 24 + [55] * 24
+    assert read_prices([both, alone])[0].sel(level=24, position=1).values.tolist() == [50, 55]
     assert read_series(alone, "sequence 1").squeeze().tolist() == [55] * 24
     with pytest.warns(XthiefWarning, match="not the main"):
         read_series(saved(reply(15, {2: 70})))

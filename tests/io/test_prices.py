@@ -91,6 +91,29 @@ class TestZones:
         assert list(read_prices(write(market), like=panel)[0]["zone"].values) == ["NL", "SE_4"]
 
 
+@pytest.mark.parametrize("write", [write_long, write_wide, write_underscores])
+def test_a_file_of_regressors_with_more_zones_than_the_prices(market, write):
+    pd.DataFrame({zone: market["price", zone] for zone in ZONES[:2]}).to_csv("two.csv")
+    file = write({key: values for key, values in market.items() if key[0] == "wind"})
+    known = on_nodes(*read_prices("two.csv", ZONES[:2], file))
+    assert list(known["regressor"].values) == ["wind"]
+    if write is write_long:
+        assert list(read_prices("two.csv", "NL", file)[1]) == ["wind"]
+    assert hourly(known.sel(zone="SE_3").squeeze()) == pytest.approx(market["wind", "SE_3"].values)
+
+
+def test_a_file_for_each_zone_and_quantity(market):
+    for (quantity, zone), values in market.items():
+        values.to_frame(quantity).assign(zone=zone).to_csv(f"{quantity}_{zone}.csv")
+    known = on_nodes(*read_prices("price_*.csv", exogenous=["wind_NL.csv", "load_*.csv"]))
+    wind = known.sel(regressor="wind")
+    assert hourly(wind.sel(zone="NL")) == pytest.approx(market["wind", "NL"].values)
+    assert wind.sel(zone="SE_3").isnull().all()
+    assert list(read_prices("price.csv", exogenous="wind_NL.csv")[1]) == ["wind"]
+    with pytest.warns(XthiefWarning, match='nothing for "NL", but has "SE_3"'):
+        read_prices("price_NL.csv", exogenous="wind_SE_3.csv")
+
+
 def test_whole_headings_stay_the_labels(market):
     prices, _ = read_prices(write_wide(market), ["NL price", "SE_3 price"])
     assert list(prices["zone"].values) == ["NL price", "SE_3 price"]
@@ -103,6 +126,8 @@ def test_the_price_is_found_or_asked_for():
     assert hourly(read_prices("a.csv", exogenous="Spain")[0]) == pytest.approx(noise(0).values)
     with pytest.raises(XthiefError, match=r"several series.*column="):
         read_prices("a.csv")
+    with pytest.raises(XthiefError, match="not a Series"):
+        read_prices("a.csv", "Spain", [noise(1)])
     with pytest.raises(XthiefError, match="cannot be both"):
         read_prices("a.csv", "Spain", "Spain")
     with pytest.raises(XthiefError, match=r"no file at wind\.csv"):

@@ -19,6 +19,7 @@ from xthief.panel import pack
 
 _TRUTH = dict.fromkeys(("true", "yes", "y", "wahr", "ja"), 1.0)
 _TRUTH |= dict.fromkeys(("false", "no", "n", "falsch", "nein"), 0.0)
+ZONE_CODE = re.compile(r"(?<![^\W_])[A-Z]{2}\d?(?:[_-][A-Z\d]+)?(?![^\W_])")
 _SEPARATORS = " _-.:|/,()[]"
 
 
@@ -60,11 +61,10 @@ class TableCatalogue:
                     for column in flags
                 }
                 table = table.with_cells(table.cells.assign(**numbers))
-            self._parts.append(part := SeriesTable(table, vintages=True))
-            zoned = list(part.keys.labels) in [[key] for key in table.named(r"(bidding )?zone")]
+            self._parts.append(part := SeriesTable(table, labelled=True))
             for column, names in part.names.items():
                 for name, key in zip(names, part.keys.combinations, strict=True):
-                    quantity, zone = (column, key[0]) if zoned else (name, None)
+                    quantity, zone = (column, key[0]) if part.by_zone else (name, None)
                     self.entries[name] = Entry(part.titles[name], quantity, zone, column in flags)
         if not self.entries:
             raise XthiefError(

@@ -11,7 +11,7 @@ from xthief.exceptions import XthiefError, choose, listing
 from xthief.io.files import Files
 from xthief.io.horizons import read_horizons
 from xthief.io.parsing.across import melt_hours
-from xthief.io.parsing.cells import row_ids
+from xthief.io.parsing.cells import is_blank, row_ids
 from xthief.io.parsing.formats import read_tables
 from xthief.io.parsing.keys import Keys
 from xthief.io.parsing.numbers import is_number
@@ -23,6 +23,8 @@ from xthief.io.pivot import Rows, pivot
 from xthief.io.resolution import parse_step, resample
 from xthief.panel.clock import DAY
 from xthief.solver.hierarchy import AGGREGATIONS, Aggregation
+
+_ZONES = "(bidding |price )?zone|bzn|country|region"
 
 
 def read_series(
@@ -183,20 +185,25 @@ def _resampled(
 
 
 class SeriesTable:
-    """The series in one table. A broken cell matters only in a series that is asked for."""
+    """The series in one table. A broken cell matters only in a series that is asked for.
 
-    def __init__(self, table: Table, *, vintages: bool = False) -> None:
+    With `labelled`, a column `horizon` is no series, and one of zones always names the series.
+    """
+
+    def __init__(self, table: Table, *, labelled: bool = False) -> None:
         self.table, self.when = table, TimeColumns.require(table)
-        self.ahead = table.labels("horizon") if vintages else []
+        self.ahead = table.labels("horizon") if labelled else []
         self.keys = Keys(table, [*self.when.columns, *self.ahead])
+        zones = table.named(_ZONES)[:1] if labelled else []
+        if zones and not self.keys.labels and not is_blank(table.cells[zones[0]]).any():
+            self.keys = Keys(table, [*self.when.columns, *self.ahead], always=zones)
+        self.by_zone = bool(zones) and list(self.keys.labels) == zones
         labels = (*self.when.about_time, *self.ahead, *self.keys.labels, *table.labels(KEYS))
         filled = [c for c in table.numeric if any(map(is_number, table.samples[c]))]
         columns, keys = [c for c in filled if c not in labels], self.keys.combinations
         # A long table has a series for each column and combination of keys.
-        self.names = {
-            c: [" ".join(key if key and len(columns) == 1 else (c, *key)) for key in keys]
-            for c in columns
-        }
+        alone = len(columns) == 1 and not self.by_zone
+        self.names = {c: [" ".join(k if k and alone else (c, *k)) for k in keys] for c in columns}
         self.sources = {self.names[c][key]: c for key in range(len(keys)) for c in columns}
         self.titles = {name: table.titles[column] for name, column in self.sources.items()}
 

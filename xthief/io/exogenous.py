@@ -15,6 +15,7 @@ import xarray as xr
 from xthief.exceptions import XthiefError, held_warnings, listing, option, show, warn
 from xthief.io.arrivals import zone_dims
 from xthief.io.catalogue import (
+    ZONE_CODE,
     Catalogue,
     DatasetCatalogue,
     Entry,
@@ -233,8 +234,25 @@ def _in_zones(catalogue: Catalogue, zones: Zones) -> list[str]:
     """All series, except those of other zones if the file has any for the prices' own."""
     entries = catalogue.entries
     if zones.dim is not None:
-        entries = split_by_zone(entries, [*zones.labels, *zones.others])
-    if not any(entry.zone in zones.labels for entry in entries.values()):
+        codes = {code for name in entries for code in ZONE_CODE.findall(name)}
+        own = split_by_zone(entries, zones.labels)
+        quantities = {entry.quantity for entry in own.values() if entry.zone in zones.labels}
+        # "FR wind" is of another zone if there is an "NL wind", but "EU gas" alone is of none.
+        others = split_by_zone(entries, {*zones.others, *codes})
+        entries = own | {
+            name: entry
+            for name, entry in others.items()
+            if own[name].zone is None and entry.quantity in quantities
+        }
+    found = {entry.zone for entry in entries.values() if entry.zone is not None}
+    if (lacking := set(zones.labels) - found) and (
+        unknown := found - {*zones.labels, *zones.others}
+    ):
+        warn(
+            f"{catalogue.name} has nothing for {listing(sorted(lacking))}, but has "
+            f"{listing(sorted(unknown))}. If these are the same zones, name them alike."
+        )
+    if found.isdisjoint(zones.labels):
         return list(entries)
     return [name for name, entry in entries.items() if entry.zone in (None, *zones.labels)]
 
@@ -274,11 +292,13 @@ def _by_quantity(
     `unnamed` is the quantity of a table whose headings are only zones.
     """
     entries = split_by_zone(catalogue.entries, zones.labels) if zones.dim else catalogue.entries
+    stated = {entry.zone for entry in entries.values()} - {None}
     by_zone: dict[str, dict[Any, Any]] = {}
     for name, values in series.items():
         entry = entries.get(name, Entry(name, name))
         values = values.dropna() if isinstance(values, pd.Series) else values
-        if entry.zone is None or entry.zone not in zones.labels:
+        only_zone = not zones.labels and len(stated) == 1
+        if entry.zone is None or not (entry.zone in zones.labels or only_zone):
             # ENTSO-E's XML calls load and wind alike "quantity", and says what it is in the title.
             yield entry.title if name == "quantity" else name, values
         elif zones.dim is None:

@@ -174,10 +174,15 @@ def read_source(
 
 
 def _listed(names: Any) -> list[Any]:
-    names = [] if names is None else [names] if isinstance(names, str | PathLike) else names
-    if not isinstance(names, list | tuple) and hasattr(names, "ndim") and names.dtype != object:
-        raise XthiefError(f"Expected names of columns or files, not a {type(names).__name__}.")
-    return list(names)
+    lone = isinstance(names, str | pd.DataFrame | xr.Dataset) or not isinstance(names, Iterable)
+    listed = [] if names is None else [names] if lone else list(names)
+    for name in listed:
+        if not isinstance(name, str | PathLike | int):
+            raise XthiefError(
+                f"Expected the name of a column or a file, not a {type(name).__name__}. "
+                "Regressors that are already in memory go straight to backtest or forecast."
+            )
+    return [str(name) if isinstance(name, int) else name for name in listed]
 
 
 def _netcdf_file(paths: Any) -> File | None:

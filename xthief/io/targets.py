@@ -4,13 +4,11 @@ import re
 from collections.abc import Mapping, Sequence
 
 from xthief.exceptions import XthiefError, advice, listing
-from xthief.io.catalogue import Catalogue, zones_in_headings
+from xthief.io.catalogue import ZONE_CODE, Catalogue, zones_in_headings
 from xthief.io.exogenous import Zones, is_file, matching
 from xthief.io.files import File
 from xthief.io.parsing.tables import pick, words
 from xthief.io.roles import OBSERVED_KINDS
-
-_ZONE_CODE = re.compile(r"[A-Z]{2}\d?([_ -]\w+)?")
 
 
 def choose_targets(
@@ -23,7 +21,7 @@ def choose_targets(
     """
     candidates = [name for name, entry in catalogue.entries.items() if not entry.is_flag]
     prices = _named_like_prices(catalogue, candidates)
-    zone_of = _zones_among(catalogue, prices)
+    zone_of = _zones_among(catalogue, prices or _only_quantity(catalogue, candidates))
     if columns:
         chosen = [name for x in columns for name in _series_called(catalogue, str(x), zone_of)]
     elif panel.dim is not None:
@@ -65,9 +63,17 @@ def _named_like_prices(catalogue: Catalogue, names: Sequence[str]) -> list[str]:
     quantities = {name: words(catalogue.entries[name].quantity) for name in names}
     kinds = ([k for k, q in quantities.items() if re.fullmatch(kind, q)] for kind in OBSERVED_KINDS)
     best: list[str] = next(filter(None, kinds), [])
+    # In ENTSO-E's XML, later sequences are other auctions.
+    best = best or [name for name in names if name == "sequence 1"]
     # Those patterns know only the commoner codes of zones.
     wider = [name for name in names if re.search(r"\bprices?\b", words(name))]
     return wider if set(best) <= set(wider) and _are_zones(catalogue, wider) else best
+
+
+def _only_quantity(catalogue: Catalogue, names: list[str]) -> list[str]:
+    """All the series if they are one quantity in a column of zones, whatever it is called."""
+    entries = [catalogue.entries[name] for name in names]
+    return names if len({x.quantity for x in entries}) == 1 and all(x.zone for x in entries) else []
 
 
 def _zones_among(catalogue: Catalogue, names: Sequence[str]) -> dict[str, str]:
@@ -75,14 +81,16 @@ def _zones_among(catalogue: Catalogue, names: Sequence[str]) -> dict[str, str]:
     stated = {name: catalogue.entries[name].zone or "" for name in names}
     if all(stated.values()) and len(set(stated.values())) == len(names):
         return stated
-    return zones_in_headings(names) if len(names) > 1 else {}
+    if len(names) > 1:
+        return zones_in_headings(names)
+    return {name: name for name in names if ZONE_CODE.fullmatch(name)}
 
 
 def _are_zones(catalogue: Catalogue, names: Sequence[str]) -> bool:
     """Whether series differ only in a label of zones, or in a code such as NL or SE_3."""
     zones = _zones_among(catalogue, names)
     return bool(zones) and all(
-        zone == catalogue.entries[name].zone or (zone != name and _ZONE_CODE.fullmatch(zone))
+        zone == catalogue.entries[name].zone or (zone != name and ZONE_CODE.fullmatch(zone))
         for name, zone in zones.items()
     )
 
@@ -92,8 +100,12 @@ def _series_called(catalogue: Catalogue, column: str, zone_of: Mapping[str, str]
     entries = catalogue.entries
     if column in entries:
         return [column]
+    if len(labelled := [name for name, entry in entries.items() if entry.zone == column]) == 1:
+        return labelled
     if in_zone := [name for name, zone in zone_of.items() if zone.casefold() == column.casefold()]:
         return in_zone
+    if len(in_country := [name for name, zone in zone_of.items() if zone[:2] == column]) == 1:
+        return in_country
     word = re.compile(rf"(?<![^\W_]){re.escape(column)}(?![^\W_])", re.IGNORECASE)
     for fitting in (
         [name for name, entry in entries.items() if entry.quantity == column],

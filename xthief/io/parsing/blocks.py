@@ -104,7 +104,10 @@ def _blocks(sheet: Sheet) -> list[_Block]:
         if current in rows or (below := int(run[-1]) + 1) == count:
             continue
         header = max(reversed(rows), key=lambda row: len(_names(row)))
-        above = [*filter(_holds_values, sheet.rows(slice(max(body, run[0] - 5), run[0])).values())]
+        above = list(sheet.rows(slice(max(body, run[0] - 5), run[0])).values())
+        above = [
+            row for row in above if _holds_values(row) or (current and any(map(is_number, row)))
+        ]
         (first,) = sheet.rows(slice(below, below + 1)).values()
         if not above:  # All rows so far are titles.
             if len(starts) == 1 and run[0] - body <= 5:
@@ -125,13 +128,13 @@ def _blocks(sheet: Sheet) -> list[_Block]:
 
 def _stated_zone(name: str, facts: dict[str, set[Cell]]) -> str | None:
     """The clock that a table about the file gives. An offset holds all year, as in Open-Meteo."""
-    if offsets := {lone_number(x) for x in facts.get("utc offset seconds", ()) if is_number(x)}:
-        if len(offsets) > 1:
+    if offsets := facts.get("utc offset seconds"):
+        if len(offsets) > 1 or not all(map(is_number, offsets)):
             raise XthiefError(
-                f"{name} has places with the UTC offsets {listing(sorted(map(str, offsets)))}. "
-                "Download them in one time zone."
+                f"{name} gives {listing(sorted(map(label, offsets)))} as its UTC offset, where one "
+                "number of seconds is needed. Download it again, in one time zone."
             )
-        minutes = round((offsets.pop() or 0) / 60)
+        minutes = round((lone_number(offsets.pop()) or 0) / 60)
         return (
             "UTC{}{:02}:{:02}".format("+-"[minutes < 0], *divmod(abs(minutes), 60))
             if minutes

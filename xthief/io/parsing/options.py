@@ -1,8 +1,6 @@
 """The reading options that `read_series` and `read_panel` share."""
 
-import re
-from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from datetime import tzinfo
 from typing import Literal, get_args
 
@@ -39,18 +37,3 @@ class ReadOptions:
     def zone(self) -> tzinfo | None:
         """The time zone that `tz` names."""
         return None if self.tz is None else time_zone(self.tz)
-
-
-_OPTIONS = "|".join(field.name for field in fields(ReadOptions))
-KEYWORD = re.compile(
-    rf"\b({_OPTIONS}|resolution|observed|experts|column|cycle|chunks)="
-    r'(?:"([^"\s]*)"|(?=[ .,{]))'
-)
-"""An option of the readers as a message names it, with its value if it has one."""
-
-
-def without_advice(message: str, available: Collection[str]) -> str:
-    """A message without the sentences that advise an option which the caller lacks."""
-    cause, *advice = re.split(r"(?<=\.) (?=[A-Z])", message)
-    useful = [s for s in advice if all(name in available for name, _ in KEYWORD.findall(s))]
-    return " ".join([cause, *useful])
