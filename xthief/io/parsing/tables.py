@@ -369,7 +369,7 @@ def _with_upper_header(upper: list[Cell], lower: list[Cell], numeric: list[int])
     """Tell equal headings apart by the row above, whose cells may span several columns."""
     columns = [at for at in numeric if _at(lower, at) != ""]
     padded = [_at(upper, at) for at in range(len(lower))]
-    spanning = list(accumulate(padded, lambda before, cell: cell or before))
+    spanning: list[Cell] = list(accumulate(padded, lambda before, cell: cell or before))
     rows = [row for row in (spanning, lower) if len({row[at] for at in columns}) > 1]
     names = {at: " ".join(label(row[at]) for row in rows).strip() for at in columns}
     if len(set(names.values())) < len(names):
