@@ -1,6 +1,7 @@
 """Programs and files from a release keep working. Add to the stored records; never rewrite them."""
 
 import inspect
+import shutil
 
 import pytest
 import xarray as xr
@@ -62,7 +63,7 @@ def test_public_signatures():
     assert not present - promised, "add what is new to tests/data/signatures.txt"
 
 
-@pytest.mark.parametrize("name", ["panel", "fit", "result"])
+@pytest.mark.parametrize("name", ["panel", "fit", "result", "published"])
 def test_format_1_opens_whole(name):
     path = DATA / "format1" / f"{name}.nc"
     stored = xr.load_dataset(path)
@@ -85,3 +86,14 @@ def test_a_newer_format_is_refused_by_name(name, tmp_path):
     stored.assign_attrs(xthief_format_version=2).to_netcdf(tmp_path / "newer.nc")
     with pytest.raises(xthief.XthiefError, match=r"newer\.nc has xthief format version 2"):
         xthief.read_panel(tmp_path / "newer.nc")
+
+
+def test_a_released_record_carries_on(tmp_path):
+    """It holds 2023-02-07 and 2023-02-08 of this panel, at two horizons."""
+    old = xr.load_dataset(shutil.copy(DATA / "format1" / "published.nc", tmp_path))
+    panel = xthief.simulate(days=42, length=4)
+    panel["forecast"] = panel["forecast"] + xr.DataArray([0, 1], {"horizon": [1, 2]})
+    assert not xthief.publish(panel, tmp_path, day="2023-02-08").new
+    assert xthief.publish(panel, tmp_path, day="2023-02-09").new
+    new = xthief.read_panel(tmp_path / "published.nc").sel(day=old["day"])
+    xr.testing.assert_equal(new.where(old["revision"].notnull()), old)

@@ -1,4 +1,6 @@
+import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ import pytest
 import xarray as xr
 
 import xthief
+from tests.operations.pages import text_of
 from xthief import XthiefError, XthiefWarning, publish
 
 P = [0.05, 0.25, 0.5, 0.75, 0.95]
@@ -29,10 +32,6 @@ def morning_of(panel, day):
     """The panel as it stood on the morning before a day."""
     known = panel.sel(day=slice(day))
     return known.assign(observed=known.observed.where(known.day < np.datetime64(day)))
-
-
-def text_of(page):
-    return " ".join(re.sub(r"(?s)<style.*?</style>|<[^>]*>", " ", page.read_text("utf-8")).split())
 
 
 @pytest.fixture(scope="module")
@@ -191,3 +190,66 @@ def test_day_ahead_quotes_do_not_shape_the_days_after_tomorrow(panel, tmp_path):
     )
     assert abs(with_quotes - plain).sel(day="2025-10-22").max() > 0.1
     np.testing.assert_allclose(*(x.sel(day="2025-10-23") for x in (with_quotes, plain)), atol=1e-9)
+
+
+def test_other_numbers_are_refused_with_advice_in_a_record_of_several_days(panel, tmp_path):
+    for day in ("2025-10-26", "2025-10-27"):
+        publish(panel, tmp_path, day=day)
+    mended = panel.assign(forecast=panel.forecast + 3 * (panel.day == panel.day[-1]))
+    with pytest.raises(XthiefError, match=r"published at \d{4}.* pass replace=True"):
+        publish(mended, tmp_path, day="2025-10-27")
+    with pytest.warns(XthiefWarning, match="replaced"):
+        page = publish(mended, tmp_path, day="2025-10-27", replace=True).page
+    assert re.search(r"\+[23]\.\d\d against the forecast that this replaces", text_of(page))
+
+
+@pytest.mark.filterwarnings("ignore:.*is replaced")
+@pytest.mark.parametrize("renames", range(1, 5))
+def test_a_kill_between_two_renames_loses_no_published_number(tmp_path, monkeypatch, renames):
+    panel = xthief.simulate(days=40, length=4)
+    publish(panel, tmp_path, day="2023-02-09")
+    first, rename, done = (tmp_path / "2023-02-09.csv").read_bytes(), Path.replace, []
+
+    def dying(source, target):
+        rename(source, target)
+        done.append(target)
+        if len(done) == renames:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", dying)
+        with pytest.raises(KeyboardInterrupt):
+            publish(panel.isel(expert=[0, 1]), tmp_path, day="2023-02-09", replace=True)
+    again = publish(panel.isel(expert=[0, 1]), tmp_path, day="2023-02-09", replace=True)
+    assert (tmp_path / "2023-02-09.0.csv").read_bytes() == first
+    table = pd.read_csv(tmp_path / "2023-02-09.csv").query("level == 1")
+    np.testing.assert_allclose(table["combined"], xthief.to_series(again.forecast.combined))
+    assert xthief.read_panel(tmp_path / "published.nc").revision.item() == 1
+
+
+def test_latest_json_has_the_newest_day_along_its_real_times(panel, tmp_path):
+    named = panel.assign_attrs(title="Berlin")
+    sunday = publish(named, tmp_path, day="2025-10-26", units="EUR/MWh")
+    publish(panel, tmp_path, day="2025-10-23")
+    latest = json.loads((tmp_path / "latest.json").read_text("utf-8"))
+    assert [latest[key] for key in ("title", "day", "unit", "findings")] == [
+        "Berlin", "2025-10-26", "EUR/MWh", []
+    ]  # fmt: skip
+    assert latest["time"][2:4] == ["2025-10-26T02:00:00+02:00", "2025-10-26T02:00:00+01:00"]
+    assert latest["forecast"] == xthief.to_series(sunday.forecast.combined).tolist()
+    assert latest["quantiles"]["0.95"] == xthief.to_series(sunday.forecast.quantiles[-1]).tolist()
+
+    text = text_of(publish(panel, tmp_path, day="2025-10-27").page)
+    assert "Berlin for Monday 27 October 2025" in text
+    assert "no forecast was published for Friday 24 October, Saturday 25 October." in text
+    sunday_base = panel.observed.sel(level=24, position=1, day="2025-10-26").item()
+    assert f"against Sunday 26 October ({sunday_base:.2f})" in text
+
+
+def test_a_clock_that_was_taken_for_utc_in_winter_keeps_its_folder(tmp_path):
+    panel = xthief.simulate(days=40, levels=[24, 1])
+    publish(panel.assign_coords(timezone="UTC"), tmp_path, day="2023-02-07")
+    publish(panel.assign_coords(timezone="Europe/Lisbon"), tmp_path, day="2023-02-08")
+    assert xthief.read_panel(tmp_path / "published.nc").timezone == "Europe/Lisbon"
+    with pytest.raises(XthiefError, match=r"time zone .* another folder"):
+        publish(panel.assign_coords(timezone="CET"), tmp_path, day="2023-02-09")

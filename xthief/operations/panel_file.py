@@ -166,7 +166,9 @@ def backtest_file(
         if fault := _loss(output, panel):
             _back_up(output, fault, advice("To add to a panel instead, use {into}.", into=None))
         save(panel, output)
-    days = panel.indexes["day"] if panel.chunks else days_with(panel["forecast"].notnull())
+    days = (
+        panel.indexes["day"] if panel["forecast"].chunks else days_with(panel["forecast"].notnull())
+    )
     names = listing(panel.indexes["expert"], 10)
     log.info(f"Wrote {output}: {names} from {show(days[0])} to {show(days[-1])}.")
     return panel

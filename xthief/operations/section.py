@@ -232,7 +232,7 @@ class Section:
             places = 0 if np.fmax.reduce(np.abs(means)) >= 100 else 2
             texts = [*(number(mean, places) for mean in means), self._signed(effect)]
             rows.append(TextRow(name, list(map(Cell, texts))))
-        return ["this day", "usual", "moves base by"], [rows]
+        return ["this day", "usual", "effect"], [rows]
 
     @property
     def regressor_charts(self) -> Iterator[Chart]:

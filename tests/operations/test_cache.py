@@ -1,0 +1,84 @@
+"""The cache may change the time that a morning takes, and nothing else."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xthief
+from tests.experts.markets import market
+from xthief.experts.plan import Plan
+from xthief.operations import cache, preparation
+
+EXPERTS = ["ARX", "naive"]
+
+
+@pytest.fixture(scope="module")
+def data():
+    """Simulated prices and load in six-hour periods."""
+    return [x.resample("6h").mean() for x in market(90, "2024-01-01")]
+
+
+@pytest.fixture
+def fitted(monkeypatch):
+    """The number of days that the experts forecast in each run."""
+    counts, panel = [], Plan.panel
+    monkeypatch.setattr(Plan, "panel", lambda p, d, *x: counts.append(len(d)) or panel(p, d, *x))
+    return counts
+
+
+def morning(folder, prices, load, **options):
+    """Publish, and compare with a run that has no cache."""
+    options = {"experts": EXPERTS, "exogenous": load} | options
+    found = xthief.publish(prices, folder, **options).forecast
+    xr.testing.assert_allclose(found, xthief.forecast(prices, **options)[list(found)], rtol=1e-9)
+
+
+def test_the_next_morning_fits_only_the_new_day(data, tmp_path, fitted):
+    prices, load = data
+    morning(tmp_path, prices[:"2024-03-20"], load)
+    morning(tmp_path, prices[:"2024-03-21"], load)
+    morning(tmp_path, prices[:"2024-03-24"], load)
+    whole = fitted[0]
+    assert fitted[::2] == [whole, 1, 3]
+
+
+@pytest.mark.parametrize("change", ["price", "regressor", "start", "experts", "code", "damage"])
+def test_what_is_outdated_is_made_again(data, tmp_path, fitted, monkeypatch, change):
+    prices, load = (x.copy() for x in data)
+    xthief.publish(prices[:"2024-03-20"], tmp_path, experts=EXPERTS, exogenous=load)
+    options = {"experts": ["ARX"]} if change == "experts" else {}
+    prices["2024-03-01":"2024-03-01"] += 20 * (change == "price")
+    load["2024-03-02":"2024-03-02"] *= 1 + 0.1 * (change == "regressor")
+    if change == "code":
+        monkeypatch.setattr(cache, "_code", lambda: "another version")
+    if change == "damage":
+        stored = bytearray((tmp_path / cache.FILE).read_bytes())
+        stored[len(stored) // 3] ^= 1
+        (tmp_path / cache.FILE).write_bytes(stored)
+    morning(tmp_path, prices[4 * (change == "start") :][:"2024-03-21"], load, **options)
+    assert fitted[1] == (21 if change in ("price", "regressor") else fitted[2])
+
+
+def test_horizons_that_did_not_exist_yesterday_are_not_taken_from_it(data, tmp_path):
+    prices, load = data
+    options = {"horizon": 3, "lead": {load.name: None}}
+    morning(tmp_path, prices[:"2024-03-20"], load, **options)
+    morning(tmp_path, prices[:"2024-03-21"], load, **options)
+
+
+def test_a_function_of_the_user_is_called_anew(data, tmp_path):
+    for day, lag in (("2024-03-20", 7), ("2024-03-21", 1)):
+
+        def own(past, future, lag=lag):
+            return past["observed"].values[-lag * past.attrs["periods"] :][: future.sizes["time"]]
+
+        morning(tmp_path, data[0][:day], None, experts={"own": own, "ARX": "ARX"})
+
+
+def test_old_days_are_left_out_from_a_fixed_date_on(tmp_path, fitted, monkeypatch):
+    monkeypatch.setattr(preparation, "HISTORY", 30)
+    prices = market(130, "2024-04-01")[0].resample("6h").mean()
+    found = xthief.forecast(prices[:"2024-08-04"], experts=EXPERTS)
+    assert fitted == [36]
+    panel = xthief.backtest(prices[:"2024-08-04"], EXPERTS, days=slice("2024-07-01", None))
+    np.testing.assert_allclose(found.combined, xthief.adaptive(panel)[..., -1:])

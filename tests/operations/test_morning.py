@@ -1,0 +1,142 @@
+"""Short histories, other cycles, several zones, and findings about dates."""
+
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+
+import xthief
+from tests.operations.pages import text_of
+from xthief import XthiefError, XthiefWarning, forecast, publish
+from xthief.operations.few_errors import student_draws
+
+
+@pytest.fixture(scope="module")
+def zones():
+    """Three simulated zones. The errors of A and B-1 are nearly the same."""
+    one, other = (xthief.simulate(days=60, length=4, seed=seed) for seed in (0, 1))
+    parts = [one, one + 0.1 * other, other]
+    return xr.concat(parts, pd.Index(["A", "B-1", "C"], name="zone")).pipe(without_last_price)
+
+
+def without_last_price(panel):
+    return panel.assign(observed=panel.observed.where(panel.day < panel.day[-1]))
+
+
+def test_few_errors_get_structural_weights_and_say_so():
+    panel = without_last_price(xthief.simulate(days=5, length=4))
+    with pytest.warns(XthiefWarning) as caught:
+        found = forecast(panel, bounds=(0, None))
+    assert [("structural" in str(x.message), "only 4" in str(x.message)) for x in caught] == [
+        (True, False), (False, True)
+    ]  # fmt: skip
+    np.testing.assert_allclose(found.combined, xthief.combine(panel, structure="str")[..., -1:])
+    assert (found.quantiles.diff("quantile") > 0).sum() == 4 * found.combined.count()
+    with pytest.raises(XthiefError, match="at least 1 more day"):
+        forecast(
+            xthief.simulate(days=2, length=4).pipe(
+                lambda p: p.assign(forecast=p.forecast.where(p.day > p.day[0]))
+            ),
+            day="2023-01-02",
+        )
+
+
+@pytest.mark.parametrize("count", [1, 3, 12])
+def test_the_bands_of_a_constant_error_are_those_of_students_t(count):
+    today = xthief.pack(xthief.simulate(days=count + 1, length=4).observed)
+    errors = 0 * today[:, :count] + 2
+    draws = student_draws(today[:, -1:], errors, 200_000, None) - today[:, -1:]
+    found = np.quantile(draws, 0.9, axis=0)
+    np.testing.assert_allclose(found, 2 * stats.t.ppf(0.9, count), rtol=0.02)
+
+
+def test_a_year_of_summed_months(tmp_path):
+    months = pd.date_range("2019-01-01", periods=72, freq="MS")
+    rng = np.random.default_rng(0)
+    sales = pd.Series(100 + 20 * np.sin(months.month) + rng.normal(0, 3, 72), months)
+    options = {"cycle": "year", "aggregation": "sum", "experts": ["naive"]}
+    with pytest.warns(XthiefWarning, match="structural|Student"):
+        found = publish(sales, tmp_path, **options)
+    point = found.forecast.combined
+    np.testing.assert_allclose(xthief.to_series(point), sales[-12:])
+    assert f"2025. Total {sales[-12:].sum():.2f}" == found.summary
+    text = text_of(found.page)
+    assert f"Q2 {sales[-9:-6].sum():.2f}" in text
+    assert not re.search(r"(?i)\b(days?|peak|hours)\b", text)
+
+
+def test_a_spread_has_the_intervals_of_joint_draws(zones, tmp_path):
+    found = publish(zones, tmp_path, zones=["near=B-1 - A", "far=C-A"])
+    point, bands = found.forecast.combined, found.forecast.quantiles
+    np.testing.assert_allclose(point.sel(zone="far"), point.sel(zone="C") - point.sel(zone="A"))
+    draws = xthief.sample(
+        xthief.adaptive(zones), zones.observed, size=3640, days=[zones.day[-1].values]
+    )
+    expected = (draws.sel(zone="C") - draws.sel(zone="A")).quantile(0.95, "sample", skipna=False)
+    np.testing.assert_allclose(bands.sel(zone="far", quantile=0.95), expected)
+    width = (bands.sel(quantile=0.95) - bands.sel(quantile=0.05)).mean(["level", "position", "day"])
+    assert width.sel(zone="near") < width.sel(zone="A") / 3
+
+    index = (tmp_path / "index.html").read_text("utf-8")
+    links = re.findall(r'href="2023-03-01.html#(\S+)"', index)
+    assert (
+        links
+        == re.findall(r'id="(\S+)"', found.page.read_text("utf-8"))
+        == ["A", "B-1", "C", "near", "far"]
+    )
+    assert list(json.loads((tmp_path / "latest.json").read_text())["zones"]) == links
+
+
+@pytest.mark.parametrize("fault", ["forecast", "observed"])
+def test_a_broken_zone_does_not_hold_up_the_others(zones, tmp_path, fault):
+    broken = zones.copy(deep=True)
+    broken[fault].loc[{"zone": "C"}] = np.nan
+    (tmp_path / "index.html").write_text("The desk's own")
+    with pytest.warns(XthiefWarning, match="index.html is not a page of xthief"):
+        found = publish(broken, tmp_path, zones="far=C-A")
+    assert set(found.findings["zone"]) == {"C", "far"}
+    alone = forecast(zones.sel(zone="A", drop=True))
+    np.testing.assert_allclose(found.forecast.quantiles.sel(zone="A"), alone.quantiles)
+    assert found.forecast.combined.sel(zone=["C", "far"]).isnull().all()
+
+    # The zone that was late is added without a revision.
+    (tmp_path / "index.html").unlink()
+    assert publish(zones, tmp_path, zones="far=C-A").new
+    record = xthief.read_panel(tmp_path / "published.nc")
+    assert (record.revision.item(), record.combined.count().item()) == (0, 4 * 7)
+
+
+@pytest.mark.parametrize(
+    ("blank", "day", "finding"),
+    [
+        ((-2, slice(18, None)), "2023-02-09", "incomplete"),
+        ((-2, slice(12, None)), "2023-02-08", "incomplete"),
+        ((slice(-5, -2), slice(None)), "2023-02-09", "after a gap"),
+    ],
+)
+def test_cut_off_or_misdated_prices_are_findings(blank, day, finding):
+    panel = without_last_price(xthief.simulate(days=40, levels=[24, 1]))
+    hours = panel.observed.sel(level=1, drop=True).copy()
+    hours.values[blank[::-1]] = np.nan
+    with pytest.warns(XthiefWarning) as caught:
+        found = forecast(panel.assign(observed=xthief.aggregate(hours, levels=[24, 1])))
+    assert found.day.values == np.datetime64(day)
+    assert (caught[0].message.kind, caught[0].message.fields["finding"]) == ("finding", finding)
+
+
+def test_the_page_says_how_much_a_regressor_moved_the_price(tmp_path):
+    rng = np.random.default_rng(0)
+    times = pd.date_range("2024-01-01", periods=4 * 120, freq="6h")
+    wind = pd.Series(rng.uniform(5, 35, 120).repeat(4) + rng.normal(0, 1, 480), times, name="wind")
+    prices = (150 - 3 * wind + rng.normal(0, 1, 480))[:-4]
+    text = text_of(publish(prices, tmp_path, exogenous=wind, experts="ARX").page)
+    today, usual, effect = map(float, re.search(r"effect wind (\S+) (\S+) (\S+)", text).groups())
+    before = wind[-4 * 29 : -4]
+    assert today == pytest.approx(wind[-4:].mean(), abs=0.01)
+    assert usual == pytest.approx(before[before.index.day_of_week < 5].mean(), abs=0.01)
+    assert effect == pytest.approx(-3 * (today - usual), rel=0.1)
+    assert "Inputs: prices, wind." in text
