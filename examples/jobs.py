@@ -1,11 +1,12 @@
-"""Time the jobs that people wait for as whole commands, in turns with an earlier commit.
+"""Time the jobs that people wait for as whole commands, in turns with the last release.
 
     python examples/benchmark.py jobs
-    python examples/jobs.py [--against COMMIT] [--german PANEL.nc] [NAME ...]
+    python examples/jobs.py [--against COMMIT] [--data FOLDER] [NAME ...]
 
-The panels are simulated, except the German one. Both versions run from a copy with compiled
-bytecode, as after an install. Each time is the best of up to nine runs. `study-96` takes minutes,
-and runs only if it is named.
+The mornings are `xthief forecast` on real prices, in an empty folder and then in that of the day
+before. The panels are simulated, except the German one. Both versions run from a copy with compiled
+bytecode, as after an install. Each time is the best of up to nine runs. `europe` and `study-96`
+take minutes, and run only if they are named.
 """
 
 import argparse
@@ -19,32 +20,63 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
+import pandas as pd
 import psutil
+import xarray as xr
 
 import xthief
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "b2569aa"
-GERMAN = ROOT.parent / "shared" / "data" / "panels" / "de.nc"
-MORNING = "combine {panel} -o out.csv --method adaptive --quantiles 0.05,0.5,0.95 --start {last}"
-# Name: (periods, days, command, whether the earlier commit can run it in reasonable time).
-JOBS = {
-    "morning-96": (96, 1461, MORNING, True),
-    "morning-24": (24, 2557, MORNING, True),
-    "morning-24-short": (24, 256, MORNING, False),
-    "forecast-96": (96, 1461, "forecast {panel} -o out --replace", False),
-    "study-german": (0, 0, "study {panel} -o study --start 2021 --window 1092", True),
-    "study-96-quick": (96, 1461, "study {panel} -o study --window 364 --quick", False),
-    "study-96": (96, 1461, "study {panel} -o study --window 364", False),
+RELEASE = "cd37ff1"
+DATA = ROOT.parent / "shared" / "data"
+# Name: (file, first day, last day with prices, options).
+MORNINGS = {
+    "three-years": (
+        "markets/de.csv",
+        "2022-01-01",
+        "2024-12-30",
+        "--column price --exogenous load --exogenous renewables",
+    ),
+    "ten-years": ("markets/de.csv", "2015-01-01", "2024-12-30", "--column price"),
+    "quarter-hours": ("markets/es_quarters.csv", "2023-01-01", "2026-08-09", "--resolution 15min"),
+    "europe": (
+        "europe.nc",
+        "2022-01-01",
+        "2023-12-30",
+        "--column price --exogenous load --exogenous solar --exogenous wind",
+    ),
 }
+COMBINE = "combine {panel} -o out.csv --method adaptive --quantiles 0.05,0.5,0.95 --start {last}"
+# Name: (periods, days, command).
+JOBS = {
+    "combine-96": (96, 1461, COMBINE),
+    "combine-24": (24, 2557, COMBINE),
+    "study-german": (0, 0, "study {panel} -o study --start 2021 --window 1092"),
+    "study-96-quick": (96, 1461, "study {panel} -o study --window 364 --quick"),
+    "study-96": (96, 1461, "study {panel} -o study --window 364"),
+}
+SLOW = ("europe", "study-96")
 # What any command waits for. xarray imports dask.array for its first array, even one in memory.
 LIBRARIES = "import os, netCDF4, scipy.linalg, xarray; xarray.DataArray([0]); os._exit(0)"
 SECONDS = 60
 
 
-def measure(arguments: Sequence[str], source: Path, folder: Path) -> tuple[float, float]:
-    """The seconds that a Python command takes, and its processes' peak memory in GB."""
+class Run(NamedTuple):
+    """A Python command, the code that it runs, and the folder that "out" starts as."""
+
+    arguments: Sequence[str]
+    source: Path
+    output: Path | None = None
+
+
+def measure(run: Run, folder: Path) -> tuple[float, float]:
+    """The seconds that a command takes, and its processes' peak memory in GB."""
+    arguments, source, output = run
+    shutil.rmtree(folder / "out", ignore_errors=True)
+    if output:
+        shutil.copytree(output, folder / "out")
     start, peak = time.perf_counter(), 0
     process = psutil.Popen(
         [sys.executable, *arguments],
@@ -60,24 +92,75 @@ def measure(arguments: Sequence[str], source: Path, folder: Path) -> tuple[float
         with suppress(psutil.TimeoutExpired):
             status = process.wait(0.25)
             break
-    if status:
+    if status not in (0, 3):
         sys.exit(f"{' '.join(arguments)} failed with status {status} in {source}.")
     return time.perf_counter() - start, peak / 1e9
 
 
-def race(name: str, runs: Sequence[tuple[Sequence[str], Path]], folder: Path) -> None:
-    """Run one or two commands in turns, and print the first's time beside the second's."""
-    rounds, deadline = [], time.perf_counter() + SECONDS
+def race(ours: dict[str, Run], baseline: Run | None, folder: Path) -> None:
+    """Run commands in turns, and print the time of each beside that of the baseline."""
+    runs, rounds = [*ours.values(), *filter(None, [baseline])], []
+    deadline = time.perf_counter() + SECONDS
     # A ratio needs three rounds, since a shared machine's speed drifts.
-    least = 3 if len(runs) > 1 else 1
-    while len(rounds) < least or (len(rounds) < 9 and time.perf_counter() < deadline):
-        rounds.append([measure(*run, folder) for run in runs])
-    (own, memory), *others = (min(results) for results in zip(*rounds, strict=True))
-    beside = "".join(f"{other:10.2f}{own / other:8.2f}" for other, _ in others)
-    print(f"{name:24}{memory:6.2f}{own:10.2f}{beside}", flush=True)
+    while len(rounds) < (3 if baseline else 1) or (
+        len(rounds) < 9 and time.perf_counter() < deadline
+    ):
+        rounds.append([measure(run, folder) for run in runs])
+    best = [min(results) for results in zip(*rounds, strict=True)]
+    for name, (own, memory) in zip(ours, best, strict=False):
+        beside = f"{best[-1][0]:10.2f}{own / best[-1][0]:8.2f}" if baseline else ""
+        print(f"{name:28}{memory:6.2f}{own:10.2f}{beside}", flush=True)
 
 
-def jobs(names: Sequence[str] = (), against: str = RELEASE, german: Path = GERMAN) -> None:
+def known_on(source: Path, first: str, today: pd.Timestamp, folder: Path) -> str:
+    """Write a file as it stood on a morning: prices up to today, and regressors a day further."""
+    days = [f"{today + pd.Timedelta(days=ahead):%Y-%m-%d}" for ahead in (0, 1)]
+    path = folder / f"{days[0]}{source.suffix}"
+    if source.suffix == ".nc":
+        data = xr.load_dataset(source).sel(time=slice(first, days[1]))
+        data.assign(price=data["price"].sel(time=slice(days[0]))).to_netcdf(path)
+    else:
+        table = pd.read_csv(source, dtype=str)
+        day = table["time"].str[:10]
+        table["price"] = table["price"].where(day <= days[0])
+        table[day.between(first, days[table.shape[1] > 2])].to_csv(path, index=False)
+    return path.name
+
+
+def morning(name: str, data: Path, now: Path, then: Path | None, folder: Path) -> None:
+    """`xthief forecast` in an empty folder, and in the folder that yesterday's run left."""
+    file, first, last, options = MORNINGS[name]
+    if not (data / file).exists():
+        print(f"{name}: skipped, since there is no {data / file}")
+        return
+    yesterday, today = (
+        f"-m xthief forecast {known_on(data / file, first, day, folder)} -o out {options}".split()
+        for day in pd.date_range(end=last, periods=2)
+    )
+    measure(Run(yesterday, now), folder)
+    kept = (folder / "out").rename(folder / name)
+    ours = {name: Run(today, now), f"{name}, next morning": Run(today, now, kept)}
+    race(ours, then and Run(today, then), folder)
+
+
+def on_panel(name: str, data: Path, now: Path, then: Path | None, folder: Path) -> None:
+    """A command that takes a panel of forecasts."""
+    (periods, days, command), path, last = JOBS[name], folder / "panel.nc", None
+    if periods:
+        panel = xthief.simulate(days, length=periods)
+        last = panel.indexes["day"][-1].date()
+        known = panel["observed"].where(panel["day"] < panel["day"][-1])
+        panel.assign(observed=known).to_netcdf(path)
+    elif (german := data / "panels" / "de.nc").exists():
+        shutil.copyfile(german, path)
+    else:
+        print(f"{name}: skipped, since there is no {german}")
+        return
+    arguments = ["-m", "xthief", *command.format(panel=path.name, last=last).split()]
+    race({name: Run(arguments, now)}, then and Run(arguments, then), folder)
+
+
+def jobs(names: Sequence[str] = (), against: str = RELEASE, data: Path = DATA) -> None:
     """Whole commands, from start-up to the written file."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
@@ -88,32 +171,21 @@ def jobs(names: Sequence[str] = (), against: str = RELEASE, german: Path = GERMA
         shutil.unpack_archive(f"{then}.zip", then)
         compileall.compile_dir(folder, quiet=1)
 
-        print(f"{'job':24}{'GB':>6}{'seconds':>10}{against:>10}{'ratio':>8}")
-        for name in names or [*list(JOBS)[:-1], "import"]:
+        print(f"{'job':28}{'GB':>6}{'seconds':>10}{against:>10}{'ratio':>8}")
+        for name in names or [x for x in (*MORNINGS, *JOBS, "import") if x not in SLOW]:
             if name == "import":
-                runs = [(["-c", f"import {module}"], now) for module in ("xthief", "xarray")]
-                race("import, against xarray", runs, folder)
-                race("the libraries alone", [(["-c", LIBRARIES], now)], folder)
-                continue
-            periods, days, command, comparable = JOBS[name]
-            path, last = folder / "panel.nc", None
-            if periods:
-                panel = xthief.simulate(days, length=periods)
-                last = panel.indexes["day"][-1].date()
-                known = panel["observed"].where(panel["day"] < panel["day"][-1])
-                panel.assign(observed=known).to_netcdf(path)
-            elif german.exists():
-                shutil.copyfile(german, path)
+                ours, theirs = (Run(["-c", f"import {x}"], now) for x in ("xthief", "xarray"))
+                race({"import, against xarray": ours}, theirs, folder)
+                race({"the libraries alone": Run(["-c", LIBRARIES], now)}, None, folder)
             else:
-                print(f"{name}: skipped, since there is no {german}")
-                continue
-            arguments = ["-m", "xthief", *command.format(panel=path.name, last=last).split()]
-            race(name, [(arguments, source) for source in (now, then)[: 1 + comparable]], folder)
+                job = morning if name in MORNINGS else on_panel
+                job(name, data, now, None if name in SLOW else then, folder)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join([*JOBS, "import"]))
+    choices = ", ".join([*MORNINGS, *JOBS, "import"])
+    parser.add_argument("names", nargs="*", metavar="NAME", help=choices)
     parser.add_argument("--against", default=RELEASE)
-    parser.add_argument("--german", type=Path, default=GERMAN)
+    parser.add_argument("--data", type=Path, default=DATA)
     jobs(**vars(parser.parse_args()))
