@@ -46,6 +46,11 @@ LAYOUTS = {
     "date above each day": "hour,load\n" + by_day("{t:%F}\n", "{h},{v}"),
     "date and header above": by_day("{t:%F}\nclock,load\n", "{t:%R},{v}"),
     "header and date above": by_day("day,hour,load\n{t:%F},,\n", "{t:%F},{h},{v}"),
+    "labelled dates": "hour;load\n" + by_day("Date: {t:%d.%m.%Y}\n", "{h};{v}"),
+    "label beside date": by_day("Delivery day;{t:%d.%m.%Y}\nhour;load\n", "{h};{v}"),
+    "base and peak": "hour,load\n" + by_day("Base,3\nOff-peak,4\n{t:%F}\n", "{h},{v}")[18:],
+    "subtotal": "zone,time,load\n" + rows("NL,{t},{v}") + "NL Total,,1152\n",
+    "date and time with a colon": "time,load\n" + rows("{t:%Y%m%d:%H%M},{v}"),
     "daily totals": "day,hour,load\n"
     + rows("{t:%F},{h},{v}").replace("2024-05-14,1,", "2024-05-13,Total,288\n2024-05-14,1,"),
     "total as a name": "zone,time,load\n" + rows("NL,{t},{v}") + f"Total,{HOURS[-1]},1152\n",
@@ -82,6 +87,11 @@ def test_an_offset_above_the_table_holds_all_year(saved):
     assert list(read_series(saved(text), tz="Europe/Berlin").index.hour) == [8, 9]
     with pytest.raises(XthiefError, match="UTC offset"):
         read_series(saved(text.replace("7200", "n/a")))
+
+
+def test_a_time_zone_above_the_table(saved):
+    table = read_series(saved("Station,Helsinki\nTime zone,UTC\n\n" + PLAIN), tz="Europe/Helsinki")
+    assert table.index[0].hour == 3
 
 
 def test_report_with_tagged_rows(saved):

@@ -6,7 +6,7 @@ with the date above each day. Downloads that were pasted together may change the
 
 import re
 from dataclasses import replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 import pandas as pd
@@ -14,20 +14,24 @@ import pandas as pd
 from xthief.arrays import Ints
 from xthief.exceptions import XthiefError, listing, warn
 from xthief.io.parsing.cells import Cell
-from xthief.io.parsing.dates import as_text, is_clock, is_date, time_of_day
+from xthief.io.parsing.dates import as_text, date_of, is_clock, is_date
 from xthief.io.parsing.numbers import MISSING, is_number, lone_number
 from xthief.io.parsing.periods import covers_day, is_period
 from xthief.io.parsing.sheets import Sheet, is_value, starts_with_digit
 from xthief.io.parsing.tables import Table, from_sheet, label, words
 
+_DAY_LABEL = re.compile(
+    r"(?i)^((delivery|market|operating|trading) )?(date|day|datum|liefertag|fecha):? +"
+)
+
 
 def tables_in(sheet: Sheet) -> list[Table]:
     """The longest block, and those that continue it. The others may state the time zone."""
     sheet = _with_dates_from_subheadings(sheet)
-    if len(blocks := _blocks(sheet)) == 1:
-        return [from_sheet(sheet)]
+    blocks = _blocks(sheet)
     main = max(blocks, key=lambda block: block.length * (10 if block.is_dated else 1))
-    tables, facts = [], dict[str, set[Cell]]()
+    pairs = ([cell for cell in row if cell != ""] for row in sheet.rows(slice(20)).values())
+    tables, facts = [], {words(label(row[0])): {row[1]} for row in pairs if len(row) == 2}
     for block in blocks:
         continues = block.is_dated and block.names & main.names
         if block is main or (continues and block.length > 1):
@@ -145,20 +149,28 @@ def _stated_zone(name: str, facts: dict[str, set[Cell]]) -> str | None:
     return zone if re.fullmatch(r"UTC|[CEW]ET|[A-Z]\w+/[A-Z]\w+", zone) else None
 
 
-def _lone_dates(sheet: Sheet) -> tuple[Ints, list[Cell]]:
-    """The positions of the rows that hold nothing but a date, and those dates."""
-    at = np.flatnonzero(
-        (sheet.cells[1] == "").to_numpy(bool) | (sheet.cells[0] == "").to_numpy(bool)
-    )
-    at = at[(sheet.cells.iloc[at] != "").to_numpy(bool).sum(axis=1) == 1]
-    cells = [next(cell for cell in row if cell != "") for row in sheet.rows(at).values()]
-    dated = [is_date(cell) and not time_of_day(cell) for cell in cells]
-    return at[dated], [cell for cell, is_day in zip(cells, dated, strict=True) if is_day]
+def _subheadings(sheet: Sheet) -> tuple[Ints, list[str]]:
+    """The positions of the rows that hold only a date, or "Date:" and a date, and those dates."""
+    short = sheet.cells[min(2, sheet.cells.shape[1] - 1)] == ""
+    at = np.flatnonzero(short.to_numpy(bool) | ~starts_with_digit(sheet.cells[0]))
+    at = at[(sheet.cells.iloc[at] != "").to_numpy(bool).sum(axis=1) <= 2]
+    at = at[
+        ~(starts_with_digit(sheet.cells[1].iloc[at]) & starts_with_digit(sheet.cells[0].iloc[at]))
+    ]
+    texts = [" ".join(map(label, row)).strip() for row in sheet.rows(at).values()]
+    dates = [_DAY_LABEL.sub("", text) for text in texts]
+    dated = [_is_day(date) for date in dates]
+    return at[dated], list(compress(dates, dated))
+
+
+def _is_day(text: str) -> bool:
+    """Whether a text is a date without a time, or with the midnight that a spreadsheet adds."""
+    return (date := date_of(text)) is not None and text.endswith((date, "T00:00:00"))
 
 
 def _with_dates_from_subheadings(sheet: Sheet) -> Sheet:
     """Turn the lines with a date above each day into a column, unless the rows have their own."""
-    if sheet.cells.shape[1] < 2 or not len((found := _lone_dates(sheet))[0]):
+    if sheet.cells.shape[1] < 2 or not len((found := _subheadings(sheet))[0]):
         return sheet
     (at, dates), count = found, len(sheet.cells)
     spans = pairwise([*at, count])

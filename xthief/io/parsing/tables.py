@@ -28,7 +28,10 @@ KEYS = "unique[ _]id|location[ _]id|zone|area|scenario|quantile|sample"
 _BRACKETS = re.compile(r"\s*[\[(]([^\[(]*)[\])]")
 # The header is looked for in so many rows.
 _TOP = 1_000
-_SUMMARY = re.compile(r"(?i)(grand )?(total|sum|summe|gesamt|mean|average|mittelwert|min|max)\b.*")
+_SUMMARY = re.compile(
+    r"(?i)(grand |sub)?(total|sum|summe|gesamt|mean|average|mittelwert|min|max)\b.*|.+ total"
+)
+_PRODUCT = re.compile(r"(?i)(base|(off.?)?peak)( ?load)?( \d)?")
 
 Heading = tuple[str, str]
 """What a column stands for, such as an hour or a product, and its name."""
@@ -312,7 +315,7 @@ def from_sheet(sheet: Sheet, spare: int = 0) -> Table:
     doubtful = np.flatnonzero(keep & ~starts_with_digit(sheet.cells[anchor]))
     for at, row in zip(doubtful, sheet.rows(doubtful).values(), strict=True):
         keep[at] = row not in above[:top] and not _is_note(row, anchor, numeric)
-    keep &= ~_totals(sheet, columns)
+    keep &= ~_totals(sheet, columns, header)
     body = sheet.take(slice(top, None) if keep[top:].all() else keep)  # A slice needs no copy.
     width = max(len(header), len(below)) or len(columns)
     named = max((at + 1 for at, cell in enumerate(header) if cell != ""), default=width)
@@ -377,23 +380,23 @@ def _with_upper_header(upper: list[Cell], lower: list[Cell], numeric: list[int])
     return [names.get(at, cell) for at, cell in enumerate(lower)]
 
 
-def _totals(sheet: Sheet, columns: list[tuple[Cell, ...]]) -> Bools:
+def _totals(sheet: Sheet, columns: list[tuple[Cell, ...]], header: list[Cell]) -> Bools:
     """The rows that sum up others although they have a date.
 
-    They say "Total" or the like in place of a time of day, or once at the end in place of a name.
+    They say "Total" or "Peak" in place of a time of day, or "Total" once at the end as a name.
     """
     totals = np.zeros(len(sheet.cells), dtype=bool)
     for at, sample in enumerate(columns[:6]):
-        timed = mostly(is_clock, sample) or (at < len(columns) - 1 and mostly(_is_count, sample))
-        if timed or not mostly(is_value, sample):
-            cells = sheet.cells[at]
-            if timed:
-                words = np.flatnonzero(~starts_with_digit(cells))
-                totals[words] |= convert(cells.iloc[words], _is_summary, bool)
-            elif len(cells) > 5:
-                for cell in filter(_is_summary, cells.iloc[-5:]):
-                    same = (cells == cell).to_numpy(bool)
-                    totals |= same & (same.sum() == 1 and cells.nunique() < len(cells) / 2)
+        cells, is_last = sheet.cells[at], at == len(columns) - 1
+        if label(_at(header, at)).lower() == "product":
+            continue  # Its labels, such as "17-21" and "peak", are all data.
+        if mostly(is_clock, sample) or (mostly(_is_count, sample) and not is_last):
+            texts = np.flatnonzero(~starts_with_digit(cells))
+            totals[texts] |= convert(cells.iloc[texts], lambda x: _is_summary(x, _PRODUCT), bool)
+        elif not mostly(is_value, sample):
+            for cell in filter(_is_summary, cells.iloc[-5:]):
+                same = (cells == cell).to_numpy(bool)
+                totals |= same & (same.sum() == 1 and cells.nunique() < len(cells) / 2)
     return totals
 
 
@@ -401,8 +404,8 @@ def _is_count(cell: Cell) -> bool:
     return label(cell).isdecimal() and int(label(cell)) <= 100
 
 
-def _is_summary(cell: Cell) -> bool:
-    return bool(_SUMMARY.fullmatch(str(cell)))
+def _is_summary(cell: Cell, *also: re.Pattern[str]) -> bool:
+    return any(pattern.fullmatch(str(cell)) for pattern in (_SUMMARY, *also))
 
 
 def _is_note(row: list[Cell], anchor: int, numeric: list[int]) -> bool:
