@@ -68,8 +68,8 @@ def test_a_regressor_that_ends_before_tomorrow_is_named(frame):
     frame[:"2024-04-01"].to_csv("prices.csv")
     said = cli(f"{BACKTEST} -o panel.nc")
     assert '"load" has no values for 2024-04-02 (it ends on 2024-04-01)' in said
-    assert 'no forecast of that day from "ARX"' in said
-    assert "stand in" in cli(f"{BACKTEST} --experts GP -o whole.nc")
+    assert xthief.read_panel("panel.nc")["forecast"].sel(day="2024-04-02").count() == 60
+    assert "forecast without it" in cli(f"{BACKTEST} --experts GP -o whole.nc")
     assert xthief.read_panel("whole.nc")["forecast"].sel(day="2024-04-02").count() == 60
     assert "Warning" not in cli(f"{BACKTEST} --end 2024-03-30 -o early.nc")
 

@@ -11,6 +11,7 @@ import xthief
 from tests.experts.markets import market
 from tests.textbook import assert_close
 from xthief import XthiefError, XthiefWarning, backtest
+from xthief.experts.extending import complete
 
 EXPERTS = ["GP", "ARX"]
 DAY = 4
@@ -21,18 +22,30 @@ def start(prices, load=None, experts=EXPERTS, **options):
 
 
 def assert_same(panel, once):
-    once = once.thief.pack()
+    panel, once = panel.thief.pack(), once.thief.pack()
     for name, array in once.items():
-        assert_close(panel.thief.pack()[name].transpose(*array.dims), array, 1e-9)
+        assert_close(panel[name].transpose(*array.dims), array, 1e-9)
 
 
-def test_a_new_panel_keeps_the_whole_history():
-    prices, load = market(50)
-    panel, plain = start(prices[:-DAY], load), backtest(prices[:-DAY], EXPERTS, load)
-    assert_close(panel["exogenous"].squeeze().T.values.ravel(), load)
-    assert panel["observed"].sel(level=1).count() == len(prices) - DAY
-    assert_close(panel["forecast"].sel(day=plain["day"]), plain["forecast"])
+@pytest.mark.parametrize("aggregation", ["mean", "sum"])
+def test_a_plain_result_is_all_that_tomorrow_needs(aggregation, tmp_path):
+    prices, load = market(50, "2024-03-01", "Europe/Berlin")
+    options = {"aggregation": aggregation, "days": slice("2024-04-12", None)}
+    xthief.save(backtest(prices[:-48], EXPERTS, load[:-24], **options), tmp_path / "panel.nc")
+    panel = xthief.update(xthief.read_panel(tmp_path / "panel.nc"), prices[-48:-24])
+    once = backtest(prices[:-24], EXPERTS, load, **options)
+    assert_same(backtest(panel, EXPERTS, load[-24:], into=panel), once)
+    assert_same(backtest(panel, EXPERTS, load[-24:], days=options["days"]), once)
     assert json.loads(panel.attrs["backtest"])["regressors"] == ["load"]
+
+
+def test_a_panel_completes_itself():
+    prices, load = market(50)
+    panel = backtest(prices, EXPERTS, load)
+    with pytest.warns(XthiefWarning, match='"load" has no values'):
+        longer = complete(panel, "2024-02-20")
+    assert_close(longer["forecast"][..., -1], backtest(prices, EXPERTS)["forecast"][..., -1])
+    assert complete(foreign := panel.drop_attrs(), "2024-02-20") is foreign
 
 
 @pytest.mark.parametrize("horizon", [None, 2])
@@ -48,7 +61,8 @@ def test_mornings_with_late_missed_and_revised_files(horizon, tmp_path):
 
     with pytest.warns(XthiefWarning, match='"load" has no values'):
         panel = morning((48, 49), (48, 49))
-    panel = morning((51, 52), (49, 53))
+    with pytest.warns(XthiefWarning, match="prices jump"):
+        panel = morning((51, 52), (49, 53))
     prices.iloc[44 * DAY] += 30
     load.iloc[42 * DAY] += 30
     panel = morning((44, 55), (42, 56))
@@ -100,12 +114,12 @@ def test_a_panel_that_lacks_its_regressors_says_so():
     panel = start(prices[: -2 * DAY], load[:-DAY], "ARX").drop_dims("regressor")
     with pytest.warns(XthiefWarning, match='made with the regressors "load"'):
         backtest(prices[:-DAY], "ARX", into=panel)
-    released = panel.drop_attrs(deep=False)
+    released = panel.drop_attrs(deep=False).drop_vars("context")
     with pytest.warns(XthiefWarning, match="seems to have been made with regressors"):
         backtest(prices[:-DAY], "ARX", into=released)
-    assert_same(
-        backtest(prices[:-DAY], "ARX", load, into=released), start(prices[:-DAY], load, "ARX")
-    )
+    given = backtest(prices[:-DAY], "ARX", load, into=released)["forecast"]
+    assert_close(given[..., :-1], released["forecast"])
+    assert_close(given.sel(level=1)[0, :, -1], prices[-DAY:], 0.1)
     backtest(prices, "ARX", into=start(prices[:-DAY], None, "ARX").drop_attrs(deep=False))
 
 

@@ -5,9 +5,11 @@ from typing import Any
 
 import xarray as xr
 
-from xthief.experts.choices import Experts, named_experts
-from xthief.experts.extending import extend, warn_of_lost_regressors
-from xthief.experts.inputs import observations
+from xthief.exceptions import XthiefError
+from xthief.experts.choices import Experts, built_in_names, named_experts
+from xthief.experts.context import history_of
+from xthief.experts.extending import extend, record_of, warn_of_lost_regressors
+from xthief.experts.inputs import cycle_of, observations
 from xthief.experts.plan import Options, Plan
 from xthief.io.regressors import Leads, gathered
 from xthief.panel import canonical, check_memory, restore_layout
@@ -50,6 +52,7 @@ def backtest(
 
         - "auto" stands for "GP", "GP-short", "GP-long" and "MLP", which see whole days and have
           their own windows and refits.
+          For cycles longer than a day, it stands for "GP-short" and "smoothing".
         - "LEAR" and "naive" are the usual benchmarks.
         - "ETS", "ARIMA", "Theta" and "Chronos" are time-series models, which need extras.
         - A function ``f(past, future)`` is called for each level and day, with Datasets along
@@ -85,7 +88,7 @@ def backtest(
     into
         A panel to extend: the merged panel is returned, in memory, with forecasts up to tomorrow.
         Only those are made that it lacks, or that new or revised data have outdated. An empty
-        Dataset starts a panel that keeps the whole history.
+        Dataset starts a panel.
     lead
         How many days ahead each regressor is known, as in ``{"wind": 1, "holiday": None}``. None
         is always, and the default is 1. Longer horizons do without the regressor.
@@ -97,7 +100,8 @@ def backtest(
     -------
     Dataset
         ``forecast(expert, [horizon,] level, position, day)``, ``observed(level, position, day)``
-        and, with regressors, ``exogenous(regressor, position, day)``.
+        and, with regressors, ``exogenous(regressor, position, day)``. The variable `context` keeps
+        the days before the first forecast, which later runs learn from too.
 
     Examples
     --------
@@ -109,24 +113,37 @@ def backtest(
     >>> str(panel["day"].values[-1])[:10], str(prices["day"].values[-1])[:10]
     ('2023-04-11', '2023-04-10')
     """
-    levels = None if levels is None else tuple(levels)
+    if into is not None and not isinstance(into, xr.Dataset):
+        raise XthiefError(f"into must be a panel, which is a Dataset, not {type(into).__name__}.")
+    folded = into if into else observed
+    unit = cycle or (cycle_of(folded) if isinstance(folded, xr.Dataset | xr.DataArray) else "day")
     options = Options(
-        named_experts(experts), window, refit, horizon, in_sample, min_periods, levels
+        named_experts(experts, unit),
+        window,
+        refit,
+        horizon,
+        in_sample,
+        min_periods,
+        levels=None if levels is None else tuple(levels),
+        named=built_in_names(experts, unit),
     )
-    own = observed.get("exogenous") if isinstance(observed, xr.Dataset) else None
     if into is not None:
-        return extend(into, observed, [own, exogenous], lead, options, days, aggregation, cycle)
+        return extend(into, observed, exogenous, lead, options, days, aggregation, cycle)
+    given, own = observed, None
+    if isinstance(observed, xr.Dataset) and "observed" in observed:
+        observed = history_of(observed)
+        own = observed.get("exogenous")
     original = observations(observed, None, aggregation, cycle)
+    layout = given if observed is not given else original
     prices = canonical(original, "observed")
     regressors = gathered([own, exogenous], prices, lead)
-    if isinstance(observed, xr.Dataset):
-        warn_of_lost_regressors(observed, regressors)
+    if isinstance(given, xr.Dataset):
+        warn_of_lost_regressors(record_of(given), regressors)
     named = days is not None and not isinstance(days, slice)
     plan = Plan(prices, regressors, options, tomorrow=named, until=days if named else None)
     wanted = plan.days(days)
-    if original.chunks is not None:
-        return restore_layout(plan.lazy_panel(wanted), original)
-    check_memory(
-        5 * plan.size(wanted), "The backtest", "Pass observed.chunk() and save the lazy result."
-    )
-    return restore_layout(plan.panel(wanted), original)
+    if original.chunks is None:
+        way_out = "Pass observed.chunk() and save the lazy result."
+        check_memory(5 * plan.size(wanted), "The backtest", way_out)
+    panel = plan.lazy_panel(wanted) if original.chunks else plan.panel(wanted)
+    return restore_layout(plan.with_context(panel), layout)

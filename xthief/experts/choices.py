@@ -16,6 +16,7 @@ from xthief.experts.models.lear import LEAR
 from xthief.experts.models.naive import Naive
 from xthief.experts.models.narx import NARX
 from xthief.experts.models.network import MLP
+from xthief.experts.models.smoothing import Smoothing
 from xthief.experts.models.statistical import ARIMA, ETS, Theta
 from xthief.experts.models.xgb import XGB
 from xthief.experts.per_level import PerLevel
@@ -36,28 +37,33 @@ BUILT_IN: dict[str, Callable[[], Model]] = {
     "MLP": MLP,
     "LEAR": LEAR,
     "naive": Naive,
+    "smoothing": Smoothing,
     "ETS": ETS,
     "ARIMA": ARIMA,
     "Theta": Theta,
     "Chronos": Chronos,
 }
 AUTO = ("GP", "GP-short", "GP-long", "MLP")
+# Longer cycles have few rows to learn from, too few for a network.
+AUTO_LONGER = ("GP-short", "smoothing")
 
 _One: TypeAlias = str | Model | type[Model]
 Experts: TypeAlias = _One | Sequence[_One] | Mapping[str, _One]
 
 
-def named_experts(experts: Experts) -> dict[str, Batched]:
+def named_experts(experts: Experts, cycle: str = "day") -> dict[str, Batched]:
     """Read a name, a model, or a list or mapping of them. "auto" stands for several."""
     if isinstance(experts, Mapping):
         pairs = [
             (str(key) if len(group) == 1 else f"{key} {name}", model)
-            for key, group in zip(experts, map(_named, experts.values()), strict=True)
+            for key, group in zip(
+                experts, (_named(x, cycle) for x in experts.values()), strict=True
+            )
             for name, model in group
         ]
     else:
         listed = experts if isinstance(experts, list | tuple) else [experts]
-        pairs = [pair for expert in listed for pair in _named(expert)]
+        pairs = [pair for expert in listed for pair in _named(expert, cycle)]
     if not pairs or len(dict(pairs)) < len(pairs):
         raise XthiefError(
             'experts needs one or more experts with distinct names, as in ["ARX", "KRR"] or '
@@ -66,12 +72,21 @@ def named_experts(experts: Experts) -> dict[str, Batched]:
     return {name: _adapted(name, model) for name, model in pairs}
 
 
-def _named(expert: Any) -> list[tuple[str, Any]]:
+def built_in_names(experts: Experts, cycle: str) -> tuple[str, ...]:
+    """The experts that are given by a built-in name alone, and so can be made again from it."""
+    listed = experts if isinstance(experts, list | tuple) else [experts]
+    plain = [one for one in listed if isinstance(one, str) and ":" not in one]
+    return tuple(name for one in plain for name, _ in _named(one, cycle))
+
+
+def _named(expert: Any, cycle: str) -> list[tuple[str, Any]]:
     if isinstance(expert, str) and ":" in expert:
         model = _imported(expert)
         return [(expert.rpartition(":")[2], model() if isinstance(model, type) else model)]
     if isinstance(expert, str):
-        groups = {name: (name,) for name in BUILT_IN} | {"auto": AUTO}
+        groups = {name: (name,) for name in BUILT_IN} | {
+            "auto": AUTO if cycle == "day" else AUTO_LONGER
+        }
         spelling = {name.lower(): name for name in groups}.get(expert.lower(), expert)
         return [(name, BUILT_IN[name]()) for name in choose("expert", spelling, groups)]
     model = expert() if isinstance(expert, type) else expert

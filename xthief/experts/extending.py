@@ -10,6 +10,8 @@ import xarray as xr
 
 from xthief.exceptions import XthiefError, XthiefWarning, listing, option, warn
 from xthief.experts import inputs
+from xthief.experts.choices import BUILT_IN, named_experts
+from xthief.experts.context import history_of, unfolded, with_context
 from xthief.experts.plan import Options, Plan
 from xthief.io.regressors import Leads, gathered, with_regressors
 from xthief.io.updating import days_with, differs, update
@@ -25,7 +27,7 @@ _TRIAL_DAYS = 28
 def extend(
     panel: xr.Dataset,
     observed: Any,
-    exogenous: list[Any],
+    exogenous: Any,
     lead: Leads | None,
     options: Options,
     days: Any,
@@ -33,30 +35,33 @@ def extend(
     cycle: Cycle | None,
 ) -> xr.Dataset:
     """The panel with new prices and regressors, and the forecasts that one run would give."""
-    if not isinstance(panel, xr.Dataset):
-        raise XthiefError(f"into must be a panel, which is a Dataset, not {type(panel).__name__}.")
     if options.in_sample:
         raise XthiefError(
             f"In-sample errors cannot be added to a panel. Leave out {option('in_sample', True)}."
         )
-    stored = pack(panel).compute() if panel.data_vars else xr.Dataset()
+    stored = unfolded(panel).compute() if panel.data_vars else xr.Dataset()
     bare = stored.drop_dims("regressor", errors="ignore")
+    own = None
     if observed is not panel:
-        bare = _with_prices(bare, observed, options.levels, aggregation, cycle)
+        if isinstance(source := observed, xr.Dataset) and "observed" in observed:
+            source = history_of(observed)
+            own = source.get("exogenous")
+        bare = _with_prices(bare, source, options.levels, aggregation, cycle)
     prices = canonical(inputs.observations(bare, None, None), "observed")
     if not len(priced := days_with(prices.notnull())):
         raise XthiefError("There is no price to learn from. Give past prices.")
     prices = _unbroken(prices.sel(day=slice(priced[0], priced[-1])))
-    regressors = gathered([stored.get("exogenous"), *exogenous], prices, lead)
-    warn_of_lost_regressors(stored, regressors)
+    regressors = gathered([stored.get("exogenous"), own, exogenous], prices, lead)
+    record = record_of(stored)
+    warn_of_lost_regressors(record, regressors)
 
     plan = Plan(prices, regressors, options, tomorrow=True, until=days)
-    wanted, record = plan.days(days), _record(stored)
+    wanted = plan.days(days)
     valid = _valid_until(stored, plan, record)
     has = _has_forecast(stored, plan)
     if not record and "forecast" in stored and regressors is None:
         record["lost_regressors"] = _was_made_with_regressors(stored, plan, has)
-        warn_of_lost_regressors(xr.Dataset(attrs={"backtest": json.dumps(record)}), None)
+        warn_of_lost_regressors(record, None)
 
     outdated = has["day"] > valid
     from_start = days is not None and (not isinstance(days, slice) or days.start is not None)
@@ -73,8 +78,35 @@ def extend(
     result = with_regressors(bare, regressors)
     left = days_with(outdated & has & ~needed)
     result.attrs["backtest"] = json.dumps(_new_record(record, plan, valid, left))
+    # The panel starts where it did, or with its first forecast.
+    calendar = result.indexes["day"]
+    first = min([*todo[:1], *panel.indexes.get("day", calendar[:0])[:1]], default=calendar[0])
+    earlier = calendar[calendar < first]
+    result = with_context(
+        result.sel(day=slice(first, None)), result["observed"], result.get("exogenous"), earlier
+    )
     layout = panel if panel.data_vars else observed
     return result if "node" in getattr(layout, "dims", ()) else padded(result)
+
+
+def complete(panel: xr.Dataset, day: Any) -> xr.Dataset:
+    """Add forecasts up to `day`, with the built-in experts and the options that made the panel.
+
+    A panel that does not say how it was made, or whose data do not reach so far, stays as it is.
+    """
+    record = record_of(panel)
+    present = panel.indexes.get("expert", [])
+    names = tuple(x for x in record.get("named", []) if x in BUILT_IN and x in present)
+    if not names or "observed" not in panel or "lag" in panel.dims:
+        return panel
+    try:
+        settings = {name: record[name] for name in ("window", "refit", "horizon", "min_periods")}
+        options = Options(
+            named_experts(names), **settings, in_sample=False, levels=None, named=names
+        )
+        return extend(panel, panel, None, None, options, slice(None, day), None, None)
+    except XthiefError:
+        return panel
 
 
 def _with_prices(
@@ -111,7 +143,7 @@ def _unbroken(prices: xr.DataArray) -> xr.DataArray:
     return inputs.with_days(prices, clock.days(prices.indexes["day"]), None)
 
 
-def _record(panel: xr.Dataset) -> dict[str, Any]:
+def record_of(panel: xr.Dataset) -> dict[str, Any]:
     """How a panel was made. This is empty for those of other tools and of early releases."""
     try:
         record = json.loads(panel.attrs["backtest"])
@@ -133,6 +165,10 @@ def _new_record(
         known |= dict.fromkeys(record["experts"], days[max(days.get_loc(left[0]) - 1, 0)])
     record["experts"] |= {name: str(day).removesuffix(" 00:00:00") for name, day in known.items()}
     record["regressors"] = list(dict.fromkeys([*old.get("regressors", []), *record["regressors"]]))
+    still_named = [name for name in old.get("named", []) if name not in plan.options.experts]
+    record["named"] = [
+        name for name in record["experts"] if name in (*still_named, *record["named"])
+    ]
     if old.get("lost_regressors") and plan.regressors is None:
         record["lost_regressors"] = True
     return record
@@ -264,9 +300,9 @@ def _was_made_with_regressors(stored: xr.Dataset, plan: Plan, has: xr.DataArray)
     return bool(errors[0] < 0.92 * errors[1])
 
 
-def warn_of_lost_regressors(panel: xr.Dataset, regressors: xr.DataArray | None) -> None:
+def warn_of_lost_regressors(record: dict[str, Any], regressors: xr.DataArray | None) -> None:
     """Warn if a panel was made with regressors that neither it nor the caller has."""
-    record, have = _record(panel), [] if regressors is None else regressors.indexes["regressor"]
+    have = [] if regressors is None else regressors.indexes["regressor"]
     lost = tuple(name for name in record.get("regressors", []) if name not in have)
     if lost:
         fault = f"The panel was made with the regressors {listing(lost)}, but does not hold them."

@@ -63,7 +63,7 @@ def _long_periods(index: pd.Index) -> bool:
     return isinstance(index, pd.PeriodIndex) and is_daily(index.to_timestamp())
 
 
-def cycle_of(array: xr.DataArray) -> str:
+def cycle_of(array: xr.DataArray | xr.Dataset) -> str:
     """The cycle that an array states, or else "day"."""
     return str(array["cycle"].values.flat[0]) if "cycle" in array.coords else "day"
 

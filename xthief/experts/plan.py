@@ -22,6 +22,7 @@ from xthief.exceptions import (
     whole_number,
 )
 from xthief.experts import inputs
+from xthief.experts.context import with_context
 from xthief.experts.driver import failure_warning, run_experts
 from xthief.experts.per_node import PerNode
 from xthief.experts.protocol import Batched
@@ -44,6 +45,8 @@ class Options:
     in_sample: bool
     min_periods: int | None
     levels: tuple[int, ...] | None
+    named: tuple[str, ...] = ()
+    """The experts that were given by their built-in names."""
 
     def __post_init__(self) -> None:
         if self.horizon is not None:
@@ -153,11 +156,12 @@ class Plan:
         except XthiefError:
             if not isinstance(days, slice):
                 raise
-            ends = {"from": days.start, "to": days.stop}
-            span = " ".join(f"{word} {show(day)}" for word, day in ends.items() if day is not None)
+            ends = {"start": days.start, "end": days.stop}
+            flags = [option(name, day) for name, day in ends.items() if day is not None]
+            given = f"days={days}" if "=" in option("start") else " ".join(flags)
             start, end = map(show, possible.indexes["day"][[0, -1]])
             raise XthiefError(
-                f"The choice of days {span} leaves no day to forecast. These data give forecasts "
+                f"{given} leaves no day to forecast. These data give forecasts "
                 f"from {start} to {end}. Choose days between them, written in that form."
             ) from None
 
@@ -217,6 +221,22 @@ class Plan:
         if self.origin + 1 in ordinals(days, self.prices.indexes["day"])[0]:
             self._warn_of_empty(made | panel["failure"].astype(bool))
         return panel.drop_vars("failure")
+
+    def with_context(self, panel: xr.Dataset) -> xr.Dataset:
+        """Add to a panel of this plan the prices and regressors of the days that it leaves out."""
+        tree, own = hierarchy_of(self.prices), panel.indexes["day"]
+        if self.options.in_sample or tree.levels != self.levels:
+            return panel
+        days = self.prices.indexes["day"]
+        days = days[days < own[-1]]
+        if self.regressors is not None and own[-1] == self.prices.indexes["day"][-1]:
+            ahead = self.regressors.indexes["day"]
+            days = days.union(ahead[ahead > own[-1]])
+        days = days.difference(own)
+        regressors = self.regressors
+        if regressors is not None and hierarchy_of(regressors).levels[-1] != tree.levels[-1]:
+            regressors = aggregate(regressors, levels=tree.levels, aggregation="mean")
+        return with_context(panel, self.prices, regressors, days)
 
     def _warn_of_empty(self, tried: xr.DataArray) -> None:
         """Name the experts, zones and horizons whose history is too short for any forecast."""
@@ -341,6 +361,7 @@ class Plan:
         numbers |= {"horizon": options.horizon, "min_periods": options.min_periods}
         return {
             "experts": dict.fromkeys(options.experts, known),
+            "named": list(options.named),
             "regressors": [] if self.covered is None else list(self.covered.columns),
             **{name: None if value is None else int(value) for name, value in numbers.items()},
         }

@@ -48,7 +48,7 @@ except ImportError:
 MAX_DIMENSION = 1_000_000
 # A large file may declare so many values for each byte. Deflate fits about 1,000 bytes in one.
 MAX_VALUES_PER_BYTE = 500
-_MEASURED = ("forecast", "observed", "errors", "product_forecast", "exogenous")
+_MEASURED = ("forecast", "observed", "errors", "product_forecast", "exogenous", "context")
 _VERSION = "xthief_format_version"
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 _CDF5 = b"CDF\x05"

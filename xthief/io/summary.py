@@ -32,7 +32,7 @@ def describe(data: xr.Dataset | xr.DataArray) -> str:
     for dim in ("expert", "horizon", "product", "regressor"):
         facts[f"{dim.title()}s"] = listing(data.indexes.get(dim, []), 10)
     others = data.drop_vars(["forecast", "observed", "product_forecast"], errors="ignore")
-    others = others.drop_dims("regressor", errors="ignore")
+    others = others.drop_dims(["regressor", "context_day"], errors="ignore")
     facts |= {"Experts": facts["Experts"] or "none", "Other variables": listing(others, 10)}
     return f"{_calendar(data)}\n" + " ".join(f"{k}: {fact}." for k, fact in facts.items() if fact)
 

@@ -58,8 +58,9 @@ def _table(data: xr.Dataset) -> pd.DataFrame:
     """A row for each combination of labels, and a column for each variable."""
     if not data.data_vars:
         raise XthiefError("The dataset has no variables, so there is no table to write.")
-    if "regressor" in data.dims and (rest := data.drop_dims("regressor")).data_vars:
-        data = rest  # They would multiply the rows, and be read back as forecasts.
+    if (rest := data.drop_dims(["regressor", "context_day"], errors="ignore")).data_vars:
+        # Regressors and earlier days would multiply the rows, and be read back as forecasts.
+        data = rest
     if "product_forecast" in data:
         return _with_products(data)
     if "level" in data.dims and any("level" not in array.dims for array in data.values()):

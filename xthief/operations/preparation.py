@@ -178,7 +178,7 @@ def _fitted(
             f"The last price is of {show(latest)}, and a forecast for {show(day)} needs those of "
             f"the {clock.cycle} before. Download the prices again."
         )
-    options = Options(named_experts(experts), 1092, 7, request.horizon, False, None, None)
+    options = Options(named_experts(experts, clock.cycle), 1092, 7, request.horizon, False, None, None)
     # The first day moves only twice a year, so that the cache stays valid in between.
     start = clock.shift(day, -HISTORY) if clock.cycle == "day" and request.window else None
     start = start and pd.Timestamp(start.year, 1 if start.month < 7 else 7, 1)

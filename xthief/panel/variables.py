@@ -26,7 +26,7 @@ def forecast_of(data: Data) -> xr.DataArray:
 def result_of(data: Data) -> xr.DataArray:
     """Like `forecast_of`, but the one variable besides the truth will do under any name."""
     if isinstance(data, xr.Dataset):
-        inputs = ("observed", "errors", "product_forecast", "exogenous")
+        inputs = ("observed", "errors", "product_forecast", "exogenous", "context")
         others = [name for name in data.data_vars if name not in inputs]
         if len(others) == 1:
             return data[others[0]]

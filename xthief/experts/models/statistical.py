@@ -8,6 +8,7 @@ import xarray as xr
 
 from xthief.arrays import Floats
 from xthief.exceptions import require
+from xthief.experts.models.smoothing import seasonal_pattern
 from xthief.experts.per_level import without_filled_ends
 
 
@@ -38,18 +39,11 @@ class _Automatic:
         season = season if len(y) >= 2 * season else 1
         pattern = np.zeros(len(y) + steps)
         if season > self.longest_season:
-            pattern, season = np.resize(_seasonal_means(y, season), len(pattern)), 1
+            pattern, season = np.resize(seasonal_pattern(y, season), len(pattern)), 1
         with np.errstate(all="ignore"):
             model = getattr(models, self.model)(season_length=season)
             adjusted = model.forecast(y - pattern[: len(y)], steps)["mean"]
         return (adjusted + pattern[len(y) :])[skipped:]
-
-
-def _seasonal_means(y: Floats, season: int) -> Floats:
-    """The mean distance from a centred moving average, at each place in the season."""
-    trend = np.convolve(y, np.full(season, 1 / season), "valid")
-    times = np.arange(len(trend)) + season // 2
-    return np.bincount(times % season, y[times] - trend) / np.bincount(times % season)
 
 
 class ETS(_Automatic):
