@@ -1,14 +1,15 @@
 """Time `read_panel` and `read_series` on long CSV files, as a ratio to `pandas.read_csv`.
 
-Each file has 612,000 simulated rows. Times are the best of five. Memory is the growth of the peak
-resident size in a new process, which is read as Linux gives it. Last, a folder of 1,208 simulated
-daily files in OMIE's layout is timed.
+Each file has 612,000 simulated rows. Times are CPU time, the best of five. Memory is the growth of
+the peak resident size in a new process, which is read as Linux gives it. Last, a folder of 1,208
+simulated daily files in OMIE's layout is timed.
 
     python examples/reading_speed.py
 """
 
 import multiprocessing
 import tempfile
+import time
 import timeit
 from collections.abc import Callable
 from pathlib import Path
@@ -58,7 +59,8 @@ def measure(read: Reader, path: Path) -> tuple[float, float]:
     before = peak_megabytes()
     read(path)
     memory = peak_megabytes() - before
-    return min(timeit.repeat(lambda: read(path), number=1, repeat=5)), memory
+    times = timeit.repeat(lambda: read(path), timer=time.process_time, number=1, repeat=5)
+    return min(times), memory
 
 
 def main() -> None:

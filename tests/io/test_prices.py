@@ -247,6 +247,8 @@ def test_vintages():
 def test_monthly_values():
     months = pd.date_range("2020-01-01", periods=36, freq="MS", name="month")
     pd.Series(np.arange(36.0), months, name="sales").to_csv("a.csv")
+    with pytest.raises(XthiefError, match='months or quarters, pass cycle="year"'):
+        read_prices("a.csv")
     prices, _ = read_prices("a.csv", cycle="year", aggregation="sum")
     assert prices.sel(level=12, position=1).values.tolist() == [66, 210, 354]
 

@@ -16,8 +16,8 @@ from xthief.combination.problem import prepare
 from xthief.combination.running import run
 from xthief.covariance.blocks import StoredCovariance
 from xthief.exceptions import WarnOnce, XthiefError, XthiefWarning, choose, listing, show, warn
+from xthief.io.netcdf import check_version
 from xthief.panel import (
-    FORMAT_VERSION,
     Data,
     canonical,
     forecast_of,
@@ -105,12 +105,7 @@ def apply(
 
 
 def _check(fit: xr.Dataset) -> None:
-    version = getattr(fit, "attrs", {}).get("xthief_format_version", FORMAT_VERSION)
-    if version > FORMAT_VERSION:
-        raise XthiefError(
-            f"The fit has format version {version}, and this xthief reads up to version "
-            f"{FORMAT_VERSION}. Upgrade xthief."
-        )
+    check_version(getattr(fit, "attrs", {}), "The fit")
     if not isinstance(fit, xr.Dataset) or not set(StoredCovariance._fields) <= set(fit.data_vars):
         names = listing(StoredCovariance._fields)
         raise XthiefError(f"fit must be the Dataset that .thief.fit() returns, with {names}.")

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, advice, choose, held_warnings, listing, show, warn
-from xthief.io.arrivals import hierarchy_from
+from xthief.io.arrivals import is_daily
 from xthief.io.catalogue import (
     Catalogue,
     DatasetCatalogue,
@@ -212,10 +212,14 @@ def _hierarchy(
     labels = list(zones.labels.values())
     if isinstance(read, pd.DataFrame):
         series = read if zones.dim else read.iloc[:, 0]
-        if cycle is None and (tz is None or read.index.tz is not None):
-            prices = hierarchy_from(series, aggregation or "mean")
-        else:
-            prices = from_series(series, None, aggregation or "mean", cycle=cycle or "day", tz=tz)
+        if cycle is None and is_daily(read.index):
+            raise XthiefError(
+                "The observations have one value a day at most, but a day is forecast by its "
+                "periods. Give hourly or quarter-hourly values."
+                + advice('For days, pass {cycle} or "month".', cycle="week")
+                + advice("For weeks, months or quarters, pass {cycle}.", cycle="year")
+            )
+        prices = from_series(series, None, aggregation or "mean", cycle=cycle or "day", tz=tz)
         return prices.assign_coords(expert=labels).rename(expert=zones.dim) if zones.dim else prices
     prices, *_ = arrays = list(read.values())
     if zones.dim:

@@ -52,7 +52,8 @@ class _Block:
 
     def __init__(self, sheet: Sheet, start: int, body: int, stop: int, header: list[Cell]) -> None:
         whole = sheet.whole or stop < len(sheet.cells)
-        self.sheet = replace(sheet.take(slice(start, stop)), whole=whole)
+        is_all = stop - start == len(sheet.cells)
+        self.sheet = sheet if is_all else replace(sheet.take(slice(start, stop)), whole=whole)
         self.header, self.length, self.names = header, stop - body, _names(header)
         self._top = list(sheet.rows(slice(body, min(stop, body + 100))).values())
         rows = filter(_holds_values, self._top[:3])
@@ -84,7 +85,7 @@ def _header_rows(sheet: Sheet) -> dict[int, list[Cell]]:
     """The rows that could be headers, by position: words only, or words and a day's periods."""
     if sheet.cells.shape[1] < 2:
         return {}
-    at = np.flatnonzero(~starts_with_digit(sheet.cells[0]))
+    at = np.flatnonzero(~sheet.begins_with_digit)
     # This keeps a long table with names in its first columns away from the slow test below.
     for column in sheet.cells.columns[1:23]:
         at = at[~starts_with_digit(sheet.cells[column].iloc[at])] if len(at) > 2_000 else at
@@ -152,11 +153,9 @@ def _stated_zone(name: str, facts: dict[str, set[Cell]]) -> str | None:
 def _subheadings(sheet: Sheet) -> tuple[Ints, list[str]]:
     """The positions of the rows that hold only a date, or "Date:" and a date, and those dates."""
     short = sheet.cells[min(2, sheet.cells.shape[1] - 1)] == ""
-    at = np.flatnonzero(short.to_numpy(bool) | ~starts_with_digit(sheet.cells[0]))
+    at = np.flatnonzero(short.to_numpy(bool) | ~sheet.begins_with_digit)
     at = at[(sheet.cells.iloc[at] != "").to_numpy(bool).sum(axis=1) <= 2]
-    at = at[
-        ~(starts_with_digit(sheet.cells[1].iloc[at]) & starts_with_digit(sheet.cells[0].iloc[at]))
-    ]
+    at = at[~(starts_with_digit(sheet.cells[1].iloc[at]) & sheet.begins_with_digit[at])]
     texts = [" ".join(map(label, row)).strip() for row in sheet.rows(at).values()]
     dates = [_DAY_LABEL.sub("", text) for text in texts]
     dated = [_is_day(date) for date in dates]

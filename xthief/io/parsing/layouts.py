@@ -20,7 +20,7 @@ from xthief.io.parsing.dates import ZONE_OF, date_of, is_clock, is_date, time_of
 from xthief.io.parsing.numbers import is_number
 from xthief.io.parsing.options import DateOrder, Mark, Stamps
 from xthief.io.parsing.periods import is_period
-from xthief.io.parsing.sheets import Sheet, cut_short, starts_with_digit
+from xthief.io.parsing.sheets import Sheet, cut_short
 from xthief.io.parsing.tables import Table, build, cells_of, from_sheet
 
 _TIME_HEADING = r"(?i)(MTU|Time)\b"
@@ -74,7 +74,7 @@ def _omie(sheet: Sheet) -> Table:
         raise cut_short(sheet.name, 'the closing "*" of an OMIE file')
     filled = (sheet.cells != "").to_numpy(bool)
     before_end = np.arange(len(first)) < ends[-1]
-    kept = starts_with_digit(first) | (before_end & filled[:, 4:].any(axis=1))
+    kept = sheet.begins_with_digit | (before_end & filled[:, 4:].any(axis=1))
     if (broken := kept & ((sheet.fields < 6) | filled[:, 6:].any(axis=1))).any():
         line = first.index[broken.argmax()]
         raise XthiefError(f"{sheet.name}, line {line} does not have six fields. Correct it.")

@@ -87,6 +87,11 @@ class Sheet:
         return {line: row[:count] for line, row, count in rows}
 
     @cached_property
+    def begins_with_digit(self) -> Bools:
+        """Which rows do. In most tables, the few others are all that can be headers or notes."""
+        return starts_with_digit(self.cells[0])
+
+    @cached_property
     def _top(self) -> list[str]:
         return [cell for cell in self.cells.head(15).to_numpy(object).flat if isinstance(cell, str)]
 

@@ -312,7 +312,8 @@ def from_sheet(sheet: Sheet, spare: int = 0) -> Table:
     top, header, below = _header(above, anchor, numeric)
     keep = np.arange(len(sheet.cells)) >= top
     # Only rows whose anchor begins with no digit can be notes or repeated headers.
-    doubtful = np.flatnonzero(keep & ~starts_with_digit(sheet.cells[anchor]))
+    dated = starts_with_digit(sheet.cells[anchor]) if anchor else sheet.begins_with_digit
+    doubtful = np.flatnonzero(keep & ~dated)
     for at, row in zip(doubtful, sheet.rows(doubtful).values(), strict=True):
         keep[at] = row not in above[:top] and not _is_note(row, anchor, numeric)
     keep &= ~_totals(sheet, columns, header)
