@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate, takewhile, zip_longest
+from itertools import takewhile, zip_longest
 from typing import Self
 
 import numpy as np
@@ -372,8 +372,9 @@ def _header(
 def _with_upper_header(upper: list[Cell], lower: list[Cell], numeric: list[int]) -> list[Cell]:
     """Tell equal headings apart by the row above, whose cells may span several columns."""
     columns = [at for at in numeric if _at(lower, at) != ""]
-    padded = [_at(upper, at) for at in range(len(lower))]
-    spanning: list[Cell] = list(accumulate(padded, lambda before, cell: cell or before))
+    spanning = [_at(upper, 0)]
+    for at in range(1, len(lower)):
+        spanning.append(_at(upper, at) or spanning[-1])
     rows = [row for row in (spanning, lower) if len({row[at] for at in columns}) > 1]
     names = {at: " ".join(label(row[at]) for row in rows).strip() for at in columns}
     if len(set(names.values())) < len(names):
