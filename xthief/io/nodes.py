@@ -1,6 +1,7 @@
 """Build an array from a table that has the columns level or position."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ def from_nodes(
         raise XthiefError(f"{name} has no values. Check the export.")
     times, level = frame.index.get_level_values(0), frame.index.get_level_values("level").to_numpy()
     at, cycles = frame.index.codes[0], frame.index.levels[0]
-    coords = {"aggregation": aggregation}
+    coords: dict[str, Any] = {"aggregation": aggregation}
     if isinstance(times, pd.DatetimeIndex):
         check_span(times, name)
         clock = Clock.of_step(cycle, 1, times.tz)
