@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import xthief
+from tests.experts.markets import market
 from tests.operations.pages import text_of
 from xthief import XthiefError, XthiefWarning, forecast, publish
 from xthief.operations.few_errors import student_draws
@@ -140,3 +141,11 @@ def test_the_page_says_how_much_a_regressor_moved_the_price(tmp_path):
     assert usual == pytest.approx(before[before.index.day_of_week < 5].mean(), abs=0.01)
     assert effect == pytest.approx(-3 * (today - usual), rel=0.1)
     assert "Inputs: prices, wind." in text
+
+
+@pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
+def test_a_backtest_whose_regressor_ends_today_is_still_published(tmp_path):
+    prices, load = market(80)
+    found = publish(xthief.backtest(prices, ["GP", "ARX"], load), tmp_path).forecast
+    expected = forecast(prices, experts=["GP", "ARX"], exogenous=load)
+    xr.testing.assert_allclose(found, expected[list(found)])

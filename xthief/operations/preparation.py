@@ -10,6 +10,8 @@ import xarray as xr
 
 from xthief.exceptions import XthiefError, choose, option, show
 from xthief.experts.choices import BUILT_IN, named_experts
+from xthief.experts.context import history_of
+from xthief.experts.extending import complete
 from xthief.experts.inputs import observations
 from xthief.experts.plan import Options, Plan
 from xthief.io import read_prices, read_regressors, read_source
@@ -96,6 +98,10 @@ def morning_panel(
                 "prices, but this is a panel of finished forecasts. Give it to backtest instead."
             )
         panel = _packed(data, experts, lead)
+        day = delivery_day(panel["observed"], request.day)
+        if day not in days_with_values(panel["forecast"]):
+            # A backtest stops where its regressors do, but the morning must not.
+            panel = _packed(complete(data, day), experts, lead)
     else:
         hierarchy = {name: given.get(name) for name in ("levels", "aggregation", "cycle")}
         experts = "auto" if experts is None else experts
@@ -111,10 +117,16 @@ def _read(source: Any, exogenous: Any, experts: Any, reading: dict[str, Any]) ->
     """The data, the regressors, and the experts that are still to be selected or fitted."""
     files = exogenous if are_names(exogenous) else ()
     if isinstance(source, xr.Dataset | xr.DataArray | pd.Series):
-        if unused := set(reading) - {"levels", "aggregation", "cycle"} if not files else None:
-            raise XthiefError(f"{option(min(unused))} is for reading files, and none is given.")
-        reading = {k: v for k, v in reading.items() if k != "levels"}
-        return source, read_regressors(files, **reading) if files else exogenous, experts
+        reading = {k: v for k, v in reading.items() if k not in ("levels", "aggregation", "cycle")}
+        if files:
+            like = (
+                source.to_dataset(name="observed") if isinstance(source, xr.DataArray) else source
+            )
+            like = like if isinstance(like, xr.Dataset) else None
+            exogenous = read_regressors(files, like=like, **reading)
+        elif reading:
+            raise XthiefError(f"{option(min(reading))} is for reading files, and none is given.")
+        return source, exogenous, experts
 
     names = [experts] if isinstance(experts, str) else experts
     fitted = experts is not None and (not are_names(names) or all(map(_is_model, names)))
@@ -165,9 +177,10 @@ def _fitted(
     **hierarchy: Any,
 ) -> xr.Dataset:
     """A panel with the experts' forecasts of the requested days, and of enough days before them."""
-    stored, attrs = (
-        (data.get("exogenous"), data.attrs) if isinstance(data, xr.Dataset) else (None, {})
-    )
+    stored, attrs = None, {}
+    if isinstance(data, xr.Dataset):
+        attrs, data = data.attrs, history_of(data)
+        stored = data.get("exogenous")
     prices = canonical(observations(data, **hierarchy), "observed").compute()
     regressors = gathered([stored, exogenous], prices, lead)
     regressors = None if regressors is None else regressors.compute()
@@ -178,7 +191,9 @@ def _fitted(
             f"The last price is of {show(latest)}, and a forecast for {show(day)} needs those of "
             f"the {clock.cycle} before. Download the prices again."
         )
-    options = Options(named_experts(experts, clock.cycle), 1092, 7, request.horizon, False, None, None)
+    options = Options(
+        named_experts(experts, clock.cycle), 1092, 7, request.horizon, False, None, None
+    )
     # The first day moves only twice a year, so that the cache stays valid in between.
     start = clock.shift(day, -HISTORY) if clock.cycle == "day" and request.window else None
     start = start and pd.Timestamp(start.year, 1 if start.month < 7 else 7, 1)
