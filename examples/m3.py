@@ -75,12 +75,18 @@ def main() -> None:
 
     if arguments.in_sample:
         errors = {
-            series: xr.concat([in_sample_errors(past.sel(series=series), x) for x in names], base["expert"], join="inner")
+            series: xr.concat(
+                [in_sample_errors(past.sel(series=series), x) for x in names],
+                base["expert"],
+                join="inner",
+            )
             for series in past["series"].values
         }
         for structure in ("wlsv", "by_expert"):
             parts = [
-                base.sel(series=series).thief.combine(own, structure=structure, min_periods=2, screen="off")
+                base.sel(series=series).thief.combine(
+                    own, structure=structure, min_periods=2, screen="off"
+                )
                 for series, own in errors.items()
             ]
             methods[f"combined, in-sample {structure}"] = xr.concat(parts, "series")

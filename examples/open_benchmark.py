@@ -4,9 +4,9 @@
 
 BENCHMARK is a folder with NP.csv, PJM.csv, BE.csv, FR.csv and DE.csv, the data sets of Lago,
 Marcjasz, De Schutter and Weron (2021) from Zenodo record 4624805. Each has a time, a column with
-"price" in its name, and regressors. The parts "markets", "horizons" and "pretrained" read de.csv and
-es.csv, in the same layout, from another FOLDER. The part "lear" needs the extra "experts", and the
-part "pretrained" the extra of that name.
+"price" in its name, and regressors. The parts "markets", "horizons" and "pretrained" read de.csv
+and es.csv, in the same layout, from another FOLDER. The part "lear" needs the extra "experts", and
+the part "pretrained" the extra of that name.
 """
 
 import time
@@ -119,7 +119,10 @@ def pretrained(folder: Path) -> pd.DataFrame:
     """Chronos on every tenth German day of 2024, with all history and with the last two weeks."""
     prices, regressors = read(folder, "de", ZONES["de"])
     regressors = regressors.filter(like="forecast")
-    days, experts = pd.date_range("2024-01-05", "2024-12-31", freq="10D"), ["Chronos", "auto", "naive"]
+    days, experts = (
+        pd.date_range("2024-01-05", "2024-12-31", freq="10D"),
+        ["Chronos", "auto", "naive"],
+    )
     whole = xthief.backtest(prices, experts, regressors, days=days, levels=[1])
     short = []
     for day in days:
@@ -127,7 +130,10 @@ def pretrained(folder: Path) -> pd.DataFrame:
         recent = prices[first:last], experts, regressors[first : str(day.date())]
         short.append(xthief.backtest(*recent, min_periods=5, days=[day], levels=[1])["forecast"])
     columns = {}
-    for label, forecast in {"all history": whole["forecast"], "14 days": xr.concat(short, "day")}.items():
+    for label, forecast in {
+        "all history": whole["forecast"],
+        "14 days": xr.concat(short, "day"),
+    }.items():
         rows = {name: forecast.sel(expert=name) for name in ("naive", "Chronos")}
         rows["mean of auto"] = forecast.drop_sel(expert=list(rows)).mean("expert")
         rows["mean of auto and Chronos"] = (rows["mean of auto"] + rows["Chronos"]) / 2

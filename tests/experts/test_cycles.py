@@ -97,3 +97,15 @@ def test_a_short_history_is_counted_in_its_cycles():
         backtest(seasonal("MS", "year", 24), cycle="year")
     with pytest.raises(XthiefError, match='cycle="year"'):
         backtest(seasonal("MS", "year", 240))
+
+
+@pytest.mark.parametrize("offset", [0, -200])
+def test_smoothing_follows_a_season_and_half_the_trend(offset):
+    times = pd.date_range("2001-01-01", periods=132, freq="MS")
+    season = np.tile([3, -1, 4, -1, 5, -9, 2, -6, 5, -3, 5, -4.0], 11)
+    flat = pd.Series(100 + offset + season, times)
+    options = {"cycle": "year", "days": "2011-01-01", "levels": [1]}
+    assert_close(backtest(flat, "smoothing", **options)["forecast"].squeeze(), flat[-12:])
+    line = pd.Series(100.0 + offset + np.arange(132), times)
+    found = backtest(line, "smoothing", **options)["forecast"].squeeze()
+    assert_close(found, line.iloc[119] + np.arange(1, 13) / 2, 1e-3)

@@ -10,7 +10,8 @@ from xthief.experts.choices import Experts, built_in_names, named_experts
 from xthief.experts.context import history_of
 from xthief.experts.extending import extend, record_of, warn_of_lost_regressors
 from xthief.experts.inputs import cycle_of, observations
-from xthief.experts.plan import Options, Plan
+from xthief.experts.options import Options
+from xthief.experts.plan import Plan
 from xthief.io.regressors import Leads, gathered
 from xthief.panel import canonical, check_memory, restore_layout
 from xthief.panel.clock import Cycle

@@ -16,7 +16,8 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Bools, Floats, Ints
-from xthief.exceptions import WarnOnce, XthiefError, XthiefWarning, listing, show
+from xthief.exceptions import WarnOnce, show
+from xthief.experts.faults import failure_warning
 from xthief.experts.history import History
 from xthief.experts.inputs import cycle_clock
 from xthief.experts.protocol import Batched
@@ -28,6 +29,7 @@ from xthief.solver.threads import one_blas_thread
 
 # A regressor must have had enough values within so many days to be used.
 _RECENT = 364
+_SHARED_DAYS = 182
 
 
 def run_experts(
@@ -77,13 +79,15 @@ def run_experts(
         gap=gap,
     )
 
-    # Experts that are cut into the same tasks share a history, and so its features.
-    groups: dict[tuple[Schedule, int], dict[str, Batched]] = {}
+    # Experts that are cut into the same tasks share a history, and so its features. On many
+    # days it pays more to run each kind of model on a core of its own.
+    groups: dict[tuple[Schedule, int, object], dict[str, Batched]] = {}
     for name, expert in experts.items():
-        groups.setdefault((schedules[name], expert.task_days), {})[name] = expert
+        kind = type(expert) if len(today) > _SHARED_DAYS else None
+        groups.setdefault((schedules[name], expert.task_days, kind), {})[name] = expert
     outer = tuple(f"zone {at}" for at in range(len(zones)))
     values, errors = {}, {}
-    for (schedule, most), group in groups.items():
+    for (schedule, most, _), group in groups.items():
         lags = 1 + schedule.in_sample
         most = min(most, 2**22 // (wanted.sizes["node"] * lags))
         # Tasks begin on a refit, so that no fit is needed by two of them.
@@ -208,7 +212,7 @@ def _regressor_sets(history: History, rows: Ints) -> Iterator[tuple[Bools, Bools
     """
     schedule, last = history.schedule, history.fit_rows[rows] - history.gap
 
-    def learnable(covered: Bools) -> Bools:
+    def learnable(covered: Any) -> Bools:
         usable = schedule.usable(history.observed & covered, history.gap)
         count = count_before(usable, last, min(schedule.window or _RECENT, _RECENT))
         return count >= math.ceil(schedule.min_periods / 2)
@@ -221,12 +225,3 @@ def _regressor_sets(history: History, rows: Ints) -> Iterator[tuple[Bools, Bools
         chosen[(chosen == one).all(axis=1) & ~learnable(history.covered[one].all(axis=0))] = False
     for one in np.unique(chosen, axis=0):
         yield one, (chosen == one).all(axis=1)
-
-
-def failure_warning(name: str, days: pd.Index, error: Exception, where: str = "") -> XthiefWarning:
-    """Say that an expert raised an error on some days."""
-    cause = str(error) if isinstance(error, XthiefError) else f"{type(error).__name__}: {error}"
-    message = (
-        f"Expert {show(name)} failed, and has no forecast{where} for {listing(days, 3)}. {cause}"
-    )
-    return XthiefWarning(message, "failed_expert", (name,), days=days, error=error)

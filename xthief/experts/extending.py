@@ -12,7 +12,8 @@ from xthief.exceptions import XthiefError, XthiefWarning, listing, option, warn
 from xthief.experts import inputs
 from xthief.experts.choices import BUILT_IN, named_experts
 from xthief.experts.context import history_of, unfolded, with_context
-from xthief.experts.plan import Options, Plan
+from xthief.experts.options import Options
+from xthief.experts.plan import Plan
 from xthief.io.regressors import Leads, gathered, with_regressors
 from xthief.io.updating import days_with, differs, update
 from xthief.panel import canonical, hierarchy_of, pack
@@ -130,7 +131,7 @@ def _with_prices(
                 f"The panel has {option(name, own)}. Leave out {option(name, given)}."
             )
     if not isinstance(observed, pd.Series | pd.DataFrame):
-        observed = inputs.observations(observed, None, hierarchy_of(like).aggregation)
+        observed = inputs.observations(observed, None, like["aggregation"].item())
     return update(stored, observed) if observed.notnull().to_numpy().any() else stored
 
 

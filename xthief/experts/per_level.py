@@ -21,7 +21,6 @@ class PerLevel(Batched):
     name: str
     model: Any
     own_window: ClassVar[bool] = False
-    lagged: ClassVar[bool] = False
     task_days: ClassVar[int] = 28
 
     def forecast(self, history: History, rows: Ints) -> Floats:

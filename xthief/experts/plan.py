@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,71 +13,20 @@ import xarray as xr
 from xthief.exceptions import (
     WarnOnce,
     XthiefError,
-    XthiefWarning,
-    advice,
-    listing,
     option,
     show,
-    warn,
-    whole_number,
 )
-from xthief.experts import inputs
+from xthief.experts import faults, inputs
 from xthief.experts.context import with_context
-from xthief.experts.driver import failure_warning, run_experts
-from xthief.experts.per_node import PerNode
-from xthief.experts.protocol import Batched
+from xthief.experts.driver import run_experts
+from xthief.experts.options import Options
 from xthief.experts.schedule import Schedule
 from xthief.io.regressors import known_at, report_coverage
 from xthief.panel import aggregate, duration_of, hierarchy_of, on_days, ordinals, with_attributes
 from xthief.panel.aggregation import select_levels
 from xthief.progress import compute
 from xthief.screening.screen import placeholder_days
-
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `backtest` that say how to forecast."""
-
-    experts: Mapping[str, Batched]
-    window: int | None
-    refit: int
-    horizon: int | None
-    in_sample: bool
-    min_periods: int | None
-    levels: tuple[int, ...] | None
-    named: tuple[str, ...] = ()
-    """The experts that were given by their built-in names."""
-
-    def __post_init__(self) -> None:
-        if self.horizon is not None:
-            whole_number("horizon", self.horizon)
-        others = [name for name, one in self.experts.items() if not isinstance(one, PerNode)]
-        if self.in_sample and (others or self.horizon):
-            raise XthiefError(
-                "In-sample errors are kept only for the per-node experts, such as ARX, a day "
-                f"ahead, and not for {listing(others) or 'a horizon'}. Leave them out: the "
-                "combining calls then learn from realised errors."
-            )
-
-    @property
-    def gaps(self) -> list[int]:
-        """The horizons to forecast."""
-        return list(range(1, 1 + (self.horizon or 1)))
-
-    def schedule(self, expert: Batched, cycle: str) -> Schedule:
-        """When an expert is fitted, and on which days."""
-        schedule = Schedule.of(cycle, self.window, self.refit, self.min_periods)
-        if expert.own_window:
-            return Schedule.of(cycle, None, 1, self.min_periods)
-        return (
-            schedule
-            if expert.lagged
-            else replace(
-                schedule,
-                lags=0,
-                refit=schedule.refit if hasattr(getattr(expert, "model", None), "fit") else 1,
-            )
-        )
+from xthief.solver.hierarchy import Hierarchy
 
 
 class Plan:
@@ -107,15 +56,10 @@ class Plan:
                 f"{option('horizon', options.horizon)} is longer than the history. "
                 "Choose a shorter one."
             )
-        self.levels = (
-            hierarchy_of(aggregate(prices, levels=options.levels)).levels
-            if options.levels
-            else hierarchy_of(prices).levels
-        )
+        own = hierarchy_of(prices)
+        self.levels = Hierarchy.of(own.length, options.levels or own.levels).levels
         # Whole-day experts need periods that build every node, which levels such as [3, 2] lack.
-        if set(needed := {*self.levels, math.gcd(*self.levels)}) != set(
-            hierarchy_of(prices).levels
-        ):
+        if (needed := {*self.levels, math.gcd(*self.levels)}) != set(own.levels):
             prices = aggregate(prices, levels=needed)
         days, last = prices.indexes["day"], inputs.last_observed(prices)
         late = _days_late(prices, regressors, until, options.gaps[-1])
@@ -126,7 +70,7 @@ class Plan:
             report_coverage(regressors, prices)
             self.covered = inputs.covered_days(known_at(regressors, 1))
             if not (tomorrow or options.horizon):
-                ahead = self._days_with_regressors(days[last])
+                ahead = _days_with_regressors(regressors, self.covered, days[last], self.coming)
             # A panel's days go on as far as its regressors do, perhaps to the end of the year.
             prices = prices.isel(day=slice(last + 1)) if len(ahead) else prices
         self.prices = inputs.with_days(prices, ahead, regressors)
@@ -139,14 +83,6 @@ class Plan:
             lags = int(min(options.window or np.inf, np.ptp(self.numbers) + 1))
             self.schedules = {k: replace(v, in_sample=lags) for k, v in self.schedules.items()}
 
-    def _days_with_regressors(self, last: Any) -> pd.Index:
-        """The days after the last price: tomorrow if any regressor has it, then those all have."""
-        assert self.covered is not None and self.regressors is not None  # noqa: PT018
-        covered = self.covered.loc[self.covered.index > last]
-        forecasts = covered.loc[:, ~np.isinf(self.regressors["lead"].values)]
-        some = covered.index[covered.any(axis=1)].intersection(self.coming)
-        return some.union(covered.index[forecasts.all(axis=1) & bool(forecasts.shape[1])])
-
     def days(self, days: Any = None) -> pd.Index:
         """The days that can be forecast a day ahead, among `days`, which are as for `.sel`."""
         first = max(self._first_day(schedule) for schedule in self.schedules.values())
@@ -156,14 +92,7 @@ class Plan:
         except XthiefError:
             if not isinstance(days, slice):
                 raise
-            ends = {"start": days.start, "end": days.stop}
-            flags = [option(name, day) for name, day in ends.items() if day is not None]
-            given = f"days={days}" if "=" in option("start") else " ".join(flags)
-            start, end = map(show, possible.indexes["day"][[0, -1]])
-            raise XthiefError(
-                f"{given} leaves no day to forecast. These data give forecasts "
-                f"from {start} to {end}. Choose days between them, written in that form."
-            ) from None
+            raise faults.no_day_left(days, possible.indexes["day"]) from None
 
     def _first_day(self, schedule: Schedule) -> int:
         """The place of the first day that has `min_periods` days with all their lags."""
@@ -173,18 +102,7 @@ class Plan:
         calendar = np.arange(len(present)) + self.numbers[0]
         if (ready := schedule.fit_rows(present, calendar, 1)[rows] >= 0).any():
             return int(ready.argmax())
-        unit, have = f"{self.cycle}s", int((self.numbers <= self.origin).sum())
-        if schedule.min_periods > (schedule.window or np.inf):
-            cause = f"the window has only {schedule.window}"
-        else:
-            cause = f"it has {have} {unit}"
-        lags = f"{schedule.lags} more for its lags" if schedule.lags else "none for lags"
-        wait = ", and up to 6 until the next refit" if schedule.refit > 1 and unit == "days" else ""
-        raise XthiefError(
-            f"observed is too short: a forecast needs {schedule.min_periods} {unit} to learn from, "
-            f"{lags}{wait}, but {cause}. Give more history."
-            + advice("Or lower {min_periods}.", min_periods=None).replace("=.", ".")
-        )
+        raise faults.too_short(schedule, int((self.numbers <= self.origin).sum()))
 
     def size(self, days: pd.Index) -> int:
         """About how many numbers the panel of these days holds."""
@@ -204,22 +122,12 @@ class Plan:
         """
         panel = compute(self._graph(days, None), "Backtesting")
         made = panel["forecast"].notnull().any("node")
-        for name in self.options.experts:
-            errors = panel["failure"].sel(expert=name).values
-            if (failed := errors.astype(bool)).any():
-                if name not in proven and not made.sel(expert=name).any():
-                    raise errors[failed][-1]
-                on = days[failed.reshape(-1, len(days)).any(axis=0)]
-                warn(failure_warning(name, on, errors[failed][-1]))
+        faults.report_failures(panel["failure"], made, proven)
         if not made.any() and not proven:
-            raise XthiefError(
-                f"No {self.cycle} has enough complete {self.cycle}s before it to learn from. "
-                "Check observed for NaN."
-                + advice("Or lower {min_periods}.", min_periods=None).replace("=.", ".")
-            )
+            raise faults.nothing_to_learn_from(self.cycle)
         # Tomorrow has the longest history, and every horizon reaches it.
         if self.origin + 1 in ordinals(days, self.prices.indexes["day"])[0]:
-            self._warn_of_empty(made | panel["failure"].astype(bool))
+            faults.warn_of_empty(made | panel["failure"].astype(bool), self.cycle)
         return panel.drop_vars("failure")
 
     def with_context(self, panel: xr.Dataset) -> xr.Dataset:
@@ -238,21 +146,14 @@ class Plan:
             regressors = aggregate(regressors, levels=tree.levels, aggregation="mean")
         return with_context(panel, self.prices, regressors, days)
 
-    def _warn_of_empty(self, tried: xr.DataArray) -> None:
-        """Name the experts, zones and horizons whose history is too short for any forecast."""
-        empty = ~tried.any("day")
-        for dim in empty.dims:
-            if len(labels := empty.get_index(dim)[empty.all(set(empty.dims) - {dim}).values]):
-                message = (
-                    f"There is no forecast for the {dim} {listing(labels)}: too few complete "
-                    f"{self.cycle}s come before it. Give more history."
-                )
-                warn(XthiefWarning(message, "short_history", tuple(labels), dim=dim))
-
     def _graph(self, days: pd.Index, warn: WarnOnce | None) -> xr.Dataset:
         options = self.options
         wanted = select_levels(self.prices, self.levels).sel(day=days.to_numpy())
-        self._warn_of_regressors(days)
+        if self.regressors is not None and self.covered is not None:
+            day_ahead = self.coming[: len(self.coming) - options.gaps[-1] + 1]
+            faults.warn_of_late_regressors(self.covered, day_ahead.intersection(days), self.cycle)
+            if options.gaps[-1] > 1:
+                faults.warn_of_unstated_leads(self.regressors, self.cycle)
         prices, regressors = self._screened()
         today = ordinals(days, self.prices.indexes["day"])[0]
         values, failures = [], []
@@ -320,36 +221,6 @@ class Plan:
         bare = regressors.reset_coords(drop=True).reindex(day=days.to_numpy())
         return bare.assign_coords(lead=regressors["lead"].variable).drop_attrs()
 
-    def _warn_of_regressors(self, days: pd.Index) -> None:
-        """Name the regressors that a coming day lacks, and those that serve only horizon 1."""
-        if self.regressors is None or self.covered is None:
-            return
-        coming = self.coming[: len(self.coming) - self.options.gaps[-1] + 1].intersection(days)
-        notes = {}
-        for name, covered in self.covered.items():
-            if len(lacking := coming.difference(has := covered.index[covered])):
-                before = has[has < lacking[0]]
-                end = f" (it ends on {show(before[-1])})" if len(before) else ""
-                notes[name] = f"{show(name)} has no values for {show(lacking[0])}{end}"
-        if notes:
-            message = (
-                f"The regressor {', and '.join(notes.values())}. That {self.cycle} is forecast "
-                "without it, and so less accurately."
-            )
-            warn(XthiefWarning(message, "late_regressor", tuple(notes)))
-        unstated = self.regressors["lead"].isnull()
-        if self.options.gaps[-1] > 1 and "horizon" in self.regressors.dims:
-            later = self.regressors.drop_sel(horizon=1, errors="ignore")
-            unstated &= later.chunks is None and later.isnull().all(later.dims[1:])
-        if self.options.gaps[-1] > 1 and len(names := self.covered.columns[unstated.values]):
-            example = f"{names[0]}=1" if option("lead").startswith("-") else {names[0]: 1}
-            message = (
-                f"The regressors {listing(names)} are taken to be known one {self.cycle} ahead, so "
-                "longer horizons do without them. Say how far ahead each is known, as in "
-                f"{option('lead', example)}."
-            )
-            warn(XthiefWarning(message, "unstated_lead", tuple(names)))
-
     def record(self) -> dict[str, Any]:
         """How the panel is made, for its attribute "backtest".
 
@@ -365,6 +236,17 @@ class Plan:
             "regressors": [] if self.covered is None else list(self.covered.columns),
             **{name: None if value is None else int(value) for name, value in numbers.items()},
         }
+
+
+def _days_with_regressors(
+    regressors: xr.DataArray, covered: pd.DataFrame, last: Any, tomorrow: pd.Index
+) -> pd.Index:
+    """The days after `last` to forecast: tomorrow if any regressor has it, and those all have."""
+    covered = covered.loc[covered.index > last]
+    # A regressor that is always known, such as the holidays, says nothing about how far to go.
+    forecasts = covered.loc[:, ~np.isinf(regressors["lead"].values)]
+    some = covered.index[covered.any(axis=1)].intersection(tomorrow)
+    return some.union(covered.index[forecasts.all(axis=1) & bool(forecasts.shape[1])])
 
 
 def _days_late(

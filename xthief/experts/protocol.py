@@ -38,8 +38,6 @@ class Batched(ABC):
 
     own_window: ClassVar[bool] = True
     """Whether it ignores the `window` and `refit` of `backtest`."""
-    lagged: ClassVar[bool] = True
-    """Whether the first days of a history serve only as lags."""
     task_days: ClassVar[int] = 728
     """The most days that one dask task forecasts. Each task prepares a whole window."""
 

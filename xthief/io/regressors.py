@@ -72,7 +72,8 @@ def joined(stored: xr.DataArray | None, given: xr.DataArray | None) -> Any:
     """Two arrays of `as_regressors` joined by name. A missing value never erases a stored one."""
     if stored is None or given is None:
         return given if stored is None else stored
-    parts, leads = {}, {}
+    parts: dict[str, xr.DataArray] = {}
+    leads: dict[str, float] = {}
     for array in (stored, given):
         for at, name in enumerate(array.indexes["regressor"]):
             one = array.isel(regressor=at, drop=True)
@@ -89,8 +90,11 @@ def with_regressors(panel: xr.Dataset, exogenous: xr.DataArray | None) -> xr.Dat
         return panel
     panel = panel.drop_dims("regressor", errors="ignore")
     like = panel["observed" if "observed" in panel else "forecast"]
-    arrays = {name: x.drop_vars("duration", errors="ignore") for name, x in panel.items()}
+    arrays: dict[Any, xr.DataArray] = {
+        name: x.drop_vars("duration", errors="ignore") for name, x in panel.items()
+    }
     arrays["exogenous"] = _bare(exogenous).assign_coords(lead=exogenous["lead"].variable)
+    name: Any
     for name in {"forecast", "product_forecast", "errors"} & set(arrays):
         if "horizon" in exogenous.dims and "horizon" not in arrays[name].dims:
             arrays[name] = arrays[name].expand_dims(horizon=[1], axis=1)
@@ -376,7 +380,7 @@ def _fill_daily(whole: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
         daily = np.fmax.reduce(series, axis=0)
         if np.nansum(daily - np.fmin.reduce(series, axis=0)) > 1e-9 * np.nansum(np.abs(daily)):
             continue
-        for day in np.flatnonzero(np.isnan(daily) & (calendar.day_of_week >= 5)):
+        for day in np.flatnonzero(np.isnan(daily) & (calendar.day_of_week >= 5)).tolist():
             if _stands(daily, day):
                 series[:, day] = daily[day] = daily[day - 1]
                 changed = True

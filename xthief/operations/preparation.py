@@ -13,7 +13,8 @@ from xthief.experts.choices import BUILT_IN, named_experts
 from xthief.experts.context import history_of
 from xthief.experts.extending import complete
 from xthief.experts.inputs import observations
-from xthief.experts.plan import Options, Plan
+from xthief.experts.options import Options
+from xthief.experts.plan import Plan
 from xthief.io import read_prices, read_regressors, read_source
 from xthief.io.files import Files
 from xthief.io.parsing.options import DateOrder, Duplicates, Mark, Stamps
