@@ -29,7 +29,8 @@ from xthief.panel.horizons import each_horizon
 from xthief.panel.lookback import map_timeline
 from xthief.panel.product_rows import aggregated_to, without_products
 from xthief.panel.timeline import Timeline
-from xthief.screening.screen import Screen, placeholder_days, screen_forecasts
+from xthief.screening.inputs import broken_days
+from xthief.screening.screen import Screen, screen_forecasts
 from xthief.solver.batch import Estimator
 from xthief.solver.hierarchy import Aggregation, Hierarchy
 from xthief.solver.methods import Method
@@ -201,7 +202,7 @@ def prepare_adaptive(
         quiet=quiet,
     )
     if screen == "drop" and (observed := history.observed) is not None and errors is not None:
-        marked = placeholder_days(observed, quiet=quiet)
+        marked = broken_days(observed, forecast, quiet=quiet)
         errors = errors.where(~marked.reindex(day=errors.indexes["day"], fill_value=False).variable)
         history = replace(history, observed=observed.where(~marked.variable))
     history = replace(history, forecast=forecast, errors=errors, limits={}, screen=screen)

@@ -25,7 +25,7 @@ from xthief.io.regressors import known_at, report_coverage
 from xthief.panel import aggregate, duration_of, hierarchy_of, on_days, ordinals, with_attributes
 from xthief.panel.aggregation import select_levels
 from xthief.progress import compute
-from xthief.screening.screen import placeholder_days
+from xthief.screening.inputs import broken_days, screen_regressors
 from xthief.solver.hierarchy import Hierarchy
 
 
@@ -199,9 +199,10 @@ class Plan:
 
         Experts see nothing else. The panel keeps the values as they were given.
         """
-        prices = self.prices.where(~placeholder_days(self.prices).variable)
+        prices = self.prices.where(~broken_days(self.prices).variable)
         if (regressors := self.regressors) is None:
             return prices, None
+        regressors = screen_regressors(regressors)
         if hierarchy_of(regressors).levels != (levels := hierarchy_of(prices).levels):
             regressors = aggregate(regressors, levels=levels, aggregation="mean")
         days = prices.indexes["day"].to_numpy()

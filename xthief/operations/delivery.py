@@ -102,7 +102,8 @@ def forecast_delivery(
                 found.append(findings.finding(day, f"horizon {horizon}", "left out", str(error)))
     for warning in held:
         # The findings say this of today, and earlier days are not being published.
-        if not isinstance(warning, BrokenForecastWarning | LostDaysWarning):
+        told = isinstance(warning, BrokenForecastWarning | LostDaysWarning)
+        if not told and warning.kind != "broken_input":
             warn(warning)
 
     forecast, samples = (along_days(x) for x in zip(*(one[:2] for one in each), strict=True))

@@ -11,7 +11,7 @@ import numpy as np
 
 from xthief.arrays import Bools, Floats
 from xthief.panel.timeline import Timeline, average, median, median_of, quantiles_of
-from xthief.screening.signs import MONTH, is_placeholder
+from xthief.screening.signs import MONTH, is_placeholder, range_of
 from xthief.solver.hierarchy import Hierarchy
 
 # How many cycles before t - gap the findings of day t depend on.
@@ -181,8 +181,3 @@ class Feeds:
         others = np.repeat(self.distance[:, None], self.distance.shape[1], axis=1)
         np.einsum("dqq->dq", others)[:] = recent
         return median(others)[..., 0]
-
-
-def range_of(values: Floats) -> Floats:
-    """The largest minus the smallest known value along the last axis."""
-    return np.fmax.reduce(values, axis=-1) - np.fmin.reduce(values, axis=-1)

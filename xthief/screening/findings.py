@@ -12,6 +12,7 @@ from xthief.exceptions import show, whole_number
 from xthief.panel import (
     Data,
     canonical,
+    duration_of,
     forecast_of,
     hierarchy_of,
     history_of,
@@ -20,13 +21,15 @@ from xthief.panel import (
     ordinals,
 )
 from xthief.panel.aggregation import share_duration
+from xthief.panel.horizons import horizons_of
 from xthief.panel.product_rows import add_product_forecasts, aggregated_to, products_of
-from xthief.panel.timeline import Timeline, average, median
+from xthief.panel.timeline import Timeline, average
 from xthief.panel.variables import with_experts
-from xthief.screening.feeds import Feeds, range_of
+from xthief.screening.details import copied_day, price_findings, regressor_findings, span
+from xthief.screening.feeds import Feeds
 from xthief.screening.rules import RULES
 from xthief.screening.screen import feed_arrays, feeds_of, first_rule
-from xthief.screening.signs import MONTH, placeholder_prices, same_as_earlier
+from xthief.screening.signs import same_as_earlier
 from xthief.solver.hierarchy import Aggregation
 
 _COLUMNS = ["day", "source", "finding", "detail"]
@@ -108,7 +111,12 @@ def check(
         found: list[Any] = [*_broken(feeds, days), *_lacking(feeds, part["duration"].values, last)]
         found = [(day, experts[expert], *rest) for day, expert, *rest in found]
         if observed is not None:
-            found += [(day, "observed", *rest) for day, *rest in _prices(feeds, days, last)]
+            prices, expected = feeds.observed[:, tree.finest], average(feeds.size)[:, 0]
+            of_prices = [
+                *price_findings(timeline, days, prices, expected),
+                *_stale(feeds, days, last),
+            ]
+            found += [(day, "observed", *rest) for day, *rest in of_prices]
         for day, *rest in found:
             own = {
                 k: v
@@ -116,20 +124,40 @@ def check(
                 if rest[0] != "observed" or k in arrays["observed"].dims
             }
             rows.append(dict(zip(_COLUMNS, [days[day], *rest], strict=True)) | own)
+    if isinstance(data, xr.Dataset) and "exogenous" in data:
+        rows += _of_regressors(data["exogenous"], forecast, observed)
     table = pd.DataFrame(rows, columns=[*_COLUMNS, *outer]).astype({"day": days.dtype})
     table = table[table["day"].isin(wanted)]
     return table.drop_duplicates().sort_values("day", kind="stable", ignore_index=True)
 
 
-def _span(values: Floats) -> str:
-    low, high = np.nanmin(values), np.nanmax(values)
-    return f"{low:.4g}" if f"{low:.4g}" == f"{high:.4g}" else f"{low:.4g} to {high:.4g}"
-
-
-def _earlier(same: Any, day: int, timeline: Timeline, days: pd.Index) -> str:
-    """Name the earliest day with the same values, given this day's row of `same_as_earlier`."""
-    number = timeline.days[day] - 1 - np.flatnonzero(same)[-1]
-    return f"The values are those of {show(days[np.searchsorted(timeline.days, number)])}."
+def _of_regressors(
+    exogenous: xr.DataArray, forecast: xr.DataArray, observed: xr.DataArray | None
+) -> Iterator[dict[Any, Any]]:
+    """The rows of the table for each regressor, zone and vintage."""
+    days = forecast.indexes["day"]
+    packed = canonical(exogenous.drop_vars("lead", errors="ignore"), "exogenous")
+    finest = hierarchy_of(packed).finest
+    periods = (duration_of(packed)[finest] > 0).sum("node").values
+    packed = packed.isel(node=finest).transpose(..., "day", "node")
+    (numbers,) = ordinals(days)
+    # A panel's days may go on beyond tomorrow, for longer horizons or for a list of holidays.
+    priced = [] if observed is None else observed.notnull().any(observed.dims[:-1]).values
+    if np.any(priced):
+        origin = ordinals(days, observed.indexes["day"])[1][priced][-1]
+    else:
+        origin = numbers[-1] - max(horizons_of(forecast))
+    first = (
+        forecast.sel(horizon=min(horizons_of(forecast))) if "horizon" in forecast.dims else forecast
+    )
+    made = numbers[first.notnull().any(first.dims[:-1]).values] - min(horizons_of(forecast))
+    origin = max([origin, *made[-1:]])
+    outer, values = packed.dims[:-2], packed.values
+    for at in np.ndindex(*packed.shape[:-2]):
+        place = {dim: packed[dim].values[i] for dim, i in zip(outer, at, strict=True)}
+        name, due = place.pop("regressor"), numbers <= origin + int(place.get("horizon", 1))
+        for day, *rest in regressor_findings(Timeline(numbers, 1), days, values[at], periods, due):
+            yield dict(zip(_COLUMNS, [days[day], name, *rest], strict=True)) | place
 
 
 def _broken(feeds: Feeds, days: pd.Index) -> Iterator[tuple[int, int, str, str]]:
@@ -139,7 +167,7 @@ def _broken(feeds: Feeds, days: pd.Index) -> Iterator[tuple[int, int, str, str]]
         own, reference = feeds.forecast[day, expert], feeds.reference[day, expert]
         others = "recent prices" if feeds.alone[day, expert] else "the experts' median"
         if finding == "repeat":
-            detail = _earlier(same[day, :, expert], day, feeds.timeline, days)
+            detail = copied_day(same[day, :, expert], day, feeds.timeline, days)
         elif finding in ("wild value", "placeholder"):
             row = int(np.nanargmax(np.abs(own - reference)))
             periods = feeds.tree.level[row] if feeds.tree.aggregation == "sum" else 1
@@ -148,7 +176,7 @@ def _broken(feeds: Feeds, days: pd.Index) -> Iterator[tuple[int, int, str, str]]
                 f"against {reference[row] * periods:.4g} for {others}."
             )
         else:
-            detail = f"Values of {_span(own)}, against {_span(reference)} for {others}."
+            detail = f"Values of {span(own)}, against {span(reference)} for {others}."
         yield day, expert, finding, detail
 
 
@@ -176,39 +204,15 @@ def _lacking(feeds: Feeds, duration: Floats, last: int) -> Iterator[tuple[int, i
             yield day, expert, "missing", "There is no forecast for this day."
 
 
-def _prices(feeds: Feeds, days: pd.Index, last: int) -> Iterator[tuple[int, str, str]]:
-    timeline, prices = feeds.timeline, feeds.observed[:, feeds.tree.finest]
-    size, known = np.abs(prices), ~np.isnan(prices).all(axis=1)
-    high = median(timeline.lags(np.fmax.reduce(size, axis=1), 1 + np.arange(MONTH)))
-    marked = placeholder_prices(timeline, prices)
-    too_large = (median(size) > 200 * high)[:, 0] & (
-        average(feeds.size)[:, 0] < median(size)[:, 0] / 200
-    )
-    same = same_as_earlier(timeline, prices)
-    varied = range_of(prices) > 1e-9 * np.fmax.reduce(size, axis=1)
-    repeats = varied & same.any(axis=1)
-    # A tariff repeats itself by design.
-    repeats &= ~(feeds.usual(np.where(varied, repeats, np.nan)[:, None])[:, 0] >= 0.5)
-    for day in np.flatnonzero(known).tolist():
-        if marked[day].any():
-            value, count = prices[day, marked[day]][0], marked[day].sum()
-            yield day, "placeholder", f"{value:.6g} in {count} of {prices.shape[1]} periods."
-        elif too_large[day]:
-            yield (
-                day,
-                "wrong scale",
-                f"Values of {_span(prices[day])}, against highs of {high[day, 0]:.4g} lately.",
-            )
-        elif repeats[day]:
-            yield day, "repeat", _earlier(same[day], day, timeline, days)
+def _stale(feeds: Feeds, days: pd.Index, last: int) -> Iterator[tuple[int, str, str]]:
+    """A finding if the prices end too long before the last forecast."""
+    timeline = feeds.timeline
     forecast_days = np.flatnonzero((feeds.count > 0).any(axis=1) & (timeline.days <= last))
-    if len(forecast_days):
-        day, latest = int(forecast_days[-1]), np.flatnonzero(known)[-1:]
-        if not len(latest):
-            yield day, "too old", "There is no price at all."
-        elif (age := timeline.days[day] - timeline.days[latest[0]]) > timeline.gap:
-            yield (
-                day,
-                "too old",
-                f"The last price is of {show(days[latest[0]])}, {age} days before this day.",
-            )
+    if not len(forecast_days):
+        return
+    day, latest = int(forecast_days[-1]), np.flatnonzero(~np.isnan(feeds.observed).all(axis=1))
+    if not len(latest):
+        yield day, "too old", "There is no price at all."
+    elif (age := timeline.days[day] - timeline.days[latest[-1]]) > timeline.gap:
+        detail = f"The last price is of {show(days[latest[-1]])}, {age} days before this day."
+        yield day, "too old", detail

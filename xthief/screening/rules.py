@@ -10,8 +10,8 @@ import numpy as np
 
 from xthief.arrays import Bools, Floats
 from xthief.panel.timeline import average, ratio
-from xthief.screening.feeds import Feeds, range_of
-from xthief.screening.signs import MONTH, is_placeholder, same_as_earlier
+from xthief.screening.feeds import Feeds
+from xthief.screening.signs import MONTH, is_placeholder, range_of, same_as_earlier
 from xthief.solver.hierarchy import Hierarchy
 
 

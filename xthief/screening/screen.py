@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.exceptions import WarnOnce, XthiefWarning, choose, listing, show
+from xthief.exceptions import WarnOnce, XthiefWarning, choose, show
 from xthief.panel import hierarchy_of
 from xthief.panel.lookback import map_timeline, on_common_days
 from xthief.panel.timeline import Timeline
 from xthief.screening.feeds import LOOKBACK, Feeds
+from xthief.screening.inputs import places
 from xthief.screening.rules import RULES
-from xthief.screening.signs import MONTH, placeholder_prices
 from xthief.solver.hierarchy import Hierarchy
 
 Screen: TypeAlias = Literal["drop", "warn", "off"]
@@ -76,10 +76,7 @@ def screen_forecasts(
     # The warning is issued inside the dask graph, so that lazy input is not computed here.
     once = None if quiet else WarnOnce(lazy=found.chunks is not None)
     warn = partial(_warn, once, screen, [(dim, found[dim].values) for dim in found.dims])
-    places = [xr.Variable(dim, np.arange(size)) for dim, size in found.sizes.items()]
-    if found.chunks is not None:
-        places = [x.chunk({x.dims[0]: own}) for x, own in zip(places, found.chunks, strict=True)]
-    broken = xr.apply_ufunc(warn, found, *places, dask="parallelized", output_dtypes=[bool])
+    broken = xr.apply_ufunc(warn, found, *places(found), dask="parallelized", output_dtypes=[bool])
 
     def without(array: xr.DataArray) -> xr.DataArray:
         mask = broken.reindex(day=array.indexes["day"], fill_value=False).variable
@@ -93,13 +90,15 @@ def _find(tree: Hierarchy, timeline: Timeline, **arrays: Floats) -> Floats:
     return first_rule(feeds_of(tree, timeline, **arrays))
 
 
-def _warn(warn: WarnOnce | None, screen: Screen, labels: Any, found: Floats, *places: Any) -> Any:
-    """Warn of a chunk's latest findings, and return the mask to drop. `places` index `labels`."""
+def _warn(
+    warn: WarnOnce | None, screen: Screen, labels: Any, found: Floats, *positions: Any
+) -> Any:
+    """Warn of a chunk's latest findings, and return the mask to drop. `positions` index `labels`."""
     latest_first = np.argwhere(found.T)[::-1, ::-1]
     if warn and len(latest_first):
         cases = []
         for at in latest_first[:3]:
-            where = zip(labels, places, at, strict=True)
+            where = zip(labels, positions, at, strict=True)
             names = ", ".join(f"{dim} {show(own[place.flat[i]])}" for (dim, own), place, i in where)
             cases.append(f"{names}: {list(RULES)[int(found[tuple(at)]) - 1]}")
         more = f"; and {len(latest_first) - 3} more" if len(latest_first) > 3 else ""
@@ -113,38 +112,3 @@ def _warn(warn: WarnOnce | None, screen: Screen, labels: Any, found: Floats, *pl
             )
         )
     return (found > 0) & (screen == "drop")
-
-
-def placeholder_days(observed: xr.DataArray, *, quiet: bool = False) -> xr.DataArray:
-    """Which days of canonical observations hold a placeholder, with a warning if any does."""
-    finest = observed.isel(node=hierarchy_of(observed).finest).reset_coords(drop=True)
-    found = map_timeline(
-        _has_placeholder,
-        observed,
-        {"prices": finest},
-        gap=1,
-        lookback=MONTH,
-        core=("node",),
-        output={},
-    )
-    days = xr.Variable("day", np.arange(found.sizes["day"]))
-    once = None if quiet else WarnOnce(lazy=found.chunks is not None)
-    warn = partial(_warn_of_prices, once, found["day"].values)
-    days = days.chunk({"day": found.chunksizes["day"]}) if found.chunks else days
-    marked = xr.apply_ufunc(warn, found.variable, days, dask="parallelized", output_dtypes=[bool])
-    return found.copy(data=marked.data)
-
-
-def _has_placeholder(timeline: Timeline, prices: Floats) -> Any:
-    return placeholder_prices(timeline, prices).any(axis=1)
-
-
-def _warn_of_prices(warn: WarnOnce | None, labels: Any, found: Floats, days: Any) -> Any:
-    if warn and found.any():
-        marked = labels[np.unique(np.broadcast_to(days, found.shape)[found > 0])]
-        message = (
-            f"The prices hold a placeholder such as 9999 ({listing(marked)}). Such days are "
-            "taken as unknown. Correct them, or set them to NaN."
-        )
-        warn(XthiefWarning(message, "placeholder_prices", days=marked))
-    return found > 0

@@ -1,30 +1,22 @@
-"""Signs of a broken feed that forecasts and prices have in common."""
+"""Signs of a broken feed that forecasts, prices and regressors have in common."""
 
 import numpy as np
 
-from xthief.arrays import Bools, Floats
-from xthief.panel.timeline import Timeline, median
+from xthief.arrays import Bools, Floats, Ints
+from xthief.panel.timeline import Timeline
 
 MONTH = 28
 # What systems write for "no value", besides 999 and the like: the limits of integer types.
 _INTEGER_ENDS = [32767, 32768, 65535, 2147483647, 2147483648]
+_NINES = [10.0**digits - rest for digits in range(3, 10) for rest in (1, 0.1, 0.01, 0.001)]
+_PLACEHOLDERS = np.sort([*_NINES, *_INTEGER_ENDS])
 
 
 def is_placeholder(values: Floats) -> Bools:
     """Values such as 999, -9999, 9999.99, 32767 or 1e20."""
     size = np.abs(values)
-    nines = [10.0**digits - rest for digits in range(3, 10) for rest in (1, 0.1, 0.01, 0.001)]
-    return np.isin(size.round(3), np.round([*nines, *_INTEGER_ENDS], 3)) | (size >= 1e20)
-
-
-def placeholder_prices(timeline: Timeline, prices: Floats) -> Bools:
-    """The placeholders among prices (day, period), judged by their day and the month before."""
-    size = np.abs(prices)
-    high = median(timeline.lags(np.fmax.reduce(size, axis=1), 1 + np.arange(MONTH)))
-    marked = is_placeholder(prices) & ~(size < 3 * high)
-    # If the day has other values nearly as high, this is a real spike and no placeholder.
-    others = np.fmax.reduce(np.where(marked, np.nan, size), axis=1, keepdims=True)
-    return marked & ~(others > 0.3 * size)
+    nearest = _PLACEHOLDERS.take(np.searchsorted(_PLACEHOLDERS, size - 5e-4), mode="clip")
+    return (np.abs(size - nearest) < 5e-4) | (size >= 1e20)
 
 
 def same_as_earlier(timeline: Timeline, values: Floats) -> Bools:
@@ -33,3 +25,15 @@ def same_as_earlier(timeline: Timeline, values: Floats) -> Bools:
     checksum = np.where(np.isnan(values), 0.0, values) @ weights
     earlier = timeline.lags(checksum, 1 + np.arange(MONTH))
     return np.abs(earlier - checksum[:, None]) <= 1e-13 * np.abs(checksum[:, None])
+
+
+def range_of(values: Floats) -> Floats:
+    """The largest minus the smallest known value along the last axis."""
+    return np.fmax.reduce(values, axis=-1) - np.fmin.reduce(values, axis=-1)
+
+
+def near_clock_change(days: Ints) -> Bools:
+    """Whether dates, as ordinals, are within two weeks after clocks change in Europe or America."""
+    dates = np.datetime64("0000-12-31") + days
+    of_year = (dates - dates.astype("datetime64[Y]")).astype(int)
+    return ((of_year >= 66) & (of_year <= 104)) | ((of_year >= 296) & (of_year <= 325))
