@@ -198,6 +198,7 @@ def test_a_constant_series_is_forecast_exactly(call, level):
 
 
 @every_call
+@pytest.mark.filterwarnings("ignore:.*xthief.check")
 def test_a_spike_is_soon_forgotten(call):
     panel = biased(days=120)
     spiked = panel.assign(observed=panel.observed + 1e6 * (panel.day == panel.day[60]))

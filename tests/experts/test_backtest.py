@@ -48,6 +48,7 @@ def test_any_regressor_is_an_expert():
 
 
 @pytest.mark.parametrize("refit", [1, 7])
+@pytest.mark.filterwarnings("ignore:.*xthief.check")
 def test_no_feature_sees_the_target_day(refit):
     prices, load = market()
     changed = prices.where(prices.index < "2024-03-10", -5 * prices)

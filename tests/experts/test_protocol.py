@@ -43,6 +43,7 @@ def test_past_and_future_are_in_the_users_units():
     assert_close(panel["forecast"].sel(level=1).squeeze(), load["2024-02-09"] / 2)
 
 
+@pytest.mark.filterwarnings("ignore:.*xthief.check")
 def test_a_function_cannot_peek():
     def peek(past, future):
         total = 0

@@ -102,6 +102,7 @@ def test_every_expert_learns_from_two_months():
 
 @pytest.mark.parametrize("horizon", [1, 3])
 @pytest.mark.usefixtures("brief")
+@pytest.mark.filterwarnings("ignore:.*xthief.check")
 def test_no_expert_looks_ahead(horizon):
     prices, load = market(80)
     prices["2024-02-20":"2024-02-21 06:00"] = np.nan
@@ -121,7 +122,7 @@ def test_no_expert_looks_ahead(horizon):
         panel = backtest(
             prices.where(prices.index < prices_from, -5 * prices[::-1].values),
             experts,
-            load.where(load.index < load_from, 0),
+            load.where(load.index < load_from, 200 - load),
             **options,
         )
         return panel["forecast"].sel(horizon=horizon, level=1, day=[day])
@@ -206,6 +207,7 @@ def test_other_cycles(length, days, levels):
 
 
 @pytest.mark.usefixtures("brief")
+@pytest.mark.filterwarnings("ignore:.*xthief.check")
 def test_a_constant_stretch_is_forecast_exactly_and_its_end_is_survived():
     prices, load = market(120)
     prices[:"2024-03-15"], load[:"2024-03-20"] = 0.1 + 0.2, 1 / 3

@@ -141,23 +141,27 @@ def _of_regressors(
     periods = (duration_of(packed)[finest] > 0).sum("node").values
     packed = packed.isel(node=finest).transpose(..., "day", "node")
     (numbers,) = ordinals(days)
-    # A panel's days may go on beyond tomorrow, for longer horizons or for a list of holidays.
-    priced = [] if observed is None else observed.notnull().any(observed.dims[:-1]).values
-    if np.any(priced):
-        origin = ordinals(days, observed.indexes["day"])[1][priced][-1]
-    else:
-        origin = numbers[-1] - max(horizons_of(forecast))
-    first = (
-        forecast.sel(horizon=min(horizons_of(forecast))) if "horizon" in forecast.dims else forecast
-    )
-    made = numbers[first.notnull().any(first.dims[:-1]).values] - min(horizons_of(forecast))
-    origin = max([origin, *made[-1:]])
+    origin = _origin(forecast, observed)
     outer, values = packed.dims[:-2], packed.values
     for at in np.ndindex(*packed.shape[:-2]):
         place = {dim: packed[dim].values[i] for dim, i in zip(outer, at, strict=True)}
         name, due = place.pop("regressor"), numbers <= origin + int(place.get("horizon", 1))
         for day, *rest in regressor_findings(Timeline(numbers, 1), days, values[at], periods, due):
             yield dict(zip(_COLUMNS, [days[day], name, *rest], strict=True)) | place
+
+
+def _origin(forecast: xr.DataArray, observed: xr.DataArray | None) -> int:
+    """The calendar number of the latest day with prices, or from which a forecast was made.
+
+    A panel's own days may go on further, for longer horizons or for a list of holidays.
+    """
+    days, horizon = forecast.indexes["day"], min(horizons_of(forecast))
+    nearest = forecast.sel(horizon=horizon) if "horizon" in forecast.dims else forecast
+    latest = [ordinals(days)[0][0] - 1]
+    for array, ahead in [(nearest, horizon), *([] if observed is None else [(observed, 0)])]:
+        numbers = ordinals(days, array.indexes["day"])[1]
+        latest += list(numbers[array.notnull().any(array.dims[:-1]).values][-1:] - ahead)
+    return int(max(latest))
 
 
 def _broken(feeds: Feeds, days: pd.Index) -> Iterator[tuple[int, int, str, str]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
 from xthief.panel.timeline import Timeline, average, median, quantiles_of
-from xthief.screening.series import Series
+from xthief.screening.series import Series, in_any_period
 from xthief.screening.signs import MONTH, is_placeholder
 
 FAULTS = ("placeholder", "zeros", "wrong scale", "repeat")
@@ -44,7 +44,7 @@ def _placeholder(series: Series) -> Bools:
     marked = is_placeholder(size) & ~(size < 3 * high)
     # If the day has other values nearly as high, this is a real spike and no placeholder.
     others = np.fmax.reduce(np.where(marked, np.nan, size), axis=1, keepdims=True)
-    return (marked & ~(others > 0.3 * size)).any(axis=1)
+    return in_any_period(marked & ~(others > 0.3 * size))
 
 
 def _zeros(series: Series, expected: Floats) -> Bools:

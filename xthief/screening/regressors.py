@@ -9,7 +9,7 @@ import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
 from xthief.panel.timeline import Timeline, average, ratio
-from xthief.screening.series import Series
+from xthief.screening.series import Series, in_any_period
 from xthief.screening.signs import MONTH, is_placeholder, near_clock_change
 from xthief.screening.units import follow_unit
 
@@ -47,7 +47,7 @@ def judge_regressor(timeline: Timeline, values: Floats) -> Verdict:
         shift = _shift(series, sound)
     found = np.array([marked, *dead, wrong, shift != 0])
     fault = found.any(axis=0) * (found.argmax(axis=0) + 1)
-    return Verdict(fault, (ages >= REPORTED_DAYS).any(axis=0), factor, shift)
+    return Verdict(fault, np.fmax.reduce(ages) >= REPORTED_DAYS, factor, shift)
 
 
 def lacks_values(series: Series, periods: Ints) -> Bools:
@@ -58,7 +58,7 @@ def lacks_values(series: Series, periods: Ints) -> Bools:
     share = series.count / np.maximum(periods, 1)
     fortnight = series.before(share, REPORTED_DAYS)
     # It takes a week to show on which weekdays a series comes.
-    is_new = ~(fortnight[:, 6:] > 0).any(axis=1)
+    is_new = ~(np.fmax.reduce(fortnight[:, 6:], axis=1) > 0)
     usual = np.fmax.reduce(np.where(is_new[:, None], fortnight, np.nan), axis=1)
     usual = np.fmax(usual, np.fmax.reduce(fortnight[:, 6::7], axis=1))
     return (share < usual - 0.045) & (periods > 0)
@@ -74,7 +74,7 @@ def _placeholder(series: Series) -> Bools:
         return found
     rest = Series(series.timeline, np.where(marked, np.nan, values))
     steps = np.fmax.reduce(np.abs(np.diff(rest.values, append=np.nan)), axis=1)
-    days = np.flatnonzero(marked.any(axis=1))
+    days = np.flatnonzero(in_any_period(marked))
     # Only the days with such a value are judged: (day, period) from here on.
     own, marked = values[days], marked[days]
     lowest = np.fmin.reduce(rest.before(np.fmin.reduce(rest.values, axis=1))[days], axis=1)
@@ -114,7 +114,7 @@ def _zeros(series: Series) -> Floats:
     abrupt = (lost & (beside > 0.4 * np.fmax(series.size, series.usual_size / 2)[:, None])).any(
         axis=1
     )
-    signed = series.share((series.values < 0).any(axis=1), live) > 0
+    signed = series.share(in_any_period(series.values < 0), live) > 0
     partly = live & shaped & abrupt & ~signed & (lost.mean(axis=1) >= 1 / 8)
     return np.where(partly, 0, series.age_of_run(zero, whole))
 
@@ -150,8 +150,8 @@ def _repeat(series: Series) -> Floats:
 
 def _wrong_sign(series: Series) -> Floats:
     """A day of the usual size with no positive value, in a series that has had no negative one."""
-    negative = (series.values < 0).any(axis=1)
-    flipped = negative & series.varies & ~(series.values > 0).any(axis=1)
+    negative = in_any_period(series.values < 0)
+    flipped = negative & series.varies & ~in_any_period(series.values > 0)
     never = series.share(negative, (series.count > 0) & ~flipped, 3 * MONTH) == 0
     return series.age_of_run(flipped, flipped & never & (series.size > series.usual_size / 2))
 
@@ -159,7 +159,7 @@ def _wrong_sign(series: Series) -> Floats:
 def _freedom(series: Series, sound: Bools) -> tuple[Bools, Bools]:
     """The arguments `may_vanish` and `may_leap` of `follow_unit`."""
     known = sound & (series.count > 0)
-    negative = (series.values < 0).any(axis=1)
+    negative = in_any_period(series.values < 0)
     signed = negative | (series.share(negative, known, 3 * MONTH) > 0)
     intermittent = series.share(series.size == 0, known, 3 * MONTH) > 0.05
     daily = ~(series.share(series.varies, known) > 0.5) & ~_is_steady(series)

@@ -93,7 +93,7 @@ def _find(tree: Hierarchy, timeline: Timeline, **arrays: Floats) -> Floats:
 def _warn(
     warn: WarnOnce | None, screen: Screen, labels: Any, found: Floats, *positions: Any
 ) -> Any:
-    """Warn of a chunk's latest findings, and return the mask to drop. `positions` index `labels`."""
+    """Warn of a chunk's latest findings, and return the mask to drop. See `places`."""
     latest_first = np.argwhere(found.T)[::-1, ::-1]
     if warn and len(latest_first):
         cases = []

@@ -13,6 +13,11 @@ from xthief.screening.signs import MONTH, range_of, same_as_earlier
 FEWEST_DAYS = 5
 
 
+def in_any_period(holds: Bools) -> Bools:
+    """The days of (day, period) on which something holds at least once."""
+    return np.logical_or.reduce(holds, axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class Series:
     """Values (day, period), NaN where unknown. Each statistic has the day as its first axis."""
