@@ -106,7 +106,7 @@ def test_every_expert_learns_from_two_months():
 def test_no_expert_looks_ahead(horizon):
     prices, load = market(80)
     prices["2024-02-20":"2024-02-21 06:00"] = np.nan
-    experts = ["auto", "LEAR", "naive", "ARX", WholeDay(Ridge())]
+    experts = ["auto", "LEAR", "naive", "smoothing", "ARX", WholeDay(Ridge())]
     experts += [KRR(), XGB(trees=3), NARX(members=1, iterations=3)]
     # Models are refitted on this day. A later one is asked for too, so tasks hold its future.
     day = pd.Timestamp("2024-03-07")
