@@ -123,6 +123,8 @@ def with_days(observed: xr.DataArray, days: pd.Index, other: xr.DataArray | None
         duration[:, added] = hierarchy_of(observed).node_duration(periods.duration)
     elif other is not None:
         duration[:, added] = duration_of(share_duration(longer, other)).values[:, added]
+    if not (stated or "duration" in observed.coords) and (duration == duration_of(longer)).all():
+        return longer
     return longer.assign_coords(duration=(("node", "day"), duration.astype(np.int32)))
 
 
