@@ -67,6 +67,12 @@ def test_the_page_of_a_weekday_adds_up_and_scores_the_record(panel, three_mornin
     mae = abs(earlier - panel.observed).mean(["position", "day"])
     assert f"MAE {mae.sel(level=1):.2f} {mae.sel(level=24):.2f}" in text
     assert "days 2 2" in text
+    bands = xr.concat([x.forecast.quantiles for x in three_mornings[1][:2]], "day")
+    scores = xthief.score(earlier, panel.observed, metrics=["bias", "rmae"]).sel(level=[1, 24])
+    inside = xthief.score(bands, panel.observed, metrics="coverage").coverage.sel(level=[1, 24])
+    assert "actual) {:.2f} {:.2f} MAE".format(*scores.bias.values) in text
+    assert "to naive {:.2f} {:.2f}".format(*scores.rmae.values) in text
+    assert "50% interval {:.0f} {:.0f}".format(*100 * inside.sel(interval=0.5).values) in text
     assert not re.search('(src|href)="(?!data:)', monday.page.read_text("utf-8"))
 
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from xthief.arrays import Floats
 
@@ -32,6 +33,20 @@ class Chart(NamedTuple):
     paths: list[tuple[Series, str]]
     x_ticks: list[tuple[float, str]]
     y_ticks: list[tuple[float, str]]
+
+
+def bands(quantiles: xr.DataArray) -> list[Series]:
+    """The central intervals of quantiles (quantile, ...) that have values, widest first."""
+    values = dict(zip(quantiles["quantile"].values.round(6), quantiles.values, strict=True))
+    ends = {
+        round(100 - 200 * p, 4): np.stack([low, values[round(1 - p, 6)]])
+        for p, low in sorted(values.items())
+        if p < 0.5 and round(1 - p, 6) in values and np.isfinite(low).any()
+    }
+    return [
+        Series(pair, f"{size:g}%", "band", f"color-mix(in srgb, var(--accent) {tint:.0f}%, white)")
+        for (size, pair), tint in zip(ends.items(), np.linspace(16, 38, len(ends)), strict=True)
+    ]
 
 
 def chart(series: Sequence[Series], ticks: Mapping[float, str], caption: str, height: int) -> Chart:

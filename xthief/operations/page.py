@@ -13,7 +13,8 @@ from xthief.operations.days import clock_for
 from xthief.operations.findings import as_warnings
 from xthief.operations.morning import Morning, select
 from xthief.operations.record import stamp_of, with_horizons
-from xthief.operations.section import RECORD_DAYS, Section, date_name
+from xthief.operations.section import Section, date_name
+from xthief.operations.track_record import RECORD_DAYS
 from xthief.report.rendering import render
 
 INDEX = "index.html"

@@ -9,13 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.evaluation.metrics import central_intervals
-from xthief.evaluation.scores import score
 from xthief.io.series import unfold
-from xthief.operations.charts import Chart, Series, chart
+from xthief.operations.charts import Chart, Series, bands, chart
 from xthief.operations.days import days_with_values
 from xthief.operations.delivery import Delivery, base_of
 from xthief.operations.effects import Effects, regressor_effects
+from xthief.operations.track_record import RECORD_DAYS, TrackRecord
 from xthief.panel.clock import Clock, clock_of
 from xthief.panel.products import products
 from xthief.panel.timeline import average
@@ -24,7 +23,6 @@ from xthief.plot.names import Names
 from xthief.report.formats import Cell, TextRow, case_name, number
 from xthief.screening.rules import RULES
 
-RECORD_DAYS = 30
 _MOST_EXPERTS, _MOST_REGRESSORS = 8, 4
 
 Table: TypeAlias = tuple[list[str], list[list[TextRow]]]
@@ -55,7 +53,6 @@ class Section:
         self.delivery, self.findings, self.spread = delivery, findings, spread
         self.record, self.earlier, self.day = record, earlier, delivery.day
         self.today = delivery.forecast.isel(day=[0])
-        self.observed = delivery.known["observed"].isel(day=slice(-RECORD_DAYS - 15, None))
         self.names, self.clock = Names.of(self.today["combined"]), clock_of(self.today["combined"])
         self.finest, self.daily = self.names.tree.levels[-1], self.clock.cycle == "day"
         self.units = record["combined"].attrs.get("units", "")
@@ -73,13 +70,15 @@ class Section:
     def _signed(self, value: float) -> str:
         return "-" if np.isnan(value) else f"{value:+z.{self.places}f}"
 
-    def _with_interval(self, labels: Sequence[str], point: Floats, bands: xr.DataArray) -> Table:
+    def _with_interval(
+        self, labels: Sequence[str], point: Floats, quantiles: xr.DataArray
+    ) -> Table:
         """A row for each label: the forecast, and its widest central interval."""
         rows, headings = (
             [self._row(*pair) for pair in zip(labels, point, strict=True)],
             ["forecast"],
         )
-        for band in _bands(bands)[:1]:
+        for band in bands(quantiles)[:1]:
             headings.append(f"{band.label} interval")
             for row, ends in zip(rows, band.values.T, strict=True):
                 row.cells.append(Cell(" to ".join(x.text for x in self._row("", ends).cells)))
@@ -202,7 +201,7 @@ class Section:
         lines.append(Series(self.periods["combined"].values, "forecast", "forecast"))
         zone = self.clock.coords().get("timezone") if self.daily else None
         caption = ", ".join(filter(None, [self.units, zone and f"on the clock of {zone}"]))
-        return self._day_chart([*_bands(self.periods["quantiles"]), *lines], caption)
+        return self._day_chart([*bands(self.periods["quantiles"]), *lines], caption)
 
     @cached_property
     def effects(self) -> Effects | None:
@@ -264,7 +263,8 @@ class Section:
         total = self._row("forecast", [np.nan, *values.sum(axis=0)])
         return [f"its own {self.whole}", *self.product_names], [rows, [total]]
 
-    def _day_label(self, day: pd.Timestamp) -> str:
+    def day_label(self, day: pd.Timestamp) -> str:
+        """A day's name for an axis or a row."""
         if self.clock.cycle in ("month", "year"):
             return date_name(day, self.clock)
         return f"{day:%a} {day.day}" if self.daily else f"{day.day} {day:%b}"
@@ -275,7 +275,7 @@ class Section:
         week, days = self.delivery.products, self.delivery.forecast.indexes["day"]
         if len(days) == 1:
             return None
-        base, labels = week.isel(product=0), list(map(self._day_label, days))
+        base, labels = week.isel(product=0), list(map(self.day_label, days))
         headings, (rows,) = self._with_interval(labels, base["combined"].values, base["quantiles"])
         if "peak" in week.indexes["product"]:
             headings.append("peak")
@@ -286,82 +286,20 @@ class Section:
     @property
     def week_chart(self) -> Chart:
         """The intervals of all days ahead."""
-        point, bands = (unfold(x, self.finest) for x in self.delivery.forecast.values())
+        point, quantiles = (unfold(x, self.finest) for x in self.delivery.forecast.values())
         days, starts, counts = np.unique(point["day"], return_index=True, return_counts=True)
         ticks = list(
-            zip(starts + counts / 2, map(self._day_label, pd.to_datetime(days)), strict=True)
+            zip(starts + counts / 2, map(self.day_label, pd.to_datetime(days)), strict=True)
         )
-        series = [*_bands(bands), Series(point.values, "forecast", "forecast")]
+        series = [*bands(quantiles), Series(point.values, "forecast", "forecast")]
         return chart(series, dict(ticks[:: -(-len(ticks) // 7)]), self.units, 200)
 
     @cached_property
-    def past(self) -> xr.Dataset | None:
-        """The published forecasts of the last days whose prices are known."""
-        priced = self.record.indexes["day"].intersection(days_with_values(self.observed))
-        past = self.record.sel(day=priced)
-        if not past["combined"].notnull().any():
-            return None
-        past = past.dropna("horizon", how="all", subset=["combined"])
-        return past.dropna("quantile", how="all", subset=["quantiles"])
+    def past(self) -> TrackRecord:
+        """How the published forecasts of the last days fared."""
+        return TrackRecord(self.record, self.delivery.known["observed"].tail(day=RECORD_DAYS + 15))
 
     @property
-    def record_table(self) -> Table:
-        """The scores of the published forecasts, at the finest and the coarsest level."""
-        assert self.past is not None
-        levels, groups = sorted({self.finest, self.names.tree.levels[0]}), []
-
-        def row(label: str, values: xr.DataArray, places: int = self.places) -> TextRow:
-            return TextRow(
-                label, [Cell(number(x, places)) for x in values.sel(level=levels).values]
-            )
-
-        for horizon in self.past["horizon"].values:
-            past = self.past.sel(horizon=horizon)
-            if horizon > 1:
-                mae = score(past["combined"], self.observed, metrics="mae")["mae"]
-                groups.append([row(f"MAE, {horizon} {self.clock.cycle}s ahead", mae)])
-                continue
-            scores = score(past["combined"], self.observed, metrics=["mae", "bias", "rmae"])
-            rows = [row("MAE", scores["mae"]), row("bias (forecast less actual)", scores["bias"])]
-            rows.append(row("MAE relative to naive", scores["rmae"], 2))
-            inside = score(past["quantiles"], self.observed, metrics="coverage").get("coverage")
-            for one in [] if inside is None else inside.transpose("interval", ...)[::-1]:
-                rows.append(row(f"% inside the {100 * one['interval']:g}% interval", 100 * one, 0))
-            groups.append([*rows, row(f"{self.clock.cycle}s", scores["days"], 0)])
-        return [self.names.level(level) for level in levels], groups
-
-    @property
-    def record_chart(self) -> Chart | None:
-        """The published base of each day, with its widest interval, and what it came to."""
-        if self.past is None or 1 not in self.past.indexes["horizon"]:
-            return None
-        past = self.past.sel(horizon=1).dropna("day", how="all", subset=["combined"])
-        days, tree = past.indexes["day"], self.names.tree
-        series = _bands(past["quantiles"].isel(node=0))[: int(tree.levels[0] == tree.length)]
-        series.append(Series(base_of(past["combined"]).values, "published", "forecast"))
-        series.append(Series(base_of(self.observed.sel(day=days)).values, "actual", "dots"))
-        ticks = range(len(days) - 1, -1, -len(days) // 5)
-        labels = {at + 0.5: self._day_label(days[at]) for at in ticks}
-        caption = ", ".join(filter(None, [self.whole.capitalize(), self.units]))
-        return chart(series, labels, caption, 170)
-
-    @property
-    def record_notes(self) -> Iterator[str]:
-        """What keeps the scores from being those of forecasts that were made in time."""
-        assert self.past is not None
-        faults = {"late": "made after their prices were known", "revision": "revised"}
-        for name, words in faults.items():
-            if count := int((self.past[name] > 0).any("horizon").sum()):
-                yield f"Of these, {count} {'was' if count == 1 else 'were'} {words}."
-
-
-def _bands(quantiles: xr.DataArray) -> list[Series]:
-    """The central intervals of quantiles (quantile, step), widest first."""
-    lower, upper = central_intervals(quantiles)
-    ends = np.stack([lower.values, upper.values], axis=1)[::-1]
-    sizes, tints = lower["interval"].values[::-1], np.linspace(0.16, 0.38, len(ends))
-    colours = [f"color-mix(in srgb, {canvas.ACCENT} {100 * tint:.0f}%, white)" for tint in tints]
-    return [
-        Series(values, f"{100 * size:g}%", "band", colour)
-        for values, size, colour in zip(ends, sizes, colours, strict=True)
-    ]
+    def level_names(self) -> list[str]:
+        """The headings of the table of `past`."""
+        return [self.names.level(level) for level in self.past.levels]
