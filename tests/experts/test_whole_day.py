@@ -19,6 +19,7 @@ from xthief.experts import KRR, MLP, NARX, XGB, WholeDay
 from xthief.experts.history import fill
 from xthief.experts.models import gaussian_process, network
 from xthief.experts.models.lear import _lasso
+from xthief.experts.supply_curve import supply_curve
 
 
 @pytest.fixture
@@ -269,3 +270,27 @@ def test_a_german_quarter_in_the_crisis():
     options = {"exogenous": frame.drop(columns="price"), "days": slice("2022-07-01", None)}
     errors = error(backtest(frame["price"], ["auto", "ARX"], **options))
     assert (errors.drop_sel(expert="ARX") < 0.6 * errors.sel(expert="ARX")).all(), errors.values
+
+
+def test_the_supply_curve_without_regressors_is_the_limit_of_the_regression():
+    prices, zero = np.random.default_rng(0).normal(size=(2, 3, 28, 24)), np.zeros((3, 28, 24))
+    found, general = (
+        supply_curve(prices, loads, np.ones((3, 28)), np.zeros((3, 96)), 0.4, 10, 1)
+        for loads in (zero, zero + 1e-14)
+    )
+    assert_close(found, general)
+
+
+@pytest.mark.usefixtures("brief")
+def test_remembered_networks_serve_the_next_day_but_no_revised_history():
+    (prices, load), kept, expert = market(70), {}, MLP()
+    expert.remember = lambda key, train: kept[key] if key in kept else kept.setdefault(key, train())
+    revised = prices.where(prices.index != "2024-01-20", 70)
+    for series, day, count in (
+        (prices[:-16], "03-07", 3),
+        (prices[:-12], "03-08", 3),
+        (revised, "03-08", 6),
+    ):
+        found, expected = (backtest(series, x, load, days=f"2024-{day}") for x in (expert, MLP()))
+        assert_close(found["forecast"], expected["forecast"], 1e-9)
+        assert len(kept) == count

@@ -207,7 +207,9 @@ def _centre_and_spread(prices: Floats, last: Ints, days: int) -> tuple[Floats, F
     # A long window is sampled at every fifth day, which visits all weekdays alike.
     lags = np.arange(0, days, 1 if days < 40 else 5)
     sample = prices[last[:, None] - lags % (last[:, None] + 1)].reshape(len(last), -1)
-    centre = np.median(sample, axis=1)
+    # Sorting is several times faster than `np.median`.
+    middle = [(sample.shape[1] - 1) // 2, sample.shape[1] // 2]
+    centre = np.sort(sample)[:, middle].mean(axis=1)
     spread = np.abs(sample - centre[:, None]).mean(axis=1)
     return centre, np.where(spread > _ROUNDING * np.abs(centre), spread, 0)
 

@@ -1,5 +1,6 @@
 """The prices and regressors of one zone on an unbroken calendar, as the driver hands them out."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -124,6 +125,15 @@ class History:
     def refits(self, rows: Ints, every: int) -> Iterator[tuple[int, Bools]]:
         """Like `fits`, for fits on the calendar numbers that `every` divides."""
         return _groups(rows - self.days[rows] % every)
+
+    def digest(self, row: int) -> str:
+        """A hash of all that a model which is fitted on `row` can have learnt from."""
+        known = self.values[:, self.tree.finest, : row - self.gap + 1]
+        summed = self.summed[self.tree.finest, : known.shape[-1]]
+        described = known.shape, int(self.days[0]), bool(self.daily), self.gap, self.schedule
+        # All NaN must have the same bytes.
+        content = np.nan_to_num(known, nan=np.inf).tobytes() + summed.tobytes()
+        return hashlib.sha256(repr(described).encode() + content).hexdigest()[:32]
 
     @contextmanager
     def attempt(self, rows: Ints) -> Iterator[None]:

@@ -41,6 +41,9 @@ class Batched(ABC):
     task_days: ClassVar[int] = 728
     """The most days that one dask task forecasts. Each task prepares a whole window."""
 
+    remember: Callable[[str, Callable[[], Floats]], Floats] | None = None
+    """Keeps fits between runs. It returns the array under a key, which it computes if need be."""
+
     @abstractmethod
     def forecast(self, history: History, rows: Ints) -> Floats:
         """Forecast the mean over each node, (row, node), for some rows in ascending order.

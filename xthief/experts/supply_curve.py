@@ -44,6 +44,9 @@ def supply_curve(
     prior = prior.reshape(periods, -1)
 
     x, y = loads[:, :lags].reshape(count, -1), prices[:, :, :lags].reshape(len(prices), count, -1)
+    if not (x.any() or load.any()) and (trust == 1).all():
+        # Without regressors, the regression is a weighted mean.
+        return y @ (prior / prior.sum(axis=1, keepdims=True)).T
     # One matrix product gives (load - x)² + width² for all pairs, in a third of the time.
     powers = np.stack([load**2 + width**2, -2 * load, np.ones_like(load)], axis=-1)
     sums = np.empty((count, periods, 3 + 2 * len(y)))

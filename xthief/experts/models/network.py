@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -44,8 +45,8 @@ class MLP(Batched):
     window: int = 1456
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            whole_number(name, value)
+        for name in ("members", "scaling", "window"):
+            whole_number(name, getattr(self, name))
 
     def forecast(self, history: History, rows: Ints) -> Floats:
         """Forecast the mean over each node, (row, node)."""
@@ -59,15 +60,13 @@ class MLP(Batched):
         ]
         needed = np.unique(np.concatenate([rows, *(training for _, training, _ in fits)]))
         features = day_features(history, needed, self.scaling)
-        x = _inputs(features)
         # The networks learn the distance from a plain forecast, which stands until there is one.
         groups = features.by_period
         plain = (groups["supply curve"][..., 0] + groups["weekly mean"][..., 0]) / 2
         y = features.scale(history.prices[features.rows]) - plain
+        all_inputs = cache(partial(_inputs, features, slice(None)))
 
-        new = features.at(rows)
-        total, count = np.zeros((len(rows), y.shape[1])), np.zeros((len(rows), 1))
-        for refit, training, mask in fits:
+        def trained(refit: int, training: Ints) -> Floats:
             # RandomState, unlike Generator, gives the same numbers in every version of numpy.
             random = np.random.RandomState(history.days[refit] % 2**32)
             chance = np.exp2((training - refit) / _HALFLIFE)
@@ -75,8 +74,21 @@ class MLP(Batched):
             days = random.choice(features.at(training), (steps, _BATCH), p=chance / chance.sum())
             batches = days * y.shape[1] + random.randint(y.shape[1], size=days.shape)
             network = Network(x.shape[-1], random)
-            network.train(x.reshape(y.size, -1), y.ravel(), batches, random)
-            total[mask] += network.layers(x[new[mask]])[-1][..., 0]
+            network.train(all_inputs().reshape(y.size, -1), y.ravel(), batches, random)
+            return network.parameters
+
+        new = features.at(rows)
+        x = _inputs(features, new)
+        network = Network(x.shape[-1], np.random.RandomState(0))
+        total, count = np.zeros((len(rows), y.shape[1])), np.zeros((len(rows), 1))
+        for refit, training, mask in fits:
+            train = partial(trained, refit, training)
+            # Only the networks that are still in use can serve a later run.
+            if self.remember and mask[-1]:
+                network.parameters[:] = self.remember(f"{self} {history.digest(refit)}", train)
+            else:
+                network.parameters[:] = train()
+            total[mask] += network.layers(x[mask])[-1][..., 0]
             count[mask] += 1
         return features.unscale(plain[new] + total / np.maximum(count, 1), new) @ history.averaging
 
@@ -87,9 +99,9 @@ def _refits(history: History) -> Ints:
     return np.flatnonzero(history.days % np.select([known < 112, known < 448], [7, 28], 56) == 0)
 
 
-def _inputs(features: DayFeatures) -> Floats:
+def _inputs(features: DayFeatures, at: Ints | slice) -> Floats:
     """The inputs (row, period, feature): the period's own, its neighbours', and the day's."""
-    groups = features.by_period
+    groups = {name: x[at] for name, x in features.by_period.items()}
     yesterday, load = groups["yesterday"], groups["residual load"]
     count, periods, _ = load.shape
     hour = np.arange(periods)[:, None] * 24 / periods
@@ -113,7 +125,7 @@ def _inputs(features: DayFeatures) -> Floats:
         groups["residual load yesterday"][:, -1:],
         *(f(x, axis=1, keepdims=True) for x in summarised for f in (np.mean, np.min, np.max)),
         *(groups[name].mean(axis=1, keepdims=True) for name in averaged),
-        *(x[:, None] for x in features.by_day.values()),
+        *(x[at, None] for x in features.by_day.values()),
     ]
     return np.concatenate([np.broadcast_to(x, (count, periods, x.shape[-1])) for x in parts], -1)
 
