@@ -42,7 +42,7 @@ def old_days(prices: xr.DataArray) -> None:
 def few_days(prices: xr.DataArray, trials: int = 40) -> None:
     """Single mornings, spread over the file, that know only so many days."""
     ends = np.linspace(100, prices.sizes["day"] - 1, trials).astype(int)
-    for length in (38, 40, 45, 55, 65):
+    for length in (37, 38, 40, 45, 55, 65):
         made = [
             xthief.forecast(prices[..., end - length : end], quantiles=QUANTILES) for end in ends
         ]

@@ -37,13 +37,19 @@ def test_few_errors_get_structural_weights_and_say_so():
     ]  # fmt: skip
     np.testing.assert_allclose(found.combined, xthief.combine(panel, structure="str")[..., -1:])
     assert (found.quantiles.diff("quantile") > 0).sum() == 4 * found.combined.count()
-    with pytest.raises(XthiefError, match="at least 1 more day"):
-        forecast(
-            xthief.simulate(days=2, length=4).pipe(
-                lambda p: p.assign(forecast=p.forecast.where(p.day > p.day[0]))
-            ),
-            day="2023-01-02",
-        )
+
+
+def test_a_first_forecast_has_the_intervals_of_the_naive_one():
+    panel = xthief.simulate(days=3, length=4)
+    steps = xr.DataArray([0, 2, 4], dims="day") + 0 * panel.observed
+    panel = panel.assign(observed=steps, forecast=panel.forecast.where(panel.day == panel.day[2]))
+    with pytest.warns(XthiefWarning, match="structural|no past errors yet"):
+        found = forecast(panel, day="2023-01-03", quantiles=[0.75])
+    np.testing.assert_allclose(
+        (found.quantiles - found.combined).max(), 2 * stats.t.ppf(0.75, 1), rtol=0.1
+    )
+    with pytest.raises(XthiefError, match="at least 2 days in a row"):
+        forecast(panel.isel(day=[1, 2]), day="2023-01-03")
 
 
 @pytest.mark.parametrize("count", [1, 3, 12])
@@ -149,3 +155,14 @@ def test_a_backtest_whose_regressor_ends_today_is_still_published(tmp_path):
     found = publish(xthief.backtest(prices, ["GP", "ARX"], load), tmp_path).forecast
     expected = forecast(prices, experts=["GP", "ARX"], exogenous=load)
     xr.testing.assert_allclose(found, expected[list(found)])
+
+
+@pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
+@pytest.mark.parametrize(("column", "kind"), [("sales", "sum"), ("price", "mean")])
+def test_a_year_of_amounts_is_summed_by_default(tmp_path, column, kind):
+    months = pd.period_range("2022-01", periods=36, freq="M").rename("month")
+    series = pd.Series(100 + np.random.default_rng(0).normal(0, 3, 36), months, name=column)
+    series.to_csv(tmp_path / "data.csv")
+    point = forecast(tmp_path / "data.csv", cycle="year").combined
+    expected = getattr(point.sel(level=1), kind)()
+    np.testing.assert_allclose(point.sel(level=12, position=1), expected)

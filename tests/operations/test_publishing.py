@@ -169,7 +169,7 @@ def test_zones_get_a_section_each(panel, tmp_path):
     [
         (lambda p: p, {}, "No expert has a forecast for 2025-10-28. They cover 2025-08-09 to"),
         (lambda p: p, {"day": "03/10/2025"}, "is not clear"),
-        (lambda p: p, {"day": "2025-08-09"}, "no price|at least 1 more day"),
+        (lambda p: p, {"day": "2025-08-09"}, "at least 2 days in a row"),
         (lambda p: p, {"day": "2025-10-01", "horizon": 2}, "1 to 2 are needed"),
         (lambda p: p.drop_vars("observed"), {}, 'needs a Dataset with "forecast" and "observed"'),
         (lambda p: p.assign_coords(day=range(80)), {}, "labelled with dates"),

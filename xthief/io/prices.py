@@ -1,8 +1,10 @@
 """Read the prices to forecast and their regressors, and tell such a source from a panel."""
 
+import re
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -22,6 +24,7 @@ from xthief.io.netcdf import is_netcdf
 from xthief.io.panels import read_panel
 from xthief.io.parsing.formats import Tables, read_tables
 from xthief.io.parsing.options import ReadOptions
+from xthief.io.parsing.tables import words
 from xthief.io.series import from_series
 from xthief.io.summary import describe
 from xthief.io.targets import choose_targets
@@ -29,6 +32,11 @@ from xthief.panel import aggregate
 from xthief.panel.clock import Cycle
 from xthief.progress import log
 from xthief.solver.hierarchy import AGGREGATIONS, Aggregation
+
+_AMOUNT = re.compile(
+    r"\b(sales|sold|revenue|turnover|amount|volume|quantity|unit|order|demand|consumption|"
+    r"production|generation|count|total)s?\b"
+)
 
 
 def read_prices(
@@ -57,7 +65,8 @@ def read_prices(
         of one name are joined, and the later wins. A column `zone`, or headings such as
         ``NL wind``, give each zone its own. A column `horizon` gives vintages.
     aggregation, resolution, cycle
-        As in `from_series`. The default aggregation is the file's, or else "mean".
+        As in `from_series`. The default aggregation is the file's, or else "mean". With a
+        longer `cycle` it is "sum" for a column or file that is named like an amount, as "sales" is.
     like
         A panel that the prices will be added to. It gives the zones to take, and the defaults of
         `tz`, `aggregation` and `cycle`.
@@ -94,6 +103,11 @@ def read_prices(
     catalogue = _catalogue(paths, resolution, reading)
     chosen, zones = choose_targets(catalogue, columns, requests, Zones.of(like))
 
+    if aggregation is None and cycle not in (None, "day") and isinstance(catalogue, TableCatalogue):
+        aggregation = "sum" if _is_amount(chosen[0], Path(catalogue.name).stem) else "mean"
+        log.info(
+            f"Blocks are {aggregation}s.{advice('Set that with {aggregation}.', aggregation=None)}"
+        )
     read = catalogue.read(chosen)
     series = dict(read.items())
     if isinstance(catalogue, TableCatalogue) and not given_zone and reading.get("tz") == "UTC":
@@ -171,6 +185,12 @@ def read_source(
             raise
         raise XthiefError(f"Read as prices: {error}\nRead as forecasts: {refusal}") from error
     return prices if levels is None else aggregate(prices, levels=levels), regressors
+
+
+def _is_amount(column: str, file: str) -> bool:
+    """Whether a series is named like something that adds up, and not like a price or a rate."""
+    names = f"{words(column)} {words(file)}"
+    return bool(_AMOUNT.search(names)) and not re.search(r"\b(price|rate|mean|average)", names)
 
 
 def _listed(names: Any) -> list[Any]:

@@ -29,6 +29,11 @@ def filled_share(observed: xr.DataArray) -> xr.DataArray:
     return finest.notnull().sum("node") / (duration_of(finest) > 0).sum("node")
 
 
+def priced_days(observed: xr.DataArray) -> pd.Index:
+    """The days on which one zone has at least half of its prices."""
+    return observed.indexes["day"][(filled_share(observed) >= 0.5).values]
+
+
 def last_price(observed: xr.DataArray) -> pd.Timestamp:
     """The last day that has most of its prices. A download may end with an hour of the next.
 

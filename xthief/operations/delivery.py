@@ -18,8 +18,8 @@ from xthief.exceptions import LostDaysWarning, NoResultError, XthiefError, held_
 from xthief.io.regressors import known_at
 from xthief.operations import findings
 from xthief.operations.cache import Cache
-from xthief.operations.days import clock_for, days_with_values, filled_share
-from xthief.operations.few_errors import student_draws
+from xthief.operations.days import clock_for, days_with_values, priced_days
+from xthief.operations.few_errors import few_errors, student_draws
 from xthief.operations.findings import Finding
 from xthief.panel import aggregate, duration_of, hierarchy_of
 from xthief.panel.aggregation import select_levels
@@ -148,13 +148,8 @@ def _require_forecasts(panel: xr.Dataset, day: pd.Timestamp) -> None:
 
 def _one_day(panel: xr.Dataset, gap: int, request: Request, cache: Cache) -> _Day:
     """The forecast of a panel's last day. What its history is too short for is done more simply."""
-    day, cycle = panel.indexes["day"][-1], clock_of(panel["observed"]).cycle
-    priced = panel.indexes["day"][(filled_share(panel["observed"]) >= 0.5).values]
-    if not (count := len(priced.intersection(days_with_values(panel["forecast"])))):
-        raise XthiefError(
-            f"The intervals for {show(day)} need at least one earlier {cycle} with both a forecast "
-            f"and prices, and there is none. Give at least {gap} more {cycle}{'s' * (gap > 1)}."
-        )
+    day, priced = panel.indexes["day"][-1], priced_days(panel["observed"])
+    count = len(priced.intersection(days_with_values(panel["forecast"])))
     run = partial(adaptive_explained, panel, days_behind(panel, [day], gap), gap=gap)
     run = partial(run, window=request.window, bounds=request.bounds)
     least, notes = fewest_scenarios(request.quantiles), []
@@ -196,15 +191,10 @@ def _one_day(panel: xr.Dataset, gap: int, request: Request, cache: Cache) -> _Da
             gap=gap,
         )
     if len(past) < least or not _is_whole(bands):
-        if past.empty:
-            raise XthiefError(f"No sound forecast before {show(day)} has prices to compare with.")
-        errors = history.sel(day=past) - panel["observed"].sel(day=past).variable
+        errors, note = few_errors(history, panel["observed"], gap, least)
         samples = student_draws(combined, errors, _DRAWS, request.bounds)
         bands = sample_quantiles(samples, request.quantiles)
-        notes.append(
-            f"The intervals rest on only {len(past)} past error{'s' * (len(past) > 1)}, where "
-            f"{least} are needed, so they assume normal errors and are wider (Student's t)."
-        )
+        notes.append(note)
     assert contribution is not None
     forecast = xr.Dataset({"combined": combined, "quantiles": bands}, attrs=history.attrs)
     return _Day(forecast, samples, contribution, notes)

@@ -6,10 +6,34 @@ import numpy as np
 import xarray as xr
 
 from xthief.combination.limits import Bounds, Limits, align_limits
-from xthief.exceptions import show
+from xthief.exceptions import XthiefError, show
+from xthief.operations.days import clock_for, days_with_values, priced_days
 from xthief.panel import duration_of, hierarchy_of
 from xthief.solver.columns import Columns
 from xthief.uncertainty.scenarios import outside
+
+
+def few_errors(
+    history: xr.DataArray, observed: xr.DataArray, gap: int, least: int
+) -> tuple[xr.DataArray, str]:
+    """A forecast's past errors, and a note for the user. Without any, those of a naive forecast."""
+    priced, clock = priced_days(observed), clock_for(observed)
+    if len(past := priced.intersection(days_with_values(history))):
+        return history.sel(day=past) - observed.sel(day=past).variable, (
+            f"The intervals rest on only {len(past)} past error{'s' * (len(past) > 1)}, where "
+            f"{least} are needed, so they assume normal errors and are wider (Student's t)."
+        )
+    pairs = [(clock.shift(day, -gap), day) for day in priced[-least:]]
+    if not (pairs := [pair for pair in pairs if pair[0] in priced]):
+        raise XthiefError(
+            f"The intervals for {show(history['day'].values[-1])} need the prices of at least "
+            f"{gap + 1} {clock.cycle}s in a row before it. Give a longer history."
+        )
+    before, after = (observed.sel(day=list(days)) for days in zip(*pairs, strict=True))
+    return after - before.variable, (
+        "The forecast has no past errors yet, so the intervals are those of repeating the last "
+        f"known {clock.cycle}, under Student's t."
+    )
 
 
 def student_draws(

@@ -209,7 +209,9 @@ def _fitted(
     # A user's own model may change between runs without a trace in its name.
     built_in = are_names(experts) and set(as_list(experts)) <= {"auto", *BUILT_IN}
     forecast = (cache if built_in else Cache()).reuse(inputs, (experts, request.horizon), days, fit)
-    panel = inputs.sel(day=slice(min(days[0], latest), days[-1]))
+    # Where a day has no past errors, its intervals come from the prices before the first forecast.
+    new = days[0] >= clock.shift(day, -2 * (request.horizon or 1) + 2)
+    panel = inputs.sel(day=slice(None if new else min(days[0], latest), days[-1]))
     if "horizon" in panel.dims:
         forecast = (
             forecast if "horizon" in forecast.dims else forecast.expand_dims(horizon=[1], axis=1)
