@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xthief.arrays import Floats
 from xthief.exceptions import XthiefError, warn
 from xthief.io import atomic
 from xthief.operations.days import days_with_values
@@ -77,6 +78,12 @@ class Cache:
             keys[:final],
         )
         return result
+
+    def remember(self, key: str, compute: Callable[[], Floats]) -> Floats:
+        """Return ``compute()``, such as a fitted model's parameters. `key` determines it."""
+        name = hashlib.sha256(f"{_code()} {key}".encode()).hexdigest()[:32]
+        self._used[name] = self._stored[name] if name in self._stored else compute()
+        return self._used[name]
 
     def save(self) -> None:
         """Replace the file with what this run used. A failure costs only the next run's time."""

@@ -27,6 +27,7 @@ from xthief.panel.aggregation import select_levels, share_duration
 from xthief.panel.clock import Cycle
 from xthief.panel.labels import clean_products
 from xthief.panel.variables import with_experts
+from xthief.progress import dask_client
 from xthief.solver.hierarchy import Aggregation
 
 Source: TypeAlias = xr.Dataset | xr.DataArray | pd.Series | pd.DataFrame | Files
@@ -207,8 +208,12 @@ def _fitted(
         return plan.panel(wanted, options.experts if len(wanted) < len(days) else ())["forecast"]
 
     # A user's own model may change between runs without a trace in its name.
-    built_in = are_names(experts) and set(as_list(experts)) <= {"auto", *BUILT_IN}
-    forecast = (cache if built_in else Cache()).reuse(inputs, (experts, request.horizon), days, fit)
+    if not (are_names(experts) and set(as_list(experts)) <= {"auto", *BUILT_IN}):
+        cache = Cache()
+    elif not dask_client():
+        for expert in options.experts.values():
+            expert.remember = cache.remember
+    forecast = cache.reuse(inputs, (experts, request.horizon), days, fit)
     # Where a day has no past errors, its intervals come from the prices before the first forecast.
     new = days[0] >= clock.shift(day, -2 * (request.horizon or 1) + 2)
     panel = inputs.sel(day=slice(None if new else min(days[0], latest), days[-1]))
