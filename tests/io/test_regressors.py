@@ -93,3 +93,18 @@ def test_a_panel_keeps_them_by_position(aggregation, tmp_path):
 def test_a_regressor_that_is_mostly_missing_is_named(wind):
     with pytest.warns(xthief.XthiefWarning, match='"wind".* cover only'):
         report_coverage(as_regressors(wind, like()), like())
+
+
+@pytest.mark.parametrize("step", ["h", "3h"])
+def test_zones_read_together_equal_zones_read_alone(step):
+    times = pd.date_range("2024-03-01", periods=1200, freq=step, tz="UTC", name="time")
+    wind = pd.DataFrame(np.random.default_rng(0).normal(size=(1200, 2)), times, ["N", "A"])
+    wind.iloc[300:330, 0] = wind.iloc[:100, 1] = np.nan
+    hours = pd.date_range("2024-03-01", periods=240, freq="h", tz="Europe/Berlin")
+    prices = xthief.from_series(pd.DataFrame(1.0, hours, ["N", "A"])).rename(expert="zone")
+    long = wind.rename_axis(columns="zone").stack(future_stack=True).dropna().rename("wind")
+    together = as_regressors(long, xthief.pack(prices))
+    for zone, series in wind.items():
+        like = xthief.pack(prices.sel(zone=zone, drop=True))
+        alone = as_regressors(series.dropna().rename("wind"), like)
+        np.testing.assert_array_equal(together.sel(zone=zone, day=alone.day), alone)

@@ -231,6 +231,14 @@ def _from_pandas(series: pd.Series, name: Hashable, like: xr.DataArray) -> xr.Da
     if series.index.nlevels == 1:
         return _on_clock(series, name, like)
     dim = series.index.names[-1]
+    # Where all zones have the same step, as is usual, one conversion serves them all.
+    if series.index.nlevels == 2 and series.dtype.kind == "f" and series.index.is_unique:
+        given = series.unstack()[series.index.unique(dim)].dropna(axis=1, how="all")
+        known = given.notna().to_numpy()
+        few_gaps = 100 * (known[:-1] & ~known[1:]).sum(axis=0) < known.sum(axis=0)
+        if given.shape[1] > 1 and len(given) > 1 and few_gaps.all() and not is_daily(given.index):
+            labels = {"expert": given.columns.to_numpy()}
+            return _on_clock(given, name, like).assign_coords(labels).rename(expert=dim)
     parts = {
         label: _from_pandas(part.droplevel(-1), name, like).drop_vars("duration", errors="ignore")
         for label, part in series.groupby(level=-1, sort=False)
@@ -246,20 +254,24 @@ def _from_pandas(series: pd.Series, name: Hashable, like: xr.DataArray) -> xr.Da
     return stacked.assign_coords(duration=(("position", "day"), periods.duration))
 
 
-def _on_clock(series: pd.Series, name: Hashable, like: xr.DataArray) -> xr.DataArray:
+def _on_clock(series: pd.Series | pd.DataFrame, name: Hashable, like: xr.DataArray) -> xr.DataArray:
     """A series in the cycles and periods of the prices. A daily one gets no periods."""
     clock = clock_of(like)
     if isinstance(series.index, pd.PeriodIndex):
         series = series.to_timestamp()
     elif series.index.inferred_type == "date":
         series = series.set_axis(pd.to_datetime(series.index))
-    if series.dtype.kind not in "fiub" and pd.api.types.infer_dtype(series) != "boolean":
+    if (
+        series.ndim == 1
+        and series.dtype.kind not in "fiub"
+        and pd.api.types.infer_dtype(series) != "boolean"
+    ):
         raise XthiefError(
             f"The exogenous series {show(name)} holds {series.dtype}, not numbers. "
             "Convert it with pd.to_numeric."
         )
     series, zone = series.astype(float), getattr(series.index, "tz", None)
-    dated, known = isinstance(series.index, pd.DatetimeIndex), series.dropna()
+    dated, known = isinstance(series.index, pd.DatetimeIndex), series.dropna(how="all")
     if dated and clock.cycle == "day" and (is_daily(known.index) or len(series) == len(known) == 1):
         return _daily(known, clock)
     if (zone is not None and clock.zone is None) or (zone is None and str(clock.zone) == "UTC"):
@@ -276,7 +288,7 @@ def _on_clock(series: pd.Series, name: Hashable, like: xr.DataArray) -> xr.DataA
         return from_series(series, [1], cycle=clock.cycle, tz=clock.zone, resolution=step)
 
 
-def _spread(series: pd.Series) -> pd.Series:
+def _spread(series: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
     """Repeat values whose steps do not start at local midnight, such as every third hour of UTC."""
     if len(series) < 2 or not series.index.is_unique or series.index.hasnans:
         return series
@@ -293,7 +305,7 @@ def _spread(series: pd.Series) -> pd.Series:
     parts = np.minimum(lengths, 12 * HOUR) // fine
     within = np.arange(parts.sum()) - np.repeat(parts.cumsum() - parts, parts)
     times = series.index.repeat(parts) + pd.to_timedelta(within * fine, "s")
-    return pd.Series(series.to_numpy().repeat(parts), times)
+    return series.iloc[np.arange(len(series)).repeat(parts)].set_axis(times)
 
 
 def _daily(series: pd.Series, clock: Clock) -> xr.DataArray:

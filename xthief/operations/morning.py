@@ -1,17 +1,27 @@
 """Forecast each zone of a panel on its own, and spreads between zones from their joint draws."""
 
 import itertools
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xthief.combination.zones import parse_zones, zone_summing
-from xthief.exceptions import XthiefError, each_warning_once, listing, show, warn, whole_number
+from xthief.exceptions import (
+    XthiefError,
+    XthiefWarning,
+    each_warning_once,
+    listing,
+    show,
+    warn,
+    whole_number,
+)
 from xthief.io.arrivals import zone_dims
 from xthief.operations import findings
 from xthief.operations.cache import Cache
@@ -25,7 +35,9 @@ from xthief.operations.delivery import (
 )
 from xthief.panel.horizons import horizons_of
 from xthief.progress import stage
+from xthief.solver.threads import MOST_THREADS, one_blas_thread, spare_threads
 
+T = TypeVar("T")
 Labels = tuple[Hashable, ...]
 """A zone's label along each further dimension. It is empty for a panel of one market."""
 
@@ -89,25 +101,29 @@ def forecast_morning(
     found = [{"day": day} | row for row in found]
     cases = [dict(zip(labels, x, strict=True)) for x in itertools.product(*labels.values())]
 
+    def attempt(case: dict[Hashable, Hashable]) -> Delivery | XthiefError:
+        bounds: Any = request.bounds
+        if isinstance(bounds, tuple | list):
+            bounds = tuple(select(bound, case) for bound in bounds)
+        own = request._replace(bounds=bounds)
+        try:
+            one = forecast_delivery(select(panel, case), day, horizons, own, cache.of(case))
+        except XthiefError as error:
+            return error
+        needed = any(case.get("zone") in weights for weights in spreads.values())
+        return one if needed else replace(one, samples=None)
+
     deliveries, failures = {}, []
-    with stage("Forecasting the zones", shown=len(cases) > 1) as update, each_warning_once():
-        for done, case in enumerate(cases, start=1):
-            bounds: Any = request.bounds
-            if isinstance(bounds, tuple | list):
-                bounds = tuple(select(bound, case) for bound in bounds)
-            own = request._replace(bounds=bounds)
-            try:
-                one = forecast_delivery(select(panel, case), day, horizons, own, cache.of(case))
-            except XthiefError as error:
-                failures.append(error)
-                found.append(findings.finding(day, "forecast", "left out", str(error)) | case)
+    with each_warning_once():
+        for case, one in zip(cases, _in_threads(attempt, cases), strict=True):
+            if isinstance(one, XthiefError):
+                failures.append(one)
+                found.append(findings.finding(day, "forecast", "left out", str(one)) | case)
                 continue
-            needed = any(case.get("zone") in weights for weights in spreads.values())
-            deliveries[tuple(case.values())] = one if needed else replace(one, samples=None)
+            deliveries[tuple(case.values())] = one
             found += [row | case for row in one.findings]
             for note in one.notes:
-                warn(note)
-            update(done, len(cases))
+                warn(XthiefWarning(note, "short_history"))
     if not deliveries:
         raise failures[0]
 
@@ -128,6 +144,22 @@ def forecast_morning(
         horizons="horizon" in panel["forecast"].dims,
         late=day <= last_price(panel["observed"]),
     )
+
+
+def _in_threads(work: Callable[[Any], T], cases: list[Any]) -> list[T]:
+    """Work on the zones in as many threads as BLAS was allowed, behind a progress bar."""
+    if len(cases) == 1:
+        return [work(cases[0])]
+    results = []
+    with stage("Forecasting the zones") as update, one_blas_thread(share=True):
+        pool = ThreadPoolExecutor(min(spare_threads.get(), MOST_THREADS))
+        try:
+            for future in [pool.submit(copy_context().run, work, case) for case in cases]:
+                results.append(future.result())
+                update(len(results), len(cases))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return results
 
 
 def _horizons(panel: xr.Dataset, most: int | None) -> list[int]:

@@ -200,7 +200,7 @@ class Section:
         lines.append(Series(self._along_times(self.latest.values[finest, 0]), date, "price"))
         lines.append(Series(self.periods["combined"].values, "forecast", "forecast"))
         zone = self.clock.coords().get("timezone") if self.daily else None
-        caption = ", ".join(filter(None, [self.units, zone and f"on the clock of {zone}"]))
+        caption = ", ".join(filter(None, [self.units, f"on the clock of {zone}" * bool(zone)]))
         return self._day_chart([*bands(self.periods["quantiles"]), *lines], caption)
 
     @cached_property
