@@ -22,10 +22,17 @@ def predict(
     All periods share one set of coefficients. Unknown targets are left out, and without any
     the prediction is 0.
     """
+    return (coefficients(timeline, regressors, target, weights, window)[:, None] @ regressors)[:, 0]
+
+
+def coefficients(
+    timeline: Timeline, regressors: Floats, target: Floats, weights: Floats, window: int | None
+) -> Floats:
+    """The coefficients (day, regressor) with which `predict` forecasts each day."""
     (days, size, periods), known = regressors.shape, ~np.isnan(target)
     weights, target = np.where(known, weights, 0.0) / periods, np.where(known, target, 0.0)
     # Each day's X'X, with X'y as a last column.
-    daily, predicted = np.empty((days, size, size + 1)), np.empty(target.shape)
+    daily, solved = np.empty((days, size, size + 1)), np.empty((days, size))
 
     def multiply(rows: slice) -> None:
         both = np.concatenate([regressors[rows], target[rows, None]], axis=1)
@@ -33,8 +40,7 @@ def predict(
         np.matmul(regressors[rows], both.mT, out=daily[rows])
 
     def solve(rows: slice) -> None:
-        coefficients = np.linalg.solve(gram[rows], moment[rows])
-        predicted[rows] = (coefficients.mT @ regressors[rows])[:, 0]
+        solved[rows] = np.linalg.solve(gram[rows], moment[rows])[..., 0]
 
     in_slices(multiply, days, _DAYS_AT_ONCE)
     gram, moment = np.split(timeline.total(daily, HALFLIFE, window), [size], axis=2)
@@ -45,4 +51,4 @@ def predict(
     squares = timeline.total(daily.diagonal(axis1=1, axis2=2) ** 2, HALFLIFE, window)
     diagonal += PRIOR_DAYS * np.fmax(ratio(squares, diagonal), _SMALLEST**2)
     in_slices(solve, days, _DAYS_AT_ONCE)
-    return predicted
+    return solved
