@@ -35,6 +35,8 @@ from xthief.solver.hierarchy import Hierarchy
 _ROUNDING = 1e-3
 # For the memory check: about how many floats the kernels hold for each period of each day.
 _VALUES_PER_PERIOD = 300
+# The dimensions that a kernel gets whole, in this order after the day.
+_CORE = ("expert", "regressor", "_effect", "_period", "node")
 
 
 def align(
@@ -71,17 +73,18 @@ def map_history(
     gap: int,
     lookback: int | None,
     output: Mapping[Hashable, int],
-    experts: xr.DataArray | None = None,
+    **others: xr.DataArray | None,
 ) -> xr.DataArray:
-    """Run ``kernel(history, tree, duration[, experts])`` through `map_timeline`."""
-    others = {} if experts is None else {"experts": experts}
+    """Run ``kernel(history, tree, duration, **others)`` through `map_timeline`."""
+    given = {name: array for name, array in others.items() if array is not None}
+    dims = {"node", *(dim for array in given.values() for dim in array.dims)}
     return map_timeline(
         partial(_with_history, kernel, hierarchy_of(forecast)),
         days,
-        on_common_days(forecast, observed, **others),
+        on_common_days(forecast, observed, **given),
         gap=gap,
         lookback=lookback,
-        core=("node",) if experts is None else ("expert", "node"),
+        core=tuple(dim for dim in _CORE if dim in dims),
         output=output,
     )
 
@@ -93,7 +96,7 @@ def _with_history(
     forecast: Floats,
     observed: Floats,
     duration: Floats,
-    **experts: Floats,
+    **others: Floats,
 ) -> Floats:
     check_memory(
         _VALUES_PER_PERIOD * len(forecast) * len(tree.edges),
@@ -103,7 +106,7 @@ def _with_history(
     history = ForecastHistory(
         timeline, *np.ascontiguousarray(tree.to_bottom(np.stack([forecast, observed]), duration))
     )
-    return kernel(history, tree, duration, **experts)
+    return kernel(history, tree, duration, **others)
 
 
 def each_day(

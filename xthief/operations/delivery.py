@@ -183,7 +183,7 @@ def _one_day(panel: xr.Dataset, gap: int, request: Request, cache: Cache) -> _Da
     if len(past) >= least:
         bands, samples = quantiles_and_sample(
             history,
-            panel["observed"],
+            panel,
             request.quantiles,
             _DRAWS,
             days=[day],

@@ -18,13 +18,15 @@ from xthief.panel import Data, canonical, label_result, result_of
 from xthief.panel.calendar import days_in_use
 from xthief.panel.horizons import each_horizon, horizons_of
 from xthief.solver.hierarchy import Aggregation
-from xthief.uncertainty import scenarios, volatility
+from xthief.uncertainty import fundamentals, scenarios, volatility
+from xthief.uncertainty.regressors import with_known_regressors
 from xthief.uncertainty.simulation import simulate_days
 
 TWENTIETHS = tuple(step / 20 for step in range(1, 20))
 WINDOW = 364
 
 
+@with_known_regressors
 @each_horizon
 def quantiles(
     forecast: Data,
@@ -53,6 +55,8 @@ def quantiles(
         A coherent forecast in either layout, for the days wanted and for those before them.
     observed
         What happened, at every level or at the finest alone. A Dataset may hold both.
+        Given a whole panel, the intervals also know its regressors: they widen on a day when one is
+        late or broken, and reach higher when supply is scarce. Broken prices are passed over.
     quantiles
         Probabilities between 0 and 1. The default is 0.05, 0.10, ..., 0.95.
     window
@@ -95,6 +99,7 @@ def quantiles(
     return label_result(result.rename("quantiles"), result_of(forecast), **settings)
 
 
+@with_known_regressors
 @each_horizon
 def sample(
     forecast: Data,
@@ -157,7 +162,7 @@ def sample(
 @each_horizon
 def quantiles_and_sample(
     forecast: xr.DataArray,
-    observed: xr.DataArray,
+    observed: Data,
     quantiles: Iterable[float],
     size: int,
     *,
@@ -181,7 +186,9 @@ def days_behind(panel: xr.Dataset, days: Any, gap: int = 1) -> slice:
     """The days of a panel whose forecasts shape the intervals of `days`, at the default window."""
     observed = canonical(panel["observed"], "observed")
     gap = max(whole_number("gap", gap), *horizons_of(panel))
-    rows = days_in_use(observed, days, WINDOW + gap + volatility.lookback(gap), gap)
+    reach = WINDOW + gap + volatility.lookback(gap)
+    reach += (gap + fundamentals.lookback(gap)) * ("exogenous" in panel)
+    rows = days_in_use(observed, days, reach, gap)
     return slice(*observed.indexes["day"][rows][[0, -1]])
 
 

@@ -34,6 +34,13 @@ def shocks(errors: Floats, volatility: Floats, days: Ints) -> Floats:
     return np.where(enough, np.take_along_axis(scaled, nearest, 1), np.nan)
 
 
+def stretched(shocks: Floats, factor: Floats) -> Floats:
+    """Multiply the part of a shock by which a price exceeds its forecast plus the usual error."""
+    if (factor == 1).all():
+        return shocks
+    return shocks + (factor - 1) * np.minimum(shocks + 1, 0)
+
+
 def quantiles(scenarios: Floats, probabilities: Floats) -> Floats:
     """The quantiles (probability, node) of scenarios (node, scenario).
 

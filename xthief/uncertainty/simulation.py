@@ -1,6 +1,7 @@
 """Build each day's scenarios from labelled arrays, apply the bounds, and summarise them."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -27,9 +28,11 @@ from xthief.panel import (
 )
 from xthief.panel.calendar import days_in_use
 from xthief.panel.product_rows import aggregated_to, without_products
+from xthief.screening.inputs import broken_days
 from xthief.solver.columns import Columns
 from xthief.solver.hierarchy import Hierarchy
 from xthief.uncertainty import scenarios, volatility
+from xthief.uncertainty.regressors import regressor_effects, regressors_of
 
 Summary: TypeAlias = Callable[[Floats, Bools, Any], Floats]
 """Reduces one day's scenarios to quantiles or draws, of shape (member, node).
@@ -54,6 +57,7 @@ def simulate_days(
     aggregation: str | None = None,
 ) -> xr.DataArray:
     """Summarise each day's scenarios along a new dimension, whose labels are in `members`."""
+    panels = observed, forecast
     summing = None if zones is None else zone_summing(zones, result_of(forecast))
     if summing is not None:
         truth = observed_of(forecast, observed)
@@ -61,6 +65,7 @@ def simulate_days(
             truth["observed"] if isinstance(truth, xr.Dataset) else truth, summing
         )
     past, truth = align(forecast, observed, aggregation)
+    truth = truth.where(~broken_days(truth, past, quiet=True).variable)
     wanted = aggregated_to(on_days(past, days), limited_products(bounds, fixed))
     # Only the wanted days and their windows need a volatility.
     used = past.isel(day=days_in_use(past, days, window, gap))
@@ -69,6 +74,10 @@ def simulate_days(
     if (longest := int((found.stop - found.start).max())) < least:
         raise XthiefError(_too_few(longest, least))
 
+    effects = None
+    if (regressors := regressors_of(past, *panels)) is not None:
+        behind = days_in_use(past, used.indexes["day"], volatility.lookback(gap), gap)
+        effects = regressor_effects(past.isel(day=behind), past, truth, regressors, gap)
     parts = map_history(
         _volatility_and_shocks,
         used,
@@ -76,12 +85,14 @@ def simulate_days(
         truth,
         gap=gap,
         lookback=volatility.lookback(gap),
-        output={"_part": 3, "_period": len(tree.edges) - 1},
+        output={"_part": 4, "_period": len(tree.edges) - 1},
+        effects=effects,
     )
     today = {
         "forecast": wanted,
         "duration": duration_of(wanted),
         "size": parts.isel(_part=0).sel(day=wanted.indexes["day"]),
+        "stretch": parts.isel(_part=3).sel(day=wanted.indexes["day"]),
     }
     ((dim, labels),) = members.items()
     result = map_days(
@@ -95,13 +106,21 @@ def simulate_days(
     return without_products(result).assign_coords({dim: np.asarray(labels)})
 
 
-def _volatility_and_shocks(past: ForecastHistory, tree: Hierarchy, duration: Floats) -> Floats:
-    """Stack the expected absolute errors, the errors divided by them, and the observations."""
-    size = volatility.volatility(past)
+def _volatility_and_shocks(
+    past: ForecastHistory, tree: Hierarchy, duration: Floats, effects: Floats | None = None
+) -> Floats:
+    """Stack the expected absolute errors, the shocks, the observations and the tail's stretch."""
+    inflation = stretch = np.ones_like(past.forecast)
+    ordinary = past
+    if effects is not None:
+        inflation, stretch = np.nan_to_num(effects, nan=1).swapaxes(0, 1)
+        # A day that lacked a regressor counts with the errors that it would have had otherwise.
+        ordinary = replace(past, observed=past.observed + past.errors * (1 - 1 / inflation))
+    size = volatility.volatility(ordinary) * inflation
     # Just after a change of regime the expected size is out of date, so it must not scale errors.
-    expected = np.where(past.mae.surprising, np.nan, size)
+    expected = np.where(ordinary.mae.surprising, np.nan, size)
     shocks = scenarios.shocks(past.errors, expected, past.timeline.days)
-    return np.stack([size, shocks, past.observed], axis=1)
+    return np.stack([size, scenarios.stretched(shocks, 1 / stretch), past.observed, stretch], 1)
 
 
 def _too_few(count: int, least: int) -> str:
@@ -122,6 +141,7 @@ def _simulate_chunk(
     forecast: Floats,
     duration: Floats,
     size: Floats,
+    stretch: Floats,
     shocks: Floats,
     observed: Floats,
     **stated: Floats,
@@ -139,7 +159,9 @@ def _simulate_chunk(
     for day in np.flatnonzero(ready & possible).tolist():
         own, window = duration[:, day], slice(seen[start[day]], seen[stop[day]])
         summing = ordinary if (own == tree.level).all() else tree.summing(own)
-        nodes = (summing * -size[:, day]) @ shocks[:, window]
+        nodes = (summing * -size[:, day]) @ scenarios.stretched(
+            shocks[:, window], stretch[:, day, None]
+        )
         nodes += forecast[:, day, None]
         if limits:
             lower, upper = limits.lower[:, day], limits.upper[:, day]
