@@ -56,6 +56,8 @@ def dask_client() -> Any:
 
 def compute(lazy: Lazy, description: str) -> Lazy:
     """Compute a dask-backed xarray object behind a progress bar, on the cluster if there is one."""
+    import dask.threaded
+
     data: Any = lazy
     with dask_stage(description) as update:
         if display.get() and dask_client():
@@ -67,4 +69,7 @@ def compute(lazy: Lazy, description: str) -> Lazy:
                 if future.status == "error":
                     future.result()
                 update(done, len(tasks))
-        return data.compute()
+        if "distributed" in sys.modules or dask.config.get("scheduler", None):
+            return data.compute()
+        # Left to choose, dask would take a quarter of a second to import distributed and ask it.
+        return data.compute(scheduler=dask.threaded.get)
