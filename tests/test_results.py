@@ -43,7 +43,7 @@ OTHERS = {
     "take no panel": {"from_series", "hierarchy", "read_panel", "read_series", "simulate"},
     "read prices": {"fetch", "read_prices", "read_regressors"},
     "return pandas": {"check", "replicate", "to_series"},
-    "write files": {"backtest_file", "publish", "save", "study", "update_file"},
+    "write files": {"backtest_file", "fetch_file", "publish", "save", "study", "update_file"},
     "work on the latest days, in memory": {"forecast", "update"},
 }
 

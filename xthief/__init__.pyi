@@ -16,6 +16,7 @@ from .exceptions import XthiefError, XthiefWarning
 from .experts.backtest import backtest
 from .io import from_series, read_panel, read_prices, read_regressors, read_series, save, to_series
 from .io.updating import update
+from .operations.fetched import fetch_file
 from .operations.forecasting import forecast
 from .operations.panel_file import backtest_file, update_file
 from .operations.publishing import publish
@@ -23,6 +24,7 @@ from .panel import aggregate, hierarchy, incoherence, pack, unpack
 from .panel.products import products
 from .panel.simulation import simulate
 from .screening.findings import check
+from .sources.fetching import fetch
 from .studies.replicate import replicate
 from .studies.study import study
 from .uncertainty.intervals import quantiles, sample
@@ -45,6 +47,8 @@ __all__ = [
     "dm_test",
     "experts",
     "explain",
+    "fetch",
+    "fetch_file",
     "fit",
     "forecast",
     "from_series",

@@ -9,7 +9,17 @@ import click
 from xthief.cli.running import shown_progress
 from xthief.exceptions import XthiefError, XthiefWarning, caller_options
 
-_COMMANDS = ("demo", "forecast", "combine", "study", "convert", "backtest", "update", "replicate")
+_COMMANDS = (
+    "demo",
+    "forecast",
+    "fetch",
+    "combine",
+    "study",
+    "convert",
+    "backtest",
+    "update",
+    "replicate",
+)
 
 
 class _Commands(click.Group):

@@ -32,6 +32,7 @@ class Cache:
     """Arrays along `day`, read from a folder. Without a folder, nothing is kept."""
 
     def __init__(self, folder: Path | None = None) -> None:
+        self.folder = folder
         self._path = None if folder is None else folder / FILE
         self._stored: dict[str, Any] = {}
         self._used: dict[str, Any] = {}

@@ -22,6 +22,7 @@ from xthief.io.regressors import Leads, gathered, with_leads, with_regressors
 from xthief.operations.cache import Cache
 from xthief.operations.days import clock_for, days_with_values, delivery_day, last_price
 from xthief.operations.delivery import Request
+from xthief.operations.fetched import named_zones, zone_panel
 from xthief.panel import canonical, forecast_of, observed_like, pack
 from xthief.panel.aggregation import select_levels, share_duration
 from xthief.panel.clock import Cycle
@@ -90,6 +91,9 @@ def morning_panel(
     experts, lead, neighbours, units = (
         given.pop(name, None) for name in ("experts", "lead", "neighbours", "units")
     )
+    if zones := named_zones(source, cache.folder):
+        step = given.pop("resolution", None)
+        source = zone_panel(zones, cache.folder, request, step, neighbours is not False)
     data, exogenous, experts = _read(source, given.pop("exogenous", None), experts, given)
     if isinstance(data, xr.Dataset) and "observed" not in data:
         raise XthiefError('A daily forecast needs a Dataset with "forecast" and "observed".')

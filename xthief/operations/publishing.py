@@ -16,6 +16,7 @@ from xthief.io import atomic, regressor_files, save
 from xthief.io.files import File, Files, check_target
 from xthief.operations.cache import Cache
 from xthief.operations.delivery import Request
+from xthief.operations.fetched import named_zones
 from xthief.operations.forecasting import QUANTILES, run
 from xthief.operations.latest import LATEST, is_outdated_by, latest_json
 from xthief.operations.locking import locked
@@ -103,7 +104,8 @@ def publish(
         Request(day, horizon, quantiles, window, bounds, zones),
     )
     exogenous = options.get("exogenous")
-    protected = as_list(inputs) + (as_list(panel) if are_names(panel) else [])
+    are_files = are_names(panel) and not named_zones(panel, folder)
+    protected = as_list(inputs) + (as_list(panel) if are_files else [])
     protected += regressor_files(as_list(exogenous)) if are_names(exogenous) else []
     with output_folder(folder, [RECORD, LATEST], protected):
         cache = Cache(folder)

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 
+from xthief.arrays import Floats
 from xthief.exceptions import XthiefError, listing, show, warn
 from xthief.io.files import damaged
 from xthief.io.parsing.sheets import Sheet, cell_of, check_cells, cut_short
@@ -79,8 +80,10 @@ def _field(element: ElementTree.Element, name: str) -> str:
     return element.findtext(f".//{{*}}{name}", "").strip()
 
 
-def _points(name: str, period: ElementTree.Element, curve: str, before: int) -> pd.DataFrame:
-    """The times and values of one period. Curve type A03 leaves out the values that repeat."""
+def period_values(
+    name: str, period: ElementTree.Element, curve: str, before: int = 0
+) -> tuple[pd.Timestamp, pd.Timedelta, Floats]:
+    """The start, step and values of one period. Curve type A03 leaves out values that repeat."""
     resolution = _field(period, "resolution")
     if not re.fullmatch(r"PT[1-9]\d*[MH]", resolution):
         raise XthiefError(f"{name} has periods of {show(resolution)}. Ask for hours or finer.")
@@ -89,11 +92,22 @@ def _points(name: str, period: ElementTree.Element, curve: str, before: int) -> 
     check_cells(name, before + (count := (end - start) // step), 10)
     values = np.full(count, np.nan)
     for point in period.iterfind("{*}Point"):
-        if not 1 <= (position := int(_field(point, "position"))) <= count:
+        fields = {child.tag.rpartition("}")[2]: child.text or "" for child in point}
+        if not 1 <= (position := int(fields.get("position", ""))) <= count:
             raise ValueError(f"position {position} lies outside the period from {start}")
-        values[position - 1] = float(_field(point, "price.amount") or _field(point, "quantity"))
-    rows = pd.DataFrame({"time": pd.date_range(start, periods=count, freq=step), "value": values})
-    return (rows.ffill() if curve == "A03" else rows).assign(resolution=resolution)
+        values[position - 1] = float(fields.get("price.amount") or fields.get("quantity", ""))
+    if curve == "A03":
+        values = values[np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(count)))]
+    return start, step, values
+
+
+def _points(name: str, period: ElementTree.Element, curve: str, before: int) -> pd.DataFrame:
+    """The times and values of one period."""
+    start, step, values = period_values(name, period, curve, before)
+    times = pd.date_range(start, periods=len(values), freq=step)
+    return pd.DataFrame(
+        {"time": times, "value": values, "resolution": _field(period, "resolution")}
+    )
 
 
 def _periods(name: str, root: ElementTree.Element) -> Iterator[pd.DataFrame]:

@@ -1,0 +1,245 @@
+"""A stand-in for the three services on 127.0.0.1, with their documented formats and limits.
+
+The data is simulated: every value is a function of its time. Sleeping only moves a clock.
+"""
+
+import json
+import math
+import threading
+import time
+from collections import defaultdict
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl, urlsplit
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from xthief.sources import client, feeds
+
+KEY = "0a1b2c3d-secret-token"
+DAY = pd.Timedelta(days=1)
+QUARTERS_FROM = pd.Timestamp("2025-10-01", tz="CET")
+CODES = {"10YNL----------L": "NL", "10YBE----------2": "BE", "10Y1001A1001A82H": "DE-LU"}
+NO_DATA = "No matching data found for Data item ENERGY_PRICES [12.1.D]."
+
+
+def hours_of(times):
+    return times.as_unit("s").asi8 / 3600
+
+
+def noise(x):
+    return np.sin(x * 12.9898) * 43758.5453 % 1 - 0.5
+
+
+def wind(times):
+    hours = hours_of(times)
+    return 8 + 3 * np.sin(hours / 7.3) + 3 * np.sin(hours / 11.9) + np.sin(hours / 2.1)
+
+
+def sun(times):
+    hours = hours_of(times)
+    return np.sin((hours % 24 - 5) / 14 * np.pi).clip(0) * (400 + 200 * np.sin(hours / 31))
+
+
+def load(times):
+    hours = hours_of(times)
+    return (12_000 - 2000 * np.cos(hours / 12 * np.pi) + 500 * np.sin(hours / 17)).round()
+
+
+def price(times, zone="NL"):
+    times = times.tz_convert("UTC")
+    times = times.where(times >= QUARTERS_FROM, times.floor("h"))
+    level = 40 + load(times) / 100 - 8 * wind(times) - sun(times) / 20 + ord(zone[0]) / 10
+    return (level + 4 * noise(hours_of(times) + ord(zone[0]))).round(2)
+
+
+FORECASTS = {
+    "load": load,
+    "solar": lambda times: (10 * sun(times)).round(),
+    "wind_offshore": lambda times: (100 * wind(times)).round(),
+    "wind_onshore": lambda times: (300 * wind(times)).round(),
+}
+TYPES = {"B16": "solar", "B18": "wind_offshore", "B19": "wind_onshore"}
+
+
+def acknowledgement(text):
+    return (
+        '<?xml version="1.0"?><Acknowledgement_MarketDocument xmlns="urn:acknowledgement:7:0">'
+        f"<Reason><code>999</code><text>{text}</text></Reason></Acknowledgement_MarketDocument>"
+    )
+
+
+def time_series(times, values, labels, field):
+    points = "".join(
+        f"<Point><position>{at + 1}</position><{field}>{value}</{field}></Point>"
+        for at, value in enumerate(values)
+        if not at or value != values[at - 1]
+    )
+    step = times[1] - times[0]
+    start, end = (f"{x.tz_convert('UTC'):%Y-%m-%dT%H:%MZ}" for x in (times[0], times[-1] + step))
+    return (
+        f"<TimeSeries>{labels}<curveType>A03</curveType><Period><timeInterval><start>{start}</start>"
+        f"<end>{end}</end></timeInterval><resolution>PT{step.seconds // 60}M</resolution>{points}"
+        "</Period></TimeSeries>"
+    )
+
+
+class Services:
+    """The state of the stand-in. `fault` may answer a request in its place."""
+
+    def __init__(self, now):
+        self.now, self.elapsed = pd.Timestamp(now), 0.0
+        self.requests, self.refused, self.sequences = [], 0, (1,)
+        self.fault = lambda path, query: None
+        self._calls, self._tokens = defaultdict(list), {}
+
+    def monotonic(self):
+        return self.elapsed
+
+    def time(self):
+        return 1.8e9 + self.elapsed
+
+    def sleep(self, seconds):
+        self.elapsed += seconds
+
+    def move_to(self, now):
+        self.now, self.elapsed, self.requests = pd.Timestamp(now), self.elapsed + 86_400, []
+
+    def asked(self, path):
+        return [query for own, query in self.requests if own == path]
+
+    def published_until(self, hour):
+        return (self.now.normalize() + DAY * (1 + (self.now.hour >= hour))).tz_localize("CET")
+
+    def answer(self, path, query, headers):
+        self.requests.append((path, query))
+        if (reply := self.fault(path, query)) is not None:
+            return reply
+        if path == "/api":
+            return self.entsoe(query, headers)
+        return self.open_meteo(query) if path == "/v1/forecast" else self.charts(path, query)
+
+    def over(self, path, calls, most):
+        recent = sum(count for then, count in self._calls[path] if then > self.elapsed - 60)
+        self._calls[path].append((self.elapsed, calls))
+        self.refused += recent + calls > most
+        return recent + calls > most
+
+    def entsoe(self, query, headers):
+        if (token := headers.get("SECURITY_TOKEN")) != KEY:
+            return 401, f"<html><body>Unauthorized: {token}</body></html>"
+        if self.over("/api", 1, 400):
+            return 429, "Too many requests"
+        start, end = (pd.Timestamp(query[x], tz="UTC") for x in ("periodStart", "periodEnd"))
+        if end - start > 28 * DAY:
+            return 400, acknowledgement("Interval is larger than maximum allowed period 'P1M'")
+        kind, series = query["documentType"], []
+        end = min(end, self.published_until({"A44": 13, "A65": 10, "A69": 18}[kind]))
+        midnights = pd.date_range(start.tz_convert("CET"), end.tz_convert("CET"))
+        for first, last in zip(midnights[:-1], midnights[1:], strict=False):  # noqa: RUF007
+            step = "h" if kind == "A44" and first < QUARTERS_FROM else "15min"
+            times = pd.date_range(first, last, freq=step, inclusive="left")
+            if kind == "A44":
+                assert query["in_Domain"] == query["out_Domain"]
+                for number in self.sequences:
+                    tag = "classificationSequence_AttributeInstanceComponent.position"
+                    values = price(times, CODES[query["in_Domain"]]) + 1000 * (number - 1)
+                    labels = f"<currency_Unit.name>EUR</currency_Unit.name><{tag}>{number}</{tag}>"
+                    series.append(time_series(times, values, labels, "price.amount"))
+            elif kind == "A65":
+                assert (query["processType"], len(query["outBiddingZone_Domain"])) == ("A01", 16)
+                series.append(time_series(times, load(times), "", "quantity"))
+            else:
+                for code, name in TYPES.items():
+                    labels = f"<MktPSRType><psrType>{code}</psrType></MktPSRType>"
+                    series.append(time_series(times, FORECASTS[name](times), labels, "quantity"))
+        if not (series := series[int(query.get("offset", 0)) :][:100]):
+            return 200, acknowledgement(NO_DATA)
+        root = "Publication_MarketDocument" if kind == "A44" else "GL_MarketDocument"
+        return 200, f'<{root} xmlns="urn:document"><type>{kind}</type>{"".join(series)}</{root}>'
+
+    def charts(self, path, query):
+        burst = {"/price": 2, "/public_power_forecast": 4}[path]
+        tokens, then = self._tokens.get(path, (burst, 0))
+        if (tokens := min(burst, tokens + (self.elapsed - then) / 30)) < 1 - 1e-9:
+            self.refused += 1
+            return 429, "Too many requests", {"Retry-After": str(math.ceil(30 * (1 - tokens)))}
+        self._tokens[path] = tokens - 1, self.elapsed
+        kind = query.get("production_type", "price")
+        start = pd.Timestamp(query["start"], tz="CET")
+        end = (pd.Timestamp(query["end"]) + DAY).tz_localize("CET")
+        end = min(end, self.published_until({"price": 13, "load": 11}.get(kind, 19)))
+        if end <= start:
+            return 404, "no content available"
+        times = pd.date_range(start, end, freq="15min", inclusive="left")
+        if kind == "price":
+            times = times[(times >= QUARTERS_FROM) | (times.minute == 0)]
+            reply = {"price": price(times, query["bzn"]).tolist(), "unit": "EUR / MWh"}
+        else:
+            assert (query["forecast_type"], len(query["country"])) == ("day-ahead", 2)
+            reply = {"forecast_values": FORECASTS[kind](times).tolist()}
+        return 200, json.dumps({"unix_seconds": times.as_unit("s").asi8.tolist(), **reply})
+
+    def open_meteo(self, query):
+        times = pd.date_range(query["start_date"], f"{query['end_date']} 23:00", freq="h")
+        points = query["latitude"].split(",")
+        if self.over("/v1/forecast", len(points) * max(1, len(times) / 24 / 14), 600):
+            return 429, json.dumps({"error": True, "reason": "Minutely request limit exceeded"})
+        hourly = {"time": times.strftime("%Y-%m-%dT%H:%M").tolist()}
+        for name in query["hourly"].split(","):
+            variable, _, age = name.partition("_previous_day")
+            values = {
+                "wind_speed_100m": wind(times) * (1 if query.get("wind_speed_unit") else 3.6),
+                "shortwave_radiation": sun(times - pd.Timedelta("30min")),
+                "temperature_2m": 10 + 5 * np.sin(hours_of(times) / 29),
+            }[variable]
+            # Older runs err more, and a run takes six hours to arrive.
+            values = values * (1 + 0.02 * int(age or 0) * noise(hours_of(times)))
+            known = times - int(age or 16) * DAY < self.now - pd.Timedelta("6h")
+            hourly[name] = np.where(known, values.round(2), None).tolist()
+        replies = [{"utc_offset_seconds": 0, "hourly": hourly} for _ in points]
+        return 200, json.dumps(replies if len(replies) > 1 else replies[0])
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        address = urlsplit(self.path)
+        reply = self.server.services.answer(
+            address.path, dict(parse_qsl(address.query)), self.headers
+        )
+        if reply == "hang":
+            time.sleep(0.3)
+        elif reply != "drop":
+            status, text, headers = (*reply, {})[:3]
+            self.send_response(status)
+            for name, value in ({"Content-Length": len(text.encode())} | headers).items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(text.encode())
+
+    def log_message(self, *_):
+        pass
+
+
+@contextmanager
+def serving(now):
+    """Point xthief at a stand-in whose clock shows `now`, in CET. No key is set."""
+    with (
+        ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        services = server.services = Services(now)
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        for name in ("ENTSOE", "ENERGY_CHARTS", "OPEN_METEO"):
+            patch.setenv(f"XTHIEF_{name}_URL", f"http://127.0.0.1:{server.server_port}")
+        for name in ("ENTSOE_API_KEY", "OPEN_METEO_API_KEY"):
+            patch.delenv(name, raising=False)
+        patch.setenv("no_proxy", "127.0.0.1")
+        patch.setattr(client, "time", services)
+        patch.setattr(feeds, "today", lambda: services.now.normalize())
+        try:
+            yield services
+        finally:
+            server.shutdown()

@@ -1,0 +1,336 @@
+"""`fetch` and `xthief fetch`, against the stand-in for the services."""
+
+import json
+import logging
+import os
+import string
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+import xthief
+from tests.sources import services as truth
+from tests.sources.services import KEY, acknowledgement
+from xthief import XthiefError, XthiefWarning
+from xthief.cli import main
+from xthief.sources import client, energy_charts, entsoe, open_meteo
+from xthief.sources.fetching import _plan, days_between, feeds_of
+from xthief.sources.store import Store
+from xthief.sources.zones import ZONES, find_zones
+
+WEEK = {"start": "2025-10-20", "end": "2025-10-26"}
+
+
+def is_price(path, query):
+    return path == "/price" or query.get("documentType") == "A44"
+
+
+def test_names():
+    names = ["DE-LU", "DE_LU", "de", "10Y1001A1001A82H", "se_3", "SE3", "IT_NORD", "ie-sem"]
+    assert [zone.name for zone in find_zones(names)] == ["DE-LU", "SE3", "IT-North", "IE(SEM)"]
+    with pytest.raises(XthiefError, match=r'zone "SE5". The nearest: "SE1", "SE2", "SE3", "SE4"'):
+        find_zones("SE5")
+    with pytest.raises(XthiefError, match=r'nearest: [^.]*"NL"'):
+        find_zones("NK")
+
+
+@pytest.mark.parametrize("zone", ZONES.values(), ids=list(ZONES))
+def test_the_table_of_zones(zone):
+    # The last character of an EIC code is a checksum of the others.
+    alphabet = string.digits + string.ascii_uppercase + "-"
+    total = sum((16 - at) * alphabet.index(x) for at, x in enumerate(zone.code[:15]))
+    assert zone.code[15:] == alphabet[36 - (total - 1) % 37]
+    assert set(zone.neighbours) <= set(ZONES) - {zone.name}
+    assert all(36 < north < 71 and -10 < east < 29 for north, east in zone.land + zone.sea)
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "step"),
+    [("2025-03-28", "2025-03-31", "h"), ("2025-09-28", "2025-10-27", "15min")],
+)
+def test_values_across_clock_changes_and_the_turn_to_quarters(service, start, end, step):
+    prices, regressors = xthief.fetch("nl", start=start, end=end)
+    times = pd.date_range(start, f"{end} 23:59", freq=step, tz="CET")
+    series = xthief.to_series(prices)
+    assert series.index.equals(times.as_unit(series.index.unit))
+    np.testing.assert_array_equal(series, truth.price(times))
+    assert prices.attrs["units"] == "EUR/MWh"
+    assert service in prices.attrs["credit"]
+
+    quarters = pd.date_range(start, f"{end} 23:59", freq="15min", tz="CET")
+    hour = pd.Timedelta("1h")
+    middles = quarters.tz_convert("UTC").floor("h") + hour / 2
+    expected = {
+        "load": (truth.load(quarters), 0),
+        "wind onshore": (truth.FORECASTS["wind_onshore"](quarters), 0),
+        "wind speed": (truth.wind(quarters + hour / 8), 0.035),
+        "BE radiation": (truth.sun(middles), 0.021),
+    }
+    for name, (values, tolerance) in expected.items():
+        means = values.reshape(len(times), -1).mean(axis=1)
+        np.testing.assert_allclose(regressors[name], means, rtol=tolerance, atol=0.01)
+    assert ("DE-LU load" in regressors) == (service == "ENTSO-E")
+
+
+def test_a_neighbour_has_wind_and_solar_as_one_sum(keyed):
+    series = xthief.fetch("NL", **WEEK)[1]["BE wind and solar"]
+    parts = [truth.FORECASTS[name](series.index) for name in truth.TYPES.values()]
+    np.testing.assert_array_equal(series, sum(parts))
+
+
+def test_weather_comes_from_runs_before_the_auction(services):
+    xthief.fetch("NL", **WEEK)
+    asked = services.asked("/v1/forecast")
+    assert all(x.endswith("_previous_day2") for one in asked for x in one["hourly"].split(","))
+    assert {one.get("cell_selection") for one in asked if one["longitude"] == "4.0"} == {"sea"}
+    assert open_meteo.feed(ZONES["NL"]).endpoint.host == "https://previous-runs-api.open-meteo.com"
+
+
+def test_several_zones_go_into_backtest(services):
+    prices, regressors = xthief.fetch(["NL", "BE"], start="2025-06", end="2025-09")
+    assert prices["zone"].values.tolist() == ["NL", "BE"]
+    assert regressors["FR wind speed"].index.unique("zone").tolist() == ["BE"]
+    panel = xthief.backtest(prices, "naive", regressors, days=slice("2025-09-29", None))
+    assert panel["exogenous"].sel(regressor="load").notnull().all()
+
+
+def test_a_zone_within_a_country_gets_the_load_of_the_country(services):
+    assert {"DK load", "wind speed"} <= set(xthief.fetch("DK1", **WEEK)[1])
+
+
+def test_pages_are_joined_and_only_the_main_auction_counts(keyed):
+    keyed.sequences = (4, 3, 2, 1)
+    series = xthief.to_series(xthief.fetch("DE", start="2023-08-01", end="2023-08-27")[0])
+    np.testing.assert_array_equal(series, truth.price(series.index, "DE"))
+    assert len(series) == 27 * 24
+    assert [x.get("offset") for x in keyed.asked("/api") if "out_Domain" in x] == [None, "100"]
+    keyed.sequences = (2,)
+    with pytest.raises(XthiefError, match="ENTSO-E has no day-ahead prices"):
+        xthief.fetch("DE", **WEEK)
+
+
+@pytest.mark.parametrize("zone", ZONES)
+def test_time_by_the_documented_limits(service, services, zone):
+    services.move_to("2026-12-01 09:00")
+    planned = _plan(Store([zone]), feeds_of([ZONES[zone]]), days_between(None, None))
+    requests = [(feed.endpoint, feed.calls(len(days))) for feed, days in planned]
+    assert client.schedule(requests, 0)[-1] <= 180
+    assert client.schedule(requests, 1)[-1] < 600
+
+
+def test_a_first_run_keeps_the_limits_and_says_how_long_it_takes(services, caplog):
+    services.move_to("2026-12-01 09:00")
+    started = services.elapsed
+    with caplog.at_level(logging.INFO, "xthief"):
+        prices, _ = xthief.fetch("DE")
+    assert "This takes about 2 minutes" in caplog.text
+    assert (prices.sizes["day"], services.refused) == (1092, 0)
+    assert services.elapsed - started <= 120
+
+
+def test_limits_within_a_run_and_retry_after_between_runs(services):
+    xthief.fetch(["NL", "BE", "FR"], **WEEK)
+    assert (services.refused, services.elapsed) == (0, 30 * (3 - 2) + 30 * (12 - 4))
+    xthief.fetch("NL", **WEEK)
+    assert services.refused
+    assert services.elapsed == 30 + 30 * (16 - 4)
+
+
+def test_the_limit_of_entsoe():
+    assert client.schedule([(entsoe.API, 1)] * 801, 0)[399::400] == [0, 60]
+    assert client.schedule([(entsoe.API, 1)] * 801, 0)[400::400] == [60, 120]
+
+
+@pytest.mark.parametrize(
+    ("reply", "cause"),
+    [
+        ((503, "<html><h1>Under maintenance</h1></html>"), 'HTTP 503 ."Under maintenance"'),
+        ((404, "Not found"), "HTTP 404"),
+        ((200, ""), "an empty reply"),
+        ((200, "<!DOCTYPE html><html>Log in first</html>"), 'in place of data ."Log in first"'),
+        ((200, '{"error": true, "reason": "Overloaded"}'), 'in place of data ."Overloaded"'),
+        ((200, acknowledgement("Unable to serve")), 'in place of data ."Unable to serve"'),
+        ((400, acknowledgement("Bad interval")), 'HTTP 400 ."Bad interval"'),
+        ((200, '{"unix_seconds": [1761000300, 17610'), "cut off"),
+        ((200, "<Publication_MarketDocument><TimeSeries>"), "cut off"),
+        ((200, "{}", {"Content-Length": "500"}), "cut off"),
+        ((429, "", {"Retry-After": "600"}), "no further request for 10 minutes"),
+        ((429, ""), "HTTP 429"),
+        ("drop", "could not be reached at 127.0.0.1"),
+    ],
+)
+def test_a_fault_names_the_service_and_the_cause(service, services, reply, cause):
+    services.fault = lambda path, query: reply
+    with pytest.raises(XthiefError, match=f"NL price: {service} .*{cause}"):
+        xthief.fetch("NL", **WEEK)
+    assert len(services.requests) <= 3
+
+
+def test_a_request_times_out(services, monkeypatch):
+    monkeypatch.setattr(client, "TIMEOUT", 0.05)
+    services.fault = lambda path, query: "hang"
+    with pytest.raises(XthiefError, match=r"Energy-Charts timed out .* 3 attempts"):
+        xthief.fetch("NL", **WEEK)
+
+
+@pytest.mark.parametrize("after", ["7", "Fri, 15 Jan 2027 08:00:07 GMT"])
+def test_a_passing_fault_is_retried_when_the_service_says(keyed, after):
+    keyed.fault = lambda *_: (503, "", {"Retry-After": after}) if not keyed.elapsed else None
+    assert xthief.fetch("NL", **WEEK)[0].sizes["day"] == 7
+    assert keyed.elapsed == 7
+
+
+def test_prices_do_not_depend_on_the_weather(services):
+    services.fault = lambda path, _: (500, "") if path == "/v1/forecast" else None
+    with pytest.warns(XthiefWarning, match="weather: Open-Meteo answered with HTTP 500"):
+        prices, regressors = xthief.fetch("NL", **WEEK)
+    assert (prices.sizes["day"], "load" in regressors) == (7, True)
+    assert len(services.asked("/v1/forecast")) == 6
+
+
+def test_keys_are_never_shown(keyed, monkeypatch, caplog, tmp_path):
+    monkeypatch.setenv("OPEN_METEO_API_KEY", "paid-secret")
+    keyed.fault = lambda path, query: (
+        (500, f"Failed: {query['apikey']} {KEY}") if "apikey" in query else None
+    )
+    with caplog.at_level(logging.DEBUG), pytest.raises(XthiefError, match=r"\*\*\*") as error:
+        xthief.fetch_file("NL", tmp_path / "data.nc", **WEEK)
+    assert "secret" not in str(error.value) + caplog.text
+    assert b"secret" not in (tmp_path / "data.nc").read_bytes()
+    monkeypatch.setenv("ENTSOE_API_KEY", "wrong-secret")
+    with pytest.raises(XthiefError, match=r"ENTSO-E refused the key .* ENTSOE_API_KEY") as error:
+        xthief.fetch("NL", **WEEK)
+    assert "secret" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("endpoint", "given", "url"),
+    [
+        (entsoe.API, "/", "/api"),
+        (entsoe.API, "/entsoe/api", "/entsoe/api"),
+        (energy_charts.PRICES, "/api", "/api/price"),
+        (energy_charts.FORECASTS, "/price", "/public_power_forecast"),
+        (open_meteo.feed(ZONES["NL"]).endpoint, "/v1", "/v1/forecast"),
+        (open_meteo.feed(ZONES["NL"]).endpoint, "/weather/v1/forecast/", "/weather/v1/forecast"),
+    ],
+)
+def test_an_address_may_have_its_path(monkeypatch, endpoint, given, url):
+    monkeypatch.setenv(endpoint.variable, f"http://127.0.0.1:1{given}")
+    assert endpoint.url == f"http://127.0.0.1:1{url}"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"start": "03/04/2025"}, "is not clear"),
+        ({"end": "2025-02-30"}, "is not clear"),
+        ({"start": 2027}, "after the last day, 2025-11-05"),
+        ({"source": "entsoe"}, "needs a key"),
+        ({"source": "smard"}, "Unknown source"),
+    ],
+)
+def test_refusals_come_before_any_request(services, options, message):
+    with pytest.raises(XthiefError, match=message):
+        xthief.fetch("NL", **options)
+    assert not services.requests
+
+
+def values_of(path):
+    return xthief.read_panel(path).drop_attrs(deep=False)
+
+
+def test_an_interrupted_run_goes_on_and_a_later_one_asks_for_what_is_new(
+    keyed, tmp_path, monkeypatch
+):
+    whole, resumed, days = tmp_path / "whole.nc", tmp_path / "resumed.nc", {"start": "2025-09-10"}
+    xthief.fetch_file("NL", whole, **days)
+    total, add = len(keyed.requests), Store.add
+
+    def interrupted(*arguments):
+        if len(keyed.requests) > total - 8:
+            raise KeyboardInterrupt
+        add(*arguments)
+
+    keyed.move_to(keyed.now)
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "add", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            xthief.fetch_file("NL", resumed, **days)
+    keyed.move_to(keyed.now)
+    xthief.fetch_file("NL", resumed, **days)
+    assert sum(x["periodStart"] < "202511" for x in keyed.asked("/api")) <= 9
+    xr.testing.assert_identical(values_of(resumed), values_of(whole))
+
+    keyed.move_to("2025-11-06 09:00")
+    xthief.fetch_file("NL", resumed, **days)
+    assert {x["periodStart"] for x in keyed.asked("/api")} == {"202511032300"}
+    assert {x["start_date"] for x in keyed.asked("/v1/forecast")} == {"2025-11-03"}
+    old = {"day": slice("2025-11-04")}
+    xr.testing.assert_identical(values_of(resumed).sel(old), values_of(whole).sel(old))
+    series = xthief.to_series(xthief.read_panel(resumed)["observed"]).dropna()
+    np.testing.assert_array_equal(series, truth.price(series.index))
+
+
+def test_a_file_of_hours_turns_to_quarters(services, tmp_path):
+    path = tmp_path / "data.nc"
+    arguments = ["fetch", "NL", "BE", "--start", "2025-09-20", "-o", str(path)]
+    for end, periods in (("2025-09", 24), ("2025-10-02", 96)):
+        result = CliRunner().invoke(main, [*arguments, "--end", end])
+        assert result.exit_code == 0, result.output
+        prices, regressors = xthief.read_prices(path)
+        assert (prices.sizes["position"], "load" in regressors) == (periods, True)
+    series = xthief.to_series(prices.sel(zone="BE"))
+    np.testing.assert_array_equal(series, truth.price(series.index, "BE"))
+    assert "CC BY 4.0" in xthief.read_panel(path).attrs["credit"]
+
+
+@pytest.mark.parametrize("reply", [(500, ""), (404, "no content available")])
+def test_days_that_an_outage_hid_are_asked_for_again(services, tmp_path, reply):
+    path = tmp_path / "data.nc"
+    before = xthief.fetch_file("NL", path, start="2025-11")
+    services.move_to("2025-11-25 09:00")
+    services.fault = lambda *request: reply if is_price(*request) else None
+    with pytest.raises(XthiefError, match="NL price: Energy-Charts"):
+        xthief.fetch_file("NL", path, start="2025-11")
+    assert xthief.read_panel(path)["observed"].count() == before["observed"].count()
+    services.fault = lambda *_: None
+    assert xthief.fetch_file("NL", path, start="2025-11")["observed"].count() == 25 * 96
+
+
+def test_other_files_are_left_alone(services, tmp_path):
+    xthief.save(xthief.simulate(days=3), panel := tmp_path / "panel.nc")
+    xthief.fetch_file("BE", other := tmp_path / "be.nc", **WEEK)
+    (cut := tmp_path / "cut.nc").write_bytes(other.read_bytes()[:5000])
+    for path, message in {panel: "other data", other: 'holds "BE"', cut: "not a whole"}.items():
+        before = path.read_bytes()
+        with pytest.raises(XthiefError, match=f"{message}.* It is unchanged"):
+            xthief.fetch_file("NL", path, **WEEK)
+        assert path.read_bytes() == before
+
+
+def test_a_null_is_a_gap_and_a_retirement_is_announced(services):
+    times = (1761000000 // 3600 * 3600 + 3600 * np.array([0, 1, 2, 3, 6, 7])).tolist()
+    reply = {"unix_seconds": times, "price": [1, None, 3, 4, 7, 8], "deprecated": True}
+    services.fault = lambda *request: (200, json.dumps(reply)) if is_price(*request) else None
+    with pytest.warns(XthiefWarning, match="will retire"):
+        series = xthief.to_series(xthief.fetch("NL", **WEEK)[0])
+    np.testing.assert_array_equal(series[:8], [1, np.nan, 3, 4, np.nan, np.nan, 7, 8])
+
+
+@pytest.mark.skipif(not os.environ.get("XTHIEF_LIVE_TEST"), reason="it calls the real services")
+@pytest.mark.parametrize("source", ["energy-charts", "entsoe"])
+def test_the_real_services(source):
+    if source == "entsoe" and not entsoe.API.key:
+        pytest.skip("ENTSOE_API_KEY is not set")
+    prices, regressors = xthief.fetch("DE-LU", start="2024-12-10", end="2024-12-11", source=source)
+    assert xthief.to_series(prices).mean() == pytest.approx(208.236, abs=0.01)
+    limits = {"load": (40e3, 90e3), "wind speed": (1, 20), "temperature": (-10, 15)}
+    for name, (low, high) in limits.items():
+        assert len(regressors[name]) == 48
+        assert low < regressors[name].mean() < high
+    prices, regressors = xthief.fetch("DE-LU", start="today", source=source)
+    assert prices.sizes["position"] == 96
+    assert len(set(regressors["wind speed"].index.date)) == 2

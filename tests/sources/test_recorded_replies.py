@@ -1,0 +1,71 @@
+"""Real replies give the counts and means that were noted when they were recorded."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import xthief
+from tests.support import shared
+from xthief.sources import open_meteo
+
+
+def recorded(name):
+    return shared(f"data/services/{name}").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("name", "zone", "start", "end", "count", "mean"),
+    [
+        ("NL_hourly", "NL", "2024-09-01", "2024-09-03", 24, 115.261),
+        ("FR_hourly_A01", "FR", "2023-05-07", "2023-05-08", 48, 87.435),
+        ("ES_hourly_to_15min", "ES", "2025-09-29", "2025-09-30", 48, 70.932),
+        ("ES_hourly_to_15min", "ES", "2025-09-29", "2025-10-02", 384, (70.932 + 86.630) / 2),
+        ("FI_15min_gaps", "FI", "2025-10-12", "2025-10-13", 192, 32.490),
+        ("BE_hourly_as_15min", "BE", "2024-10-06", "2024-10-08", 72, (2 * 56.047 + 70.498) / 3),
+        ("DE_two_sequences", "DE", "2024-10-06", "2024-10-08", 48, 69.309),
+    ],
+)
+def test_entsoe_prices(keyed, name, zone, start, end, count, mean):
+    text, nothing = recorded(f"entsoe_A44_{name}.xml"), recorded("entsoe_no_data.xml")
+    keyed.fault = lambda path, query: (
+        (200, text if query["documentType"] == "A44" else nothing) if path == "/api" else None
+    )
+    series = xthief.to_series(xthief.fetch(zone, start=start, end=end)[0])
+    assert (series.count(), series.mean()) == (count, pytest.approx(mean, abs=1e-3))
+
+
+def test_entsoe_forecasts(keyed):
+    texts = {kind: (200, recorded(f"entsoe_{kind}_NL.xml")) for kind in ("A65", "A69")}
+    keyed.fault = lambda path, query: texts.get(query.get("documentType"))
+    regressors = xthief.fetch("NL", start="2024-09-01", end="2024-09-03")[1]
+    means = {
+        "load": 10501.151,
+        "solar": 1110.333,
+        "wind offshore": 201.583,
+        "wind onshore": 600.292,
+    }
+    assert {name: regressors[name].mean() for name in means} == pytest.approx(means, abs=1e-3)
+
+
+def test_energy_charts(services):
+    text = recorded("energycharts_price_hourly.json")
+    services.fault = lambda path, query: (200, text) if path == "/price" else None
+    series = xthief.to_series(xthief.fetch("DE", start="2024-12-10", end="2024-12-11")[0])
+    assert (series.count(), series.mean()) == (48, pytest.approx(208.236, abs=1e-3))
+
+
+@pytest.mark.parametrize(
+    ("name", "variable", "count", "mean"),
+    [
+        ("hourly", "temperature_2m", 72, 5.768),
+        ("previous_runs", "temperature_2m_previous_day2", 3, 14),
+    ],
+)
+def test_open_meteo(name, variable, count, mean):
+    reply = json.loads(text := recorded(f"openmeteo_{name}.json"))
+    first = pd.Timestamp(reply["hourly"]["time"][0], tz=reply["timezone"]).tz_convert(None)
+    values = open_meteo._parse([variable], pd.date_range(first, periods=99, freq="h"), 1, 200, text)
+    assert np.isfinite(values).sum() == count
+    assert values[0, 0, :count].mean() == pytest.approx(mean, abs=1e-3)

@@ -1,0 +1,226 @@
+"""Keep fetched data in a panel file, and choose from it the inputs of a morning."""
+
+import re
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from xthief.exceptions import XthiefError, XthiefWarning, advice, listing, show, warn, whole_number
+from xthief.io import read_panel, save
+from xthief.io.files import File, damaged
+from xthief.operations.days import delivery_day
+from xthief.operations.delivery import Request
+from xthief.operations.locking import locked
+from xthief.panel import aggregate, unpack
+from xthief.progress import log
+from xthief.sources import feeds, open_meteo
+from xthief.sources.feeds import DAY, RENEWABLES, WEATHER, WIND_AND_SOLAR
+from xthief.sources.fetching import (
+    HISTORY,
+    Day,
+    Failure,
+    Service,
+    as_period,
+    days_between,
+    download,
+    feeds_of,
+)
+from xthief.sources.store import NOTES, Column, Store
+from xthief.sources.zones import Zone, find_zones
+
+# A regressor is expected if it came in time on most of so many earlier mornings.
+_MORNINGS = 7
+
+
+def fetch_file(
+    zones: str | Iterable[str],
+    output: File,
+    *,
+    start: Day = None,
+    end: Day = None,
+    source: Service | None = None,
+) -> xr.Dataset:
+    """Keep what `fetch` returns in a netCDF panel. This is ``xthief fetch``.
+
+    It asks only for what the file lacks, so a run that was interrupted or failed goes on where it
+    stopped. If any request fails, it keeps the rest and then raises an error.
+
+    Parameters
+    ----------
+    zones, start, end, source
+        As in `fetch`.
+    output
+        The panel, ending in ``.nc``. It is replaced in one step, under a lock.
+
+    Returns
+    -------
+    Dataset
+        `observed` and `exogenous` at the finest level, ready for `backtest` and `forecast`.
+    """
+    found, days, path = find_zones(zones), days_between(start, end), Path(output).expanduser()
+    wanted = feeds_of(found, source)
+    if path.suffix.lower() != ".nc":
+        raise XthiefError(f"Fetched data is kept as netCDF, and {path} is not. End it in .nc.")
+    with _kept(found, path) as (store, progressed):
+        failures = download(store, wanted, days, progressed)
+    if failures:
+        raise XthiefError("\n".join([*map(str, failures), f"All else is kept in {path}."]))
+    panel = unpack(store.to_panel())
+    first, last = map(show, panel.indexes["day"][[0, -1]])
+    regressors = listing(panel.indexes.get("regressor", []), 30) or "none"
+    log.info(f"Wrote {path}: {first} to {last}. Regressors: {regressors}.\n{panel.attrs['credit']}")
+    return panel
+
+
+@contextmanager
+def _kept(zones: Sequence[Zone], path: Path | None) -> Iterator[tuple[Store, Callable[[], None]]]:
+    """Yield the store in a file, and a function that saves it now and then. It is saved at last."""
+    names = [zone.name for zone in zones]
+    if path is None:
+        yield Store(names), lambda: None
+        return
+    with locked(path):
+        store, due = _opened(path, names), time.monotonic() + 0.5
+
+        def write() -> None:
+            if store.series:
+                save(unpack(store.to_panel()), path)
+
+        def progressed() -> None:
+            nonlocal due
+            if (now := time.monotonic()) > due:
+                write()
+                # Saving takes at most a fifth of the time.
+                due = now + 5 * (time.monotonic() - now)
+
+        try:
+            yield store, progressed
+        finally:
+            write()
+
+
+def _opened(path: Path, zones: list[str]) -> Store:
+    if not path.exists() or not path.stat().st_size:
+        return Store(zones)
+    way_out = "It is unchanged. Move it away to fetch afresh, or write elsewhere."
+    try:
+        panel = read_panel(path)
+        if NOTES not in panel.attrs or set(panel) - {"observed", "exogenous"}:
+            raise XthiefError(f"{path} holds other data than a fetch has left there.")
+        with damaged(path, "panel"):
+            store = Store.from_panel(panel)
+    except XthiefError as error:
+        raise XthiefError(f"{error} {way_out}") from error
+    if set(store.zones) != set(zones):
+        raise XthiefError(f"{path} holds {listing(store.zones)}, not {listing(zones)}. {way_out}")
+    store.zones = zones
+    return store
+
+
+def named_zones(source: Any, folder: Path | None) -> list[Zone]:
+    """The zones that a source names, or none if it is anything else. A file wins over a zone.
+
+    So does a folder, unless it is the one that is published to.
+    """
+    names = source if isinstance(source, list | tuple) else [source]
+    for name in names:
+        if not (isinstance(name, str) and re.fullmatch(r"[\w() -]+", name)):
+            return []
+        path = Path(name)
+        is_output = (folder and path.resolve() == folder.resolve()) or (
+            (path / "published.nc").exists()
+        )
+        if path.exists() and not is_output:
+            return []
+    return find_zones(names, or_file=True) if names else []
+
+
+def zone_panel(
+    zones: Sequence[Zone],
+    folder: Path | None,
+    request: Request,
+    resolution: str | timedelta | None = None,
+    neighbours: bool = True,
+) -> xr.Dataset:
+    """Fetch what is new, and return a packed panel of the prices and this morning's regressors."""
+    horizon = 1 if request.horizon is None else whole_number("horizon", request.horizon)
+    today, ahead = feeds.today(), (horizon - 1) * DAY
+    # Once tomorrow's auction has cleared, the day after the last price is two days off.
+    day = today + 2 * DAY if request.day is None else as_period("day", request.day).start_time
+    days = pd.date_range(min(day, today) - HISTORY, day + ahead)
+    wanted = feeds_of(zones, None, horizon, neighbours=neighbours)
+    name = "_".join(sorted(zone.name for zone in zones))
+    with _kept(zones, folder and folder / f"{name}.nc") as (store, progressed):
+        failures = download(store, wanted, days, progressed)
+        observed = store.panel([])["observed"]
+        day, unpriced = delivery_day(observed, request.day), delivery_day(observed, None)
+        if not any(x.feed.endpoint.service == open_meteo.SERVICE for x in failures):
+            newest = feeds_of(zones, None, horizon, neighbours=neighbours, newest=True)
+            failures += _fill_weather(store, newest, day)
+        offered = {column for feed in wanted for column in store.columns(feed)}
+        inputs = _inputs(store, [x for x in store.regressors if x in offered], day, day >= unpriced)
+
+    for failure in failures:
+        warn(failure.as_finding())
+    if request.day is None and day <= today:
+        detail = (
+            f"The last price from {wanted[0].endpoint.service} is of {show(day - DAY)}, so this is "
+            f"the forecast for {show(day)}."
+            + advice("For a later one, pass {day}.", day="tomorrow")
+        )
+        warn(XthiefWarning(detail, "finding", source="observed", finding="too old", detail=detail))
+    if day > unpriced + (2 if inputs else 0) * DAY and failures:
+        raise XthiefError(f"{failures[0]} The stored prices end on {show(unpriced - DAY)}.")
+    if day <= pd.Timestamp(observed.indexes["day"][0]):
+        raise XthiefError(f"There are no prices before {show(day)}. Choose a later day.")
+    panel = store.panel(inputs, day + ahead, resolution)
+    return xr.Dataset({name: aggregate(array) for name, array in panel.items()}, attrs=panel.attrs)
+
+
+def _fill_weather(store: Store, newest: list[feeds.Feed], day: pd.Timestamp) -> list[Failure]:
+    """Take the newest run for coming days that the archive lacks, as it does in the afternoon."""
+    for ahead in sorted({feed.horizon for feed in newest}):
+        days = pd.date_range(day + (ahead - 1) * DAY, periods=1)
+        lacking = [
+            feed
+            for feed in newest
+            if feed.endpoint.service == open_meteo.SERVICE
+            and feed.horizon == ahead
+            and (store.coverage(store.columns(feed), days) < 1).any(axis=None)
+        ]
+        if days[0] > feeds.today() and (failures := download(store, lacking, days)):
+            return failures
+    return []
+
+
+def _inputs(
+    store: Store, columns: list[Column], day: pd.Timestamp, before_auction: bool
+) -> list[Column]:
+    """The regressors for a delivery day: those that have come in time, and those that usually do.
+
+    The others are left out of the history too, so that the weights and intervals come from errors
+    that were made without them. One that usually comes stays in, and is reported if it is late.
+    """
+    date, labels = f"{day:%Y-%m-%d}", {column: f"{column[2]}: {column[0]}" for column in columns}
+    shares = store.coverage(columns, pd.date_range(day, day)).iloc[0]
+    there = [column for column, share in zip(columns, shares, strict=True) if share > 0.5]
+    earlier = [names for when, names in sorted(store.mornings.items()) if when < date][-_MORNINGS:]
+    if before_auction:
+        store.mornings[date] = sorted({labels[column] for column in there})
+        store.mornings = dict(sorted(store.mornings.items())[-4 * _MORNINGS :])
+    # Of a past morning without a record, it is only known that wind and solar are due at 18:00.
+    early = [labels[x] for x in there if not x[0].endswith((*RENEWABLES, WIND_AND_SOLAR))]
+    arrived = store.mornings.get(date, early)
+    return [
+        column
+        for column, label in labels.items()
+        if column[0].endswith(WEATHER)
+        or label in arrived
+        or (2 * sum(label in names for names in earlier) > len(earlier) and before_auction)
+    ]

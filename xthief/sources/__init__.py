@@ -1,0 +1,1 @@
+"""`fetch`: prices and regressors from data services, by the name of a bidding zone."""

@@ -1,0 +1,79 @@
+"""What all services have in common: feeds of quarter-hourly values, on the days of the market."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from xthief.arrays import Floats, Ints
+from xthief.sources.client import Client, Endpoint
+
+CLOCK = "CET"
+"""The coupled auction's days run from midnight to midnight in CET, also in Lisbon and Helsinki."""
+DAY, QUARTER = pd.Timedelta(days=1), 900
+PRICE, LOAD, WIND_AND_SOLAR = "price", "load", "wind and solar"
+RENEWABLES = SOLAR, ONSHORE, OFFSHORE = "solar", "wind onshore", "wind offshore"
+WEATHER = WIND_SPEED, RADIATION, TEMPERATURE = "wind speed", "radiation", "temperature"
+
+
+@dataclass(frozen=True)
+class Feed:
+    """Some series of one area, which one kind of request returns."""
+
+    endpoint: Endpoint
+    area: str
+    """The zone or country that it describes."""
+    subject: str
+    quantities: tuple[str, ...]
+    read: Callable[[Client, pd.DatetimeIndex], pd.DataFrame]
+    """Takes consecutive days. Returns a column for each quantity, by Unix time of each quarter."""
+    credit: str
+    most_days: int
+    """The longest range of one request."""
+    calls: Callable[[int], float] = lambda days: 1
+    """What a request of so many days counts as, for the rate limit."""
+    since: pd.Timestamp = pd.Timestamp("2015-01-01")  # noqa: RUF009
+    horizon: int = 1
+    zones: tuple[str, ...] = ()
+    """The zones whose forecasts it serves."""
+
+    @property
+    def name(self) -> str:
+        """What messages and the stored file call it."""
+        ahead = f", {self.horizon} days ahead" * (self.horizon > 1)
+        return f"{self.area} {self.subject}{ahead}"
+
+    def columns(self, quantity: str) -> list[tuple[str, int, str]]:
+        """The regressor, horizon and zone of each series that a quantity becomes."""
+        return [
+            (quantity if zone == self.area else f"{self.area} {quantity}", self.horizon, zone)
+            for zone in self.zones
+        ]
+
+
+def today() -> pd.Timestamp:
+    """The market's current day."""
+    return pd.Timestamp.now(CLOCK).tz_localize(None).normalize()
+
+
+def edges(days: pd.DatetimeIndex) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """The start of the first day and the end of the last, in UTC."""
+    start, end = (day.tz_localize(CLOCK).tz_convert("UTC") for day in (days[0], days[-1] + DAY))
+    return start, end
+
+
+def quarters_of(days: pd.DatetimeIndex) -> Ints:
+    """The Unix time of each quarter-hour of consecutive days."""
+    start, end = (int(edge.timestamp()) for edge in edges(days))
+    return np.arange(start, end, QUARTER)
+
+
+def in_quarters(starts: Ints, lengths: Ints, values: Floats) -> pd.Series:
+    """Repeat the value of each period for its quarter-hours. Of two for one time, the last wins."""
+    if (starts % QUARTER).any() or (lengths % QUARTER).any() or np.isinf(values).any():
+        raise ValueError("These are no values of whole quarter-hours.")
+    parts = lengths // QUARTER
+    within = np.arange(parts.sum()) - np.repeat(parts.cumsum() - parts, parts)
+    series = pd.Series(values.repeat(parts), starts.repeat(parts) + QUARTER * within).dropna()
+    return series[~series.index.duplicated(keep="last")]
