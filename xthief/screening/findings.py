@@ -172,6 +172,8 @@ def _broken(feeds: Feeds, days: pd.Index) -> Iterator[tuple[int, int, str, str]]
         others = "recent prices" if feeds.alone[day, expert] else "the experts' median"
         if finding == "repeat":
             detail = copied_day(same[day, :, expert], day, feeds.timeline, days)
+        elif finding == "shifted":
+            detail = "It has the other experts' profile, but hours apart. Check its time zone."
         elif finding in ("wild value", "placeholder"):
             row = int(np.nanargmax(np.abs(own - reference)))
             periods = feeds.tree.level[row] if feeds.tree.aggregation == "sum" else 1

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
-from xthief.panel.timeline import Timeline, average, ratio
+from xthief.panel.timeline import Timeline, average, median, ratio
 from xthief.screening.series import Series, in_any_period
 from xthief.screening.signs import MONTH, is_placeholder, near_clock_change
 from xthief.screening.units import follow_unit
@@ -193,10 +193,15 @@ def _shift(series: Series, sound: Bools) -> Ints:
     misfits = 1 - np.maximum(*(np.vecdot(moved, x[days, None]) for x in profiles))
     best, lag = misfits.min(axis=1), lags[misfits.argmin(axis=1)]
     hours = np.abs(lag) * 24 / periods
+    has_nights = np.fmin.reduce(series.values[days], axis=1) < 0.2 * series.size[days]
     # The sun moves by an hour when the clocks change.
     small = (hours < 0.75) | ((hours < 1.5) & near_clock_change(timeline.days[days]))
-    clear = best < np.minimum(misfit / np.where(hours < 1.5, 6, 4), 4 * usual[days] + 0.005)
-    shift[days] = np.where(clear & ~small, lag, 0)
+    clear = best < np.minimum(misfit / np.where(hours < 1.5, np.where(has_nights, 6, 15), 4), 4 * usual[days] + 0.005)
+    # On a holiday, load is both late and low.
+    mean = average(series.values)[:, 0]
+    low = mean[days] < 0.96 * median(timeline.weekly(mean, 3)[days])[:, 0]
+    holiday = low & ~has_nights & (lag > 0) & (hours < 3.5)
+    shift[days] = np.where(clear & ~small & ~holiday, lag, 0)
     return shift
 
 

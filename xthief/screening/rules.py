@@ -10,6 +10,7 @@ import numpy as np
 
 from xthief.arrays import Bools, Floats
 from xthief.panel.timeline import average, ratio
+from xthief.screening import peers
 from xthief.screening.feeds import Feeds
 from xthief.screening.signs import MONTH, is_placeholder, range_of, same_as_earlier
 from xthief.solver.hierarchy import Hierarchy
@@ -98,7 +99,7 @@ def wrong_scale(feeds: Feeds) -> Bools:
     small = clear & (factor < np.where(feeds.has_shape, feeds.threshold(1 / 4, 1 / 6), 1 / 8))
     grown = np.fmin(ratio(feeds.size, feeds.reference_size), shape) > 3
     grown &= ~feeds.alone & (middle > np.fmax(6 * feeds.noise, 4 * feeds.spread))
-    return (large | grown | tiny | small) & (feeds.high_price > 0)
+    return (large | grown | tiny | small | peers.multiplied(feeds)) & (feeds.high_price > 0)
 
 
 def far(feeds: Feeds) -> Bools:
@@ -115,7 +116,7 @@ def far(feeds: Feeds) -> Bools:
         np.fmax(low, -high) > np.fmax(1.25 * allowed, 0.6 * feeds.high_price)
     )
     found = everywhere | (shift > np.fmax(allowed, material))
-    return found & (shift > 6 * feeds.spread) & (feeds.high_price > 0)
+    return (found & (shift > 6 * feeds.spread) | peers.offset(feeds)) & (feeds.high_price > 0)
 
 
 def wild_value(feeds: Feeds) -> Bools:
@@ -162,5 +163,6 @@ RULES: dict[str, Callable[[Feeds], Bools]] = {
     "wrong scale": wrong_scale,
     "far from the others": far,
     "wild value": wild_value,
+    "shifted": peers.shifted,
 }
 """The rules, by the name of their finding. If several apply, the first is reported."""

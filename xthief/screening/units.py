@@ -1,6 +1,7 @@
 """Find the days of a regressor that are in another unit, and follow a lasting change of unit."""
 
 import math
+from bisect import bisect_left, insort
 from collections import deque
 from statistics import median
 
@@ -29,18 +30,17 @@ def follow_unit(size: Floats, may_vanish: Bools, may_leap: Bools) -> tuple[Bools
     """
     wrong, offsets = np.zeros(len(size), bool), np.zeros(len(size))
     # A day is compared with the sound days before it, so this cannot be done for all days at once.
-    sound: deque[float] = deque(maxlen=_REMEMBERED_DAYS)
+    sound: deque[float] = deque()
+    ordered: list[float] = []
     run: list[float] = []
     offset, days = 0.0, np.flatnonzero(size > 0)
     for day, given in zip(days.tolist(), np.log10(size[days]).tolist(), strict=True):
-        level = given + offset
-        # Most days are too like the one before to need a closer look.
-        if len(sound) >= FEWEST_DAYS and (run or abs(level - sound[-1]) > _LEAST_MARGIN):
-            ordered = sorted(sound)
+        level, count = given + offset, len(ordered)
+        # Most days are too ordinary to need a closer look.
+        if count >= FEWEST_DAYS and (run or not ordered[count // 30] <= level <= ordered[-2]):
             low, high = _limits(ordered, may_vanish[day], may_leap[day])
-            middle = ordered[len(ordered) // 2]
             # The windiest day in gigawatts may look like a calm one in megawatts.
-            continues = bool(run) and 2 * abs(level - median(run)) < abs(level - middle)
+            continues = bool(run) and 2 * abs(level - median(run)) < abs(level - ordered[count // 2])
             if continues or not low <= level <= high:
                 if offset and low <= given <= high:
                     level, offset = given, 0.0
@@ -52,6 +52,9 @@ def follow_unit(size: Floats, may_vanish: Bools, may_leap: Bools) -> tuple[Bools
                     level, offset = level + change, offset + change
             run = []
         sound.append(level)
+        insort(ordered, level)
+        if count == _REMEMBERED_DAYS:
+            del ordered[bisect_left(ordered, sound.popleft())]
         offsets[day] = offset
     # Days that were not judged keep the unit of the day before.
     latest = np.maximum.accumulate(np.where((size > 0) & ~wrong, np.arange(len(size)), 0))
