@@ -27,6 +27,9 @@ FAULTS: dict[str, Fault] = {
     "constant": lambda hours: hours * 0 + hours.mean("position"),
     "one hour 3,000": lambda hours: hours.where(hours.position != 5, 3000),
     "plus 200": lambda hours: hours + 200,
+    "doubled": lambda hours: hours * 2,
+    "three hours late": lambda hours: hours.roll(position=3),
+    "six hours late": lambda hours: hours.roll(position=6),
 }
 
 

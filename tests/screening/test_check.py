@@ -51,11 +51,14 @@ FAULTS = {
         "wild value",
     ),
     "offset": (lambda x: x + 220, "far from the others"),
+    "doubled": (lambda x: x * 2, "wrong scale"),
+    "raised": (lambda x: x + 90, "far from the others"),
+    "six hours late": (in_hours(1, 24, lambda x: x.roll(position=6)), "shifted"),
 }
 
 
 # Recent prices alone are too loose a yardstick for these.
-NEED_PEERS = ["cut off", "offset"]
+NEED_PEERS = ["cut off", "offset", "doubled", "raised", "six hours late"]
 
 
 @pytest.mark.parametrize(

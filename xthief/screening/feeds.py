@@ -162,6 +162,13 @@ class Feeds:
         return self.usual(self.distance)
 
     @cached_property
+    def usual_bias(self) -> Floats:
+        """The median size of the expert's mean `deviation`. NaN in its first two weeks."""
+        before = self.timeline.lags(np.abs(average(self.deviation)[..., 0]), 1 + np.arange(MONTH))
+        enough = 2 * (~np.isnan(before)).sum(axis=1) >= MONTH
+        return np.where(enough, median(before, 1)[:, 0], np.nan)
+
+    @cached_property
     def usual_distance(self) -> Floats:
         """`own_distance`, or that of the typical expert if that is larger."""
         usual = np.fmax(self.own_distance, median(self.own_distance))

@@ -1,4 +1,4 @@
-"""`check`: a table of the forecasts and prices that cannot be right."""
+"""`check`: a table of the forecasts, prices and regressors that cannot be right."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +12,6 @@ from xthief.exceptions import show, whole_number
 from xthief.panel import (
     Data,
     canonical,
-    duration_of,
     forecast_of,
     hierarchy_of,
     history_of,
@@ -21,12 +20,12 @@ from xthief.panel import (
     ordinals,
 )
 from xthief.panel.aggregation import share_duration
-from xthief.panel.horizons import horizons_of
 from xthief.panel.product_rows import add_product_forecasts, aggregated_to, products_of
 from xthief.panel.timeline import Timeline, average
 from xthief.panel.variables import with_experts
-from xthief.screening.details import copied_day, price_findings, regressor_findings, span
+from xthief.screening.details import copied_day, price_findings, span
 from xthief.screening.feeds import Feeds
+from xthief.screening.panel_regressors import of_regressors
 from xthief.screening.rules import RULES
 from xthief.screening.screen import feed_arrays, feeds_of, first_rule
 from xthief.screening.signs import same_as_earlier
@@ -44,11 +43,12 @@ def check(
     days: Any = None,
     aggregation: Aggregation | None = None,
 ) -> pd.DataFrame:
-    """List the forecasts and prices that cannot be right, and those that are missing.
+    """List the forecasts, prices and regressors that cannot be right, and those that are missing.
 
     Each forecast is compared with the other experts, with the recent prices, and with its own
     last four weeks. A finding about it uses nothing that was unknown when it arrived. A spike that
-    one expert foresees, a day of zero prices, or solar at night is no finding.
+    one expert foresees, a day of zero prices, or solar at night is no finding. Prices, and each
+    regressor of a panel, are compared with their own earlier days.
 
     Parameters
     ----------
@@ -64,12 +64,13 @@ def check(
     Returns
     -------
     DataFrame
-        A row for each finding, in order of `day`, with `source` (an expert, or "observed"),
-        `finding` and `detail`, and a column for each further dimension such as `zone`.
+        A row for each finding, in order of `day`, with `source` (an expert, a regressor, or
+        "observed"), `finding` and `detail`, and a column for each further dimension like `zone`.
         Broken forecasts, which `screen=` acts on, are "placeholder", "zeros", "constant",
-        "repeat", "wrong sign", "wrong scale", "far from the others" and "wild value". An expert
-        can also be "missing" or "incomplete". Prices can be "placeholder", "wrong scale",
-        "repeat" or "too old".
+        "repeat", "wrong sign", "wrong scale", "far from the others", "wild value" and "shifted".
+        An expert can also be "missing" or "incomplete". Prices can be "placeholder", "zeros",
+        "wrong scale", "repeat" or "too old". A regressor can be "late", "incomplete",
+        "placeholder", "zeros", "stuck", "repeat", "wrong sign", "wrong scale" or "shifted".
 
     Examples
     --------
@@ -125,43 +126,11 @@ def check(
             }
             rows.append(dict(zip(_COLUMNS, [days[day], *rest], strict=True)) | own)
     if isinstance(data, xr.Dataset) and "exogenous" in data:
-        rows += _of_regressors(data["exogenous"], forecast, observed)
+        for day, name, *rest, place in of_regressors(data, forecast, observed):
+            rows.append(dict(zip(_COLUMNS, [day, name, *rest], strict=True)) | place)
     table = pd.DataFrame(rows, columns=[*_COLUMNS, *outer]).astype({"day": days.dtype})
     table = table[table["day"].isin(wanted)]
     return table.drop_duplicates().sort_values("day", kind="stable", ignore_index=True)
-
-
-def _of_regressors(
-    exogenous: xr.DataArray, forecast: xr.DataArray, observed: xr.DataArray | None
-) -> Iterator[dict[Any, Any]]:
-    """The rows of the table for each regressor, zone and vintage."""
-    days = forecast.indexes["day"]
-    packed = canonical(exogenous.drop_vars("lead", errors="ignore"), "exogenous")
-    finest = hierarchy_of(packed).finest
-    periods = (duration_of(packed)[finest] > 0).sum("node").values
-    packed = packed.isel(node=finest).transpose(..., "day", "node")
-    (numbers,) = ordinals(days)
-    origin = _origin(forecast, observed)
-    outer, values = packed.dims[:-2], packed.values
-    for at in np.ndindex(*packed.shape[:-2]):
-        place = {dim: packed[dim].values[i] for dim, i in zip(outer, at, strict=True)}
-        name, due = place.pop("regressor"), numbers <= origin + int(place.get("horizon", 1))
-        for day, *rest in regressor_findings(Timeline(numbers, 1), days, values[at], periods, due):
-            yield dict(zip(_COLUMNS, [days[day], name, *rest], strict=True)) | place
-
-
-def _origin(forecast: xr.DataArray, observed: xr.DataArray | None) -> int:
-    """The calendar number of the latest day with prices, or from which a forecast was made.
-
-    A panel's own days may go on further, for longer horizons or for a list of holidays.
-    """
-    days, horizon = forecast.indexes["day"], min(horizons_of(forecast))
-    nearest = forecast.sel(horizon=horizon) if "horizon" in forecast.dims else forecast
-    latest = [ordinals(days)[0][0] - 1]
-    for array, ahead in [(nearest, horizon), *([] if observed is None else [(observed, 0)])]:
-        numbers = ordinals(days, array.indexes["day"])[1]
-        latest += list(numbers[array.notnull().any(array.dims[:-1]).values][-1:] - ahead)
-    return int(max(latest))
 
 
 def _broken(feeds: Feeds, days: pd.Index) -> Iterator[tuple[int, int, str, str]]:

@@ -32,10 +32,14 @@ class _Suspects(NamedTuple):
         return found
 
 
-def _suspects(feeds: Feeds, usual: float, spread: float) -> _Suspects:
-    """The forecasts at so many times their usual distance, and that of the others on their day."""
+def _suspects(feeds: Feeds, usual: float, spread: float, bias: float = 0) -> _Suspects:
+    """The forecasts at so many times their usual distance, and that of the others on their day.
+
+    Some experts differ mostly in level, so the distance must also be `bias` times the usual bias.
+    """
     where = feeds.distance > np.fmax(usual * feeds.usual_distance, spread * feeds.spread)
-    where &= feeds.has_shape & ~feeds.alone & ~np.isnan(feeds.own_distance)
+    where &= feeds.has_shape & ~feeds.alone
+    where &= feeds.distance >= bias * feeds.usual_bias
     (days, experts), finest = where.nonzero(), feeds.tree.finest
     others, each = feeds.forecast[days][..., finest], np.arange(len(days))
     own = others[each, experts]
@@ -51,28 +55,31 @@ def _distance(values: Floats, others: Floats) -> Floats:
 
 def multiplied(feeds: Feeds) -> Bools:
     """The forecast is the others' times 1.7 or more, or divided by as much."""
-    found = _suspects(feeds, 4.5, 3)
+    found = _suspects(feeds, 4.5, 3, 9)
     own, others = found.own, found.others
     factor = ratio(average(own * others), average(others * others))
-    left = _distance(ratio(own, factor), others) * np.sqrt(np.abs(factor[:, 0]))
+    left = _distance(own, factor * others)
     large = (factor[:, 0] > 1.7) | (factor[:, 0] < 1 / 1.7)
-    explained = _distance(own, others) > 4 * left
+    as_offset = _distance(own - average(own - others), others)
+    explained = _distance(own, others) * np.sqrt(np.abs(factor[:, 0])) > 4 * left
+    explained &= left < as_offset
     return found.mask(large & explained & found.prices_side_with(others))
 
 
 def offset(feeds: Feeds) -> Bools:
     """The forecast is the others' plus a constant that is large for the market."""
-    found = _suspects(feeds, 5, 3)
+    found = _suspects(feeds, 5, 3, 9)
     constant = average(found.own - found.others)
     size = np.abs(constant[:, 0])
-    large = size > 0.3 * feeds.high_price[found.where.nonzero()[0], 0]
+    unusual = size > 18 * feeds.usual_bias[found.where]
+    large = size > np.where(unusual, 0.3, 0.6) * feeds.high_price[found.where.nonzero()[0], 0]
     explained = size > 4 * _distance(found.own - constant, found.others)
     return found.mask(large & explained & found.prices_side_with(found.others))
 
 
 def shifted(feeds: Feeds) -> Bools:
     """The forecast has the others' daily profile, but two hours or more early or late."""
-    found = _suspects(feeds, 1.5, 1)
+    found = _suspects(feeds, 1.7, 1.2)
     if (periods := found.own.shape[1]) < 12:
         return np.zeros_like(found.where)
     own, others, recent = (x - average(x) for x in (found.own, found.others, found.recent))
@@ -81,7 +88,7 @@ def shifted(feeds: Feeds) -> Bools:
     distances = np.nan_to_num(_distance(moved, others[:, None]), nan=np.inf)
     best = distances.argmin(axis=1)
     hours = np.minimum(lags[best], periods - lags[best]) * 24 / periods
-    explained = distances[:, 0] > 2 * distances.min(axis=1)
+    explained = distances[:, 0] > 2.2 * distances.min(axis=1)
     profiles = found._replace(own=own, recent=recent)
     sided = profiles.prices_side_with(moved[np.arange(len(own)), best])
     return found.mask((hours > 1.5) & explained & sided)

@@ -98,24 +98,21 @@ def _zeros(series: Series) -> Floats:
 
     That spares solar at night and in the polar winter, calm hours, dry days and flags.
     """
-    size, live = np.abs(series.values), series.size > 0
-    zero = series.size == 0
-    reliable = series.share(size > 0, live) >= 0.9
+    size, live, zero = np.abs(series.values), series.size > 0, series.size == 0
     shaped = series.usual(np.where(live, series.distinct, np.nan)) >= min(6, size.shape[1] / 2)
     shaped &= series.share(series.varies, live) > 0.5
-    rare = series.share(zero, series.count > 0, 2 * MONTH) < 0.3
-    whole = zero & rare & (reliable & (size == 0)).any(axis=1) & (shaped | _is_steady(series))
-
     high = series.share(size > 0.3 * series.size[:, None], live) >= 0.85
     lost = high & (size <= 0.002 * np.fmin(series.size, series.usual_size)[:, None])
     # Wind dies down by degrees, but a file that is cut off drops to zero at once.
     padded = np.pad(size, [(0, 0), (1, 1)])
-    beside = np.fmax(padded[:, :-2], padded[:, 2:])
-    abrupt = (lost & (beside > 0.4 * np.fmax(series.size, series.usual_size / 2)[:, None])).any(
-        axis=1
-    )
-    signed = series.share(in_any_period(series.values < 0), live) > 0
-    partly = live & shaped & abrupt & ~signed & (lost.mean(axis=1) >= 1 / 8)
+    sizeable = 0.4 * np.fmax(series.size, series.usual_size / 2)[:, None]
+    abrupt = in_any_period(lost & (np.fmax(padded[:, :-2], padded[:, 2:]) > sizeable))
+    partly = live & shaped & abrupt & (lost.mean(axis=1) >= 1 / 8)
+    partly &= series.share(in_any_period(series.values < 0), live) == 0
+
+    rare = (series.share(zero, series.count > 0, 2 * MONTH) < 0.3) & ~series.saturates
+    whole = zero & rare & in_any_period((series.share(size > 0, live) >= 0.9) & (size == 0))
+    whole &= shaped | _is_steady(series)
     return np.where(partly, 0, series.age_of_run(zero, whole))
 
 
@@ -133,10 +130,12 @@ def _stuck(series: Series) -> Floats:
     same = (np.diff(values) == 0) & (np.abs(values[:, 1:]) > 0.1 * series.usual_size[:, None])
     flat = live & ~series.varies & (series.count >= 4)
     lively = series.share(series.distinct >= np.minimum(6, series.count), live) >= 0.7
-    # Coarse rounding and a limit, such as a full cloud cover, repeat values too.
+    # Coarse rounding repeats values too.
     exact = series.share(same.sum(axis=1) < series.count / 6, live & ~flat) >= 0.8
     held = same[:, -max(values.shape[1] // 2 - 1, 4) :].all(axis=1) & (series.count >= 8)
-    return np.where(held & exact & ~flat, 0, series.age_of_run(flat, flat & lively))
+    at_limit = series.saturates & (values[:, -1] == series.month_high)
+    ages = series.age_of_run(flat, flat & lively & ~at_limit)
+    return np.where(held & exact & ~flat & ~at_limit, 0, ages)
 
 
 def _repeat(series: Series) -> Floats:
@@ -163,7 +162,7 @@ def _freedom(series: Series, sound: Bools) -> tuple[Bools, Bools]:
     signed = negative | (series.share(negative, known, 3 * MONTH) > 0)
     intermittent = series.share(series.size == 0, known, 3 * MONTH) > 0.05
     daily = ~(series.share(series.varies, known) > 0.5) & ~_is_steady(series)
-    return signed | intermittent | daily, intermittent
+    return signed | intermittent | daily | series.saturates, intermittent
 
 
 def _shift(series: Series, sound: Bools) -> Ints:
@@ -196,7 +195,9 @@ def _shift(series: Series, sound: Bools) -> Ints:
     has_nights = np.fmin.reduce(series.values[days], axis=1) < 0.2 * series.size[days]
     # The sun moves by an hour when the clocks change.
     small = (hours < 0.75) | ((hours < 1.5) & near_clock_change(timeline.days[days]))
-    clear = best < np.minimum(misfit / np.where(hours < 1.5, np.where(has_nights, 6, 15), 4), 4 * usual[days] + 0.005)
+    clear = best < np.minimum(
+        misfit / np.where(hours < 1.5, np.where(has_nights, 6, 15), 4), 4 * usual[days] + 0.005
+    )
     # On a holiday, load is both late and low.
     mean = average(series.values)[:, 0]
     low = mean[days] < 0.96 * median(timeline.weekly(mean, 3)[days])[:, 0]

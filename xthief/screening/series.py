@@ -51,6 +51,17 @@ class Series:
         return (np.diff(np.sort(self.values)) > 0).sum(axis=1) + np.sign(self.count)
 
     @cached_property
+    def month_high(self) -> Floats:
+        """The largest `size` of the month before."""
+        return np.fmax.reduce(self.before(self.size), axis=1)
+
+    @cached_property
+    def saturates(self) -> Bools:
+        """Whether the series often reaches the very same maximum, as a cloud cover does."""
+        new = self.varies & ~in_any_period(self.same_as)
+        return self.share(self.size == self.month_high, new, 3 * MONTH) > 0.12
+
+    @cached_property
     def same_as(self) -> Bools:
         """Whether the day equals each day of the month before, as (day, age - 1)."""
         return same_as_earlier(self.timeline, self.values)

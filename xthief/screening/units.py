@@ -40,7 +40,9 @@ def follow_unit(size: Floats, may_vanish: Bools, may_leap: Bools) -> tuple[Bools
         if count >= FEWEST_DAYS and (run or not ordered[count // 30] <= level <= ordered[-2]):
             low, high = _limits(ordered, may_vanish[day], may_leap[day])
             # The windiest day in gigawatts may look like a calm one in megawatts.
-            continues = bool(run) and 2 * abs(level - median(run)) < abs(level - ordered[count // 2])
+            continues = bool(run) and 2 * abs(level - median(run)) < abs(
+                level - ordered[count // 2]
+            )
             if continues or not low <= level <= high:
                 if offset and low <= given <= high:
                     level, offset = given, 0.0
