@@ -26,6 +26,7 @@ def weather(seed=0, days=DAYS):
         "gas": gas,
         "holiday": days.day % 30 == 1,
         "workday": workday[:, 0],
+        "day of the quarter": days.day_of_year.to_numpy() % 91 + 1,
         "mean temperature": (np.linspace(12, -3, count) + 2 * slow[:, 0]).round(1),
     }
     return {

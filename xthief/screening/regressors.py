@@ -43,7 +43,8 @@ def judge_regressor(timeline: Timeline, values: Floats) -> Verdict:
         ages = np.array([_zeros(series), _stuck(series), _repeat(series), _wrong_sign(series)])
         dead = ages >= 0
         sound = ~dead.any(axis=0) & (2 * series.count > values.shape[1])
-        wrong, factor = follow_unit(np.where(sound, series.size, np.nan), *_freedom(series, sound))
+        size = np.where(sound & ~_is_code(series), series.size, np.nan)
+        wrong, factor = follow_unit(size, *_freedom(series, sound))
         shift = _shift(series, sound)
     found = np.array([marked, *dead, wrong, shift != 0])
     fault = found.any(axis=0) * (found.argmax(axis=0) + 1)
@@ -143,8 +144,11 @@ def _repeat(series: Series) -> Floats:
     detailed = series.distinct >= np.clip(series.count / 2, 3, 6)
     # Grid operators do reuse the load forecast of the same weekday.
     repeats = detailed & series.same_as[:, np.arange(1, MONTH + 1) % 7 > 0].any(axis=1)
-    # A standard profile may change every month, and so be new only on a few days.
-    return series.age_of_run(repeats, repeats & (series.share(repeats, detailed) < 0.3))
+    # Others choose each day from a few standard profiles, or change theirs once a month.
+    older = detailed & in_any_period(series.same_as) & ~series.same_as[:, 0]
+    seldom = series.share(older, detailed, 3 * MONTH) < 0.13
+    seldom &= series.share(repeats, detailed) < 0.3
+    return series.age_of_run(repeats, repeats & seldom)
 
 
 def _wrong_sign(series: Series) -> Floats:
@@ -153,6 +157,12 @@ def _wrong_sign(series: Series) -> Floats:
     flipped = negative & series.varies & ~in_any_period(series.values > 0)
     never = series.share(negative, (series.count > 0) & ~flipped, 3 * MONTH) == 0
     return series.age_of_run(flipped, flipped & never & (series.size > series.usual_size / 2))
+
+
+def _is_code(series: Series) -> Bools:
+    """Whether a day holds one small whole number, as others did: a kind of day, or its number."""
+    code = ~series.varies & (series.size % 1 == 0) & (series.size <= 366)
+    return code & (series.share(code, series.count > 0) > 0.9)
 
 
 def _freedom(series: Series, sound: Bools) -> tuple[Bools, Bools]:

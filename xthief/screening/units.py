@@ -37,7 +37,7 @@ def follow_unit(size: Floats, may_vanish: Bools, may_leap: Bools) -> tuple[Bools
     for day, given in zip(days.tolist(), np.log10(size[days]).tolist(), strict=True):
         level, count = given + offset, len(ordered)
         # Most days are too ordinary to need a closer look.
-        if count >= FEWEST_DAYS and (run or not ordered[count // 30] <= level <= ordered[-2]):
+        if count >= FEWEST_DAYS and (run or not ordered[count // 5] <= level <= ordered[-2]):
             low, high = _limits(ordered, may_vanish[day], may_leap[day])
             # The windiest day in gigawatts may look like a calm one in megawatts.
             continues = bool(run) and 2 * abs(level - median(run)) < abs(
@@ -67,6 +67,8 @@ def _limits(ordered: list[float], may_vanish: bool, may_leap: bool) -> tuple[flo
     """The plausible range of log10(size): that of the sound days, widened by their spread."""
     count = len(ordered)
     low, middle, high = ordered[count // 30], ordered[count // 2], ordered[-1 - count // 90]
+    # Wrong days that were missed must not widen the range for the next ones.
+    low = max(low, ordered[count // 5] - 0.7)
     # A few days understate the spread.
     least = _LEAST_MARGIN + 4 / count
     below = min(least + 2.5 * (middle - low), 1.05 + 4 / count)
