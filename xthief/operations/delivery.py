@@ -159,7 +159,7 @@ def _one_day(panel: xr.Dataset, gap: int, request: Request, cache: Cache) -> _Da
 
     history = contribution = None
     with suppress(NoResultError):
-        if count >= DEFAULT_MIN_PERIODS:
+        if min(count, request.window or count) >= DEFAULT_MIN_PERIODS:
             history, contribution = run(reuse=partial(cache.reuse, panel, (gap, request.window)))
     if history is not None and _is_whole(history):
         if len(with_errors(history)) < least:

@@ -9,6 +9,8 @@ import xarray as xr
 from xthief.exceptions import XthiefWarning, show
 from xthief.operations.days import clock_for, days_with_values, filled_share
 from xthief.screening.findings import check
+from xthief.screening.prices import LEFT_OUT
+from xthief.screening.regressors import FAULTS
 from xthief.screening.rules import RULES
 
 COLUMNS = ["day", "source", "finding", "detail"]
@@ -70,6 +72,8 @@ def as_warnings(findings: pd.DataFrame, day: pd.Timestamp) -> Iterator[XthiefWar
         where = [f"{k} {v}" for k, v in row.items() if k not in COLUMNS and pd.notna(v)]
         where += [f"{row['day']:%Y-%m-%d}"] * (row["day"] != day)
         place = f" ({', '.join(where)})" * bool(where)
-        dropped = " It is left out." * (source != "observed" and name in RULES)
+        dropped = " It is left out." * (
+            name in (LEFT_OUT if source == "observed" else (*RULES, *FAULTS))
+        )
         text = f"{'Prices' if source == 'observed' else source}{place}: {name}. {row['detail']}"
         yield XthiefWarning(text + dropped, "finding", (source,), **row)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xthief.combination.limits import Bounds
 from xthief.combination.zones import Zones
-from xthief.exceptions import each_warning_once, warn
+from xthief.exceptions import caller_options, each_warning_once, option, warn, whole_number
 from xthief.operations.cache import Cache
 from xthief.operations.delivery import Request
 from xthief.operations.findings import as_warnings
@@ -86,7 +86,10 @@ def forecast(
 def run(source: Source, request: Request, cache: Cache, options: SourceOptions) -> Morning:
     """What `forecast` and `publish` share: all but how they report the result."""
     request = request._replace(quantiles=check_probabilities(request.quantiles))
-    with each_warning_once() as held:
+    if request.window is not None:
+        whole_number("window", request.window)
+    own = {name: option(name) for name in (*Request._fields, *SourceOptions.__annotations__)}
+    with each_warning_once() as held, caller_options(own):
         panel = morning_panel(source, request, cache, options)
         found = [warning.fields for warning in held if warning.kind == "finding"]
         # Broken or late inputs are reported as findings if they concern this morning.

@@ -206,6 +206,10 @@ def _fitted(
     span = slice(start, clock.shift(day, (request.horizon or 1) - 1))
     plan = Plan(prices, regressors, options, tomorrow=True, until=span)
     inputs = xr.Dataset({"observed": select_levels(plan.prices, plan.levels)}, attrs=attrs)
+    if day < (first := plan.days()[0]):
+        raise XthiefError(
+            f"Too few prices come before {show(day)}. These give forecasts from {show(first)} on."
+        )
     inputs, days = with_regressors(inputs, regressors), plan.days(span)
 
     def fit(wanted: pd.Index) -> xr.DataArray:
