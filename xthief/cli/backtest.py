@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from xthief.cli.reading import market_options, split_names
+from xthief.cli.reading import fitting_options, market_options, split_names
 from xthief.cli.running import cluster, cluster_options
 from xthief.experts.choices import BUILT_IN
 from xthief.operations.panel_file import backtest_file
@@ -35,6 +35,7 @@ from xthief.operations.panel_file import backtest_file
 @click.option("--start", metavar="DAY", help="The first day to forecast.")
 @click.option("--end", metavar="DAY", help="The last day to forecast.")
 @market_options
+@fitting_options
 @cluster_options
 def command(
     output: Path | None,

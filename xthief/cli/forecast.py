@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from xthief.cli.reading import market_options, split_names, table_options
+from xthief.cli.reading import fitting_options, market_options, split_names, table_options
 from xthief.cli.running import FOLDER, parse_quantiles
 from xthief.operations.findings import as_warnings
 from xthief.operations.publishing import Publication, publish
@@ -39,6 +39,7 @@ FINDINGS_STATUS = 3
 )
 @table_options
 @market_options
+@fitting_options
 def command(
     paths: tuple[str, ...],
     lower: float | None,

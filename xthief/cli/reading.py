@@ -30,6 +30,13 @@ def _levels(_context: object, _option: object, text: str | None) -> list[int] | 
         raise click.BadParameter("give block lengths with commas, as in 24,4,1.") from None
 
 
+def _countries(_context: object, _option: object, texts: tuple[str, ...]) -> Any:
+    codes = dict(text.rpartition("=")[::2] for text in texts)
+    if "" in codes and len(texts) > 1:
+        raise click.BadParameter("give one code for all zones, or one for each as in north=DE.")
+    return codes.get("", codes) or None
+
+
 def _leads(_context: object, _option: object, texts: tuple[str, ...]) -> dict[str, int | None]:
     pairs = [text.rpartition("=")[::2] for text in texts]
     try:
@@ -114,6 +121,20 @@ market_options = _group(
     ),
     _aggregation,
     reading_options,
+)
+fitting_options = _group(
+    click.option(
+        "--neighbours/--no-neighbours",
+        default=None,
+        help="Let the zones learn from each other.  [default: on in forecast, off in backtest]",
+    ),
+    click.option(
+        "--country",
+        multiple=True,
+        metavar="[ZONE=]CODE",
+        callback=_countries,
+        help="Whose holidays apply, such as DE or US-PA.  [default: from the zone's name]",
+    ),
 )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xthief.exceptions import XthiefError
+from xthief.experts.calendars import Country
 from xthief.experts.choices import Experts, built_in_names, named_experts
 from xthief.experts.context import history_of
 from xthief.experts.extending import extend, record_of, warn_of_lost_regressors
@@ -34,6 +35,8 @@ def backtest(
     into: xr.Dataset | None = None,
     lead: Leads | None = None,
     cycle: Cycle | None = None,
+    neighbours: bool | None = None,
+    country: Country | None = None,
 ) -> xr.Dataset:
     """Make rolling forecasts at every node, ready for `adaptive` or `combine`.
 
@@ -47,7 +50,7 @@ def backtest(
     observed
         A DataArray with dimensions (position, day), a hierarchy, a pandas time series, or a panel,
         whose stored regressors are then used. Each label of a further dimension, such as `zone`,
-        is forecast on its own.
+        is forecast on its own, unless `neighbours` is set.
     experts
         A name, a model, or a list or mapping of these.
 
@@ -96,6 +99,14 @@ def backtest(
     cycle
         Fold a time series into a "day", "week", "month" or "year". Each option that counts days
         then counts these.
+    neighbours
+        Let each zone's experts learn from the other zones' regressors and past prices, and pool
+        the forecasts of "auto" across zones that often have the same price. The default is off,
+        or with `into` as the panel was made.
+    country
+        Whose public holidays "auto" knows: a code such as "DE" or "US-PA", or a mapping from zones
+        to codes. The default is that of `into`, or else the European country whose code begins the
+        zone's name, as in "DE_LU" or "SE3", or else the holidays that most of Europe shares.
 
     Returns
     -------
@@ -118,6 +129,7 @@ def backtest(
         raise XthiefError(f"into must be a panel, which is a Dataset, not {type(into).__name__}.")
     folded = into if into else observed
     unit = cycle or (cycle_of(folded) if isinstance(folded, xr.Dataset | xr.DataArray) else "day")
+    record = record_of(into) if into else {}
     options = Options(
         named_experts(experts, unit),
         window,
@@ -127,6 +139,8 @@ def backtest(
         min_periods,
         levels=None if levels is None else tuple(levels),
         named=built_in_names(experts, unit),
+        neighbours=bool(record.get("neighbours") if neighbours is None else neighbours),
+        country=country or record.get("country"),
     )
     if into is not None:
         return extend(into, observed, exogenous, lead, options, days, aggregation, cycle)

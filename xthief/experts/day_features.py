@@ -4,15 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
-from numpy.lib.stride_tricks import sliding_window_view
 
 from xthief.arrays import Floats, Ints
+from xthief.experts.calendars import holiday_dummies
 from xthief.experts.history import History
+from xthief.experts.moving import LIMIT, asinh, previous, trailing, winsorised
+from xthief.experts.neighbours import PRICES
 from xthief.experts.supply_curve import hourly, supply_curve
 
-# Scaled values are clipped here, so that one wild input cannot dominate a fit or overflow sinh.
-_LIMIT = 6
 # A spread below this share of the level is rounding error.
 _ROUNDING = 1e-9
 # The windows of experts that share their features begin up to so many days apart.
@@ -43,7 +42,7 @@ class DayFeatures:
 
     def scale(self, prices: Floats) -> Floats:
         """Scale prices (row, period or node)."""
-        return _asinh(prices - self.centre[:, None], self.spread[:, None])
+        return asinh(prices - self.centre[:, None], self.spread[:, None])
 
     def unscale(self, values: Floats, at: Ints) -> Floats:
         """Turn scaled values (len(at), node) back into prices."""
@@ -78,7 +77,7 @@ def _features(history: History, rows: Ints, scalings: list[int]) -> Iterator[Day
     past = np.maximum(origin[:, None] - np.arange(28), 0)
 
     weekly_spread = _centre_and_spread(prices, np.arange(len(prices)), 7)[1]
-    usual_spread = _trailing(weekly_spread, 91)
+    usual_spread = trailing(weekly_spread, 91)
     scales, all_lagged = [], np.empty((len(scalings), *past.shape, prices.shape[1]))
     for scaling, lagged in zip(scalings, all_lagged, strict=True):
         centre, spread = _centre_and_spread(prices, origin, scaling)
@@ -89,7 +88,7 @@ def _features(history: History, rows: Ints, scalings: list[int]) -> Iterator[Day
     fundamentals = _fundamentals(history, rows, past, all_lagged, spread)
 
     hour, weekdays = max(prices.shape[1] // 24, 1), history.weekdays(rows)
-    level = _trailing(np.median(prices, axis=1), 182)[origin, None]
+    level = trailing(np.median(prices, axis=1), 182)[origin, None]
     calendar = {
         "weekday": weekdays,
         "weekend": weekdays[:, [0, 5, 6]],
@@ -108,11 +107,12 @@ def _features(history: History, rows: Ints, scalings: list[int]) -> Iterator[Day
             "weekday mean": same_weekday.mean(axis=1),
             "weekly range": np.stack([week.min(axis=1), week.max(axis=1)], axis=-1),
             **from_regressors,
+            "neighbours": _neighbours(history, scale),
         }
         regime = [
             scale.scale(level),
-            _asinh(_trailing(weekly_spread, 364)[origin], 0.75 * scale.spread),
-            _asinh(weekly_spread[origin], usual_spread[origin]),
+            asinh(trailing(weekly_spread, 364)[origin], 0.75 * scale.spread),
+            asinh(weekly_spread[origin], usual_spread[origin]),
         ]
         by_day = {
             "last price": lagged[:, 0, -1:].copy(),
@@ -126,6 +126,17 @@ def _features(history: History, rows: Ints, scalings: list[int]) -> Iterator[Day
         yield replace(scale, by_period=by_period, by_day=by_day)
 
 
+def _neighbours(history: History, scale: DayFeatures) -> Floats:
+    """The other zones' prices at the origin and in its week, and how far off they ended the day."""
+    if PRICES not in history.names:
+        return np.zeros((len(scale.rows), history.prices.shape[1], 0))
+    prices = history.regressors[..., history.names.index(PRICES)]
+    latest, week = (scale.scale(x[scale.rows]) for x in (prices, trailing(prices, 7)))
+    apart = (latest - scale.scale(history.prices[scale.rows - history.gap]))[:, -1:]
+    fading = np.exp(-4 * np.arange(prices.shape[1]) / prices.shape[1])
+    return np.stack([latest, week, apart * fading], axis=-1)
+
+
 def _fundamentals(
     history: History, rows: Ints, past: Ints, lagged: Floats, spread: Floats
 ) -> list[dict[str, Floats]]:
@@ -133,10 +144,11 @@ def _fundamentals(
 
     `lagged` (scaling, row, lag, period) holds the scaled prices of the rows `past`.
     """
-    regressors, origin = _winsorised(history.regressors), past[:, 0]
+    regressors = history.regressors.compress([name != PRICES for name in history.names], axis=-1)
+    regressors, origin = winsorised(regressors), past[:, 0]
     level = regressors.mean(axis=1)
-    weekly_level, yearly_level = _trailing(level, 7), _trailing(level, 364)
-    size = _deviation(regressors, _previous(weekly_level), 182)[rows]
+    weekly_level, yearly_level = trailing(level, 7), trailing(level, 364)
+    size = _deviation(regressors, previous(weekly_level), 182)[rows]
     yearly_size = _deviation(regressors, yearly_level, 364)[rows]
     slopes = _slopes(history, regressors, spread, size, origin)
     # Regressors that move the price get more weight, so that idle ones do little harm.
@@ -146,11 +158,11 @@ def _fundamentals(
     centre = weekly_level[origin]
 
     def scaled(values: Floats, centre: Floats = centre, size: Floats = size) -> Floats:
-        return relevance[:, None] * _asinh(values - centre[:, None], size[:, None])
+        return relevance[:, None] * asinh(values - centre[:, None], size[:, None])
 
     def residual_load(days: Ints) -> Floats:
         centred = regressors[days] - centre[:, None]
-        return (centred @ slopes[:, :, None])[..., 0].clip(-_LIMIT, _LIMIT)
+        return (centred @ slopes[:, :, None])[..., 0].clip(-LIMIT, LIMIT)
 
     load, loads = residual_load(rows), np.stack([residual_load(days) for days in past.T], axis=1)
     # A day whose regressors were filled in says nothing about the supply curve.
@@ -158,7 +170,7 @@ def _fundamentals(
     x, y = hourly(loads), hourly(lagged)
     curves = np.stack([supply_curve(y, x, trust, load, *widths) for widths in CURVES], axis=-1)
     expected = supply_curve(y[:, :, 1:], x[:, 1:], trust[:, 1:], loads[:, 0], 0.4, 3, 2)
-    curves, expected = curves.clip(-_LIMIT, _LIMIT), expected.clip(-_LIMIT, _LIMIT)
+    curves, expected = curves.clip(-LIMIT, LIMIT), expected.clip(-LIMIT, LIMIT)
     of_load = {
         "residual load": load,
         "residual load yesterday": loads[:, 0],
@@ -167,39 +179,13 @@ def _fundamentals(
     of_regressors = {
         "regressors": scaled(regressors[rows]),
         "regressors yesterday": scaled(regressors[origin]),
-        "regressors weekly mean": scaled(_trailing(regressors, 7)[origin]),
+        "regressors weekly mean": scaled(trailing(regressors, 7)[origin]),
         "regressors level": scaled(regressors[rows], yearly_level[rows], yearly_size),
     }
     return [
         {**of_load, "supply curve": curve, "surprise yesterday": surprise, **of_regressors}
         for curve, surprise in zip(curves, (lagged[:, :, 0] - expected) * trust[:, :1], strict=True)
     ]
-
-
-def _asinh(values: Floats, spread: Floats) -> Floats:
-    """asinh(values / spread), and 0 where the spread is 0."""
-    return np.arcsinh(values / np.where(spread > 0, spread, np.inf)).clip(-_LIMIT, _LIMIT)
-
-
-def _trailing(values: Floats, days: int) -> Floats:
-    """The mean over each day (first axis) and the days before it, `days` in all."""
-    padded = np.concatenate([np.zeros((days - 1, *values.shape[1:])), values])
-    totals = sliding_window_view(padded, days, axis=0).sum(axis=-1)
-    return (totals.T / np.minimum(np.arange(len(values)) + 1, days)).T
-
-
-def _previous(values: Floats) -> Floats:
-    return np.concatenate([values[:1], values[:-1]])
-
-
-def _winsorised(regressors: Floats) -> Floats:
-    """Clip values far outside last year's usual range, or a broken feed would act for months."""
-    low, high = (
-        pd.DataFrame(extreme(regressors, axis=1)).rolling(364, 28).quantile(q).to_numpy()[:, None]
-        for extreme, q in ((np.min, 0.05), (np.max, 0.95))
-    )
-    margin = np.where(high > low, 2 * (high - low), np.nan)
-    return np.fmin(np.fmax(regressors, low - margin), high + margin)
 
 
 def _centre_and_spread(prices: Floats, last: Ints, days: int) -> tuple[Floats, Floats]:
@@ -216,7 +202,7 @@ def _centre_and_spread(prices: Floats, last: Ints, days: int) -> tuple[Floats, F
 
 def _deviation(regressors: Floats, centre: Floats, days: int) -> Floats:
     """The trailing root mean square (day, series) of the regressors' distance from a centre."""
-    size = np.sqrt(_trailing(((regressors - centre[:, None]) ** 2).mean(axis=1), days))
+    size = np.sqrt(trailing(((regressors - centre[:, None]) ** 2).mean(axis=1), days))
     return np.where(size > _ROUNDING * np.abs(centre), size, 0)
 
 
@@ -228,30 +214,20 @@ def _slopes(
     Both are taken as deviations from their weekly profile, and all periods share one regression.
     With load and renewables as regressors, the fitted sum is residual load in units of price.
     """
-    x = regressors - _previous(_trailing(regressors, 7))
+    x = regressors - previous(trailing(regressors, 7))
     x *= (history.observed & history.intact)[:, None, None]
-    y = _asinh(history.prices - _previous(_trailing(history.prices, 7)), _previous(spread)[:, None])
-    gram = _trailing(x.swapaxes(1, 2) @ x / y.shape[1], 182)[origin]
-    moment = _trailing((x * y[..., None]).mean(axis=1), 182)[origin]
+    y = asinh(history.prices - previous(trailing(history.prices, 7)), previous(spread)[:, None])
+    gram = trailing(x.swapaxes(1, 2) @ x / y.shape[1], 182)[origin]
+    moment = trailing((x * y[..., None]).mean(axis=1), 182)[origin]
     weight = 1 / np.where(size > 0, size, np.inf)
     gram = gram * weight[:, :, None] * weight[:, None] + 0.01 * np.eye(x.shape[-1])
     return weight * np.linalg.solve(gram, (weight * moment)[..., None])[..., 0]
 
 
 def _holidays(history: History, rows: Ints) -> Floats:
-    """Dummies for the public holidays of most of Europe, of parts of it, and for the year's end."""
     if not history.daily:
         return np.zeros((len(rows), 3))
-    dates = history.dates(rows)
-    date, weekday = 100 * dates.month + dates.day, dates.day_of_week
-    years, year = np.unique(dates.year, return_inverse=True)
-    easter = [(pd.Timestamp(y, 1, 1) + pd.offsets.Easter()).toordinal() for y in years]
-    after_easter = history.days[rows] - np.array(easter)[year]
-    common = np.isin(date, [101, 501, 1225, 1226]) | (after_easter == 1)
-    regional = np.isin(date, [106, 815, 1101, 1224, 1231]) | np.isin(after_easter, [-2, 39, 50])
-    year_end = (date >= 1224) | (date <= 102)
-    dummies = [common & (weekday < 6), regional & (weekday < 5), year_end & (weekday < 5)]
-    return np.column_stack(dummies).astype(float)
+    return holiday_dummies(history.dates(rows), history.country)
 
 
 def _season(history: History, rows: Ints) -> Floats:

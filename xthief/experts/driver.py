@@ -35,6 +35,7 @@ _SHARED_DAYS = 182
 def run_experts(
     experts: Mapping[str, Batched],
     schedules: Mapping[str, Schedule],
+    countries: xr.Variable,
     prices: xr.DataArray,
     regressors: xr.DataArray | None,
     wanted: xr.DataArray,
@@ -43,9 +44,9 @@ def run_experts(
 ) -> tuple[xr.Variable, xr.Variable]:
     """Forecast the nodes and days of `wanted` from prices that are `gap` days old.
 
-    `regressors` has the nodes and days of `prices`. Returns the lazy forecasts (expert, ..., node,
-    lag, day), whose lags from 1 hold in-sample errors, and the exception or None of each (expert,
-    ..., day). Tasks report exceptions through `warn`, if it is given.
+    `regressors` has the nodes and days of `prices`, and `countries` their zones. Returns the lazy
+    forecasts (expert, ..., node, lag, day), whose lags from 1 hold in-sample errors, and the
+    exception or None of each (expert, ..., day). Tasks report exceptions through any `warn`.
     """
     import dask.array as da
 
@@ -86,6 +87,7 @@ def run_experts(
         kind = type(expert) if len(today) > _SHARED_DAYS else None
         groups.setdefault((schedules[name], expert.task_days, kind), {})[name] = expert
     outer = tuple(f"zone {at}" for at in range(len(zones)))
+    places = da.from_array(countries.values[..., None], 1, name=False), (*outer, "country")
     values, errors = {}, {}
     for (schedule, most, _), group in groups.items():
         lags = 1 + schedule.in_sample
@@ -96,7 +98,7 @@ def run_experts(
         results = da.blockwise(
             _Task(group, schedule, frame, warn),
             (*outer, "day"),
-            *(blocks, (*outer, "series", "node", "past"), days, ("day",)),
+            *(blocks, (*outer, "series", "node", "past"), days, ("day",), *places),
             name=f"backtest-{uuid.uuid4().hex}",
             concatenate=True,
             meta=np.empty((0,) * (len(zones) + 1), object),
@@ -137,7 +139,12 @@ class _Frame:
     gap: int
 
     def history(
-        self, series: Floats, last: int, schedule: Schedule, scalings: tuple[int, ...]
+        self,
+        series: Floats,
+        last: int,
+        schedule: Schedule,
+        scalings: tuple[int, ...],
+        country: str | None,
     ) -> History | None:
         """The history for forecasts up to the calendar number `last`, or None without a price."""
         known = np.searchsorted(self.numbers, last - self.gap, "right")
@@ -155,7 +162,7 @@ class _Frame:
         duration[:, rows] = self.duration[:, given]
         start = self.labels[priced[0]]
         shared = self.tree, self.levels, days, start, self.clock, self.gap
-        return History(values, self.names, duration, *shared, schedule, scalings)
+        return History(values, self.names, duration, *shared, schedule, scalings, country)
 
 
 @dataclass(frozen=True)
@@ -167,7 +174,7 @@ class _Task:
     frame: _Frame
     warn: WarnOnce | None
 
-    def __call__(self, series: Floats, today: Ints) -> dict[tuple[str, int], Any]:
+    def __call__(self, series: Floats, today: Ints, country: Any) -> dict[tuple[str, int], Any]:
         """The forecasts under (name, 0) and the exceptions under (name, 1), for each expert."""
         zones, nodes = series.shape[:-3], np.isin(self.frame.tree.level, self.frame.levels).sum()
         shape = (*zones, nodes, 1 + self.schedule.in_sample, len(today))
@@ -179,7 +186,7 @@ class _Task:
             )
         scalings = tuple(x.scaling for x in self.experts.values() if hasattr(x, "scaling"))
         whole = self.frame.history(
-            series.reshape(series.shape[-3:]), today[-1], self.schedule, scalings
+            series.reshape(series.shape[-3:]), today[-1], self.schedule, scalings, country.item()
         )
         if whole is None:
             return result

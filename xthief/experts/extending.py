@@ -102,6 +102,7 @@ def complete(panel: xr.Dataset, day: Any) -> xr.Dataset:
         return panel
     try:
         settings = {name: record[name] for name in ("window", "refit", "horizon", "min_periods")}
+        settings |= {name: record[name] for name in ("neighbours", "country") if name in record}
         options = Options(
             named_experts(names), **settings, in_sample=False, levels=None, named=names
         )

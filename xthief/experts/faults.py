@@ -12,10 +12,12 @@ from xthief.experts.schedule import Schedule
 def too_short(schedule: Schedule, known: int) -> XthiefError:
     """The error for a history of `known` cycles, on none of which a model can be fitted."""
     unit = f"{schedule.cycle}s"
+    wait = min(schedule.refit, 7) - 1 if schedule.cycle == "day" else 0
+    total = schedule.min_periods + schedule.lags + wait
     needs = f"{schedule.min_periods} {unit} to learn from"
     needs += f", after {schedule.lags} for its lags" if schedule.lags else ""
-    if schedule.refit > 1 and schedule.cycle == "day":
-        needs += f", and up to {min(schedule.refit, 7) - 1} more until a refit"
+    needs += f", and up to {wait} more until a refit" if wait else ""
+    needs += f" ({total} {unit} in all)" if total > schedule.min_periods else ""
     narrow = schedule.window is not None and schedule.min_periods > schedule.window
     has = f"the window has only {schedule.window}" if narrow else f"it has {known} {unit}"
     return XthiefError(

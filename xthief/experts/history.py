@@ -43,6 +43,8 @@ class History:
     schedule: Schedule
     scalings: tuple[int, ...] = ()
     """The scalings of the whole-day features that the experts will ask for."""
+    country: str | None = None
+    """Whose holidays apply."""
     features: dict[int, Any] = field(default_factory=dict, init=False)
     """The features that `day_features` has built, by scaling."""
     failures: dict[int, Exception] = field(default_factory=dict, init=False)
@@ -131,9 +133,10 @@ class History:
         known = self.values[:, self.tree.finest, : row - self.gap + 1]
         summed = self.summed[self.tree.finest, : known.shape[-1]]
         described = known.shape, int(self.days[0]), bool(self.daily), self.gap, self.schedule
+        settings = repr((described, self.names, self.country))
         # All NaN must have the same bytes.
         content = np.nan_to_num(known, nan=np.inf).tobytes() + summed.tobytes()
-        return hashlib.sha256(repr(described).encode() + content).hexdigest()[:32]
+        return hashlib.sha256(settings.encode() + content).hexdigest()[:32]
 
     @contextmanager
     def attempt(self, rows: Ints) -> Iterator[None]:

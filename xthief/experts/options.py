@@ -8,6 +8,7 @@ from xthief.exceptions import (
     listing,
     whole_number,
 )
+from xthief.experts.calendars import Country
 from xthief.experts.per_level import PerLevel
 from xthief.experts.per_node import PerNode
 from xthief.experts.protocol import Batched
@@ -27,6 +28,8 @@ class Options:
     levels: tuple[int, ...] | None
     named: tuple[str, ...] = ()
     """The experts that were given by their built-in names."""
+    neighbours: bool = False
+    country: Country | None = None
 
     def __post_init__(self) -> None:
         if self.horizon is not None:

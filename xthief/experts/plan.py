@@ -2,8 +2,9 @@
 
 import json
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,12 @@ from xthief.exceptions import (
     show,
 )
 from xthief.experts import faults, inputs
+from xthief.experts.calendars import countries
 from xthief.experts.context import with_context
 from xthief.experts.driver import run_experts
+from xthief.experts.neighbours import with_neighbours
 from xthief.experts.options import Options
+from xthief.experts.pooling import pooled
 from xthief.experts.schedule import Schedule
 from xthief.io.regressors import known_at, report_coverage
 from xthief.panel import aggregate, duration_of, hierarchy_of, on_days, ordinals, with_attributes
@@ -56,6 +60,12 @@ class Plan:
                 f"{option('horizon', options.horizon)} is longer than the history. "
                 "Choose a shorter one."
             )
+        if options.neighbours and prices.ndim == 2:
+            raise XthiefError(
+                f"{option('neighbours', True)} lets several zones learn from each other, but these "
+                "prices are of one zone. Give those of several, or leave it out."
+            )
+        self.countries = countries(prices, options.country)
         own = hierarchy_of(prices)
         self.levels = Hierarchy.of(own.length, options.levels or own.levels).levels
         # Whole-day experts need periods that build every node, which levels such as [3, 2] lack.
@@ -158,15 +168,13 @@ class Plan:
         today = ordinals(days, self.prices.indexes["day"])[0]
         values, failures = [], []
         for gap in options.gaps:
-            known = None if regressors is None else self._regressors_at(regressors, gap)
+            known = None if regressors is None else known_at(regressors, gap)
             if known is not None and gap == 1:
                 prices = inputs.without_copies(prices, known)
             # A forecast whose origin is after the last observation has not been made yet.
             made = today - gap <= (self.origin if options.horizon else np.inf)
             count = max(int(made.sum()), 1)
-            forecast, failure = run_experts(
-                options.experts, self.schedules, prices, known, wanted[..., :count], gap, warn
-            )
+            forecast, failure = self._run(prices, known, wanted[..., :count], gap, warn)
             if not made.all():
                 at = {"day": np.arange(len(days)).clip(max=count - 1)}
                 forecast, failure = (
@@ -208,9 +216,28 @@ class Plan:
         days = prices.indexes["day"].to_numpy()
         return prices, regressors.drop_vars("duration", errors="ignore").reindex(day=days)
 
-    def _regressors_at(self, regressors: xr.DataArray, gap: int) -> xr.DataArray:
-        """The regressors (regressor, [zone,] node, day) that the experts get at one horizon."""
-        return known_at(regressors, gap)
+    def _run(
+        self,
+        prices: xr.DataArray,
+        regressors: xr.DataArray | None,
+        wanted: xr.DataArray,
+        gap: int,
+        warn: WarnOnce | None,
+    ) -> tuple[xr.Variable, xr.Variable]:
+        """Run the experts at one horizon, as `run_experts` does, and couple the zones if asked."""
+        experts = self.options.experts
+        run = partial(
+            run_experts, experts, self.schedules, self.countries, prices, gap=gap, warn=warn
+        )
+        if not self.options.neighbours or math.prod(prices.shape[:-2]) == 1:
+            return run(regressors, wanted)
+        # Pooling works on the periods, which levels such as [3, 2] lack.
+        nested = prices.sel(day=wanted["day"].values)
+        forecast, failure = run(with_neighbours(prices, regressors, gap), nested)
+        if any(chosen := [expert.pooled for expert in experts.values()]):
+            together = pooled(forecast, nested, prices, regressors, gap)
+            forecast = together.where(xr.Variable("expert", chosen), forecast)
+        return forecast.isel(node=np.isin(hierarchy_of(nested).level, self.levels)), failure
 
     def _stored(self, regressors: xr.DataArray, days: pd.Index) -> xr.DataArray:
         """The regressors on the nodes, days and horizons of the result."""
@@ -234,6 +261,10 @@ class Plan:
         return {
             "experts": dict.fromkeys(options.experts, known),
             "named": list(options.named),
+            "neighbours": options.neighbours,
+            "country": {str(k): v for k, v in country.items()}
+            if isinstance(country := options.country, Mapping)
+            else country,
             "regressors": [] if self.covered is None else list(self.covered.columns),
             **{name: None if value is None else int(value) for name, value in numbers.items()},
         }

@@ -40,6 +40,8 @@ class Batched(ABC):
     """Whether it ignores the `window` and `refit` of `backtest`."""
     task_days: ClassVar[int] = 728
     """The most days that one dask task forecasts. Each task prepares a whole window."""
+    pooled: ClassVar[bool] = False
+    """Whether `neighbours` also pools its forecasts across zones."""
 
     remember: Callable[[str, Callable[[], Floats]], Floats] | None = None
     """Keeps fits between runs. It returns the array under a key, which it computes if need be."""

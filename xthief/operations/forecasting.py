@@ -57,9 +57,9 @@ def forecast(
         ``"spread=DE-FR"``. Their intervals come from joint draws.
     **options
         `experts` are those to fit to prices ("auto" by default), or those to take from a panel.
-        `exogenous`, `lead`, `neighbours`, `cycle`, `levels` and `aggregation` are as in `backtest`,
-        but `neighbours` is on for several zones. `units` is the unit of the prices. For files,
-        `exogenous`, `column` and the other options are as in `read_prices` and `read_panel`.
+        `exogenous`, `lead`, `neighbours`, `country`, `cycle`, `levels` and `aggregation` are as in
+        `backtest`, but `neighbours` is on for several zones. `units` is the unit of the prices.
+        For files, `exogenous`, `column` and the rest are as in `read_prices` and `read_panel`.
 
     Returns
     -------

@@ -1,6 +1,7 @@
 """Turn whatever `forecast` is given into a packed panel. For prices, that fits the experts."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import timedelta, tzinfo
 from os import PathLike
 from typing import Any, TypeAlias, TypedDict
@@ -9,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, choose, option, show
+from xthief.experts.calendars import Country
 from xthief.experts.choices import BUILT_IN, named_experts
 from xthief.experts.context import history_of
 from xthief.experts.extending import complete
@@ -45,6 +47,7 @@ class SourceOptions(TypedDict, total=False):
     experts: Any
     lead: Leads | None
     neighbours: bool | None
+    country: Country | None
     column: str | Iterable[str] | None
     observed: str | None
     units: str | None
@@ -88,19 +91,21 @@ def morning_panel(
     for name in options:
         choose("option", name, SourceOptions.__annotations__)
     given: dict[str, Any] = {k: v for k, v in options.items() if not _is_empty(v)}
-    experts, lead, neighbours, units = (
-        given.pop(name, None) for name in ("experts", "lead", "neighbours", "units")
-    )
+    experts, lead, units = (given.pop(name, None) for name in ("experts", "lead", "units"))
+    fitting: dict[str, Any] = {
+        name: given.pop(name) for name in ("neighbours", "country") if name in given
+    }
     if zones := named_zones(source, cache.folder):
         step = given.pop("resolution", None)
-        source = zone_panel(zones, cache.folder, request, step, neighbours is not False)
+        source = zone_panel(zones, cache.folder, request, step, fitting.get("neighbours", True))
     data, exogenous, experts = _read(source, given.pop("exogenous", None), experts, given)
     if isinstance(data, xr.Dataset) and "observed" not in data:
         raise XthiefError('A daily forecast needs a Dataset with "forecast" and "observed".')
     if isinstance(data, xr.Dataset) and "forecast" in data:
-        if exogenous is not None or neighbours:
+        unused = [name for name, value in fitting.items() if value]
+        if exogenous is not None or unused:
             raise XthiefError(
-                f"{option('neighbours' if neighbours else 'exogenous')} is for fitting experts to "
+                f"{option(unused[0] if unused else 'exogenous')} is for fitting experts to "
                 "prices, but this is a panel of finished forecasts. Give it to backtest instead."
             )
         panel = _packed(data, experts, lead)
@@ -111,7 +116,7 @@ def morning_panel(
     else:
         hierarchy = {name: given.get(name) for name in ("levels", "aggregation", "cycle")}
         experts = "auto" if experts is None else experts
-        panel = _fitted(data, exogenous, experts, request, cache, lead, **hierarchy)
+        panel = _fitted(data, exogenous, experts, request, cache, lead, fitting, **hierarchy)
     return with_labels(panel, None, units)
 
 
@@ -180,6 +185,7 @@ def _fitted(
     request: Request,
     cache: Cache,
     lead: Leads | None,
+    fitting: dict[str, Any],
     **hierarchy: Any,
 ) -> xr.Dataset:
     """A panel with the experts' forecasts of the requested days, and of enough days before them."""
@@ -200,6 +206,8 @@ def _fitted(
     options = Options(
         named_experts(experts, clock.cycle), 1092, 7, request.horizon, False, None, None
     )
+    fitting = {"neighbours": prices.ndim > 2} | fitting
+    options = replace(options, **fitting)
     # The first day moves only twice a year, so that the cache stays valid in between.
     start = clock.shift(day, -HISTORY) if clock.cycle == "day" and request.window else None
     start = start and pd.Timestamp(start.year, 1 if start.month < 7 else 7, 1)
@@ -221,7 +229,7 @@ def _fitted(
     elif not dask_client():
         for expert in options.experts.values():
             expert.remember = cache.remember
-    forecast = cache.reuse(inputs, (experts, request.horizon), days, fit)
+    forecast = cache.reuse(inputs, (experts, request.horizon, fitting), days, fit)
     # Where a day has no past errors, its intervals come from the prices before the first forecast.
     new = days[0] >= clock.shift(day, -2 * (request.horizon or 1) + 2)
     panel = inputs.sel(day=slice(None if new else min(days[0], latest), days[-1]))

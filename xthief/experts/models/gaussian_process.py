@@ -1,6 +1,7 @@
 """A Gaussian process on the whole-day features, updated with every new day."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -33,6 +34,7 @@ WEIGHTS = {
     "regressors yesterday": (0.05, 0.04),
     "regressors weekly mean": (0.2, 0.4),
     "regressors level": (0.1, 0.2),
+    "neighbours": (0.2, 0.2),
     "last price": (0.35, 0.09),
     "late prices": (0.1, 0.09),
     "zero": (0.7, 0.28),
@@ -57,6 +59,7 @@ _LOCAL = (
     "regressors",
     "regressors yesterday",
     "regressors weekly mean",
+    "neighbours",
 )
 
 
@@ -77,6 +80,7 @@ class GP(Batched):
 
     scaling: int = 7
     window: int = 1456
+    pooled: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         whole_number("scaling", self.scaling)

@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -43,6 +44,7 @@ class MLP(Batched):
     members: int = 3
     scaling: int = 7
     window: int = 1456
+    pooled: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in ("members", "scaling", "window"):
