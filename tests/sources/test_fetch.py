@@ -274,6 +274,23 @@ def test_an_interrupted_run_goes_on_and_a_later_one_asks_for_what_is_new(
     np.testing.assert_array_equal(series, truth.price(series.index))
 
 
+def test_history_is_saved_before_the_run_ends(services, tmp_path):
+    path, seen = tmp_path / "data.nc", []
+    services.fault = lambda *_: seen.append(path.stat().st_size if path.exists() else 0)
+    xthief.fetch_file("NL", path, start="2025-09")
+    assert len(set(seen)) > 5
+
+
+def test_a_series_that_was_empty_gets_its_history_once_it_comes(services, tmp_path):
+    path, empty = tmp_path / "data.nc", (404, "no content available")
+    services.fault = lambda _, query: empty if query.get("production_type") == "load" else None
+    assert "load" not in xthief.fetch_file("NL", path, start="2025-10")["regressor"]
+    services.fault = lambda *_: None
+    for _ in range(2):
+        panel = xthief.fetch_file("NL", path, start="2025-10")
+    assert panel["exogenous"].sel(regressor="load", day="2025-10-01").notnull().all()
+
+
 def test_a_file_of_hours_turns_to_quarters(services, tmp_path):
     path = tmp_path / "data.nc"
     arguments = ["fetch", "NL", "BE", "--start", "2025-09-20", "-o", str(path)]

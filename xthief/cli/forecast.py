@@ -49,14 +49,16 @@ def command(
 ) -> None:
     """Forecast the next day with adaptive and intervals, and publish it.
 
-    SOURCE is a panel of forecasts, or prices, to which the experts are fitted first. The folder
-    gets DAY.csv, DAY.html, latest.json and the record published.nc.
+    SOURCE is a panel of forecasts, or prices, to which the experts are fitted first, or bidding
+    zones, whose data is fetched. The folder gets DAY.csv, DAY.html, latest.json and the record
+    published.nc.
 
     The exit status is 0 if all is well, 3 if it published despite findings about the day's inputs,
     and 1 if it could not publish.
 
     \b
     Examples:
+      xthief forecast NL -o out
       xthief forecast prices.csv --column price --exogenous load -o out
       xthief forecast panel.nc -o out --day tomorrow
     """  # noqa: D301

@@ -1,7 +1,6 @@
 """Keep fetched data in a panel file, and choose from it the inputs of a morning."""
 
 import re
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
@@ -67,8 +66,8 @@ def fetch_file(
     wanted = feeds_of(found, source)
     if path.suffix.lower() != ".nc":
         raise XthiefError(f"Fetched data is kept as netCDF, and {path} is not. End it in .nc.")
-    with _kept(found, path) as (store, progressed):
-        failures = download(store, wanted, days, progressed)
+    with _kept(found, path) as (store, write):
+        failures = download(store, wanted, days, write)
     if failures:
         raise XthiefError("\n".join([*map(str, failures), f"All else is kept in {path}."]))
     panel = unpack(store.to_panel())
@@ -80,27 +79,20 @@ def fetch_file(
 
 @contextmanager
 def _kept(zones: Sequence[Zone], path: Path | None) -> Iterator[tuple[Store, Callable[[], None]]]:
-    """Yield the store in a file, and a function that saves it now and then. It is saved at last."""
+    """Yield the store in a locked file, and a function that saves it. It is saved at the end."""
     names = [zone.name for zone in zones]
     if path is None:
         yield Store(names), lambda: None
         return
     with locked(path):
-        store, due = _opened(path, names), time.monotonic() + 0.5
+        store = _opened(path, names)
 
         def write() -> None:
             if store.series:
                 save(unpack(store.to_panel()), path)
 
-        def progressed() -> None:
-            nonlocal due
-            if (now := time.monotonic()) > due:
-                write()
-                # Saving takes at most a fifth of the time.
-                due = now + 5 * (time.monotonic() - now)
-
         try:
-            yield store, progressed
+            yield store, write
         finally:
             write()
 
@@ -156,8 +148,8 @@ def zone_panel(
     days = pd.date_range(min(day, today) - HISTORY, day + ahead)
     wanted = feeds_of(zones, None, horizon, neighbours=neighbours)
     name = "_".join(sorted(zone.name for zone in zones))
-    with _kept(zones, folder and folder / f"{name}.nc") as (store, progressed):
-        failures = download(store, wanted, days, progressed)
+    with _kept(zones, folder and folder / f"{name}.nc") as (store, write):
+        failures = download(store, wanted, days, write)
         observed = store.panel([])["observed"]
         day, unpriced = delivery_day(observed, request.day), delivery_day(observed, None)
         if not any(x.feed.endpoint.service == open_meteo.SERVICE for x in failures):
@@ -177,8 +169,6 @@ def zone_panel(
         warn(XthiefWarning(detail, "finding", source="observed", finding="too old", detail=detail))
     if day > unpriced + (2 if inputs else 0) * DAY and failures:
         raise XthiefError(f"{failures[0]} The stored prices end on {show(unpriced - DAY)}.")
-    if day <= pd.Timestamp(observed.indexes["day"][0]):
-        raise XthiefError(f"There are no prices before {show(day)}. Choose a later day.")
     panel = store.panel(inputs, day + ahead, resolution)
     return xr.Dataset({name: aggregate(array) for name, array in panel.items()}, attrs=panel.attrs)
 

@@ -15,6 +15,7 @@ import requests
 import urllib3
 
 from xthief.exceptions import XthiefError
+from xthief.progress import log
 
 T = TypeVar("T")
 TIMEOUT = 20.0
@@ -136,6 +137,8 @@ class Client:
                     "Run again after that.",
                     general=True,
                 )
+            if wait > 10:
+                log.info(f"Waiting {wait:.0f} seconds for {endpoint.service}.")
             time.sleep(wait)
             status, text, asked = 0, "", None
             try:

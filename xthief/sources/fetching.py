@@ -22,6 +22,8 @@ from xthief.sources.zones import ZONES, Zone, find_zones
 Service: TypeAlias = Literal["entsoe", "energy-charts"]
 Day: TypeAlias = str | int | date | None
 HISTORY = 1092 * DAY
+_RECENT = 20 * DAY
+_CHECKPOINTS = 16
 # For the estimate of the time. No service states how long a reply takes.
 _REPLY_SECONDS = 1
 
@@ -173,7 +175,7 @@ def _plan(
     for feed in wanted:
         lacking = store.lacking(feed, days[days <= feeds.today() + (feed.horizon + 1) * DAY])
         # One request for recent gaps and the new days is cheaper than several.
-        if len(recent := lacking[lacking > days[-1] - 20 * DAY]):
+        if len(recent := lacking[lacking > days[-1] - _RECENT]):
             lacking = lacking.union(pd.date_range(recent[0], recent[-1]))
         for run in runs(lacking):
             ends = range(len(run), 0, -feed.most_days)
@@ -185,9 +187,9 @@ def download(
     store: Store,
     wanted: Sequence[Feed],
     days: pd.DatetimeIndex,
-    progressed: Callable[[], None] = lambda: None,
+    checkpoint: Callable[[], None] = lambda: None,
 ) -> list[Failure]:
-    """Add to a store what it lacks of some days, and call `progressed` after each reply.
+    """Add to a store what it lacks of some days, calling `checkpoint` while it fetches history.
 
     Returns the failures. It raises only if a zone is left without any price.
     """
@@ -203,7 +205,7 @@ def download(
     failed_last: set[str] = set()
     given_up: set[str] = set()
     with Client() as client, stage("Fetching", shown=bool(planned)) as update:
-        for (feed, part), end in zip(planned, ends, strict=True):
+        for done, (feed, part) in enumerate(planned):
             if PRICE not in feed.quantities:
                 _require_prices(store, wanted, days, failures)
             if feed.name in failures or (service := feed.endpoint.service) in given_up:
@@ -217,8 +219,9 @@ def download(
                 failed_last.add(service)
             else:
                 failed_last.discard(service)
-                progressed()
-            update(end, ends[-1])
+                if part[0] < today - _RECENT and not done % (1 + len(planned) // _CHECKPOINTS):
+                    checkpoint()
+            update(ends[done], ends[-1])
     _require_prices(store, wanted, days, failures)
     # Grid operators lack some series for good, but there is weather everywhere.
     for feed in {feed.name: feed for feed, _ in planned if feed.name not in failures}.values():
@@ -230,10 +233,9 @@ def download(
 
 
 def _reply(store: Store, feed: Feed, days: pd.DatetimeIndex, client: Client) -> pd.DataFrame:
-    """A feed's values. "No data" is an error for past days that have had values before."""
-    reply = feed.read(client, days)
-    had = store.coverage(store.columns(feed), days).loc[: feeds.today()]
-    if not reply.count().any() and had.to_numpy().any():
+    """A feed's values. "No data" is an error if the last stored values are among those asked."""
+    reply, last = feed.read(client, days), store.last_day(store.columns(feed))
+    if not reply.count().any() and last in days and days[0] <= feeds.today():
         raise ServiceError(
             f"{feed.endpoint.service} sent no data for {show(days[0])} to {show(days[-1])}. "
             "Try again later."

@@ -68,6 +68,9 @@ class Store:
         self, feed: Feed, days: pd.DatetimeIndex, reply: pd.DataFrame, today: pd.Timestamp
     ) -> None:
         """Take in a feed's reply for some days. Today's values and later ones may yet change."""
+        if not self.columns(feed) and reply.count().any():
+            # That it had no values at all may have been an outage.
+            self.settled.pop(feed.name, None)
         for quantity in reply.columns.intersection(feed.quantities):
             if len(new := reply[quantity].reindex(quarters_of(days)).dropna()):
                 self.credits += [feed.credit] * (feed.credit not in self.credits)
