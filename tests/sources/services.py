@@ -3,6 +3,7 @@
 The data is simulated: every value is a function of its time. Sleeping only moves a clock.
 """
 
+import gzip
 import json
 import math
 import threading
@@ -213,11 +214,14 @@ class Handler(BaseHTTPRequestHandler):
             time.sleep(0.3)
         elif reply != "drop":
             status, text, headers = (*reply, {})[:3]
+            body = text.encode()
+            if address.path == "/v1/forecast":
+                body, headers = gzip.compress(body, 1), headers | {"Content-Encoding": "gzip"}
             self.send_response(status)
-            for name, value in ({"Content-Length": len(text.encode())} | headers).items():
+            for name, value in ({"Content-Length": len(body)} | headers).items():
                 self.send_header(name, value)
             self.end_headers()
-            self.wfile.write(text.encode())
+            self.wfile.write(body)
 
     def log_message(self, *_):
         pass

@@ -102,6 +102,18 @@ def test_wind_that_comes_early_is_used(keyed, monkeypatch):
     assert {"load", "solar", "wind onshore"} <= set(names(None))
 
 
+def test_a_rerun_at_once_waits_a_minute_at_most_and_sees_what_has_come(
+    services, tmp_path, monkeypatch
+):
+    names(tmp_path)
+    started = services.elapsed
+    assert names(tmp_path) == OWN_WEATHER
+    assert services.elapsed - started <= 60
+    until = services.published_until
+    monkeypatch.setattr(services, "published_until", lambda hour: until(13 if hour == 13 else 0))
+    assert {"load", "solar", "wind offshore", "wind onshore"} <= set(names(tmp_path))
+
+
 def test_a_series_that_usually_comes_is_a_finding_when_late(keyed, tmp_path):
     keyed.move_to("2025-09-10 10:30")
     names(tmp_path)

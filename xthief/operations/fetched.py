@@ -169,6 +169,8 @@ def zone_panel(
         warn(XthiefWarning(detail, "finding", source="observed", finding="too old", detail=detail))
     if day > unpriced + (2 if inputs else 0) * DAY and failures:
         raise XthiefError(f"{failures[0]} The stored prices end on {show(unpriced - DAY)}.")
+    if day <= observed.indexes["day"][0]:
+        raise XthiefError(f"There are no prices before {show(day)}. Choose a later day.")
     panel = store.panel(inputs, day + ahead, resolution)
     return xr.Dataset({name: aggregate(array) for name, array in panel.items()}, attrs=panel.attrs)
 

@@ -1,6 +1,7 @@
 """Energy-Charts, which needs no key: prices by zone, and grid operators' forecasts by country."""
 
 import json
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,16 @@ import pandas as pd
 
 from xthief.exceptions import XthiefWarning, warn
 from xthief.sources.client import Client, Endpoint
-from xthief.sources.feeds import LOAD, OFFSHORE, PRICE, QUARTER, RENEWABLES, Feed, in_quarters
+from xthief.sources.feeds import (
+    LOAD,
+    OFFSHORE,
+    PRICE,
+    QUARTER,
+    RENEWABLES,
+    SOLAR,
+    Feed,
+    in_quarters,
+)
 from xthief.sources.zones import ZONES, Zone
 
 _SERVICE, _HOST = "Energy-Charts", "https://api.energy-charts.info"
@@ -42,7 +52,8 @@ def feeds(zone: Zone) -> list[Feed]:
             query = {"country": zone.country.lower(), "forecast_type": "day-ahead"}
             query["production_type"] = quantity.replace(" ", "_")
             read = partial(_read, FORECASTS, query, quantity)
-            found.append(Feed(FORECASTS, area, quantity, (quantity,), read, credit, _DAYS))
+            feed = Feed(FORECASTS, area, quantity, (quantity,), read, credit, _DAYS)
+            found.append(replace(feed, follows=SOLAR) if "wind" in quantity else feed)
     return found
 
 

@@ -37,6 +37,8 @@ class Feed:
     horizon: int = 1
     zones: tuple[str, ...] = ()
     """The zones whose forecasts it serves."""
+    follows: str = ""
+    """A quantity that is published with this one. If that has no news, this one is not asked."""
 
     @property
     def name(self) -> str:

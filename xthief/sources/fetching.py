@@ -208,7 +208,11 @@ def download(
         for done, (feed, part) in enumerate(planned):
             if PRICE not in feed.quantities:
                 _require_prices(store, wanted, days, failures)
+            update(ends[done - 1] if done else 0, ends[-1])
             if feed.name in failures or (service := feed.endpoint.service) in given_up:
+                continue
+            # A rerun on the same day would otherwise wait a minute longer for the rate limit.
+            if part[0] >= today and not store.is_behind(feed):
                 continue
             try:
                 store.add(feed, part, _reply(store, feed, part, client), today)
@@ -221,7 +225,6 @@ def download(
                 failed_last.discard(service)
                 if part[0] < today - _RECENT and not done % (1 + len(planned) // _CHECKPOINTS):
                     checkpoint()
-            update(ends[done], ends[-1])
     _require_prices(store, wanted, days, failures)
     # Grid operators lack some series for good, but there is weather everywhere.
     for feed in {feed.name: feed for feed, _ in planned if feed.name not in failures}.values():

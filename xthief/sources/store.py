@@ -60,6 +60,12 @@ class Store:
             final = final[:0]
         return days[days >= feed.since].difference(final)
 
+    def is_behind(self, feed: Feed) -> bool:
+        """False only if a feed's values reach as far as those of the quantity that it follows."""
+        leaders = [column for column in feed.columns(feed.follows) if column in self.series]
+        ends = [self.series[column].index[-1] for column in (*leaders, *self.columns(feed))]
+        return not leaders or not self.columns(feed) or ends[-1] < ends[0]
+
     def _final(self, feed: Feed) -> pd.DatetimeIndex:
         service, days = self.settled.get(feed.name, ("", None))
         return days if service == feed.endpoint.service else pd.DatetimeIndex([])

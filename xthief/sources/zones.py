@@ -97,8 +97,9 @@ def find_zones(names: str | Iterable[str], *, or_file: bool = False) -> list[Zon
     found = []
     for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
         if (plain := _plain(name)) not in _SPELLINGS:
+            likeness = 0.5 if len(plain) < 4 else 0.7
             close = [x for x in ZONES if ZONES[x].country == plain[:2]] or dict.fromkeys(
-                _SPELLINGS[x] for x in difflib.get_close_matches(plain, _SPELLINGS, 5, 0.5)
+                _SPELLINGS[x] for x in difflib.get_close_matches(plain, _SPELLINGS, 5, likeness)
             )
             hint = f" The nearest: {listing(close, 7)}." if close else ""
             start = f"There is no file at {name}, and no" if or_file else "There is no"
