@@ -57,7 +57,7 @@ def test_values_across_clock_changes_and_the_turn_to_quarters(service, start, en
     series = xthief.to_series(prices)
     assert series.index.equals(times.as_unit(series.index.unit))
     np.testing.assert_array_equal(series, truth.price(times))
-    assert prices.attrs["units"] == "EUR/MWh"
+    assert (prices.attrs["units"], prices["zone"].item()) == ("EUR/MWh", "NL")
     assert service in prices.attrs["credit"]
 
     quarters = pd.date_range(start, f"{end} 23:59", freq="15min", tz="CET")
@@ -112,13 +112,14 @@ def test_pages_are_joined_and_only_the_main_auction_counts(keyed):
         xthief.fetch("DE", **WEEK)
 
 
-@pytest.mark.parametrize("zone", ZONES)
-def test_time_by_the_documented_limits(service, services, zone):
+def test_time_by_the_documented_limits(service, services):
     services.move_to("2026-12-01 09:00")
-    planned = _plan(Store([zone]), feeds_of([ZONES[zone]]), days_between(None, None))
-    requests = [(feed.endpoint, feed.calls(len(days))) for feed, days in planned]
-    assert client.schedule(requests, 0)[-1] <= 180
-    assert client.schedule(requests, 1)[-1] < 600
+    # These have the most points, with those of their neighbours.
+    for zone in find_zones(["FR", "DE-LU", "IT-North"]):
+        planned = _plan(Store([zone.name]), feeds_of([zone]), days_between(None, None))
+        requests = [(feed.endpoint, feed.calls(len(days))) for feed, days in planned]
+        assert client.schedule(requests, 0)[-1] <= 180
+        assert client.schedule(requests, 1)[-1] < 600
 
 
 def test_a_first_run_keeps_the_limits_and_says_how_long_it_takes(services, caplog):

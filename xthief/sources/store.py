@@ -137,7 +137,8 @@ class Store:
             panel["exogenous"] = folded(frame.iloc[:, len(prices) :], regressors, "regressor")
             panel["exogenous"].attrs = {}
             panel.coords["lead"] = "regressor", np.ones(panel.sizes["regressor"])
-        return panel
+        # The experts take a zone's public holidays from its label.
+        return panel if "zone" in panel.dims else panel.assign_coords(zone=self.zones[0])
 
     @property
     def regressors(self) -> list[Column]:
@@ -166,6 +167,7 @@ class Store:
             store.settled[name] = service, pd.DatetimeIndex([]).append(days)
         for array in panel.data_vars.values():
             single = {"regressor": [PRICE], "horizon": [1], "zone": store.zones}
+            array = array if "zone" in array.dims else array.drop_vars("zone", errors="ignore")
             array = array.expand_dims({k: v for k, v in single.items() if k not in array.dims})
             frame = to_series(array.transpose(*single, ...))
             starts = frame.index.as_unit("s").asi8
