@@ -11,7 +11,7 @@ from xthief.arrays import Bools, Floats, Ints
 from xthief.panel.timeline import Timeline, average, median, ratio
 from xthief.screening.series import Series, in_any_period
 from xthief.screening.signs import MONTH, is_placeholder, near_clock_change
-from xthief.screening.units import follow_unit
+from xthief.screening.units import Freedom, follow_unit
 
 FAULTS = ("placeholder", "zeros", "stuck", "repeat", "wrong sign", "wrong scale", "shifted")
 """The names of the findings. If several apply, the first is reported."""
@@ -44,7 +44,7 @@ def judge_regressor(timeline: Timeline, values: Floats) -> Verdict:
         dead = ages >= 0
         sound = ~dead.any(axis=0) & (2 * series.count > values.shape[1])
         size = np.where(sound & ~_is_code(series), series.size, np.nan)
-        wrong, factor = follow_unit(size, *_freedom(series, sound))
+        wrong, factor = follow_unit(size, _freedom(series, sound))
         shift = _shift(series, sound)
     found = np.array([marked, *dead, wrong, shift != 0])
     fault = found.any(axis=0) * (found.argmax(axis=0) + 1)
@@ -165,14 +165,16 @@ def _is_code(series: Series) -> Bools:
     return code & (series.share(code, series.count > 0) > 0.9)
 
 
-def _freedom(series: Series, sound: Bools) -> tuple[Bools, Bools]:
-    """The arguments `may_vanish` and `may_leap` of `follow_unit`."""
+def _freedom(series: Series, sound: Bools) -> Freedom:
+    """How freely the series has moved on its sound days."""
     known = sound & (series.count > 0)
     negative = in_any_period(series.values < 0)
     signed = negative | (series.share(negative, known, 3 * MONTH) > 0)
     intermittent = series.share(series.size == 0, known, 3 * MONTH) > 0.05
     daily = ~(series.share(series.varies, known) > 0.5) & ~_is_steady(series)
-    return signed | intermittent | daily | series.saturates, intermittent
+    high_all_day = series.varies & (np.fmin.reduce(series.values, axis=1) > 0.45 * series.size)
+    firm = series.share(high_all_day, known, 3 * MONTH) > 0.95
+    return Freedom(firm, signed | intermittent | daily | series.saturates, intermittent)
 
 
 def _shift(series: Series, sound: Bools) -> Ints:

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left, insort
 from collections import deque
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,16 +18,21 @@ _REMEMBERED_DAYS = 91
 _LEAST_MARGIN = math.log10(1.8)
 
 
-def follow_unit(size: Floats, may_vanish: Bools, may_leap: Bools) -> tuple[Bools, Floats]:
+class Freedom(NamedTuple):
+    """How freely a series moves, as known on each day."""
+
+    firm: Bools
+    """It stays well above zero all day, as load does."""
+    may_vanish: Bools
+    """It may well come close to zero, as a temperature does."""
+    may_leap: Bools
+    """It may be many times its recent values, as rain may."""
+
+
+def follow_unit(size: Floats, freedom: Freedom) -> tuple[Bools, Floats]:
     """Which days are at the wrong scale, and the factors that bring the others to the first unit.
 
-    Parameters
-    ----------
-    size
-        Each day's largest absolute value. NaN for a day that is not to be judged.
-    may_vanish, may_leap
-        The days on which the series may well come close to zero, as a temperature does, or be
-        many times its recent values, as rain may.
+    `size` is each day's largest absolute value, and NaN for a day that is not to be judged.
     """
     wrong, offsets = np.zeros(len(size), bool), np.zeros(len(size))
     # A day is compared with the sound days before it, so this cannot be done for all days at once.
@@ -38,7 +44,7 @@ def follow_unit(size: Floats, may_vanish: Bools, may_leap: Bools) -> tuple[Bools
         level, count = given + offset, len(ordered)
         # Most days are too ordinary to need a closer look.
         if count >= FEWEST_DAYS and (run or not ordered[count // 5] <= level <= ordered[-2]):
-            low, high = _limits(ordered, may_vanish[day], may_leap[day])
+            low, high = _limits(ordered, *(flags[day] for flags in freedom))
             # The windiest day in gigawatts may look like a calm one in megawatts.
             continues = bool(run) and 2 * abs(level - median(run)) < abs(
                 level - ordered[count // 2]
@@ -63,7 +69,9 @@ def follow_unit(size: Floats, may_vanish: Bools, may_leap: Bools) -> tuple[Bools
     return wrong, 10.0 ** offsets[latest]
 
 
-def _limits(ordered: list[float], may_vanish: bool, may_leap: bool) -> tuple[float, float]:
+def _limits(
+    ordered: list[float], firm: bool, may_vanish: bool, may_leap: bool
+) -> tuple[float, float]:
     """The plausible range of log10(size): that of the sound days, widened by their spread."""
     count = len(ordered)
     low, middle, high = ordered[count // 30], ordered[count // 2], ordered[-1 - count // 90]
@@ -71,8 +79,8 @@ def _limits(ordered: list[float], may_vanish: bool, may_leap: bool) -> tuple[flo
     low = max(low, ordered[count // 5] - 0.7)
     # A few days understate the spread.
     least = _LEAST_MARGIN + 4 / count
-    below = min(least + 2.5 * (middle - low), 1.05 + 4 / count)
-    above = min(least + 0.3 * (high - low), 0.55 + 4 / count)
+    below = min(least + 2.5 * (middle - low), (0.35 if firm else 1.05) + 4 / count)
+    above = min(least + 0.3 * (high - low), (0.3 if firm else 0.55) + 4 / count)
     return low - (1.7 if may_vanish else below), high + (2 if may_leap else above)
 
 

@@ -20,7 +20,7 @@ YEAR = 364
 # Departures count for at most this many times their usual size.
 _CLIP = 8
 # A linear regression misses some of what a regressor gives. Chosen on runs without it.
-_NONLINEAR = 1.3
+_NONLINEAR = 1.2
 # The upper tail's growth for each unit of scarcity, at an ordinary price.
 _STRETCH = 1.2
 
