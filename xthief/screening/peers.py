@@ -80,10 +80,11 @@ def offset(feeds: Feeds) -> Bools:
 def shifted(feeds: Feeds) -> Bools:
     """The forecast has the others' daily profile, but two hours or more early or late."""
     found = _suspects(feeds, 1.7, 1.2)
-    if (periods := found.own.shape[1]) < 12:
+    # With few periods, some shift fits by chance.
+    if (periods := found.own.shape[1]) < 24:
         return np.zeros_like(found.where)
     own, others, recent = (x - average(x) for x in (found.own, found.others, found.recent))
-    lags = np.unique(np.arange(24) * periods // 24)
+    lags = np.arange(24) * periods // 24
     moved = own[:, (np.arange(periods) + lags[:, None]) % periods]
     distances = np.nan_to_num(_distance(moved, others[:, None]), nan=np.inf)
     best = distances.argmin(axis=1)
