@@ -20,10 +20,12 @@ from xthief.solver.hierarchy import Hierarchy
 _DAYS = 91
 # Prices within this share of their spread are the same.
 _SAME = 0.005
-# The weight of a zone that always has the same price, against 1 for a zone's own forecast.
-_PULL = 10
+# A zone that has the same price on a share s of the days has the weight 1 - (1 - s) ** _PULL. That
+# never exceeds the 1 of a zone's own forecast, or two zones would swap forecasts rather than agree.
+_PULL = 3
 # A forecast that is this many spreads away gets a quarter of that weight.
 _WIDTH = 0.7
+# A zone's forecast is worth this power of the size of its regressors.
 _SIZE = 0.5
 
 
@@ -78,7 +80,8 @@ def _pooled(
         window = set(range(max(row - market.gap + 1 - _DAYS, 0), row - market.gap + 1))
         counts += sum(map(same, window - counted)) - sum(map(same, counted - window))
         counted = window
-        pull = _PULL / _DAYS * counts * (quality[row] / quality[row, :, None]) * (1 - np.eye(zones))
+        coupling = (1 - (1 - counts / _DAYS) ** _PULL) * (1 - np.eye(zones))
+        pull = coupling * (quality[row] / quality[row, :, None])
         own = nodes[..., tree.finest].swapaxes(1, 2)
         nodes += tree.aggregate(_shift(own, pull, width[row]).swapaxes(1, 2), lengths)
     return result.reshape(forecast.shape)
