@@ -73,9 +73,17 @@ def test_each_fault_is_found_and_blamed_on_its_expert(panel, fault, experts):
 
 @pytest.mark.parametrize("aggregation", ["mean", "sum"])
 def test_clean_panels_have_no_finding(aggregation):
-    table = xthief.check(xthief.simulate(500, aggregation=aggregation))
+    table = xthief.check(xthief.simulate(aggregation=aggregation))
     assert table.empty
     assert list(table.columns) == ["day", "source", "finding", "detail"]
+
+
+def test_naive_may_repeat_a_price_from_before_the_panel():
+    panel = xthief.backtest(xthief.simulate(days=60)["observed"], "naive")
+    # Both this Tuesday and the next Monday get the prices of the day before the panel.
+    panel = panel.sel(day=slice("2023-02-07", None))
+    assert (panel["forecast"].sel(day=["2023-02-07", "2023-02-13"]).diff("day").max()) == 0
+    assert xthief.check(panel).empty
 
 
 def test_a_file_sent_again_names_its_day(panel):

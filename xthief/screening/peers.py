@@ -14,12 +14,13 @@ from xthief.screening.feeds import Feeds
 
 
 class _Suspects(NamedTuple):
-    """Some (day, expert) forecasts. The arrays are (suspect, period)."""
+    """Some (day, expert) forecasts. The arrays are (suspect, period) or (suspect,)."""
 
     where: Bools
     own: Floats
     others: Floats
     recent: Floats
+    high_price: Floats
     closer: Floats
     """How much closer than the suspect the others must be to the recent prices."""
 
@@ -46,7 +47,8 @@ def _suspects(feeds: Feeds, usual: float, spread: float, bias: float = 0) -> _Su
     others[each, experts] = np.nan
     # Between two experts, the prices alone decide which one is wrong.
     closer = np.where((~np.isnan(others).all(axis=2)).sum(axis=1) > 1, 0.85, 0.5)
-    return _Suspects(where, own, median(others, 1)[:, 0], feeds.recent[days][:, finest], closer)
+    recent, high_price = feeds.recent[days][:, finest], feeds.high_price[days, 0]
+    return _Suspects(where, own, median(others, 1)[:, 0], recent, high_price, closer)
 
 
 def _distance(values: Floats, others: Floats) -> Floats:
@@ -55,11 +57,12 @@ def _distance(values: Floats, others: Floats) -> Floats:
 
 def multiplied(feeds: Feeds) -> Bools:
     """The forecast is the others' times 1.7 or more, or divided by as much."""
-    found = _suspects(feeds, 4.5, 3, 9)
+    found = _suspects(feeds, usual=4.5, spread=5, bias=9)
     own, others = found.own, found.others
     factor = ratio(average(own * others), average(others * others))
     left = _distance(own, factor * others)
     large = (factor[:, 0] > 1.7) | (factor[:, 0] < 1 / 1.7)
+    large &= _distance(own, others) > 0.3 * found.high_price
     as_offset = _distance(own - average(own - others), others)
     explained = _distance(own, others) * np.sqrt(np.abs(factor[:, 0])) > 4 * left
     explained &= left < as_offset
@@ -68,18 +71,18 @@ def multiplied(feeds: Feeds) -> Bools:
 
 def offset(feeds: Feeds) -> Bools:
     """The forecast is the others' plus a constant that is large for the market."""
-    found = _suspects(feeds, 5, 3, 9)
+    found = _suspects(feeds, usual=5, spread=7, bias=9)
     constant = average(found.own - found.others)
     size = np.abs(constant[:, 0])
     unusual = size > 18 * feeds.usual_bias[found.where]
-    large = size > np.where(unusual, 0.3, 0.6) * feeds.high_price[found.where.nonzero()[0], 0]
+    large = size > np.where(unusual, 0.4, 0.6) * found.high_price
     explained = size > 4 * _distance(found.own - constant, found.others)
     return found.mask(large & explained & found.prices_side_with(found.others))
 
 
 def shifted(feeds: Feeds) -> Bools:
     """The forecast has the others' daily profile, but two hours or more early or late."""
-    found = _suspects(feeds, 1.7, 1.2)
+    found = _suspects(feeds, usual=1.7, spread=1.2)
     # With few periods, some shift fits by chance.
     if (periods := found.own.shape[1]) < 24:
         return np.zeros_like(found.where)

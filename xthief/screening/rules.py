@@ -66,8 +66,10 @@ def repeat(feeds: Feeds) -> Bools:
     known = feeds.timeline.recent(np.arange(len(found), dtype=float), MONTH + 7)
     for day, expert in np.argwhere(found):
         prices = feeds.observed[known[day][~np.isnan(known[day])].astype(int)]
-        misfit = average(np.abs(prices - feeds.forecast[day, expert])[:, feeds.tree.finest])
-        found[day, expert] = not (misfit <= 1e-3 * feeds.range[day, expert]).any()
+        # Today's may copy a price from before the panel began, so the week's forecasts count too.
+        week = slice(max(day - 6, 0), day + 1), expert
+        misfit = average(np.abs(prices[:, None] - feeds.forecast[week])[..., feeds.tree.finest])
+        found[day, expert] = not (misfit[..., 0] <= 1e-3 * feeds.range[week]).any()
     return found
 
 
