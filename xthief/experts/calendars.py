@@ -30,7 +30,7 @@ def country_of(zone: Any) -> str | None:
 
 
 def countries(prices: xr.DataArray, country: Country | None) -> xr.Variable:
-    """The country, or None, of each zone of canonical prices. `country` overrules the names."""
+    """The country, or "", of each zone of canonical prices. `country` overrules the names."""
     dims = prices.dims[:-2]
     names = [prices[x].variable for x in ("zone", *dims) if x in prices.coords]
     zones = names[0] if names else xr.Variable((), "")
@@ -43,7 +43,7 @@ def countries(prices: xr.DataArray, country: Country | None) -> xr.Variable:
             f"{option('country').rstrip('=')} is given for {listing(strays)}, but the prices have "
             f"no such zone. {f'Choose from {listing(labels)}' if names else 'Give just the code'}."
         )
-    found = np.array([given.get(zone) or country_of(zone) for zone in labels], object)
+    found = np.array([given.get(zone) or country_of(zone) or "" for zone in labels])
     sizes = {dim: prices.sizes[dim] for dim in dims}
     return xr.Variable(zones.dims, found.reshape(zones.shape)).set_dims(sizes)
 
@@ -83,7 +83,7 @@ def holiday_dummies(dates: pd.DatetimeIndex, country: str | None) -> Floats:
     after_easter = numbers - np.array(easter)[year]
     public = np.isin(date, [101, 501, 1225, 1226]) | (after_easter == 1)
     partial = np.isin(date, [106, 815, 1101, 1224, 1231]) | np.isin(after_easter, [-2, 39, 50])
-    if country is not None:
+    if country:
         elsewhere = (public | partial) if country_of(country) else np.isin(date, [1224, 1231])
         public = np.isin(numbers, [x for y in years for x in _public_holidays(country, int(y))])
         partial = elsewhere & ~public
