@@ -15,7 +15,6 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 
 import pandas as pd
-import xarray as xr
 from distributed import Client
 from many_zones import local_cluster
 

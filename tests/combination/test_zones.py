@@ -114,7 +114,7 @@ def test_formulas_are_read_against_the_labels(formula, parts):
 
 @pytest.mark.parametrize(
     ("spec", "message"),
-    [("x=A-B-C", "two ways"), ("x=A-D", "Cannot read"), ("x", "Cannot read"), ("x=A+A", "repeats")],
+    [("x=A-B-C", "two ways"), ("x=A-D", 'zone "D"'), ("x", "Cannot read"), ("x=A+A", "repeats")],
 )
 def test_unclear_formulas_are_refused(spec, message):
     with pytest.raises(XthiefError, match=message):

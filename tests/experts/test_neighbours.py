@@ -1,4 +1,4 @@
-"""`backtest(neighbours=True)`, on simulated zones that share their weather and often their price."""
+"""`backtest(neighbours=True)`, on simulated zones that share weather, and often a price."""
 
 import json
 from functools import cache

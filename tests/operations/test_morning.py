@@ -117,6 +117,28 @@ def test_a_broken_zone_does_not_hold_up_the_others(zones, tmp_path, fault):
     assert (record.revision.item(), record.combined.count().item()) == (0, 4 * 7)
 
 
+def test_a_zone_that_drops_out_of_the_source_is_a_finding(zones, tmp_path):
+    publish(zones, tmp_path, zones="far=C-A", day="2023-02-27")
+    found = [
+        publish(zones.drop_sel(zone="C"), tmp_path, zones="far=C-A", day=day).findings
+        for day in ("2023-02-28", "2023-02-28", "2023-03-01")
+    ]
+    listed = [dict(zip(x["zone"], x["finding"], strict=True)) for x in found]
+    assert listed == 2 * [{"C": "missing", "far": "left out"}] + [{"far": "left out"}]
+    with pytest.raises(xthief.XthiefError, match="that this run lacks"):
+        publish(zones, tmp_path, day="2023-02-27")
+
+
+def test_the_page_does_without_broken_prices(tmp_path):
+    panel, pages = xthief.simulate(days=60, length=4), []
+    for name, factor in {"zero": 0, "unknown": np.nan}.items():
+        prices = panel.observed * xr.where(panel.day == panel.day[-2], factor, 1)
+        publish(panel, tmp_path / name, day="2023-02-28")
+        found = publish(panel.assign(observed=prices), tmp_path / name, day="2023-03-01")
+        pages.append(re.findall("<table.*?</table>", found.page.read_text("utf-8"), re.DOTALL))
+    assert pages[0] == pages[1] != []
+
+
 @pytest.mark.parametrize(
     ("blank", "day", "finding"),
     [

@@ -68,5 +68,9 @@ def test_forecasts_vouch_for_the_prices_that_they_foresaw(panel):
     assert not findings(crisis)
 
 
+def test_a_feed_that_stays_at_zero_is_a_finding_for_four_weeks(panel):
+    assert findings(changed(panel, lambda x: x * 0, slice(50, None))) == ["zeros"] * 28
+
+
 def test_a_lasting_level_is_believed_after_three_days(panel):
     assert findings(changed(panel, lambda x: x * 100, slice(50, None))) == ["wrong scale"] * 3

@@ -33,7 +33,9 @@ def _levels(_context: object, _option: object, text: str | None) -> list[int] | 
 def _countries(_context: object, _option: object, texts: tuple[str, ...]) -> Any:
     codes = dict(text.rpartition("=")[::2] for text in texts)
     if "" in codes and len(texts) > 1:
-        raise click.BadParameter("give one code for all zones, or one for each as in north=DE.")
+        raise click.BadParameter(
+            "give one code for all zones, or name the zone in each, as in north=DE."
+        )
     return codes.get("", codes) or None
 
 

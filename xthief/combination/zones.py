@@ -44,6 +44,7 @@ def parse_zones(specs: Iterable[str], labels: Iterable[Hashable]) -> Zones | Non
     {'spread': {'DE-LU': 1.0, 'FR': -1.0}}
     """
     formulas = [(spec, *map(str.strip, spec.partition("=")[::2])) for spec in specs]
+    labels = list(labels)
     known = {str(label): label for label in (*(total for _, total, _ in formulas), *labels)}
     zones: dict[Hashable, dict[Hashable, float]] = {}
     for spec, total, formula in formulas:
@@ -55,9 +56,12 @@ def parse_zones(specs: Iterable[str], labels: Iterable[Hashable]) -> Zones | Non
             if len(readings) > 1:
                 raise XthiefError(f"{spec} can be read in two ways. Put spaces around each minus.")
             if not readings or not total:
+                names = (term.rpartition("*")[2].strip() for term in summand.split("-"))
+                unknown = [name for name in names if name and name not in known]
                 raise XthiefError(
-                    f"Cannot read {spec}. Write it as SE=SE1+SE2, SE=0.4*SE1+0.6*SE2 or "
-                    f"spread=DE-FR, with these zones: {listing(known, 30)}."
+                    f"Cannot read {spec}{f': there is no zone {listing(unknown)}' * bool(unknown)}"
+                    ". Write it as total=A+B, mean=0.4*A+0.6*B or spread=A-B, with these zones: "
+                    f"{listing(labels, 30)}."
                 )
             terms += readings[0]
         if known[total] in zones or len(dict(terms)) < len(terms):

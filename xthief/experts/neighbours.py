@@ -245,7 +245,10 @@ def _effect(
 
 
 def _ridge(gram: Floats, moment: Floats, prior: Floats) -> Floats:
-    """The slopes (series, zone) of each zone's regression, given their prior variances."""
+    """Ridge slopes (series, zone) from X'X and X'y, with a penalty of 1 / `prior` on each.
+
+    Each zone uses only the `_MOST_SERIES` series of largest prior variance. The rest get zero.
+    """
     chosen = np.argsort(-prior.T, kind="stable")[:, :_MOST_SERIES]
     zones = np.arange(len(chosen))[:, None]
     variance = prior[chosen, zones][..., None]

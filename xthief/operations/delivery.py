@@ -27,6 +27,7 @@ from xthief.panel.clock import HOUR, clock_of
 from xthief.panel.horizons import at_horizon
 from xthief.panel.product_rows import add_product_forecasts, without_products
 from xthief.panel.products import products
+from xthief.screening.inputs import broken_days
 from xthief.screening.screen import BrokenForecastWarning
 from xthief.uncertainty.intervals import days_behind, fewest_scenarios, quantiles_and_sample
 
@@ -58,7 +59,7 @@ class Delivery:
     experts: xr.DataArray
     """The experts' forecasts of the day."""
     known: xr.Dataset
-    """The prices before the day, and any regressors up to the day."""
+    """The sound prices before the day, and any regressors up to the day."""
     findings: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """Where a short history called for a simpler method."""
@@ -108,6 +109,8 @@ def forecast_delivery(
 
     forecast, samples = (along_days(x) for x in zip(*(one[:2] for one in each), strict=True))
     until = parts[1].sel(day=slice(first))
+    broken = broken_days(until["observed"], until["forecast"], quiet=True)
+    until["observed"] = until["observed"].where(~broken.variable)
     today = until.sel(day=[first])
     quoted = add_product_forecasts(today["forecast"], today.get("product_forecast"))
     return Delivery(
@@ -139,6 +142,8 @@ def _at_horizon(panel: xr.Dataset, horizon: int) -> xr.Dataset:
 
 def _require_forecasts(panel: xr.Dataset, day: pd.Timestamp) -> None:
     if day not in (days := days_with_values(panel["forecast"])):
+        if panel["observed"].isnull().all():
+            raise XthiefError(f"There are no prices before {show(day)}, and no forecast for it.")
         span = " to ".join(map(show, days[[0, -1]])) if len(days) else "no day"
         raise XthiefError(
             f"No expert has a forecast for {show(day)}. They cover {span}. "

@@ -59,6 +59,14 @@ def of_dates(panel: xr.Dataset, day: pd.Timestamp, named: bool) -> Iterator[Find
         yield finding(day, "observed", "too old", detail)
 
 
+def of_absent_zones(published: pd.DataFrame, day: pd.Timestamp) -> Iterator[Finding]:
+    """Of the absent zones in `published` (day, zone), those that the last morning still had."""
+    for last, had in published[published.index < day].tail(1).iterrows():
+        detail = f"It was published for {show(last)}, but this run does not have it."
+        for zone in had.index[had.astype(bool)]:
+            yield finding(day, "forecast", "missing", detail) | {"zone": zone}
+
+
 def table(findings: Iterable[Finding], dims: Iterable[Any]) -> pd.DataFrame:
     """The findings as a DataFrame, each once."""
     found = pd.DataFrame(list(findings), columns=[*COLUMNS, *dims])

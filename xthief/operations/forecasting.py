@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable
 from typing import Unpack
 
+import pandas as pd
 import xarray as xr
 
 from xthief.combination.limits import Bounds
@@ -13,6 +14,7 @@ from xthief.operations.delivery import Request
 from xthief.operations.findings import as_warnings
 from xthief.operations.morning import Morning, forecast_morning
 from xthief.operations.preparation import Source, SourceOptions, morning_panel
+from xthief.operations.record import published_zones
 from xthief.panel import unpack
 from xthief.uncertainty.intervals import check_probabilities
 
@@ -76,14 +78,16 @@ def forecast(
     (['combined', 'quantiles', 'contribution'], '2023-04-01')
     """
     request = Request(day, horizon, quantiles, window, bounds, zones)
-    morning = run(source, request, Cache(), options)
+    morning = run(source, request, Cache(), options, published_zones(None))
     for warning in as_warnings(morning.findings, morning.day):
         warn(warning)
     parts = morning.joined("contribution").drop_vars("duration", errors="ignore")
     return unpack(morning.forecast.assign(contribution=parts))
 
 
-def run(source: Source, request: Request, cache: Cache, options: SourceOptions) -> Morning:
+def run(
+    source: Source, request: Request, cache: Cache, options: SourceOptions, published: pd.DataFrame
+) -> Morning:
     """What `forecast` and `publish` share: all but how they report the result."""
     request = request._replace(quantiles=check_probabilities(request.quantiles))
     if request.window is not None:
@@ -94,4 +98,4 @@ def run(source: Source, request: Request, cache: Cache, options: SourceOptions) 
         found = [warning.fields for warning in held if warning.kind == "finding"]
         # Broken or late inputs are reported as findings if they concern this morning.
         held[:] = [x for x in held if x.kind not in ("finding", "late_regressor", "broken_input")]
-    return forecast_morning(panel, request, cache, found)
+    return forecast_morning(panel, request, cache, found, published)

@@ -91,14 +91,23 @@ def select(data: Any, case: Mapping[Hashable, Hashable]) -> Any:
 
 
 def forecast_morning(
-    panel: xr.Dataset, request: Request, cache: Cache, found: list[findings.Finding]
+    panel: xr.Dataset,
+    request: Request,
+    cache: Cache,
+    found: list[findings.Finding],
+    published: pd.DataFrame,
 ) -> Morning:
-    """Forecast a packed panel. A zone that fails becomes a finding, unless all of them fail."""
+    """Forecast a packed panel. A zone that fails becomes a finding, unless all of them fail.
+
+    `published` (day, zone) says which zones earlier runs have published.
+    """
     day = delivery_day(panel["observed"], request.day)
     horizons = _horizons(panel, request.horizon)
     labels = {dim: list(panel.get_index(dim)) for dim in zone_dims(panel["forecast"])}
-    spreads = _spread_weights(request.zones, labels)
+    absent = published.columns.difference(labels.get("zone", published.columns), sort=False)
+    spreads = _spread_weights(request.zones, labels, absent)
     found = [{"day": day} | row for row in found]
+    found += findings.of_absent_zones(published[absent.difference(spreads, sort=False)], day)
     cases = [dict(zip(labels, x, strict=True)) for x in itertools.product(*labels.values())]
 
     def attempt(case: dict[Hashable, Hashable]) -> Delivery | XthiefError:
@@ -173,18 +182,19 @@ def _horizons(panel: xr.Dataset, most: int | None) -> list[int]:
 
 
 def _spread_weights(
-    zones: Any, labels: Mapping[Hashable, list[Hashable]]
+    zones: Any, labels: Mapping[Hashable, list[Hashable]], absent: Iterable[Hashable]
 ) -> dict[Hashable, dict[Hashable, float]]:
-    """For each spread, the weight of each zone in it."""
+    """For each spread, the weight of each zone in it. `absent` zones may be named too."""
     if not zones:
         return {}
     if list(labels) != ["zone"]:
         raise XthiefError('Spreads need prices with one further dimension, called "zone".')
+    known = [*labels["zone"], *absent]
     if not isinstance(zones, Mapping):
-        zones = parse_zones([zones] if isinstance(zones, str) else zones, labels["zone"])
+        zones = parse_zones([zones] if isinstance(zones, str) else zones, known)
     if taken := [name for name in zones if name in labels["zone"]]:
         raise XthiefError(f"{show(taken[0])} is a zone already. Give the spread another name.")
-    named = [*labels["zone"], *zones]
+    named = list(dict.fromkeys([*known, *zones]))
     summing = zone_summing(zones, xr.DataArray(np.zeros(len(named)), {"zone": named})).to_pandas()
     return {name: summing.loc[name][summing.loc[name] != 0].to_dict() for name in zones}
 

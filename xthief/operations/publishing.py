@@ -23,7 +23,7 @@ from xthief.operations.locking import locked
 from xthief.operations.morning import Morning
 from xthief.operations.page import INDEX, Pages, is_ours
 from xthief.operations.preparation import Source, SourceOptions, are_names, as_list
-from xthief.operations.record import add_entry, as_recorded, read_record, stamp_of
+from xthief.operations.record import add_entry, as_recorded, published_zones, read_record, stamp_of
 from xthief.panel import unpack
 from xthief.report.folders import output_folder
 from xthief.uncertainty.intervals import quantile_columns
@@ -109,7 +109,7 @@ def publish(
     protected += regressor_files(as_list(exogenous)) if are_names(exogenous) else []
     with output_folder(folder, [RECORD, LATEST], protected):
         cache = Cache(folder)
-        morning = run(panel, request, cache, options)
+        morning = run(panel, request, cache, options, published_zones(read_record(folder / RECORD)))
         if title != "Forecast":
             morning = dataclasses.replace(morning, attrs=morning.attrs | {"title": title})
         page = folder / f"{morning.day:%Y-%m-%d}.html"

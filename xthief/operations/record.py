@@ -41,8 +41,17 @@ def with_horizons(record: xr.Dataset) -> xr.Dataset:
     return record if "horizon" in record.dims else record.expand_dims(horizon=[1])
 
 
+def published_zones(record: xr.Dataset | None) -> pd.DataFrame:
+    """Whether each (day, zone) has a day-ahead forecast. It is empty for a record without zones."""
+    if record is None or "zone" not in record.dims:
+        return pd.DataFrame(index=pd.DatetimeIndex([]))
+    known = with_horizons(record)["combined"].sel(horizon=1).notnull()
+    table = known.any(set(known.dims) - {"day", "zone"}).transpose("day", "zone").to_pandas()
+    return table[table.any(axis=1)]
+
+
 def stamp_of(record: xr.Dataset, morning: Morning) -> Stamp:
-    """The stamp of a morning that the record holds."""
+    """Look up when the morning's day was published, and its number of revisions."""
     entry = with_horizons(record[["published_at", "revision"]]).sel(day=morning.day, horizon=1)
     return Stamp(pd.Timestamp(entry["published_at"].values[()], tz="UTC"), int(entry["revision"]))
 
@@ -74,9 +83,11 @@ def add_entry(
         revised = not all(_keeps(earlier[name], new[name]) for name in _FORECASTS)
         if revised and not replace:
             when = stamp_of(record, morning).time
+            lost = any((earlier[x].notnull() & new[x].isnull()).any() for x in _FORECASTS)
             raise XthiefError(
                 f"{show(morning.day)} was published at {when:%Y-%m-%d %H:%M} UTC with other "
-                f"numbers, and {path} is unchanged. To publish these in their place, pass "
+                f"numbers{', among them zones, days or quantiles that this run lacks' * lost}, "
+                f"and {path} is unchanged. To publish these in their place, pass "
                 f"{option('replace', True)}."
             )
         changed = revised or any(earlier[x].count() < new[x].count() for x in _FORECASTS)

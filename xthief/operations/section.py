@@ -214,7 +214,7 @@ class Section:
 
     @property
     def inputs(self) -> str:
-        """What the forecast had, and what it lacked."""
+        """A line that lists the inputs used, and the regressors that the day lacks."""
         assert self.effects is not None
         has = ~np.isnan(self.effects.today).all(axis=1)
         names = np.array(self.effects.names)

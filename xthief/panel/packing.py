@@ -202,7 +202,7 @@ def _scatter(packed: Floats, axis: int, tree: Hierarchy) -> Floats:
 
 
 def _padded(packed: xr.DataArray) -> xr.DataArray:
-    """Unpack an array whose nodes are in canonical order."""
+    """Replace the dimension `node`, in canonical order, by (level, position), padded with NaN."""
     tree, axis = hierarchy_of(packed), packed.get_axis_num("node")
     if packed.chunks is None:
         size = packed.size / tree.size * len(tree.levels) * tree.length

@@ -17,7 +17,7 @@ LEFT_OUT = FAULTS[:3]
 _YEAR = 364
 LOOKBACK = _YEAR + MONTH
 # After so many days in a row, zeros or prices at another scale are taken to be the new normal.
-_ZERO_DAYS, _SCALE_DAYS = 7, 3
+_ZERO_DAYS, _SCALE_DAYS = MONTH, 3
 
 
 def judge_prices(timeline: Timeline, values: Floats, expected: Floats | None = None) -> Ints:

@@ -172,7 +172,7 @@ def _gains(study: Study, metric: MetricName, base: str, reconciled: str) -> list
 
 
 def _further(study: Study) -> Iterator[tuple[str, ScoreTable]]:
-    """The relative MAE, the model confidence set and the battery, for the main methods."""
+    """Yield named tables: relative MAE, the model confidence set, and a battery's profit."""
     methods, scores = study.methods, study.scores
     corrected = [*methods.corrected, *methods.corrected_pools]
     pools = [*methods.average, *COMBINATIONS, *methods.own]

@@ -56,7 +56,10 @@ def simulate_days(
     zones: Zones | None = None,
     aggregation: str | None = None,
 ) -> xr.DataArray:
-    """Summarise each day's scenarios along a new dimension, whose labels are in `members`."""
+    """Simulate each day's scenarios from past errors, and reduce them to quantiles or draws.
+
+    `summary` does the reduction. `members` maps the new dimension's name to its labels.
+    """
     panels = observed, forecast
     summing = None if zones is None else zone_summing(zones, result_of(forecast))
     if summing is not None:

@@ -23,7 +23,10 @@ _START = re.compile(rb"([^\n\0<{]*\n)\d*(\D)\d*(\D)")
 
 
 def batch_key(content: bytes) -> tuple[bytes, ...] | None:
-    """What the files of a batch have in common. None for a file that is to be read alone."""
+    """The key that groups files into a batch: the first line, and the next line's date separators.
+
+    None if the file must be read alone, as when it is large, binary, XML or JSON.
+    """
     start = _START.match(content) if len(content) < _MOST_BYTES else None
     return start.groups() if start and b"\0" not in content else None
 

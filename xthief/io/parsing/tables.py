@@ -195,7 +195,8 @@ def pick(keyword: str, part: str, titles: Mapping[str, str]) -> str:
         if len(found) == 1:
             return found[0]
         if found:
-            raise XthiefError(f"{asked} fits {listing(found)}. Give more of one name.")
+            several = ", or each name in full to take them as zones" * (keyword == "column")
+            raise XthiefError(f"{asked} fits {listing(found)}. Give more of one name{several}.")
     raise XthiefError(f"{asked} fits no column. Choose from {listing(titles, 30)}.")
 
 
