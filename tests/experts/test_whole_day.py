@@ -57,14 +57,15 @@ def test_one_factorisation_equals_a_refit_for_every_day():
 
 def test_the_gradient_of_the_network_is_that_of_its_loss():
     random = np.random.RandomState(0)
-    net, x, y = network.Network(5, random), random.normal(size=(20, 5)), random.normal(size=20) / 4
-    start, direction = net.parameters.copy(), random.normal(size=len(net.parameters))
-    slope = net.gradient(x, y) @ direction
+    net = network.Networks(5, [random, random])
+    x, y = random.normal(size=(2, 20, 5)), random.normal(size=(2, 20)) / 4
+    start, direction = net.parameters.copy(), random.normal(size=net.parameters.shape)
+    slope = np.vecdot(net.gradient(x, y), direction)
 
     def loss(step):
         net.parameters[:] = start + step * direction
-        miss, knee = abs(net.layers(x)[-1][:, 0] - y), network._HUBER
-        return np.where(miss < knee, miss**2 / knee / 2, miss - knee / 2).mean()
+        miss, knee = abs(net.layers(x)[-1][..., 0] - y), network._HUBER
+        return np.where(miss < knee, miss**2 / knee / 2, miss - knee / 2).mean(axis=1)
 
     assert slope == pytest.approx((loss(1e-7) - loss(-1e-7)) / 2e-7, rel=1e-5)
 

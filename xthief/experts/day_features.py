@@ -11,6 +11,7 @@ from xthief.experts.history import History
 from xthief.experts.moving import LIMIT, asinh, previous, trailing, winsorised
 from xthief.experts.neighbours import PRICES
 from xthief.experts.supply_curve import hourly, supply_curve
+from xthief.solver.threads import in_slices
 
 # A spread below this share of the level is rounding error.
 _ROUNDING = 1e-9
@@ -192,11 +193,17 @@ def _centre_and_spread(prices: Floats, last: Ints, days: int) -> tuple[Floats, F
     """The median of the days up to each of `last`, and the mean absolute deviation from it."""
     # A long window is sampled at every fifth day, which visits all weekdays alike.
     lags = np.arange(0, days, 1 if days < 40 else 5)
-    sample = prices[last[:, None] - lags % (last[:, None] + 1)].reshape(len(last), -1)
-    # Sorting is several times faster than `np.median`.
-    middle = [(sample.shape[1] - 1) // 2, sample.shape[1] // 2]
-    centre = np.sort(sample)[:, middle].mean(axis=1)
-    spread = np.abs(sample - centre[:, None]).mean(axis=1)
+    centre, spread = np.empty((2, len(last)))
+
+    def measure(rows: slice) -> None:
+        ends = last[rows, None]
+        sample = prices[ends - lags % (ends + 1)].reshape(len(ends), -1)
+        # Sorting is several times faster than `np.median`.
+        sample.sort()
+        centre[rows] = sample[:, [(sample.shape[1] - 1) // 2, sample.shape[1] // 2]].mean(axis=1)
+        spread[rows] = np.abs(sample - centre[rows, None]).mean(axis=1)
+
+    in_slices(measure, len(last), 128)
     return centre, np.where(spread > _ROUNDING * np.abs(centre), spread, 0)
 
 

@@ -85,7 +85,8 @@ def run_experts(
     groups: dict[tuple[Schedule, int, object], dict[str, Batched]] = {}
     for name, expert in experts.items():
         kind = type(expert) if len(today) > _SHARED_DAYS else None
-        groups.setdefault((schedules[name], expert.task_days, kind), {})[name] = expert
+        most = min(expert.task_days, len(today))
+        groups.setdefault((schedules[name], most, kind), {})[name] = expert
     outer = tuple(f"zone {at}" for at in range(len(zones)))
     places = da.from_array(countries.values[..., None], 1, name=False), (*outer, "country")
     values, errors = {}, {}
@@ -93,10 +94,11 @@ def run_experts(
         lags = 1 + schedule.in_sample
         most = min(most, 2**22 // (wanted.sizes["node"] * lags))
         # Tasks begin on a refit, so that no fit is needed by two of them.
-        counts = np.unique(today // (schedule.refit * max(most // schedule.refit, 1)), True)[1]
+        task = today // (schedule.refit * max(most // schedule.refit, 1))
+        counts = np.unique(task * (most < len(today)), True)[1]
         days = da.from_array(today, (tuple(np.diff(counts, append=len(today)).tolist()),))
         results = da.blockwise(
-            _Task(group, schedule, frame, warn),
+            _Task(group, schedule, frame, warn, share=math.prod(prices.shape[:-2]) == 1),
             (*outer, "day"),
             *(blocks, (*outer, "series", "node", "past"), days, ("day",), *places),
             name=f"backtest-{uuid.uuid4().hex}",
@@ -173,6 +175,8 @@ class _Task:
     schedule: Schedule
     frame: _Frame
     warn: WarnOnce | None
+    share: bool
+    """Whether an expert may use several threads. Several zones keep the cores busy without."""
 
     def __call__(self, series: Floats, today: Ints, country: Any) -> dict[tuple[str, int], Any]:
         """The forecasts under (name, 0) and the exceptions under (name, 1), for each expert."""
@@ -192,7 +196,7 @@ class _Task:
             return result
         rows = today - whole.days[0]
         ready = np.flatnonzero((rows >= 0) & (whole.fit_rows[rows.clip(0)] >= 0))
-        with one_blas_thread(share=False):
+        with one_blas_thread(share=self.share):
             for chosen, mask in _regressor_sets(whole, rows[ready]):
                 history, at = whole.with_regressors(chosen), ready[mask]
                 summed = history.summed[history.nodes][:, None, rows[at]]

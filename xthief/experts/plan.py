@@ -130,7 +130,12 @@ class Plan:
 
         An expert that fails on every day raises its error, unless it is `proven` by earlier runs.
         """
-        panel = compute(self._graph(days, None), "Backtesting")
+        import dask
+
+        # Left to choose a method, dask would take a quarter of a second to import distributed.
+        with dask.config.set({"array.rechunk.method": "tasks"}):
+            lazy = self._graph(days, None)
+        panel = compute(lazy, "Backtesting")
         made = panel["forecast"].notnull().any("node")
         faults.report_failures(panel["failure"], made, proven)
         if not made.any() and not proven:

@@ -11,9 +11,6 @@ from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 from urllib.parse import quote_plus, urlsplit
 
-import requests
-import urllib3
-
 from xthief.exceptions import XthiefError
 from xthief.progress import log
 
@@ -101,6 +98,8 @@ class Client:
     """The requests of one run. Use it as a context manager."""
 
     def __init__(self) -> None:
+        import requests
+
         self._session, self._limits = requests.Session(), RateLimits()
         self._keys: set[str] = set()
 
@@ -127,6 +126,8 @@ class Client:
         headers: Mapping[str, str] | None = None,
     ) -> T:
         """Return ``parse(status, text)`` of the reply, which raises if it is not what was asked."""
+        import urllib3
+
         self._keys |= {endpoint.key, quote_plus(endpoint.key)} - {""}
         url, timeout, pause = endpoint.url, TIMEOUT * (1 + days / 400), 0.0
         for attempt in range(len(_PAUSES) + 1):
@@ -201,6 +202,9 @@ def _seconds(retry_after: str) -> float | None:
 
 def _network_fault(error: Exception, host: str | None, timeout: float) -> str:
     """The cause in our own words, since the error's text may hold the address with its key."""
+    import requests
+    import urllib3
+
     if isinstance(error, TimeoutError | requests.Timeout | urllib3.exceptions.TimeoutError):
         return f"timed out after {timeout:.0f} seconds"
     if isinstance(error, urllib3.exceptions.HTTPError):

@@ -10,6 +10,7 @@ from xthief.exceptions import whole_number
 from xthief.experts.day_features import CURVES, day_features
 from xthief.experts.history import History
 from xthief.experts.protocol import Batched
+from xthief.solver.threads import in_slices
 
 # The window grows for this many days, and is then cut back to its length.
 _BLOCK = 364
@@ -124,11 +125,14 @@ def _kernel(linear: Floats, radial: Floats, count: int) -> Floats:
     """
     squares = np.vecdot(radial, radial)
     kernel = np.zeros((len(radial), count))
-    for first in range(0, len(radial), 96):
-        rows, columns = slice(first, first + 96), slice(min(first + 96, count))
+
+    def fill(rows: slice) -> None:
+        columns = slice(min(rows.stop, count))
         products = radial[rows] @ radial[columns].T
         r = np.sqrt(3 * np.abs(squares[rows, None] + squares[columns] - 2 * products))
         kernel[rows, columns] = linear[rows] @ linear[columns].T + (1 + r) * np.exp(-r)
+
+    in_slices(fill, len(radial), 96)
     return kernel
 
 

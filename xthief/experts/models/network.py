@@ -1,6 +1,8 @@
 """A small neural network that all periods of the day share, in numpy."""
 
 import itertools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import ClassVar
@@ -12,6 +14,7 @@ from xthief.exceptions import whole_number
 from xthief.experts.day_features import DayFeatures, day_features
 from xthief.experts.history import History
 from xthief.experts.protocol import Batched
+from xthief.solver.threads import MOST_THREADS, in_slices, spare_threads
 
 _HIDDEN = (64, 32)
 _BATCH = 128
@@ -21,6 +24,8 @@ _DECAY = 1.5
 _INPUT_NOISE = 0.08
 _HUBER = 0.1
 _HALFLIFE = 730
+# At most so many networks are trained at once.
+_TOGETHER = 9
 
 
 @dataclass
@@ -45,6 +50,7 @@ class MLP(Batched):
     scaling: int = 7
     window: int = 1456
     pooled: ClassVar[bool] = True
+    task_days: ClassVar[int] = 1456
 
     def __post_init__(self) -> None:
         for name in ("members", "scaling", "window"):
@@ -66,33 +72,50 @@ class MLP(Batched):
         groups = features.by_period
         plain = (groups["supply curve"][..., 0] + groups["weekly mean"][..., 0]) / 2
         y = features.scale(history.prices[features.rows]) - plain
-        all_inputs = cache(partial(_inputs, features, slice(None)))
-
-        def trained(refit: int, training: Ints) -> Floats:
-            # RandomState, unlike Generator, gives the same numbers in every version of numpy.
-            random = np.random.RandomState(history.days[refit] % 2**32)
-            chance = np.exp2((training - refit) / _HALFLIFE)
-            steps = min(_STEPS, 100 + 2 * len(training))
-            days = random.choice(features.at(training), (steps, _BATCH), p=chance / chance.sum())
-            batches = days * y.shape[1] + random.randint(y.shape[1], size=days.shape)
-            network = Network(x.shape[-1], random)
-            network.train(all_inputs().reshape(y.size, -1), y.ravel(), batches, random)
-            return network.parameters
-
         new = features.at(rows)
         x = _inputs(features, new)
-        network = Network(x.shape[-1], np.random.RandomState(0))
+        all_inputs = cache(lambda: _inputs(features, slice(None)).reshape(y.size, -1))
+
+        def trained(group: slice) -> Floats:
+            # RandomState, unlike Generator, gives the same numbers in every version of numpy.
+            randoms = [np.random.RandomState(history.days[fit[0]] % 2**32) for fit in fits[group]]
+            batches = [
+                _batches(features.at(training), refit - training, y.shape[1], random)
+                for (refit, training, _), random in zip(fits[group], randoms, strict=True)
+            ]
+            networks = Networks(x.shape[-1], randoms)
+            networks.train(all_inputs(), y.ravel(), batches, randoms)
+            return networks.parameters
+
+        outputs = {}
+
+        def predict(group: slice) -> None:
+            network = Networks(x.shape[-1], [np.random.RandomState(0)])
+            together = cache(partial(trained, group))
+            for i, (refit, _, mask) in enumerate(fits[group]):
+                own = partial(lambda i: together()[i], i)
+                # Only the networks that are still in use can serve a later run.
+                if self.remember and mask[-1]:
+                    own = partial(self.remember, f"{self} {history.digest(refit)}", own)
+                network.parameters[:] = own()
+                outputs[refit] = network.layers(x[mask])[-1][..., 0]
+
+        threads = min(spare_threads.get(), MOST_THREADS)
+        groups_each = math.ceil(len(fits) / threads / _TOGETHER)
+        if fits:
+            in_slices(predict, len(fits), math.ceil(len(fits) / threads / groups_each))
         total, count = np.zeros((len(rows), y.shape[1])), np.zeros((len(rows), 1))
-        for refit, training, mask in fits:
-            train = partial(trained, refit, training)
-            # Only the networks that are still in use can serve a later run.
-            if self.remember and mask[-1]:
-                network.parameters[:] = self.remember(f"{self} {history.digest(refit)}", train)
-            else:
-                network.parameters[:] = train()
-            total[mask] += network.layers(x[mask])[-1][..., 0]
+        for refit, _, mask in fits:
+            total[mask] += outputs[refit]
             count[mask] += 1
         return features.unscale(plain[new] + total / np.maximum(count, 1), new) @ history.averaging
+
+
+def _batches(days: Ints, ages: Ints, periods: int, random: np.random.RandomState) -> Ints:
+    """Draw each step's rows (day times period). Recent days are drawn more often."""
+    chance, steps = np.exp2(-ages / _HALFLIFE), min(_STEPS, 100 + 2 * len(days))
+    drawn = random.choice(days, (steps, _BATCH), p=chance / chance.sum())
+    return drawn * periods + random.randint(periods, size=drawn.shape)
 
 
 def _refits(history: History) -> Ints:
@@ -132,30 +155,35 @@ def _inputs(features: DayFeatures, at: Ints | slice) -> Floats:
     return np.concatenate([np.broadcast_to(x, (count, periods, x.shape[-1])) for x in parts], -1)
 
 
-class Network:
-    """ReLU layers beside a linear path from the inputs to the one output.
+class Networks:
+    """Independent networks, each with ReLU layers beside a linear path to its one output.
 
-    It computes in double precision: in single precision, rounding differences between processors
+    The first axis of all arrays is the network. One network's steps are so short that threads would
+    mostly wait for the GIL, so several take their steps together.
+
+    They compute in double precision: in single precision, rounding differences between processors
     grow during training until they show in the forecast.
     """
 
-    def __init__(self, inputs: int, random: np.random.RandomState) -> None:
+    def __init__(self, inputs: int, randoms: Sequence[np.random.RandomState]) -> None:
         sizes = list(itertools.pairwise([inputs, *_HIDDEN, 1]))
         self._shapes = [(inputs, 1), *sizes, *((1, size) for _, size in sizes)]
-        self.parameters = np.zeros(sum(rows * columns for rows, columns in self._shapes))
+        self.parameters = np.zeros((len(randoms), sum(map(math.prod, self._shapes))))
         self.linear, self.weights, self.biases = self._views(self.parameters)
-        for weight in self.weights:
-            weight[:] = random.standard_normal(weight.shape) / np.sqrt(len(weight))
+        self._gradient = np.empty_like(self.parameters)
+        self._gradient_views = self._views(self._gradient)
+        for weight, (rows, columns) in zip(self.weights, sizes, strict=True):
+            weight[:] = [x.standard_normal((rows, columns)) / np.sqrt(rows) for x in randoms]
         self.weights[-1] *= 0.3
 
     def _views(self, flat: Floats) -> tuple[Floats, list[Floats], list[Floats]]:
-        """Cut a vector into the linear path, the weights and the biases."""
-        parts = np.split(flat, np.cumsum([rows * columns for rows, columns in self._shapes])[:-1])
-        linear, *rest = map(np.reshape, parts, self._shapes)
+        """Cut each network's parameters into the linear path, the weights and the biases."""
+        parts = np.split(flat, np.cumsum([*map(math.prod, self._shapes)])[:-1], axis=1)
+        linear, *rest = map(np.reshape, parts, ((-1, *shape) for shape in self._shapes))
         return linear, rest[: len(rest) // 2], rest[len(rest) // 2 :]
 
     def layers(self, x: Floats) -> list[Floats]:
-        """The inputs, the values of each hidden layer, and the output."""
+        """The inputs (network, row, feature), the values of each hidden layer, and the output."""
         values = [x]
         for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
             hidden = values[-1] @ weight
@@ -164,28 +192,43 @@ class Network:
         return [*values, values[-1] @ self.weights[-1] + self.biases[-1] + x @ self.linear]
 
     def gradient(self, x: Floats, y: Floats) -> Floats:
-        """The gradient of the mean Huber loss, scaled to a slope of 1 for large errors."""
-        *values, output = self.layers(x)
-        delta = ((output - y[:, None]) / _HUBER).clip(-1, 1) / len(x)
-        linear, weights, biases = x.T @ delta, [], []
-        for value, weight in zip(values[::-1], self.weights[::-1], strict=True):
-            weights.append(value.T @ delta)
-            biases.append(np.ones(len(x)) @ delta)
-            if value is not x:
-                delta = np.dot(delta, weight.T)
-                delta *= value > 0
-        return np.concatenate([linear, *weights[::-1], *biases[::-1]], axis=None)
+        """The gradient of the mean Huber loss, scaled to a slope of 1 for large errors.
 
-    def train(self, x: Floats, y: Floats, batches: Ints, random: np.random.RandomState) -> None:
-        """Take one AdamW step for each batch of row numbers, with noise on the inputs."""
-        noise = _INPUT_NOISE * random.standard_normal((4 * _BATCH, x.shape[1]))
-        offsets = random.randint(3 * _BATCH, size=len(batches))
-        mean, square = np.zeros((2, len(self.parameters)))
-        for step, (batch, offset) in enumerate(zip(batches, offsets, strict=True)):
-            gradient = self.gradient(x[batch] + noise[offset : offset + _BATCH], y[batch])
+        The next call overwrites the result.
+        """
+        *values, output = self.layers(x)
+        delta = ((output - y[..., None]) / _HUBER).clip(-1, 1) / y.shape[1]
+        linear, weights, biases = self._gradient_views
+        np.matmul(x.mT, delta, out=linear)
+        for i in reversed(range(len(values))):
+            np.matmul(values[i].mT, delta, out=weights[i])
+            np.matmul(np.ones((1, y.shape[1])), delta, out=biases[i])
+            if i:
+                # From the one output this is an outer product, for which matmul is slow.
+                product = np.multiply if delta.shape[-1] == 1 else np.matmul
+                delta = product(delta, self.weights[i].mT)
+                delta *= values[i] > 0
+        return self._gradient
+
+    def train(
+        self, x: Floats, y: Floats, batches: list[Ints], randoms: Sequence[np.random.RandomState]
+    ) -> None:
+        """Take one AdamW step for each of a network's batches of rows, with noise on the inputs."""
+        lengths = np.array([[len(own)] for own in batches])
+        steps = np.arange(lengths.max())
+        # A network that has taken all its steps goes on with a rate of zero.
+        rates = _RATE * np.minimum((steps + 1) / 30, 1) * (1 - steps / lengths).clip(min=0)
+        rows = np.stack([np.resize(own, (len(steps), _BATCH)) for own in batches], axis=1)
+        noises = [_INPUT_NOISE * own.standard_normal((4 * _BATCH, x.shape[1])) for own in randoms]
+        offsets = np.transpose([own.randint(3 * _BATCH, size=len(steps)) for own in randoms])
+        mean, square = np.zeros((2, *self.parameters.shape))
+        for step, rate in enumerate(rates.T[..., None]):
+            inputs = x.take(rows[step], axis=0)
+            for own, noise, offset in zip(inputs, noises, offsets[step], strict=True):
+                own += noise[offset : offset + _BATCH]
+            gradient = self.gradient(inputs, y[rows[step]])
             mean += 0.1 * (gradient - mean)
             square += 0.01 * (gradient**2 - square)
-            rate = _RATE * min((step + 1) / 30, 1) * (1 - step / len(batches))
             self.parameters *= 1 - rate * _DECAY
             unbiased = rate * np.sqrt(1 - 0.99 ** (step + 1))
             self.parameters -= unbiased * mean / (np.sqrt(square) + 1e-6)
