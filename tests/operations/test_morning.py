@@ -129,6 +129,19 @@ def test_a_zone_that_drops_out_of_the_source_is_a_finding(zones, tmp_path):
         publish(zones, tmp_path, day="2023-02-27")
 
 
+def test_processes_give_the_same_numbers_findings_and_cache(zones, tmp_path):
+    zones = zones.assign(forecast=zones.forecast.where(zones.zone != "C"))
+    one, other = (publish(zones, tmp_path / f"{n}", workers=n) for n in (None, 2))
+    xr.testing.assert_allclose(one.forecast, other.forecast, rtol=1e-12)
+    assert one.findings.equals(other.findings)
+    assert one.findings["zone"].tolist() == ["C"]
+    with (
+        np.load(tmp_path / "None/.cache.npz") as ours,
+        np.load(tmp_path / "2/.cache.npz") as theirs,
+    ):
+        assert sorted(ours) == sorted(theirs) != []
+
+
 def test_the_page_does_without_broken_prices(tmp_path):
     panel, pages = xthief.simulate(days=60, length=4), []
     for name, factor in {"zero": 0, "unknown": np.nan}.items():

@@ -10,8 +10,8 @@ import xthief
 from tests.support import shared, toy_panel
 from xthief import XthiefError, XthiefWarning
 from xthief.cli.running import cluster
+from xthief.jobs import executor
 from xthief.studies import computing
-from xthief.studies.jobs import executor
 from xthief.studies.methods import StudyMethods, scored_days
 from xthief.studies.tables import tables
 from xthief.studies.verdict import verdict

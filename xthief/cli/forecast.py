@@ -37,6 +37,7 @@ FINDINGS_STATUS = 3
     callback=split_names,
     help="The models to fit to prices, or the experts to take from a panel.  [default: auto, all]",
 )
+@click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Processes for the zones.")
 @table_options
 @market_options
 @fitting_options
@@ -63,6 +64,7 @@ def command(
       xthief forecast panel.nc -o out --day tomorrow
     """  # noqa: D301
     bounds = None if lower is None and upper is None else (lower, upper)
+    options["workers"] = options["workers"] or "auto"
     published = publish(paths, bounds=bounds, title=title or "Forecast", **options)
     report(published)
     if len(published.findings):

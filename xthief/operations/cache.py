@@ -36,7 +36,7 @@ class Cache:
         self._path = None if folder is None else folder / FILE
         self._stored: dict[str, Any] = {}
         self._used: dict[str, Any] = {}
-        self._case: object = None
+        self._prefix = ""
         # The archive has checksums, and a damaged one is as good as none.
         with suppress(OSError, ValueError, EOFError, BadZipFile, NotImplementedError):
             if self._path:
@@ -44,10 +44,16 @@ class Cache:
                     self._stored = dict(archive)
 
     def of(self, case: object) -> "Cache":
-        """A view for one zone, whose results are kept apart from those of the others."""
-        view = copy.copy(self)
-        view._case = case
-        return view
+        """One zone's part, which may go to another process. Hand it back to `include`."""
+        part = copy.copy(self)
+        part._prefix = hashlib.sha256(repr(case).encode()).hexdigest()[:16]
+        part._stored = {k: v for k, v in self._stored.items() if k.startswith(part._prefix)}
+        part._used = {}
+        return part
+
+    def include(self, part: "Cache") -> None:
+        """Keep what one zone's part has used."""
+        self._used |= part._used
 
     def reuse(
         self,
@@ -62,7 +68,7 @@ class Cache:
         """
         if self._path is None:
             return compute(days)
-        name = _name(inputs, (self._case, settings))
+        name = self._prefix + _name(inputs, settings)
         keys = _keys(inputs, name)[inputs.indexes["day"].get_indexer(days)]
         rows = pd.Index(self._stored.get(f"{name} keys", keys[:0])).get_indexer(keys)
         rows[-1] = -1  # The last day is computed in any case, and supplies the labels.

@@ -16,6 +16,7 @@ from xthief.combination.zones import Zones
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
 from xthief.exceptions import LostDaysWarning, NoResultError, XthiefError, held_warnings, show, warn
 from xthief.io.regressors import known_at
+from xthief.jobs import Workers
 from xthief.operations import findings
 from xthief.operations.cache import Cache
 from xthief.operations.days import clock_for, days_with_values, priced_days
@@ -35,7 +36,7 @@ _DRAWS = 3640
 
 
 class Request(NamedTuple):
-    """The options of `forecast` that say what to forecast."""
+    """The options of `forecast` that say what to forecast, and where."""
 
     day: Hashable | None
     horizon: int | None
@@ -43,6 +44,7 @@ class Request(NamedTuple):
     window: int | None
     bounds: Bounds | None
     zones: Zones | Iterable[str] | None
+    workers: Workers
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import xarray as xr
 from xthief.combination.limits import Bounds
 from xthief.combination.zones import Zones
 from xthief.exceptions import caller_options, each_warning_once, option, warn, whole_number
+from xthief.jobs import Workers
 from xthief.operations.cache import Cache
 from xthief.operations.delivery import Request
 from xthief.operations.findings import as_warnings
@@ -30,6 +31,7 @@ def forecast(
     window: int | None = 1092,
     bounds: Bounds | None = None,
     zones: Zones | Iterable[str] | None = None,
+    workers: Workers = None,
     **options: Unpack[SourceOptions],
 ) -> xr.Dataset:
     """Forecast the next day with `adaptive` and intervals. It writes nothing; `publish` does.
@@ -57,6 +59,10 @@ def forecast(
     zones
         Spreads or other weighted sums of zones to add, as ``{"spread": {"DE": 1, "FR": -1}}`` or
         ``"spread=DE-FR"``. Their intervals come from joint draws.
+    workers
+        Combine the zones in this many processes, which is faster than the default of threads. A
+        script must then guard its call with ``if __name__ == "__main__"``. "auto" uses processes
+        for a dozen zones or more, as the command does.
     **options
         `experts` are those to fit to prices ("auto" by default), or those to take from a panel.
         `exogenous`, `lead`, `neighbours`, `country`, `cycle`, `levels` and `aggregation` are as in
@@ -77,7 +83,7 @@ def forecast(
     >>> list(tomorrow), str(tomorrow["day"].values[0])[:10]
     (['combined', 'quantiles', 'contribution'], '2023-04-01')
     """
-    request = Request(day, horizon, quantiles, window, bounds, zones)
+    request = Request(day, horizon, quantiles, window, bounds, zones, workers)
     morning = run(source, request, Cache(), options, published_zones(None))
     for warning in as_warnings(morning.findings, morning.day):
         warn(warning)

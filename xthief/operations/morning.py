@@ -1,11 +1,9 @@
 """Forecast each zone of a panel on its own, and spreads between zones from their joint draws."""
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,13 +14,17 @@ from xthief.combination.zones import parse_zones, zone_summing
 from xthief.exceptions import (
     XthiefError,
     XthiefWarning,
+    caller_options,
     each_warning_once,
+    held_warnings,
     listing,
+    option,
     show,
     warn,
     whole_number,
 )
 from xthief.io.arrivals import zone_dims
+from xthief.jobs import Workers, executor, wait
 from xthief.operations import findings
 from xthief.operations.cache import Cache
 from xthief.operations.days import clock_for, delivery_day, last_price
@@ -34,9 +36,8 @@ from xthief.operations.delivery import (
     traded_products,
 )
 from xthief.panel.horizons import horizons_of
-from xthief.progress import stage
-from xthief.solver.threads import MOST_THREADS, one_blas_thread, spare_threads
 
+_WORTH_PROCESSES = 12
 T = TypeVar("T")
 Labels = tuple[Hashable, ...]
 """A zone's label along each further dimension. It is empty for a panel of one market."""
@@ -110,21 +111,21 @@ def forecast_morning(
     found += findings.of_absent_zones(published[absent.difference(spreads, sort=False)], day)
     cases = [dict(zip(labels, x, strict=True)) for x in itertools.product(*labels.values())]
 
-    def attempt(case: dict[Hashable, Hashable]) -> Delivery | XthiefError:
+    in_spreads = {zone for weights in spreads.values() for zone in weights}
+    flags = {name: option(name) for name in Request._fields}
+    jobs = []
+    for case in cases:
         bounds: Any = request.bounds
         if isinstance(bounds, tuple | list):
             bounds = tuple(select(bound, case) for bound in bounds)
-        own = request._replace(bounds=bounds)
-        try:
-            one = forecast_delivery(select(panel, case), day, horizons, own, cache.of(case))
-        except XthiefError as error:
-            return error
-        needed = any(case.get("zone") in weights for weights in spreads.values())
-        return one if needed else replace(one, samples=None)
+        own = select(panel, case), day, horizons, request._replace(bounds=bounds, zones=None)
+        jobs.append(partial(_attempt, own, cache.of(case), flags, case.get("zone") in in_spreads))
 
     deliveries, failures = {}, []
-    with each_warning_once():
-        for case, one in zip(cases, _in_threads(attempt, cases), strict=True):
+    with each_warning_once() as held:
+        for case, (one, used, warnings) in zip(cases, _run(jobs, request.workers), strict=True):
+            cache.include(used)
+            held += warnings
             if isinstance(one, XthiefError):
                 failures.append(one)
                 found.append(findings.finding(day, "forecast", "left out", str(one)) | case)
@@ -155,20 +156,28 @@ def forecast_morning(
     )
 
 
-def _in_threads(work: Callable[[Any], T], cases: list[Any]) -> list[T]:
-    """Work on the zones in as many threads as BLAS was allowed, behind a progress bar."""
-    if len(cases) == 1:
-        return [work(cases[0])]
-    results = []
-    with stage("Forecasting the zones") as update, one_blas_thread(share=True):
-        pool = ThreadPoolExecutor(min(spare_threads.get(), MOST_THREADS))
+def _attempt(
+    arguments: tuple[xr.Dataset, pd.Timestamp, list[int], Request],
+    cache: Cache,
+    flags: Mapping[str, str],
+    keep_draws: bool,
+) -> tuple[Delivery | XthiefError, Cache, list[XthiefWarning]]:
+    """One zone's forecast or error, with its cache and warnings. It may run in another process."""
+    with held_warnings() as held, caller_options(flags):
         try:
-            for future in [pool.submit(copy_context().run, work, case) for case in cases]:
-                results.append(future.result())
-                update(len(results), len(cases))
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return results
+            one = forecast_delivery(*arguments, cache)
+        except XthiefError as error:
+            return error, cache, held
+    return one if keep_draws else replace(one, samples=None), cache, held
+
+
+def _run(jobs: Sequence[Callable[[], T]], workers: Workers) -> list[T]:
+    """Run the zones' jobs in parallel, behind a progress bar."""
+    if len(jobs) == 1:
+        return [jobs[0]()]
+    with executor(workers, large=len(jobs) >= _WORTH_PROCESSES) as pool:
+        wait(pending := [pool.submit(job) for job in jobs], "Forecasting the zones")
+        return [future.result() for future in pending]
 
 
 def _horizons(panel: xr.Dataset, most: int | None) -> list[int]:

@@ -14,6 +14,7 @@ from xthief.combination.zones import Zones
 from xthief.exceptions import warn
 from xthief.io import atomic, regressor_files, save
 from xthief.io.files import File, Files, check_target
+from xthief.jobs import Workers
 from xthief.operations.cache import Cache
 from xthief.operations.delivery import Request
 from xthief.operations.fetched import named_zones
@@ -58,6 +59,7 @@ def publish(
     window: int | None = 1092,
     bounds: Bounds | None = None,
     zones: Zones | Iterable[str] | None = None,
+    workers: Workers = None,
     replace: bool = False,
     title: str = "Forecast",
     inputs: Files = (),
@@ -75,7 +77,7 @@ def publish(
         The `source` of `forecast`: a panel, prices, their files, or the names of bidding zones.
     output
         The folder.
-    day, horizon, quantiles, window, bounds, zones, **options
+    day, horizon, quantiles, window, bounds, zones, workers, **options
         As in `forecast`.
     replace
         Allow other numbers for a day that is already published. The record counts the revision,
@@ -101,7 +103,7 @@ def publish(
     """
     folder, request = (
         Path(output).expanduser(),
-        Request(day, horizon, quantiles, window, bounds, zones),
+        Request(day, horizon, quantiles, window, bounds, zones, workers),
     )
     exogenous = options.get("exogenous")
     are_files = are_names(panel) and not named_zones(panel, folder)

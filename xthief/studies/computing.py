@@ -19,6 +19,7 @@ from xthief.evaluation import comparison
 from xthief.evaluation.comparison import Methods
 from xthief.evaluation.labels import expert_label
 from xthief.exceptions import XthiefError, advice, listing, option, warn
+from xthief.jobs import job, result, wait
 from xthief.panel import canonical, forecast_of, observed_like, on_days, with_attributes
 from xthief.panel.horizons import each_horizon
 from xthief.progress import log
@@ -26,7 +27,6 @@ from xthief.screening.screen import Screen
 from xthief.solver.gls import System
 from xthief.solver.methods import Method
 from xthief.studies.intervals import collect_intervals, submit_intervals, submit_qra
-from xthief.studies.jobs import job, result, wait
 from xthief.studies.methods import ADAPTIVE, COMBINATIONS, NAIVE, REFERENCE, StudyMethods
 from xthief.studies.results import Study, join_methods
 from xthief.studies.scoring import score_methods

@@ -17,9 +17,9 @@ from xthief.evaluation.qra import qra
 from xthief.evaluation.scores import score
 from xthief.evaluation.significance import compare_losses
 from xthief.exceptions import XthiefError, warn
+from xthief.jobs import job, result, wait
 from xthief.panel import hierarchy_of
 from xthief.panel.aggregation import select_levels
-from xthief.studies.jobs import job, result, wait
 from xthief.studies.results import masked
 from xthief.uncertainty.intervals import quantiles, sample
 

@@ -6,29 +6,27 @@ from concurrent.futures import Executor, Future
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import xarray as xr
 
 from xthief.evaluation.comparison import Methods
-from xthief.exceptions import each_warning_once, listing, warn, whole_number
+from xthief.exceptions import each_warning_once, listing, warn
 from xthief.io import atomic, save
 from xthief.io.files import File, Files
+from xthief.jobs import Workers, executor, job, result, wait
 from xthief.panel import forecast_of
-from xthief.progress import dask_client, log
+from xthief.progress import log
 from xthief.report.folders import output_folder
 from xthief.report.rendering import image
 from xthief.screening.screen import Screen
 from xthief.studies.computing import compute_study
 from xthief.studies.figures import drawings
 from xthief.studies.formats import as_csv, as_latex, log_table, text_rows
-from xthief.studies.jobs import executor, job, result, usual_workers, wait
 from xthief.studies.page import CaseReport, page
 from xthief.studies.results import Study
 from xthief.studies.tables import NAMES
 from xthief.studies.verdict import QUICK
-
-Workers: TypeAlias = int | Literal["auto"] | None
 
 REPORT = "report.html"
 # Starting the processes takes a second or two, which this many forecasts make up for.
@@ -99,10 +97,8 @@ def run_study(
     panel: xr.Dataset, folder: Path, title: str, inputs: Files, workers: Workers, **options: Any
 ) -> Study:
     """Compute a study, write its folder, and log its accuracy and verdict."""
-    if workers == "auto":
-        large = forecast_of(panel).size > _WORTH_PROCESSES
-        workers = usual_workers() if large and usual_workers() > 1 and not dask_client() else None
-    with executor(None if workers is None else whole_number("workers", workers)) as pool:
+    large = workers == "auto" and forecast_of(panel).size > _WORTH_PROCESSES
+    with executor(workers, large=large) as pool:
         results, cases = _write(pool, panel, folder, title, inputs, **options)
     units = results.scores.attrs.get("units")
     for case in cases:

@@ -1,6 +1,6 @@
-"""Run the parts of a study in parallel: in threads, in processes, or on a dask cluster.
+"""Run the parts of a study, or a morning's zones, in threads, in processes or on a dask cluster.
 
-At hourly resolution the matrices are so small that threads mostly wait for the GIL. So a study is
+At hourly resolution the matrices are so small that threads mostly wait for the GIL. So the work is
 cut into a few dozen jobs for a `concurrent.futures` executor, which may use other processes.
 `dask.delayed` does not fit: it computes lazy arguments before the call, and in-sample errors can be
 larger than memory.
@@ -14,14 +14,15 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import xarray as xr
 
-from xthief.exceptions import XthiefWarning, held_warnings, warn
+from xthief.exceptions import XthiefWarning, held_warnings, warn, whole_number
 from xthief.panel.memory import collect_garbage_rarely, release_memory
 from xthief.progress import dask_client, stage
 
+Workers: TypeAlias = int | Literal["auto"] | None
 # Each worker holds the arrays of its job, which in quarter-hours is some hundred MB.
 _MOST_WORKERS = 4
 
@@ -45,10 +46,7 @@ def wait(pending: Sequence[Future[Any]], description: str) -> None:
 
 def result(future: Future[Any], *, quiet: bool = False) -> Any:
     """Take a job's result out of its future, to free the memory. Its warnings are issued here."""
-    try:
-        box, warnings = future.result()
-    except futures.BrokenExecutor as error:
-        raise MemoryError("A worker process was killed. Use fewer workers.") from error
+    box, warnings = future.result()
     for warning in [] if quiet else warnings:
         warn(warning.changed(partial=True))
     release_memory()
@@ -56,8 +54,14 @@ def result(future: Future[Any], *, quiet: bool = False) -> Any:
 
 
 @contextmanager
-def executor(processes: int | None = None) -> Iterator[Executor]:
-    """A pool of processes, or else the dask cluster that is in use, or else threads."""
+def executor(workers: Workers = None, *, large: bool = False) -> Iterator[Executor]:
+    """A pool of so many processes, or else the dask cluster that is in use, or else threads.
+
+    "auto" starts processes if the work is `large` enough to pay for that, and no cluster is in use.
+    """
+    if workers == "auto":
+        workers = usual_workers() if large and usual_workers() > 1 and not dask_client() else None
+    processes = None if workers is None else whole_number("workers", workers)
     if not processes and (client := dask_client()):
         with client.get_executor(pure=False) as cluster:
             yield cluster
@@ -68,6 +72,8 @@ def executor(processes: int | None = None) -> Iterator[Executor]:
         pool = futures.ProcessPoolExecutor(processes, spawn, _start_worker)
     try:
         yield pool
+    except futures.BrokenExecutor as error:
+        raise MemoryError("A worker process was killed. Use fewer workers.") from error
     finally:
         pool.shutdown(cancel_futures=True)
 
