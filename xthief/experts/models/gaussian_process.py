@@ -10,6 +10,7 @@ from xthief.exceptions import whole_number
 from xthief.experts.day_features import CURVES, day_features
 from xthief.experts.history import History
 from xthief.experts.protocol import Batched
+from xthief.solver.lapack import cholesky, substitute
 from xthief.solver.threads import in_slices
 
 # The window grows for this many days, and is then cut back to its length.
@@ -119,20 +120,20 @@ class GP(Batched):
 
 
 def _kernel(linear: Floats, radial: Floats, count: int) -> Floats:
-    """The kernel a'b + (1 + r) exp(-r), with r² = 3 |u - v|², against the first `count` rows.
+    """The kernel a'b + (1 + r) exp(-r), with r² = 3 |u - v|², of the first `count` rows with all.
 
-    Only the lower triangle is sure to be filled. Strips of rows keep the work in the cache.
+    Only the upper triangle is sure to be filled. Strips of rows keep the work in the cache.
     """
     squares = np.vecdot(radial, radial)
-    kernel = np.zeros((len(radial), count))
+    kernel = np.zeros((count, len(radial)))
 
     def fill(rows: slice) -> None:
-        columns = slice(min(rows.stop, count))
+        columns = slice(rows.start, None)
         products = radial[rows] @ radial[columns].T
         r = np.sqrt(3 * np.abs(squares[rows, None] + squares[columns] - 2 * products))
         kernel[rows, columns] = linear[rows] @ linear[columns].T + (1 + r) * np.exp(-r)
 
-    in_slices(fill, len(radial), 96)
+    in_slices(fill, count, 96)
     return kernel
 
 
@@ -151,17 +152,17 @@ def _predict(
     j terms is the same as fitting on those days. The mean function m is linear in the features
     `local` (old and new day, period, feature), with slopes by generalised least squares.
     """
-    from scipy.linalg import solve_triangular
-
     old = len(nodes)
     covariance[range(old), range(old)] += _NOISE
-    factor = np.linalg.cholesky(covariance[:old])
+    factor = covariance[:, :old].copy()
+    cholesky(factor)
 
     def whiten(values: Floats) -> Floats:
-        flat = solve_triangular(factor, values.reshape(old, -1), lower=True, check_finite=False)
+        flat = values.reshape(old, -1).copy()
+        substitute(factor, flat, transposed=True)
         return flat.reshape(values.shape)
 
-    weights = whiten(covariance[old:].T).T * (np.arange(old) < counts[:, None])
+    weights = whiten(covariance[:, old:]).T * (np.arange(old) < counts[:, None])
     x, y = whiten(local[:old]), whiten(periods)
     # Huber weights, so that spikes do not steer the slopes.
     weighted = (x / np.maximum(np.abs(y), 0.7)[..., None]).swapaxes(1, 2) / y.shape[1]
