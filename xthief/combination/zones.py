@@ -60,8 +60,8 @@ def parse_zones(specs: Iterable[str], labels: Iterable[Hashable]) -> Zones | Non
                 unknown = [name for name in names if name and name not in known]
                 raise XthiefError(
                     f"Cannot read {spec}{f': there is no zone {listing(unknown)}' * bool(unknown)}"
-                    ". Write it as total=A+B, mean=0.4*A+0.6*B or spread=A-B, with these zones: "
-                    f"{listing(labels, 30)}."
+                    ". Write it as SE=SE1+SE2, SE=0.4*SE1+0.6*SE2 or spread=SE3-SE4. The data has "
+                    f"{f'the zones {listing(labels, 30)}' if labels else 'no zones'}."
                 )
             terms += readings[0]
         if known[total] in zones or len(dict(terms)) < len(terms):

@@ -44,7 +44,7 @@ class Request(NamedTuple):
     window: int | None
     bounds: Bounds | None
     zones: Zones | Iterable[str] | None
-    workers: Workers
+    workers: Workers = None
 
 
 @dataclass(frozen=True, eq=False)
