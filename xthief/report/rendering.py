@@ -5,6 +5,7 @@ import io
 import threading
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cache
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -53,13 +54,17 @@ def image(
 
 def render(template: str, **values: object) -> str:
     """Fill a template. Everything that it prints is escaped."""
+    return _environment().get_template(template).render(version=version("xthief"), **values)
+
+
+@cache
+def _environment() -> Any:
     import jinja2
 
-    environment = jinja2.Environment(
+    return jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return environment.get_template(template).render(version=version("xthief"), **values)
