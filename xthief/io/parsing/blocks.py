@@ -15,10 +15,11 @@ from xthief.arrays import Ints
 from xthief.exceptions import XthiefError, listing, warn
 from xthief.io.parsing.cells import Cell
 from xthief.io.parsing.dates import as_text, date_of, is_clock, is_date
+from xthief.io.parsing.headers import from_sheet
 from xthief.io.parsing.numbers import MISSING, is_number, lone_number
 from xthief.io.parsing.periods import covers_day, is_period
 from xthief.io.parsing.sheets import Sheet, is_value, starts_with_digit
-from xthief.io.parsing.tables import Table, from_sheet, label, words
+from xthief.io.parsing.tables import Table, label, words
 
 _DAY_LABEL = re.compile(
     r"(?i)^((delivery|market|operating|trading) )?(date|day|datum|liefertag|fecha):? +"

@@ -17,11 +17,12 @@ from xthief.exceptions import XthiefError
 from xthief.io.parsing.blocks import tables_in
 from xthief.io.parsing.cells import Cell
 from xthief.io.parsing.dates import ZONE_OF, date_of, is_clock, is_date, time_of_day
+from xthief.io.parsing.headers import from_sheet
 from xthief.io.parsing.numbers import is_number
 from xthief.io.parsing.options import DateOrder, Mark, Stamps
 from xthief.io.parsing.periods import is_period
 from xthief.io.parsing.sheets import Sheet, cut_short
-from xthief.io.parsing.tables import Table, build, cells_of, from_sheet
+from xthief.io.parsing.tables import Table, build, cells_of
 
 _TIME_HEADING = r"(?i)(MTU|Time)\b"
 _SMARD_NOTE = re.compile(r"\s*(original|calculated|berechnete) ?(resolutions?|aufl\S+)$", re.I)
