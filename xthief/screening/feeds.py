@@ -11,13 +11,11 @@ import numpy as np
 
 from xthief.arrays import Bools, Floats
 from xthief.panel.timeline import Timeline, average, median, median_of, quantiles_of
-from xthief.screening.signs import MONTH, is_placeholder, range_of
+from xthief.screening.signs import MONTH, is_placeholder, monthly_median, range_of
 from xthief.solver.hierarchy import Hierarchy
 
 # How many cycles before t - gap the findings of day t depend on.
 LOOKBACK = 2 * MONTH + 14
-# `Feeds.usual` is NaN with fewer past days than this.
-_FEWEST_DAYS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,9 +150,7 @@ class Feeds:
 
     def usual(self, values: Floats) -> Floats:
         """The median of (day, expert) values over the month before each day."""
-        before = self.timeline.lags(values, 1 + np.arange(MONTH)).swapaxes(1, 2)
-        enough = (~np.isnan(before)).sum(axis=-1) >= _FEWEST_DAYS
-        return np.where(enough, median(before)[..., 0], np.nan)
+        return monthly_median(self.timeline, values)
 
     @cached_property
     def own_distance(self) -> Floats:
@@ -164,9 +160,7 @@ class Feeds:
     @cached_property
     def usual_bias(self) -> Floats:
         """The median size of the expert's mean `deviation`. NaN in its first two weeks."""
-        before = self.timeline.lags(np.abs(average(self.deviation)[..., 0]), 1 + np.arange(MONTH))
-        enough = 2 * (~np.isnan(before)).sum(axis=1) >= MONTH
-        return np.where(enough, median(before, 1)[:, 0], np.nan)
+        return monthly_median(self.timeline, np.abs(average(self.deviation)[..., 0]), MONTH // 2)
 
     @cached_property
     def usual_distance(self) -> Floats:

@@ -6,11 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from xthief.arrays import Bools, Floats
-from xthief.panel.timeline import Timeline, median, ratio
-from xthief.screening.signs import MONTH, range_of, same_as_earlier
-
-# Fewer earlier days than this do not show what is usual.
-FEWEST_DAYS = 5
+from xthief.panel.timeline import Timeline, ratio
+from xthief.screening.signs import FEWEST_DAYS, MONTH, monthly_median, range_of, same_as_earlier
 
 
 def in_any_period(holds: Bools) -> Bools:
@@ -72,8 +69,7 @@ class Series:
 
     def usual(self, values: Floats) -> Floats:
         """The median of a daily statistic over the month before. NaN with too few days."""
-        month = self.before(values)
-        return np.where((~np.isnan(month)).sum(axis=1) >= FEWEST_DAYS, median(month)[:, 0], np.nan)
+        return monthly_median(self.timeline, values)
 
     def share(self, holds: Bools, among: Bools, days: int = MONTH) -> Floats:
         """How often something held on the days before, `among` some of them. NaN with too few."""

@@ -3,9 +3,11 @@
 import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
-from xthief.panel.timeline import Timeline
+from xthief.panel.timeline import Timeline, median
 
 MONTH = 28
+# Fewer earlier days than this do not show what is usual.
+FEWEST_DAYS = 5
 # What systems write for "no value", besides 999 and the like: the limits of integer types.
 _INTEGER_ENDS = [32767, 32768, 65535, 2147483647, 2147483648]
 _NINES = [10.0**digits - rest for digits in range(3, 10) for rest in (1, 0.1, 0.01, 0.001)]
@@ -25,6 +27,12 @@ def same_as_earlier(timeline: Timeline, values: Floats) -> Bools:
     checksum = np.where(np.isnan(values), 0.0, values) @ weights
     earlier = timeline.lags(checksum, 1 + np.arange(MONTH))
     return np.abs(earlier - checksum[:, None]) <= 1e-13 * np.abs(checksum[:, None])
+
+
+def monthly_median(timeline: Timeline, values: Floats, fewest: int = FEWEST_DAYS) -> Floats:
+    """The median of (day, ...) values over the month before each day. NaN with too few of them."""
+    month = timeline.lags(values, 1 + np.arange(MONTH))
+    return np.where((~np.isnan(month)).sum(axis=1) >= fewest, median(month, 1)[:, 0], np.nan)
 
 
 def range_of(values: Floats) -> Floats:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xthief.arrays import Bools, Floats
-from xthief.screening.series import FEWEST_DAYS
+from xthief.screening.signs import FEWEST_DAYS
 
 # After this many days in a row at another scale, the change is taken to last.
 SETTLING_DAYS = 7
