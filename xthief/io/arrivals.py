@@ -15,7 +15,7 @@ from xthief.panel.aggregation import select_levels
 from xthief.panel.clock import clock_of, step_name
 from xthief.panel.labels import aggregation_of, check_agreement, clean_labels
 from xthief.panel.products import check_products
-from xthief.solver.hierarchy import Aggregation, Hierarchy
+from xthief.solver.hierarchy import Hierarchy
 
 Values: TypeAlias = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
 _OWN_DIMS = ("expert", "horizon", "product", "regressor", "node", "day", "lag")
@@ -31,16 +31,6 @@ def is_daily(times: pd.Index) -> bool:
     if not isinstance(times, pd.DatetimeIndex) or len(times := times.unique().sort_values()) < 2:
         return False
     return bool((times[1:] - times[:-1]).min() >= pd.Timedelta(hours=23))
-
-
-def hierarchy_from(series: pd.Series | pd.DataFrame, aggregation: Aggregation) -> xr.DataArray:
-    """`from_series` for the cycle of a day, with advice if the series fits only longer cycles."""
-    if is_daily(series.index):
-        raise XthiefError(
-            "The observations have one value a day, but the periods within each day are needed. "
-            "Give hourly or quarter-hourly values."
-        )
-    return from_series(series, None, aggregation)
 
 
 @contextmanager
