@@ -95,8 +95,8 @@ def run_experts(
         most = min(most, 2**22 // (wanted.sizes["node"] * lags))
         # Tasks begin on a refit, so that no fit is needed by two of them.
         task = today // (schedule.refit * max(most // schedule.refit, 1))
-        counts = np.unique(task * (most < len(today)), True)[1]
-        days = da.from_array(today, (tuple(np.diff(counts, append=len(today)).tolist()),))
+        starts = np.unique(task, True)[1] if len(today) > most else [0]
+        days = da.from_array(today, (tuple(np.diff(starts, append=len(today)).tolist()),))
         results = da.blockwise(
             _Task(group, schedule, frame, warn, share=math.prod(prices.shape[:-2]) == 1),
             (*outer, "day"),

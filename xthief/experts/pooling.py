@@ -20,8 +20,8 @@ from xthief.solver.hierarchy import Hierarchy
 _DAYS = 91
 # Prices within this share of their spread are the same.
 _SAME = 0.005
-# A zone that has the same price on a share s of the days has the weight 1 - (1 - s) ** _PULL. That
-# never exceeds the 1 of a zone's own forecast, or two zones would swap forecasts rather than agree.
+# Zones that have the same price on a share s of the days are coupled by 1 - (1 - s) ** _PULL. With
+# a coupling above 1, two zones would swap forecasts rather than agree.
 _PULL = 3
 # A forecast that is this many spreads away gets a quarter of that weight.
 _WIDTH = 0.7

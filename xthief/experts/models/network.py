@@ -76,7 +76,7 @@ class MLP(Batched):
         x = _inputs(features, new)
         all_inputs = cache(lambda: _inputs(features, slice(None)).reshape(y.size, -1))
 
-        def trained(group: slice) -> Floats:
+        def train(group: slice) -> Floats:
             # RandomState, unlike Generator, gives the same numbers in every version of numpy.
             randoms = [np.random.RandomState(history.days[fit[0]] % 2**32) for fit in fits[group]]
             batches = [
@@ -91,24 +91,33 @@ class MLP(Batched):
 
         def predict(group: slice) -> None:
             network = Networks(x.shape[-1], [np.random.RandomState(0)])
-            together = cache(partial(trained, group))
+            # The group is trained only if one of its networks is not remembered.
+            together = cache(partial(train, group))
+
+            def trained(i: int) -> Floats:
+                return together()[i]
+
             for i, (refit, _, mask) in enumerate(fits[group]):
-                own = partial(lambda i: together()[i], i)
                 # Only the networks that are still in use can serve a later run.
                 if self.remember and mask[-1]:
-                    own = partial(self.remember, f"{self} {history.digest(refit)}", own)
-                network.parameters[:] = own()
+                    key = f"{self} {history.digest(refit)}"
+                    network.parameters[:] = self.remember(key, partial(trained, i))
+                else:
+                    network.parameters[:] = trained(i)
                 outputs[refit] = network.layers(x[mask])[-1][..., 0]
 
-        threads = min(spare_threads.get(), MOST_THREADS)
-        groups_each = math.ceil(len(fits) / threads / _TOGETHER)
-        if fits:
-            in_slices(predict, len(fits), math.ceil(len(fits) / threads / groups_each))
+        in_slices(predict, len(fits), _group_size(len(fits)))
         total, count = np.zeros((len(rows), y.shape[1])), np.zeros((len(rows), 1))
         for refit, _, mask in fits:
             total[mask] += outputs[refit]
             count[mask] += 1
         return features.unscale(plain[new] + total / np.maximum(count, 1), new) @ history.averaging
+
+
+def _group_size(networks: int) -> int:
+    """How many networks to train at once, so that each thread gets as many groups."""
+    per_thread = max(networks / min(spare_threads.get(), MOST_THREADS), 1)
+    return math.ceil(per_thread / math.ceil(per_thread / _TOGETHER))
 
 
 def _batches(days: Ints, ages: Ints, periods: int, random: np.random.RandomState) -> Ints:
