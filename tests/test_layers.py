@@ -10,7 +10,8 @@ import xthief
 from tests.support import ROOT
 
 ORDER = [
-    *("arrays", "exceptions", "progress", "binding", "covariance", "solver", "panel", "jobs"),
+    *("arrays", "exceptions", "findings", "progress", "binding"),
+    *("covariance", "solver", "panel", "jobs"),
     *("io", "sources", "screening", "combination", "adaptation", "uncertainty", "experts"),
     *("evaluation", "plot", "report", "studies", "operations"),
     *("accessor", "__init__", "cli", "__main__"),
