@@ -20,12 +20,16 @@ from xthief.panel.packing import (
     restore_layout,
     with_attributes,
 )
+from xthief.panel.panel import Panel
+from xthief.panel.settings import Settings
 from xthief.panel.variables import Data, forecast_of, history_of, observed_of, result_of
 
 __all__ = [
     "FORMAT_VERSION",
     "Chunk",
     "Data",
+    "Panel",
+    "Settings",
     "Windows",
     "aggregate",
     "canonical",

@@ -118,11 +118,17 @@ def _with_levels(
 
 def duration_on(tree: Hierarchy, packed: xr.DataArray) -> xr.DataArray:
     """The durations of a hierarchy's rows, from those of an array's finest level."""
-    own, duration = hierarchy_of(packed), duration_of(packed)
+    duration = duration_of(packed)
+    nodes = duration_from(hierarchy_of(packed), duration.values, tree)
+    return xr.DataArray(nodes, dims=duration.dims)
+
+
+def duration_from(own: Hierarchy, duration: Floats, tree: Hierarchy) -> Floats:
+    """The durations (row, ...) of `tree`, from those of the finest level of another hierarchy."""
     base = own.levels[-1]
-    finest = duration.values[own.finest].reshape(own.length // base, -1)
+    finest = duration[own.finest].reshape(own.length // base, -1)
     nodes = tree.node_duration(np.repeat(finest / base, base, axis=0)).round()
-    return xr.DataArray(nodes.reshape(tree.size, *duration.shape[1:]), dims=duration.dims)
+    return nodes.reshape(tree.size, *duration.shape[1:])
 
 
 def select_levels(packed: xr.DataArray, levels: Iterable[int]) -> xr.DataArray:

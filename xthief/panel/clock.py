@@ -1,9 +1,10 @@
 """The periods that a cycle has on the local clock, and the position of each."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import timedelta, timezone, tzinfo
-from typing import Literal, NamedTuple, Self, cast
+from typing import Any, Literal, NamedTuple, Self, cast
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -13,7 +14,8 @@ from numpy.typing import NDArray
 
 from xthief.arrays import Ints
 from xthief.exceptions import XthiefError, advice, choose, listing, show, warn
-from xthief.panel import check_memory, hierarchy_of
+from xthief.panel.memory import check_memory
+from xthief.panel.packing import hierarchy_of
 
 HOUR, DAY, WEEK = 3_600, 86_400, 604_800
 MONTH = 366 * DAY // 12
@@ -224,13 +226,18 @@ class Clock:
 
 
 def clock_of(packed: xr.DataArray) -> Clock:
-    """The clock of a canonical array, from its length and its `cycle` and `timezone`."""
-    stated = {name: packed[name] for name in ("cycle", "timezone") if name in packed.coords}
-    labels = {name: np.unique(coord.values.astype(str)) for name, coord in stated.items()}
+    """The clock of a canonical array."""
+    days = packed.indexes.get("day", pd.Index([]))
+    return clock_from(packed.coords.variables, days, hierarchy_of(packed).length)
+
+
+def clock_from(coords: Mapping[Any, xr.Variable], days: pd.Index, length: int) -> Clock:
+    """The clock of cycles with `length` positions, from the coordinates `cycle` and `timezone`."""
+    stated = [name for name in ("cycle", "timezone") if name in coords]
+    labels = {name: np.unique(coords[name].values.astype(str)) for name in stated}
     for name, kinds in labels.items():
         if len(kinds) > 1:
             raise XthiefError(f"The data mixes the {name}s {listing(kinds)}. Select one.")
-    days = packed.indexes.get("day", pd.Index([]))
     monthly = isinstance(days, pd.DatetimeIndex) and len(days) > 1 and (days.day == 1).all()
     if monthly and not labels:
         raise XthiefError(
@@ -239,6 +246,7 @@ def clock_of(packed: xr.DataArray) -> Clock:
         )
     zone = time_zone(labels["timezone"][0]) if "timezone" in labels else None
     cycle = cast(Cycle, str(labels.get("cycle", ["day"])[0]))
-    clock = Clock.of_length(cycle, hierarchy_of(packed).length, zone)
-    labelled = clock.step == WEEK and "weekday" in packed.coords
-    return replace(clock, weekday=int(packed["weekday"])) if labelled else clock
+    clock = Clock.of_length(cycle, length, zone)
+    if clock.step == WEEK and "weekday" in coords:
+        return replace(clock, weekday=int(coords["weekday"].values))
+    return clock

@@ -1,0 +1,131 @@
+"""How the user laid the data out: all that a `Panel` puts aside, and `wrap` gives back."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xthief.findings import Labels
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesLabels:
+    """The user's further dimensions, such as zone and scenario, as one axis `series`.
+
+    The last dimension varies fastest. Without any, there is one series, which has no labels.
+    """
+
+    sizes: Mapping[Hashable, int]
+    coords: Mapping[Hashable, xr.Variable]
+    """The coordinates along those dimensions."""
+    rows: range
+    """The series that a panel holds, out of all combinations of labels."""
+
+    @classmethod
+    def of(cls, arrays: Iterable[xr.DataArray], others: Iterable[Hashable]) -> Self:
+        """All dimensions of some arrays but the `others`. The first array that has one rules."""
+        sizes: dict[Hashable, int] = {}
+        coords: dict[Hashable, xr.Variable] = {}
+        others = set(others)
+        for array in arrays:
+            new = {dim: n for dim, n in array.sizes.items() if dim not in {*others, *sizes}}
+            sizes |= new
+            for name, coord in array.coords.variables.items():
+                if set(coord.dims) & set(new) and set(coord.dims) <= set(sizes):
+                    coords.setdefault(name, coord)
+        return cls(sizes, coords, range(math.prod(sizes.values())))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, at: int) -> Labels:
+        places = np.unravel_index(self.rows[at], tuple(self.sizes.values())) if self.sizes else ()
+        return tuple(
+            (dim, self.index(dim)[place]) for dim, place in zip(self.sizes, places, strict=True)
+        )
+
+    def index(self, dim: Hashable) -> pd.Index:
+        """The labels along one dimension, or its positions if it has none."""
+        if dim in self.coords:
+            return self.coords[dim].to_index()
+        return pd.RangeIndex(self.sizes[dim], name=dim)
+
+    def part(self, rows: slice) -> Self:
+        """The labels of some of the series."""
+        return replace(self, rows=self.rows[rows])
+
+    def flatten(self, values: xr.Variable) -> xr.Variable:
+        """Replace the dimensions by a leading `series`. Those that `values` lacks are broadcast."""
+        rest = {dim: size for dim, size in values.sizes.items() if dim not in self.sizes}
+        if not self.sizes:
+            return xr.Variable(("series", *rest), values.data[None])
+        data = values.set_dims({**self.sizes, **rest}).data
+        flat = data.reshape((math.prod(self.sizes.values()), *rest.values()))
+        rows = slice(self.rows.start, self.rows.stop)
+        return xr.Variable(("series", *rest), flat if len(flat) == len(self) else flat[rows])
+
+    def unflatten(self, values: xr.Variable) -> xr.Variable:
+        """Put the dimensions in the place of `series`."""
+        if "series" not in values.dims:
+            return values
+        if not self.sizes:
+            return values.isel(series=0)
+        at = values.dims.index("series")
+        dims = (*values.dims[:at], *self.sizes, *values.dims[at + 1 :])
+        shape = (*values.shape[:at], *self.sizes.values(), *values.shape[at + 1 :])
+        return xr.Variable(dims, values.data.reshape(shape), values.attrs)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The form in which a panel came, and in which its results go back."""
+
+    series: SeriesLabels
+    days: pd.Index
+    """The days of the forecasts. The panel may know more."""
+    observed_days: pd.Index
+    coords: Mapping[Hashable, xr.Variable]
+    """The coordinates that describe neither nodes nor series, such as `timezone`."""
+    units: str | None
+    packed: bool
+    """Whether it has the dimension `node`, rather than `level` and `position`."""
+    single_day: bool
+    """Whether `day` is a scalar coordinate."""
+    has_horizons: bool
+    """Whether it has the dimension `horizon`."""
+    has_duration: bool
+    shared_regressors: bool = True
+    """Whether all series have the same regressors."""
+    stored: xr.Dataset = field(default_factory=xr.Dataset)
+    """Of a whole panel: its attributes, and the variables that xthief does not know."""
+    attrs: Mapping[Hashable, Mapping[Any, Any]] = field(default_factory=dict)
+    """Of a whole panel: the attributes of each variable that it came with."""
+
+    def coords_of(self, result: xr.Dataset) -> dict[Hashable, xr.Variable]:
+        """The user's coordinates that fit a result whose series are no longer flattened."""
+        kept = {}
+        for name, coord in {**self.series.coords, **self.coords}.items():
+            if not coord.dims:
+                if name not in result.variables and name not in result.dims:
+                    kept[name] = coord
+            elif set(coord.dims) <= set(result.dims):
+                places = {dim: self._places(dim, result) for dim in coord.dims}
+                if all(at is not None for at in places.values()):
+                    kept[name] = coord.isel(places)
+        return kept
+
+    def _places(self, dim: Hashable, result: xr.Dataset) -> Any:
+        """Where the input has the result's labels along a dimension, or None if it lacks some."""
+        if dim in self.series.sizes:
+            return slice(None)
+        if dim not in self.coords or dim not in result.indexes:
+            return None
+        own, wanted = self.coords[dim].to_index(), result.indexes[dim]
+        if own.equals(wanted):
+            return slice(None)
+        places = own.get_indexer(wanted)
+        return places if (places >= 0).all() else None
