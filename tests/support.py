@@ -36,6 +36,21 @@ def no_compute():
         yield
 
 
+def local_cluster(**options):
+    """A dask cluster of one worker, which listens on 127.0.0.1 only and has no dashboard."""
+    from distributed.deploy import LocalCluster
+
+    quiet = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    return LocalCluster(
+        n_workers=1,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs=quiet,
+        **options,
+    )
+
+
 def toy_panel(days=60, m=6, experts="ABC", aggregation="mean", levels=None, seed=0):
     """A small simulated panel in the padded layout, built without the package."""
     rng = np.random.default_rng(seed)

@@ -1,22 +1,33 @@
-"""The README and the manual: their code runs as shown, and their links and flags exist."""
+"""The README and the manual: their code and commands run as shown, and their links exist."""
 
 import ast
+import importlib.util
 import inspect
 import io
 import re
 import shlex
-from contextlib import suppress
+import shutil
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 import xthief
-from tests.support import ROOT
+from tests.manual_files import write_missing
+from tests.sources.services import serving
+from tests.support import ROOT, local_cluster
 from xthief.accessor import Thief
 from xthief.cli import main
 from xthief.plot import Plots
 
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
-PAGES = pytest.mark.parametrize("page", [ROOT / "README.md", *MANUAL], ids=lambda page: page.name)
+
+
+def pages_with(content):
+    pages = [page for page in (ROOT / "README.md", *MANUAL) if content(page)]
+    assert pages
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
 def blocks(page, language):
@@ -61,7 +72,7 @@ def run_page(text):
         assert not shown or agree(output, shown), output
 
 
-@PAGES
+@pages_with(lambda page: blocks(page, "python"))
 def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
@@ -75,16 +86,80 @@ def test_a_wrong_figure_is_noticed(code):
         run_page(f"```python\n{code.format(0.66)}```\n")
 
 
-@PAGES
-def test_commands_have_their_flags(page):
-    for block in blocks(page, "(?:sh|bash|console)"):
-        for line in re.findall(r"^(?:\$ )?xthief (.*)", block.replace("\\\n", ""), re.M):
-            name, *words = shlex.split(line, comments=True)
-            flags = {flag for param in main.get_command(None, name).params for flag in param.opts}
-            assert {word for word in words if re.match("--?[a-z]", word)} <= flags | {"--help"}
+def commands(page):
+    """The words of each command in the `sh` blocks."""
+    for block in blocks(page, "sh"):
+        for line in block.replace("\\\n", "").splitlines():
+            for command in line.split("&&"):
+                if words := shlex.split(command, comments=True):
+                    yield [words[0].removeprefix(".venv/bin/"), *words[1:]]
 
 
-@PAGES
+def calls(page, program):
+    return [words[1:] for words in commands(page) if words[0] == program]
+
+
+@pytest.fixture
+def desk(tmp_path, monkeypatch):
+    """An empty folder, mock services with seven weeks of data, and a short demo."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("xthief.cli.demo._HISTORY", 40)
+    monkeypatch.setattr("xthief.cli.demo._TEST", 10)
+    with serving("2025-09-10 09:00") as services:
+        services.since = "2025-07-25"
+        yield
+
+
+@pages_with(lambda page: calls(page, "xthief"))
+@pytest.mark.usefixtures("desk")
+def test_commands_run(page):
+    for words in calls(page, "xthief"):
+        if "ETS,ARIMA,Theta" in words and not importlib.util.find_spec("statsforecast"):
+            words[words.index("ETS,ARIMA,Theta")] = "naive,smoothing"
+        write_missing(words)
+        with ExitStack() as stack:
+            if "tomorrow" in words:
+                words[words.index("tomorrow")] = "2025-09-11"
+            if "--workers" in words:
+                words[words.index("--workers") + 1] = "1"
+            if "--scheduler" in words:
+                cluster = stack.enter_context(local_cluster(processes=False))
+                words[words.index("--scheduler") + 1] = cluster.scheduler_address
+            result = CliRunner().invoke(main, words, catch_exceptions=False)
+        assert result.exit_code == 0, f"xthief {shlex.join(words)}\n{result.output}"
+        if "-o" in words:
+            output = Path(words[words.index("-o") + 1])
+            assert output.exists()
+            if output.is_dir():  # The next example may be about another market.
+                shutil.rmtree(output)
+
+
+@pages_with(lambda page: calls(page, "python"))
+def test_scripts_exist_and_have_their_flags(page):
+    """They measure for minutes, mostly on real data, so they are not run."""
+    for script, *words in calls(page, "python"):
+        source = (ROOT / script).read_text("utf-8")
+        assert all(f'"{word}"' in source for word in words if word.startswith("--"))
+
+
+@pages_with(lambda page: blocks(page, "py"))
+@pytest.mark.usefixtures("desk")
+@pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
+def test_excerpts_run(page, monkeypatch):
+    """A `py` block runs in the module that its first line names, or else beside a panel."""
+    monkeypatch.setattr("distributed.LocalCluster", lambda **_: local_cluster(processes=False))
+    for code in blocks(page, "py"):
+        if place := re.match(r"# in (\S+)\.py", code):
+            namespace = dict(vars(importlib.import_module(place[1].replace("/", "."))))
+        else:
+            write_missing(["panel.nc", "zones.nc"])
+            panel = xthief.read_panel("panel.nc")
+            namespace = {"xthief": xthief, "panel": panel, "my_function": xthief.combine}
+        exec(compile(code, "<page>", "exec"), namespace)
+
+
+@pages_with(lambda page: "](" in page.read_text("utf-8"))
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
@@ -106,9 +181,11 @@ def test_the_reference_and_the_readme_are_complete():
 
 @pytest.mark.parametrize(("accessor", "module"), [(Thief, xthief), (Plots, xthief.plot)])
 def test_a_method_is_a_function_whose_help_omits_the_data(accessor, module):
-    for name, method in vars(accessor).items():
-        if inspect.isfunction(method) and not name.startswith("_"):
-            assert method.__wrapped__ is getattr(module, name)
-            first, *others = inspect.signature(method).parameters.values()
-            assert not re.search(rf"^{first.name}(,|$)|`data`", method.__doc__, re.M), name
-            assert all(other.kind is not other.VAR_KEYWORD for other in others), name
+    names = [name for name in vars(accessor) if not name.startswith("_") and name != "plot"]
+    assert names
+    for name in names:
+        method = getattr(accessor, name)
+        assert method.__wrapped__ is getattr(module, name)
+        first, *others = inspect.signature(method).parameters.values()
+        assert not re.search(rf"^{first.name}(,|$)|`data`", method.__doc__, re.M), name
+        assert all(other.kind is not other.VAR_KEYWORD for other in others), name

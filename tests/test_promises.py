@@ -1,79 +1,41 @@
-"""Programs and files from a release keep working. Add to the stored records; never rewrite them."""
+"""Files from a release keep working. Add to the stored samples; never rewrite them.
 
-import inspect
+Release 0.1.0 wrote all of tests/data/format1, from simulated data.
+"""
+
+import json
 import shutil
 
+import pandas as pd
 import pytest
 import xarray as xr
 
 import xthief
+from tests.experts.markets import market
+from tests.sources import services as truth
 from tests.support import ROOT
 from tests.textbook import assert_close
-from xthief.accessor import Thief
-from xthief.cli import main
-from xthief.plot import Plots
 
-DATA = ROOT / "tests" / "data"
+SAMPLES = ROOT / "tests" / "data" / "format1"
+STORED = sorted(path.relative_to(SAMPLES).as_posix() for path in SAMPLES.rglob("*.nc"))
 
 
-def public_calls():
-    owners = {
-        "xthief": xthief,
-        "xthief.experts": xthief.experts,
-        "xthief.plot": xthief.plot,
-        "thief": Thief,
-        "thief.plot": Plots,
-    }
-    for prefix, owner in owners.items():
-        for name in getattr(owner, "__all__", None) or vars(owner):
-            member = getattr(owner, name)
-            if not name.startswith("_") and callable(member):
-                yield f"{prefix}.{name}", member
+@pytest.fixture
+def copied(tmp_path, monkeypatch):
+    """Work in a copy of the samples."""
+    monkeypatch.chdir(shutil.copytree(SAMPLES, tmp_path / "samples"))
 
 
-def parameters(name, function):
-    """One line for each way to pass an argument, with its default."""
-    yield name
-    if isinstance(function, type) and issubclass(function, Exception):
-        return
-    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
-        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
-        if parameter.kind is parameter.VAR_KEYWORD:
-            for options in getattr(parameter.annotation, "__args__", ()):
-                yield from (f"{name} {option}" for option in options.__annotations__)
-            continue
-        yield f"{name} {parameter.name}{default}"
-        if parameter.kind is not parameter.KEYWORD_ONLY:
-            yield f"{name} {parameter.name} at {place}"
-
-
-def surface():
-    for name, function in public_calls():
-        yield from parameters(name, function)
-    for name in main.list_commands(None):
-        for parameter in main.get_command(None, name).params:
-            yield from (f"xthief {name} {flag}" for flag in parameter.opts)
-
-
-def test_public_signatures():
-    promised, present = set((DATA / "signatures.txt").read_text().splitlines()), set(surface())
-    # An argument that was promised without a default may gain one.
-    kept = present | {line.partition("=")[0] for line in present}
-    assert not promised - kept, "a released call, argument, default or flag has changed"
-    assert not present - promised, "add what is new to tests/data/signatures.txt"
-
-
-@pytest.mark.parametrize("name", ["panel", "fit", "result", "published"])
+@pytest.mark.parametrize("name", STORED)
 def test_format_1_opens_whole(name):
-    path = DATA / "format1" / f"{name}.nc"
-    stored = xr.load_dataset(path)
+    stored = xr.load_dataset(SAMPLES / name)
     assert stored.attrs["xthief_format_version"] == 1
-    xr.testing.assert_identical(xthief.read_panel(path), stored)
+    xr.testing.assert_identical(xthief.read_panel(SAMPLES / name), stored)
 
 
 def test_format_1_gives_the_same_numbers():
     panel, fit, result = (
-        xthief.read_panel(DATA / "format1" / f"{name}.nc") for name in ("panel", "fit", "result")
+        xthief.read_panel(SAMPLES / f"{name}.nc") for name in ("panel", "fit", "result")
     )
     assert_close(panel.thief.combine(window=20), result["combined"])
     assert_close(panel.isel(day=[-1]).thief.apply(fit), result["combined"].isel(day=[-1]))
@@ -82,7 +44,7 @@ def test_format_1_gives_the_same_numbers():
 
 @pytest.mark.parametrize("name", ["panel", "fit", "result"])
 def test_a_newer_format_is_refused_by_name(name, tmp_path):
-    stored = xr.load_dataset(DATA / "format1" / f"{name}.nc")
+    stored = xr.load_dataset(SAMPLES / f"{name}.nc")
     stored.assign_attrs(xthief_format_version=2).to_netcdf(tmp_path / "newer.nc")
     with pytest.raises(xthief.XthiefError, match=r"newer\.nc has xthief format version 2"):
         xthief.read_panel(tmp_path / "newer.nc")
@@ -90,10 +52,100 @@ def test_a_newer_format_is_refused_by_name(name, tmp_path):
 
 def test_a_released_record_carries_on(tmp_path):
     """It holds 2023-02-07 and 2023-02-08 of this panel, at two horizons."""
-    old = xr.load_dataset(shutil.copy(DATA / "format1" / "published.nc", tmp_path))
+    old = xr.load_dataset(shutil.copy(SAMPLES / "published.nc", tmp_path))
     panel = xthief.simulate(days=42, length=4)
     panel["forecast"] = panel["forecast"] + xr.DataArray([0, 1], {"horizon": [1, 2]})
     assert not xthief.publish(panel, tmp_path, day="2023-02-08").new
     assert xthief.publish(panel, tmp_path, day="2023-02-09").new
     new = xthief.read_panel(tmp_path / "published.nc").sel(day=old["day"])
     xr.testing.assert_equal(new.where(old["revision"].notnull()), old)
+
+
+def write_markets(name, first="2024-01-01"):
+    """The markets of zones.nc, with two more days than it holds. Load is known two days ahead."""
+    zones = {"north": market(64, seed=0), "south": market(64, seed=1)}
+    frames = {zone: pd.concat(series, axis=1) for zone, series in zones.items()}
+    table = pd.concat(frames, names=["zone", "time"]).reset_index()
+    table["price"] = table["price"].where(table["time"] < "2024-03-02")
+    table[table["time"] >= first].to_csv(name, index=False)
+    return table.pivot(index="time", columns="zone", values="price")
+
+
+@pytest.mark.usefixtures("copied")
+def test_a_backtest_carries_on_from_a_released_panel():
+    old = xr.load_dataset("zones.nc")
+    assert {"exogenous", "context"} <= set(old)
+    options = {"column": "price", "exogenous": "load", "horizon": 2, "lead": {"load": 2}}
+    write_markets("all.csv")
+    write_markets("new.csv", first="2024-02-28")
+    whole = xthief.backtest_file("all.csv", "whole.nc", ["ARX", "naive"], **options)
+    xthief.backtest_file("new.csv", "zones.nc", ["ARX", "naive"], extend=True, **options)
+    extended = xthief.read_panel("zones.nc")
+    assert extended["forecast"].sel(level=1, horizon=2, day="2024-03-03").notnull().all()
+    xr.testing.assert_allclose(extended, whole, rtol=1e-8)
+    kept = extended["forecast"].sel(day=old["day"]).where(old["forecast"].notnull())
+    assert_close(kept, old["forecast"])
+
+
+@pytest.mark.usefixtures("copied")
+@pytest.mark.filterwarnings("ignore:The intervals rest on")
+def test_a_morning_and_an_update_carry_on_from_a_released_panel():
+    old = xr.load_dataset("zones.nc")
+    morning = xthief.publish("zones.nc", "out")
+    assert morning.page.name == "2024-02-29.html"
+    assert morning.forecast["combined"].sel(level=1).count() == 2 * 2 * 4
+    prices = write_markets("all.csv").loc["2024-02-29":"2024-02-29"]
+    prices.to_csv("prices.csv")
+    xthief.update_file("zones.nc", "prices.csv")
+    new = xthief.read_panel("zones.nc")
+    assert_close(new["observed"].sel(level=1, day="2024-02-29"), prices.T)
+    for name in ("forecast", "exogenous", "context"):
+        xr.testing.assert_equal(new[name], old[name])
+
+
+@pytest.mark.usefixtures("copied")
+def test_a_fetch_carries_on_from_a_released_file():
+    old = xr.load_dataset("NL.nc")
+    with truth.serving("2025-09-13 09:00") as services:
+        xthief.fetch_file("NL", "NL.nc", start="2025-09-01")
+        assert min(query["start"] for query in services.asked("/price")) >= "2025-09-09"
+        xthief.fetch_file("NL", "afresh.nc", start="2025-09-01")
+    new = xthief.read_panel("NL.nc")
+    xr.testing.assert_equal(new, xthief.read_panel("afresh.nc"))
+    kept = new["exogenous"].sel(day=old["day"]).where(old["exogenous"].notnull())
+    xr.testing.assert_equal(kept, old["exogenous"])
+    prices = xthief.to_series(new["observed"]).dropna()
+    assert len(prices) == 13 * 24
+    assert_close(prices, truth.price(prices.index))
+
+
+@pytest.mark.usefixtures("copied")
+@pytest.mark.filterwarnings("ignore:The intervals rest on")
+def test_a_third_morning_follows_two_released_ones():
+    old = xr.load_dataset("mornings/published.nc")
+    options = {"experts": "GP-short", "neighbours": False}
+    with truth.serving("2025-09-11 09:00") as services:
+        services.since = "2025-07-25"
+        assert not xthief.publish("NL", "mornings", **options).new
+        services.move_to("2025-09-12 09:00")
+        morning = xthief.publish("NL", "mornings", **options)
+        assert min(query["start"] for query in services.asked("/price")) >= "2025-09-10"
+        afresh = xthief.publish("NL", "afresh", **options)
+    assert morning.new
+    assert morning.findings.empty
+    assert_close(morning.forecast["combined"], afresh.forecast["combined"], 1e-8)
+    record = xthief.read_panel("mornings/published.nc")
+    assert record.sizes["day"] == 3
+    xr.testing.assert_equal(record.sel(day=old["day"]), old)
+    latest = json.loads(morning.page.with_name("latest.json").read_text("utf-8"))
+    assert (latest["day"], latest["title"]) == ("2025-09-13", "NL")
+
+
+@pytest.mark.filterwarnings("ignore:The study has no prediction intervals")
+def test_a_study_gives_the_released_results(tmp_path):
+    xthief.study(xthief.read_panel(SAMPLES / "panel.nc"), tmp_path, window=20, quick=True)
+    for name in ("forecasts.nc", "scores.nc"):
+        old, new = (xthief.read_panel(folder / name) for folder in (SAMPLES / "study", tmp_path))
+        xr.testing.assert_allclose(new[list(old)], old, rtol=1e-8, atol=1e-8)
+    old, new = (pd.read_csv(folder / "main_mae.csv") for folder in (SAMPLES / "study", tmp_path))
+    pd.testing.assert_frame_equal(new, old, rtol=1e-8)

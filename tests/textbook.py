@@ -1,6 +1,7 @@
 """The formulas written out plainly, with dense matrices and explicit inverses, to test against."""
 
 import numpy as np
+import xarray as xr
 
 
 def summing(m, levels=None, aggregation="mean", duration=None):
@@ -110,6 +111,11 @@ def rolling(panel, estimate, window=None, gap=1, least=10):
         if inside.sum() >= least:
             result[at] = combine(forecast[at], estimate(errors[inside]), s)
     return result
+
+
+def assert_same(actual, expected):
+    """The same labels, and values that differ by no more than BLAS may round them."""
+    xr.testing.assert_allclose(actual, expected, rtol=1e-11, atol=1e-11)
 
 
 def assert_close(actual, expected, tolerance=1e-10):

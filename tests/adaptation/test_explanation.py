@@ -4,7 +4,7 @@ import xarray as xr
 
 import xthief
 from tests.adaptation.test_alignment import biased
-from tests.textbook import assert_close
+from tests.textbook import assert_close, assert_same
 from xthief.adaptation.explanation import adaptive_explained
 
 
@@ -43,7 +43,7 @@ def test_one_preparation_gives_what_adaptive_and_explain_do():
     panel = xthief.pack(xthief.simulate(days=60))
     days, options = panel.indexes["day"][-20:], {"window": 40, "bounds": (None, 90)}
     history, parts = adaptive_explained(panel, days, **options)
-    xr.testing.assert_identical(history, xthief.adaptive(panel, days=days, **options))
+    assert_same(history, xthief.adaptive(panel, days=days, **options))
     xr.testing.assert_allclose(parts, xthief.explain(panel, [days[-1]], **options))
 
 

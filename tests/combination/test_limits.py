@@ -49,7 +49,7 @@ def test_numbers_bound_the_finest_level_and_leave_other_days_alone():
     assert bounded.sel(level=6).max() > 200
     calm = (abs(free.sel(level=1) - 50) < 15).all("position").values
     assert 5 < calm.sum() < 45
-    np.testing.assert_array_equal(bounded[..., calm], free[..., calm])
+    assert_close(bounded[..., calm], free[..., calm], 1e-13)
 
 
 def test_a_traded_baseload_and_known_hours():

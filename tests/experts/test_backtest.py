@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge
 import xthief
 from tests.experts.markets import market
 from tests.support import no_compute, shared
-from tests.textbook import assert_close
+from tests.textbook import assert_close, assert_same
 from xthief import XthiefError, backtest
 from xthief.experts import ARX, KRR, NARX, XGB, WholeDay
 
@@ -64,7 +64,7 @@ def test_no_feature_sees_the_target_day(refit):
         backtest(changed, "ARX", future, **options),
     )
     for name in ("forecast", "errors"):
-        xr.testing.assert_equal(before[name].drop_isel(day=-1), after[name].drop_isel(day=-1))
+        assert_same(before[name].drop_isel(day=-1), after[name].drop_isel(day=-1))
     assert abs(before["forecast"] - after["forecast"]).isel(day=-1).max() > 1
 
 
@@ -199,7 +199,7 @@ def test_a_daily_regressor_keeps_its_value_over_the_weekend(tz):
     gas = pd.Series(np.random.default_rng(1).normal(40, 10, 71), days).where(days.day_of_week < 5)
     expected = backtest(prices, exogenous=xr.DataArray(gas.ffill().values, {"day": days}))
     found = backtest(prices, exogenous=gas.dropna().tz_localize(tz))
-    xr.testing.assert_equal(found, expected)
+    assert_same(found, expected)
 
 
 def test_an_hourly_regressor_serves_quarter_hours():
@@ -213,7 +213,7 @@ def test_prices_without_a_zone_beside_a_regressor_in_utc():
     prices, load = market(50, tz="Europe/Berlin")
     with pytest.warns(xthief.XthiefWarning, match=r"are in UTC.*no time zone.*tz="):
         backtest(prices.tz_localize(None), exogenous=load.tz_convert("UTC"))
-    xr.testing.assert_equal(
+    assert_same(
         backtest(prices, exogenous=load.tz_convert("UTC")), backtest(prices, exogenous=load)
     )
 
@@ -254,4 +254,4 @@ def test_lazy_runs_that_differ_do_not_share_keys(wrap):
         ]
     ]
     for together, alone in zip(dask.compute(*runs), runs, strict=True):
-        xr.testing.assert_equal(together, alone.compute())
+        assert_same(together, alone.compute())

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import xthief
 from tests.experts.markets import market
-from tests.textbook import assert_close
+from tests.textbook import assert_close, assert_same
 from xthief import XthiefError, XthiefWarning, backtest
 
 
@@ -58,7 +57,7 @@ def test_a_function_cannot_peek():
     prices, load = market(45)
     changed = prices.where(prices.index < "2024-02-08", 0)
     before, after = (backtest(x, peek, load)["forecast"] for x in (prices, changed))
-    xr.testing.assert_equal(*(x.sel(day=slice("2024-02-08")) for x in (before, after)))
+    assert_same(*(x.sel(day=slice("2024-02-08")) for x in (before, after)))
     assert abs(before - after).sel(day="2024-02-09").min() > 0
 
 

@@ -13,7 +13,7 @@ from sklearn.linear_model import Lasso, Ridge, lars_path
 import xthief
 from tests.experts.markets import market
 from tests.support import ROOT, no_compute, shared
-from tests.textbook import assert_close
+from tests.textbook import assert_close, assert_same
 from xthief import XthiefWarning, backtest
 from xthief.experts import KRR, MLP, NARX, XGB, WholeDay
 from xthief.experts.history import fill
@@ -132,7 +132,7 @@ def test_no_expert_looks_ahead(horizon):
     one = pd.Timedelta(days=1)
     honest, unknown = forecast("2030", "2030"), day - (horizon - 1) * one
     assert honest.notnull().all()
-    xr.testing.assert_equal(forecast(unknown, day + one), honest)
+    assert_same(forecast(unknown, day + one), honest)
     moved = abs(forecast(unknown - one, day + one) - honest).max(["position", "day"]) > 1e-6
     assert moved.drop_sel(expert=["naive", "XGB"]).all()
 

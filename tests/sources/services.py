@@ -88,12 +88,15 @@ def time_series(times, values, labels, field):
 
 
 class Services:
-    """The state of the stand-in. `fault` may answer a request in its place."""
+    """The state of the stand-in. `fault` may answer a request in its place.
+
+    Energy-Charts and Open-Meteo have no data before the day `since`.
+    """
 
     def __init__(self, now):
         self.now, self.elapsed = pd.Timestamp(now), 0.0
         self.requests, self.refused, self.sequences = [], 0, (1,)
-        self.fault = lambda path, query: None
+        self.fault, self.since = lambda path, query: None, "2000-01-01"
         self._calls, self._tokens = defaultdict(list), {}
 
     def monotonic(self):
@@ -169,7 +172,7 @@ class Services:
             return 429, "Too many requests", {"Retry-After": str(math.ceil(30 * (1 - tokens)))}
         self._tokens[path] = tokens - 1, self.elapsed
         kind = query.get("production_type", "price")
-        start = pd.Timestamp(query["start"], tz="CET")
+        start = pd.Timestamp(max(query["start"], self.since), tz="CET")
         end = (pd.Timestamp(query["end"]) + DAY).tz_localize("CET")
         end = min(end, self.published_until({"price": 13, "load": 11}.get(kind, 19)))
         if end <= start:
@@ -199,7 +202,7 @@ class Services:
             # Older runs err more, and a run takes six hours to arrive.
             values = values * (1 + 0.02 * int(age or 0) * noise(hours_of(times)))
             known = times - int(age or 16) * DAY < self.now - pd.Timedelta("6h")
-            hourly[name] = np.where(known, values.round(2), None).tolist()
+            hourly[name] = np.where(known & (times >= self.since), values.round(2), None).tolist()
         replies = [{"utc_offset_seconds": 0, "hourly": hourly} for _ in points]
         return 200, json.dumps(replies if len(replies) > 1 else replies[0])
 

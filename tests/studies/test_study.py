@@ -8,6 +8,7 @@ from scipy import stats
 
 import xthief
 from tests.support import shared, toy_panel
+from tests.textbook import assert_same
 from xthief import XthiefError, XthiefWarning
 from xthief.cli.running import cluster
 from xthief.jobs import executor
@@ -68,7 +69,7 @@ def test_forecasts_are_those_of_the_public_calls(panel, study):
 
 def test_scoring_a_few_methods_at_a_time_changes_nothing(panel, study, monkeypatch):
     monkeypatch.setattr("xthief.studies.scoring._VALUES_AT_ONCE", 1000)
-    xr.testing.assert_identical(compute_study(panel, **OPTIONS).scores, study.scores)
+    assert_same(compute_study(panel, **OPTIONS).scores, study.scores)
 
 
 def test_days_after_the_end_change_nothing(panel, study):

@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 from scipy.stats import norm
 
 import xthief
+from tests.textbook import assert_same
 from xthief import XthiefError
 from xthief.uncertainty.intervals import quantiles, sample
 
@@ -83,7 +84,7 @@ def test_draws_keep_the_dependence_between_hours_and_zones():
 def test_the_seed_and_the_day_fix_the_draws():
     forecast, observed = gaussian(40)
     first, again, other = (sample(forecast, observed, size=8, seed=seed) for seed in (1, 1, 2))
-    xr.testing.assert_identical(first, again)
+    assert_same(first, again)
     assert abs(first - other).max() > 1
 
 
