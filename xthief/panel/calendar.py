@@ -11,6 +11,11 @@ from xthief.covariance.windows import Windows
 from xthief.exceptions import XthiefError, listing, show, whole_number
 from xthief.panel.packing import Labelled
 
+_STEPS = [
+    pd.DateOffset(**step)
+    for step in ({"days": 1}, {"weeks": 1}, {"months": 1}, {"months": 3}, {"years": 1})
+]
+
 
 def windows(
     days: pd.Index, past: pd.Index, *, window: int | None, gap: int, refit: int = 1
@@ -60,6 +65,30 @@ def days_in_use(forecast: xr.DataArray, days: Any, window: int | None, gap: int)
     own, wanted = forecast.indexes["day"], on_days(forecast, days).indexes["day"]
     first = windows(wanted[:1], own, window=window, gap=gap).start[0]
     return slice(first, own.get_loc(wanted[-1]) + 1)
+
+
+def days_with(mask: xr.DataArray) -> pd.Index:
+    """The days on which any value of a mask is true."""
+    others = tuple(axis for axis, dim in enumerate(mask.dims) if dim != "day")
+    return mask.indexes["day"][mask.values.any(axis=others)]
+
+
+def days_after(days: pd.Index, at: int, count: int) -> pd.Index:
+    """The labels of the `count` cycles after `days[at]`, or none if the spacing is unclear."""
+    last = days[[at]]
+    if pd.api.types.is_integer_dtype(days):
+        return pd.Index(last[0] + np.arange(1, count + 1))
+    if isinstance(days, pd.DatetimeIndex):
+        for step in _STEPS:
+            if is_step_of(days, days[-1] + step, -1):
+                return last[:0].append([last + step * k for k in range(1, count + 1)])
+    return days[:0]
+
+
+def is_step_of(days: pd.DatetimeIndex, following: pd.Timestamp, at: int) -> bool:
+    """Whether `following` is the cycle after `days[at]`, on the calendar that the days have."""
+    known, ahead = ordinals(days, pd.DatetimeIndex([following]))
+    return bool(ahead[0] == known[at] + 1 and np.ptp(known) == np.ptp(ordinals(days)[0]))
 
 
 def _as_labels(days: Any, index: pd.Index) -> Any:

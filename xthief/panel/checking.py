@@ -4,7 +4,7 @@ The arrays here are canonical, as `packing.canonical` describes: packed, with th
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -61,11 +61,30 @@ def on_horizons(array: xr.DataArray, name: str, horizons: list[int] | None) -> x
     return array if list(own) == horizons else array.sel(horizon=horizons)
 
 
+def forecast_or_blank(data: xr.Dataset, aggregation: str | None) -> xr.DataArray:
+    """The forecasts of a whole panel, or an array of no experts with the labels of the rest."""
+    if "forecast" in data:
+        if "expert" not in data.indexes:
+            raise XthiefError('The forecasts of the panel need a dimension "expert" with names.')
+        return canonical(data["forecast"], "forecast", aggregation)
+    name = next(name for name in ("observed", "exogenous", "product_forecast") if name in data)
+    array = data[name]
+    if name == "product_forecast":
+        array = clean_products(array, name).isel(product=0, drop=True).expand_dims(position=[1])
+    own = ["regressor", "expert"] if name == "product_forecast" else ["regressor", "horizon"]
+    like = array.isel(dict.fromkeys(own, 0), drop=True, missing_dims="ignore")
+    like = canonical(like.drop_vars("expert", errors="ignore"), name, aggregation)
+    blank = np.empty((0, *like.shape))
+    coords = {**like.coords.variables, "expert": np.array([], dtype=str)}
+    attrs = {} if name == "exogenous" else like.attrs
+    return xr.DataArray(blank, coords, ("expert", *like.dims), attrs=attrs)
+
+
 def checked_observed(
     observed: Any,
     like: xr.DataArray,
     aggregation: str | None,
-    unmatched: tuple[Hashable, ...],
+    unmatched: tuple[str, ...],
     findings: list[Finding],
 ) -> xr.DataArray:
     """Observations on the nodes and series of a forecast. They keep their days.
@@ -124,7 +143,7 @@ def checked_errors(
     errors: xr.DataArray,
     forecast: xr.DataArray,
     aggregation: str | None,
-    unmatched: tuple[Hashable, ...],
+    unmatched: tuple[str, ...],
 ) -> xr.DataArray:
     """The user's errors on the experts, series and nodes of a forecast. They keep their days."""
     packed = canonical_like(errors, "errors", forecast, aggregation)

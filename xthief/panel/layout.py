@@ -58,6 +58,17 @@ class SeriesLabels:
         """The labels of some of the series."""
         return replace(self, rows=self.rows[rows])
 
+    def union(self, other: "SeriesLabels") -> Self:
+        """These labels, and after them those that only `other` has along the same dimensions."""
+        labels = xr.Dataset(coords=self.coords)
+        for dim in self.sizes.keys() & other.coords.keys():
+            both = self.index(dim).union(other.index(dim), sort=False)
+            if len(both) > self.sizes[dim]:
+                labels = labels.reindex({dim: both.to_numpy()})
+        sizes = {dim: labels.sizes.get(dim, size) for dim, size in self.sizes.items()}
+        coords = dict(labels.coords.variables)
+        return type(self)(sizes, coords, range(math.prod(sizes.values())))
+
     def flatten(self, values: xr.Variable) -> xr.Variable:
         """Replace the dimensions by a leading `series`. Those that `values` lacks are broadcast."""
         rest = {dim: size for dim, size in values.sizes.items() if dim not in self.sizes}

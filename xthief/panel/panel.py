@@ -12,7 +12,7 @@ import xarray as xr
 from xthief.arrays import Floats
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding
-from xthief.panel import checking
+from xthief.panel import checking, merging, storing
 from xthief.panel.aggregation import duration_from, share_duration
 from xthief.panel.calendar import on_days
 from xthief.panel.clock import Clock, clock_from
@@ -30,6 +30,7 @@ from xthief.panel.variables import Data, forecast_of, result_of, with_experts
 from xthief.solver.hierarchy import Hierarchy
 
 _AXES = ("horizon", "regressor", "product", "node", "day", "lag")
+_GIVEN = ("observed", "errors", "products", "exogenous")
 _ARRAYS = ("duration", "forecast", "observed", "errors", "quotes", "regressors")
 
 
@@ -75,6 +76,7 @@ class Panel:
         members: tuple[str, ...] = ("expert",),
         regressors: bool = False,
         further: Iterable[xr.DataArray] = (),
+        whole: bool = False,
     ) -> Self:
         """Check the user's data. The values of lazy arrays are checked when they are computed.
 
@@ -90,7 +92,17 @@ class Panel:
             Read `exogenous`, from `observed` or `data` if that is a Dataset.
         further
             Arrays, such as bounds, whose further dimensions are series too. See `align`.
+        whole
+            Take a Dataset with all that it holds, to `merge` it or to store it again: also its
+            regressors, the days of its `context`, and its attributes. It need not have forecasts.
         """
+        if whole:
+            assert isinstance(data, xr.Dataset)
+            forecast = checking.forecast_or_blank(data, aggregation)
+            names = {"products": "product_forecast"}
+            given = {name: data.get(names.get(name, name)) for name in _GIVEN}
+            panel = cls._assembled(data, forecast, given, aggregation, members, ())
+            return storing.with_the_rest(panel, data)
         combining = "expert" in members
         source = with_experts(forecast_of(data)) if combining else result_of(data)
         forecast = canonical(source, "forecast", aggregation)
@@ -197,7 +209,8 @@ class Panel:
 
     def _with_empty_axes(self) -> Self:
         """Stand empty arrays in for the quotes and regressors that were not given."""
-        forecast, empty = self.forecast, {}
+        forecast = self.forecast
+        empty: dict[str, Any] = {}
         if self.quotes is None:
             sizes = {"product" if dim == "node" else dim: n for dim, n in forecast.sizes.items()}
             sizes["product"] = 0
@@ -214,7 +227,7 @@ class Panel:
                 },
                 ("series", "horizon", "regressor", "node", "day"),
             )
-        return replace(self, **empty)  # type: ignore[arg-type]
+        return replace(self, **empty)
 
     @property
     def series(self) -> SeriesLabels:
@@ -251,6 +264,17 @@ class Panel:
         """The cycle that the data states, or else "day"."""
         coords = {**self.series.coords, **self.layout.coords}
         return str(coords["cycle"].values.flat[0]) if "cycle" in coords else "day"
+
+    @property
+    def attrs(self) -> Mapping[Any, Any]:
+        """The attributes of a `whole` panel."""
+        return self.layout.stored.attrs
+
+    @property
+    def is_on_clock(self) -> bool:
+        """Whether the days are dates in a stated time zone or cycle, which fixes their lengths."""
+        stated = {"timezone", "cycle"} & set(self.layout.coords)
+        return bool(stated) and isinstance(self.days, pd.DatetimeIndex)
 
     @cached_property
     def clock(self) -> Clock:
@@ -289,6 +313,91 @@ class Panel:
                 observed_days=layout.observed_days[layout.observed_days.isin(kept)],
             )
         return replace(self, layout=layout, **arrays)  # type: ignore[arg-type]
+
+    def reindex(self, **labels: pd.Index) -> Self:
+        """The panel with these labels along `day`, `expert` or another axis, and NaN where new.
+
+        The regressors' own horizons are called `vintage` here. New days follow the clock.
+        """
+        arrays = self._arrays()
+        for name, array in arrays.items():
+            own = labels | {"horizon": labels.get("vintage")} if name == "regressors" else labels
+            arrays[name] = _reindexed(array, own)
+        duration = arrays["duration"].values
+        if (new := np.isnan(duration[0])).any():
+            duration[:, new] = self.tree.level[:, None]
+            if self.is_on_clock:
+                periods = self.clock.periods(labels["day"][new])
+                duration[:, new] = self.tree.node_duration(periods.duration)
+        return replace(self, **arrays)  # type: ignore[arg-type]
+
+    def on_levels(self, levels: Iterable[int] | None) -> Self:
+        """The panel with other levels, or with all.
+
+        New levels of the observations and regressors are built from the finest, where they can be.
+        """
+        own = self.tree
+        if (tree := Hierarchy.of(own.length, levels, own.aggregation)) == own:
+            return self
+        has = np.isin(tree.level, own.levels)
+        rows = np.zeros(tree.size, dtype=int)
+        rows[has] = np.flatnonzero(np.isin(own.level, tree.levels))
+        duration = duration_from(own, self.duration.values, tree)
+        duration[has] = self.duration.values[rows[has]]
+
+        def placed(array: xr.DataArray) -> xr.DataArray:
+            array = array.isel(node=rows, missing_dims="ignore")
+            return array if has.all() or "node" not in array.dims else array.where(given)
+
+        def built(array: xr.DataArray, aggregation: str) -> xr.DataArray:
+            base = own.levels[-1]
+            new = [k for k in tree.levels if k not in own.levels and k % base == 0]
+            if not (new and array.size):
+                return placed(array)
+            blocks = Hierarchy.of(own.length, [*new, base], aggregation)
+            lengths = xr.DataArray(
+                duration_from(own, self.duration.values, blocks), dims=self.duration.dims
+            )
+            values = over_nodes(blocks.aggregate, array.isel(node=own.finest), lengths, blocks.size)
+            at, is_new = rows.copy(), np.isin(tree.level, new)
+            at[is_new] = own.size + np.arange(is_new.sum())
+            both = xr.Variable.concat([array.variable, values.variable], "node").isel(node=at)
+            if not (has | is_new).all():
+                both = both.where(xr.Variable("node", has | is_new))
+            return xr.DataArray(both.chunk({"node": -1}) if both.chunks else both, array.coords)
+
+        given = xr.Variable("node", has)
+        return replace(
+            self,
+            tree=tree,
+            duration=xr.DataArray(duration, self.duration.coords, self.duration.dims),
+            forecast=placed(self.forecast),
+            observed=None if self.observed is None else built(self.observed, own.aggregation),
+            errors=None if self.errors is None else placed(self.errors),
+            regressors=built(self.regressors, "mean"),
+        )
+
+    def merge(
+        self, *news: "Panel", overwrite: bool = False, lead: merging.Leads | None = None
+    ) -> merging.Merged:
+        """Add new days, series and experts, and revised values. It all succeeds, or none of it.
+
+        A missing value never erases a stored one. Once a day's price is known, its forecasts are
+        kept unless `overwrite` is set. `lead` says how many days ahead some regressors are known.
+        """
+        return merging.merge(self, news, overwrite, lead)
+
+    def to_dataset(self) -> xr.Dataset:
+        """A `whole` panel as users keep it. Days beyond those of its layout go in `context`."""
+        return storing.to_dataset(self)
+
+    def with_layout(self, **changes: Any) -> Self:
+        """The panel with other fields of its `Layout`."""
+        return replace(self, layout=replace(self.layout, **changes))
+
+    def with_attrs(self, **attrs: Any) -> Self:
+        """A `whole` panel with further attributes."""
+        return self.with_layout(stored=self.layout.stored.assign_attrs(attrs))
 
     def wanted_days(self, days: Any = None) -> pd.Index:
         """The days of a result: those of the user's forecasts among `days`, as for `.sel`."""
@@ -413,7 +522,7 @@ class Panel:
         """
         is_array = isinstance(result, xr.DataArray)
         arrays = {None: result} if is_array else result.data_vars
-        variables = {}
+        variables: dict[Hashable, xr.Variable] = {}
         for name, array in arrays.items():
             values = self._unflattened(array.variable)
             if values.sizes.get("node", 0) > (nodes := self.tree.finest.stop):
@@ -428,7 +537,7 @@ class Panel:
             for name, coord in result.coords.variables.items()
             if name != "horizon" or (self.layout.has_horizons and coord.dims)
         }
-        labelled = xr.Dataset(variables, coords)
+        labelled: Any = xr.Dataset(variables, coords)
         labelled = labelled.assign_coords(
             self.layout.coords_of(labelled) | self._node_coords(labelled)
         )
@@ -502,13 +611,17 @@ def _on_axes(
         coords["lead"] = array["lead"].variable
     flat = series.flatten(values).transpose("series", *axes)
     flat.attrs = {}
-    result = xr.DataArray(flat, coords)
+    return _reindexed(xr.DataArray(flat, coords), labels)
+
+
+def _reindexed(array: xr.DataArray, labels: Mapping[str, pd.Index | None]) -> xr.DataArray:
+    """Reindex along those of the dimensions that the array has, where its labels differ."""
     changed = {
-        dim: index
+        dim: index.to_numpy()
         for dim, index in labels.items()
-        if dim in result.indexes and not result.indexes[dim].equals(index)
+        if index is not None and dim in array.indexes and not array.indexes[dim].equals(index)
     }
-    return result.reindex(changed) if changed else result
+    return array.reindex(changed) if changed else array
 
 
 def _with_rows(array: xr.DataArray, size: int) -> xr.DataArray:
