@@ -10,10 +10,12 @@ import multiprocessing
 import os
 import signal
 import threading
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import xarray as xr
@@ -76,6 +78,42 @@ def executor(workers: Workers = None, *, large: bool = False) -> Iterator[Execut
         raise MemoryError("A worker process was killed. Use fewer workers.") from error
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def scheduler(workers: Workers = None, *, large: bool = False) -> Iterator[Any]:
+    """A dask scheduler for `compute`: so many processes, or else the cluster in use, or threads.
+
+    "auto" starts processes if the work is `large` enough to pay for that, and no cluster is in use.
+    """
+    import dask.multiprocessing
+    import dask.threaded
+
+    if workers == "auto":
+        workers = usual_workers() if large and usual_workers() > 1 and not dask_client() else None
+    if workers is None:
+        yield None if dask_client() else partial(dask.threaded.get, num_workers=usual_workers())
+        return
+    # With a pool of its own, dask would start the processes anew for each computation.
+    spawn = multiprocessing.get_context("spawn")
+    pool = futures.ProcessPoolExecutor(whole_number("workers", workers), spawn, _start_worker)
+    try:
+        yield partial(dask.multiprocessing.get, pool=pool, chunksize=1)
+    except futures.BrokenExecutor as error:
+        raise MemoryError("A worker process was killed. Use fewer workers.") from error
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def task(call: Callable[..., Any], *needs: Any, **fixed: Any) -> Any:
+    """A call that `compute` makes with the results of the tasks that it `needs`.
+
+    Dask does not look into the `fixed` arguments, so a lazy array among them arrives lazy.
+    """
+    import dask
+
+    name = f"{getattr(call, '__name__', 'task')}-{uuid.uuid4().hex}"
+    return dask.delayed(partial(call, **fixed), name=name)(*needs, dask_key_name=name)
 
 
 def usual_workers() -> int:

@@ -6,7 +6,7 @@ Calls describe what they read and wrote to the logger "xthief", at level INFO.
 import logging
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeAlias, TypeVar
 
@@ -15,16 +15,23 @@ Update: TypeAlias = Callable[[float, float], None]
 """Updates a progress bar with (done, total)."""
 
 log = logging.getLogger("xthief")
-display: ContextVar[Callable[[str], AbstractContextManager[Update]] | None] = ContextVar(
-    "display", default=None
-)
-"""Opens a progress bar with a description. Without it, no progress is shown."""
+in_terminal = ContextVar("in_terminal", default=False)
+"""Whether this is a command that someone watches. Only then are there progress bars."""
 
 
-def stage(description: str, *, shown: bool = True) -> AbstractContextManager[Update]:
-    """Open a progress bar, if the caller shows any. Yields a function of (done, total)."""
-    open_bar = display.get() if shown else None
-    return open_bar(description) if open_bar else nullcontext(lambda done, total: None)
+@contextmanager
+def stage(description: str, *, shown: bool = True) -> Iterator[Update]:
+    """Open a progress bar. Yields a function of (done, total)."""
+    if not (shown and in_terminal.get()):
+        yield lambda done, total: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True)) as bars:
+        bar = bars.add_task(description, total=None)
+        yield lambda done, total: bars.update(bar, completed=done, total=total)
+        bars.update(bar, completed=1, total=1)
 
 
 @contextmanager
@@ -39,7 +46,7 @@ def dask_stage(description: str) -> Iterator[Update]:
     # Dask's callbacks are global, so a Python caller's other threads must not get one.
     with (
         stage(description) as update,
-        Callback(posttask=after_task) if display.get() else nullcontext(),
+        Callback(posttask=after_task) if in_terminal.get() else nullcontext(),
     ):
         yield update
 
@@ -54,22 +61,21 @@ def dask_client() -> Any:
         return None
 
 
-def compute(lazy: Lazy, description: str) -> Lazy:
-    """Compute a dask-backed xarray object behind a progress bar, on the cluster if there is one."""
+def compute(lazy: Lazy, description: str, scheduler: Any = None) -> Lazy:
+    """Compute a lazy array or Dataset, or a list or dict of dask tasks, behind a progress bar."""
     import dask.threaded
 
-    data: Any = lazy
+    if "distributed" not in sys.modules:
+        # Left to choose, dask would take a quarter of a second to import distributed and ask it.
+        scheduler = scheduler or dask.config.get("scheduler", dask.threaded.get)
     with dask_stage(description) as update:
-        if display.get() and dask_client():
+        if scheduler is None and in_terminal.get() and dask_client():
             from distributed import as_completed, futures_of
 
-            data = data.persist()
-            tasks = futures_of(data)
-            for done, future in enumerate(as_completed(tasks), start=1):
-                if future.status == "error":
-                    future.result()
+            (lazy,) = dask.persist(lazy)
+            tasks = futures_of(lazy)
+            for done, task in enumerate(as_completed(tasks), start=1):
+                if task.status == "error":
+                    task.result()
                 update(done, len(tasks))
-        if "distributed" in sys.modules or dask.config.get("scheduler", None):
-            return data.compute()
-        # Left to choose, dask would take a quarter of a second to import distributed and ask it.
-        return data.compute(scheduler=dask.threaded.get)
+        return dask.compute(lazy, scheduler=scheduler)[0]

@@ -18,7 +18,7 @@ from tests.experts.markets import market
 from tests.support import ROOT
 from tests.textbook import assert_close
 from xthief.cli import main
-from xthief.operations.locking import locked
+from xthief.io.files import locked
 
 
 def cli(line, status=0):

@@ -1,6 +1,5 @@
 """`xthief combine` and `xthief backtest`."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -220,12 +219,3 @@ def test_one_day_combines_only_the_past_that_its_intervals_need(panel, monkeypat
     result = combined(f"--window 50 --gap {gap} --quantiles 0.1,0.9 --start {last}", "long.nc")
     assert_close(result["quantiles"], expected, 1e-13)
     assert max(done) < 1500
-
-
-def test_a_long_run_in_memory_shows_the_time_left(panel, monkeypatch):
-    assert "left" not in cli("combine panel.nc -o out.nc").stderr
-    monkeypatch.setattr("xthief.combination.running._WORK_OF_A_BAR", 0)
-    monkeypatch.setattr("xthief.cli.running._LOG_SECONDS", 0)
-    assert re.search(
-        r"Combining: \d+%, about 0:\d\d left", cli("combine panel.nc -o out.nc").stderr
-    )

@@ -259,15 +259,14 @@ def test_saving_keeps_the_group(panel, stored):
     assert stored.stat().st_gid == group
 
 
-def test_sigterm_leaves_no_draft(stored):
+def test_sigterm_to_a_command_leaves_no_draft(stored):
     job = """
-import signal, sys
-from xthief.io import atomic
-with atomic(sys.argv[1]) as draft, atomic(sys.argv[1] + ".csv"):
-    draft.write_text("half")
-    signal.raise_signal(signal.SIGTERM)
+import os, signal
+from xthief.__main__ import run
+os.fsync = lambda _: signal.raise_signal(signal.SIGTERM)
+run()
 """
-    before = stored.read_bytes()
-    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
-    assert subprocess.run([sys.executable, "-c", job, stored]).returncode == -signal.SIGTERM
-    assert (list(stored.parent.iterdir()), stored.read_bytes()) == ([stored], before)
+    (output := stored.with_name("out.nc")).write_text("old")
+    run = subprocess.run([sys.executable, "-c", job, "convert", stored, "-o", output])
+    assert run.returncode == 128 + signal.SIGTERM
+    assert (sorted(stored.parent.iterdir()), output.read_text()) == ([output, stored], "old")

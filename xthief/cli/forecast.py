@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from xthief.cli.reading import fitting_options, market_options, split_names, table_options
-from xthief.cli.running import FOLDER, parse_quantiles
+from xthief.cli.running import FOLDER, parse_quantiles, respell
 from xthief.operations.findings import as_warnings
 from xthief.operations.publishing import Publication, publish
 
@@ -74,7 +74,7 @@ def command(
 def report(published: Publication) -> None:
     """Print the findings, the products and where the files are."""
     for finding in as_warnings(published.findings, published.forecast.indexes["day"][0]):
-        click.echo(f"Finding: {finding}", err=True)
+        click.echo(f"Finding: {respell(finding, command)}", err=True)
     click.echo(published.summary)
     again = "" if published.new else " The record already held this forecast."
     click.echo(f"Wrote {published.page} and {published.page.with_suffix('.csv')}.{again}")

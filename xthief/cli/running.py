@@ -1,7 +1,10 @@
-"""Where a command computes, and how it shows progress."""
+"""Where a command computes, and how it speaks: progress, warnings and errors."""
 
+import ast
 import logging
-import time
+import re
+import shlex
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,11 +14,20 @@ from typing import Any, TypeVar
 import click
 
 from xthief.exceptions import XthiefError, XthiefWarning
-from xthief.progress import display, log
+from xthief.progress import in_terminal, log
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 FOLDER = click.Path(file_okay=False, path_type=Path)
-_LOG_SECONDS = 3
+# The first two alternatives pass over a user's own text in quotes, and over Python calls.
+_SPELLING = re.compile(
+    r"""
+    "[^"\n]*" | \w\([^()]*\)
+    | (?<![^\s(]) (?P<name>[a-z_]+) =
+      (?: (?P<value> "[^"\n]*" | \[[^]]*] | \{[^}]*} | True | False | None | -?\d+(?:\.\d+)? ) | )
+      (?![\w/\\])
+    """,
+    re.VERBOSE,
+)
 
 
 def parse_quantiles(_context: object, _option: object, text: str | None) -> list[float] | None:
@@ -79,53 +91,70 @@ def study_workers(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         yield workers or "auto"
 
 
-@contextmanager
-def _bar(description: str) -> Iterator[Callable[[float, float], None]]:
-    """Show a stage's progress: as a bar in a terminal, and else as a line every few seconds."""
-    from rich import progress as bars
-    from rich.console import Console
+def respell(message: object, command: click.Command) -> str:
+    """Spell a message's options as flags of a command: tz="CET" becomes --tz CET."""
+    options = {p.name: p for p in command.params if isinstance(p, click.Option)}
 
-    console, started = Console(stderr=True), time.monotonic()
-    columns: Any = (*bars.Progress.get_default_columns()[:-1], "{task.fields[left]}")
-    due = started + _LOG_SECONDS
-    with bars.Progress(*columns, console=console, disable=not console.is_terminal) as shown:
-        bar = shown.add_task(description, total=None, left="")
+    def spelled(match: re.Match[str]) -> str:
+        if match["name"] not in options:
+            return match[0]
+        return _as_flag(options[match["name"]], match["value"]) or match[0]
 
-        def update(done: float, total: float) -> None:
-            nonlocal due
-            now = time.monotonic()
-            if total / 20 <= done < total:  # An earlier estimate would be unreliable.
-                left = f"about {_minutes((now - started) * (total - done) / done)} left"
-                shown.update(bar, completed=done, total=total, left=left)
-                if now > due and not console.is_terminal:
-                    due = now + max(_LOG_SECONDS, (now - started) / 4)
-                    click.echo(f"{description}: {done / total:.0%}, {left}", err=True)
+    return _SPELLING.sub(spelled, str(message))
 
-        yield update
-        shown.update(bar, completed=1, total=1, left=_minutes(time.monotonic() - started))
+
+def _as_flag(option: click.Option, text: str | None) -> str | None:
+    """An option with its value as one would type it, or None if the command has no such form."""
+    flag = max(option.opts, key=len)
+    if text is None:
+        return flag
+    try:
+        value = ast.literal_eval(text)
+    except (SyntaxError, ValueError):  # A sketch, such as [...] or {name: days}.
+        return flag
+    if value is True:
+        return flag
+    if value is False:
+        return next(iter(option.secondary_opts), None)
+    if value is None:
+        return None
+    if isinstance(value, dict):
+        value = [f"{name}={'always' if days is None else days}" for name, days in value.items()]
+    words = [str(part) for part in value] if isinstance(value, list) else [str(value)]
+    if not option.multiple:
+        words = [",".join(words)]
+    return " ".join(f"{flag} {shlex.quote(word)}" for word in words)
 
 
 class _Printer(logging.Handler):
+    def __init__(self, command: click.Command) -> None:
+        super().__init__()
+        self._command = command
+
     def emit(self, record: logging.LogRecord) -> None:
-        click.echo(record.getMessage())
+        click.echo(respell(record.getMessage(), self._command))
 
 
 @contextmanager
-def shown_progress() -> Iterator[None]:
-    """Show the progress bars of the calls in this context, and print their log lines."""
-    if display.get():
-        yield
-        return
-    printer, level, token = _Printer(), log.level, display.set(_bar)
-    log.addHandler(printer)
-    log.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        log.removeHandler(printer)
-        log.setLevel(level)
-        display.reset(token)
+def speaking(command: click.Command) -> Iterator[None]:
+    """Show a command's progress, log lines, warnings and errors in its own terms."""
 
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        click.echo(f"Warning: {respell(message, command)}", err=True)
 
-def _minutes(seconds: float) -> str:
-    return "{}:{:02}".format(*divmod(round(seconds), 60))
+    with ExitStack() as stack:
+        stack.callback(in_terminal.reset, in_terminal.set(sys.stderr.isatty()))
+        stack.callback(log.setLevel, log.level)
+        log.setLevel(logging.INFO)
+        log.addHandler(printer := _Printer(command))
+        stack.callback(log.removeHandler, printer)
+        stack.enter_context(warnings.catch_warnings(action="default", category=XthiefWarning))
+        warnings.showwarning = show_warning
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except (XthiefError, OSError) as error:
+            raise click.ClickException(respell(error, command)) from error
+        except MemoryError as error:
+            raise click.ClickException(f"Out of memory. {error}") from error

@@ -77,7 +77,5 @@ class WholeDay(Batched):
     def _has_several_outputs(self) -> bool:
         if self.multioutput is not None:
             return self.multioutput
-        if tags := getattr(self.model, "__sklearn_tags__", None):
-            return tags().target_tags.multi_output
-        # scikit-learn before 1.6.
-        return hasattr(self.model, "_get_tags") and self.model._get_tags()["multioutput"]
+        tags = getattr(self.model, "__sklearn_tags__", None)
+        return tags is not None and tags().target_tags.multi_output

@@ -1,23 +1,20 @@
-"""Find input files, and replace output files whole or not at all."""
+"""Find input files, and replace output files whole or not at all, one run at a time."""
 
 import glob
 import os
-import platform
 import shutil
-import signal
-import threading
-import time
-import uuid
-import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from io import IOBase
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
-from xthief.exceptions import XthiefError, warn
+from xthief.exceptions import XthiefError
+from xthief.findings import Finding, report
 
 _ACCESS_LIST = "system.posix_acl_access"
+_LOCK_SECONDS = 600
 
 File = str | os.PathLike[str]
 Files = File | Iterable[File]
@@ -86,76 +83,6 @@ def check_target(path: File, inputs: Files = ()) -> Path:
     return target
 
 
-_temporary: dict[Path, int] = {}
-"""The folders of the temporary files that are being written, each with its process."""
-_HOST = f"{zlib.crc32(platform.node().encode()):08x}"
-_ABANDONED_AFTER = 86_400  # Seconds.
-
-
-def _lock(folder: Path, stack: ExitStack) -> bool | None:
-    """Lock a folder until the stack closes or the process dies. None if the system cannot."""
-    try:
-        import fcntl
-
-        handle = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
-        stack.callback(os.close, handle)
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, FileNotFoundError):
-        return False
-    except (ImportError, OSError):
-        return None
-    return True
-
-
-def _remove_abandoned(parent: Path) -> None:
-    """Remove the temporary folders of runs that were killed.
-
-    A live run holds a lock on its folder. Locks may not reach other machines, so what those left
-    goes only after a day without a change.
-    """
-    for folder in parent.glob(".xthief-" + "[0-9a-f]" * 12 + "*"):
-        with suppress(OSError), ExitStack() as stack:
-            changed = max(path.lstat().st_mtime for path in (folder, *folder.iterdir()))
-            locked, old = _lock(folder, stack), time.time() - changed > _ABANDONED_AFTER
-            if (locked and folder.name.endswith(_HOST)) or (old and locked is not False):
-                shutil.rmtree(folder)
-
-
-def _terminate(number: int, _frame: object) -> None:
-    """Remove the temporary files, and then end as the signal would have ended the process."""
-    for folder, process in list(_temporary.items()):
-        if process == os.getpid():
-            shutil.rmtree(folder, ignore_errors=True)
-    signal.signal(number, signal.SIG_DFL)
-    signal.raise_signal(number)
-    os._exit(128 + number)  # The first process of a container ignores the signal.
-
-
-@contextmanager
-def _temporary_folder(parent: Path) -> Iterator[Path]:
-    """A temporary folder that is also removed on SIGTERM, unless the program handles that."""
-    in_main = threading.current_thread() is threading.main_thread()
-    if ours := in_main and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
-        signal.signal(signal.SIGTERM, _terminate)
-    _remove_abandoned(parent)
-    folder = parent / f".xthief-{uuid.uuid4().hex[:12]}-{_HOST}"
-    _temporary[folder] = os.getpid()
-    try:
-        with ExitStack() as stack:
-            # Until it is locked, another run may take the folder for abandoned and remove it.
-            while True:
-                folder.mkdir(mode=0o700, exist_ok=True)
-                if _lock(folder, stack) is not False and folder.exists():
-                    break
-                stack.close()
-            yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-        del _temporary[folder]
-        if ours and signal.getsignal(signal.SIGTERM) is _terminate:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
 def _copy_access(old: Path, new: Path) -> None:
     """Copy the group, owner, mode and access control list of the old file to the new."""
     before = old.stat()
@@ -164,8 +91,8 @@ def _copy_access(old: Path, new: Path) -> None:
             with suppress(OSError):  # Only members may set a group, and only root an owner.
                 os.chown(new, owner, group)
     if new.stat().st_gid != before.st_gid:
-        fault = f"{old} loses its group, {before.st_gid}, which you may not set"
-        warn(f"{fault}. Restore it with chgrp.")
+        fault = f"{old} loses its group, {before.st_gid}, which you may not set."
+        report([Finding("lost_group", f"{fault} Restore it with chgrp.", str(old))])
     shutil.copymode(old, new)
     with suppress(OSError, AttributeError):
         os.setxattr(new, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
@@ -177,7 +104,7 @@ def atomic(path: File) -> Iterator[Path]:
     target = check_target(path)
     try:
         # A folder, so that the file has the right suffix and the usual permissions.
-        with _temporary_folder(target.parent) as folder:
+        with TemporaryDirectory(prefix=".xthief-", dir=target.parent) as folder:
             temporary = Path(folder, Path(path).name)
             yield temporary
             with temporary.open("rb+") as written:
@@ -190,3 +117,28 @@ def atomic(path: File) -> Iterator[Path]:
             f"Could not write {path}: {error.strerror or error}. Any earlier file is unchanged. "
             "Check that the disk has room, or write elsewhere."
         ) from error
+
+
+@contextmanager
+def locked(path: File) -> Iterator[None]:
+    """Let one process at a time read, change and save a file.
+
+    The lock is the operating system's, on a hidden file beside `path`, so a killed process never
+    blocks the next. That file stays, since a lock on a removed file would keep nobody out.
+    Readers need no lock, because `atomic` replaces a file in one step.
+    """
+    import locket
+
+    target = check_target(path)
+    marker = target.with_name(f".{target.name}.lock")
+    with suppress(FileExistsError):
+        marker.touch(exist_ok=False)
+        marker.chmod(0o666)  # Whoever may write the file must be able to open its lock.
+    try:
+        with locket.lock_file(str(marker), timeout=_LOCK_SECONDS):
+            yield
+    except locket.LockError:
+        raise XthiefError(
+            f"Another run has been writing {path} for {_LOCK_SECONDS} seconds, so this one "
+            "changed nothing. Let that run finish or end it, and try again."
+        ) from None

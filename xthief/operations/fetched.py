@@ -12,10 +12,9 @@ import xarray as xr
 
 from xthief.exceptions import XthiefError, XthiefWarning, advice, listing, show, warn, whole_number
 from xthief.io import read_panel, save
-from xthief.io.files import File, damaged
+from xthief.io.files import File, damaged, locked
 from xthief.operations.days import delivery_day
 from xthief.operations.delivery import Request
-from xthief.operations.locking import locked
 from xthief.panel import aggregate, unpack
 from xthief.progress import log
 from xthief.sources import feeds, open_meteo

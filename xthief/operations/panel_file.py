@@ -23,12 +23,11 @@ from xthief.io import (
     regressor_files,
     save,
 )
-from xthief.io.files import File, Files, damaged
+from xthief.io.files import File, Files, damaged, locked
 from xthief.io.netcdf import is_netcdf
 from xthief.io.regressors import Leads
 from xthief.io.updating import days_with, update
 from xthief.operations.changes import Change, changes, outlook, span
-from xthief.operations.locking import locked
 from xthief.operations.preparation import as_list, with_labels
 from xthief.panel import on_days, pack
 from xthief.progress import dask_stage, log

@@ -13,14 +13,13 @@ from xthief.combination.limits import Bounds
 from xthief.combination.zones import Zones
 from xthief.exceptions import warn
 from xthief.io import atomic, regressor_files, save
-from xthief.io.files import File, Files, check_target
+from xthief.io.files import File, Files, check_target, locked
 from xthief.jobs import Workers
 from xthief.operations.cache import Cache
 from xthief.operations.delivery import Request
 from xthief.operations.fetched import named_zones
 from xthief.operations.forecasting import QUANTILES, run
 from xthief.operations.latest import LATEST, is_outdated_by, latest_json
-from xthief.operations.locking import locked
 from xthief.operations.morning import Morning
 from xthief.operations.page import INDEX, Pages, is_ours
 from xthief.operations.preparation import Source, SourceOptions, are_names, as_list

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from xthief.io import csv_text
-from xthief.progress import display, log
+from xthief.progress import in_terminal, log
 from xthief.report.formats import Case, Cell, TextRow, case_name, number
 from xthief.studies.tables import ScoreRow, ScoreTable
 
@@ -47,7 +47,7 @@ def log_table(heading: str, columns: Sequence[str], groups: Sequence[Sequence[Te
             table.add_row(Text(label), *(Text(x.text, "bold" * (x.place == 1)) for x in cells))
         table.add_section()
     # So wide that no number is cut to fit.
-    console = Console(width=10_000, force_terminal=None if display.get() else False)
+    console = Console(width=10_000, force_terminal=None if in_terminal.get() else False)
     with console.capture() as text:
         console.print(table)
     log.info("\n%s\n\n%s", heading, text.get())
