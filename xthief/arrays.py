@@ -1,4 +1,4 @@
-"""Short names for the types of numpy arrays."""
+"""Short names for the types of numpy arrays, and a way to treat like rows together."""
 
 from typing import TypeAlias
 
@@ -8,3 +8,15 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
+
+
+def alike(*traits: NDArray[np.generic]) -> list[Ints]:
+    """Group the rows (first axis) that agree in all `traits`. Most often that is one group."""
+    if not (count := len(traits[0])):
+        return []
+    varying = [trait.reshape(count, -1) for trait in traits if (trait != trait[0]).any()]
+    if not varying:
+        return [np.arange(count)]
+    rows = np.ascontiguousarray(np.hstack(varying))
+    group = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_inverse=True)[1]
+    return np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])

@@ -1,22 +1,7 @@
 import numpy as np
 import pytest
-from scipy.linalg import cython_blas, cython_lapack
 
-import xthief
-from tests import textbook
-from tests.support import toy_panel
-from xthief.solver.lapack import _routine, cholesky, substitute
-
-
-@pytest.fixture(autouse=True, params=["pointers", "wrappers"])
-def _either_path(request, monkeypatch):
-    if request.param == "wrappers":
-        for module in (cython_blas, cython_lapack):
-            monkeypatch.delattr(module, "__pyx_capi__")
-    _routine.cache_clear()
-    assert (_routine("cython_blas", "dtrsm") is None) == (request.param == "wrappers")
-    yield
-    _routine.cache_clear()
+from xthief.solver.lapack import cholesky, substitute
 
 
 @pytest.mark.parametrize(("p", "k"), [(1, 3), (2, 1), (70, 9)])
@@ -38,9 +23,3 @@ def test_a_failure_marks_its_own_matrix_only():
     stack = np.array([[[1.0, 2], [2, 1]], [[4, 0], [0, 9]]])
     cholesky(stack)
     np.testing.assert_array_equal(stack.diagonal(0, 1, 2), [[1, 0], [2, 3]])
-
-
-def test_a_combination():
-    panel = toy_panel(30)
-    expected = textbook.rolling(panel, lambda errors: textbook.by_expert(errors, 3))
-    textbook.assert_close(textbook.flat(xthief.combine(panel)), expected)

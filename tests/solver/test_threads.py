@@ -44,7 +44,7 @@ def test_the_limit_holds_in_every_thread_and_the_user_keeps_control():
 
 
 @pytest.mark.parametrize("base", [object, threading.local])
-def test_pools_of_older_versions_with_a_shared_limit_or_one_for_each_thread(base, monkeypatch):
+def test_pools_with_a_shared_limit_or_one_for_each_thread(base, monkeypatch):
     class Pool(base):
         num_threads = 4
 

@@ -74,8 +74,7 @@ def _fit_chunk(
     unused = ~system.used.reshape(len(columns.experts), -1).max(axis=1)
     chunk.warnings += [*diagnosis.duplicates(), *diagnosis.left_out(method, unused)]
 
-    stored = StoredCovariance.of(blocks, columns.size, width)
-    stored.block[~system.used[0]] = -1
+    stored = StoredCovariance.of(blocks, system.used, width)
     intensity = np.full(columns.size, np.nan)
     for members, estimate, usable in blocks:
         if estimate.intensity is not None:

@@ -17,13 +17,13 @@ _FLOOR = 1e-10
 
 
 class Blocks(NamedTuple):
-    """A stack of equally large blocks of W on each day of a batch. W is a list of these."""
+    """A stack of equally large blocks of W for each case of a batch. W is a list of these."""
 
     columns: Ints
     """Shape (block, member)."""
     estimate: Estimate
     usable: Bools
-    """Shape (day, block, member): the columns that the estimate covers."""
+    """Shape (case, block, member): the columns that the estimate covers."""
 
 
 def estimate_blocks(
@@ -35,22 +35,19 @@ def estimate_blocks(
 ) -> list[Blocks]:
     """Estimate W by a rule, from the columns and moments of each stack of blocks.
 
-    A column takes part if it is `allowed` (day, column) and has `min_periods` errors. One whose
+    A column takes part if it is `allowed` (case, column) and has `min_periods` errors. One whose
     errors are all zero is exact, and gets a tiny variance and no correlations.
     """
     if not moments:
         return []
-    enough = [
-        (part.counts.errors >= min_periods)
-        & (part.counts.weight > LEAST_WEIGHT)
-        & (True if allowed is None else allowed[:, columns])
-        for columns, part in moments
-    ]
-    stacks = list(zip(moments, enough, strict=True))
-    variances = np.hstack([(part.variance * ok).reshape(len(ok), -1) for (_, part), ok in stacks])
+    stacks = []
+    for columns, part in moments:
+        enough = (part.counts.errors >= min_periods) & (part.counts.weight > LEAST_WEIGHT)
+        stacks.append((columns, part, enough if allowed is None else enough & allowed[:, columns]))
+    variances = np.hstack([(part.variance * ok).reshape(len(ok), -1) for _, part, ok in stacks])
     noise = _EXACT * variances.max(axis=1)[:, None, None]
     blocks = []
-    for (columns, part), usable in stacks:
+    for columns, part, usable in stacks:
         exact = part.variance <= noise
         if rule.needs_more_days:
             size = (usable & ~exact).sum(axis=-1, keepdims=True)
@@ -72,15 +69,19 @@ def estimate_blocks(
 
 
 def _floor(variances: Floats, noise: Floats) -> Floats:
-    """The variance of exact columns on each day. If all are exact, any common value will do."""
-    real = [row[row > least] for row, least in zip(variances, noise.ravel(), strict=True)]
-    return np.array([_FLOOR * np.median(row) if row.size else 1.0 for row in real])[:, None, None]
+    """The variance of each case's exact columns. If all are exact, any common value will do."""
+    real = variances > noise[:, 0]
+    count = real.sum(axis=1, keepdims=True)
+    ordered = np.sort(np.where(real, variances, np.inf))
+    middle = np.take_along_axis(ordered, np.hstack([(count - 1) // 2, count // 2]), axis=1)
+    return np.where(count > 0, _FLOOR * middle.mean(axis=1, keepdims=True), 1.0)[..., None]
 
 
 class StoredCovariance(NamedTuple):
-    """One W as plain arrays over the columns, which is how a fit keeps it.
+    """A W for each series as plain arrays (series, column, ...), which is how a fit keeps it.
 
-    `covariance[i, slot[j]]` is W_ij if `block[i] == block[j]`. A column of block -1 is unused.
+    `covariance[s, i, slot[s, j]]` is W_ij if `block[s, i] == block[s, j]`. A column of block -1 is
+    unused. A series axis of length 1 serves all series.
     """
 
     covariance: Floats
@@ -88,34 +89,33 @@ class StoredCovariance(NamedTuple):
     slot: Ints
 
     @classmethod
-    def of(cls, blocks: Sequence[Blocks], size: int, width: int) -> "StoredCovariance":
-        """Store the first day of an estimate."""
-        stored = cls(np.full((size, width), np.nan), np.full(size, -1), np.full(size, -1))
+    def of(cls, blocks: Sequence[Blocks], used: Bools, width: int) -> "StoredCovariance":
+        """Store the columns that are `used` (series, column) of an estimate for one day."""
+        covariance = np.full((*used.shape, width), np.nan)
+        block, slot = np.full((2, *used.shape), -1)
         for columns, estimate, usable in blocks:
-            stored.covariance[columns, : columns.shape[1]] = estimate.dense()[0]
-            stored.block[columns] = np.where(usable[0], columns[:, :1], -1)
-            stored.slot[columns] = np.arange(columns.shape[1])
-        stored.covariance[stored.block < 0] = np.nan
-        return stored
+            matrices = np.where(usable[..., None], estimate.dense(), np.nan)
+            covariance[:, columns, : columns.shape[1]] = matrices
+            block[:, columns] = np.where(used[:, columns], columns[:, :1], -1)
+            slot[:, columns] = np.arange(columns.shape[1])
+        return cls(covariance, block, slot)
 
     @classmethod
     def diagonal(cls, variance: Floats) -> "StoredCovariance":
-        """Store a diagonal W, leaving out the columns whose variance is NaN."""
-        block = np.where(np.isnan(variance), -1, np.arange(len(variance)))
-        return cls(variance[:, None], block, np.zeros_like(block))
+        """Store a diagonal W for all series, leaving out the columns whose variance is NaN."""
+        block = np.where(np.isnan(variance), -1, np.arange(len(variance)))[None]
+        return cls(variance[None, :, None], block, np.zeros_like(block))
 
-    def blocks(self) -> list[Blocks]:
-        """The estimate, for any day."""
-        return [
-            Blocks(
-                columns,
-                Estimate.of(
-                    self.covariance[columns[:, :, None], self.slot[columns][:, None]][None]
-                ),
-                np.ones((1, *columns.shape), dtype=bool),
-            )
-            for columns in group_by_block(self.block, self.block >= 0)
-        ]
+    def blocks(self, days: int) -> list[Blocks]:
+        """W for so many days of series that agree in `block` and `slot`."""
+        stacks = []
+        for columns in group_by_block(self.block[0], self.block[0] >= 0):
+            matrices = self.covariance[:, columns[:, :, None], self.slot[0, columns][:, None]]
+            if len(matrices) > 1:
+                matrices = np.tile(matrices, (days, 1, 1, 1))
+            usable = np.ones((1, *columns.shape), dtype=bool)
+            stacks.append(Blocks(columns, Estimate.of(matrices), usable))
+        return stacks
 
 
 def group_by_block(block: Ints, present: Bools) -> list[Ints]:

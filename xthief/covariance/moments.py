@@ -1,15 +1,15 @@
-"""Sums over a window of errors, for several days and several blocks at once.
+"""Sums over a window of errors, for many cases and several blocks at once.
 
-Arrays have the shape (day, block, member[, member]). A missing error counts as zero, and each
+Arrays have the shape (case, block, member[, member]). A missing error counts as zero, and each
 column is divided by the root of its own number of errors. That keeps every variance exact and
 every block positive semidefinite, whatever is missing.
 """
 
-import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,6 +18,24 @@ from xthief.covariance.scratch import matmul, scratch
 
 # Old weights can decay until their squares underflow. A column that weighs less is unused.
 LEAST_WEIGHT = 1e-50
+# So many values, with a few temporary copies, stay in the processor's cache.
+_CACHED_VALUES = 2**16
+
+
+class Rows(NamedTuple):
+    """The errors in the windows of some cases, with their NaN. The latest row comes first."""
+
+    errors: Floats
+    """Shape (case, ..., row). The first axis has length 1 if all cases share the rows."""
+    weights: Floats | None
+    """Shape (case, row), and zero outside a case's window. None if all are 1."""
+
+    def of(self, cases: slice) -> tuple[Floats, Floats]:
+        """The errors and weights of some cases. Either may have length 1, to be broadcast."""
+        errors = self.errors if len(self.errors) == 1 else self.errors[cases]
+        if self.weights is None:
+            return errors, np.ones((1, errors.shape[-1]))
+        return errors, self.weights[cases]
 
 
 class Counts(NamedTuple):
@@ -34,7 +52,7 @@ class Counts(NamedTuple):
 
 
 class Moments(ABC):
-    """Sums over the windows of a batch of days, for a stack of equally large blocks of W."""
+    """Sums over the windows of a batch of cases, for a stack of equally large blocks of W."""
 
     counts: Counts
 
@@ -45,11 +63,12 @@ class Moments(ABC):
 
     @abstractmethod
     def off_diagonal(self, a: int, b: int, u: Floats, v: Floats) -> Floats:
-        """The sum over a window and over i != j of u_i e_i^a e_j^b v_j, of shape (day, block)."""
+        """The sum over a window and over i != j of u_i e_i^a e_j^b v_j, of shape (case, block)."""
 
+    @cached_property
     @abstractmethod
-    def window(self, day: int, block: int) -> tuple[Floats, Floats]:
-        """The errors (member, row) with their NaN, oldest row first, and the rows' weights."""
+    def rows(self) -> Rows:
+        """The errors (case, block, member, row) themselves, for rules that sums do not serve."""
 
     @cached_property
     def squares(self) -> Floats:
@@ -67,33 +86,61 @@ class Moments(ABC):
         return {}
 
 
+class History(Protocol):
+    """The past errors of some series: `ErrorSamples`, or `DatedErrors` for rolling windows."""
+
+    def moments(self, days: slice, columns: Ints) -> Moments:
+        """The moments of the blocks `columns` (block, member) for all series on these days."""
+
+    def rows(self, days: slice) -> Rows:
+        """The errors (case, column, row) of all series on these days."""
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorSamples:
+    """A separate sample of errors for each forecast origin. Day i uses the sample `origin[i]`."""
+
+    errors: Floats
+    """Shape (origin, series, column, row), latest row first."""
+    origin: Ints
+    weights: Floats | None
+    """Shape (day, row), or None if all are 1."""
+
+    def moments(self, days: slice, columns: Ints) -> Moments:
+        """The moments of a stack of blocks, computed afresh."""
+        return SampleMoments(self.rows(days), columns)
+
+    def rows(self, days: slice) -> Rows:
+        """These days' samples and weights."""
+        origin, series = self.origin[days], self.errors.shape[1]
+        successive = (np.diff(origin) == 1).all()
+        errors = self.errors[origin[0] : origin[-1] + 1] if successive else self.errors[origin]
+        errors = errors.reshape(len(origin) * series, *errors.shape[2:])
+        if self.weights is None or (self.weights[days] == 1).all():
+            return Rows(errors, None)
+        return Rows(errors, self.weights[days].repeat(series, axis=0))
+
+
 class SampleMoments(Moments):
-    """Moments computed from scratch, for days that each have a sample of their own.
+    """Moments computed from scratch, for cases that each have errors (column, row) of their own."""
 
-    `errors` is (day, column, row) with the latest row first, and `weights` is (day, row), or None
-    if all are 1.
-    """
-
-    def __init__(self, errors: Floats, weights: Floats | None, columns: Ints) -> None:
-        days, _, length = errors.shape
-        first = columns[0, 0]
-        if (columns.ravel() == np.arange(first, first + columns.size)).all():
-            self._errors = errors[:, first : first + columns.size].reshape(days, *columns.shape, -1)
-        else:
-            self._errors = errors[:, columns]
-        self._weights, self._rows = weights, self._errors
-        every = np.ones((days, length)) if weights is None else weights
-        kinds = np.stack([every > 0, every, every**2], axis=-1)[:, None]
+    def __init__(self, rows: Rows, columns: Ints) -> None:
+        self._errors, self._weights = in_blocks(rows.errors, columns), rows.weights
+        cases, length = len(rows.errors), rows.errors.shape[-1]
+        weights = np.ones((1, length)) if rows.weights is None else rows.weights
+        kinds = np.stack([weights > 0, weights, weights**2], axis=-1)[:, None]
+        self._filled = self._errors
         # Any NaN shows on the Gram matrix's diagonal, which saves a pass over complete samples.
         if np.isnan(self._errors[..., -1]).any() or np.isnan(self.squares).any():
-            missing = np.isnan(self._errors)
-            self._rows = np.where(missing, 0.0, self._errors)
+            known = ~np.isnan(self._errors)
+            self._filled = np.where(known, self._errors, 0.0)
             for stale in ("gram", "squares"):
                 vars(self).pop(stale, None)
-            by_column = ~missing @ kinds
-            by_block = (~missing.all(axis=2, keepdims=True) @ kinds)[:, :, 0]
+            by_column = known @ kinds
+            by_block = (known.any(axis=2, keepdims=True) @ kinds)[:, :, 0]
         else:
-            by_column = np.broadcast_to(kinds.sum(axis=2, keepdims=True), (days, *columns.shape, 3))
+            sums = kinds.sum(axis=2, keepdims=True)
+            by_column = np.broadcast_to(sums, (cases, *columns.shape, 3))
             by_block = by_column[:, :, 0]
         total = by_block[..., 1]
         size = divide(total**2, by_block[..., 2])
@@ -102,33 +149,29 @@ class SampleMoments(Moments):
     @cached_property
     def gram(self) -> Floats:
         """E'E."""
-        rows = self._rows
-        rows = rows if self._weights is None else rows * np.sqrt(self._weights)[:, None, None]
-        return matmul(rows, rows.swapaxes(-1, -2))
+        rows = self._filled
+        if self._weights is not None:
+            rows = rows * np.sqrt(self._weights)[:, None, None]
+        return matmul(rows, rows.mT)
 
     def off_diagonal(self, a: int, b: int, u: Floats, v: Floats) -> Floats:
         """A product of two row sums less its diagonal, so no second Gram matrix is formed."""
         total = np.empty(u.shape[:2])
-        days, blocks, members, length = self._rows.shape
-        # A few blocks at a time, so that their powers are still in the cache when they are used.
-        step = max(2**16 // max(members * length, 1), 1)
-        for day, first in itertools.product(range(days), range(0, blocks, step)):
-            at = day, slice(first, first + step)
-            left = power(self._rows[at], a)
-            right = left if b == a else power(self._rows[at], b)
+        for at in cached_pieces(self._filled.shape):
+            left = power(self._filled[at], a)
+            right = left if b == a else power(self._filled[at], b)
             if self._weights is not None:
-                left = left * self._weights[day]
-            sums = (u[at][:, None] @ left)[:, 0]
-            other = sums if right is left and v is u else (v[at][:, None] @ right)[:, 0]
+                left = left * self._weights[at[0], None, None]
+            sums = (u[at][..., None, :] @ left)[..., 0, :]
+            symmetric = right is left and v is u
+            other = sums if symmetric else (v[at][..., None, :] @ right)[..., 0, :]
             total[at] = np.vecdot(sums, other) - np.vecdot(np.vecdot(left, right), u[at] * v[at])
         return total
 
-    def window(self, day: int, block: int) -> tuple[Floats, Floats]:
-        """The errors (member, row) with their NaN, oldest row first, and the rows' weights."""
-        errors = self._errors[day, block]
-        weights = np.ones(errors.shape[1]) if self._weights is None else self._weights[day]
-        inside = np.flatnonzero(weights)[::-1]
-        return errors[:, inside], weights[inside]
+    @cached_property
+    def rows(self) -> Rows:
+        """The errors (case, block, member, row) as they were given."""
+        return Rows(self._errors, self._weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,13 +205,35 @@ class Sample:
         covariance *= self.moments.gram
         return covariance
 
-    def errors(self, day: int, block: int) -> Floats:
-        """A complete N x p block E of the active columns, such that E'E / N is their covariance."""
-        window, weights = self.moments.window(day, block)
-        active = self.active[day, block]
-        known = ~np.isnan(window[active]).all(axis=0)
-        scale = np.sqrt(weights[known, None] * known.sum()) * self.scale[day, block, active]
-        return np.nan_to_num(window[active][:, known].T) * scale
+    def errors(self, case: int, block: int) -> Floats:
+        """A complete N x p block E of the active columns, such that E'E / N is their covariance.
+
+        Its rows are in time order.
+        """
+        errors, weights = self.moments.rows.of(slice(case, case + 1))
+        active = self.active[case, block]
+        window, weights = errors[0, block, active, ::-1], weights[0, ::-1]
+        known = ~np.isnan(window).all(axis=0) & (weights > 0)
+        scale = np.sqrt(weights[known, None] * known.sum()) * self.scale[case, block, active]
+        return np.nan_to_num(window[:, known].T) * scale
+
+
+def in_blocks(errors: Floats, columns: Ints) -> Floats:
+    """Errors (case, column, row) as (case, block, member, row), without a copy where possible."""
+    first, stop = columns[0, 0], columns[0, 0] + columns.size
+    if (columns.ravel() == np.arange(first, stop)).all():
+        return errors[:, first:stop].reshape(len(errors), *columns.shape, errors.shape[-1])
+    return errors[:, columns]
+
+
+def cached_pieces(shape: tuple[int, ...]) -> Iterator[tuple[slice, slice]]:
+    """Cut (case, block, member, row) along its first two axes into pieces that fit the cache."""
+    cases, blocks, members, length = shape
+    block_step = max(_CACHED_VALUES // max(members * length, 1), 1)
+    case_step = max(block_step // blocks, 1)
+    for case in range(0, cases, case_step):
+        for block in range(0, blocks, block_step):
+            yield slice(case, case + case_step), slice(block, block + block_step)
 
 
 def power(values: Floats, exponent: int) -> Floats:

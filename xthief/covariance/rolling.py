@@ -4,21 +4,96 @@ Subtracting the day that leaves a window would keep the rounding error of a spik
 Instead the days form nested groups, as in a segment tree. Each group holds the sums over the rows
 that all its days share: its parent's sums plus a few more rows. Each day then adds its last few
 rows. That costs O(n^2) a day for each level of nesting, all in matrix products.
+
+All series have the same windows, so a further series is simply further blocks.
 """
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
-from xthief.covariance.moments import LEAST_WEIGHT, Counts, Moments, divide, power
+from xthief.covariance.moments import (
+    LEAST_WEIGHT,
+    Counts,
+    Moments,
+    Rows,
+    SampleMoments,
+    divide,
+    in_blocks,
+    power,
+)
 from xthief.covariance.scratch import matmul, scratch
-from xthief.covariance.windows import Windows
 
 _FAN_OUT = 4
 # Dividing the weights by less than this could overflow.
 _SMALLEST_UNIT = 2.0**-32
+
+
+class Windows(NamedTuple):
+    """Day i may use the rows `start[i]:stop[i]` of the past. Neither bound ever decreases."""
+
+    start: Ints
+    stop: Ints
+    today: Ints
+    """The calendar number of each day."""
+    past: Ints
+    """The calendar number of each row."""
+    halflife: float | None = None
+
+    def select(self, days: slice | Ints) -> "Windows":
+        """The windows of some of the days."""
+        return self._replace(start=self.start[days], stop=self.stop[days], today=self.today[days])
+
+    def decay(self, rows: Ints | int, stop: Ints | int) -> Floats:
+        """The weight 2^(-age / halflife) of rows in a window that ends before the row `stop`."""
+        age = np.maximum(self.past[np.maximum(stop, 1) - 1] - self.past[rows], 0)
+        return np.exp2(-age / (self.halflife or np.inf))
+
+    def weights(self, days: slice, rows: Ints) -> Floats:
+        """The weight of each row on each day, and zero outside the day's window."""
+        start, stop = self.start[days, None], self.stop[days, None]
+        inside = ((start <= rows) & (rows < stop)).astype(float)
+        return inside if self.halflife is None else inside * self.decay(rows, stop)
+
+
+@dataclass(frozen=True, eq=False)
+class DatedErrors:
+    """Errors (series, column, row) in calendar order, read in batches of `width` days."""
+
+    errors: Floats
+    windows: Windows
+    width: int
+    _rolling: dict[tuple[int, bytes], "_Rolling"] = field(default_factory=dict)
+
+    def moments(self, days: slice, columns: Ints) -> Moments:
+        """The moments of a stack of blocks, updated from those of the previous batch."""
+        if len(self.windows.stop) == 1:  # There is nothing to roll on from.
+            return SampleMoments(self.rows(days), columns)
+        key = len(columns), columns.tobytes()
+        if key not in self._rolling:
+            errors = in_blocks(self.errors, columns)
+            self._rolling[key] = _Rolling(errors, self.windows, self.width)
+        return self._rolling[key].moments(days)
+
+    def rows(self, days: slice) -> Rows:
+        """The rows of all these days' windows, and each case's weights on them."""
+        return _window_rows(self.errors, self.windows, days)
+
+
+def _window_rows(errors: Floats, windows: Windows, days: slice) -> Rows:
+    """The rows that some days use of errors (series, ..., row)."""
+    series, start, stop = len(errors), int(windows.start[days][0]), int(windows.stop[days][-1])
+    weights = windows.weights(days, np.arange(start, stop)[::-1])
+    # One series serves all days as it is. Several are repeated, to follow the order of the cases.
+    rows = scratch(1 if series == 1 else len(weights), *errors.shape[:-1], stop - start)
+    rows[:] = errors[..., start:stop][..., ::-1]
+    rows = rows.reshape(len(rows) * series, *rows.shape[2:])
+    if len(weights) == 1 and windows.halflife is None:
+        return Rows(rows, None)
+    return Rows(rows, weights.repeat(series, axis=0))
 
 
 @dataclass(eq=False)
@@ -63,14 +138,15 @@ def _rows_outside(group: _Group | None, start: int, stop: int) -> Ints:
     return np.concatenate([np.arange(start, group.start), np.arange(group.stop, stop)])
 
 
-class Rolling:
-    """The moments of one stack of blocks, for successive batches of `width` days."""
+class _Rolling:
+    """The moments of errors (series, block, member, row), for batches of `width` days in turn."""
 
-    def __init__(self, errors: Floats, columns: Ints, windows: Windows, width: int) -> None:
-        self.errors, self.columns, self.windows, self._width = errors, columns, windows, width
-        self.values = np.zeros((errors.shape[-1] + 1, *columns.shape))
-        """Shape (row, block, member), with zero for what is missing, and a last row of zeros."""
-        self.values[:-1] = np.moveaxis(errors[columns], -1, 0)
+    def __init__(self, errors: Floats, windows: Windows, width: int) -> None:
+        self.errors, self.windows, self._width = errors, windows, width
+        series, blocks, members, length = errors.shape
+        self.values = np.zeros((length + 1, series * blocks, members))
+        """Shape (row, block of any series, member), with zero for NaN, and a last row of zeros."""
+        self.values[:-1].reshape(length, series, blocks, members)[:] = np.moveaxis(errors, -1, 0)
         missing = np.isnan(self.values[:-1])
         self.values[:-1][missing] = 0.0
         self._path: dict[int, tuple[int, _Group | None]] = {}
@@ -82,7 +158,7 @@ class Rolling:
         days = known.max(axis=2)
         count, total = self._sums(known, 0), self._sums(days, 1)
         weight = count if windows.halflife is None else self._sums(known, 1)
-        shape = (len(windows.stop), *columns.shape)
+        shape = (len(windows.stop), *self.values.shape[1:])
         self._counts = Counts(
             np.broadcast_to(count, shape),
             np.broadcast_to(weight, shape),
@@ -134,7 +210,7 @@ class _RolledMoments(Moments):
     then serve as they are. That spares a pass over them for each day.
     """
 
-    def __init__(self, source: Rolling, days: slice, group: _Group | None, counts: Counts) -> None:
+    def __init__(self, source: _Rolling, days: slice, group: _Group | None, counts: Counts) -> None:
         windows = source.windows
         self._start, self._stop = windows.start[days], windows.stop[days]
         faded = np.ones((len(self._stop), 1))
@@ -143,10 +219,15 @@ class _RolledMoments(Moments):
         self._unit = unit = np.maximum(faded, _SMALLEST_UNIT)
         self._group_weight = faded / unit
         weight = (counts.weight > LEAST_WEIGHT) * counts.weight / unit[..., None]
-        self.counts = counts._replace(weight=weight, total=counts.total / unit)
-        self._source, self._group = source, group
+        self._source, self._days, self._group = source, days, group
+        counts = counts._replace(weight=weight, total=counts.total / unit)
+        self.counts = Counts(*map(self._by_case, counts))
         self._rows = _rows_outside(group, self._start[0], self._stop[-1])
         self._weights = windows.weights(days, self._rows) / self._unit
+
+    def _by_case(self, sums: Floats) -> Floats:
+        """(day, block of any series, ...) as (case, block, ...)."""
+        return sums.reshape(-1, self._source.errors.shape[1], *sums.shape[2:])
 
     @cached_property
     def gram(self) -> Floats:
@@ -162,20 +243,24 @@ class _RolledMoments(Moments):
         if self._group is not None:
             shared, weight = self._group.product(1, 1), self._group_weight[..., None, None]
             gram += shared if (weight == 1).all() else weight * shared
-        return gram
+        return self._by_case(gram)
 
     def off_diagonal(self, a: int, b: int, u: Floats, v: Floats) -> Floats:
         values = self._source.values[self._rows].transpose(1, 2, 0)
-        left, right, u, v = power(values, a), power(values, b), u.swapaxes(0, 1), v.swapaxes(0, 1)
+        left, right = power(values, a), power(values, b)
+        u, v = (factor.reshape(-1, *values.shape[:2]).swapaxes(0, 1) for factor in (u, v))
         both = u * v
         total = np.vecdot((u @ left) * (v @ right) - both @ (left * right), self._weights)
         if self._group is not None:
             product = self._group.product(a, b)
             diagonal = product.diagonal(axis1=1, axis2=2)[:, None]
             total += (np.vecdot(u @ product, v) - np.vecdot(both, diagonal)) * self._group_weight.T
-        return total.T
+        return self._by_case(total.T)
 
-    def window(self, day: int, block: int) -> tuple[Floats, Floats]:
-        source, start, stop = self._source, self._start[day], self._stop[day]
-        weights = source.windows.decay(np.arange(start, stop), stop) / self._unit[day]
-        return source.errors[source.columns[block], start:stop], weights
+    @cached_property
+    def rows(self) -> Rows:
+        source = self._source
+        errors, weights = _window_rows(source.errors, source.windows, self._days)
+        if weights is None:
+            return Rows(errors, None)
+        return Rows(errors, weights / self._unit.repeat(len(source.errors), axis=0))

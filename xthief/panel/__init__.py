@@ -4,7 +4,7 @@ A public call starts with `canonical` (and `observed_like`), works on packed arr
 through `map_days`, and ends with `label_result`.
 """
 
-from xthief.covariance.windows import Windows
+from xthief.covariance.rolling import Windows
 from xthief.panel.aggregation import aggregate, hierarchy, incoherence, observed_like
 from xthief.panel.calendar import on_days, ordinals, windows
 from xthief.panel.chunks import Chunk, map_days

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Ints
-from xthief.covariance.windows import Windows
+from xthief.covariance.rolling import Windows
 from xthief.exceptions import XthiefError, listing, show, whole_number
 from xthief.panel.packing import Labelled
 

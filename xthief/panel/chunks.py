@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.covariance.windows import Windows
+from xthief.covariance.rolling import Windows
 from xthief.exceptions import NoResultError, WarnOnce, XthiefError, XthiefWarning, as_warning, show
 from xthief.panel.memory import check_memory
 from xthief.solver.threads import one_blas_thread

@@ -13,7 +13,7 @@ from xthief.panel import canonical, duration_of, hierarchy_of, with_attributes
 from xthief.panel.clock import clock_of
 from xthief.panel.packing import Labelled
 from xthief.panel.variables import hierarchies
-from xthief.solver.products import NAMED, SPAN, covered_periods
+from xthief.solver.hierarchy import NAMED, SPAN, covered_periods
 
 Block = str | tuple[float, float]
 

@@ -7,14 +7,12 @@ import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
 from xthief.covariance.blocks import estimate_blocks
-from xthief.covariance.history import ErrorSamples
-from xthief.covariance.moments import SampleMoments, divide
+from xthief.covariance.moments import Rows, SampleMoments, divide
 from xthief.covariance.scratch import scratch
 from xthief.covariance.shrinkage import SHRINKAGE
 from xthief.covariance.structures import STRUCTURES
 from xthief.solver.batch import Batch, Estimator, Pool
-from xthief.solver.gls import System, triangular
-from xthief.solver.whitening import Whitener
+from xthief.solver.gls import System, Whitener, triangular
 
 FORMS = {"structural": System.structural, "projection": System.projection}
 
@@ -54,13 +52,13 @@ class Solution(NamedTuple):
     """A method's result on a batch."""
 
     values: Floats
-    """Shape (day, target, k), and NaN where there is no result."""
+    """Shape (case, target, k), and NaN where there is no result."""
     factor: Floats | None
     """R, with R'R the precision of the unknowns, if the result is coherent."""
     used: Bools
-    """Shape (day, column): the forecasts that took part."""
+    """Shape (case, column): the forecasts that took part."""
     singular: Ints
-    """For each day, a column at which W is not positive definite, or -1."""
+    """For each case, a column at which W is not positive definite, or -1."""
 
 
 def solve(batch: Batch, method: Method) -> Solution:
@@ -76,10 +74,10 @@ def solve(batch: Batch, method: Method) -> Solution:
 
 
 def _average_weights(whitener: Whitener, experts: int) -> Floats:
-    """W^-1 1, scaled to sum to 1 over the experts, of shape (day, expert, target)."""
-    days, size = whitener.used.shape
-    ones = whitener.whiten(np.ones((1, size, 1)), np.empty((days, size, 0)))
-    precision = whitener.back_substitute(ones).reshape(days, experts, -1)
+    """W^-1 1, scaled to sum to 1 over the experts, of shape (case, expert, target)."""
+    cases, size = whitener.used.shape
+    ones = whitener.whiten(np.ones((1, size, 1)), np.empty((cases, size, 0)))
+    precision = whitener.back_substitute(ones).reshape(cases, experts, -1)
     return divide(precision, precision.sum(axis=1, keepdims=True))
 
 
@@ -91,25 +89,25 @@ def _combine_first(batch: Batch, method: Method, average: Estimator) -> Solution
     if method.estimator is None:
         values[~has] = np.nan
         return Solution(values, None, whitener.used, whitener.singular)
-    history = None
+    averaged = None
     if method.estimator.needs_errors and batch.history is not None:
         errors, row_weights = batch.history.rows(batch.days)
-        errors = _average_errors(errors.reshape(len(errors), *weights.shape[1:], -1), weights)
-        history = ErrorSamples(errors, np.arange(len(errors)), row_weights)
-    single = batch.as_one_expert(values, has, history)
+        by_expert = errors.reshape(len(errors), *weights.shape[1:], errors.shape[-1])
+        averaged = Rows(_average_errors(by_expert, weights), row_weights)
+    single = batch.as_one_expert(values, has, averaged)
     solution = solve(single, Method(method.estimator, form=method.form))
     singular = np.where(solution.singular < 0, -1, whitener.used.argmax(axis=1))
     return solution._replace(used=whitener.used, singular=singular)
 
 
 def _average_errors(errors: Floats, weights: Floats) -> Floats:
-    """The errors (day or 1, expert, target, row) that today's weights would have made.
+    """The errors (case or 1, expert, target, row) that today's weights would have made.
 
     Where an expert has no error, its weight is shared among the others, by their absolute weights.
     """
 
     def mix(factors: Floats, values: Floats) -> Floats:
-        if len(values) == 1:  # One product for all days.
+        if len(values) == 1:  # One product for all cases.
             mixed = scratch(len(factors), *values.shape[2:])
             np.matmul(factors.transpose(2, 0, 1), values[0].swapaxes(0, 1), mixed.swapaxes(0, 1))
             return mixed
@@ -133,9 +131,8 @@ def _reconcile_first(batch: Batch, method: Method, average: Estimator) -> Soluti
     pool = range(experts) if method.pool is None else method.pool
     systems = [batch.system(method.estimator, (expert,)) for expert in pool]
     solutions = [solve(batch, method._replace(pool=(expert,), average=None)) for expert in pool]
-    present = (
-        batch.precision_in(method.pool).reshape(len(batch.precision), experts, -1).max(axis=2) > 0
-    )
+    precision = batch.precision_in(method.pool)
+    present = precision.reshape(len(precision), experts, -1).max(axis=2) > 0
     has = np.stack([system.determined for system in systems], axis=1) & present[:, pool]
 
     if average.rule is None:
@@ -144,7 +141,7 @@ def _reconcile_first(batch: Batch, method: Method, average: Estimator) -> Soluti
         assert average.structure is not None
         members = np.arange(len(pool))
         columns = members[:, None] if "expert" in average.structure.keys else members[None]
-        moments = SampleMoments(*_reconciled_errors(batch, systems), columns)
+        moments = SampleMoments(_reconciled_errors(batch, systems), columns)
         least = batch.min_periods * batch.columns.unknowns
         w = estimate_blocks(average.rule, [(columns, moments)], np.ones(len(pool)), least, has)
         whitener = Whitener(w, has.astype(float))
@@ -155,8 +152,8 @@ def _reconcile_first(batch: Batch, method: Method, average: Estimator) -> Soluti
     values[~((weights != 0).max(axis=1)[:, None] & batch.summing.any(axis=2))] = np.nan
     # Limits are met in the metric of the experts' precisions, averaged by the size of the weights.
     factors = [
-        np.triu(s.factor) * np.sqrt(abs(w))[:, None, None]
-        for s, w in zip(systems, weights.T, strict=True)
+        np.triu(system.factor) * np.sqrt(abs(weight))[:, None, None]
+        for system, weight in zip(systems, weights.T, strict=True)
     ]
     used = np.any([solution.used for solution in solutions], axis=0)
     singular = np.max([solution.singular for solution in solutions], axis=0)
@@ -164,7 +161,7 @@ def _reconcile_first(batch: Batch, method: Method, average: Estimator) -> Soluti
     return Solution(values, triangular(np.hstack(factors)), used, singular)
 
 
-def _reconciled_errors(batch: Batch, systems: list[System]) -> tuple[Floats, Floats | None]:
+def _reconciled_errors(batch: Batch, systems: list[System]) -> Rows:
     """Each expert's errors after today's reconciliation, as one sample over days and unknowns."""
     assert batch.history is not None
     errors, weights = batch.history.rows(batch.days)
@@ -176,4 +173,4 @@ def _reconciled_errors(batch: Batch, systems: list[System]) -> tuple[Floats, Flo
         incomplete = system.used[:, None, own].astype(float) @ missing > 0
         samples.append(np.where(incomplete, np.nan, reconciled).reshape(len(reconciled), -1))
     unknowns = batch.columns.unknowns
-    return np.stack(samples, axis=1), None if weights is None else np.tile(weights, unknowns)
+    return Rows(np.stack(samples, axis=1), None if weights is None else np.tile(weights, unknowns))

@@ -4,31 +4,14 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
 from xthief.covariance.blocks import StoredCovariance
-from xthief.covariance.history import DatedErrors, ErrorHistory, ErrorSamples
-from xthief.covariance.windows import Windows
-from xthief.solver.batch import Batch
+from xthief.covariance.rolling import Windows
+from xthief.solver.batch import Batch, Stack
 from xthief.solver.columns import Columns
-
-_LONGEST_RUN = 256
-_FEWEST_RUNS_OF_A_THREAD = 16
-_MOST_ENTRIES = 2**23
-
-
-def batch_width(entries: int, sample: int = 0, threads: int = 1) -> int:
-    """How many days to take at once, if W has `entries` and each day a `sample` of its own.
-
-    Enough to spread Python's overhead, and few enough to stay in the processor's cache.
-    Threads take more, since one waits while another runs Python.
-    """
-    if sample:
-        return int(np.clip(2**21 // (entries + sample), 1, 16))
-    return int(np.clip(2**21 // entries, 1, 24 if threads == 1 else 32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,71 +57,13 @@ class StackedPanel:
         return duplicates if duplicates.any() else None
 
     def batches(self, entries: int, threads: int = 1) -> list[Iterator[tuple[Batch, Ints]]]:
-        """Cut the days into batches, in one sequence for each of at most so many threads.
-
-        `entries` is the size of W's blocks. A *run* of days with the same W and S is solved as
-        one day with several forecasts. Each batch comes with the days (run, k) that it covers,
-        where a short run repeats its last day.
-        """
-        precision = self.available.astype(float)
-        if self.precision is not None:
-            precision *= self.precision.T[:, self.columns.index["expert"]]
-        runs = self._runs(precision)
-        forecast = np.where(self.available, self.forecast.T, 0.0)
-
-        def cut(runs: Ints) -> Iterator[tuple[Batch, Ints]]:
-            history, width = self._history(runs[:-1], entries, max(parts, 1))
-            constants: dict[Any, Any] = {}
-            for at in range(0, len(runs) - 1, width):
-                first, stop = runs[:-1][at : at + width], runs[1:][at : at + width]
-                days = first[:, None] + np.arange((stop - first).max())
-                days = np.minimum(days, stop[:, None] - 1)
-                batch = Batch(
-                    self.columns,
-                    history,
-                    self.min_periods,
-                    slice(at, at + len(first)),
-                    forecast[days].swapaxes(1, 2),
-                    precision[first],
-                    self.columns.summing(self.duration.T[first]),
-                    None if self.duplicates is None else self.duplicates[first],
-                    self.stored,
-                    constants,
-                )
-                yield batch, days
-
-        # Each thread keeps a W and its sums of its own.
-        parts = min(threads, (len(runs) - 1) // _FEWEST_RUNS_OF_A_THREAD, _MOST_ENTRIES // entries)
-        edges = np.linspace(0, len(runs) - 1, max(parts, 1) + 1).astype(int)
-        return [cut(runs[a : b + 1]) for a, b in itertools.pairwise(edges)]
-
-    def _runs(self, precision: Floats) -> Ints:
-        """The first day of each run of days with the same W and S, and the end."""
-        traits = [precision, self.duration.T, *self.windows[:2], *(self.lag_windows or ())[:2]]
-        if self.duplicates is not None:
-            traits.append(self.duplicates)
-        begins = np.arange(len(precision) + 1) % _LONGEST_RUN == 0
-        begins[-1] = True
-        for trait in traits:
-            if not begins.all():
-                begins[1:-1] |= (trait[1:] != trait[:-1]).any(axis=tuple(range(1, trait.ndim)))
-        return np.flatnonzero(begins)
-
-    def _history(self, days: Ints, entries: int, threads: int) -> tuple[ErrorHistory | None, int]:
-        """The errors that these days may use, and the width of a batch."""
-        windows, width = self.windows.select(days), batch_width(entries, threads=threads)
-        if self.errors is None:
-            return None, width
-        if self.errors.shape[-1] == 0:
-            unknown = np.full((1, self.columns.size, 1), np.nan)
-            return ErrorSamples(unknown, np.zeros_like(days), None), width
-        if self.lag_windows is None:
-            return DatedErrors(self.errors, windows, width), width
-        weights = self.lag_windows.select(days).weights(slice(None), self.lag_windows.past[::-1])
-        weights *= (windows.start < windows.stop)[:, None]
-        samples = np.moveaxis(self.errors, -1, 0)
-        history = ErrorSamples(samples, np.maximum(windows.stop - 1, 0), weights)
-        return history, batch_width(entries, samples[0].size)
+        """Cut the days into batches. See `Stack.batches`."""
+        errors, precision = (None if x is None else x[None] for x in (self.errors, self.precision))
+        stored = self.stored and StoredCovariance(*(x[None] for x in self.stored))  # type: ignore[arg-type]
+        return Stack(
+            self.columns, self.forecast[None], self.duration, errors, self.windows,
+            self.lag_windows, self.min_periods, precision, stored,
+        ).batches(entries, threads)  # fmt: skip
 
 
 def _differ(a: Floats, b: Floats) -> Bools:

@@ -2,7 +2,8 @@
 
 numpy and scipy each bring a thread pool, and on matrices of a few hundred rows the pools cost
 many times what they save. As a rule the limit belongs to the process, so overlapping kernels
-share it: the first to enter sets it and the last to leave restores what the user had.
+share it: the first to enter sets it and the last to leave restores what the user had. With
+`threadpool_limits` in each kernel, the first to leave would lift it for those still at work.
 """
 
 import threading
@@ -39,12 +40,13 @@ def _pools() -> list[Any]:
 
 
 def _limit(pool: Any, threads: int) -> None:
-    # From 3.8 on, threadpoolctl obeys only the first thread that set an OpenBLAS limit. Our lock
-    # already orders the threads, so take that role for this call, and then give it up.
-    release = getattr(pool, "clear_controlling_thread", lambda force: None)
-    release(force=True)
+    from threadpoolctl import OpenBLASController
+
+    # threadpoolctl obeys only the first thread that set an OpenBLAS limit. Our lock already orders
+    # the threads, so take that role for this call, and then give it up.
+    OpenBLASController.clear_controlling_thread(force=True)
     pool.set_num_threads(threads)
-    release(force=False)
+    OpenBLASController.clear_controlling_thread()
 
 
 @contextmanager
