@@ -245,6 +245,7 @@ def serving(now):
             patch.delenv(name, raising=False)
         patch.setenv("no_proxy", "127.0.0.1")
         patch.setattr(client, "time", services)
+        patch.setattr("urllib3.util.retry.time", services)
         patch.setattr(feeds, "today", lambda: services.now.normalize())
         try:
             yield services

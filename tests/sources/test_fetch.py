@@ -158,7 +158,6 @@ def test_the_limit_of_entsoe():
         ((200, '{"unix_seconds": [1761000300, 17610'), "cut off"),
         ((200, "<Publication_MarketDocument><TimeSeries>"), "cut off"),
         ((200, "{}", {"Content-Length": "500"}), "cut off"),
-        ((429, "", {"Retry-After": "600"}), "no further request for 10 minutes"),
         ((429, ""), "HTTP 429"),
         ("drop", "could not be reached at 127.0.0.1"),
     ],
@@ -173,8 +172,28 @@ def test_a_fault_names_the_service_and_the_cause(service, services, reply, cause
 def test_a_request_times_out(services, monkeypatch):
     monkeypatch.setattr(client, "TIMEOUT", 0.05)
     services.fault = lambda path, query: "hang"
-    with pytest.raises(XthiefError, match=r"Energy-Charts timed out .* 3 attempts"):
+    with pytest.raises(XthiefError, match="Energy-Charts timed out"):
         xthief.fetch("NL", **WEEK)
+    assert len(services.requests) == 3
+
+
+@pytest.mark.parametrize(
+    ("reply", "waited"),
+    [((503, ""), 4), ((429, ""), 60), ((429, "", {"Retry-After": "600"}), 2 * 180), ((400, ""), 0)],
+)
+def test_the_pauses_between_attempts(keyed, reply, waited):
+    keyed.fault = lambda path, query: reply
+    with pytest.raises(XthiefError, match=f"HTTP {reply[0]}"):
+        xthief.fetch("NL", **WEEK)
+    assert keyed.elapsed == waited
+
+
+def test_a_key_is_not_logged_when_the_connection_drops(services, monkeypatch, caplog):
+    monkeypatch.setenv("OPEN_METEO_API_KEY", "paid-secret")
+    services.fault = lambda path, query: "drop" if "apikey" in query else None
+    with caplog.at_level(logging.DEBUG), pytest.warns(XthiefWarning, match="reached") as caught:
+        xthief.fetch("NL", **WEEK)
+    assert "secret" not in caplog.text + "".join(str(x.message) for x in caught)
 
 
 @pytest.mark.parametrize("after", ["7", "Fri, 15 Jan 2027 08:00:07 GMT"])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from xthief.arrays import Floats
 from xthief.io.parsing.markup import period_values
-from xthief.sources.client import Client, Endpoint
+from xthief.sources.client import Client, Endpoint, at_most
 from xthief.sources.feeds import (
     LOAD,
     OFFSHORE,
@@ -28,7 +28,7 @@ API = Endpoint(
     "https://web-api.tp.entsoe.eu",
     "/api",
     "XTHIEF_ENTSOE_URL",
-    lambda calls: 60 * (calls > 400),
+    at_most(minute=400),
     "ENTSOE_API_KEY",
 )
 CREDIT = (

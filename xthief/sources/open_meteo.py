@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Floats
-from xthief.sources.client import Client, Endpoint
+from xthief.sources.client import Client, Endpoint, at_most
 from xthief.sources.feeds import (
     DAY,
     RADIATION,
@@ -29,7 +29,7 @@ _FREE = Endpoint(
     "",
     "/v1/forecast",
     "XTHIEF_OPEN_METEO_URL",
-    lambda calls: 86_400 if calls > 10_000 else 3600 if calls > 5000 else 60 * (calls > 600),
+    at_most(minute=600, hour=5000, day=10_000),
     "OPEN_METEO_API_KEY",
 )
 _VARIABLES = {
@@ -48,11 +48,13 @@ def feed(zone: Zone, horizon: int = 1, *, neighbour: bool = False, newest: bool 
     For the afternoon's hours, a forecast that is one day old is younger than the auction. So the
     day ahead takes those that are two days old, in the history and for tomorrow alike.
     """
-    host = "customer-" * bool(_FREE.key) + ("api" if newest else "previous-runs-api")
+    host = "api" if newest else "previous-runs-api"
+    if _FREE.key:
+        host = f"customer-{host}"
     endpoint = replace(_FREE, host=f"https://{host}.open-meteo.com")
     credit = "Weather: Open-Meteo.com, CC BY 4.0, averaged over points"
     if endpoint.key:
-        endpoint, credit = replace(endpoint, span=lambda calls: 0), f"{credit}."
+        endpoint, credit = replace(endpoint, span=at_most()), f"{credit}."
     else:
         credit += "; its free service is for non-commercial use only."
     quantities = (WIND_SPEED, RADIATION) if neighbour else WEATHER
