@@ -100,9 +100,9 @@ def test_a_lazy_panel_never_shows_a_newer_file(tmp_path):
     lazy = read_panel(path, chunks={"day": 2})
     sent_to_worker = pickle.dumps(lazy)
     save(lazy + 1, path)
-    xr.testing.assert_equal(lazy, old)
-    with pytest.raises(XthiefError, match="has changed since it was opened"):
-        pickle.loads(sent_to_worker).compute()
+    for stale in (lazy, pickle.loads(sent_to_worker)):
+        with pytest.raises(XthiefError, match="has changed since it was opened"):
+            stale.compute()
 
     lazy = read_panel(path, chunks={"day": 2})
     xr.testing.assert_equal(lazy, old + 1)

@@ -1,4 +1,8 @@
-"""The netCDF and CF conventions for missing values and times that xarray does not follow."""
+"""The netCDF and CF conventions for missing values and times that xarray does not follow.
+
+netCDF4's own masking is no way out: it ignores a `missing_value` of a wider type than the data,
+such as -999.9 for float32, and cannot be told to ignore a valid range.
+"""
 
 import re
 from collections.abc import Mapping
@@ -11,7 +15,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xthief.arrays import Bools
-from xthief.exceptions import XthiefError, advice, show, warn
+from xthief.exceptions import XthiefError, show
+from xthief.findings import Finding
 from xthief.panel.clock import time_zone
 
 VALID_RANGE = ("valid_range", "valid_min", "valid_max")
@@ -44,14 +49,18 @@ def invalid(stored: NDArray[Any], attrs: Mapping[str, Any]) -> Bools:
     if "_FillValue" not in attrs and kind.itemsize > 1:
         bad |= stored == kind.type(default_fillvals[kind.str[1:]])
     for marker in (*numbers("_FillValue"), *numbers("missing_value")):
-        bad |= values == marker if marker == marker else False
-    low, high = np.split(numbers("valid_range")[:2], [1])
-    for limits, name, beyond in ((low, "valid_min", np.less), (high, "valid_max", np.greater)):
-        for limit in [*limits, *numbers(name)][:1]:
-            # Limits of packed integers are packed too. Given as floats, they are in real units.
-            real = kind.kind != "f" and limit.dtype.kind == "f"
-            scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
-            bad |= beyond(values * scale + offset if real else values, limit)
+        bad |= values == marker
+    lowest = [*numbers("valid_range")[:1], *numbers("valid_min")]
+    highest = [*numbers("valid_range")[1:], *numbers("valid_max")]
+    for limits, beyond in ((lowest, np.less), (highest, np.greater)):
+        if not limits:
+            continue
+        # Limits of packed integers are packed too. Given as floats, they are in real units.
+        if kind.kind != "f" and limits[0].dtype.kind == "f":
+            unpacked = values * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
+            bad |= beyond(unpacked, limits[0])
+        else:
+            bad |= beyond(values, limits[0])
     return bad
 
 
@@ -71,7 +80,9 @@ def without_utc_offset(days: xr.Variable) -> bool:
     return True
 
 
-def local_days(data: xr.Dataset, name: str, zone: tzinfo | None, *, had_offset: bool) -> xr.Dataset:
+def local_days(
+    data: xr.Dataset, name: str, zone: tzinfo | None, findings: list[Finding], *, had_offset: bool
+) -> xr.Dataset:
     """Label each day by its local midnight, if the file has it in UTC or at a fixed offset."""
     days = data.indexes.get("day")
     if days is not None and days.isna().any():
@@ -89,9 +100,9 @@ def local_days(data: xr.Dataset, name: str, zone: tzinfo | None, *, had_offset: 
     if (local == local.normalize()).all():
         return data.assign_coords(day=("day", local, data["day"].attrs))
     if (days.hour > 12).any():
-        warn(
+        detail = (
             f"The days of {name} start at times such as {show(days[days.hour > 12][0])}. If these "
-            "are local midnights in UTC, their dates are a day early."
-            + advice("Pass, say, {tz}.", tz="CET")
+            'are local midnights in UTC, their dates are a day early. Pass, say, tz="CET".'
         )
+        findings.append(Finding("doubtful_days", detail, name))
     return data

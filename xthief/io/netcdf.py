@@ -1,20 +1,17 @@
 """Open and save netCDF files. An input's scaling and string widths are not passed on to an output.
 
-`xr.open_dataset` would be shorter, but is not safe enough for a panel that is replaced every
-morning. It reopens a lazy file by name, and so can mix chunks of the old panel and the new. It
-reads default fill values and values outside the valid range as data, and loads whatever size a
-header declares. So files are opened here. Lazy variables follow xarray's guide for backends, which
-is what `xarray.core.indexing` is imported for.
+`xr.open_dataset` is not safe enough for a panel that is replaced every morning. It can crash on a
+file that is already open, fails in threads, and reopens a lazy file by name, which mixes chunks of
+the old panel and the new. So netCDF4 opens the file, and each read checks that it is the same.
+That library is not thread-safe, so every use of it is under the lock of xarray's own reads.
 """
 
 import mmap
-import os
-import threading
-import weakref
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import tzinfo
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
@@ -23,9 +20,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 from xarray.backends import BackendArray, NetCDF4DataStore
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK as LOCK
 from xarray.core import indexing
 
-from xthief.exceptions import XthiefError, advice, show
+from xthief.exceptions import XthiefError, show
+from xthief.findings import Finding
 from xthief.io.conventions import (
     MASK_ATTRIBUTES,
     VALID_RANGE,
@@ -38,13 +37,6 @@ from xthief.io.files import damaged
 from xthief.panel import FORMAT_VERSION, check_memory
 from xthief.panel.clock import check_span
 
-# The netCDF library is not thread-safe. Every use of it, from opening a file to closing it, is
-# under one lock: if possible that of xarray's own reads and writes, which is not public.
-try:
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK as LOCK
-except ImportError:
-    LOCK = threading.Lock()
-
 MAX_DIMENSION = 1_000_000
 # A large file may declare so many values for each byte. Deflate fits about 1,000 bytes in one.
 MAX_VALUES_PER_BYTE = 500
@@ -54,10 +46,6 @@ _CLASSIC = (b"CDF\x01", b"CDF\x02")
 _CDF5 = b"CDF\x05"
 _HDF5 = b"\x89HDF"
 _CANNOT_STORE = (TypeError, ValueError, AttributeError, OverflowError)
-# The files of the latest lazy reads. They are held here, and not by the arrays, because the
-# garbage collector would close them without the lock.
-_kept_open: dict[str, tuple[Any, mmap.mmap]] = {}
-_MOST_KEPT_OPEN = 8
 
 
 def _signature(path: Path) -> bytes:
@@ -72,68 +60,45 @@ def is_netcdf(path: Path) -> bool:
     return path.is_file() and _signature(path) in (*_CLASSIC, _CDF5, _HDF5)
 
 
+def _identity(path: Path) -> tuple[int, int, int]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+@dataclass(frozen=True)
 class _File:
-    """A netCDF file as it was when it was opened.
+    """A netCDF file as it was when it was first opened."""
 
-    The process that opened it keeps a handle, so it reads the same bytes if the file is replaced.
-    Any other process, such as a worker, opens it by name and checks that it is still the same.
-    """
+    path: Path
+    identity: tuple[int, int, int]
+    classic: bool
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.classic = path.resolve(), _signature(path) in _CLASSIC
-        self._held = self.path.open("rb")
-        weakref.finalize(self, self._held.close)
-        self.identity = self._identity(self._held)
-        self.key = f"{self.path} {self.identity}"
-
-    @staticmethod
-    def _identity(stream: Any) -> tuple[int, int, int]:
-        status = os.fstat(stream.fileno())
-        return status.st_ino, status.st_size, status.st_mtime_ns
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_held": None}
-
-    @contextmanager
-    def open(self, *, keep: bool = False) -> Iterator[Any]:
-        """A netCDF4 dataset. Keeping it open saves decompressing its chunks again."""
+    def open(self) -> tuple[Any, mmap.mmap]:
+        """A netCDF4 dataset, and the memory that it reads. The caller holds the lock."""
         import netCDF4
 
-        changed = XthiefError(f"{self.path} has changed since it was opened lazily. Read it again.")
-        with ExitStack() as stack:
-            try:
-                held = None if self.classic else self._held
-                stream = held or stack.enter_context(self.path.open("rb"))
-            except FileNotFoundError:
-                raise changed from None
-            if self._identity(stream) != self.identity:
-                raise changed
-            stack.enter_context(LOCK)
-            if self.classic:
-                yield stack.enter_context(netCDF4.Dataset(self.path))
-                if self.path.stat().st_ino != self.identity[0]:
-                    raise changed
-                return
-            # Two handles on one path share state and can crash the library. A memory map avoids
-            # that, but does not work for the classic formats.
-            if (opened := _kept_open.pop(self.key, None)) is None:
-                memory = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
-                opened = netCDF4.Dataset("memory", memory=memory), memory
-            if keep:
-                _kept_open[self.key] = opened
-                for key in list(_kept_open)[:-_MOST_KEPT_OPEN]:
-                    _kept_open.pop(key)[0].close()
-            else:
-                stack.callback(opened[0].close)
-            yield opened[0]
-            if hasattr(mmap, "MADV_DONTNEED"):  # What was read would count as the process's memory.
-                opened[1].madvise(mmap.MADV_DONTNEED)
+        self.check()
+        with self.path.open("rb") as stream:
+            memory = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+        if self.classic:
+            return netCDF4.Dataset(self.path, keepweakref=True), memory
+        # Two handles on one HDF5 path share state and can crash. A memory map has no path.
+        return netCDF4.Dataset("memory", memory=memory, keepweakref=True), memory
 
-    def close(self) -> None:
-        """Close the netCDF4 dataset, if it was kept open."""
-        with LOCK:
-            if self.key in _kept_open:
-                _kept_open.pop(self.key)[0].close()
+    def check(self) -> None:
+        """Refuse a file that has been replaced or changed."""
+        if not self.path.exists() or _identity(self.path) != self.identity:
+            raise XthiefError(f"{self.path} has changed since it was opened. Read it again.")
+
+
+# Lazy reads share a handle, or each would decompress the file's chunks again. With `keepweakref`,
+# a dataset closes as it leaves the cache, and so under the lock.
+_kept_open = lru_cache(maxsize=8)(_File.open)
+
+
+def _close_all() -> None:
+    with LOCK:
+        _kept_open.cache_clear()
 
 
 class _LazyVariable(BackendArray):
@@ -149,13 +114,20 @@ class _LazyVariable(BackendArray):
         )
 
     def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
-        with self.file.open(keep=True) as file:
-            file[self.name].set_auto_maskandscale(False)
-            stored = np.asarray(file[self.name][key])
+        with LOCK:
+            self.file.check()
+            variable = _kept_open(self.file)[0][self.name]
+            variable.set_auto_maskandscale(False)
+            stored = np.asarray(variable[key])
+            self.file.check()
+            if hasattr(mmap, "MADV_DONTNEED"):  # What was read would count as the process's memory.
+                _kept_open(self.file)[1].madvise(mmap.MADV_DONTNEED)
         return masked(stored, self.attrs, self.dtype)
 
 
-def open_netcdf(path: Path, chunks: Any = None, zone: tzinfo | None = None) -> xr.Dataset:
+def open_netcdf(
+    path: Path, chunks: Any = None, zone: tzinfo | None = None, *, findings: list[Finding]
+) -> xr.Dataset:
     """Load a file, or open it lazily if `chunks` is given. `zone` is for days that are in UTC."""
     if _signature(path) == _CDF5:
         raise XthiefError(
@@ -164,11 +136,11 @@ def open_netcdf(path: Path, chunks: Any = None, zone: tzinfo | None = None) -> x
         )
     lazy = chunks is not None
     with damaged(path, "netCDF"):
-        file = _File(path)
+        file = _File(path.resolve(), _identity(path), _signature(path) in _CLASSIC)
         if file.classic:
             # The netCDF library pads a classic file that was cut short; scipy's reader notices.
             xr.open_dataset(path, engine="scipy", decode_cf=False).close()
-        with file.open() as opened:
+        with LOCK, file.open()[0] as opened:
             _check_size(opened, path, lazy=lazy)
             store = NetCDF4DataStore(opened, lock=False)
             attrs = dict(store.get_attrs())
@@ -181,11 +153,11 @@ def open_netcdf(path: Path, chunks: Any = None, zone: tzinfo | None = None) -> x
         for attrs in (data.attrs, *(variable.attrs for variable in data.variables.values())):
             check_version(attrs, str(path))
         data = data.assign_coords({name: _label(coord) for name, coord in data.coords.items()})
-        data = local_days(data, str(path), zone, had_offset=had_offset)
+        data = local_days(data, str(path), zone, findings, had_offset=had_offset)
         if isinstance(days := data.indexes.get("day"), pd.DatetimeIndex):
             check_span(days, str(path))
-        data = in_chunks(data if lazy else data.load(), chunks, file.key)
-        data.set_close(file.close if lazy else None)
+        data = in_chunks(data if lazy else data.load(), chunks, repr(file))
+        data.set_close(_close_all if lazy else None)
         return data
 
 
@@ -204,11 +176,7 @@ def _check_size(file: Any, path: Path, *, lazy: bool) -> None:
             "hold. They were never written: export it again."
         )
     if not lazy:
-        check_memory(
-            values,
-            str(path),
-            advice("Read it in pieces, with {chunks}.", chunks={"day": 32}).strip(),
-        )
+        check_memory(values, str(path), 'Read it in pieces, with chunks={"day": 32}.')
 
 
 def _variable(file: _File, name: str, stored: xr.Variable, *, lazy: bool, own: bool) -> xr.Variable:

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, choose, listing, option, show, warn
+from xthief.findings import Finding, report
 from xthief.io.files import File, Files, find_files
 from xthief.io.forecasts import from_tables
 from xthief.io.netcdf import in_chunks, is_netcdf, open_netcdf
@@ -102,7 +103,9 @@ def read_panel(
         if observed is not None or resolution is not None:
             given = option("resolution" if observed is None else "observed").rstrip("=")
             raise XthiefError(f"{given} is for tables, but {stored} is netCDF. Leave it out.")
-        data = open_netcdf(stored, chunks, options.zone)
+        findings: list[Finding] = []
+        data = open_netcdf(stored, chunks, options.zone, findings=findings)
+        report(findings)
         settings = {"aggregation": aggregation, "cycle": cycle}
         data = data.assign_coords({k: v for k, v in settings.items() if v is not None})
         data = data if experts is None else _with_experts(data, experts)
@@ -184,7 +187,7 @@ def read_values(path: File, like: xr.DataArray, options: ReadOptions) -> xr.Data
     """
     source, stored = _source(path)
     if stored:
-        data = open_netcdf(stored)
+        data = open_netcdf(stored, findings=[])
     else:
         tree = find_hierarchy(like, "forecast", None)
         zone, cycle = (
