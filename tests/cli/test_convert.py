@@ -66,11 +66,10 @@ def test_a_refusal_leaves_files_whole(folder, arguments, message):
     }
 
 
-def test_advice_names_only_options_that_the_command_has(folder):
+def test_days_make_weeks_unless_told_otherwise(folder):
     (folder / "daily.csv").write_text("date,price\n2025-01-01,1\n2025-01-02,2\n")
-    assert "pass --cycle week" in convert("daily.csv -o a.nc").output
-    refusal = CliRunner().invoke(main, ["combine", "daily.csv", "-o", "a.nc"]).output
-    assert refusal == "Error: Periods of 1D do not cut a day into parts. Give shorter ones.\n"
+    assert "Read 1 week" in convert("daily.csv -o a.nc").output
+    assert "pass --cycle week or --cycle month" in convert("daily.csv -o a.nc --cycle day").output
 
 
 def test_days_without_values_are_neither_counted_nor_written(folder):

@@ -1,8 +1,5 @@
 """Tables among other blocks, zones within cells, totals, and batches. The data are made up."""
 
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +8,7 @@ import pytest
 
 import xthief
 from xthief import XthiefError, XthiefWarning, read_series
-from xthief.io import describe, read_prices, save
-from xthief.io.parsing import formats
-from xthief.io.regressors import as_regressors, with_regressors
-from xthief.panel import pack, unpack
+from xthief.io import describe, read_inputs, read_prices, save
 
 HOURS = pd.date_range("2024-05-13", periods=48, freq="h")
 DATA = Path(__file__).parents[1] / "data"
@@ -171,8 +165,11 @@ def test_a_sequence_is_found_in_every_document(saved):
     assert read_series([both, alone], "sequence 1").squeeze().tolist() == [50] * 24 + [55] * 24
     assert read_prices([both, alone])[0].sel(level=24, position=1).values.tolist() == [50, 55]
     assert read_series(alone, "sequence 1").squeeze().tolist() == [55] * 24
-    with pytest.warns(XthiefWarning, match="not the main"):
-        read_series(saved(reply(15, {2: 70})))
+    early = saved(reply(15, {2: 70}))
+    for read, column in [(read_series, None), (read_prices, None), (read_prices, "price")]:
+        with pytest.raises(XthiefError, match=r'not the main.*column="sequence 2"'):
+            read(early, column)
+    assert read_prices(early, "sequence 2")[0].max() == 70
 
 
 class TestBatches:
@@ -197,12 +194,9 @@ class TestBatches:
         return f"Prices\n{day:%F}\nhour,price\n" + "".join(f"{n},{day.day}\n" for n in range(24))
 
     @pytest.mark.parametrize("layout", ["omie", "plain", "titled"])
-    def test_a_batch_equals_its_files(self, saved, monkeypatch, layout):
-        files, texts = self.write(saved, getattr(self, layout)), []
-        split = formats.split_text
-        monkeypatch.setattr(formats, "split_text", lambda *x: texts.append(x) or split(*x))
+    def test_a_batch_equals_its_files(self, saved, layout):
+        files = self.write(saved, getattr(self, layout))
         together = read_series(files)
-        assert len(texts) == (12 if layout == "titled" else 0)
         pd.testing.assert_frame_equal(together, pd.concat(map(read_series, files)))
 
     @pytest.mark.parametrize(
@@ -214,24 +208,11 @@ class TestBatches:
             read_series(files)
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs locks on folders")
-def test_temporary_files_of_a_killed_run_go_but_those_of_a_live_one_stay(tmp_path):
-    killed = "import os, xthief.io\nwith xthief.io.atomic('a.csv'): os._exit(1)"
-    env = os.environ | {"PYTHONPATH": str(Path(xthief.__file__).parents[1])}
-    subprocess.run([sys.executable, "-c", killed], cwd=tmp_path, env=env, check=False)
-    assert len(list(tmp_path.iterdir())) == 1
-    with xthief.io.atomic(tmp_path / "a.csv") as first:
-        first.write_text("a")
-        with xthief.io.atomic(tmp_path / "b.csv") as second:
-            second.write_text("b")
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "b.csv"]
-
-
 def test_a_panel_keeps_its_regressors_in_netcdf_but_not_in_tables(tmp_path):
     table = pd.DataFrame({"price": np.arange(48.0), "ARX": np.arange(48.0) + 1}, HOURS)
     panel = xthief.read_panel(table)
-    wind = as_regressors({"wind": table["price"]}, pack(panel["observed"]), {"wind": 3})
-    panel = unpack(with_regressors(pack(panel), wind))
+    _, wind = read_inputs(panel, {"wind": table["price"]}, findings=[])
+    panel["exogenous"] = wind.assign_coords(lead=("regressor", [3]))
     for name in ("a.nc", "a.csv"):
         save(panel.assign_attrs(title="Netherlands"), tmp_path / name)
     stored = xthief.read_panel(tmp_path / "a.nc", levels=[24, 1])

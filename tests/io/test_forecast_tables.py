@@ -8,16 +8,14 @@ import xarray as xr
 from tests.io.test_panels import long, wide
 from tests.support import no_compute, toy_panel
 from xthief import XthiefError, XthiefWarning
-from xthief.io import (
-    ReadOptions,
-    describe,
-    from_series,
-    read_expert,
-    read_panel,
-    read_values,
-    save,
-    to_series,
-)
+from xthief.io import describe, from_series, read_forecast, read_panel, read_values, save, to_series
+
+
+def read_expert(source, name):
+    findings = []
+    forecast = read_forecast(source, name, findings=findings)
+    assert not findings
+    return forecast
 
 
 @pytest.mark.parametrize(
@@ -127,7 +125,7 @@ def test_daily_base_and_peak(saved, tmp_path):
 def test_fixed_nodes_and_products_from_one_file(saved):
     panel = read_panel(wide("2025-09-01", "2025-10-01"))
     text = "day,level,position,product,value\n2025-09-30,1,3,,7\n2025-09-30,,,peak,70\n"
-    fixed = read_values(saved(text), panel["forecast"], ReadOptions())
+    fixed = read_values(saved(text), panel["forecast"], findings=[])
     last = panel.thief.combine(fixed=fixed).sel(day="2025-09-30", level=1)
     np.testing.assert_allclose([last[2], last[8:20].mean()], [7, 70])
 

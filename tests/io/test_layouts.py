@@ -10,7 +10,7 @@ import pytest
 
 from tests.support import ROOT
 from xthief import XthiefError, XthiefWarning
-from xthief.io import from_series, read_panel, read_periods, read_series, to_series
+from xthief.io import from_series, read_panel, read_prices, read_series, to_series
 from xthief.io.parsing import sheets
 
 FOLDER = ROOT / "tests" / "data" / "layouts"
@@ -149,9 +149,24 @@ def test_the_date_of_delivery_is_preferred(saved, header):
         assert_counts(read_series(path), times)
 
 
-def test_utc_beside_a_local_column_is_pointed_out():
-    with pytest.warns(XthiefWarning, match='midnight UTC.*"HourDK".*tz='):
-        assert str(read_series(FOLDER / "utc_and_local_energinet.csv").index.tz) == "UTC"
+def test_the_days_are_those_of_a_local_column_beside_utc():
+    path = FOLDER / "utc_and_local_energinet.csv"
+    pd.testing.assert_frame_equal(read_series(path), read_series(path, tz="CET"))
+
+
+@pytest.mark.parametrize("local", ["%F %R", "%F"])
+def test_a_local_column_shows_the_zone_or_is_refused(saved, local):
+    def path(times):
+        return saved(
+            table("time_utc,local", [f"{t.tz_convert('UTC'):%F %R},{t:{local}}" for t in times])
+        )
+
+    times = hours("2024-11-02", "America/Chicago")
+    assert list(map(str, read_series(path(times)).index)) == list(map(str, times))
+    times = hours(PLAIN, "Asia/Seoul")
+    with pytest.raises(XthiefError, match=r'"local".*when a day starts.*tz='):
+        read_series(path(times), time_column="time_utc")
+    assert_counts(read_series(path(times), tz="Asia/Seoul"), times)
 
 
 @pytest.mark.parametrize("start", [SPRING, AUTUMN])
@@ -270,7 +285,7 @@ def test_miso_has_its_date_in_the_title_and_no_summer_time(saved):
         )
 
     paths, times = [report(day) for day in range(3)], hours("2024-07-01", "Etc/GMT+5")
-    assert_counts(read_periods(paths, "LMP"), times)
+    assert_counts(to_series(read_prices(paths, "LMP")[0]).to_frame(), times)
     assert_counts(to_series(from_series(read_series(paths)))[["LMP"]], times)
 
 
@@ -352,7 +367,7 @@ def test_a_row_for_each_day(saved, headings):
     assert read_series(path).shape == (3, len(headings) + 1)
     assert_counts(to_series(from_series(read_series(path))), times)
     assert_counts(to_series(read_panel(path)), times)
-    assert_counts(read_periods(path), times)
+    assert_counts(to_series(read_prices(path)[0]).to_frame(), times)
     assert_counts(read_series(path, resolution=step), times)
 
 
@@ -447,6 +462,9 @@ def test_an_error_cell_is_not_taken_for_a_gap(tmp_path, error):
         read_series(tmp_path / "a.xlsx")
 
 
-def test_a_daily_series_stays_daily_for_the_commands(saved):
+def test_a_daily_regressor_stays_daily_at_any_resolution_of_the_prices(saved):
     days = pd.bdate_range(PLAIN, periods=8)
-    assert_counts(read_periods(saved(table("date", days)), resolution="1h"), days)
+    prices, gas = saved(table("time", hours(PLAIN)), "prices.csv"), saved(table("date", days))
+    assert_counts(
+        read_prices(prices, exogenous=gas, resolution="15min")[1]["value"].to_frame(), days
+    )

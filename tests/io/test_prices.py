@@ -1,4 +1,4 @@
-"""`read_prices`, `read_regressors` and `read_source`. The data are simulated."""
+"""`read_prices`, `read_regressors` and `read_inputs`. The data are simulated."""
 
 import numpy as np
 import pandas as pd
@@ -7,8 +7,7 @@ import xarray as xr
 
 import xthief
 from xthief import XthiefError, XthiefWarning
-from xthief.io import read_prices, read_regressors, read_source, regressor_files
-from xthief.io.regressors import as_regressors
+from xthief.io import read_inputs, read_prices, read_regressors, regressor_files
 from xthief.panel import pack
 
 HOURS = pd.date_range("2024-04-01", periods=24 * 40, freq="h", name="time")
@@ -27,7 +26,7 @@ def hourly(array):
 
 
 def on_nodes(prices, regressors):
-    return as_regressors(regressors, pack(prices))
+    return read_inputs(prices, regressors, findings=[])[1]
 
 
 @pytest.fixture(autouse=True)
@@ -157,13 +156,21 @@ def test_files_with_one_heading_for_different_series():
 )
 def test_options_of_the_prices_leave_a_clear_file_alone(option):
     noise(1, "wind").to_csv("wind.csv", date_format="%m/%d/%Y %H:%M")
-    wind = read_regressors("wind.csv", **option)["wind"]
+    mark, spelling = (
+        option.get("decimal", "."),
+        "%d/%m/%Y %H:%M" if "date_order" in option else None,
+    )
+    noise(0, "price").rename_axis("Zeit").to_csv(
+        "a.csv", sep=";", decimal=mark, date_format=spelling
+    )
+    wind = read_prices("a.csv", exogenous="wind.csv", **option)[1]["wind"]
     assert wind.to_dict() == noise(1).to_dict()
 
 
 def test_options_of_the_prices_settle_an_unclear_file():
     noise(1, "wind")[:48].shift(freq="h").to_csv("wind.csv", date_format="%d/%m/%Y %H:%M")
-    wind = read_regressors("wind.csv", date_order="dmy", stamps="end", sheet="Prices")["wind"]
+    options = {"date_order": "dmy", "stamps": "end", "sheet": "Prices"}
+    wind = read_prices("price.csv", exogenous="wind.csv", **options)[1]["wind"]
     assert wind.to_dict() == noise(1)[:48].to_dict()
 
 
@@ -175,6 +182,14 @@ def test_measured_values_are_not_taken_in_silence():
     assert list(read_regressors("load.csv:Forecast")) == [forecast]
     with pytest.warns(XthiefWarning, match="looks ahead"):
         assert list(read_regressors("load.csv:Actual")) == [actual]
+
+
+def test_measured_values_alone_are_refused_unless_asked_for():
+    noise(2, "Actual Total Load").to_csv("load.csv")
+    with pytest.raises(XthiefError, match=r"would look ahead.*FILE:COLUMN"):
+        read_prices("price.csv", exogenous="load.csv")
+    with pytest.warns(XthiefWarning, match="looks ahead"):
+        assert read_prices("price.csv", exogenous="load.csv:Actual Total Load")[1]
 
 
 def test_the_price_is_not_its_own_regressor():
@@ -190,7 +205,7 @@ def test_the_price_is_not_its_own_regressor():
 def test_files_with_different_units():
     noise(1, "wind [MW]")[:-24].to_csv("a.csv")
     noise(1, "wind [GW]")[-24:].to_csv("b.csv")
-    with pytest.warns(XthiefWarning, match=r"MW in a\.csv, but in GW in b\.csv"):
+    with pytest.raises(XthiefError, match=r"MW in a\.csv, but in GW in b\.csv"):
         read_regressors(["a.csv", "b.csv"])
 
 
@@ -222,7 +237,7 @@ def test_a_file_of_the_wrong_year():
 def test_a_list_of_holidays(tmp_path, text):
     (tmp_path / "holidays_2024.csv").write_text(text)
     known = on_nodes(*read_prices("price.csv", exogenous="holidays_2024.csv"))
-    daily = known.sel(regressor="holidays").isel(node=0).to_series()
+    daily = known.sel(regressor="holidays").isel(position=0).to_series()
     assert list(daily.index[daily == 1].strftime("%m-%d")) == ["04-01", "05-01", "05-09"]
     assert daily["2024-04-02"] == 0
 
@@ -247,15 +262,23 @@ def test_vintages():
 def test_monthly_values():
     months = pd.date_range("2020-01-01", periods=36, freq="MS", name="month")
     pd.Series(np.arange(36.0), months, name="sales").to_csv("a.csv")
-    with pytest.raises(XthiefError, match='months or quarters, pass cycle="year"'):
-        read_prices("a.csv")
-    prices, _ = read_prices("a.csv", cycle="year", aggregation="sum")
+    prices, _ = read_prices("a.csv")
     assert prices.sel(level=12, position=1).values.tolist() == [66, 210, 354]
 
 
 def test_a_source_is_a_panel_or_prices():
     pd.DataFrame({"price": noise(0), "ARX": noise(0) + 1}).to_csv("panel.csv")
-    panel, _ = read_source("panel.csv")
-    xr.testing.assert_identical(panel, xthief.read_panel("panel.csv"))
-    for source in (read_source("price.csv"), read_source("panel.csv", "price")):
-        assert hourly(source[0]) == pytest.approx(noise(0).values)
+    findings = []
+
+    def read(path, **options):
+        return read_inputs(path, findings=findings, **{"forecasts": True} | options)[0]
+
+    for forecasts in (True, ["ARX"]):
+        xr.testing.assert_identical(
+            read("panel.csv", forecasts=forecasts), xthief.read_panel("panel.csv")
+        )
+    others = [{"column": "price"}, {"forecasts": False}, {"forecasts": ["GP"]}]
+    for data in (read("price.csv"), *(read("panel.csv", **options) for options in others)):
+        assert list(data) == ["observed"]
+        assert hourly(data["observed"]) == pytest.approx(noise(0).values)
+    assert not findings

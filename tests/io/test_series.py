@@ -206,9 +206,10 @@ def test_a_zone_without_durations_is_pointed_out():
         (prices(), {"resolution": "2h"}, "clock change of 2025-03-30"),
         (prices(), {"resolution": "7min"}, "not the length of a period"),
         (prices(), {"levels": [5]}, "does not divide"),
-        (prices(freq="D"), {}, 'cycle="week" or cycle="month"'),
+        (prices(freq="D"), {"cycle": "day"}, 'cycle="week" or cycle="month"'),
         (prices(freq="D"), {"resolution": "1h"}, "cannot be split"),
-        (prices("2020", "2023", "ME"), {"cycle": "year"}, "by their start"),
+        (prices("2020", "2023", "10D"), {"cycle": "year"}, "neither days nor weeks"),
+        (prices("2020", "2029", "YS"), {}, "12MS do not cut a year"),
     ],
 )
 def test_from_series_refuses(series, options, message):

@@ -296,10 +296,9 @@ def test_an_ambiguous_file_names_the_option(saved, text, message, option, times,
     assert_reads(read_series(saved(text), **option), times, values)
 
 
-def test_an_unknown_code_page_is_pointed_out(saved):
+def test_another_code_page_changes_only_names(saved):
     path = saved(CLEAN.replace("Preis", "Česko").encode("cp1250"))
-    with pytest.warns(XthiefWarning, match="encoding="):
-        assert_reads(read_series(path), TIMES, VALUES)
+    assert_reads(read_series(path), TIMES, VALUES)
     assert list(read_series(path, encoding="cp1250")) == ["Česko"]
 
 
@@ -347,11 +346,24 @@ def test_choosing_columns(saved):
 
 
 @pytest.mark.usefixtures("either_splitter")
-def test_doubtful_rows_and_names_are_pointed_out(saved):
-    with pytest.warns(XthiefWarning, match="line 3 has fewer"):
-        read_series(saved("t,a,b\n2025-01-01,1,2\n2025-01-02,1\n2025-01-03,1,2\n"))
-    with pytest.warns(XthiefWarning, match="fewer fields than the header's 4"):
-        read_series(saved("t,a (EUR, net),b\n2025-01-01,1,2\n"))
+@pytest.mark.parametrize(
+    ("text", "old", "new"),
+    [
+        ("t,a,b\n2025-01-01,1,2\n2025-01-02,1\n2025-01-03,1,2\n", "02,1", "02,,1"),
+        ("t,a (EUR, net),b\n2025-01-01,1,2\n2025-01-02,,1\n", "a (EUR, net)", '"a (EUR, net)"'),
+    ],
+)
+def test_short_rows_are_refused_until_they_are_mended(saved, text, old, new):
+    with pytest.raises(XthiefError, match=r"has fewer fields.*for each empty field"):
+        read_series(saved(text))
+    assert read_series(saved(text.replace(old, new)))["b"].tolist()[:2] == [2, 1]
+
+
+def test_a_row_with_only_its_time_has_no_values(saved):
+    assert len(read_series(saved("t,a,b\n2025-01-01,1,2\n2025-01-02\n2025-01-03,1,2\n"))) == 2
+
+
+def test_two_columns_of_one_name_are_pointed_out(saved):
     with pytest.warns(XthiefWarning, match='two columns "a"'):
         assert read_series(saved("t,a,a\n2025-01-01,1,2\n")).values.tolist() == [[1, 2]]
 

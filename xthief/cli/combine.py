@@ -14,7 +14,8 @@ from xthief.combination.diagnosis import days_with_result
 from xthief.combination.estimators import SHRINK_NAMES, STRUCTURE_NAMES
 from xthief.combination.zones import parse_zones
 from xthief.exceptions import LostDaysWarning, XthiefError, show
-from xthief.io import ReadOptions, check_output, describe, read_values, save
+from xthief.findings import Finding, report
+from xthief.io import check_output, describe, read_values, save
 from xthief.panel import forecast_of, on_days
 from xthief.progress import compute
 from xthief.uncertainty.intervals import days_behind, quantile_columns
@@ -106,8 +107,10 @@ def command(
     bounds = None if lower is None and upper is None else (lower, upper)
     options |= {"bounds": bounds, "zones": parse_zones(zones, panel.indexes.get("zone", ()))}
     if fixed:
-        reading = ReadOptions(**{name: given[name] for name in _SPELLING})
-        options["fixed"] = read_values(fixed, forecast_of(panel), reading)
+        findings: list[Finding] = []
+        reading = {name: given[name] for name in _SPELLING}
+        options["fixed"] = read_values(fixed, forecast_of(panel), findings=findings, **reading)
+        report(findings)
     days = slice(start, end)
     if quantiles and "observed" not in panel:
         raise XthiefError("--quantiles needs the variable observed, to learn from past errors.")

@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from xthief.arrays import Floats
 from xthief.evaluation.alignment import Aligned, common_days, method_dim
 from xthief.exceptions import XthiefError, show
-from xthief.io.repeats import restore_repeats
+from xthief.io.series import restore_repeats
 from xthief.panel import Data, canonical, observed_of, result_of, with_attributes
 from xthief.panel.clock import HOUR, Clock, clock_of, step_name
 

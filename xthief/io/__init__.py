@@ -1,35 +1,39 @@
-"""Read tables, downloads and netCDF files into the data model, and save results.
+"""Read files, frames and arrays into the data model, and save results.
 
-`parsing` turns files into tables, and `pivot` their rows into a column for each series. From there
-`downloads` makes a DataFrame, and `forecasts` and `panels` make a panel. `prices` reads what is to
-be forecast: `catalogue` lists a file's series, and `targets` and `exogenous` choose among them.
-A new file layout is one entry of `LAYOUTS` in `parsing/layouts.py`.
+Every reader takes the same steps:
+
+1. `parsing` turns the source into tables of cells. A new file layout is one entry of `LAYOUTS` in
+   `parsing/layouts.py`.
+2. `columns` finds the columns that say when (`time_columns`, `times`) and which series.
+3. `long` lists the series of all tables as one long frame.
+4. `select` says which are observed, experts and regressors, and `keys` which zone each is of.
+5. `arrays` and `exogenous` fold them into days, with `series` and `resolution`.
+
+`inputs` runs these steps for the rest of the package, and `reading` for the user.
 """
 
-from xthief.io.downloads import read_periods, read_series
-from xthief.io.exogenous import read_regressors, regressor_files
+from xthief.io.exogenous import regressor_files
 from xthief.io.files import atomic
-from xthief.io.panels import read_expert, read_panel, read_values
-from xthief.io.parsing.options import ReadOptions
-from xthief.io.prices import read_prices, read_source
-from xthief.io.series import from_series, to_series
-from xthief.io.summary import describe
-from xthief.io.writing import check_output, csv_text, save
+from xthief.io.inputs import load_panel, read_forecast, read_inputs, read_values
+from xthief.io.options import READ_OPTIONS
+from xthief.io.reading import from_series, read_panel, read_prices, read_regressors, read_series
+from xthief.io.series import to_series
+from xthief.io.writing import check_output, csv_text, describe, save
 
 __all__ = [
-    "ReadOptions",
+    "READ_OPTIONS",
     "atomic",
     "check_output",
     "csv_text",
     "describe",
     "from_series",
-    "read_expert",
+    "load_panel",
+    "read_forecast",
+    "read_inputs",
     "read_panel",
-    "read_periods",
     "read_prices",
     "read_regressors",
     "read_series",
-    "read_source",
     "read_values",
     "regressor_files",
     "save",

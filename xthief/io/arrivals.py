@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, caller_options, listing, option
-from xthief.io.series import from_series
+from xthief.io.reading import from_series
 from xthief.panel import aggregate, canonical, duration_of, hierarchy_of, node_coords, ordinals
 from xthief.panel.aggregation import select_levels
 from xthief.panel.clock import clock_of, step_name

@@ -1,94 +1,93 @@
-"""Read regressors from files and from columns beside the prices, each zone with its own."""
+"""Gather regressors from files, columns and objects, and bring them to the clock of the prices."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import combinations
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefError, held_warnings, listing, option, show, warn
-from xthief.io.arrivals import zone_dims
-from xthief.io.catalogue import (
-    ZONE_CODE,
-    Catalogue,
-    DatasetCatalogue,
-    Entry,
-    TableCatalogue,
-    split_by_zone,
-    zones_in_headings,
-)
-from xthief.io.files import File, Files, find_files, matching_files
+from xthief.exceptions import XthiefError, listing, show
+from xthief.findings import Finding
+from xthief.io.arrays import Coords, along_time, arranged, clock_like, length_of
+from xthief.io.columns import Stated
+from xthief.io.files import File, find_files, matching_files
+from xthief.io.keys import Keys, is_zone, series_coords, series_dims
+from xthief.io.long import Entry, LongFrame
 from xthief.io.netcdf import is_netcdf
-from xthief.io.panels import read_panel
-from xthief.io.parsing.formats import read_tables
+from xthief.io.options import ReadOptions
+from xthief.io.panels import array_tables, is_folded, open_stored
+from xthief.io.parsing.cells import label
+from xthief.io.parsing.formats import parse_files, parse_frame
 from xthief.io.parsing.layouts import dates_or_table
-from xthief.io.parsing.options import ReadOptions
-from xthief.io.parsing.tables import pick, words
-from xthief.panel import pack
-from xthief.progress import log
+from xthief.io.resolution import is_daily, month_starts, shortest_gap, step_of_months
+from xthief.io.select import select_regressors
+from xthief.io.series import checked_frame, fold
+from xthief.io.timezones import common_clock_changes, earliest
+from xthief.panel.calendar import ordinals
+from xthief.panel.clock import DAY, HOUR, MONTH, WEEK, Clock, seconds, step_name
+from xthief.panel.labels import check_agreement
+from xthief.panel.packing import canonical, hierarchy_of
 
-T = TypeVar("T")
-Regressors: TypeAlias = dict[str, Any]
-"""A Series or DataArray for each name, or a list of them in which the later revises the earlier."""
-
-_MEASURED = re.compile(
-    r"(?!.*(forecast|prognos|previs|prévis|ahead|\blag|yesterday|previous))"
-    r".*\b(actuals?|reali[sz]ed|realisierte?r?|réalisée?|real|ist|measured|metered|outturn)\b"
-)
 _TABLE_SUFFIX = re.compile(r"\.(csv|txt|tsv|xlsx?|ods|parquet|xml|zip|gz|nc)(:|$)", re.IGNORECASE)
 # Forecasts of load and weather are revised for some weeks at most.
 _REVISED = pd.Timedelta(days=31)
 
 
 @dataclass(frozen=True)
-class Zones:
-    """The zones of the prices."""
+class Regressor:
+    """The values of one name from one source."""
 
-    labels: Mapping[str, Any] = field(default_factory=dict)
-    """For each zone that is forecast: its name in headings, and its label in the prices."""
-    others: Sequence[str] = ()
-    """Zones that the prices' file has too."""
-    dim: Any = None
-    """The dimension of zones, which a single series of prices lacks."""
+    name: str
+    values: pd.DataFrame | xr.DataArray
+    """Along time with a column for each zone and horizon, or already folded into days."""
+    labels: pd.DataFrame | None = None
+    """A row for each of those columns, if there is anything to tell them apart."""
+    file: str | None = None
+    unit: str | None = None
 
     @classmethod
-    def of(cls, panel: xr.Dataset | xr.DataArray | None) -> "Zones":
-        """The zones of a panel, whose labels may be whole headings such as "NL price"."""
-        array = next(iter(panel.values()), None) if isinstance(panel, xr.Dataset) else panel
-        if array is None or len(dims := zone_dims(pack(array))) != 1:
-            return cls()
-        labels = {str(label): label for label in array.get_index(dims[0])}
-        return cls({zone: labels[k] for k, zone in zones_in_headings(labels).items()}, (), dims[0])
+    def of_series(cls, name: str, series: pd.Series) -> Self:
+        """The regressor in a Series. Index levels after the time are labels."""
+        if series.index.nlevels == 1:
+            return cls(name, series.to_frame(None))
+        if series.index.has_duplicates:
+            twice = series.index[series.index.duplicated()][0]
+            raise XthiefError(
+                f"The regressor {show(name)} has two values for {listing(twice)}. Remove one."
+            )
+        levels = list(range(1, series.index.nlevels))
+        frame = series.unstack(levels).reindex(columns=series.index.droplevel(0).unique())
+        labels = frame.columns.to_frame(index=False)
+        return cls(name, frame.set_axis(labels.index, axis=1), labels)
 
+    def to_public(self) -> pd.Series | xr.DataArray:
+        """The form that `read_prices` returns: a Series of the known values, or the array."""
+        if isinstance(self.values, xr.DataArray):
+            return self.values
+        frame = self.values.rename_axis("time")
+        if self.labels is None:
+            series = frame.iloc[:, 0].dropna()
+        else:
+            keys = pd.MultiIndex.from_frame(self.labels)
+            series = pd.concat([column.dropna() for _, column in frame.items()], keys=keys)
+            series = series.reorder_levels([-1, *range(keys.nlevels)])
+        series.name, series.attrs = (
+            self.name,
+            {"units": {self.name: self.unit} if self.unit else {}},
+        )
+        return series
 
-def read_regressors(
-    files: Files, *, like: xr.Dataset | xr.DataArray | None = None, **reading: Any
-) -> Regressors:
-    """Read files of regressors, for `update` or `backtest`.
-
-    Parameters
-    ----------
-    files
-        Files, folders or patterns. ``"FILE:COLUMN"`` takes only that column.
-    like
-        A panel. Headings such as ``NL wind`` then go to its zones.
-    **reading
-        The options of `read_series`. Each file is read on its own terms: apart from `tz`, an
-        option counts only for a file that is unclear without it.
-
-    Returns
-    -------
-    dict
-        A Series for each regressor, or a list of them if it came from several of `files`.
-    """
-    requests = [files] if isinstance(files, str | PathLike) else list(files)
-    return collect(requests, None, Zones.of(like), reading)
+    @property
+    def span(self) -> pd.DatetimeIndex:
+        """The first and the last time, on the wall clock."""
+        return self.values.index[[0, -1]].tz_localize(None)
 
 
 def file_and_column(request: File) -> tuple[str, str | None] | None:
@@ -106,228 +105,418 @@ def regressor_files(exogenous: Iterable[Any]) -> list[str]:
     return [file for file, _ in filter(None, found)]
 
 
-def collect(
-    requests: Sequence[File],
-    beside: Catalogue | None,
-    zones: Zones,
-    reading: Mapping[str, Any],
-    prices: Mapping[str, Any] | None = None,
-) -> Regressors:
-    """The regressors in files, and in the columns of `beside`, from which `prices` were read."""
-    found: dict[str, list[tuple[str, Any]]] = {}
-    columns = [str(request) for request in requests if not is_file(request, beside)]
-    for request in (request for request in requests if str(request) not in columns):
-        file, column = file_and_column(request) or (str(request), None)
-        read = partial(_from_files, find_files(file), column, zones, prices)
-        for name, values in _on_own_terms(read, file, reading):
-            found.setdefault(name, []).append((file, values))
-    if beside is not None and columns:
-        names = list(
-            dict.fromkeys(x for column in columns for x in matching(beside, column, zones))
-        )
-        if both := [name for name in names if name in (prices or ())]:
-            raise XthiefError(f"{listing(both)} cannot be both forecast and a regressor.")
-        series = beside.read(_without_measured(beside, names, asked=True), vintages=True)
-        for name, values in _by_quantity(series, beside, zones):
-            found.setdefault(name, []).append((beside.name, values))
-    for name, parts in found.items():
-        _warn_of_doubtful_joins(name, parts)
-    joined = {name: [values for _, values in parts] for name, parts in found.items()}
-    return {name: parts[0] if len(parts) == 1 else parts for name, parts in joined.items()}
-
-
-def is_file(request: File, beside: Catalogue | None) -> bool:
-    """Whether a value of `exogenous` stands for files, rather than for a column of `beside`."""
-    if beside is None or isinstance(request, PathLike):
+def is_file(request: File, headings: Iterable[str]) -> bool:
+    """Whether a value of `exogenous` stands for files, rather than for one of some columns."""
+    if isinstance(request, PathLike):
         return True
     # A folder "wind" in the working directory does not hide the column of that name.
-    if request in beside.entries and not Path(request).is_file():
+    if request in headings and not Path(request).is_file():
         return False
     return bool(file_and_column(request) or _TABLE_SUFFIX.search(request))
 
 
-def matching(catalogue: Catalogue, column: str, zones: Zones) -> list[str]:
-    """The series that a name stands for: one column, or one quantity in each zone."""
-    entries = split_by_zone(catalogue.entries, [*zones.labels, *zones.others])
-    if column in entries:
-        return [column]
-    own = {k: e for k, e in entries.items() if e.zone in zones.labels or e.zone is None}
-    quantities = {entry.quantity: "" for entry in own.values() if entry.zone is not None}
-    titles = quantities | {name: e.title for name, e in own.items() if e.zone is None}
-    try:
-        chosen = pick("exogenous", column, titles)
-    except XthiefError:
-        return [pick("exogenous", column, {name: entry.title for name, entry in entries.items()})]
-    return [k for k, e in own.items() if (k if e.zone is None else e.quantity) == chosen]
+def split_requests(exogenous: Any) -> tuple[list[File], list[Any]]:
+    """The names of files and columns among what a user gives as regressors, and the objects."""
+    if isinstance(exogenous, str | PathLike | int):
+        return [str(exogenous) if isinstance(exogenous, int) else exogenous], []
+    if not isinstance(exogenous, list | tuple | set | Iterator):
+        return [], [] if exogenous is None else [exogenous]
+    parts = [split_requests(part) for part in exogenous]
+    return [x for names, _ in parts for x in names], [x for _, objects in parts for x in objects]
 
 
-def _on_own_terms(read: Callable[[ReadOptions], T], file: str, reading: Mapping[str, Any]) -> T:
-    """Read with as few of the options as will do, since they were given for the prices' file.
-
-    An option is used only if it removes a refusal or a warning. `tz` always is, because it says
-    whose days count. Without it, ``reading["prices_zone"]`` is one more option to try.
-    """
-    given = {name: reading.get(name) for name in vars(ReadOptions())}
-    always = ReadOptions(tz=given["tz"])
-    given["tz"] = None if always.tz else reading.get("prices_zone")
-    spare = [name for name, value in given.items() if value is not None]
-    attempts, refusals = [], []
-    for used in (x for size in range(len(spare) + 1) for x in combinations(spare, size)):
-        try:
-            with held_warnings() as doubts:
-                result = read(replace(always, **{name: given[name] for name in used}))
-        except XthiefError as error:
-            refusals.append(error)
-            continue
-        attempts.append((doubts, used, result))
-        if not doubts:
-            break
-    if not attempts:
-        raise refusals[0]
-    doubts, used, result = min(attempts, key=lambda attempt: len(attempt[0]))
-    for doubt in doubts:
-        warn(doubt)
-    if given["stamps"] == "end" and "stamps" not in used:
-        log.info(f"{option('stamps', 'end')} is for the prices, and is not applied to {file}.")
-    return result
-
-
-def _from_files(
-    files: list[Path],
-    column: str | None,
-    zones: Zones,
-    prices: Mapping[str, Any] | None,
+def from_files(
+    request: File,
+    keys: Keys,
+    prices: pd.DataFrame | None,
     options: ReadOptions,
-) -> list[tuple[str, Any]]:
-    """The regressors in some files, each with its name: all of them, or those of one column."""
-    catalogues: list[Catalogue] = []
+    findings: list[Finding],
+) -> Iterator[Regressor]:
+    """The regressors in ``FILES[:COLUMN]``."""
+    path, column = file_and_column(request) or (str(request), None)
+    files, asked = find_files(path), [column] if column else []
+    sources = []
     for file in filter(is_netcdf, files):
-        data = read_panel(file)
-        data = data[["exogenous"]] if "exogenous" in data and column is None else data
-        catalogues.append(DatasetCatalogue(str(file), data))
-    if tables := [file for file in files if not is_netcdf(file)]:
-        catalogues.append(TableCatalogue(read_tables(tables, options, dates_or_table)))
-    found: list[tuple[str, Any]] = []
-    for catalogue in catalogues:
-        names = (
-            _in_zones(catalogue, zones) if column is None else matching(catalogue, column, zones)
-        )
-        names = _without_measured(catalogue, names, asked=column is not None)
-        series = dict(catalogue.read(names, vintages=True).items())
-        if prices is not None:
-            copies = [k for k, x in series.items() if any(_is_copy(x, y) for y in prices.values())]
+        data = open_stored(file, ReadOptions(), findings)
+        if is_folded(data) and not asked:
+            yield from from_objects(data, None, keys, options, findings)
         else:
-            entries = split_by_zone(catalogue.entries, zones.labels)
-            copies = [x for x in names if words(entries[x].quantity) in ("price", "observed")]
-            copies = copies if column is None and len(copies) < len(names) else []
-        if copies:
-            warn(
-                f"{listing(copies)} in {catalogue.name} is what is forecast, so it is left out. "
-                "To choose the columns yourself, write FILE:COLUMN."
+            sources.append(array_tables(str(file), data, options, findings))
+    if texts := [file for file in files if not is_netcdf(file)]:
+        sources.append((parse_files(texts, options, findings, dates_or_table), Stated()))
+    for tables, stated in sources:
+        stated = replace(
+            stated, values=[*stated.values, *asked], keys=[*stated.keys, *keys.identifying]
+        )
+        for regressor in from_long(
+            LongFrame.of(tables, stated), asked, keys, prices, files[0].stem
+        ):
+            yield replace(regressor, file=path)
+
+
+def from_long(
+    long: LongFrame,
+    asked: Sequence[str],
+    keys: Keys,
+    prices: pd.DataFrame | None,
+    unnamed: str = "exogenous",
+) -> Iterator[Regressor]:
+    """The regressors in some tables. `unnamed` is the name if the headings are only zones."""
+    if (frame := select_regressors(long, asked, keys, prices)) is None:
+        return
+    frame = along_time(frame, long.name, long.parts[0].table.options, long.findings)
+    has_vintages = any(entry.horizon > 1 for entry in frame.columns)
+    own_keys = list(keys.labels) if keys.identifying else []
+    groups: dict[str, list[tuple[int, Entry]]] = {}
+    for at, entry in enumerate(frame.columns):
+        groups.setdefault(_name(entry, keys) or unnamed, []).append((at, entry))
+    for name, group in groups.items():
+        places, entries = zip(*group, strict=True)
+        labels = pd.DataFrame(
+            [{k: x.keys[k] for k in own_keys if k in x.keys} for x in entries], range(len(group))
+        )
+        if labels.isna().any(axis=None):
+            raise XthiefError(
+                f"{long.name} has {show(name)} both for each {labels.columns[0]} and for all. Rename one."
             )
-        series = {name: values for name, values in series.items() if name not in copies}
-        found += _by_quantity(series, catalogue, zones, files[0].stem)
-    return found
+        if has_vintages:
+            labels.insert(0, "horizon", [max(entry.horizon, 1) for entry in entries])
+        values = frame.iloc[:, list(places)].set_axis(labels.index, axis=1).dropna(how="all")
+        if len(values):
+            yield Regressor(
+                name, values, labels if labels.shape[1] else None, long.name, entries[0].unit
+            )
 
 
-def _in_zones(catalogue: Catalogue, zones: Zones) -> list[str]:
-    """All series, except those of other zones if the file has any for the prices' own."""
-    entries = catalogue.entries
-    if zones.dim is not None:
-        codes = {code for name in entries for code in ZONE_CODE.findall(name)}
-        own = split_by_zone(entries, zones.labels)
-        quantities = {entry.quantity for entry in own.values() if entry.zone in zones.labels}
-        # "FR wind" is of another zone if there is an "NL wind", but "EU gas" alone is of none.
-        others = split_by_zone(entries, {*zones.others, *codes})
-        entries = own | {
-            name: entry
-            for name, entry in others.items()
-            if own[name].zone is None and entry.quantity in quantities
-        }
-    found = {entry.zone for entry in entries.values() if entry.zone is not None}
-    if (lacking := set(zones.labels) - found) and (
-        unknown := found - {*zones.labels, *zones.others}
-    ):
-        warn(
-            f"{catalogue.name} has nothing for {listing(sorted(lacking))}, but has "
-            f"{listing(sorted(unknown))}. If these are the same zones, name them alike."
+def _name(entry: Entry, keys: Keys) -> str:
+    """A regressor's name, with those of its labels that the series to forecast do not share."""
+    if entry.name == "quantity":
+        return entry.title  # ENTSO-E's XML calls load and wind alike "quantity".
+    foreign = {key: text for key, text in entry.keys.items() if key not in keys.labels}
+    if not foreign or entry.heading == entry.written:
+        return entry.name
+    if len(foreign) == len(entry.keys) and not any(map(is_zone, foreign)):
+        return entry.heading
+    return " ".join([entry.name, *foreign.values()])
+
+
+def from_objects(
+    values: Any, name: Hashable, keys: Keys, options: ReadOptions, findings: list[Finding]
+) -> Iterator[Regressor]:
+    """The regressors in a nest of containers. `name` is what the innermost mapping calls them."""
+    if isinstance(values, xr.DataArray) and "time" in values.dims:
+        values = values.transpose("time", ...).to_series()
+    if isinstance(values, pd.DataFrame):
+        if _is_long(values, keys):
+            table = parse_frame("The DataFrame of regressors", values, options, findings)
+            # Each of its other columns is meant as a regressor, whatever it is called.
+            stated = Stated(keys=keys.identifying, hours_across=False)
+            long = LongFrame.of([replace(table, stamps="start")], stated)
+            asked = list(dict.fromkeys(entry.written for entry in long.filled(long.entries)))
+            yield from (replace(x, file=None) for x in from_long(long, asked, keys, None))
+            return
+        headings = set(map(label, values.columns))
+        across = [key for key in keys.identifying if not headings.isdisjoint(keys.labels[key])]
+        if across and name is not None:
+            values = values.rename_axis(columns=across[0]).stack(future_stack=True)
+    if isinstance(values, list | tuple):
+        for part in values:
+            yield from from_objects(part, name, keys, options, findings)
+    elif isinstance(values, xr.Dataset) and "regressor" in values.dims and "exogenous" in values:
+        yield from from_objects(values["exogenous"], "exogenous", keys, options, findings)
+    elif isinstance(values, xr.Dataset | pd.DataFrame | Mapping):
+        for key, part in values.items():
+            yield from from_objects(part, key, keys, options, findings)
+    elif isinstance(values, pd.Series | xr.DataArray):
+        name = str(next(x for x in (name, values.name, "exogenous") if x is not None))
+        yield (
+            Regressor.of_series(name, values)
+            if isinstance(values, pd.Series)
+            else Regressor(name, values)
         )
-    if found.isdisjoint(zones.labels):
-        return list(entries)
-    return [name for name, entry in entries.items() if entry.zone in (None, *zones.labels)]
-
-
-def _is_copy(series: Any, prices: Any) -> bool:
-    """Whether a series has the very values of the prices, as their own file would."""
-    if not (isinstance(series, pd.Series) and isinstance(prices, pd.Series)):
-        return False
-    if series.index.nlevels > 1 or (series.index.tz is None) != (prices.index.tz is None):
-        return False
-    known = series.dropna().tail(200)
-    other = prices.reindex(known.index).dropna()
-    return bool(other.nunique() > 10 and (known[other.index] == other).all())
-
-
-def _without_measured(catalogue: Catalogue, names: list[str], *, asked: bool) -> list[str]:
-    """Values that are measured after delivery make a backtest look better than it can be."""
-    measured = [x for x in names if _MEASURED.match(words(f"{x} {catalogue.entries[x].title}"))]
-    if not measured:
-        return names
-    fault = f"{listing(measured)} in {catalogue.name} seems to be measured after delivery"
-    if asked or len(measured) == len(names):
-        warn(
-            f"{fault}. It is used, but a backtest with it looks ahead, and tomorrow will lack it. "
-            "Give its day-ahead forecast instead, or rename the column if it is one."
+    elif values is not None:
+        raise XthiefError(
+            f"A regressor must be a pandas object, an xarray object, or the name of a file or a "
+            f"column, not {type(values).__name__}. Give it its times, as in pd.Series(values, times)."
         )
-        return names
-    warn(f"{fault}, so it is left out. To choose the columns yourself, write FILE:COLUMN.")
-    return [name for name in names if name not in measured]
 
 
-def _by_quantity(
-    series: Any, catalogue: Catalogue, zones: Zones, unnamed: str = "exogenous"
-) -> Iterator[tuple[str, Any]]:
-    """Each regressor with its name. The series of one quantity in several zones become one.
+def _is_long(frame: pd.DataFrame, keys: Keys) -> bool:
+    """Whether a frame has its times or its labels in columns."""
+    times = frame.index.get_level_values(0)
+    is_dated = times.dtype.kind == "M" or times.inferred_type in ("period", "date")
+    labels = {"horizon", "zone", *(key.lower() for key in keys.labels)}
+    return not is_dated or not labels.isdisjoint(str(column).lower() for column in frame.columns)
 
-    `unnamed` is the quantity of a table whose headings are only zones.
+
+def doubts(regressors: Sequence[Regressor], days: pd.Index | None) -> Iterator[Finding]:
+    """Point out files that seem to be of the wrong year. Refuse those with different units.
+
+    `days` are those of the prices.
     """
-    entries = split_by_zone(catalogue.entries, zones.labels) if zones.dim else catalogue.entries
-    stated = {entry.zone for entry in entries.values()} - {None}
-    by_zone: dict[str, dict[Any, Any]] = {}
-    for name, values in series.items():
-        entry = entries.get(name, Entry(name, name))
-        values = values.dropna() if isinstance(values, pd.Series) else values
-        only_zone = not zones.labels and len(stated) == 1
-        if entry.zone is None or not (entry.zone in zones.labels or only_zone):
-            # ENTSO-E's XML calls load and wind alike "quantity", and says what it is in the title.
-            yield entry.title if name == "quantity" else name, values
-        elif zones.dim is None:
-            yield entry.quantity, values
-        else:
-            by_zone.setdefault(entry.quantity or unnamed, {})[zones.labels[entry.zone]] = values
-    for quantity, parts in by_zone.items():
-        if isinstance(next(iter(parts.values())), xr.DataArray):
-            labels = pd.Index(list(parts), name=zones.dim)
-            yield quantity, xr.concat(parts.values(), labels, coords="minimal", compat="override")
-        else:
-            stacked = pd.concat(parts, names=[zones.dim]).rename(quantity)
-            yield quantity, stacked.reorder_levels([*range(1, stacked.index.nlevels), 0])
-
-
-def _warn_of_doubtful_joins(name: str, parts: list[tuple[str, Any]]) -> None:
-    """Warn of files with different units, and of one that seems to be dated to the wrong year."""
-    series = [(file, x) for file, x in parts if isinstance(x, pd.Series) and len(x)]
-    for (first, old), (second, new) in combinations(series, 2):
-        units = [x.attrs.get("units", {}).get(x.name) for x in (old, new)]
-        if all(units) and units[0].lower() != units[1].lower():
-            warn(
-                f"{show(name)} is in {units[0]} in {first}, but in {units[1]} in {second}. They "
-                "are joined as they are: convert one of them."
+    files = [x for x in regressors if x.file and isinstance(x.values, pd.DataFrame)]
+    for old, new in combinations(files, 2):
+        if old.name != new.name:
+            continue
+        if old.unit and new.unit and old.unit.lower() != new.unit.lower():
+            raise XthiefError(
+                f"{show(old.name)} is in {old.unit} in {old.file}, but in {new.unit} in "
+                f"{new.file}. Convert one of them."
             )
-        before, after = (x.index.get_level_values(0).tz_localize(None) for x in (old, new))
-        if before.min() <= after.min() and after.max() < before.max() - _REVISED:
-            warn(
-                f"{second} has {show(name)} only from {show(after.min())} to {show(after.max())}, "
-                f"and replaces the values of {first} there, which go on to {show(before.max())}. "
+        if old.span[0] <= new.span[0] and new.span[1] < old.span[1] - _REVISED:
+            detail = (
+                f"{new.file} has {show(new.name)} only from {show(new.span[0])} to {show(new.span[1])}, "
+                f"and replaces the values of {old.file} there, which go on to {show(old.span[1])}. "
                 "Check that its dates are right."
             )
+            yield Finding("misdated file", detail, new.name)
+    if not isinstance(days, pd.DatetimeIndex):
+        return
+    for regressor in files:
+        first, last = regressor.span
+        is_alone = sum(other.name == regressor.name for other in files) == 1
+        if first > days.max() + pd.Timedelta(days=62) or (last < days.min() and is_alone):
+            detail = (
+                f"The regressor {show(regressor.name)} has a file from {first:%Y-%m-%d} to "
+                f"{last:%Y-%m-%d}, but the prices run from {show(days.min())} to "
+                f"{show(days.max())}. Check that the file is of the right year."
+            )
+            yield Finding("misdated file", detail, regressor.name)
+
+
+def to_array(
+    regressors: Iterable[Regressor], like: xr.DataArray, findings: list[Finding]
+) -> xr.DataArray | None:
+    """The array (regressor, [horizon,] [series,] position, day), with the coordinate `lead`.
+
+    Values of one name are joined, and the later win. If they differ throughout, as `load` and
+    `load**2` do, the later get a number.
+    """
+    arrays: dict[str, xr.DataArray] = {}
+    leads: dict[str, float] = {}
+    durations = []
+    for regressor in regressors:
+        if isinstance(regressor.values, xr.DataArray):
+            whole = _from_array(regressor.values, regressor.name, like)
+        else:
+            whole = _from_frame(regressor, like, findings)
+        durations += (
+            [whole["duration"].reset_coords(drop=True)] if "duration" in whole.coords else []
+        )
+        for given, array in _each(whole, regressor.name, like):
+            lead = float(array["lead"]) if "lead" in array.coords else np.nan
+            array, name, count = array.reset_coords(drop=True), given, 1
+            while name in arrays and _is_another(arrays[name], array):
+                count += 1
+                name = f"{given} {count}"
+            if name in arrays:
+                old, new = _aligned([arrays[name], array])
+                array = new.fillna(old)
+            arrays[name] = array
+            leads[name] = leads.get(name, np.nan) if np.isnan(lead) else lead
+    if not arrays:
+        return None
+    stacked = xr.concat(_aligned(list(arrays.values())), "regressor").drop_attrs()
+    stacked = stacked.transpose(
+        "regressor", "horizon", ..., "position", "day", missing_dims="ignore"
+    )
+    settings = ("aggregation", "timezone", "cycle", "weekday", "first_month")
+    coords = {name: like[name].variable for name in settings if name in like.coords}
+    coords |= {"regressor": list(arrays), "lead": ("regressor", list(leads.values()))}
+    stacked = stacked.assign_coords(coords).rename("exogenous")
+    days = stacked.indexes["day"]
+    if {"timezone", "cycle"} & set(coords) and isinstance(days, pd.DatetimeIndex):
+        duration = clock_like(like).periods(days).duration
+    elif durations:
+        joined = reduce(xr.DataArray.combine_first, durations)
+        duration = (
+            joined.reindex(day=days).fillna(1).transpose("position", "day").values.astype(np.int32)
+        )
+    else:
+        return stacked
+    stacked = stacked.assign_coords(duration=(("position", "day"), duration))
+    return stacked.where(stacked["duration"] > 0)
+
+
+def _from_array(array: xr.DataArray, name: str, like: xr.DataArray) -> xr.DataArray:
+    """An array that is folded into days, by position, and with the series of the prices."""
+    length, title = length_of(like), f"The regressor {show(name)}"
+    if "day" in array.dims and not {"position", "node"} & set(array.dims):
+        array = array.expand_dims(position=length)
+    array = array.astype(float) if array.dtype.kind == "b" else array
+    packed = canonical(array.drop_attrs(), title)
+    tree = hierarchy_of(packed)
+    if tree.length != length:
+        raise XthiefError(
+            f"{title} has {tree.length} positions in a cycle, but the prices have {length}. Bring "
+            "both to the same resolution, or give it as a time series."
+        )
+    check_agreement(packed, title, like, "the prices")
+    ordinals(like.indexes["day"], packed.indexes["day"])
+    finest = packed.isel(node=tree.finest.start + np.arange(length) // tree.levels[-1])
+    unusable = ["duration"] if tree.levels[-1] > 1 else []
+    finest = finest.drop_vars(["level", "position", *unusable], errors="ignore")
+    finest = finest.rename(node="position").assign_coords(position=np.arange(1, length + 1))
+    for dim in set(series_dims(like)) & set(finest.indexes):
+        _check_labels(name, dim, finest.indexes[dim], like.get_index(dim))
+        finest = finest.reindex({dim: like.get_index(dim)})
+    return finest
+
+
+def _check_labels(name: str, key: Hashable, own: Iterable[Any], known: Iterable[Any]) -> None:
+    own, known = (list(dict.fromkeys(map(label, labels))) for labels in (own, known))
+    if set(own).isdisjoint(known):
+        raise XthiefError(
+            f"The regressor {show(name)} has the {key}s {listing(own)}, but the prices have "
+            f"{listing(known)}. Name them alike."
+        )
+
+
+def _from_frame(regressor: Regressor, like: xr.DataArray, findings: list[Finding]) -> xr.DataArray:
+    """Values along time, folded into the days and periods of the prices, and onto their series."""
+    clock, title = clock_like(like), f"The regressor {show(regressor.name)}"
+    frame = regressor.values
+    if (
+        clock.zone is None
+        and isinstance(frame.index, pd.DatetimeIndex)
+        and frame.index.has_duplicates
+    ):
+        twice = frame.index[frame.index.duplicated()]
+        if frame.index.tz is None and common_clock_changes(twice)[1].all():
+            frame = frame.groupby(level=0).mean()  # The prices have the autumn hour only once.
+    dated = isinstance(frame.index, pd.DatetimeIndex) and frame.index.tz is None
+    zone = clock.zone if dated and frame.index.has_duplicates else None
+    frame = checked_frame(frame, zone, title, findings)
+    steps = np.array([shortest_gap(frame.index[known]) for known in frame.notna().to_numpy().T])
+    parts = []
+    for step in pd.unique(steps[frame.notna().any().to_numpy()]):
+        columns = np.flatnonzero(steps == step)
+        own = frame if len(columns) == frame.shape[1] else frame.iloc[:, columns].dropna(how="all")
+        own = _on_clock(own, clock, title, findings)
+        options = ReadOptions(cycle=clock.cycle, resolution=step_name(clock.step))
+        try:
+            parts.append(fold(own, options, findings, clock).assign_coords(column=columns))
+        except XthiefError as error:
+            raise XthiefError(f"{title} does not fit the periods of the prices. {error}") from error
+    if not parts:
+        raise XthiefError(f"{title} has no values. Check where it came from.")
+    folded = xr.concat([x.reset_coords(drop=True) for x in parts], "column", join="outer")
+    labels = pd.DataFrame(index=[0]) if regressor.labels is None else regressor.labels
+    known, coords = series_coords(like), Coords()
+    for key in labels:
+        if key in known:
+            _check_labels(regressor.name, key, labels[key], known[key].values.tolist())
+            (dim,) = known[key].dims
+            coords |= {dim: known[dim], key: known[key]}
+        else:
+            coords[key] = xr.Variable(
+                key,
+                np.sort(labels[key].unique())
+                if key == "horizon"
+                else np.asarray(labels[key].unique()),
+            )
+    return arranged(folded.drop_vars("column"), labels.iloc[folded.indexes["column"]], coords)
+
+
+def _on_clock(
+    frame: pd.DataFrame, clock: Clock, title: str, findings: list[Finding]
+) -> pd.DataFrame:
+    """A frame of one step, in the time zone of the prices, and on a grid that their periods fit."""
+    known, zone = frame.dropna(how="all"), frame.index.tz
+    if is_daily(known.index) or len(frame) == 1:
+        is_list = _are_lists(known).all()
+        is_finer = clock.step <= DAY or shortest_gap(known.index) < WEEK - HOUR or is_list
+        if is_finer and (len(frame) > 1 or clock.step <= DAY):
+            return _from_days(known, clock)
+        if clock.step >= MONTH and (step := step_of_months(known.index)) and step > clock.step:
+            starts = month_starts(known.index.tz_localize(None), step)
+            end = starts[-1] + pd.DateOffset(months=step // MONTH)
+            months = pd.date_range(starts[0], end, freq=step_name(clock.step), inclusive="left")
+            known = known.set_axis(starts).reindex(months, method="ffill")
+        return known.set_axis(earliest(known.index.tz_localize(None), clock.zone))
+    if zone is not None and clock.zone is None:
+        raise XthiefError(
+            f"{title} is in the time zone {zone}, but the prices have none, so their times cannot "
+            'be matched. Give the prices the zone of their market, as with tz="Europe/Berlin" or '
+            ".tz_localize(...). If they have 24 hours on every day, write the regressor in their "
+            "local time instead, without a zone."
+        )
+    if zone is None and str(clock.zone) == "UTC":
+        raise XthiefError(
+            f"{title} has no time zone, and the prices are in UTC, so their times cannot be "
+            'matched. Give it its zone, as with tz="Europe/Berlin" or .tz_localize(...).'
+        )
+    frame = checked_frame(frame, clock.zone, title, findings)
+    return _spread(frame) if clock.step < DAY else frame
+
+
+def _are_lists(frame: pd.DataFrame) -> pd.Series:
+    """Which columns are lists of dates, such as holidays: 1 on a few days, and unknown on others."""
+    days = (frame.index[-1] - frame.index[0]).days
+    return ((frame == 1) | frame.isna()).all() & (2 * frame.count() < days)
+
+
+def _from_days(frame: pd.DataFrame, clock: Clock) -> pd.DataFrame:
+    """A daily value for each period. A day without one keeps the one before, as a gas price does.
+
+    A list of dates is 0 on the other days of its years.
+    """
+    times = frame.index
+    if times.tz is not None and clock.zone is not None and (times != times.normalize()).any():
+        times = times.tz_convert(clock.zone)
+    days = frame.groupby(times.tz_localize(None).normalize().as_unit("ns")).mean()
+    first, last = days.index[[0, -1]]
+    if _are_lists(days).all():
+        years = pd.date_range(f"{first.year}-01-01", f"{last.year}-12-31", unit="ns")
+        days = days.reindex(years).fillna(0)
+    days = days.asfreq("D")
+    days = days.ffill().where(days.bfill().notna())
+    starts = replace(
+        clock, cycle="day", step=min(clock.step, DAY), weekday=0, first_month=1
+    ).starts(days.index)
+    return days.reindex(starts.tz_localize(None).normalize()).set_axis(starts)
+
+
+def _spread(frame: pd.DataFrame) -> pd.DataFrame:
+    """Repeat values whose steps do not start at local midnight, such as every third hour of UTC."""
+    gaps = pd.Series(np.diff(seconds(frame.index)))
+    usual = gaps.rolling(5, 1, center=True).quantile(0.5, "lower")
+    # A step on the local clock is an hour longer in autumn. A longer one is a gap.
+    lengths = gaps.where(gaps <= usual + HOUR * (usual > HOUR), usual).to_numpy(int)
+    lengths = np.append(lengths, int(usual.iloc[-1]))
+    wall = seconds(frame.index.tz_localize(None))
+    fine = int(np.gcd.reduce([HOUR, *np.unique(wall % HOUR), *np.unique(lengths)]))
+    if (usual.max() <= HOUR and not np.median(wall % lengths)) or fine < 60:
+        return frame
+    parts = np.minimum(lengths, 12 * HOUR) // fine
+    within = np.arange(parts.sum()) - np.repeat(parts.cumsum() - parts, parts)
+    times = frame.index.repeat(parts) + pd.to_timedelta(within * fine, "s")
+    return frame.iloc[np.arange(len(frame)).repeat(parts)].set_axis(times)
+
+
+def _each(array: xr.DataArray, name: str, like: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
+    """A regressor for each label of the dimensions that the prices lack."""
+    shared = (*series_dims(like), "horizon", "position", "day")
+    own = [dim for dim in array.dims if dim not in shared]
+    for places in np.ndindex(*(array.sizes[dim] for dim in own)):
+        labels = [str(array[dim].values[at]) for dim, at in zip(own, places, strict=True)]
+        # A zone's label alone would not tell its load from its wind.
+        if not labels or ("zone" in own and name != "exogenous"):
+            labels.append(name)
+        yield " ".join(labels), array.isel(dict(zip(own, places, strict=True)))
+
+
+def _is_another(old: xr.DataArray, new: xr.DataArray) -> bool:
+    """Whether two series of one name differ on most of their days."""
+    longer = max(old.sizes["day"], new.sizes["day"], 28)
+    old, new = xr.align(old, new)
+    if 2 * old.sizes["day"] <= longer:
+        return False
+    return bool((abs(old - new) > 0).sum() > 0.5 * (old + new).count())
+
+
+def _aligned(arrays: list[xr.DataArray]) -> tuple[xr.DataArray, ...]:
+    """Arrays on common days, series and horizons. One without a horizon is known a day ahead."""
+    if any("horizon" in array.dims for array in arrays):
+        arrays = [x if "horizon" in x.dims else x.expand_dims(horizon=[1]) for x in arrays]
+    return xr.broadcast(*xr.align(*arrays, join="outer", copy=False))

@@ -155,7 +155,7 @@ def open_netcdf(
         data = data.assign_coords({name: _label(coord) for name, coord in data.coords.items()})
         data = local_days(data, str(path), zone, findings, had_offset=had_offset)
         if isinstance(days := data.indexes.get("day"), pd.DatetimeIndex):
-            check_span(days, str(path))
+            findings += check_span(days, str(path))
         data = in_chunks(data if lazy else data.load(), chunks, repr(file))
         data.set_close(_close_all if lazy else None)
         return data

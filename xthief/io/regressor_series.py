@@ -8,7 +8,7 @@ import xarray as xr
 
 from xthief.exceptions import XthiefError, option, show, warn
 from xthief.io.arrivals import converting, is_daily
-from xthief.io.series import from_series
+from xthief.io.reading import from_series
 from xthief.panel.clock import HOUR, Clock, clock_of, seconds, step_name
 
 

@@ -8,11 +8,16 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Floats, Ints
-from xthief.exceptions import XthiefError, advice, option, show
-from xthief.panel.clock import DAY, HOUR, MONTH, WEEK, Clock, Cycle, check_span, seconds, step_name
+from xthief.exceptions import XthiefError, show
+from xthief.io.options import ReadOptions
+from xthief.io.timezones import earliest
+from xthief.panel.clock import DAY, HOUR, MONTH, WEEK, Clock, Cycle, seconds, step_name
+from xthief.solver.hierarchy import Aggregation
 
 # So many equal steps in a row are a resolution, not a run of missing values.
 _RUN = 6
+# The last working day of a month is the 25th or later, and the first the 4th or earlier.
+_MONTH_END, _MONTH_START = 25, 4
 _UNITS = {"s": 1, "min": 60, "h": HOUR, "d": DAY, "w": WEEK, "ms": MONTH, "qs": 3 * MONTH}
 
 
@@ -25,10 +30,63 @@ def parse_step(resolution: str | timedelta) -> int:
         step = int(match[1] or 1) * _UNITS[match[2]]
     if step <= 0 or (DAY % step and step not in (DAY, WEEK) and step % MONTH):
         raise XthiefError(
-            f"{option('resolution', resolution)} is not the length of a period. "
-            'Give one such as "15min", "1h", "1D" (days) or "1MS" (months).'
+            f"resolution={show(resolution)} is not the length of a period. "
+            'Give one such as "15min", "1h", "1D" (days), "1W" (weeks) or "1MS" (months).'
         )
     return step
+
+
+def shortest_gap(times: pd.Index) -> float:
+    """The seconds between the two closest times, or 0 if there are not two."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return 0
+    gaps = np.diff(np.unique(seconds(times.dropna())))
+    return gaps.min() if len(gaps) else 0
+
+
+def is_daily(times: pd.Index) -> bool:
+    """Whether no two times are closer than the shortest day."""
+    return shortest_gap(times) >= DAY - HOUR
+
+
+def cycle_for(step: float) -> Cycle:
+    """The usual cycle of a step: a day for hours, a week for days, and a year for any longer."""
+    if step < DAY - HOUR:
+        return "day"
+    return "week" if step < WEEK - HOUR else "year"
+
+
+def month_starts(times: pd.DatetimeIndex, step: int) -> pd.DatetimeIndex:
+    """The first day of each period of some months, whether it is labelled by its start or end."""
+    wall = times.tz_localize(None)
+    months_before = np.where(wall.day >= _MONTH_END, step // MONTH - 1, 0)
+    months = wall.to_numpy().astype("datetime64[M]") - months_before
+    return earliest(pd.DatetimeIndex(months.astype(wall.dtype), name=times.name), times.tz)
+
+
+def step_of_months(dates: pd.DatetimeIndex) -> int | None:
+    """The step of sorted, distinct dates that stand for months, quarters or the like, if they do."""
+    day, gaps = dates.day, np.diff((12 * dates.year + dates.month).to_numpy(np.int64))
+    alike = day.min() >= _MONTH_END or day.max() <= _MONTH_START or day.min() == day.max()
+    if not (alike and len(gaps) and gaps.all()):
+        return None
+    return MONTH * int(np.gcd.reduce([12, *gaps]))
+
+
+def _step_of_dates(dates: pd.DatetimeIndex) -> int:
+    if step := step_of_months(dates):
+        return step
+    apart = np.diff(seconds(dates))
+    if apart.min() < WEEK:
+        return DAY
+    if apart.min() == WEEK and not (apart % WEEK).any():
+        return WEEK
+    at = int(np.argmax(apart % WEEK > 0))
+    raise XthiefError(
+        f"Times such as {show(dates[at])} and {show(dates[at + 1])} are neither days nor weeks in "
+        "a row, nor months. Label all weeks by one weekday, and all months by their first day or "
+        "all by their last."
+    )
 
 
 def finest_step(times: pd.DatetimeIndex) -> int:
@@ -38,17 +96,7 @@ def finest_step(times: pd.DatetimeIndex) -> int:
     wall = times.tz_localize(None)
     since_midnight = seconds(wall) % DAY
     if not wall.normalize().has_duplicates and np.median(since_midnight) == 0:
-        months = wall.month.to_numpy(np.int64) - 1
-        step = MONTH * (1 if (months % 3).any() else 3) if (wall.day == 1).all() else DAY
-        apart = np.diff(seconds(wall.normalize()))
-        if step == DAY and apart.min() == WEEK and not (apart % WEEK).any():
-            step = WEEK
-        elif step == DAY and apart.min() >= WEEK:
-            raise XthiefError(
-                f"Times such as {show(wall[0])} and {show(wall[1])} are neither days nor weeks "
-                "in a row, nor the first days of months. Label weeks by one weekday, and months by "
-                "their start."
-            )
+        step = _step_of_dates(wall.normalize())
         off_grid = since_midnight > HOUR
     else:
         gaps, counts = np.unique(np.diff(seconds(times)), return_counts=True)
@@ -59,8 +107,8 @@ def finest_step(times: pd.DatetimeIndex) -> int:
     if off_grid.any():
         raise XthiefError(
             f"The time {times[off_grid.argmax()]} does not start a period of {step_name(step)}, "
-            "counted from local midnight. Correct it."
-            + advice("If it is on another clock, pass the market's time zone as {tz}.", tz=None)
+            "counted from local midnight. Correct it. If it is on another clock, pass the "
+            "market's time zone as tz=."
         )
     return step
 
@@ -79,7 +127,7 @@ def period_lengths(times: pd.DatetimeIndex, finest: int) -> Ints:
 
 
 def _change(name: object, times: pd.DatetimeIndex, lengths: Ints, finest: int) -> XthiefError:
-    longest, split = step_name(lengths.max()), option("resolution", step_name(finest))
+    longest, shortest = step_name(lengths.max()), step_name(finest)
     if (turns := np.flatnonzero(np.diff(lengths))).size:
         before, after = map(step_name, lengths[turns[0] : turns[0] + 2])
         fault = f"turns from {before} to {after} on {show(times[turns[0] + 1].tz_localize(None))}"
@@ -87,59 +135,124 @@ def _change(name: object, times: pd.DatetimeIndex, lengths: Ints, finest: int) -
         fault = f"has a value every {longest}, but the table has a row every {step_name(finest)}"
     return XthiefError(
         f"{'The series' if name is None else show(name)} {fault}."
-        + advice(
-            f"Pass {{resolution}} to merge the short periods, or {split} to split the long ones.",
-            resolution=longest,
-        )
+        f' Pass resolution="{longest}" to merge the short periods, or resolution="{shortest}" to '
+        "split the long ones."
     )
 
 
+def _own_clock(times: pd.DatetimeIndex, step: int) -> Clock:
+    """The clock of a year whose periods begin at some of these times."""
+    clock = Clock("year", step, times.tz)
+    if step == WEEK:
+        return replace(clock, weekday=times[0].day_of_week)
+    if step >= MONTH:
+        return replace(clock, first_month=(times[0].month - 1) % (step // MONTH) + 1)
+    return clock
+
+
+def _wanted_clock(own: Clock, options: ReadOptions, like: Clock | None) -> Clock:
+    """The clock that the options ask for. Periods finer than those of `like` are merged."""
+    step = own.step if like is None else max(own.step, like.step)
+    if options.resolution is not None:
+        step = parse_step(options.resolution)
+    finer, coarser = step_name(own.step), step_name(step)
+    if step < own.step and own.step >= DAY:
+        raise XthiefError(
+            f"Periods of {finer} vary in length, so they cannot be split into {coarser}. "
+            "Leave out resolution=."
+        )
+    if step != own.step and own.step == WEEK:
+        raise XthiefError(
+            f"Weeks cannot be turned into periods of {coarser}, since they straddle months and "
+            "years. Give days instead."
+        )
+    cycle = options.cycle or cycle_for(step)
+    if like is not None and (cycle, step) == ("day", DAY):
+        return Clock(cycle, step, own.zone)  # One value a day is the baseload.
+    clock = Clock.of_step(cycle, step, own.zone)
+    pattern = like if like is not None and like.step == step else own
+    clock = replace(clock, weekday=pattern.weekday, first_month=pattern.first_month)
+    if own.step >= MONTH:
+        months = own.step // MONTH
+        fits = step % own.step == 0 and (clock.first_month - own.first_month) % months == 0
+    else:
+        fits = own.step != WEEK or clock.weekday == own.weekday
+    if not fits:
+        raise XthiefError(
+            f"The periods of {finer} do not begin when those of {coarser} that are wanted do. "
+            "Label all weeks by the same weekday, and begin all quarters in the same months."
+        )
+    return clock
+
+
 def regular_periods(
-    frame: pd.DataFrame, cycle: Cycle, resolution: str | timedelta | None, aggregation: str
+    frame: pd.DataFrame, options: ReadOptions, like: Clock | None = None
 ) -> tuple[Clock, pd.DatetimeIndex, Floats]:
     """Give each column a value, or NaN, for every period of the cycles that a frame touches.
 
     Each value is spread over the shortest periods that occur, and these are merged into the periods
     wanted. Returns the clock, the days, and the values as (column, period).
     """
-    check_span(frame.index, "The data")
-    finest = finest_step(frame.index)
-    step = finest if resolution is None else parse_step(resolution)
-    if step < finest >= DAY:
-        raise XthiefError(
-            f"Periods of {step_name(finest)} vary in length, so they cannot be split into "
-            f"{step_name(step)}." + advice("Leave out {resolution}.", resolution=None)
-        )
-    if step != finest and WEEK in (step, finest):
-        raise XthiefError(
-            f"Periods of {step_name(finest)} cannot be turned into those of {step_name(step)}, "
-            'since weeks straddle months and years. Convert them first, as with .resample("W").'
-        )
-    clock = Clock.of_step(cycle, step, frame.index.tz)
-    clock = replace(clock, weekday=frame.index[0].day_of_week) if step == WEEK else clock
-    days = clock.days(frame.index)
-    fine_step = finest if step >= DAY else int(np.gcd(finest, step))
-    fine_starts = seconds(replace(clock, step=fine_step).starts(days))
-    edges = np.searchsorted(fine_starts, seconds(clock.starts(days)))
-    merged = np.empty((frame.shape[1], len(edges)))
-    for row, (name, column) in zip(merged, frame.items(), strict=True):
-        known = column.dropna()
-        lengths = period_lengths(known.index, finest)
-        if resolution is None and (lengths > finest).any():
-            raise _change(name, known.index, lengths, finest)
-        parts = lengths // fine_step
-        first = np.searchsorted(fine_starts, seconds(known.index), side="right") - 1
-        spread = np.full(len(fine_starts), np.nan)
+    times = frame.index
+    if len(times) == 1 and like is not None:
+        finest = max(like.step, DAY) if times[0] == times[0].normalize() else like.step
+    else:
+        finest = finest_step(times)
+    if finest >= MONTH:
+        times = month_starts(times, finest)
+    own = _own_clock(times, finest)
+    clock = _wanted_clock(own, options, like)
+    days = _days(clock, times)
+
+    # The last week or quarter may end in the next year.
+    longer = days.append(pd.DatetimeIndex([clock.shift(days[-1], 1)]))
+    fine = own if clock.step >= DAY else replace(own, step=int(np.gcd(finest, clock.step)))
+    fine_starts = seconds(replace(fine, cycle=clock.cycle).starts(longer))
+    starts = clock.starts(longer)
+    count = starts.tz_localize(None).searchsorted(longer[-1])
+    edges = np.searchsorted(fine_starts, seconds(starts[: count + 1]))
+
+    values, spread = frame.to_numpy(float).T, np.full((frame.shape[1], len(fine_starts)), np.nan)
+    may_change = options.resolution is not None or (like is not None and like.step >= finest)
+    for columns, rows in _alike(values, finest):
+        lengths = period_lengths(times[rows], finest)
+        if not may_change and (lengths > finest).any():
+            raise _change(frame.columns[columns[0]], times[rows], lengths, finest)
+        parts = lengths // fine.step
+        first = np.searchsorted(fine_starts, seconds(times[rows]), side="right") - 1
         at = np.repeat(first - parts.cumsum() + parts, parts) + np.arange(parts.sum())
-        spread[at] = np.repeat(known.to_numpy() / (parts if aggregation == "sum" else 1), parts)
-        row[:] = np.add.reduceat(spread, edges)
-    if aggregation == "mean":
-        merged /= np.diff(edges, append=len(fine_starts))
-    return clock, days, merged
+        each = values[np.ix_(columns, rows)] / (parts if options.aggregation == "sum" else 1)
+        spread[np.ix_(columns, at)] = np.repeat(each, parts, axis=1)
+    merged = np.add.reduceat(spread, edges, axis=1)[:, :-1]
+    return clock, days, merged if options.aggregation == "sum" else merged / np.diff(edges)
 
 
-def resample(frame: pd.DataFrame, resolution: str | timedelta, aggregation: str) -> pd.DataFrame:
+def _days(clock: Clock, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The cycles of some times. Those before a year's first week or quarter are of the year before."""
+    days = clock.days(times)
+    if clock.step < WEEK:
+        return days
+    around = days.insert(0, clock.shift(days[0], -1))
+    starts = clock.starts(around)
+    return clock.days(starts[starts.searchsorted(times[[0, -1]], side="right") - 1])
+
+
+def _alike(values: Floats, finest: int) -> list[tuple[Ints, Ints]]:
+    """Groups of columns, each with its rows. Below an hour, a column's gaps may be longer periods."""
+    if finest >= HOUR:
+        return [(np.arange(len(values)), np.arange(values.shape[1]))]
+    known = ~np.isnan(values)
+    groups: dict[bytes, list[int]] = {}
+    for column, pattern in enumerate(np.packbits(known, axis=1)):
+        groups.setdefault(pattern.tobytes(), []).append(column)
+    return [(np.array(group), np.flatnonzero(known[group[0]])) for group in groups.values()]
+
+
+def resample(
+    frame: pd.DataFrame, resolution: str | timedelta, aggregation: Aggregation | None
+) -> pd.DataFrame:
     """Bring a frame to one resolution. A period that is not wholly known is NaN."""
     cycle: Cycle = "day" if parse_step(resolution) < DAY else "year"
-    clock, days, values = regular_periods(frame, cycle, resolution, aggregation)
+    options = ReadOptions(resolution=resolution, aggregation=aggregation, cycle=cycle)
+    clock, days, values = regular_periods(frame, options)
     return pd.DataFrame(values.T, clock.starts(days), frame.columns)

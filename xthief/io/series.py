@@ -1,178 +1,151 @@
-"""Fold a time series into cycles by the local clock, and unfold it again."""
+"""Fold time series into cycles by the local clock, and unfold them again.
 
+An array holds only the mean of the repeated autumn hour. Its two values go into an attribute, filed
+under a checksum of the date and of every value of that day. Attributes outlive arithmetic, but the
+checksum then differs, so nothing stale comes back.
+"""
+
+import hashlib
+import json
 import re
-from collections.abc import Hashable, Iterable
-from datetime import timedelta, tzinfo
+from collections.abc import Hashable, Iterator, Mapping
+from datetime import tzinfo
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats, Ints
-from xthief.exceptions import (
-    XthiefError,
-    caller_options,
-    choose,
-    listing,
-    option,
-    show,
-    warn,
-    whole_number,
-)
-from xthief.io.downloads import read_periods
-from xthief.io.parsing.across import hours_across
-from xthief.io.pivot import Rows, pivot
-from xthief.io.repeats import encode_repeats, restore_repeats
+from xthief.exceptions import XthiefError, listing, show, whole_number
+from xthief.findings import Finding, report
+from xthief.io.long import RESERVED, clash
+from xthief.io.options import ReadOptions
 from xthief.io.resolution import regular_periods
-from xthief.io.timezones import localize, warn_of_skipped_hour
-from xthief.panel import aggregate, canonical, duration_of, hierarchy_of
-from xthief.panel.clock import Cycle, Periods, clock_of, time_zone
+from xthief.io.timezones import common_clock_changes, localize, name_the_zone, skipped_hour
+from xthief.panel.clock import Clock, Periods, check_span, clock_of
+from xthief.panel.packing import canonical, duration_of, hierarchy_of
 from xthief.panel.variables import hierarchies
-from xthief.solver.hierarchy import AGGREGATIONS, Aggregation
 
-_RESERVED = (
-    *("expert", "level", "position", "node", "day", "time"),
-    *("aggregation", "duration", "timezone", "cycle"),
-)
+_ATTRIBUTE = "repeated_periods"
 
 
-def from_series(
-    series: pd.Series | pd.DataFrame,
-    levels: Iterable[int] | None = None,
-    aggregation: Aggregation = "mean",
-    *,
-    resolution: str | timedelta | None = None,
-    cycle: Cycle = "day",
-    tz: str | tzinfo | None = None,
+def fold(
+    frame: pd.DataFrame, options: ReadOptions, findings: list[Finding], like: Clock | None = None
 ) -> xr.DataArray:
-    """Turn a time series into a coherent hierarchy, with days that follow the local clock.
+    """The array (column, position, day) of a frame of floats with sorted, distinct times.
 
-    The skipped spring hour is NaN with `duration` 0. The repeated autumn hour holds the mean of
-    its two values, with `duration` 2. So every block is the true mean or sum of the periods that
-    exist. A period without a value is NaN, and so is each block that contains it.
-
-    Parameters
-    ----------
-    series
-        Values indexed by the start of their period. A frame's columns become `expert`. One
-        with a row for each day and columns such as ``he01`` to ``he24`` is read as one series.
-    levels
-        The block lengths wanted, in periods. The default is every divisor of the cycle length.
-    aggregation
-        "mean" for prices, "sum" for energy.
-    resolution
-        The length of a period in the result, such as "15min", "1h", "1D" or "1MS". Shorter
-        periods are merged. Longer ones are repeated, or shared out under "sum". It is needed
-        only if the series changes its resolution.
-    cycle
-        "day", "week" (from Monday), "month" or "year". A year of weekly values has 52 positions.
-        A week counts in the year of its label, and a 53rd shares the last, with `duration` 2.
-    tz
-        The time zone whose days count. Times with a zone are converted to it, and times without
-        one are taken to be in it.
-
-    Returns
-    -------
-    DataArray
-        Dimensions ([expert,] level, position, day). `day` is the local start of each cycle.
-
-    Examples
-    --------
-    >>> import pandas as pd, xthief
-    >>> hours = pd.date_range("2025-03-30", periods=23, freq="h", tz="Europe/Berlin")
-    >>> spring = xthief.from_series(pd.Series(range(23), hours))
-    >>> spring.sel(level=1).values[:4, 0], spring.sel(level=24, position=1).item()
-    (array([ 0.,  1., nan,  2.]), 11.0)
+    Periods that are finer than those of the clock `like` are merged, and coarser ones are kept.
     """
-    choose("aggregation", aggregation, AGGREGATIONS)
-    if cycle == "day" and _has_hours_across(series):
-        with caller_options({"tz": option("tz")}):
-            series = read_periods(series, tz=tz)
-    frame = _checked(series, tz)
-    clock, days, values = regular_periods(frame, cycle, resolution, aggregation)
+    findings += check_span(frame.index, "The data")
+    clock, days, values = regular_periods(frame, options, like)
     periods = clock.periods(days)
     if clock.zone is None:
-        warn_of_skipped_hour(periods.start, np.isnan(np.fmax.reduce(values)))
-    cells = np.zeros((len(values), *periods.duration.shape))
-    np.add.at(np.moveaxis(cells, 0, -1), (periods.position, periods.day), values.T)
-    cells /= np.where(periods.duration, periods.duration, np.nan)
+        findings += skipped_hour(periods.start, np.isnan(np.fmax.reduce(values)))
+    cells = np.full((len(values), *periods.duration.shape), np.nan)
+    cells[:, periods.position, periods.day] = values
+    for position, day in np.argwhere(periods.duration > 1):
+        repeated = (periods.position == position) & (periods.day == day)
+        cells[:, position, day] = values[:, repeated].mean(axis=1)
 
-    coords = {"position": np.arange(1, clock.length + 1), "day": days, **clock.coords()}
-    if clock.zone is not None or (periods.duration != 1).any():
+    coords: dict[str, Any] = {"position": np.arange(1, clock.length + 1), "day": days}
+    coords |= clock.coords() | {"aggregation": options.aggregation or "mean"}
+    if clock.length > 1 and (clock.zone is not None or (periods.duration != 1).any()):
         coords["duration"] = (("position", "day"), periods.duration)
-    finest = xr.DataArray(cells, coords, ("expert", "position", "day"))
-    if isinstance(series, pd.Series):
-        finest = finest.squeeze("expert").rename(variable_name(series.name))
-    else:
-        finest = finest.assign_coords(expert=list(frame.columns))
-    built = aggregate(finest.assign_attrs(_units(series)), levels=levels, aggregation=aggregation)
-    if isinstance(series, pd.Series) and series.name is not None and built.name is None:
-        built.attrs["long_name"] = str(series.name)
-    means = cells[:, periods.position, periods.day]
-    return built.assign_attrs(encode_repeats(periods, means, values))
+    attrs = _encode_repeats(periods, cells[:, periods.position, periods.day], values)
+    return xr.DataArray(cells, coords, ("column", "position", "day"), attrs=attrs)
 
 
-def _has_hours_across(frame: object) -> bool:
-    """Whether a frame has a row for each day, and a column for each period."""
-    if not (isinstance(frame, pd.DataFrame) and isinstance(frame.index, pd.DatetimeIndex)):
-        return False
-    return bool(hours_across(frame.columns) and (frame.index == frame.index.normalize()).all())
+def checked_frame(
+    series: pd.Series | pd.DataFrame, zone: tzinfo | None, name: str, findings: list[Finding]
+) -> pd.DataFrame:
+    """A pandas object that is indexed by time, as `fold` takes it, and in a time zone if given."""
+    frame = series.to_frame(series.name) if isinstance(series, pd.Series) else series
+    times = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
+    if times.dtype.kind == "M" or times.inferred_type == "date":
+        times = pd.DatetimeIndex(times)
+    if frame.empty:
+        raise XthiefError(f"{name} is empty. Check the selection that made it.")
+    if not isinstance(times, pd.DatetimeIndex) or times.hasnans:
+        raise XthiefError(
+            f"{name} must have a time for every row, but its index is {listing(times, 3)}. "
+            "Use .set_index(...) with pd.to_datetime, and drop rows without a time."
+        )
+    if isinstance(frame.columns, pd.MultiIndex) or frame.columns.has_duplicates:
+        raise XthiefError(f"Each column needs one name of its own, not {listing(frame.columns)}.")
+    for column, kind in frame.dtypes.items():
+        if kind.kind not in "fiub" and pd.api.types.infer_dtype(frame[column]) != "boolean":
+            within = f" in {show(column)}" if frame.shape[1] > 1 else ""
+            raise XthiefError(
+                f"{name} holds {kind}{within}, not numbers. Drop that, or convert it with "
+                "pd.to_numeric."
+            )
+    frame = pd.DataFrame(frame.astype(float).to_numpy(), times, frame.columns)
+    if (infinite := np.isinf(frame.to_numpy()).any(axis=1)).any():
+        raise XthiefError(
+            f"{name} is infinite at {times[infinite.argmax()]}. Use NaN if the value is unknown."
+        )
+    if zone is not None:
+        frame = (
+            localize(frame, zone, name, findings) if times.tz is None else frame.tz_convert(zone)
+        )
+    return _without_copies(frame, name) if frame.index.has_duplicates else frame.sort_index()
+
+
+def _without_copies(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """One row for each time. Rows that share one must agree."""
+    by_time = frame.groupby(level=0)
+    low, high = by_time.min(), by_time.max()
+    agree = np.isclose(low, high, rtol=1e-12, atol=0, equal_nan=True)
+    if agree.all():
+        return by_time.first()
+    row, column = np.argwhere(~agree)[0]
+    values = frame.iloc[:, column][low.index[row]].dropna().to_numpy()
+    fault = clash(name, low.index, row, frame.columns[column], values)
+    if low.index.tz is None and common_clock_changes(low.index[[row]])[1, 0]:
+        raise XthiefError(fault + name_the_zone("If the clocks go back then"))
+    raise XthiefError(f"{fault} Remove one.")
 
 
 def variable_name(name: Hashable) -> str | None:
     """A name as that of a variable, unless netCDF or the data model has no room for it."""
     storable = re.fullmatch(r"\w([^/\x00-\x1f]*[^/\s])?", text := str(name))
-    return text if name is not None and storable and text not in _RESERVED else None
+    return text if name is not None and storable and text not in RESERVED else None
 
 
-def _units(series: pd.Series | pd.DataFrame) -> dict[str, str]:
-    """The unit that all columns share. `read_series` notes one for each."""
-    units = series.attrs.get("units")
-    if isinstance(units, dict):
-        names = [series.name] if isinstance(series, pd.Series) else series.columns
-        stated = {units.get(name) for name in names}
-        units = stated.pop() if len(stated) == 1 else None
-    return {"units": str(units)} if units else {}
+def _repeats(periods: Periods, means: Floats) -> Iterator[tuple[str, int, Ints]]:
+    """Yield (checksum, row, repeated periods) for each row of `means` and each 25-hour day."""
+    twice = periods.duration[periods.position, periods.day] > 1
+    for day in np.unique(periods.day[twice]):
+        within = np.flatnonzero(periods.day == day)
+        date = str(periods.start[within[0]].date()).encode()
+        for row, values in enumerate(means[:, within]):
+            # A day of zeros and NaN would keep its checksum under multiplication.
+            if np.nan_to_num(values).any():
+                content = np.nan_to_num(values, nan=np.inf).astype("<f8").tobytes()
+                checksum = hashlib.blake2s(date + content, digest_size=8).hexdigest()
+                yield checksum, row, within[twice[within]]
 
 
-def _checked(series: pd.Series | pd.DataFrame, tz: str | tzinfo | None) -> pd.DataFrame:
-    """A frame of floats, with sorted and distinct times in the right zone."""
-    if not isinstance(series, pd.Series | pd.DataFrame):
-        raise XthiefError(
-            f"from_series takes a pandas Series or DataFrame, not {type(series).__name__}. "
-            "Read a file with xthief.read_series first."
-        )
-    frame = series.to_frame(series.name) if isinstance(series, pd.Series) else series
-    times = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    if times.dtype.kind == "M":
-        times = pd.DatetimeIndex(times)
-    if frame.empty:
-        raise XthiefError("The series is empty. Check the selection that made it.")
-    if not isinstance(times, pd.DatetimeIndex) or times.hasnans:
-        raise XthiefError(
-            f"The index must hold a time for every row, but it is {listing(times, 3)}. "
-            "Use .set_index(...) with pd.to_datetime, and drop rows without a time."
-        )
-    if isinstance(frame.columns, pd.MultiIndex) or frame.columns.has_duplicates:
-        raise XthiefError(f"Each column needs one name of its own, not {listing(frame.columns)}.")
-    if invalid := [name for name, kind in frame.dtypes.items() if kind.kind not in "fiub"]:
-        raise XthiefError(
-            f"The values of {listing(name or 'the series' for name in invalid)} are not numbers. "
-            "Drop them, or convert them with pd.to_numeric."
-        )
-    frame = pd.DataFrame(frame.to_numpy(float, na_value=np.nan), times, frame.columns)
-    if (infinite := np.isinf(frame).any(axis=1)).any():
-        raise XthiefError(
-            f"The series is infinite at {infinite.idxmax()}. Use NaN if the value is unknown."
-        )
-    if tz is not None:
-        zone = time_zone(tz)
-        frame = localize(frame, zone, "The series") if times.tz is None else frame.tz_convert(zone)
-    if not frame.index.has_duplicates:
-        return frame.sort_index()
-    times, keys = pd.DataFrame({"time": frame.index}), np.zeros(len(frame), dtype=int)
-    rows = Rows(times, frame.to_numpy(), keys, [[(name,)] for name in frame.columns])
-    return pivot([rows], "The series", None).set_axis(frame.columns, axis=1).sort_index()
+def _encode_repeats(periods: Periods, means: Floats, values: Floats) -> dict[str, str]:
+    """The attribute from which `restore_repeats` turns `means` back into `values`."""
+    kept: dict[str, Any] = {}
+    for checksum, row, twice in _repeats(periods, means):
+        pairs = [None if np.isnan(value) else value for value in values[row, twice].tolist()]
+        # Two rows that differ in the repeated hour alone cannot be told apart later.
+        kept[checksum] = pairs if kept.get(checksum, pairs) == pairs else []
+    return {_ATTRIBUTE: json.dumps(kept)} if kept else {}
+
+
+def restore_repeats(periods: Periods, means: Floats, attrs: Mapping[Any, Any]) -> Floats:
+    """Put back the repeated values of the days that are still as they were."""
+    if _ATTRIBUTE not in attrs:
+        return means
+    kept, values = json.loads(attrs[_ATTRIBUTE]), means.copy()
+    for checksum, row, twice in _repeats(periods, means):
+        if kept.get(checksum):
+            values[row, twice] = np.array(kept[checksum], dtype=float)
+    return values
 
 
 def periods_of(packed: xr.DataArray) -> Periods:
@@ -186,8 +159,13 @@ def periods_of(packed: xr.DataArray) -> Periods:
     return clock.periods(days)
 
 
-def unfold(packed: xr.DataArray, *levels: int) -> xr.DataArray:
-    """Levels of a canonical array one after the other along `time`, with their labels."""
+def unfold(
+    packed: xr.DataArray, *levels: int, findings: list[Finding] | None = None
+) -> xr.DataArray:
+    """Levels of a canonical array one after the other along `time`, with their labels.
+
+    `findings` is for arrays from a user, whose durations need not be those of their clock.
+    """
     tree, clock, days = hierarchy_of(packed), clock_of(packed), packed.indexes["day"]
     for level in levels:
         if whole_number("level", level) not in tree.levels:
@@ -200,12 +178,13 @@ def unfold(packed: xr.DataArray, *levels: int) -> xr.DataArray:
         duration = periods.duration.reshape(-1, level, len(days)).sum(axis=1)
         stated, blocks = durations[tree.nodes(level)], nodes[..., tree.nodes(level), :].values
         known = pd.notna(blocks).reshape(-1, *duration.shape).any(axis=0)
-        if clock.zone is not None and (odd := ((stated != duration) & known).any(axis=0)).any():
-            warn(
-                f"The clock of {clock.zone} and the data's `duration` differ on "
-                f"{listing(days[odd])}. "
+        odd = ((stated != duration) & known).any(axis=0)
+        if findings is not None and clock.zone is not None and odd.any():
+            detail = (
+                f"The clock of {clock.zone} and the data's `duration` differ on {listing(days[odd])}. "
                 "The times follow the clock, so the levels may not add up on those days."
             )
+            findings.append(Finding("other durations", detail))
         block, day = periods.position // level, periods.day
         # A block that lies wholly in the repeated hour happens twice.
         twice = duration[block, day] == 2 * level
@@ -262,16 +241,23 @@ def to_series(data: xr.DataArray | xr.Dataset, level: int = 1) -> pd.Series | pd
     2025-01-01 12:00:00+01:00    17.5
     dtype: float64
     """
-    if isinstance(data, xr.Dataset):
-        parts = {name: to_series(array, level) for name, array in hierarchies(data).items()}
-        frames = [
-            part.to_frame(name) if isinstance(part, pd.Series) else part
-            for name, part in parts.items()
-        ]
-        flat = pd.concat(frames, axis=1, sort=True)
-        labels = [(name, c) for name, frame in zip(parts, frames, strict=True) for c in frame]
-        return flat.set_axis(labels, axis=1) if flat.columns.has_duplicates else flat
-    line = unfold(canonical(data, "The data"), level)
+    findings: list[Finding] = []
+    if isinstance(data, xr.DataArray):
+        result = _to_pandas(data, level, findings)
+    else:
+        frames = {}
+        for name, array in hierarchies(data).items():
+            part = _to_pandas(array, level, findings)
+            frames[name] = part.to_frame(name) if isinstance(part, pd.Series) else part
+        result = pd.concat(list(frames.values()), axis=1, sort=True)
+        if result.columns.has_duplicates:
+            result.columns = [(name, column) for name, frame in frames.items() for column in frame]
+    report(findings)
+    return result
+
+
+def _to_pandas(data: xr.DataArray, level: int, findings: list[Finding]) -> pd.Series | pd.DataFrame:
+    line = unfold(canonical(data, "The data"), level, findings=findings)
     times, others = line.indexes["time"], [line.get_index(dim) for dim in line.dims[:-1]]
     if others:
         columns = others[0] if len(others) == 1 else pd.MultiIndex.from_product(others)

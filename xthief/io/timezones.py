@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Bools, Floats, Ints
-from xthief.exceptions import XthiefError, advice, listing, warn
+from xthief.exceptions import XthiefError, listing
+from xthief.findings import Finding
 from xthief.panel.clock import seconds, time_zone
 
 Where = Callable[[int], str]
@@ -24,7 +25,7 @@ _TIME_ZONES = (
 
 def name_the_zone(condition: str) -> str:
     """The advice to pass a time zone, after a space and the words that begin its sentence."""
-    return advice(f"{condition}, pass the time zone, as in {{tz}}.", tz="Europe/Berlin")
+    return f' {condition}, pass the time zone, as in tz="Europe/Berlin".'
 
 
 class WallTimes(NamedTuple):
@@ -62,19 +63,32 @@ def common_clock_changes(wall: pd.DatetimeIndex) -> Bools:
     return np.logical_or.reduce([skipped_and_repeated(wall, zone) for zone in time_zones])
 
 
-def warn_of_skipped_hour(starts: pd.DatetimeIndex, unknown: Bools) -> None:
-    """Warn if times without a zone lack just the hour that clocks skip in spring."""
+def skipped_hour(starts: pd.DatetimeIndex, unknown: Bools) -> list[Finding]:
+    """A finding if times without a zone lack just the hour that clocks skip in spring."""
     gaps = np.flatnonzero(unknown[1:] & ~unknown[:-1]) + 1
     resumes = np.minimum(starts.searchsorted(starts[gaps] + pd.Timedelta(hours=1)), len(starts) - 1)
-    if (skipped := common_clock_changes(starts[gaps])[0] & ~unknown[resumes]).any():
-        warn(
-            f"There is no value at {starts[gaps[skipped][0]]}, so blocks that contain it are NaN."
-            + name_the_zone("If the clocks skip that hour")
-        )
+    skipped = common_clock_changes(starts[gaps])[0] & ~unknown[resumes]
+    if not skipped.any():
+        return []
+    fault = f"There is no value at {starts[gaps[skipped][0]]}, so blocks that contain it are NaN."
+    return [Finding("skipped hour", fault + name_the_zone("If the clocks skip that hour"))]
+
+
+def zone_showing(utc: pd.DatetimeIndex, local: pd.DatetimeIndex) -> tzinfo | None:
+    """The first of the usual zones whose clocks show the `local` times, or dates, at `utc`."""
+    dates_only = (local == local.normalize()).all()
+    for zone in map(time_zone, _TIME_ZONES):
+        wall = utc.tz_convert(zone).tz_localize(None)
+        midnights = wall.normalize()
+        if ((midnights if dates_only else wall) == local).all() and (
+            not dates_only or (wall == midnights).any()
+        ):
+            return zone
+    return None
 
 
 def _by_offset(
-    stamps: WallTimes, known: list[tzinfo], group: Ints, where: Where
+    stamps: WallTimes, known: list[tzinfo], group: Ints, where: Where, findings: list[Finding]
 ) -> pd.DatetimeIndex:
     """Convert times with UTC offsets to the time zone that matches the most of those offsets."""
     wall, offset = stamps.wall, stamps.offset.astype(np.int64)
@@ -102,9 +116,10 @@ def _by_offset(
     fault = f"{where(first)}: the UTC offset at {listing(wall[odd].astype(str))} is not that of "
     fault += f"{zone}, which the other rows follow."
     if corrected.hasnans or clashes[0].sum() >= clashes[1].sum():
-        warn(f"{fault} It is taken as written.")
+        findings.append(Finding("wrong offset", f"{fault} It is taken as written."))
         return written
-    warn(f"{fault} It would fall on another row, so the clock time is kept, the offset corrected.")
+    remedy = "It would fall on another row, so the clock time is kept, the offset corrected."
+    findings.append(Finding("wrong offset", f"{fault} {remedy}"))
     return corrected
 
 
@@ -118,7 +133,12 @@ def _first_pass(wall: pd.DatetimeIndex, values: Floats, group: Ints, ordered: in
 
 
 def _by_clock(
-    stamps: WallTimes, zone: tzinfo, values: Floats, group: Ints, where: Where
+    stamps: WallTimes,
+    zone: tzinfo,
+    values: Floats,
+    group: Ints,
+    where: Where,
+    findings: list[Finding],
 ) -> pd.DatetimeIndex:
     """Wall-clock times in a zone. The order of the rows tells the two repeated hours apart."""
     wall = stamps.wall
@@ -133,7 +153,9 @@ def _by_clock(
     summer = stamps.summer == 1
     if (open_ := np.flatnonzero(repeated & np.isnan(stamps.summer))).size:
         steps = pd.Series(seconds(wall)[~repeated]).groupby(group[~repeated]).diff().dropna()
-        ordered = 1 if (steps >= 0).all() else -1 if (steps <= 0).all() else 0
+        ordered = 1 if (steps >= 0).all() else 0
+        if not ordered and (steps <= 0).all():
+            ordered = -1
         summer[open_] = _first_pass(wall[open_], values[open_], group[open_], ordered)
         alone = ~pd.MultiIndex.from_arrays([group[open_], wall[open_]]).duplicated(keep=False)
         if alone.any() or not ordered:
@@ -141,12 +163,18 @@ def _by_clock(
             reason = "but stands once. It is taken as summer time, and the other is unknown"
             if not alone.any():
                 reason = "and the rows are not in order. The upper one is taken as summer time"
-            warn(f"{where(row)}: {wall[row]} happens twice in {zone}, {reason}.")
+            detail = f"{where(row)}: {wall[row]} happens twice in {zone}, {reason}."
+            findings.append(Finding("repeated hour", detail))
     return _in_zone(wall, zone, summer)
 
 
 def localize_rows(
-    stamps: WallTimes, tz: tzinfo | None, values: Floats, group: Ints, where: Where
+    stamps: WallTimes,
+    tz: tzinfo | None,
+    values: Floats,
+    group: Ints,
+    where: Where,
+    findings: list[Finding],
 ) -> pd.DatetimeIndex:
     """The time of each row: in `tz`, else in the zone that the stamps show, else naive.
 
@@ -160,7 +188,7 @@ def localize_rows(
     known = [time_zone(zone) for zone in (stamps.zone, tz) if zone is not None]
     if (exact := ~np.isnan(stamps.offset)).any():
         chosen, there = part(exact)
-        times = _by_offset(chosen, known, group[exact], there)
+        times = _by_offset(chosen, known, group[exact], there, findings)
         if not exact.all():
             chosen, there = part(~exact)
             if not known:
@@ -168,21 +196,21 @@ def localize_rows(
                     f"{there(0)} has no UTC offset, but {where(int(exact.argmax()))} has one."
                     + name_the_zone("For the times without")
                 )
-            rest = _by_clock(chosen, known[0], values[~exact], group[~exact], there)
+            rest = _by_clock(chosen, known[0], values[~exact], group[~exact], there, findings)
             times = times.tz_convert(known[0]).append(rest)
             times = times[np.argsort(np.argsort(~exact, kind="stable"))]
     elif known:
-        times = _by_clock(stamps, known[0], values, group, where)
+        times = _by_clock(stamps, known[0], values, group, where, findings)
     else:
         return stamps.wall
     return times if tz is None else times.tz_convert(tz)
 
 
-def localize(frame: pd.DataFrame, zone: tzinfo, name: str) -> pd.DataFrame:
+def localize(frame: pd.DataFrame, zone: tzinfo, name: str, findings: list[Finding]) -> pd.DataFrame:
     """Give a zone to a frame indexed by wall-clock times."""
     unknown = np.full(len(frame), np.nan)
     stamps = WallTimes(frame.index, unknown, unknown)
     times = localize_rows(
-        stamps, zone, frame.to_numpy(), np.zeros(len(frame), dtype=int), lambda _: name
+        stamps, zone, frame.to_numpy(), np.zeros(len(frame), dtype=int), lambda _: name, findings
     )
     return frame.set_axis(times)[times.notna()]

@@ -1,20 +1,25 @@
-"""Save a result in the format that its file name asks for."""
+"""Save a result in the format that its file name asks for, and describe data in two lines."""
 
 import csv
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from numbers import Number
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, listing, require, show
 from xthief.io.files import File, Files, atomic, check_target
+from xthief.io.keys import series_dims
 from xthief.io.netcdf import save_netcdf
 from xthief.io.series import unfold, variable_name
-from xthief.panel import canonical, hierarchy_of, pack
-from xthief.panel.clock import clock_of
+from xthief.panel import pack
+from xthief.panel.clock import clock_of, step_name
+from xthief.panel.packing import canonical, hierarchy_of
+from xthief.panel.variables import hierarchies
 
 _NODE_LABELS = ("time", "day", "level", "position")
 _EXCEL_ROWS = 2**20 - 1
@@ -55,6 +60,28 @@ def _rows(array: xr.DataArray) -> pd.DataFrame:
 
 
 def _table(data: xr.Dataset) -> pd.DataFrame:
+    """The table of a Dataset. The keys along `series` stand in its place, as in a long table."""
+    table = _labelled_rows(data)
+    keys = [
+        name
+        for name, coord in data.coords.items()
+        if coord.dims == ("series",) and name != "series"
+    ]
+    if not keys or "series" not in table:
+        return table
+    labels = (
+        data[keys]
+        .reset_coords()[keys]
+        .to_dataframe()[keys]
+        .loc[table["series"]]
+        .set_axis(table.index)
+    )
+    table = table.drop(columns=keys, errors="ignore")
+    at = table.columns.get_loc("series")
+    return pd.concat([table.iloc[:, :at], labels, table.iloc[:, at + 1 :]], axis=1)
+
+
+def _labelled_rows(data: xr.Dataset) -> pd.DataFrame:
     """A row for each combination of labels, and a column for each variable."""
     if not data.data_vars:
         raise XthiefError("The dataset has no variables, so there is no table to write.")
@@ -80,7 +107,11 @@ def _with_products(data: xr.Dataset) -> pd.DataFrame:
     quotes = data["product_forecast"].reset_coords(drop=True)
     products = quotes.to_dataframe("forecast").dropna().reset_index()
     rest = data.drop_dims("product")
-    table = pd.concat([_table(rest), products], ignore_index=True) if rest.data_vars else products
+    table = (
+        pd.concat([_labelled_rows(rest), products], ignore_index=True)
+        if rest.data_vars
+        else products
+    )
     table = table.astype({name: "Int64" for name in ("level", "position") if name in table})
     first = [c for c in (*_NODE_LABELS, "product") if c in table]
     values = [column for column in table if column in ("forecast", *rest.data_vars)]
@@ -174,3 +205,51 @@ def save(data: xr.DataArray | xr.Dataset, path: File, *, inputs: Files = ()) -> 
         raise XthiefError(f'A file cannot hold the name {listing(invalid)}. Rename it without "/".')
     with atomic(path) as temporary:
         _WRITERS[temporary.suffix.lower()](data, temporary)
+
+
+def describe(data: xr.Dataset | xr.DataArray) -> str:
+    """The days, resolution, clock, observations and experts of a panel or of one series.
+
+    Nothing lazy is computed, so only days in memory are known to be empty.
+
+    Examples
+    --------
+    >>> import pandas as pd, xthief
+    >>> hours = pd.date_range("2025-01-01", periods=48, freq="h", tz="CET")
+    >>> print(describe(xthief.read_panel(pd.DataFrame({"spot": 50.0, "ARX": 48.0}, hours))))
+    Read 2 days from 2025-01-01 to 2025-01-02, in periods of 1h, in the time zone CET.
+    Observed: "spot". Experts: "ARX".
+    """
+    if isinstance(data, xr.DataArray):
+        names = data.indexes.get("expert", [data.name or data.attrs.get("long_name", "the series")])
+        return f"{_calendar(data.to_dataset(name='observed'))}\nObserved: {listing(names, 10)}."
+    columns = data.encoding.get("observed_columns") or ["observed"]
+    facts = {"Observed": listing(columns, 10) if "observed" in data else "none"}
+    for dim in series_dims(data["observed"]) if "observed" in data else ():
+        facts[f"Along {dim}"] = listing(data.get_index(dim), 10)
+    for dim in ("expert", "horizon", "product", "regressor"):
+        facts[f"{dim.title()}s"] = listing(data.indexes.get(dim, []), 10)
+    others = data.drop_vars(["forecast", "observed", "product_forecast"], errors="ignore")
+    others = others.drop_dims(["regressor", "context_day"], errors="ignore")
+    facts["Other variables"] = listing(others, 10)
+    return f"{_calendar(data)}\n" + " ".join(f"{k}: {fact}." for k, fact in facts.items() if fact)
+
+
+def _calendar(data: xr.Dataset) -> str:
+    days, unit, period = data.indexes.get("day", []), "day", ""
+    empty = 0
+    daily = [x for x in data.values() if "day" in x.dims and "regressor" not in x.dims]
+    if daily and all(array.chunks is None for array in daily):
+        filled = np.any([a.notnull().any(set(a.dims) - {"day"}) for a in daily], axis=0)
+        days = days[filled]
+        empty = len(filled) - len(days)
+    with suppress(XthiefError):  # A fit, or days that are not dates.
+        first = next(iter(hierarchies(data).values()))
+        corner = first.isel(day=slice(2), expert=slice(2), missing_dims="ignore")
+        clock = clock_of(canonical(corner, "The data"))
+        zone = clock.coords().get("timezone")
+        where = f"in the time zone {zone}" if zone else "without a time zone"
+        unit, period = clock.cycle, f", in periods of {step_name(clock.step)}, {where}"
+    span = f" from {show(days[0])} to {show(days[-1])}" if len(days) else ""
+    gaps = f" ({empty:,} more without values)" if empty else ""
+    return f"Read {len(days):,} {unit}{'s' * (len(days) != 1)}{span}{gaps}{period}."

@@ -13,7 +13,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xthief.arrays import Ints
-from xthief.exceptions import XthiefError, advice, choose, listing, show, warn
+from xthief.exceptions import XthiefError, choose, listing, show
+from xthief.findings import Finding
 from xthief.panel.memory import check_memory
 from xthief.panel.packing import hierarchy_of
 
@@ -68,8 +69,9 @@ def step_name(step: int) -> str:
     return next(f"{step // size}{unit}" for unit, size in units.items() if step % size == 0)
 
 
-def check_span(times: pd.DatetimeIndex, name: str) -> None:
-    """Refuse dates so far from the rest that they must be mistakes, and warn of a doubtful one."""
+def check_span(times: pd.DatetimeIndex, name: str) -> list[Finding]:
+    """Refuse dates so far from the rest that they must be mistakes, and point out doubtful ones."""
+    findings = []
     days = np.sort(pd.unique(times.dropna().tz_localize(None).to_numpy().astype("datetime64[D]")))
     years = np.diff(days).astype(float) / 366
     for at in np.flatnonzero(years > 1.1):
@@ -82,7 +84,8 @@ def check_span(times: pd.DatetimeIndex, name: str) -> None:
         if years[at] > MAX_GAP_YEARS or (years[at] > 5 and few <= 7):
             raise XthiefError(f"{fault} Correct it, or read the two parts separately.")
         if few == 1 and len(days) > 2:
-            warn(f"{fault} The days between are missing values.")
+            findings.append(Finding("stray date", f"{fault} The days between are missing values."))
+    return findings
 
 
 class Periods(NamedTuple):
@@ -102,7 +105,8 @@ class Clock:
     """Cycles of one kind, cut into periods of `step` seconds, in a time zone or in none.
 
     A week belongs to the year in which its label falls. A year has 52 positions for them, and a
-    53rd week shares the last, as the two repeated hours of autumn share one.
+    53rd week shares the last, as the two repeated hours of autumn share one. A quarter belongs to the year in which
+    it begins.
     """
 
     cycle: Cycle
@@ -110,6 +114,8 @@ class Clock:
     zone: tzinfo | None
     weekday: int = 0
     """The day by which periods of a week are labelled. Monday is 0."""
+    first_month: int = 1
+    """The month in which a year's first period of several months begins."""
 
     @classmethod
     def of_step(cls, cycle: Cycle, step: int, zone: tzinfo | None) -> Self:
@@ -119,10 +125,10 @@ class Clock:
         fitting = ["year"] if step == WEEK else fitting
         if cycle not in fitting:
             name = "a week" if step == WEEK else step_name(step)
-            hint = "".join(advice("or {cycle}", cycle=name) for name in fitting).removeprefix(" or")
+            hint = " or ".join(f'cycle="{longer}"' for longer in fitting)
             raise XthiefError(
                 f"Periods of {name} do not cut a {cycle} into parts. Give shorter ones."
-                + (f" To add them up over longer cycles, pass{hint}." if hint else "")
+                + (f" To add them up over longer cycles, pass {hint}." if hint else "")
             )
         return cls(cycle, step, zone)
 
@@ -165,9 +171,8 @@ class Clock:
         """The clock time (day, position) of each position, whether or not it exists."""
         first, steps = days.to_numpy()[:, None], np.arange(self.length)
         if self.step % MONTH == 0:
-            return (first.astype("datetime64[M]") + steps * (self.step // MONTH)).astype(
-                first.dtype
-            )
+            months = self.first_month - 1 + steps * (self.step // MONTH)
+            return (first.astype("datetime64[M]") + months).astype(first.dtype)
         if self.step == WEEK:
             first = first + ((self.weekday - days.day_of_week.to_numpy()[:, None]) % 7).astype(
                 "m8[D]"
@@ -192,7 +197,8 @@ class Clock:
             freq = (
                 pd.offsets.Week(weekday=self.weekday) if self.step == WEEK else step_name(self.step)
             )
-            starts = pd.date_range(*bounds, freq=freq)
+            first = bounds[0] + pd.DateOffset(months=self.first_month - 1)
+            starts = pd.date_range(first, bounds[1], freq=freq)
             return self._local(starts[starts < bounds[1]])
         return pd.date_range(*self._local(bounds), freq=step_name(self.step), inclusive="left")
 
@@ -201,7 +207,7 @@ class Clock:
         start = self.starts(days)
         wall, first = start.tz_localize(None), self.day_of(start)
         if self.step % MONTH == 0:
-            elapsed = (wall.month.to_numpy(np.int64) - 1) * MONTH
+            elapsed = (wall.month.to_numpy(np.int64) - self.first_month) * MONTH
         else:
             elapsed = seconds(wall.normalize() if self.step >= DAY else wall) - seconds(first)
         position, off_grid = np.divmod(elapsed, self.step)
@@ -221,6 +227,7 @@ class Clock:
     def coords(self) -> dict[str, str | int]:
         """The scalar coordinates from which the clock can be rebuilt."""
         coords: dict[str, str | int] = {"weekday": self.weekday} if self.weekday else {}
+        coords |= {"first_month": self.first_month} if self.first_month > 1 else {}
         coords |= {} if self.zone is None else {"timezone": zone_name(self.zone)}
         return coords if self.cycle == "day" else {**coords, "cycle": self.cycle}
 
@@ -249,4 +256,6 @@ def clock_from(coords: Mapping[Any, xr.Variable], days: pd.Index, length: int) -
     clock = Clock.of_length(cycle, length, zone)
     if clock.step == WEEK and "weekday" in coords:
         return replace(clock, weekday=int(coords["weekday"].values))
+    if clock.step > MONTH and "first_month" in coords:
+        return replace(clock, first_month=int(coords["first_month"].values))
     return clock

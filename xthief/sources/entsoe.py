@@ -1,13 +1,11 @@
 """The ENTSO-E Transparency Platform: prices, and the grid operators' day-ahead forecasts."""
 
 from functools import partial
-from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 
-from xthief.arrays import Floats
-from xthief.io.parsing.markup import period_values
+from xthief.io.parsing.entsoe import Kind, Period, parse
 from xthief.sources.client import Client, Endpoint, at_most
 from xthief.sources.feeds import (
     LOAD,
@@ -39,8 +37,8 @@ CREDIT = (
 _DAYS = 27
 _PAGE, _MOST_PAGES = 100, 10
 _TYPES = {"B16": SOLAR, "B18": OFFSHORE, "B19": ONSHORE}
-_Period = tuple[str, int, int, Floats]
-"""The quantity, the start and the step in seconds, and the values."""
+_Period = tuple[str, Period]
+"""A period of a reply, with the quantity that it holds."""
 
 
 def feeds(zone: Zone, *, neighbour: bool = False) -> list[Feed]:
@@ -78,57 +76,49 @@ def _read(
         if count < _PAGE:
             break
     # Where two resolutions cover the same time, the finer comes last and wins.
-    periods.sort(key=lambda period: -period[2])
-    frame = pd.DataFrame({name: _joined(periods, name) for name in {x[0] for x in periods}})
+    periods.sort(key=lambda pair: pair[1].step, reverse=True)
+    frame = pd.DataFrame({name: _joined(periods, name) for name in dict(periods)})
     if WIND_AND_SOLAR in quantities and len(frame):
         return frame.sort_index(axis=1).sum(axis=1, skipna=False).to_frame(WIND_AND_SOLAR)
     return frame
 
 
 def _joined(periods: list[_Period], quantity: str) -> pd.Series:
-    parts = [
-        (start + step * np.arange(len(values)), np.full(len(values), step), values)
-        for name, start, step, values in periods
-        if name == quantity
-    ]
+    parts = []
+    for period in (period for name, period in periods if name == quantity):
+        start, step = int(period.start.timestamp()), int(period.step.total_seconds())
+        count = len(period.values)
+        parts.append((start + step * np.arange(count), np.full(count, step), period.values))
     return in_quarters(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _parse(document: str, status: int, text: str) -> tuple[int, list[_Period]]:
+def _parse(wanted: str, status: int, text: str) -> tuple[int, list[_Period]]:
     """The number of time series in a reply, and the periods of those that are wanted."""
-    if status not in (200, 400) or "<!DOCTYPE" in text:
+    if status not in (200, 400):
         raise ValueError(status)
-    root = ElementTree.fromstring(text)
-    if "no matching data" in root.findtext("{*}Reason/{*}text", "").lower():
+    document = parse(API.service, text)
+    if "no matching data" in document.reason.lower():
         return 0, []
-    if root.findtext("{*}type", document).strip() != document or "Acknowledgement" in root.tag:
+    if document.type not in ("", wanted) or "Acknowledgement" in document.tag:
         raise ValueError("This is another document.")
-    if status != 200 or not root.tag.endswith("MarketDocument"):
+    if status != 200 or not document.tag.endswith("MarketDocument"):
         raise ValueError(status)
-    every, periods = root.findall("{*}TimeSeries"), []
-    for series in every:
-        curve = series.findtext("{*}curveType", "").strip()
-        if quantity := _quantity(document, series):
-            for period in series.iterfind("{*}Period"):
-                start, step, values = period_values(API.service, period, curve)
-                if start.timestamp() % 900 or step.seconds % 900 or np.isinf(values).any():
-                    raise ValueError("These are no values of whole quarter-hours.")
-                periods.append(
-                    (quantity, int(start.timestamp()), int(step.total_seconds()), values)
-                )
-    return len(every), periods
+    periods = []
+    for period in document.periods:
+        if quantity := _quantity(wanted, period.kind):
+            off_grid = period.start.timestamp() % 900 or period.step.seconds % 900
+            if off_grid or np.isinf(period.values).any():
+                raise ValueError("These are no values of whole quarter-hours.")
+            periods.append((quantity, period))
+    return document.series_count, periods
 
 
-def _quantity(document: str, series: ElementTree.Element) -> str | None:
+def _quantity(document_type: str, kind: Kind) -> str | None:
     """What a time series holds, or None if it is not wanted."""
-    if document != "A44":
-        kind = series.findtext("{*}MktPSRType/{*}psrType", "").strip()
-        return LOAD if document == "A65" else _TYPES.get(kind)
-    # In DE-LU and AT, sequence 2 is EXAA's earlier auction. At times it is the only one there.
-    main_auction = {
-        "classificationSequence_AttributeInstanceComponent.position": "1",
-        "contract_MarketAgreement.type": "A01",
-        "currency_Unit.name": "EUR",
-    }
-    fits = all(series.findtext(f"{{*}}{tag}", x).strip() == x for tag, x in main_auction.items())
-    return PRICE if fits else None
+    if document_type == "A65":
+        return LOAD
+    if document_type == "A69":
+        return _TYPES.get(kind.fuel)
+    # At times EXAA's earlier auction is the only one in a reply.
+    is_main_auction = (kind.contract, kind.sequence) == ("A01", "1")
+    return PRICE if is_main_auction and kind.currency in ("EUR", "") else None

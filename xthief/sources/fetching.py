@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, XthiefWarning, choose, option, show, warn
-from xthief.io.exogenous import Regressors
+from xthief.io.reading import Regressors
 from xthief.panel import aggregate, unpack
 from xthief.progress import log, stage
 from xthief.sources import energy_charts, entsoe, feeds, open_meteo

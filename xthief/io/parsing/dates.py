@@ -1,6 +1,7 @@
-"""Read dates and times in the spellings that people use, without guessing their order."""
+"""Read dates, times and numbers of periods as people spell them, without guessing their order."""
 
 import re
+from collections.abc import Iterable
 from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 from typing import Any
@@ -9,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Floats, Ints
-from xthief.exceptions import advice, option, show
-from xthief.io.parsing.cells import Cell, cell_error, convert
-from xthief.io.parsing.numbers import number
+from xthief.exceptions import show
+from xthief.io.parsing.cells import Cell, cell_error, convert, distinct, label, number
 from xthief.io.timezones import WallTimes
 from xthief.panel.clock import DAY, HOUR, seconds
 
@@ -39,6 +39,16 @@ _MONTHS = (
     "dec|dez|dic|déc",
 )
 _WORD = rf"(?:{'|'.join(_MONTHS)})[^\W\d_]*\.?"
+# Without a day beside it, a word must be a month in full: "Market 2016" is no date.
+_MONTH = rf"(?:{'|'.join(_MONTHS)})(?:r?uary?|ch|il|ust|t?ember|ober|[eityz])?\.?"
+_YEAR = r"(?:19|20)\d\d"
+# A week, month or quarter: 2016-W01, 2016-01, 2016M01, 01/2016, Jan 2016, Jan-16, 2016 Q1, Q1 2016.
+_SPAN = rf"""
+    {_YEAR} (?: [-/\ ]? (?: W\d\d? | M\d\d? | Q[1-4] | {_MONTH} ) | [-/] (?:0[1-9]|1[0-2]) )
+  | (?: Q[1-4] | {_MONTH} ) [-/,\ ]* {_YEAR}
+  | (?:0?[1-9]|1[0-2]) / {_YEAR}
+  | {_MONTH} - \d\d
+"""
 _DATE = rf"""
     \d{{4}} (?:[-./\ ]|年) \ ? \d\d? (?:[-./\ ]|月) \ ? \d\d? [.日]?
   | \d\d? [-./] \ ? \d\d? [-./] \ ? (?:\d{{4}}|\d\d)
@@ -46,7 +56,7 @@ _DATE = rf"""
   | {_WORD} [-/\ ] \ ? \d\d? (?:st|nd|rd|th)? [-/,\ ]+ \d{{4}}
   | \d{{4}} [-/\ ] {_WORD} [-/\ ] \d\d?
   | (?:19|20) \d\d (?:0[1-9]|1[0-2]) [0-3]\d (?=[T_:\ ]\d)
-  | (?:19|20) \d\d - (?:0[1-9]|1[0-2]) $
+  | (?:{_SPAN}) $
 """
 _STAMP = re.compile(
     rf"""
@@ -80,6 +90,13 @@ _ZONE_AT_END = re.compile(
 )
 _NOT_A_TIME = 'is not a time. Write it like "2025-03-30 14:00"'
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+# Periods are numbered within their day as 1 to 24, as 3A and 3B, as H1Q1, or as 1 to 100.
+PREFIX = r"(?:(?:hour(?:[ _]?ending)?|hr|he|h|stunde|h?ora|period|sp|p|q)[ _.]?)?"
+NUMBER = r"(\d{1,3})(?: ?([abx*]|dst)(?![^\W\dq_]))?(?:[ _]?q([1-4]))?"
+_PERIOD = re.compile(rf"{PREFIX}{NUMBER}(?:[.,]0+)?", re.IGNORECASE)
+# For the number of periods in a day of 23, 24 or 25 hours: how many an hour has.
+PER_HOUR = {hours * each: each for each in (1, 2, 4, 12) for hours in (23, 24, 25)}
 
 
 @lru_cache(maxsize=2**12)
@@ -124,20 +141,50 @@ def _clock(text: str) -> tuple[float, float, str]:
     return elapsed if elapsed <= DAY else np.nan, offset, name if np.isnan(offset) else ""
 
 
+def is_span(text: str) -> bool:
+    """Whether a text names a whole week, month or quarter."""
+    return re.fullmatch(_SPAN, text, re.VERBOSE | re.IGNORECASE) is not None
+
+
+def _named_month(text: str) -> int | None:
+    """The number of the month that a text has the name of."""
+    if not (word := re.search(_WORD, text, re.IGNORECASE)):
+        return None
+    return next(n for n, start in enumerate(_MONTHS, 1) if re.match(start, word[0], re.IGNORECASE))
+
+
+def _year(digits: str) -> int:
+    if len(digits) != 2:
+        return int(digits)
+    return int(digits) + (2000 if int(digits) < 70 else 1900)
+
+
+def _span_start(text: str) -> date:
+    """The first day of a week, month or quarter. Weeks are those of ISO 8601."""
+    *others, digits = sorted(re.findall(r"\d+", text), key=len)
+    year = _year(digits)
+    if month := _named_month(text):
+        return date(year, month, 1)
+    if "W" in text.upper():
+        return date.fromisocalendar(year, int(others[0]), 1)
+    if "Q" in text.upper():
+        return date(year, 3 * int(others[0]) - 2, 1)
+    return date(year, int(others[0]), 1)
+
+
 @lru_cache(maxsize=2**14)
 def _date(text: str, order: str) -> date | None:
     """A date under one order of its numbers. A long year or a month's name overrides that."""
     parts = re.findall(r"\d+", text)
-    if len(parts) < 3 and (word := re.search(_WORD, text, re.IGNORECASE)):
-        month = next(n for n, start in enumerate(_MONTHS, 1) if re.match(start, word[0], re.I))
-        parts, order = [parts[0], str(month), parts[1]], "dmy"
-    elif len(parts) < 3:
-        parts = [parts[0][:4], parts[0][4:6], parts[0][6:]] if len(parts) == 1 else [*parts, "1"]
-    field = dict(zip("ymd" if len(parts[0]) == 4 else order, parts, strict=True))
-    year = int(field["y"])
-    if len(field["y"]) == 2:
-        year += 2000 if year < 70 else 1900
     try:
+        if len(parts) < 3 and is_span(text):
+            return _span_start(text)
+        if len(parts) == 2:
+            parts, order = [parts[0], str(_named_month(text)), parts[1]], "dmy"
+        elif len(parts) == 1:
+            parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
+        field = dict(zip("ymd" if len(parts[0]) == 4 else order, parts, strict=True))
+        year = _year(field["y"])
         return date(year, int(field["m"]), int(field["d"])) if 1800 < year < 2200 else None
     except ValueError:
         return None
@@ -159,7 +206,7 @@ def _dates(
         bad = read[best].isna()[codes]
         fits = any(_date(texts[codes[bad.argmax()]], name) for name in _ORDERS)
         cause = f"is not a date with the {_ORDERS[best]}" if fits else "is not a date"
-        way_out = f" Correct it, or {option('date_order')}." if order else " Correct it."
+        way_out = " Correct it, or change date_order=." if order else " Correct it."
         raise cell_error(cells, bad, cause, way_out)
     rivals = {name: dates for name, dates in read.items() if not dates.hasnans}
     if "ymd" in rivals and np.ptp(rivals["ymd"]) >= np.ptp(rivals[best]) and best != "ymd":
@@ -171,19 +218,24 @@ def _dates(
     for name, dates in rivals.items():
         if (differ := (dates != read[best])[codes]).any():
             at = codes[differ.argmax()]
-            choices = f'Pass {{date_order}} ({_ORDERS[best]}) or "{name}" ({_ORDERS[name]}).'
             fault = f"could be {show(read[best][at])} or {show(dates[at])}"
-            raise cell_error(cells, differ, fault, advice(choices, date_order=best))
+            way_out = (
+                f' Pass date_order="{best}" ({_ORDERS[best]}) or date_order="{name}" '
+                f"({_ORDERS[name]})."
+            )
+            raise cell_error(cells, differ, fault, way_out)
     return read[best][codes]
 
 
 def as_text(cell: Cell) -> Cell:
-    """Spell out a time given as a number: YYYYMMDD[HH[MM[SS]]], Unix time or Excel's day count."""
+    """Spell out a time given as a number: YYYYMM[DD[HH[MM[SS]]]], Unix time or Excel's day count."""
     value = number(cell, ".") or number(cell, ",")
     if value is None or not 20_000 < value < 1e14:
         return cell
     if digits := re.fullmatch(r"((?:19|20)\d\d[01]\d[0-3]\d)((?:\d\d){0,3})", f"{value:.15g}"):
         return f"{digits[1]} {digits[2] or '00'}"
+    if month := re.fullmatch(rf"({_YEAR})(0[1-9]|1[0-2])", f"{value:.15g}"):
+        return f"{month[1]}-{month[2]}"
     if value < 80_000:
         return str(datetime(1899, 12, 30) + timedelta(minutes=round(value * 1_440)))
     unix = value / 1_000 if value > 1e11 else value
@@ -296,3 +348,32 @@ def parse_times(cells: pd.Series, order: str | None, usual: str | None) -> WallT
         cells = pd.Series(convert(cells, as_text), cells.index, object, cells.name)
     dates, clocks = _split(cells)
     return with_clock(_dates(cells, *dates, order, usual), cells, *clocks)
+
+
+def is_period(cell: Cell) -> bool:
+    """Whether a cell can be the number of a period."""
+    return _PERIOD.fullmatch(label(cell)) is not None
+
+
+def covers_day(cells: Iterable[Cell]) -> bool:
+    """Whether some cells number all the periods of a day, and no more."""
+    matches = [_PERIOD.fullmatch(label(cell)) for cell in cells]
+    numbers = {int(match[1]) for match in matches if match}
+    if not (numbers and all(matches)) or min(numbers) > 1:
+        return False
+    count = max(numbers) - min(numbers) + 1
+    return count in PER_HOUR and len(numbers) >= 23 * PER_HOUR[count]
+
+
+def parse_periods(cells: pd.Series) -> tuple[Ints, Ints, Ints]:
+    """Each period's number and quarter, both from 0, and its suffix: none 0, A 1, others 2."""
+    codes, values = distinct(cells)
+    fields = []
+    for at, value in enumerate(values):
+        if not (match := _PERIOD.fullmatch(label(value))):
+            fault = "is not a whole number. Give the number of the period within its day"
+            raise cell_error(cells, codes == at, fault)
+        suffix = {"": 0, "a": 1}.get((match[2] or "").lower(), 2)
+        fields.append((int(match[1]), suffix, int(match[3] or 1) - 1))
+    number, suffix, quarter = np.array(fields).T
+    return (number - min(number.min(), 1))[codes], quarter[codes], suffix[codes]

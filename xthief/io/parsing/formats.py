@@ -4,76 +4,89 @@ import gzip
 import io
 import re
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from xthief.exceptions import XthiefError, advice, choose, listing, require
-from xthief.io.files import Files, damaged, find_files
-from xthief.io.parsing.across import melt_days
-from xthief.io.parsing.batches import batch_key, read_batch
+from xthief.exceptions import XthiefError, listing
+from xthief.findings import Finding
+from xthief.io.files import damaged
+from xthief.io.options import ReadOptions
+from xthief.io.parsing import entsoe, sheets
 from xthief.io.parsing.dates import is_date
 from xthief.io.parsing.layouts import recognise
-from xthief.io.parsing.markup import entsoe_tables, from_entsoe_xml, from_html
-from xthief.io.parsing.options import ReadOptions
-from xthief.io.parsing.sheets import Sheet, cell_of, check_cells, decode, split_text
+from xthief.io.parsing.sheets import Sheet, check_cells, decode, split_text
 from xthief.io.parsing.tables import Table, from_frame
-from xthief.io.parsing.time_columns import with_colons_in_clocks
 
 MAX_EXPANDED = 1_000_000_000
 MAX_DEPTH = 4
 MAX_MEMBERS = 100_000
-# The records BoolErr and Formula of an .xls file, with any error but #N/A, which means missing.
-_XLS_CODES = rb"[\x00\x07\x0f\x17\x1d\x24]"
-_XLS_ERROR = re.compile(rb"(\x05\x02\x08\x00.{6})%b\x01" % _XLS_CODES, re.DOTALL)
-_XLS_FORMULA_ERROR = re.compile(rb"(\x06\x00.{8})\x02\x00%b(?=...\xff\xff)" % _XLS_CODES, re.DOTALL)
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
-_Found: TypeAlias = Table | pd.DataFrame
-"""A table, or the rows of an XML document, whose series get their names once all are read."""
+_FEWEST_IN_BATCH = 8
+_MOST_BYTES_IN_BATCH = 100_000
+# The first line, and the first two marks within the next, which show how dates are written.
+_START = re.compile(rb"([^\n\0<{]*\n)\d*(\D)\d*(\D)")
+
+ToTables: TypeAlias = Callable[[Sheet], list[Table]]
+_Found: TypeAlias = Table | entsoe.Document
+"""The series of XML documents get their names only once all are read."""
 
 
-class Tables(list[Table]):
-    """Tables that have been read, and that the readers take in place of their files."""
-
-
-def read_tables(
-    source: Files | pd.DataFrame | Tables,
+def parse_files(
+    files: list[Path],
     options: ReadOptions,
-    to_tables: Callable[[Sheet], list[Table]] = recognise,
-) -> Tables:
+    findings: list[Finding],
+    to_tables: ToTables = recognise,
+) -> list[Table]:
     """The tables of some files. Similar ones are joined, so that they share one date order."""
-    if isinstance(source, Tables):
-        return source
-    if isinstance(source, pd.DataFrame | pd.Series):
-        tables = [from_frame("The DataFrame", pd.DataFrame(source))]
-    else:
-        found = list(_read_files(find_files(source), options, to_tables))
-        documents = [item for item in found if isinstance(item, pd.DataFrame)]
-        tables = [item for item in found if isinstance(item, Table)]
-        tables = _joined([*tables, *(entsoe_tables(documents) if documents else [])])
-    if not tables:
-        raise XthiefError(f"There is no table in {source}. Check the download.")
-    return Tables(
-        with_colons_in_clocks(replace(melt_days(table), options=options)) for table in tables
-    )
-
-
-def _read_files(
-    files: list[Path], options: ReadOptions, to_tables: Callable[[Sheet], list[Table]]
-) -> Iterator[_Found]:
-    """Read the files in order. Many small ones that begin alike are parsed as one text."""
+    found: list[_Found] = []
     contents = ((str(path), _content(path)) for path in files)
-    for start, group in groupby(contents, lambda file: batch_key(file[1])):
-        alike: Any = list(group) if start else group  # noqa: B031
-        if start and (table := read_batch(alike, options.encoding, to_tables)):
-            yield table
+    for start, group in groupby(contents, lambda file: _batch_key(file[1])):
+        alike = list(group)
+        if start and (table := _read_batch(alike, options.encoding, to_tables)):
+            found.append(table)
             continue
         for name, content in alike:
-            yield from _FileReader(options, to_tables).tables(name, content)
+            found += _FileReader(options, to_tables).tables(name, content)
+    tables = [item for item in found if isinstance(item, Table)]
+    tables += entsoe.to_tables([item for item in found if isinstance(item, entsoe.Document)])
+    if not tables:
+        raise XthiefError(f"There is no table in {listing(map(str, files))}. Check the download.")
+    findings += [finding for table in tables for finding in table.findings]
+    return [_with_options(table, options, findings) for table in _joined(tables)]
+
+
+def parse_frame(
+    name: str, frame: pd.DataFrame, options: ReadOptions, findings: list[Finding]
+) -> Table:
+    """The table of a frame."""
+    table = from_frame(name, frame)
+    findings += table.findings
+    return _with_options(table, options, findings)
+
+
+def _with_options(table: Table, options: ReadOptions, findings: list[Finding]) -> Table:
+    if options.borrowed:
+        # In a comma-separated file a point is a decimal point, so that leaves nothing open.
+        decimal = None if table.delimiter == "," else options.decimal
+        table = replace(
+            table,
+            date_order=table.date_order or options.date_order,
+            decimal=table.decimal or decimal,
+        )
+        options = replace(
+            options,
+            date_order=None,
+            decimal=None,
+            time_column=options.time_column if options.time_column in table.titles else None,
+            period_column=options.period_column if options.period_column in table.titles else None,
+        )
+    return replace(table, options=options, findings=findings)
 
 
 def _content(path: Path) -> bytes:
@@ -95,9 +108,61 @@ def _joined(tables: Iterable[Table]) -> list[Table]:
         dates = [re.sub(r"\d+|[^\W\d]{2,}", "_", c) for c in table.cells.iloc[0] if is_date(c)]
         titles = [(name, title.casefold()) for name, title in table.titles.items()]
         types = [str(dtype) for dtype in table.cells.dtypes if dtype.kind not in "OU"]
-        kind = repr((titles, types, dates, table.delimiter, table.zone))
+        kind = repr((titles, types, dates, table.delimiter, table.zone, table.units))
         groups.setdefault(kind, []).append(table)
     return [replace(same[0], cells=pd.concat([t.cells for t in same])) for same in groups.values()]
+
+
+def _batch_key(content: bytes) -> tuple[bytes, ...] | None:
+    """The key that groups files into a batch: the first line, and the next line's date separators.
+
+    None if the file must be read alone, as when it is large, binary, XML or JSON.
+    """
+    start = _START.match(content) if len(content) < _MOST_BYTES_IN_BATCH else None
+    return start.groups() if start and b"\0" not in content else None
+
+
+def _read_batch(
+    files: list[tuple[str, bytes]], encoding: str | None, to_tables: ToTables
+) -> Table | None:
+    """Many small files, by name and content, parsed as one text. None if that may differ.
+
+    Finding the delimiter, the layout and the header costs milliseconds a file, which is far more
+    than the rows of one day do. A folder of daily files pays that once.
+    """
+    if len(files) < _FEWEST_IN_BATCH:
+        return None
+    contents = [content.rstrip(b"\r\n") + b"\n" for _, content in files]
+    name = files[0][0]
+    try:
+        one, whole = (decode(name, part, encoding) for part in (contents[0], b"".join(contents)))
+        first, joined = (to_tables(split_text(name, text)) for text in (one, whole))
+    except XthiefError:
+        return None  # Read alone, the file at fault is named.
+    # A carriage return alone ends a line for the parser, but is not counted below.
+    if len(first) != 1 or len(joined) != 1 or whole.count("\r") > whole.count("\r\n"):
+        return None
+    (alone,), (table,) = first, joined
+    if table.findings or (table.titles, table.delimiter) != (alone.titles, alone.delimiter):
+        return None
+    # Titles and notes may state a date or a unit, so they must be the same in every file.
+    if _other_lines(table, whole) != _other_lines(alone, one) * len(files):
+        return None
+    starts = np.cumsum([0, *(content.count(b"\n") for content in contents)])
+    file = np.searchsorted(starts, lines := table.cells.index.get_level_values(1)) - 1
+    if len(np.unique(file)) < len(files):
+        return None
+    levels = [[name for name, _ in files], np.arange(np.diff(starts).max() + 1)]
+    places = pd.MultiIndex(levels, [file, lines - starts[file]], verify_integrity=False)
+    return replace(table, cells=table.cells.set_axis(places))
+
+
+def _other_lines(table: Table, text: str) -> list[str]:
+    """The lines of a text that are not rows of its table."""
+    lines = text.split("\n")[:-1]
+    other = np.ones(len(lines), dtype=bool)
+    other[table.cells.index.get_level_values(1) - 1] = False
+    return [lines[at].strip() for at in np.flatnonzero(other)]
 
 
 @dataclass
@@ -105,7 +170,7 @@ class _FileReader:
     """Reads one file, and keeps count of what the archives in it expand to."""
 
     options: ReadOptions
-    to_tables: Callable[[Sheet], list[Table]]
+    to_tables: ToTables
     expanded: int = 0
 
     def tables(self, name: str, content: bytes, depth: int = 0) -> Iterator[_Found]:
@@ -119,7 +184,7 @@ class _FileReader:
                 content = self._expand(name, gzip.GzipFile(fileobj=io.BytesIO(content)))
             yield from self.tables(name, content, depth + 1)
         elif content.startswith(b"\xd0\xcf\x11\xe0"):
-            yield from self.to_tables(_old_workbook(name, content, self.options.sheet))
+            yield from self.to_tables(sheets.from_old_workbook(name, content, self.options))
         elif content.startswith(b"PAR1"):
             yield _parquet(name, content)
         elif content.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
@@ -151,74 +216,12 @@ class _FileReader:
             self._check_size(name, sum(part.file_size for part in archive.infolist()))
             members = {part: self._expand(name, archive.open(part)) for part in parts}
         if _WORKBOOK_PARTS & set(members):
-            yield from self.to_tables(
-                _workbook(name, _showing_errors(members) or content, self.options.sheet)
-            )
+            content = sheets.showing_errors(members) or content
+            yield from self.to_tables(sheets.from_workbook(name, content, self.options))
             return
         for part, member in members.items():
             if not re.search(r"/$|(^|/)\.", part):  # Neither a folder nor hidden.
                 yield from self.tables(f"{name}/{part}", member, depth + 1)
-
-
-def _showing_errors(members: dict[str, bytes]) -> bytes | None:
-    """A workbook whose error cells, if any, are text. calamine would read #REF! as empty."""
-    changed = {
-        part: member.replace(b' t="e"', b' t="str"')
-        for part, member in members.items()
-        if part.startswith("xl/worksheets/") and b' t="e"' in member
-    }
-    if not changed:
-        return None
-    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
-        for part, member in (members | changed).items():
-            archive.writestr(part, member)
-    return content.getvalue()
-
-
-def _old_workbook(name: str, content: bytes, wanted: str | None) -> Sheet:
-    """The sheet of an .xls file, with its error cells as text. calamine would read them as empty.
-
-    A copy in which each error is the value TRUE shows where they are.
-    """
-    sheet = _workbook(name, content, wanted)
-    copy = _XLS_ERROR.sub(lambda found: found[1] + b"\x01\x00", content)
-    copy = _XLS_FORMULA_ERROR.sub(lambda found: found[1] + b"\x01\x00\x01", copy)
-    if copy == content:
-        return sheet
-    marked = _workbook(name, copy, wanted)
-    before = sheet.cells.reindex_like(marked.cells).fillna("")
-    return replace(marked, cells=marked.cells.mask(marked.cells != before, "#ERROR"))
-
-
-def _workbook(name: str, content: bytes, wanted: str | None) -> Sheet:
-    """The sheet that is asked for, or else the only one that has a table."""
-    calamine = require("python_calamine", "excel", "Reading Excel files")
-
-    def read(page: Any) -> Sheet:
-        check_cells(name, page.height, page.width)
-        rows = enumerate(page.to_python(), start=page.start[0] + 1 if page.start else 1)
-        return Sheet.of_rows(name, {line: list(map(cell_of, row)) for line, row in rows})
-
-    with damaged(name, "Excel"):
-        try:
-            book = calamine.load_workbook(io.BytesIO(content))
-            titles = {title: title for title in book.sheet_names}
-            chosen = titles if wanted is None else [choose("sheet", wanted, titles)]
-            sheets = {title: read(book.get_sheet_by_name(title)) for title in chosen}
-        except calamine.PasswordError:
-            raise XthiefError(f"{name} is encrypted. Save it without a password.") from None
-        except calamine.CalamineError as error:
-            if "limit" not in str(error):
-                raise
-            raise XthiefError(f"{name}: {error}. Delete any stray cell far away.") from None
-    tables = [title for title, s in sheets.items() if ((s.cells != "").sum(axis=1) > 1).sum() > 1]
-    if len(tables) > 1:
-        raise XthiefError(
-            f"{name} has tables on the sheets {listing(tables)}."
-            + advice("Pick one as {sheet}.", sheet=None)
-        )
-    filled = [title for title, sheet in sheets.items() if len(sheet.cells)]
-    return sheets[(tables or filled)[0]] if filled else Sheet.of_rows(name, {})
 
 
 def _parquet(name: str, content: bytes) -> Table:
@@ -231,15 +234,15 @@ def _parquet(name: str, content: bytes) -> Table:
     return from_frame(name, frame)
 
 
-def _text(name: str, text: str, to_tables: Callable[[Sheet], list[Table]]) -> Sequence[_Found]:
+def _text(name: str, text: str, to_tables: ToTables) -> Iterable[_Found]:
     start = text[:2_000].lstrip()
     if "\0" in text and text.count("\0") < 3 and text.isascii():
         line = text[: text.index("\0")].count("\n") + 1
         raise XthiefError(f"{name}, line {line}: there is a NUL character. Correct that line.")
     if start.startswith("<") and "_MarketDocument" in start:
-        return [from_entsoe_xml(name, text)]
+        return [entsoe.from_file(name, text)]
     if start.startswith("<") and re.search("<table", text, re.IGNORECASE):
-        return to_tables(from_html(name, text))
+        return to_tables(sheets.from_html(name, text))
     if "\0" in text or start.startswith(("<", "{", "[{", "%PDF")):
         raise XthiefError(
             f"{name} is not a table: it begins with {start[:20]!r}. Export it as CSV, "

@@ -14,13 +14,10 @@ import numpy as np
 import pandas as pd
 
 from xthief.exceptions import XthiefError
-from xthief.io.parsing.blocks import tables_in
-from xthief.io.parsing.cells import Cell
-from xthief.io.parsing.dates import ZONE_OF, date_of, is_clock, is_date, time_of_day
-from xthief.io.parsing.headers import from_sheet
-from xthief.io.parsing.numbers import is_number
-from xthief.io.parsing.options import DateOrder, Mark, Stamps
-from xthief.io.parsing.periods import is_period
+from xthief.io.options import DateOrder, Mark, Stamps
+from xthief.io.parsing.cells import Cell, is_number
+from xthief.io.parsing.dates import ZONE_OF, date_of, is_clock, is_date, is_period, time_of_day
+from xthief.io.parsing.headers import from_sheet, tables_in
 from xthief.io.parsing.sheets import Sheet, cut_short
 from xthief.io.parsing.tables import Table, build, cells_of
 
@@ -49,9 +46,8 @@ class Layout:
                 return []
             stated |= match.groupdict()
         tables = self.read(sheet) or []
-        return [
-            self._completed(t, stated) for t in (tables if isinstance(tables, list) else [tables])
-        ]
+        tables = [tables] if isinstance(tables, Table) else tables
+        return [self._completed(table, stated) for table in tables]
 
     def _completed(self, table: Table, stated: dict[str, Any]) -> Table:
         if "date" in stated and "date" not in table.titles:
@@ -108,10 +104,15 @@ def _smard(sheet: Sheet) -> Table:
 def _entsoe(sheet: Sheet) -> Table:
     """The bidding zone stands in a last heading (old) or in the column Area (new)."""
     table = from_sheet(sheet, spare=1)
+    for column in table.named("Sequence"):
+        if len(auctions := table.samples[column]) == 1 and re.search(r"[2-9]", str(auctions[0])):
+            titles = {name: f"{table.titles[name]} {auctions[0]}" for name in table.units}
+            table = replace(table, titles={**table.titles, **titles})
     areas = table.named(r"BZN\|.*") + [a for c in table.named("Area") for a in table.samples[c]]
     if len(areas) != 1:
         return table
     area = str(areas[0]).rpartition("|")[2]
+    table = table.with_cells(table.cells.drop(columns=table.named("Area")))
     return table.renamed({name: f"{name} ({area})" for name in table.units})
 
 

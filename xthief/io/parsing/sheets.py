@@ -1,42 +1,38 @@
-"""Split text into a grid of cells, whatever its encoding and delimiter."""
+"""Split delimited text, a web page or a workbook into a grid of cells."""
 
-import codecs
 import csv
 import io
 import re
 import unicodedata
+import zipfile
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 
 from xthief.arrays import Bools, Ints
-from xthief.exceptions import XthiefError, advice, option, warn
-from xthief.io.parsing.cells import Cell, convert
+from xthief.exceptions import XthiefError, choose, listing, require, show
+from xthief.io.files import damaged
+from xthief.io.options import ReadOptions
+from xthief.io.parsing.cells import Cell, convert, is_number
 from xthief.io.parsing.dates import is_clock, is_date
-from xthief.io.parsing.numbers import is_number
 
 MAX_CELLS = 50_000_000
 # From so many characters on, pyarrow repays its overhead.
 _LONG_TEXT = 100_000
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
 # Full-width forms, and the space that does not break.
 _LOOKALIKES = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0xA0: 0x20}
+# The records BoolErr and Formula of an .xls file, with any error but #N/A, which means missing.
+_XLS_CODES = rb"[\x00\x07\x0f\x17\x1d\x24]"
+_XLS_ERROR = re.compile(rb"(\x05\x02\x08\x00.{6})%b\x01" % _XLS_CODES, re.DOTALL)
+_XLS_FORMULA_ERROR = re.compile(rb"(\x06\x00.{8})\x02\x00%b(?=...\xff\xff)" % _XLS_CODES, re.DOTALL)
 
 
 def cut_short(name: str, missing: str) -> XthiefError:
@@ -102,49 +98,20 @@ class Sheet:
 
 def decode(name: str, content: bytes, encoding: str | None) -> str:
     """The text of a file, without invisible characters."""
-    text = _decode(name, content, encoding)
+    unmarked = [encoding] if encoding else ["utf_16_le", "utf_16_be", "cp1252"]
+    pages = ["utf_8", "utf_16", "utf_32", *unmarked]
+    readings = charset_normalizer.from_bytes(content, cp_isolation=pages, threshold=np.inf)
+    if not readings:
+        tried = show(encoding or "cp1252")
+        raise XthiefError(
+            f"{name} is neither Unicode nor {tried} text. Export it as CSV, Excel or Parquet, or "
+            'pass its code page, as in encoding="cp1250".'
+        )
+    # The library ranks by how well a text reads, but a table is no prose: valid UTF-8 comes first.
+    text = str(max(readings, key=lambda x: x.encoding == "utf_8" and "\0" not in str(x)[:100]))
     for character in _INVISIBLE:
         text = text.replace(character, "")
     return text
-
-
-def _decode(name: str, content: bytes, encoding: str | None) -> str:
-    marked = next((code for mark, code in _MARKS.items() if content.startswith(mark)), None)
-    even, odd = (content[start:200:2].count(0) for start in (0, 1))
-    # Without a mark, UTF-16 shows by the zero that goes with each ASCII character.
-    wide = None if abs(even - odd) < 5 else "utf-16-be" if even > odd else "utf-16-le"
-    if (known := marked or encoding or wide) not in (None, "utf-8"):
-        try:
-            return content.decode(str(known))
-        except LookupError:
-            raise XthiefError(
-                f'Unknown {option("encoding", known)}. Give one like "cp1252".'
-            ) from None
-        except UnicodeError:
-            raise XthiefError(
-                f"{name} is not valid {known} text. Export it again."
-                + advice("Or pass the right {encoding}.", encoding=None)
-            ) from None
-    with suppress(UnicodeError):
-        return content.decode()
-    text = content.decode(errors="surrogateescape")
-    western, central = (
-        _NOT_UTF8.sub(partial(_recode, page=page), text) for page in ("cp1252", "cp1250")
-    )
-    # Code pages agree on digits, and these two on the letters of German and on the euro sign.
-    # OMIE is known to write Windows-1252.
-    if western != central and "\0" not in text and not text.startswith("OMIE"):
-        warn(
-            f"{name} is not UTF-8, so it is read as Windows-1252."
-            + advice(
-                "If names look wrong, pass the code page, as in {encoding}.", encoding="cp1250"
-            )
-        )
-    return western
-
-
-def _recode(stray: re.Match[str], page: str) -> str:
-    return stray[0].encode(errors="surrogateescape").decode(page, errors="replace")
 
 
 def _tidy(text: str) -> str:
@@ -272,3 +239,78 @@ def split_text(name: str, text: str) -> Sheet:
     fast = _split_columns(name, text, delimiter, width, lines) if len(text) > _LONG_TEXT else None
     sheet = fast or _split_lines(name, text, delimiter)
     return replace(sheet, delimiter=delimiter, whole=text.endswith(("\n", "\r")))
+
+
+def from_html(name: str, text: str) -> Sheet:
+    """The rows of a web page's tables, numbered from 1. A cell that spans several is repeated."""
+    if not re.search("</table", text, re.IGNORECASE):
+        raise cut_short(name, "the end of its table")
+    if re.search(r"(?i)(col|row)span\W*\d{5}", text):
+        raise XthiefError(f"{name} has a cell that spans 10,000 others or more. Export it again.")
+    # As plain cells, the headings stay among the rows, where `headers` looks for them.
+    text = re.sub(r"(?i)<(/?)th\b", r"<\1td", re.sub(r"(?i)</?t(head|body|foot)[^>]*>", "", text))
+    with damaged(name, "HTML"):
+        tables = pd.read_html(
+            io.StringIO(text), flavor="lxml", thousands=None, keep_default_na=False
+        )
+    rows = (row for table in tables for row in table.to_numpy(object).tolist())
+    return Sheet.of_rows(name, {line: list(map(cell_of, row)) for line, row in enumerate(rows, 1)})
+
+
+def showing_errors(members: dict[str, bytes]) -> bytes | None:
+    """A workbook whose error cells, if any, are text. calamine would read #REF! as empty."""
+    changed = {
+        part: member.replace(b' t="e"', b' t="str"')
+        for part, member in members.items()
+        if part.startswith("xl/worksheets/") and b' t="e"' in member
+    }
+    if not changed:
+        return None
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for part, member in (members | changed).items():
+            archive.writestr(part, member)
+    return content.getvalue()
+
+
+def from_old_workbook(name: str, content: bytes, options: ReadOptions) -> Sheet:
+    """The sheet of an .xls file, with its error cells as text. calamine would read them as empty.
+
+    A copy in which each error is the value TRUE shows where they are.
+    """
+    sheet = from_workbook(name, content, options)
+    copy = _XLS_ERROR.sub(lambda found: found[1] + b"\x01\x00", content)
+    copy = _XLS_FORMULA_ERROR.sub(lambda found: found[1] + b"\x01\x00\x01", copy)
+    if copy == content:
+        return sheet
+    marked = from_workbook(name, copy, options)
+    before = sheet.cells.reindex_like(marked.cells).fillna("")
+    return replace(marked, cells=marked.cells.mask(marked.cells != before, "#ERROR"))
+
+
+def from_workbook(name: str, content: bytes, options: ReadOptions) -> Sheet:
+    """The sheet that is asked for, or else the only one that has a table."""
+    calamine = require("python_calamine", "excel", "Reading Excel files")
+
+    def read(page: Any) -> Sheet:
+        check_cells(name, page.height, page.width)
+        rows = enumerate(page.to_python(), start=page.start[0] + 1 if page.start else 1)
+        return Sheet.of_rows(name, {line: list(map(cell_of, row)) for line, row in rows})
+
+    with damaged(name, "Excel"):
+        try:
+            book = calamine.load_workbook(io.BytesIO(content))
+            titles = {title: title for title in book.sheet_names}
+            if options.sheet in titles or (options.sheet and not options.borrowed):
+                titles = {options.sheet: choose("sheet", options.sheet, titles)}
+            sheets = {title: read(book.get_sheet_by_name(title)) for title in titles}
+        except calamine.PasswordError:
+            raise XthiefError(f"{name} is encrypted. Save it without a password.") from None
+        except calamine.CalamineError as error:
+            if "limit" not in str(error):
+                raise
+            raise XthiefError(f"{name}: {error}. Delete any stray cell far away.") from None
+    tables = [title for title, s in sheets.items() if ((s.cells != "").sum(axis=1) > 1).sum() > 1]
+    if len(tables) > 1:
+        raise XthiefError(f"{name} has tables on the sheets {listing(tables)}. Pick one as sheet=.")
+    filled = [title for title, sheet in sheets.items() if len(sheet.cells)]
+    return sheets[(tables or filled)[0]] if filled else Sheet.of_rows(name, {})

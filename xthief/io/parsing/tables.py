@@ -1,7 +1,7 @@
-"""`Table`: cells under named columns, and how those names are made and matched."""
+"""`Table`: cells under named columns, from a sheet or from a frame."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
@@ -11,11 +11,21 @@ import numpy as np
 import pandas as pd
 
 from xthief.arrays import Floats, Ints
-from xthief.exceptions import XthiefError, listing, option, show, warn
-from xthief.io.parsing.cells import Cell, convert
+from xthief.exceptions import XthiefError, listing, show
+from xthief.findings import Finding
+from xthief.io.options import ReadOptions
+from xthief.io.parsing.cells import (
+    MISSING,
+    Cell,
+    Numbers,
+    convert,
+    is_number,
+    label,
+    mostly,
+    number,
+    words,
+)
 from xthief.io.parsing.dates import parse_times
-from xthief.io.parsing.numbers import MISSING, Numbers, is_number, mostly, number
-from xthief.io.parsing.options import ReadOptions
 from xthief.io.parsing.sheets import Sheet, cell_of
 from xthief.io.timezones import WallTimes
 
@@ -23,8 +33,6 @@ UNIT = re.compile(
     r"(?:€|£|\$|\b(?:[A-Z]{3}|Euro|ct|cent))\s?/\s?[kMG]Wh\b|\b[kMGT]Wh?\b|[€£$%]|\bEUR\b",
     re.IGNORECASE,
 )
-# These columns tell series apart even if they hold numbers.
-KEYS = "unique[ _]id|location[ _]id|zone|area|scenario|quantile|sample"
 _BRACKETS = re.compile(r"\s*[\[(]([^\[(]*)[\])]")
 
 Heading = tuple[str, str]
@@ -41,11 +49,15 @@ class Table:
     units: Mapping[str, str] = field(default_factory=dict)
     delimiter: str | None = None
     options: ReadOptions = field(default_factory=ReadOptions)
-    # What the `Layout` implies.
+    findings: list[Finding] = field(default_factory=list)
+    """Where each step of reading leaves what it notices."""
+    typed: bool = False
+    """Whether the cells come from a frame, in which the text "7" is not the number 7."""
+    # What the source implies. The last two count only where the cells could be read either way.
     zone: str | None = None
+    stamps: str | None = None
     decimal: str | None = None
     date_order: str | None = None
-    stamps: str | None = None
 
     @property
     def name(self) -> str:
@@ -62,6 +74,10 @@ class Table:
     def place(self, row: int) -> str:
         """The file and line of a row, for messages."""
         return "{}, line {}".format(*self.cells.index[row])
+
+    def note(self, kind: str, detail: str) -> None:
+        """Record a finding about this table."""
+        self.findings.append(Finding(kind, detail, self.name))
 
     def named(self, pattern: str) -> list[str]:
         """The columns whose whole name, as it is or as `words`, fits a pattern in any case."""
@@ -83,6 +99,10 @@ class Table:
                 cell_of(cell) for cell in distinct.iloc[sample_rows(len(distinct), 50)]
             ]
         return samples
+
+    def holds(self, column: str, test: Callable[[Cell], object]) -> bool:
+        """Whether most cells of a column pass a test."""
+        return mostly(test, self.samples[column])
 
     def with_cells(self, cells: pd.DataFrame) -> Self:
         """The table with other rows or columns."""
@@ -124,13 +144,14 @@ class Table:
             if mostly(fits, sample) or {str(cell).lower() for cell in sample} <= MISSING
         ]
 
+    def has_fractions(self, column: str) -> bool:
+        """Whether a column holds a number that is not whole, and so cannot hold labels."""
+        cells = self.samples[column]
+        return any((number(cell, mark) or 0) % 1 > 0 for cell in cells for mark in ".,")
+
     def labels(self, pattern: str) -> list[str]:
-        """The columns whose name fits a pattern and that hold labels: no number with a fraction."""
-
-        def fraction(cell: Cell) -> bool:
-            return any((number(cell, mark) or 0) % 1 > 0 for mark in ".,")
-
-        return [name for name in self.named(pattern) if not any(map(fraction, self.samples[name]))]
+        """The columns whose name fits a pattern, and that can hold labels."""
+        return [name for name in self.named(pattern) if not self.has_fractions(name)]
 
     def numbers(self, column: str) -> Floats:
         """A column's values. If its own cells do not show the decimal mark, the others may."""
@@ -153,19 +174,6 @@ def name_of(tables: Sequence[Table]) -> str:
     return tables[0].name if count == 1 else f"The set of {count} files"
 
 
-def units_of(tables: Iterable[Table], columns: Iterable[str]) -> Mapping[str, str]:
-    """The unit of each column that has one. The files must agree on it."""
-    units: dict[str, str] = {}
-    for table in tables:
-        for column in set(columns) & set(table.units):
-            if units.setdefault(column, table.units[column]).lower() != table.units[column].lower():
-                raise XthiefError(
-                    f"{show(column)} is in {table.units[column]} in {table.name}, but in "
-                    f"{units[column]} in another file. Convert one of them."
-                )
-    return units
-
-
 def sample_rows(count: int, most: int) -> Ints:
     """Some row numbers from all over a table. Even steps could meet the same hour of every day."""
     if count <= most:
@@ -173,34 +181,25 @@ def sample_rows(count: int, most: int) -> Ints:
     return np.unique(np.arange(most) * (5**0.5 - 1) / 2 % 1 * count // 1).astype(np.int64)
 
 
-def words(heading: str) -> str:
-    """A heading in lower case with single spaces: "HourEnding" is "hour ending"."""
-    return " ".join(re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", heading))).lower()
-
-
-def pick(keyword: str, part: str, titles: Mapping[str, str]) -> str:
-    """The column that a name, or an unambiguous part of its heading, stands for."""
-    wanted, asked = str(part).casefold().strip(), option(keyword, part)
-    word = re.compile(rf"(?<!\w){re.escape(wanted)}(?!\w)")
+def pick(option: str, part: str, titles: Mapping[str, str]) -> str:
+    """The name that a user's text stands for: itself, or the only one whose heading has it."""
+    wanted = str(part).casefold().strip()
+    word = re.compile(rf"(?<![^\W_]){re.escape(wanted)}(?![^\W_])")
+    texts = {name: f"{name} {title}".casefold() for name, title in titles.items()}
     for found in (
         [name for name in titles if name == part],
         [name for name, title in titles.items() if wanted in (name.casefold(), title.casefold())],
-        [name for name, title in titles.items() if word.search(f"{name} {title}".casefold())],
-        [name for name, title in titles.items() if wanted in f"{name} {title}".casefold()],
+        [name for name, text in texts.items() if word.search(text)],
+        [name for name, text in texts.items() if wanted in text],
     ):
         if len(found) == 1:
             return found[0]
         if found:
-            several = ", or each name in full to take them as zones" * (keyword == "column")
-            raise XthiefError(f"{asked} fits {listing(found)}. Give more of one name{several}.")
-    raise XthiefError(f"{asked} fits no column. Choose from {listing(titles, 30)}.")
-
-
-def label(cell: object) -> str:
-    """A cell as a name: without the apostrophe that escapes a formula, and 7.0 as "7"."""
-    if isinstance(cell, float):
-        return f"{cell:.15g}"
-    return re.sub(r"(?:^|(?<=[;\s]))'(?=[\s\"\']*[=+@-]|#)", "", " ".join(str(cell).split()))
+            raise XthiefError(
+                f"{option}={show(part)} fits {listing(found)}. Give more of one name, or each name "
+                "that you want in full."
+            )
+    raise XthiefError(f"{option}={show(part)} fits no column. Choose from {listing(titles, 30)}.")
 
 
 def _without_unit(title: str) -> str:
@@ -213,6 +212,7 @@ def build(cells: pd.DataFrame, header: Iterable[object], below: Iterable[object]
     short = [_without_unit(heading) for heading in headings]
     titles, units = {}, {}
     kept: list[int] = []
+    findings = []
     for at, (heading, extra) in enumerate(zip_longest(headings, below, fillvalue="")):
         column = cells.iloc[:, at]
         if heading.lower() in ("", "index", "#") and _is_filler(column, first=not kept):
@@ -220,16 +220,21 @@ def build(cells: pd.DataFrame, header: Iterable[object], below: Iterable[object]
         name = (short[at] if short.count(short[at]) == 1 else heading) or f"column {at + 1}"
         if name in titles:
             name = f"{name} (column {at + 1})"
-            warn(f"{cells.index[0][0]} has two columns {show(heading)}. One is now {show(name)}.")
+            file = cells.index[0][0]
+            detail = f"{file} has two columns {show(heading)}. One is now {show(name)}."
+            findings.append(Finding("repeated heading", detail, file))
         titles[name] = f"{heading} {extra}".strip()
         if unit := UNIT.search(f"{extra} {' '.join(_BRACKETS.findall(heading))}"):
             units[name] = unit[0].replace("€", "EUR").replace(" ", "")
         kept.append(at)
-    return Table(cells.iloc[:, kept].set_axis(list(titles), axis=1), titles, units)
+    cells = cells.iloc[:, kept].set_axis(list(titles), axis=1)
+    return Table(cells, titles, units, findings=findings)
 
 
 def _is_filler(column: pd.Series, *, first: bool) -> bool:
     """Whether a column without a name is empty, or comes first and numbers the rows."""
+    if column.dtype.kind == "M":
+        return False
     texts = pd.Series(convert(column, label))
     numbers_rows = first and texts.is_unique and texts.str.fullmatch(r"\d{1,7}").all()
     return numbers_rows or (texts == "").all()
@@ -241,20 +246,25 @@ def from_frame(name: str, frame: pd.DataFrame) -> Table:
         raise XthiefError(f"{name} is empty.")
     if isinstance(frame.columns, pd.MultiIndex):
         raise XthiefError(f"{name} has several rows of column names. Give each column one name.")
-    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
-    columns = [(i.name or "", pd.Series(i)) for i in levels if i.name or i.dtype.kind not in "iu"]
+    columns = []
+    for at in range(frame.index.nlevels):
+        level = frame.index.get_level_values(at)
+        if level.name or level.dtype.kind not in "iu":
+            columns.append((level.name or "", pd.Series(level)))
     columns += frame.reset_index(drop=True).items()
     cells = pd.concat([_typed(column) for _, column in columns], axis=1, ignore_index=True)
     cells.index = _places(name, range(1, len(frame) + 1))
     table = build(cells, [heading for heading, _ in columns])
     units = frame.attrs.get("units") or {}
     units = units if isinstance(units, dict) else dict.fromkeys(table.titles, str(units))
-    return replace(table, units={**table.units, **units})
+    return replace(table, units={**table.units, **units}, typed=True)
 
 
 def _typed(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
+    if column.dtype.kind in "iu" and not column.hasnans:
+        return pd.Series(column.to_numpy())  # As floats, long ids would lose digits.
     if column.dtype.kind in "fiu":
         return pd.Series(column.to_numpy(float, na_value=np.nan))
     if column.dtype.kind == "M":

@@ -7,14 +7,21 @@ from typing import Self
 
 import numpy as np
 
-from xthief.exceptions import XthiefError, advice, listing, show, warn
-from xthief.io.parsing.cells import Cell, convert, distinct, row_ids
-from xthief.io.parsing.dates import ZONE_OF, as_text, is_clock, is_date, time_of_day
-from xthief.io.parsing.numbers import lone_number, mostly
-from xthief.io.parsing.periods import covers_day, is_period
+from xthief.exceptions import XthiefError, listing, show
+from xthief.io.parsing.cells import Cell, convert, distinct, label, lone_number, mostly, row_ids
+from xthief.io.parsing.dates import (
+    ZONE_OF, as_text, covers_day, is_clock, is_date, is_period, time_of_day
+)
 from xthief.io.parsing.sheets import cell_of
-from xthief.io.parsing.tables import KEYS, Table, label, pick
+from xthief.io.parsing.tables import Table, pick
 
+# These columns tell series apart even if they hold numbers, or if no time stands twice.
+KEYS = "unique[ _]id|location[ _]id|zone|area|scenario|quantile|sample"
+# These do wherever times repeat. They never number the periods of a day.
+IDS = (
+    r"(.* )?(id|code|sku|store|shop|outlet|branch|item|article|product|dept|department|customer|"
+    r"site|station|meter|plant|node|series)( (nbr|no|nr|num|number))?"
+)
 END = (
     r"(.* )?(end(time|date|zeit)?|ending|ende|bis|to|until|he)( .*)?|"
     r".*(hour|interval|period)end.*|(.* de )?fin"
@@ -25,7 +32,7 @@ _TRADED = r".*(trad(e|ing)|auction|handel).*"
 _DELIVERY = r".*(deliver|liefer|target|valid|operat).*"
 _TIME = (
     r"(.* )?(time|timestamp|date|datetime|dat[ao]|datum|zeit|fecha|day|ds|epoch|unix)( .*)?|"
-    r"hour ?(ending|beginning|utc)|settlementdate"
+    r"hour ?(ending|beginning|utc)|settlementdate|(year ?)?month|monat|period|yyyymm"
 )
 UTC = r".*(utc|gmt)( .*)?|(utc|gmt).*"
 _DATE_PARTS = (
@@ -33,6 +40,12 @@ _DATE_PARTS = (
     "month|mo|m|mm|monat|mes|mois|kk",
     "day|dy|d|dd|tag|d[ií]a|jour|pv",
 )
+# Beside a year, these give a week, month or quarter. The letter is that of "2016-W01".
+SPAN_PARTS = {
+    "W": "(iso |calendar )?week( (no|nr|number|of year))?|wk|kw|woche|semaine|semana",
+    "M": _DATE_PARTS[1],
+    "Q": "quarter|qtr|q|quartal|trimestre",
+}
 _NUMBERED = (
     r"((settlement|delivery|trading) ?)?(hour|hr|he|stunde|h?ora|heure|periodo?|position|quarter)"
     r"( ?(ending|hour|of day))?"
@@ -57,7 +70,7 @@ class TimeColumns:
 
     table: Table
     date: list[str]
-    """One column, or those of year, month and day."""
+    """One column, those of year, month and day, or those of a year and one of `SPAN_PARTS`."""
     other_dates: list[str]
     clock: str | None = None
     numbered: str | None = None
@@ -77,9 +90,9 @@ class TimeColumns:
             date = parts
         elif dated:
             date = [_delivery(table, dated)]
-        else:
+        elif not (date := _year_and_span(table)):
             return None
-        clocks = [c for c in table.titles if c not in date and mostly(is_clock, table.samples[c])]
+        clocks = [c for c in table.titles if c not in date and table.holds(c, is_clock)]
         clocks = [c for c in clocks if c not in table.named(f"product|{ISSUED}")]
         clocks.sort(key=lambda column: column in table.named(END))
         zones = [c for c in table.titles if _holds_time_zones(table, c)]
@@ -95,17 +108,6 @@ class TimeColumns:
         taken = [*date, *clocks, *dated]
         return found._with_numbering(options.period_column, taken) if numbered else found
 
-    @classmethod
-    def require(cls, table: Table) -> Self:
-        """Like `find`, for a table that is of no use without times."""
-        if (found := cls.find(table)) is None:
-            raise XthiefError(
-                f"{table.name} has no column of times among {listing(table.titles, 10)}. "
-                'Write them like "2025-03-30 14:00".'
-                + advice("If there is one, name it as {time_column}.", time_column=None)
-            )
-        return found
-
     @property
     def columns(self) -> list[str]:
         """Every column that is used."""
@@ -120,12 +122,14 @@ class TimeColumns:
     @property
     def times_of_day(self) -> set[float]:
         """The seconds since midnight in a sample of the dates: only 0 for dates alone."""
+        if len(self.date) > 1:
+            return {0}
         return set(map(time_of_day, self.table.samples[self.date[0]]))
 
     def _with_numbering(self, option: str | None, taken: list[str]) -> Self:
         """Find the column that numbers the periods of a day: by option, heading or content."""
         table, cells, clock = self.table, self.table.cells, self.clock
-        free = [c for c in table.titles if c not in (*taken, *table.named(f"{KEYS}|level|horizon"))]
+        free = [c for c in table.titles if c not in (*taken, *table.named(f"{KEYS}|{IDS}|level|horizon"))]
         named = [c for c in table.labels(_NUMBERED) if c in free]
         counts = [c for c in free if table.samples[c] and all(map(is_period, table.samples[c]))]
         if not (option or named or counts) or self.times_of_day - {0}:
@@ -156,6 +160,25 @@ class TimeColumns:
             if per_day(hour, column) > per_day(hour) or column in table.named(ERCOT_INTERVAL):
                 return replace(found, within_hour=column)
         return found
+
+
+def no_times(table: Table) -> XthiefError:
+    """The error for a table that is of no use without times."""
+    return XthiefError(
+        f"{table.name} has no column of times among {listing(table.titles, 10)}. Write them like "
+        '"2025-03-30 14:00", "2025-03" or "2025 Q1". If there is one, name it as time_column=.'
+    )
+
+
+def _year_and_span(table: Table) -> list[str]:
+    """The column of years and that of weeks, months or quarters, if the table has both."""
+    years = [
+        column
+        for column in table.named(_DATE_PARTS[0])
+        if table.holds(column, lambda cell: re.fullmatch(r"(19|20)\d\d", label(cell)))
+    ]
+    spans = [column for pattern in SPAN_PARTS.values() for column in table.labels(pattern)]
+    return [years[0], spans[0]] if years and spans else []
 
 
 def _dated(table: Table) -> list[str]:
@@ -193,6 +216,8 @@ def with_colons_in_clocks(table: Table) -> Table:
         return cell_of(timedelta(days)) if days is not None and 0 <= days <= 1 else cell
 
     for column in table.named(_CLOCK_HEADING):
+        if table.cells[column].dtype.kind == "M":
+            continue
         texts = [label(cell) for cell in table.samples[column]]
         # Numbers of periods have fewer digits, and a few round numbers could be anything.
         telling = sum(len(t) > 3 for t in texts) > 9 or any(re.match(r"0\d{3}", t) for t in texts)
@@ -239,10 +264,10 @@ def _delivery(table: Table, dated: list[str]) -> str:
         own = written.wall.normalize()
         # With one row a day, the later date is more likely the end of the same period.
         if (other > own).all() and len(own) >= 12 * own.nunique():
-            warn(
+            table.note(
+                "two dates",
                 f"{table.name} has the dates {show(finest)} and {show(rival)}. The later, "
-                f"{show(rival)}, is taken as that of delivery."
-                + advice("Name the right one as {time_column}.", time_column=None)
+                f"{show(rival)}, is taken as that of delivery. Name the right one as time_column=.",
             )
             return rival
     return finest
