@@ -1,10 +1,8 @@
 from . import experts, plot
-from .adaptation.adaptive import adaptive
+from .adaptation.adaptive import adaptive, explain
 from .adaptation.correction import correct
-from .adaptation.explanation import explain
-from .combination.applying import apply
 from .combination.calls import combine, reconcile, sequential, shares
-from .combination.fitting import fit
+from .combination.fitting import apply, fit
 from .evaluation.battery import battery
 from .evaluation.comparison import compare
 from .evaluation.coverage import coverage_test
@@ -23,7 +21,7 @@ from .operations.publishing import publish
 from .panel import aggregate, hierarchy, incoherence, pack, unpack
 from .panel.products import products
 from .panel.simulation import simulate
-from .screening.findings import check
+from .screening.check import check
 from .sources.fetching import fetch
 from .studies.replicate import replicate
 from .studies.study import study

@@ -1,1 +1,4 @@
-"""`adaptive` and `correct`: weights that follow recent accuracy, and error correction."""
+"""`adaptive`, `correct` and `explain`: learn from the latest errors, beyond their covariance.
+
+The kernels here and in `uncertainty` have the day as first axis and the series as second.
+"""

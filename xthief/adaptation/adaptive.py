@@ -3,45 +3,38 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xthief.adaptation import error_model, skill
-from xthief.adaptation.correction import add, correction
+from xthief.adaptation.correction import correction
 from xthief.arrays import Floats
-from xthief.combination.estimators import (
-    Shrink,
-    StructureChoice,
-    arguments,
-    estimator,
-)
-from xthief.combination.limits import Bounds, align_limits
-from xthief.combination.problem import Problem, prepare
+from xthief.combination.estimators import Shrink, StructureChoice, arguments, estimator
+from xthief.combination.problem import Problem, inputs_of
 from xthief.combination.running import run
-from xthief.combination.zones import Zones
-from xthief.exceptions import XthiefError, option, show, warn
-from xthief.panel import Data, duration_of, hierarchy_of, history_of, on_days, ordinals
-from xthief.panel.calendar import days_in_use
-from xthief.panel.horizons import each_horizon
-from xthief.panel.lookback import map_timeline
-from xthief.panel.product_rows import aggregated_to, without_products
+from xthief.exceptions import XthiefError, show
+from xthief.findings import Finding, report
+from xthief.panel import Chunk, Data, Panel, Settings, ordinals
+from xthief.panel.chunks import map_timeline
+from xthief.panel.packing import canonical
+from xthief.panel.settings import Bounds, Screen, Zones
 from xthief.panel.timeline import Timeline
-from xthief.screening.inputs import broken_days
-from xthief.screening.screen import Screen, screen_forecasts
+from xthief.screening.screen import screen_prices
 from xthief.solver.batch import Estimator
+from xthief.solver.gls import System
 from xthief.solver.hierarchy import Aggregation, Hierarchy
 from xthief.solver.methods import Method
 
 HALFLIFE = 182
-_Kernel: TypeAlias = Callable[[Timeline, Floats], Floats]
+# About how many copies of the errors, and daily statistics, the kernels of `skill` hold.
+_COPIES, _STATISTICS = 8, 500
 Reuse: TypeAlias = Callable[[pd.Index, Callable[[pd.Index], xr.DataArray]], xr.DataArray]
 """A cache of uncorrected combinations. It gets the days needed, and a function to compute any."""
 
 
-@each_horizon
 def adaptive(
     data: Data,
     errors: xr.DataArray | None = None,
@@ -103,12 +96,77 @@ def adaptive(
     >>> bool(error < abs(panel.thief.combine() - panel.observed).mean())
     True
     """
-    return prepare_adaptive(
-        data, estimator(structure, shrink), Steps(robust, skill, correct),
-        errors=errors, observed=observed, products=products, screen=screen, halflife=halflife,
-        window=window, gap=gap, min_periods=min_periods, days=days, bounds=bounds, fixed=fixed,
-        zones=zones, aggregation=aggregation,
-    ).forecast()  # fmt: skip
+    chosen, steps = estimator(structure, shrink), Steps(robust, skill, correct)
+    prepared = Adaptive.of(*inputs_of(locals()), chosen, steps)
+    result, findings = prepared.forecast()
+    report(findings)
+    return prepared.problem.panel.wrap(result.rename("combined"), **prepared.attrs)
+
+
+def explain(
+    data: Data,
+    day: Any,
+    *,
+    forecast: xr.DataArray | None = None,
+    errors: xr.DataArray | None = None,
+    observed: xr.DataArray | None = None,
+    products: xr.DataArray | None = None,
+    screen: Screen = "drop",
+    robust: bool = True,
+    halflife: float | None = HALFLIFE,
+    skill: bool = True,
+    correct: bool = True,
+    structure: StructureChoice = "by_expert",
+    shrink: Shrink = "linear",
+    window: int | None = 1092,
+    gap: int = 1,
+    min_periods: int | None = None,
+    bounds: Bounds | None = None,
+    fixed: Data | None = None,
+    zones: Zones | None = None,
+    aggregation: Aggregation | None = None,
+) -> xr.DataArray:
+    """Split `adaptive`'s forecast of a day into a part for each expert, and the correction.
+
+    Expert q contributes S G_q f_q, its weights times its forecast. An expert that was missing or
+    dropped contributes zero. The source "correction" is the rest: the error correction, and
+    whatever bounds and fixed values moved.
+
+    Parameters
+    ----------
+    data
+        A panel, as for `adaptive`. All keyword arguments but `forecast` are those of `adaptive`.
+    day
+        One day. A list or a slice gives several, along `day`.
+    forecast
+        The result of `adaptive` with the same arguments, to save computing it again.
+
+    Returns
+    -------
+    DataArray
+        `contribution` (source, level, position), whose sum over `source` is the forecast.
+
+    Examples
+    --------
+    >>> import xthief
+    >>> parts = xthief.explain(xthief.simulate(days=60), "2023-03-01")
+    >>> parts.dims, parts["source"].values.tolist()[-2:]
+    (('source', 'level', 'position'), ['Drifting', 'correction'])
+    """
+    chosen, steps = estimator(structure, shrink), Steps(robust, skill, correct)
+    prepared = Adaptive.of(*inputs_of({**locals(), "days": day}), chosen, steps)
+    panel, days = prepared.problem.panel, prepared.problem.days
+    if forecast is None:
+        (total, findings), attrs = prepared.forecast(), prepared.attrs
+    else:
+        # The call that made the forecast has reported what there is to say.
+        total = panel.align(canonical(forecast, "forecast", aggregation), "forecast")
+        findings, attrs = [], {str(name): value for name, value in forecast.attrs.items()}
+    parts, more = prepared.contributions(total, days)
+    report(findings + more)
+    result = panel.wrap(parts.rename("contribution"), **attrs).transpose("source", ...)
+    one = not isinstance(day, slice | list) and result.sizes.get("day") == 1
+    return result.squeeze("day") if one else result
 
 
 class Steps(NamedTuple):
@@ -121,174 +179,162 @@ class Steps(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Adaptive:
-    """The checked and screened inputs of `adaptive`, shared by its forecast and its explanation."""
+    """The screened problem of `adaptive`, shared by its forecast and its explanation."""
 
-    history: Problem
-    """All days, without bounds or fixed values."""
     problem: Problem
-    """The days that were asked for, with their bounds and fixed values."""
     chosen: Estimator
     steps: Steps
 
-    @cached_property
-    def _errors(self) -> xr.DataArray | None:
-        return _rescaled(self.history) if self.steps.robust else self.history.errors
+    @classmethod
+    def of(cls, panel: Panel, settings: Settings, chosen: Estimator, steps: Steps) -> Self:
+        """Screen all the history, and with screen="drop" the prices too."""
+        for name, value in steps._asdict().items():
+            if not isinstance(value, bool | np.bool_):
+                raise XthiefError(f"{name} must be True or False, not {show(value)}.")
+        in_sample = panel.errors is not None and "lag" in panel.errors.dims
+        if panel.observed is None and (panel.errors is None or in_sample):
+            raise XthiefError(
+                "adaptive learns from realised errors, and there are "
+                f"{'only in-sample ones (with a dimension lag)' if in_sample else 'none'}. "
+                "Pass observed=, or errors dated by their own day."
+            )
+        panel = replace(panel, errors=None) if in_sample else panel
+        # The correction and the skill look further back than the window.
+        problem = Problem.of(panel, replace(settings, window=None), [chosen])
+        problem = replace(problem, settings=settings)
+        if settings.screen == "drop" and panel.observed is not None:
+            panel, findings, _ = screen_prices(problem.panel, vouch=True)
+            findings = problem.findings + findings
+            problem = replace(problem, panel=panel, errors=panel.past_errors(), findings=findings)
+        if chosen.needs_errors:
+            problem.require_errors()
+        return cls(problem, chosen, steps)
 
-    def combine(self, problem: Problem, **options: Any) -> xr.DataArray:
-        """Combine the days of `problem`, with W from rescaled errors and recent skill."""
-        skilled = self.steps.skill
-        factor = {"precision": _precision(self.history, problem.forecast)} if skilled else None
-        problem = replace(problem, errors=self._errors)
-        return run(problem, [Method(self.chosen)], arrays=factor, **options).squeeze("method")
+    @property
+    def attrs(self) -> dict[str, object]:
+        """What a result records."""
+        own = {"method": "adaptive", **arguments(self.chosen), **self.steps._asdict()}
+        return self.problem.attrs | own
 
-    def forecast(self, reuse: Reuse | None = None) -> xr.DataArray:
-        """The result of `adaptive`."""
-        result = self._corrected(reuse) if self.steps.correct else self.combine(self.problem)
-        settings = arguments(self.chosen) | self.steps._asdict()
-        return self.problem.label(result.rename("combined"), method="adaptive", **settings)
+    def forecast(self, reuse: Reuse | None = None) -> tuple[xr.DataArray, list[Finding]]:
+        """The result (series, horizon, [zone,] node, day), and all findings so far."""
+        problem, findings = self.problem, list(self.problem.findings)
 
-    def _corrected(self, reuse: Reuse | None) -> xr.DataArray:
-        problem, wanted = self.problem, self.problem.forecast
-        experts, truth = _history(self.history, wanted)
+        def combined(problem: Problem, warn_on: Any = None) -> xr.DataArray:
+            result, found = self._combine(problem, warn_on=warn_on)
+            findings.extend(found)
+            return result
+
+        if not self.steps.correct:
+            return combined(problem), findings
+        history, needed = _history(problem, findings)
         solve_again = bool(problem.limits) or problem.zones is not None
-        warn_on: Any = [] if solve_again else wanted["day"].values
 
         def uncorrected(days: pd.Index) -> xr.DataArray:
-            part = experts if days is needed else experts.sel(day=days)
-            return self.combine(replace(self.history, forecast=part), warn_on=warn_on)
+            past = replace(problem, panel=history, days=days, limits={})
+            return combined(past, [] if solve_again else problem.days.to_numpy())
 
-        needed = experts.indexes["day"]
-        combined = reuse(needed, uncorrected) if reuse else uncorrected(needed)
-        combined = aggregated_to(combined, hierarchy_of(wanted).products)
-        change = correction(wanted, combined, truth, problem.window, problem.gap, experts)
-        if solve_again:
-            # The solver is unbiased, so a shift of all forecasts shifts its result alike. It then
-            # meets the constraints, and reconciles the zones, with its own precision.
-            return self.combine(replace(problem, forecast=add(wanted, change)))
-        return without_products(add(combined.sel(day=wanted["day"]), change))
-
-
-def prepare_adaptive(
-    data: Data,
-    chosen: Estimator,
-    steps: Steps,
-    *,
-    errors: xr.DataArray | None = None,
-    observed: xr.DataArray | None = None,
-    screen: Screen = "drop",
-    days: Any = None,
-    bounds: Bounds | None = None,
-    fixed: Data | None = None,
-    quiet: bool = False,
-    **options: Any,
-) -> Adaptive:
-    """Check the arguments of `adaptive`, and screen the history. `options` go to `prepare`."""
-    for name, value in steps._asdict().items():
-        if not isinstance(value, bool | np.bool_):
-            raise XthiefError(f"{name} must be True or False, not {show(value)}.")
-    errors, observed = history_of(data, errors, observed)
-    errors = _unless_in_sample(errors, observed)
-    history = prepare(
-        data, [chosen], errors=errors, observed=observed, bounds=bounds, fixed=fixed, **options
-    )
-    past = days_in_use(history.forecast, days, None, history.gap)
-    forecast, errors = screen_forecasts(
-        history.forecast,
-        history.observed,
-        history.errors,
-        screen,
-        gap=history.gap,
-        days=past,
-        quiet=quiet,
-    )
-    if screen == "drop" and (observed := history.observed) is not None and errors is not None:
-        marked = broken_days(observed, forecast, quiet=quiet)
-        errors = errors.where(~marked.reindex(day=errors.indexes["day"], fill_value=False).variable)
-        history = replace(history, observed=observed.where(~marked.variable))
-    history = replace(history, forecast=forecast, errors=errors, limits={}, screen=screen)
-    wanted = on_days(forecast, days)
-    problem = replace(
-        history, forecast=wanted, limits=align_limits(wanted, bounds, fixed, history.zones)
-    )
-    if chosen.needs_errors:
-        problem.require_errors()
-    return Adaptive(history, problem, chosen, steps)
-
-
-def _unless_in_sample(
-    errors: xr.DataArray | None, observed: xr.DataArray | None
-) -> xr.DataArray | None:
-    """Return realised errors unchanged, and None for in-sample ones, which `observed` replaces."""
-    in_sample = "lag" in getattr(errors, "dims", ())
-    if observed is None and (errors is None or in_sample):
-        raise XthiefError(
-            "adaptive learns from realised errors, and there are "
-            f"{'only in-sample ones (with a dimension lag)' if in_sample else 'none'}. "
-            f"Pass {option('observed')}, or errors dated by their own day."
+        before = reuse(needed, uncorrected) if reuse else uncorrected(needed)
+        change = correction(
+            replace(history, forecast=before), problem.settings, problem.days, history.forecast
         )
-    return None if in_sample else errors
+        if not solve_again:
+            nodes = change.isel(node=slice(before.sizes["node"]))
+            return before.sel(day=problem.days) + nodes, findings
+        # The solver is unbiased, so a shift of all forecasts shifts its result alike. It then
+        # meets the constraints, and reconciles the zones, with its own precision.
+        shifted = problem.panel.forecast.sel(day=problem.days) + change
+        return combined(replace(problem, panel=replace(problem.panel, forecast=shifted))), findings
+
+    def contributions(
+        self, total: xr.DataArray, days: pd.Index
+    ) -> tuple[xr.DataArray, list[Finding]]:
+        """Split the forecast `total` on some days along `source`: the experts, and the rest."""
+        experts = self.problem.panel.experts
+        if "correction" in experts:
+            raise XthiefError('The name "correction" is reserved by explain. Rename that expert.')
+        output = System.contributions, {"expert": len(experts), **self.problem.targets}
+        problem = replace(self.problem, days=days, limits={})
+        parts, findings = self._combine(problem, output=output, warn_on=[])
+        rest = total.sel(day=days) - parts.sum("expert", skipna=False)
+        both = xr.concat([parts, rest.expand_dims(expert=["correction"])], "expert")
+        return both.transpose(*parts.dims).rename(expert="source"), findings
+
+    def _combine(self, problem: Problem, **options: Any) -> tuple[xr.DataArray, list[Finding]]:
+        """Combine the days of `problem`, with W from rescaled errors and recent skill."""
+        arrays = {}
+        if self.steps.skill:
+            experts = len(problem.panel.experts)
+            arrays["precision"] = self._of_errors(skill.precision_factor, problem.days, experts)
+        problem = replace(problem, errors=self._errors)
+        result, findings = run(problem, [Method(self.chosen)], arrays=arrays, **options)
+        return result.squeeze("method"), findings
+
+    @cached_property
+    def _errors(self) -> xr.DataArray:
+        errors = self.problem.errors
+        assert errors is not None
+        if not self.steps.robust:
+            return errors
+        return errors / self._of_errors(skill.daily_scale, errors.indexes["day"])
+
+    def _of_errors(
+        self, kernel: Callable[[Timeline, Floats], Floats], days: pd.Index, experts: int = 0
+    ) -> xr.DataArray:
+        """``kernel(timeline, errors)`` on some days. It may give a value for so many `experts`."""
+        problem = self.problem
+        assert problem.errors is not None
+        return map_timeline(
+            partial(_on_means, kernel, problem.panel.tree),
+            problem.panel,
+            days,
+            {"errors": problem.errors},
+            output={"result": {"expert": experts} if experts else {}},
+            lookback=skill.LOOKBACK,
+            held=_COPIES * problem.columns.size + _STATISTICS,
+            gap=problem.settings.gap,
+            across_zones=True,
+        )[0]["result"]
 
 
-def _on_errors(
-    kernel: _Kernel, problem: Problem, days: xr.DataArray, **output: int
-) -> xr.DataArray:
-    """Run ``kernel(timeline, errors)`` for some days, on errors (day, expert, target)."""
-    assert problem.errors is not None
-    rows = problem.errors.indexes["day"].union(days.indexes["day"])
-    errors = problem.errors.drop_vars("duration", errors="ignore").reindex(day=rows, copy=False)
-    return map_timeline(
-        partial(_per_period, kernel, hierarchy_of(errors)),
-        days,
-        {"errors": errors},
-        gap=problem.gap,
-        lookback=skill.LOOKBACK,
-        core=("expert", *problem.targets),
-        output=dict(output.items()),
-    )
-
-
-def _per_period(kernel: _Kernel, tree: Hierarchy, timeline: Timeline, errors: Floats) -> Floats:
+def _on_means(
+    kernel: Callable[[Timeline, Floats], Floats],
+    tree: Hierarchy,
+    chunk: Chunk,
+    timeline: Timeline,
+    errors: Floats,
+) -> dict[str, Floats]:
     """Sums are turned into means, so that both kinds of hierarchy weigh their levels alike."""
+    errors = np.moveaxis(errors, -1, 0)
     errors = errors / tree.level if tree.aggregation == "sum" else errors
-    return kernel(timeline, errors.reshape(*errors.shape[:2], -1))
+    return {"result": np.moveaxis(kernel(timeline, errors.reshape(*errors.shape[:3], -1)), 0, -1)}
 
 
-def _rescaled(problem: Problem) -> xr.DataArray:
-    assert problem.errors is not None
-    return problem.errors / _on_errors(skill.daily_scale, problem, problem.errors).variable
-
-
-def _precision(problem: Problem, days: xr.DataArray) -> xr.DataArray:
-    return _on_errors(skill.precision_factor, problem, days, expert=len(problem.experts))
-
-
-def _history(problem: Problem, wanted: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-    """The forecasts that the correction of the wanted days needs, and the observations.
+def _history(problem: Problem, findings: list[Finding]) -> tuple[Panel, pd.Index]:
+    """A panel with forecasts and observations, and the days of it that the correction needs.
 
     Of forecasts, observations and errors, any two give the third.
     """
-    forecast, errors, observed = problem.forecast, problem.errors, problem.observed
+    panel, errors, settings = problem.panel, problem.errors, problem.settings
     assert errors is not None
-    errors = errors.drop_vars("duration", errors="ignore")
-    own, with_errors = forecast.indexes["day"], errors.indexes["day"]
-    if observed is None:
-        if own.intersection(with_errors).empty:
-            warn(
+    days, with_errors = panel.layout.days, errors.indexes["day"]
+    if panel.observed is None:
+        if days.intersection(with_errors).empty:
+            detail = (
                 "There is no correction, since no day has both a forecast and errors. "
                 "Pass the past forecasts or observed= too, or set correct=False."
             )
-        observed = add(forecast, -errors.reindex(day=own))
-        known = observed.notnull().sum("expert")
-        observed = observed.sum("expert") / known.where(known > 0)
-    elif len(lacking := with_errors.intersection(observed.indexes["day"]).difference(own)):
-        rebuilt = add(observed.sel(day=lacking), errors.sel(day=lacking))
-        parts = [x.drop_vars("duration", errors="ignore") for x in (forecast, rebuilt)]
-        duration = duration_of(forecast).combine_first(duration_of(rebuilt)).astype(np.int32)
-        stated = "duration" in forecast.coords or "duration" in rebuilt.coords
-        forecast = parts[0].combine_first(parts[1])
-        forecast = forecast.assign_coords(duration=duration.variable) if stated else forecast
+            findings.append(Finding("no_correction", detail))
+        implied = panel.forecast - errors.reindex(day=days.to_numpy())
+        known = implied.notnull().sum("expert")
+        panel = replace(panel, observed=implied.sum("expert") / known.where(known > 0))
+    elif len(lacking := with_errors.intersection(panel.layout.observed_days).difference(days)):
+        rebuilt = errors.sel(day=lacking) + panel.observed.sel(day=lacking)
+        forecast = panel.forecast.fillna(rebuilt.reindex(day=panel.days.to_numpy()))
+        panel, days = replace(panel, forecast=forecast), days.union(lacking)
 
-    today, dated = ordinals(wanted.indexes["day"], forecast.indexes["day"])
-    lookback = error_model.lookback(problem.window, problem.gap)
-    first = 0 if lookback is None else np.searchsorted(dated, today[0] - problem.gap - lookback)
-    return forecast.isel(day=slice(first, np.searchsorted(dated, today[-1]) + 1)), observed
+    today, dated = ordinals(problem.days, days)
+    gap = settings.gap_at(max(panel.horizons))
+    lookback = error_model.lookback(settings.window, gap)
+    first = 0 if lookback is None else np.searchsorted(dated, today[0] - gap - lookback)
+    return panel, days[first : np.searchsorted(dated, today[-1]) + 1]

@@ -19,8 +19,9 @@ _CACHED_VALUES = 2**18
 
 
 def recent(past: ForecastHistory, values: Floats) -> Floats:
-    """The last known days before each day, divided by its error scale: (day, age, period)."""
-    return ratio(past.timeline.recent(values, DAYS), past.scale[..., None])
+    """The last known days before each day, over its error scale: (day, series, age, period)."""
+    days = np.ascontiguousarray(past.timeline.recent(values, DAYS).swapaxes(1, 2))
+    return ratio(days, past.scale[..., None])
 
 
 def by_age(periods: int, halflife: float) -> Floats:
@@ -41,14 +42,15 @@ def kernel_sums(
     """Weigh recent `values` by how near their `positions` lie to each of the day's forecasts.
 
     Both come from `recent`. At a distance of d error scales the weight is prior / (1 + d^2)^2.
-    Returns the weighted sums (value, prior, day, period), and the sums of the weights.
+    Returns the weighted sums (value, prior, day, series, period), and the sums of the weights.
     """
-    points = ratio(past.forecast, past.scale)
-    days, periods = points.shape
-    sums = np.empty((len(priors), days, periods, len(values) + 1))
+    periods = past.forecast.shape[-1]
+    points = ratio(past.forecast, past.scale).reshape(-1, periods)
+    by_case = [x.reshape(len(points), 1, DAYS * periods) for x in (positions, *values)]
+    sums = np.empty((len(priors), len(points), periods, len(values) + 1))
 
     def add_up(block: slice) -> None:
-        places, *own = (x[block].reshape(-1, 1, DAYS * periods) for x in (positions, *values))
+        places, *own = (x[block] for x in by_case)
         known = ~np.isnan(sum(own, places))
         terms = np.stack([*(np.where(known, x, 0.0) for x in own), known], axis=2)
         near = scratch(len(known), periods, DAYS * periods)
@@ -66,8 +68,8 @@ def kernel_sums(
                 weights = np.multiply(near, flat, out=scratch(*near.shape))
                 result[block] = np.vecdot(weights[:, :, None], terms)
 
-    in_slices(add_up, days, max(_CACHED_VALUES // (periods * DAYS * periods), 1))
-    by_value = np.moveaxis(sums, -1, 0)
+    in_slices(add_up, len(points), max(_CACHED_VALUES // (periods * DAYS * periods), 1))
+    by_value = np.moveaxis(sums.reshape(len(priors), *past.forecast.shape, -1), -1, 0)
     return by_value[:-1], by_value[-1]
 
 
@@ -75,24 +77,26 @@ def similar_days(past: ForecastHistory, days: int, clip: float) -> tuple[Floats,
     """Average over the last known days, by how little their forecasts differ from today's.
 
     A day has the weight 1 / (d + 0.1)^2, for its mean squared difference d. Returns the means of
-    the clipped errors and of the differences, both (day, period) and divided by the error scale.
+    the clipped errors and of the differences, both like the forecast and over the error scale.
     """
-    both = np.stack([past.errors, past.forecast], axis=1)
+    both = np.stack([past.errors, past.forecast], axis=2)
     both = np.concatenate([both, np.full_like(both[:1], np.nan)])
-    known = past.timeline.recent(np.arange(len(past.errors), dtype=float), days)
-    rows, means = np.nan_to_num(known, nan=-1).astype(int), np.empty_like(both[:-1])
-    step = max(_CACHED_VALUES // (days * both[0].size), 1)
+    rows = past.timeline.rows(past.timeline.gap + np.arange(days))
+    day, series = np.indices(past.forecast.shape[:2]).reshape(2, -1)
+    scale = past.scale.reshape(-1, 1, 1)
+    today = ratio(past.forecast, past.scale).reshape(len(day), 1, -1)
+    means = np.empty((len(day), *both.shape[2:]))
 
     def add_up(block: slice) -> None:
-        values = ratio(both[rows[block]], past.scale[block, None, None])
+        values = ratio(both[rows[day[block]], series[block, None]], scale[block, None])
         errors, differences = values[:, :, 0], values[:, :, 1]
         errors.clip(-clip, clip, out=errors)
-        differences -= ratio(past.forecast[block], past.scale[block])[:, None]
+        differences -= today[block]
         distance = average(np.square(differences) + 0 * errors)
         weights = np.nan_to_num(1 / np.square(distance + 0.1)).mT
         values[np.isnan(values)] = 0
         total = weights @ values.reshape(len(values), days, -1)
         means[block] = ratio(total, weights.sum(axis=-1, keepdims=True)).reshape(means[block].shape)
 
-    in_slices(add_up, len(rows), step)
-    return means[:, 0], means[:, 1]
+    in_slices(add_up, len(day), max(_CACHED_VALUES // (days * means[0].size), 1))
+    return means[:, 0].reshape(past.forecast.shape), means[:, 1].reshape(past.forecast.shape)

@@ -1,29 +1,35 @@
-"""Remove the foreseeable part of a coherent forecast's error."""
+"""`correct`: remove the foreseeable part of a coherent forecast's error."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xthief.adaptation import error_model
-from xthief.adaptation.alignment import align, each_day, map_history
-from xthief.adaptation.history import ForecastHistory
-from xthief.adaptation.magnitude import MONTH
+from xthief.adaptation.history import MONTH, Cycles, ForecastHistory, map_history
 from xthief.arrays import Floats
-from xthief.combination.limits import Bounds, Limits, align_limits, limited_products
-from xthief.exceptions import whole_number
-from xthief.panel import Chunk, Data, label_result, on_days, result_of
-from xthief.panel.horizons import each_horizon
-from xthief.panel.product_rows import aggregated_to, without_products
+from xthief.combination.limits import Limits, align_limits, limited_products
+from xthief.combination.problem import settings_of
+from xthief.exceptions import XthiefError, show
+from xthief.findings import Finding, report
+from xthief.panel import Chunk, Data, Panel, Settings, map_days, on_days
+from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_message
+from xthief.panel.chunks import TIMELINE_DAYS
+from xthief.panel.settings import Bounds
+from xthief.panel.timeline import median
 from xthief.solver.columns import Columns
 from xthief.solver.hierarchy import Aggregation, Hierarchy
 
 # A node whose errors are below this fraction of the usual ones has been forecast exactly.
 _EXACT = 1e-5
+# Forecasts that were rounded to cents, or stored as float32, still count as coherent.
+_ROUNDING = 1e-3
 
 
-@each_horizon
 def correct(
     forecast: Data,
     observed: Data | None = None,
@@ -69,71 +75,136 @@ def correct(
     >>> bool(abs(better - panel.observed).mean() < abs(plain - panel.observed).mean())
     True
     """
-    window = None if window is None else whole_number("window", window)
-    packed, truth = align(forecast, observed, aggregation)
-    wanted = on_days(packed, days)
-    result = add(wanted, correction(wanted, packed, truth, window, gap))
-    extended = aggregated_to(result, limited_products(bounds, fixed))
-    if limits := align_limits(extended, bounds, fixed):
-        result = without_products(each_day(_nearest_within_limits, extended, limits))
-    return label_result(result.rename("corrected"), result_of(forecast), window=window, gap=gap)
+    panel, settings = coherent_inputs(locals())
+    result, findings = corrected(panel, settings)
+    report([*panel.findings, *findings])
+    return panel.wrap(result.rename("corrected"), window=window, gap=gap)
 
 
-def add(array: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
-    """The sum of two aligned arrays, with the coordinates of the first and any it lacks."""
-    extra = {dim: other[dim].variable for dim in other.indexes if dim not in array.dims}
-    values = (array.variable + other.variable).transpose(..., "node", "day")
-    return xr.DataArray(values, {**array.coords.variables, **extra})
+def coherent_inputs(
+    arguments: Mapping[str, Any], *, regressors: bool = False
+) -> tuple[Panel, Settings]:
+    """Check the arguments of a call on a coherent point forecast. It passes its `locals()`.
+
+    The panel's forecast keeps its own days.
+    """
+    settings = settings_of(arguments)
+    panel = Panel.of(
+        arguments["forecast"],
+        arguments["observed"],
+        aggregation=arguments["aggregation"],
+        members=settings.members,
+        regressors=regressors,
+        further=settings.further,
+    )
+    for name in ("quantile", "sample", "lag"):
+        if name in panel.series.sizes or name in panel.layout.coords:
+            raise XthiefError(
+                f'forecast has the coordinate "{name}", but must be a point forecast. '
+                f"Pick one with .isel({name}=0, drop=True)."
+            )
+    panel.shared_days()
+    given = panel.forecast
+    # The rounding tolerance comes from the typical day of a chunk, so the chunks must be long.
+    forecast = given if given.chunks is None else given.chunk(day=TIMELINE_DAYS)
+    forecast = map_days(
+        partial(_coherent, panel.tree),
+        panel,
+        panel.layout.days,
+        {"forecast": forecast, "duration": panel.duration},
+        output={"forecast": {"node": panel.tree.size}},
+    )[0]["forecast"]
+    if given.chunks is not None:
+        forecast = forecast.chunk(day=given.sel(day=panel.layout.days).chunksizes["day"])
+    return replace(panel, forecast=forecast), settings
 
 
-def correction(
-    days: xr.DataArray,
-    forecast: xr.DataArray,
-    observed: xr.DataArray,
-    window: int | None,
-    gap: int,
-    experts: xr.DataArray | None = None,
-) -> xr.DataArray:
-    """What to add to each node of a coherent forecast on these days: minus its predicted error."""
-    return map_history(
-        partial(_node_correction, window),
-        days,
-        forecast,
-        observed,
-        gap=gap,
-        lookback=error_model.lookback(window, gap),
-        output={"node": days.sizes["node"]},
-        experts=experts,
+def _coherent(tree: Hierarchy, chunk: Chunk, forecast: Floats, duration: Floats) -> dict[str, Any]:
+    """Rebuild a forecast that is coherent but for rounding, and refuse any other."""
+    values, duration = forecast.mT, duration.T
+    misfit = np.abs(tree.violation(values, duration))
+    largest = np.fmax.reduce(np.abs(values), axis=-1, keepdims=True)
+    wrong = misfit > _ROUNDING * np.fmax(largest, median(largest, axis=1))
+    if not wrong.any():
+        return {"forecast": tree.to_nodes(tree.to_bottom(values, duration), duration).mT}
+    series, day, node = np.argwhere(wrong)[0]
+    own = values[series]
+    if tree.nested and fits_other_aggregation(tree, own, own[:, tree.finest], duration):
+        raise chunk.error(series, other_aggregation_message("the forecast", tree))
+    raise chunk.error(
+        series,
+        f"The forecast is not coherent: on day {show(chunk.days[day])}, {tree.describe(node)} "
+        f"differs from the {tree.aggregation} of its periods by {misfit[series, day, node]:.4g}. "
+        "Make it so with .thief.combine(), .reconcile() or .aggregate().",
     )
 
 
+def corrected(panel: Panel, settings: Settings) -> tuple[xr.DataArray, list[Finding]]:
+    """`correct` for a panel whose forecast (series, horizon, [zone,] node, day) is coherent.
+
+    The forecast may have fewer days than the panel, and lack the rows of its products.
+    """
+    wanted = on_days(panel.forecast, settings.days)
+    days, nodes = wanted.indexes["day"], slice(panel.tree.finest.stop)
+    result = wanted.isel(node=nodes) + correction(panel, settings, days).isel(node=nodes)
+    panel = with_limited_products(replace(panel, forecast=result), settings)
+    if not (limits := align_limits(panel, settings, days)):
+        return result, []
+    found, findings = map_days(
+        partial(_nearest_within_limits, panel.tree),
+        panel,
+        days,
+        {"forecast": panel.forecast, "duration": panel.duration, **limits},
+        output={"forecast": {"node": panel.tree.size}},
+    )
+    return found["forecast"].isel(node=nodes), findings
+
+
+def with_limited_products(panel: Panel, settings: Settings) -> Panel:
+    """The panel of a coherent forecast, which gets a row for each product that has a limit."""
+    finest = panel.forecast.isel(node=panel.tree.finest)
+    panel = replace(panel, quotes=panel.quotes.isel(product=slice(0)))
+    panel = panel.with_product_rows(limited_products(settings))
+    return replace(panel, forecast=panel.aggregate(finest)) if panel.tree.products else panel
+
+
+def correction(
+    panel: Panel, settings: Settings, days: pd.Index, experts: xr.DataArray | None = None
+) -> xr.DataArray:
+    """What to add to each row of a coherent forecast on these days: minus its predicted error."""
+    return map_history(
+        partial(_node_correction, settings.window),
+        panel,
+        days,
+        {} if experts is None else {"experts": experts},
+        output={"change": {"node": panel.tree.size}},
+        lookback=error_model.lookback(settings.window, settings.gap_at(max(panel.horizons))),
+        gap=settings.gap,
+    )["change"]
+
+
 def _node_correction(
-    window: int | None,
-    past: ForecastHistory,
-    tree: Hierarchy,
-    duration: Floats,
-    experts: Floats | None = None,
-) -> Floats:
+    window: int | None, past: ForecastHistory, cycles: Cycles, experts: Floats | None = None
+) -> dict[str, Floats]:
     if experts is not None:
-        experts = tree.to_bottom(experts.swapaxes(0, 1), duration).swapaxes(0, 1)
+        experts = cycles.periods(experts)
     periods = -error_model.predict_error(past, experts, window)
-    nodes = tree.to_nodes(periods, duration)
 
     # A block that some expert knows exactly, such as a traded baseload, must keep its value.
-    sizes = past.timeline.mean(np.abs(tree.to_nodes(past.capped_errors, duration)), MONTH)
-    exact = sizes < _EXACT * past.scale
-    for day in np.flatnonzero((exact & (np.abs(nodes) > _EXACT * past.scale)).any(axis=1)):
-        rows = tree.summing(duration[day])[exact[day]]
-        periods[day] -= np.linalg.lstsq(rows, rows @ periods[day])[0]
-    return tree.to_nodes(periods, duration)
+    sizes = past.timeline.mean(np.abs(cycles.nodes(past.capped_errors)), MONTH)
+    exact, moved = sizes < _EXACT * past.scale, np.abs(cycles.nodes(periods)) > _EXACT * past.scale
+    for day, series in np.argwhere((exact & moved).any(axis=-1)):
+        rows = cycles.tree.summing(cycles.duration[day])[exact[day, series]]
+        periods[day, series] -= np.linalg.lstsq(rows, rows @ periods[day, series])[0]
+    return {"change": cycles.nodes(periods)}
 
 
 def _nearest_within_limits(
-    tree: Hierarchy, chunk: Chunk, forecast: Floats, duration: Floats, **limits: Floats
-) -> Floats:
-    enforce = Limits(Columns(tree), chunk.days, **limits).enforce
-    held = [
-        enforce(values, day, tree.summing(duration[:, day]), None)
-        for day, values in enumerate(forecast.T)
-    ]
-    return np.stack(held, axis=-1)
+    tree: Hierarchy, chunk: Chunk, forecast: Floats, duration: Floats, **stated: Floats
+) -> dict[str, Floats]:
+    limits, held = Limits(Columns(tree), chunk, **stated), forecast.copy()
+    broken = ((forecast < limits.lower) | (forecast > limits.upper)).any(axis=1)
+    for series, day in np.argwhere(broken):
+        summing = tree.summing(duration[:, day])
+        held[series, :, day] = limits.enforce(forecast[series, :, day], series, day, summing)
+    return {"forecast": held}

@@ -10,8 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from xthief.adaptation import analogues, history, regression
-from xthief.adaptation.history import ForecastHistory, last_known
-from xthief.adaptation.magnitude import MONTH, Magnitude
+from xthief.adaptation.history import MONTH, ForecastHistory, Magnitude, last_known
 from xthief.arrays import Floats
 from xthief.panel.timeline import Timeline, average, ratio
 
@@ -28,13 +27,13 @@ def lookback(window: int | None, gap: int) -> int | None:
 
 
 def predict_error(past: ForecastHistory, experts: Floats | None, window: int | None) -> Floats:
-    """The expected error (day, period) of a forecast that pools `experts` (day, expert, period)."""
+    """The expected error of a forecast that pools `experts` (day, series, expert, period)."""
     groups = [_midnight(past), _persistence(past), _reversion(past), _supply_curve(past)]
     groups += [] if experts is None else [_disagreement(past, experts)]
-    regressors = np.stack(np.broadcast_arrays(*(x for group in groups for x in group)), axis=1)
+    regressors = np.stack(np.broadcast_arrays(*(x for group in groups for x in group)), axis=2)
     # Periods that have been exact, such as solar at night, are left alone.
     inexact = np.minimum(10 * past.profile, 1)
-    regressors *= ratio(inexact, past.scale)[:, None]
+    regressors *= ratio(inexact, past.scale)[:, :, None]
     # A regressor far beyond the errors is left over from another regime, and says nothing.
     regressors[np.abs(regressors) > _IMPLAUSIBLE] = 0
     regressors.clip(-_CLIP, _CLIP, out=regressors)
@@ -63,7 +62,7 @@ def _calibration(
     halflife = regression.HALFLIFE / 2
 
     def total(terms: Floats, power: int = 1) -> Floats:
-        daily = np.where(np.isnan(target), 0, terms).sum(axis=1, keepdims=True)
+        daily = np.where(np.isnan(target), 0, terms).sum(axis=-1, keepdims=True)
         return timeline.total(daily**power, halflife / power, window)
 
     weighted = _huber(target - predicted) * predicted
@@ -77,16 +76,16 @@ def _calibration(
 def _midnight(past: ForecastHistory) -> Iterator[Floats]:
     """Prices are continuous at midnight: the step from yesterday's last price, and its errors."""
     timeline, forecast = past.timeline, past.forecast
-    first, last = forecast[:, :1], last_known(forecast)
-    step = Magnitude(timeline, past.observed[:, :1] - past.last_observed)
+    first, last = forecast[..., :1], last_known(forecast)
+    step = Magnitude(timeline, past.observed[..., :1] - past.last_observed)
     usual_step = timeline.mean(step.capped, 14)
-    late = timeline.latest(past.errors)[:, -2:]
-    fades = [past.fade(halflife) for halflife in np.geomspace(1, 2 * forecast.shape[1] / 3, 3)]
+    late = timeline.latest(past.errors)[..., -2:]
+    fades = [past.fade(halflife) for halflife in np.geomspace(1, 2 * forecast.shape[-1] / 3, 3)]
     for fade in fades:
         yield (past.last_observed + usual_step - first) * fade
     for fade in fades[:2]:
-        yield late[:, :1] * fade
-        yield late[:, -1:] * fade
+        yield late[..., :1] * fade
+        yield late[..., -1:] * fade
         yield (first - last) * fade[::-1]
 
 
@@ -110,7 +109,8 @@ def _reversion(past: ForecastHistory) -> Iterator[Floats]:
 
     level = timeline.mean(average(observed), 3)
     yield level + average(timeline.weekly(observed - level, 4), axis=1)[:, 0] - forecast
-    low, high = (timeline.mean(f.reduce(observed, 1, keepdims=True), 7) for f in (np.fmin, np.fmax))
+    low = timeline.mean(np.fmin.reduce(observed, axis=-1, keepdims=True), 7)
+    high = timeline.mean(np.fmax.reduce(observed, axis=-1, keepdims=True), 7)
     yield np.maximum(low - forecast, 0)
     yield np.maximum(forecast - high, 0)
     yield np.minimum(forecast, 0)
@@ -118,7 +118,7 @@ def _reversion(past: ForecastHistory) -> Iterator[Floats]:
 
 def _supply_curve(past: ForecastHistory) -> Iterator[Floats]:
     """Recent errors at similar forecasts, and the distance to recent prices near the forecast."""
-    periods, scale = past.forecast.shape[1], past.scale
+    periods, scale = past.forecast.shape[-1], past.scale
     today = ratio(past.forecast, scale)
     forecasts = analogues.recent(past, past.forecast)
     errors = analogues.recent(past, past.errors).clip(-_CLIP, _CLIP)
@@ -148,13 +148,14 @@ def _supply_curve(past: ForecastHistory) -> Iterator[Floats]:
 def _disagreement(past: ForecastHistory, experts: Floats) -> Iterator[Floats]:
     """Each expert's deviation from the combination, in case its weight is too low or too high."""
     timeline = past.timeline
-    deviation = experts - past.forecast[:, None]
+    # With the experts as second axis, a statistic over them is shaped like the forecast.
+    deviation = experts.swapaxes(1, 2) - past.forecast[:, None]
     yield average(np.abs(deviation), axis=1)[:, 0]
     sizes = timeline.mean(np.abs(deviation + past.capped_errors[:, None]), 7)
     sizes = _smooth(sizes, sizes.shape[-1] / 12)
     accuracy = ratio(np.fmin.reduce(sizes, axis=1, keepdims=True), sizes) ** 6
     yield ratio(average(accuracy * deviation, axis=1), average(accuracy, axis=1))[:, 0]
-    if experts.shape[1] <= _MOST_EXPERTS:
+    if deviation.shape[1] <= _MOST_EXPERTS:
         for own in deviation.swapaxes(0, 1):
             yield from _level_and_shape(own)
             yield timeline.latest(own)
@@ -169,4 +170,5 @@ def _smooth(values: Floats, halflife: float) -> Floats:
     """Average the known values over neighbouring periods (last axis)."""
     period = np.arange(values.shape[-1])
     weights = np.exp2(-np.abs(period[:, None] - period) / halflife)
-    return ratio(np.nan_to_num(values) @ weights, ~np.isnan(values) @ weights)
+    rows = values.reshape(-1, len(period))
+    return ratio(np.nan_to_num(rows) @ weights, ~np.isnan(rows) @ weights).reshape(values.shape)

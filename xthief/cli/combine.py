@@ -1,6 +1,5 @@
 """`xthief combine`: from a panel to one coherent forecast."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +9,14 @@ import xarray as xr
 import xthief
 from xthief.cli.reading import open_panel, panel_options, reading_options
 from xthief.cli.running import cluster, cluster_options, parse_quantiles
-from xthief.combination.diagnosis import days_with_result
-from xthief.combination.estimators import SHRINK_NAMES, STRUCTURE_NAMES
+from xthief.combination.estimators import STRUCTURE_NAMES
 from xthief.combination.zones import parse_zones
-from xthief.exceptions import LostDaysWarning, XthiefError, show
+from xthief.covariance.shrinkage import SHRINKAGE
+from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding, report
 from xthief.io import check_output, describe, read_values, save
-from xthief.panel import forecast_of, on_days
+from xthief.panel import Panel, forecast_of, on_days
+from xthief.panel.calendar import days_with
 from xthief.progress import compute
 from xthief.uncertainty.intervals import days_behind, quantile_columns
 
@@ -39,7 +39,7 @@ _ESTIMATOR = ("structure", "shrink", "form")
 @click.option(
     "--shrink",
     metavar="NAME",
-    help=f"One of {', '.join(dict.fromkeys(SHRINK_NAMES.values()))}.  [default: linear]",
+    help=f"One of {', '.join(SHRINKAGE)}, or sam for none.  [default: linear]",
 )
 @click.option(
     "--form", type=click.Choice(["structural", "projection"]), help="Both give one result."
@@ -116,12 +116,14 @@ def command(
         raise XthiefError("--quantiles needs the variable observed, to learn from past errors.")
 
     on_days(panel, days)
-    with panel, cluster(workers, scheduler), warnings.catch_warnings():
-        # `days_with_result` names the lost days of all chunks together.
-        warnings.simplefilter("ignore", LostDaysWarning)
+    with panel, cluster(workers, scheduler):
         result = _combine(panel, method, chosen | options, days, quantiles)
         result = compute(result, "Combining") if result["combined"].chunks else result
-    solved = days_with_result(result["combined"])
+    if (solved := days_with(result["combined"].notnull())).empty:
+        raise XthiefError(
+            "No day can be computed: there are too few errors, or the forecasts that have errors "
+            "behind them never determine every period. Check observed, window= and min_periods=."
+        )
     as_table = quantiles and output.suffix.lower() != ".nc"
     save(quantile_columns(result) if as_table else result, output)
     click.echo(f"Wrote {output}: {len(solved)} days from {show(solved[0])} to {show(solved[-1])}.")
@@ -135,7 +137,10 @@ def _combine(
     quantiles: list[float] | None,
 ) -> xr.Dataset:
     # Intervals learn from the result's own past.
-    needed = days_behind(panel, days, options.get("gap", 1)) if quantiles else days
+    needed = days
+    if quantiles:
+        checked = Panel.of(panel["forecast"].isel(expert=0), panel["observed"], members=())
+        needed = days_behind(checked, days, options.get("gap", 1))
     if method is None:
         combined = xthief.combine(panel, days=needed, **options)
     else:

@@ -1,1 +1,5 @@
-"""The paper's methods on labelled arrays. A call is `problem.prepare`, then `running.run`."""
+"""The paper's methods on labelled arrays.
+
+A call checks its arguments with `inputs_of`, completes and screens the panel with `Problem.of`,
+solves it with `run`, and answers with `Problem.wrap`.
+"""

@@ -10,31 +10,24 @@ from xthief.combination.estimators import (
     Shrink,
     StructureChoice,
     arguments,
+    described,
     estimator,
     estimator_label,
     for_one_expert,
+    user_covariance,
 )
-from xthief.combination.limits import Bounds
-from xthief.combination.problem import prepare
+from xthief.combination.problem import Problem, inputs_of
 from xthief.combination.running import Output, run
-from xthief.combination.user_covariance import user_covariance
-from xthief.combination.zones import Zones
 from xthief.exceptions import XthiefError, choose, listing, show
+from xthief.findings import report
 from xthief.panel import Data, forecast_of
-from xthief.panel.horizons import each_horizon
-from xthief.panel.product_rows import products_of
-from xthief.screening.screen import Screen
+from xthief.panel.settings import Bounds, Screen, Zones
 from xthief.solver.batch import Estimator
 from xthief.solver.gls import System
 from xthief.solver.hierarchy import Aggregation
 from xthief.solver.methods import AVERAGES, FORMS, Method
 
 
-def _described(chosen: Estimator, label: str = "{}") -> dict[str, str]:
-    return {"method": label.format(estimator_label(chosen)), **arguments(chosen)}
-
-
-@each_horizon
 def combine(
     data: Data,
     errors: xr.DataArray | None = None,
@@ -136,17 +129,14 @@ def combine(
     """
     chosen = estimator(structure, shrink) if covariance is None else Estimator(None)
     method = Method(chosen, form=choose("form", form, FORMS))
-    problem = prepare(
-        data, [chosen], errors=errors, observed=observed, products=products, screen=screen,
-        window=window, gap=gap, min_periods=min_periods, halflife=halflife, refit=refit, days=days,
-        bounds=bounds, fixed=fixed, zones=zones, aggregation=aggregation,
-    )  # fmt: skip
-    w = user_covariance(covariance, problem, products_of(data, products))
-    result = run(problem, [method], arrays=w).squeeze("method")
-    return problem.label(result.rename("combined"), **_described(chosen))
+    panel, settings = inputs_of(locals())
+    problem = Problem.of(panel, settings, [chosen])
+    w = user_covariance(covariance, problem.columns, panel.quotes.size > 0)
+    result, findings = run(problem, [method], arrays=w)
+    report(problem.findings + findings)
+    return problem.wrap(result.squeeze("method").rename("combined"), **described(chosen))
 
 
-@each_horizon
 def reconcile(
     data: Data,
     errors: xr.DataArray | None = None,
@@ -187,26 +177,17 @@ def reconcile(
         data = data.assign_coords(expert="the forecast")
     chosen = for_one_expert(estimator(structure, shrink)) if covariance is None else Estimator(None)
     method = Method(chosen, form=choose("form", form, FORMS))
-    problem = prepare(
-        data, [chosen], errors=errors, observed=observed, products=products, screen=screen,
-        window=window, gap=gap, min_periods=min_periods, halflife=halflife, refit=refit, days=days,
-        bounds=bounds, fixed=fixed, zones=zones, aggregation=aggregation,
-    )  # fmt: skip
-    result = run(
-        problem,
-        {name: method._replace(pool=(at,)) for at, name in enumerate(problem.experts)},
-        arrays=user_covariance(covariance, problem, products_of(data, products)),
-        allow_empty=True,
-    )
-    result = result.rename(method="expert").assign_coords(
-        expert=problem.forecast["expert"].variable
-    )
-    if alone:
-        result = result.squeeze("expert", drop="expert" not in forecast.coords)
-    return problem.label(result.rename("reconciled"), **_described(chosen, "each expert+{}"))
+    panel, settings = inputs_of(locals())
+    problem = Problem.of(panel, settings, [chosen])
+    each = {name: method._replace(pool=(at,)) for at, name in enumerate(panel.experts)}
+    w = user_covariance(covariance, problem.columns, panel.quotes.size > 0)
+    result, findings = run(problem, each, arrays=w, allow_empty=True)
+    report(problem.findings + findings)
+    result = result.rename(method="expert").assign_coords(expert=panel.forecast["expert"].variable)
+    result = problem.wrap(result.rename("reconciled"), **described(chosen, "each expert+{}"))
+    return result.squeeze("expert", drop="expert" not in forecast.coords) if alone else result
 
 
-@each_horizon
 def sequential(
     data: Data,
     errors: xr.DataArray | None = None,
@@ -256,17 +237,14 @@ def sequential(
     chosen = for_one_expert(chosen)
     average = choose("weights", weights, AVERAGES)
     method = Method(chosen, None, average, reconcile_first, choose("form", form, FORMS))
-    problem = prepare(
-        data, method.estimators, errors=errors, observed=observed, products=products, screen=screen,
-        window=window, gap=gap, min_periods=min_periods, halflife=halflife, refit=refit, days=days,
-        bounds=bounds, fixed=fixed, zones=zones, aggregation=aggregation,
-    )  # fmt: skip
-    result = run(problem, [method]).squeeze("method")
+    problem = Problem.of(*inputs_of(locals()), method.estimators)
+    result, findings = run(problem, [method])
+    report(problem.findings + findings)
     label = f"{label}+{weights}" if reconcile_first else f"{weights}+{label}"
-    return problem.label(result.rename("combined"), method=label, **arguments(chosen))
+    result = result.squeeze("method").rename("combined")
+    return problem.wrap(result, method=label, **arguments(chosen))
 
 
-@each_horizon
 def shares(
     data: Data,
     errors: xr.DataArray | None = None,
@@ -311,11 +289,7 @@ def shares(
     1.0
     """
     chosen = estimator(structure, shrink)
-    problem = prepare(
-        data, [chosen], errors=errors, observed=observed, products=products, screen=screen,
-        window=window, gap=gap, min_periods=min_periods, halflife=halflife, refit=refit, days=days,
-        bounds=bounds, fixed=fixed, zones=zones, aggregation=aggregation,
-    )  # fmt: skip
+    problem = Problem.of(*inputs_of(locals()), [chosen])
     columns = problem.columns
     if level is not None and level not in columns.tree.levels:
         raise XthiefError(
@@ -323,9 +297,9 @@ def shares(
         )
     rows = None if level is None else (columns.index["level"] == level)[: columns.targets]
     output: Output = partial(System.shares, rows=rows), {"expert": len(columns.experts)}
-    result = run(problem, [Method(chosen)], output=output).squeeze("method").rename("share")
-    result = problem.label(
-        result, **_described(chosen), **({} if level is None else {"level": level})
-    )
+    result, findings = run(problem, [Method(chosen)], output=output)
+    report(problem.findings + findings)
+    attrs = described(chosen) | ({} if level is None else {"level": level})
+    result = problem.wrap(result.squeeze("method").rename("share"), **attrs)
     result.attrs.pop("units", None)
     return result

@@ -1,272 +1,283 @@
-"""The errors and warnings that explain why a method has no result, or leaves an expert out."""
+"""The findings and errors that explain why a method has no result, or leaves an expert out."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from xthief.arrays import Bools, Ints
 from xthief.combination.estimators import arguments
-from xthief.exceptions import (
-    LostDaysWarning,
-    XthiefError,
-    XthiefWarning,
-    listing,
-    option,
-    show,
-    warn,
-)
+from xthief.exceptions import listing, show
 from xthief.panel import Chunk
 from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_message
-from xthief.solver.batch import Estimator
+from xthief.solver.batch import Estimator, Stack
 from xthief.solver.methods import Method, Solution
-from xthief.solver.stacking import StackedPanel
+
+_SAFE_ESTIMATORS = 'shrink="linear" or "qis" with structure="by_expert"'
+# So many days tell sums from means as well as all of them.
+_DAYS_TO_TELL = 32
 
 
-def _option(chosen: Estimator) -> str:
+class Note(NamedTuple):
+    """A finding about one series of a group."""
+
+    at: int
+    kind: str
+    detail: str
+    source: Hashable = ""
+
+
+def lost_days(days: Any, methods: Sequence[str] = ()) -> str:
+    """The detail of a finding that names the days without a result."""
+    whose = f" of {listing(methods)}" if methods else ""
+    count = "1 day" if len(days) == 1 else f"{len(days)} days"
+    return (
+        f"The result{whose} is NaN on {count} ({listing(days)}): there are no forecasts, or too "
+        "few with enough past errors to determine every period. The other days are not affected."
+    )
+
+
+def _argument(chosen: Estimator) -> str:
     """The argument that chose an estimator's rule, as the user would write it."""
     structure, shrink = arguments(chosen).values()
     if chosen.structure is None:
         return "The given covariance"
     if chosen.structure.rule:
-        return option("structure", structure)
-    return {"none": "shrink=None", "custom": "The shrink function"}.get(
-        shrink, option("shrink", shrink)
-    )
-
-
-def _safe_estimators() -> str:
-    return f'{option("shrink", "linear")} or "qis" with {option("structure", "by_expert")}'
-
-
-def lost_days(days: Any, methods: Sequence[str] = ()) -> LostDaysWarning:
-    """The warning that names the days without a result."""
-    whose = f" of {listing(methods)}" if methods else ""
-    message = (
-        f"The result{whose} is NaN on {len(days)} day{'s' * (len(days) > 1)} ({listing(days)}): "
-        "there are no forecasts, or too few with enough past errors to determine every period. "
-        "The other days are not affected."
-    )
-    return LostDaysWarning(message, "lost_days", tuple(methods), days=days)
-
-
-def days_with_result(combined: xr.DataArray) -> Any:
-    """The days of a computed result that have values. Warns of all lost days at once."""
-    solved = combined.notnull().any({"node", "level", "position", "horizon"} & set(combined.dims))
-    has = solved.any(set(solved.dims) - {"day"})
-    if not has.any():
-        raise XthiefError(
-            "No day can be computed: there are too few errors, or the forecasts that have errors "
-            "behind them never determine every period. Check observed, "
-            f"{option('window')} and {option('min_periods')}."
-        )
-    # Days before a series' first result are its warm-up, unless that series never begins.
-    lost = ~solved & ((solved.cumsum("day") > 0) | (has & ~solved.any("day")))
-    if (lost := lost.any(set(lost.dims) - {"day"})).any():
-        warn(lost_days(combined.indexes["day"][lost.values]))
-    return combined.indexes["day"][has.values]
+        return f'structure="{structure}"'
+    named = {"none": "shrink=None", "custom": "The shrink function"}
+    return named.get(shrink, f'shrink="{shrink}"')
 
 
 class Diagnosis:
-    """Records what each method used on one chunk of days, and builds its errors and warnings."""
+    """Records what each method used for one group of a chunk's `series`, and says what it lacked.
+
+    The series of a group have errors in the same columns. `lags` is as in `Stacker`.
+    """
 
     def __init__(
-        self, panel: StackedPanel, chunk: Chunk, methods: Sequence[tuple[Hashable, Method]]
+        self,
+        stack: Stack,
+        chunk: Chunk,
+        series: Ints,
+        methods: Sequence[tuple[Hashable, Method]] = (),
+        lags: int | None = None,
     ) -> None:
-        self.panel, self.chunk, self.methods = panel, chunk, methods
-        self.experts = panel.columns.experts
-        self._used = np.zeros((len(methods), len(chunk.days), len(self.experts)), dtype=bool)
-        self._singular = np.full((len(methods), len(chunk.days)), -1)
+        self.stack, self.chunk, self.series, self.methods = stack, chunk, series, methods
+        self.experts = stack.columns.experts
+        self._longest = chunk.longest * (lags or 1)
+        shape = (len(methods), len(chunk.days), len(series))
+        self._used = np.zeros((*shape, len(self.experts)), dtype=bool)
+        self._singular = np.full(shape, -1)
 
     def record(self, at: int, days: Ints, solution: Solution, allow_singular: bool) -> None:
-        """Note which experts method number `at` used on these days, and where W was singular."""
-        self._used[at, days] = solution.used.reshape(len(days), 1, len(self.experts), -1).any(-1)
-        self._singular[at, days] = solution.singular[:, None]
+        """Note which experts method number `at` used on these runs, and where W was singular."""
+        by_run = (len(days), 1, len(self.series))
+        self._used[at, days] = solution.used.reshape(*by_run, len(self.experts), -1).any(axis=-1)
+        self._singular[at, days] = solution.singular.reshape(by_run)
         if not allow_singular and solution.singular.max() >= 0:
-            label, method = self.methods[at]
-            raise XthiefError(self._prefix(label) + self.singular(method, self._singular[at]))
+            (label, method), first = self.methods[at], (solution.singular >= 0).argmax()
+            series = first % len(self.series)
+            reason = self.singular(method, self._singular[at, :, series])
+            raise self.chunk.error(self.series[series], self._prefix(label) + reason)
+
+    def report(self, empty: Bools, *, allow_empty: bool, warn_on: Any, sparse: bool) -> None:
+        """Note `empty` (method, day, series) results and unused experts, but not the warm-up.
+
+        In a `sparse` panel, such as one horizon of several, a day without any forecast is no fault.
+        """
+        chunk = self.chunk
+        by_expert = (*empty.shape[1:], len(self.experts), -1)
+        active = self.stack.available.reshape(by_expert).any(axis=-1)
+        wanted = np.ones(empty.shape[1:], dtype=bool)
+        if warn_on is not None:
+            wanted &= np.isin(chunk.days, warn_on)[:, None]
+        if sparse:
+            wanted &= active.any(axis=-1)
+
+        notes = [*self.duplicates(), *self._other_aggregation()]
+        failures: dict[int, list[Note]] = {}
+        lost = np.zeros_like(empty)
+        for at, (label, method) in enumerate(self.methods):
+            singular = self._singular[at].max(axis=0) >= 0
+            for series in np.flatnonzero(singular).tolist():
+                reason = self.singular(method, self._singular[at, :, series])
+                notes.append(Note(series, "singular", self._prefix(label) + reason, label))
+            if not (method.estimator or method.needs_errors):
+                continue  # An expert, or a plain average, simply keeps its missing values.
+            hopeless = empty[at].all(axis=0) & ~singular
+            hopeless &= chunk.all_days or self._longest < self._days_needed(method)
+            for series in np.flatnonzero(hopeless).tolist():
+                reason = self._prefix(label) + self.no_result(method, series)
+                failures.setdefault(series, []).append(Note(series, "no_result", reason, label))
+            if (sound := ~singular & ~hopeless).any():
+                lost[at] = wanted & empty[at] & sound & ~self._warming_up(method, empty[at])
+            if chunk.last:
+                unused = active.any(axis=0) & ~self._used[at].any(axis=0)
+                notes += self.left_out(method, unused & sound[:, None])
+
+        told, failed = wanted.max(axis=0), set()
+        for series, reasons in failures.items():
+            if allow_empty and len(reasons) < len(self.methods):
+                notes += reasons
+            else:
+                chunk.fail(self.series[series], reasons[0].detail)
+                failed.add(series)
+        notes += self._lost(lost)
+        self.tell([note for note in notes if told[note.at] and note.at not in failed])
+
+    def tell(self, notes: Sequence[Note]) -> None:
+        """Leave the notes with the chunk."""
+        for at, kind, detail, source in notes:
+            self.chunk.note(self.series[at], kind, detail, source)
 
     def _prefix(self, label: Hashable) -> str:
         return f"{show(label)}: " if len(self.methods) > 1 else ""
 
-    def report(
-        self, empty: Bools, *, allow_empty: bool, warn_on: Any, longest: int, sparse: bool
-    ) -> None:
-        """Warn of `empty` (method, day) results and unused experts, except during the warm-up.
+    def _pool(self, method: Method) -> list[int]:
+        return list(method.pool or range(len(self.experts)))
 
-        `longest` is the most error days that any day of the whole job has. In a `sparse` panel,
-        such as one horizon of several, a day without any forecast is no fault.
-        """
-        chunk = self.chunk
-        notes = [XthiefWarning(text) for text in self.duplicates() + self.aggregation()]
-        wanted = np.isin(chunk.days, chunk.days if warn_on is None else warn_on)
-        if sparse:
-            wanted &= self.panel.available.any(axis=1)
-        active = self.panel.available.reshape(len(chunk.days), len(self.experts), -1).any((0, 2))
-        lost, failures = {}, []
-        for at, (label, method) in enumerate(self.methods):
-            if self._singular[at].max() >= 0:
-                reason = self.singular(method, self._singular[at])
-                notes.append(XthiefWarning(self._prefix(label) + reason, "singular", (label,)))
-            elif not (method.estimator or method.needs_errors):
-                continue  # An expert, or a plain average, simply keeps its missing values.
-            elif empty[at].all() and (chunk.all_days or longest < self.days_needed(method)):
-                reason = self.no_result(method, None if chunk.all_days else longest)
-                failures.append(XthiefWarning(self._prefix(label) + reason, "no_result", (label,)))
-            else:
-                if (days := wanted & empty[at] & ~self.warming_up(method, empty[at])).any():
-                    lost[str(label)] = days
-                if chunk.last:
-                    notes += self.left_out(method, active & ~self._used[at].any(axis=0))
-        if failures and (not allow_empty or len(failures) == len(self.methods)):
-            chunk.failure = failures[0]
-        if wanted.any():
-            chunk.warnings += notes + failures
-        if lost:
-            names = list(lost) if len(self.methods) > 1 else []
-            days = np.any(list(lost.values()), axis=0)
-            chunk.warnings.append(lost_days(chunk.days[days], names))
+    def _lost(self, lost: Bools) -> Iterator[Note]:
+        for series in np.flatnonzero(lost.any(axis=(0, 1))).tolist():
+            methods = np.flatnonzero(lost[..., series].any(axis=1)).tolist()
+            names = [str(self.methods[at][0]) for at in methods] if len(self.methods) > 1 else []
+            days = self.chunk.days[lost[..., series].any(axis=0)]
+            yield Note(series, "lost_days", lost_days(days, names), tuple(names) or "")
 
     @cached_property
-    def _known(self) -> Bools:
-        """Shape (expert, target, ..., row): which errors are not NaN."""
-        assert self.panel.errors is not None
-        shape = (len(self.experts), -1, *self.panel.errors.shape[1:])
-        return ~np.isnan(self.panel.errors).reshape(shape)
+    def _known(self) -> Bools | None:
+        """Shape (series, expert, target, [lag,] row): which errors are not NaN."""
+        if (errors := self.stack.errors) is None or not errors.size:
+            return None
+        return ~np.isnan(errors).reshape(len(errors), len(self.experts), -1, *errors.shape[2:])
 
     @cached_property
     def _most_days(self) -> Ints:
-        """The largest number of error days that each expert has in any window."""
-        start, stop = self.panel.windows.start, self.panel.windows.stop
-        if self.panel.errors is None or not self.panel.errors.size:
-            return np.zeros(len(self.experts), dtype=np.int64)
-        known = self._known.any(axis=1)
-        if (lags := self.panel.lag_windows) is not None:
-            return np.minimum(known.sum(axis=1).max(axis=1), (lags.stop - lags.start).max())
-        running = np.pad(known.cumsum(axis=1), ((0, 0), (1, 0)))
-        return (running[:, stop] - running[:, start]).max(axis=1)
+        """Shape (series, expert): the largest number of error days in any window."""
+        if self._known is None:
+            return np.zeros((len(self.series), len(self.experts)), dtype=np.int64)
+        known, windows = self._known.any(axis=2), self.stack.windows
+        if (lags := self.stack.lag_windows) is not None:
+            return np.minimum(known.sum(axis=2).max(axis=2), (lags.stop - lags.start).max())
+        running = np.pad(known.cumsum(axis=2), [(0, 0), (0, 0), (1, 0)])
+        return (running[..., windows.stop] - running[..., windows.start]).max(axis=2)
 
     def _block_size(self, method: Method, expert: int) -> int:
         """The size of the expert's largest block, if the method needs more days than that."""
-        chosen, columns = method.estimator, self.panel.columns
+        chosen, columns = method.estimator, self.stack.columns
         if not (chosen and chosen.structure and chosen.rule and chosen.rule.needs_more_days):
             return 0
-        pool = [expert] if method.average else method.pool or range(len(self.experts))
-        present = np.isin(columns.index["expert"], pool)
-        if self.panel.errors is not None and self.panel.errors.size:
-            present &= self._known.reshape(columns.size, -1).any(axis=1)
+        present = np.isin(columns.index["expert"], expert if method.average else self._pool(method))
+        if self.stack.errors is not None and self.stack.errors.size:
+            present &= self.stack.present[0]
         block = columns.block_of(chosen.structure.keys)
-        sizes = np.bincount(block, present)[block[columns.index["expert"] == expert]]
-        return int(sizes.max())
+        return int(np.bincount(block, present)[block[columns.index["expert"] == expert]].max())
 
-    def days_needed(self, method: Method) -> int:
+    def _days_needed(self, method: Method) -> int:
         """The number of error days before which a result is not to be expected."""
         if not method.needs_errors:
             return 0
-        columns = max(
-            self._block_size(method, at) for at in method.pool or range(len(self.experts))
-        )
-        return max(self.panel.min_periods, columns + 1)
+        columns = max(self._block_size(method, expert) for expert in self._pool(method))
+        return max(self.stack.min_periods, columns + 1)
 
-    def warming_up(self, method: Method, empty: Bools) -> Bools:
-        """The leading `empty` days on which there are not yet enough errors."""
-        panel, needed, skipped = self.panel, self.days_needed(method), self.chunk.skipped
-        leading = np.logical_and.accumulate(empty)
-        if panel.errors is None or not panel.errors.size or not leading.any():
+    def _warming_up(self, method: Method, empty: Bools) -> Bools:
+        """The leading `empty` (day, series) results, for which there are not yet enough errors."""
+        if not (leading := np.logical_and.accumulate(empty)).any():
+            return leading
+        needed, skipped = self._days_needed(method), self.chunk.skipped
+        if self._known is None:
             return leading & (skipped < needed)
-        known = self._known[list(method.pool or range(len(self.experts)))].max(axis=0)
-        known = known[known.any(axis=tuple(range(1, known.ndim)))] if known.any() else known
-        counts = known.cumsum(axis=1) + skipped if panel.lag_windows is None else known.sum(axis=1)
-        seen = np.maximum.accumulate(np.append(skipped, counts.min(axis=0)))
-        return leading & (seen[panel.windows.stop] < needed)
+        known = self._known[:, self._pool(method)].max(axis=1)
+        # Targets that never have an error hold nothing up.
+        if (ever := known.any(axis=(0, *range(2, known.ndim)))).any():
+            known = known[:, ever]
+        dated = self.stack.lag_windows is None
+        counts = known.cumsum(axis=2) + skipped if dated else known.sum(axis=2)
+        fewest = np.pad(counts.min(axis=1), [(0, 0), (1, 0)], constant_values=skipped)
+        seen = np.maximum.accumulate(fewest, axis=1)
+        return leading & (needed > seen[:, self.stack.windows.stop].T)
 
-    def shortage(self, method: Method, expert: int, longest: int | None = None) -> str | None:
-        """Why an expert's errors are too few for a method, if they are."""
+    def _shortage(self, method: Method, expert: int, days: int) -> str | None:
+        """Why an expert's errors, at most so many `days` of them, are too few, if they are."""
         if not method.needs_errors:
             return None
-        name, days = show(self.experts[expert]), longest or self._most_days[expert]
-        if (halflife := self.panel.windows.halflife) is not None:
+        name, effective, least = show(self.experts[expert]), days, self.stack.min_periods
+        if (halflife := self.stack.windows.halflife) is not None:
             effective = min(days, int(2 * halflife / np.log(2)))
-        else:
-            effective = days
         if method.estimator and 0 < effective <= (columns := self._block_size(method, expert)):
             return (
-                f"{_option(method.estimator)} needs more error days than columns: expert {name} "
+                f"{_argument(method.estimator)} needs more error days than columns: expert {name} "
                 f"has {effective} days for {columns} columns. "
-                f"Use {_safe_estimators()}, or a longer window."
+                f"Use {_SAFE_ESTIMATORS}, or a longer window."
             )
-        if days < self.panel.min_periods:
+        if days < least:
             return (
                 f"There are too few errors: expert {name} has at most {days} error days in a "
-                f"window, and min_periods is {self.panel.min_periods}. Give a longer history or "
-                f"window, lower min_periods, or use {option('structure', 'str')}, which needs no "
-                "errors."
+                f"window, and min_periods is {least}. Give a longer history or window, lower "
+                'min_periods, or use structure="str", which needs no errors.'
             )
         return None
 
-    def no_result(self, method: Method, longest: int | None = None) -> str:
-        """Why a method has no result on any day. `longest` is the job's, if it has more chunks."""
-        for expert in method.pool or range(len(self.experts)):
-            if reason := self.shortage(method, expert, longest):
+    def no_result(self, method: Method, series: int) -> str:
+        """Why a method has no result for a series on any day."""
+        for expert in self._pool(method):
+            # A chunk cannot know the errors of the others, but the calendar bounds them.
+            days = self._most_days[series, expert] if self.chunk.all_days else self._longest
+            if reason := self._shortage(method, expert, days):
                 return reason
         return (
             "No day can be computed: the forecasts that have errors behind them never determine "
             "every period. Add an expert that forecasts the finest level, or drop that level."
         )
 
-    def left_out(self, method: Method, unused: Bools) -> list[XthiefWarning]:
-        """Name the `unused` experts of a method's pool that lack errors."""
-        pool = method.pool or range(len(self.experts))
-        return [
-            XthiefWarning(f"An expert is left out. {reason}", "left_out", (self.experts[expert],))
-            for expert in pool
-            if unused[expert] and (reason := self.shortage(method, expert))
-        ]
+    def left_out(self, method: Method, unused: Bools) -> Iterator[Note]:
+        """Name the `unused` (series, expert) experts of a method's pool that lack errors."""
+        in_pool = np.isin(np.arange(len(self.experts)), self._pool(method))
+        for series, expert in np.argwhere(unused & in_pool).tolist():
+            if reason := self._shortage(method, expert, self._most_days[series, expert]):
+                detail = f"An expert is left out. {reason}"
+                yield Note(series, "left_out", detail, self.experts[expert])
 
     def singular(self, method: Method, columns: Ints) -> str:
         """Name the first day and expert at which W is singular. `columns` is -1 on other days."""
-        day = np.argmax(columns >= 0)
         assert method.estimator is not None
-        name = show(self.experts[self.panel.columns.index["expert"][columns[day]]])
+        day, chosen = np.argmax(columns >= 0), method.estimator
+        name = show(self.experts[self.stack.columns.index["expert"][columns[day]]])
         where = f"on day {show(self.chunk.days[day])}, at expert {name}"
-        if arguments(method.estimator)["shrink"] == "custom" or not method.estimator.structure:
+        if arguments(chosen)["shrink"] == "custom" or not chosen.structure:
             return (
-                f"{_option(method.estimator)} is not positive definite {where}. "
+                f"{_argument(chosen)} is not positive definite {where}. "
                 'Add to its diagonal, or use shrink="linear".'
             )
         return (
-            f"{_option(method.estimator)} gives a singular covariance {where}: its errors are "
-            "linearly dependent, as when blocks are the means of hours, values repeat, or it "
-            f"copies another expert. Use {_safe_estimators()}."
+            f"{_argument(chosen)} gives a singular covariance {where}: its errors are linearly "
+            "dependent, as when blocks are the means of hours, values repeat, or it copies another "
+            f"expert. Use {_SAFE_ESTIMATORS}."
         )
 
-    def duplicates(self) -> list[str]:
+    def duplicates(self) -> Iterator[Note]:
         """Name the experts that repeat another."""
-        pairs = (
-            () if self.panel.duplicates is None else np.argwhere(self.panel.duplicates.any(axis=0))
-        )
-        return [
-            f"Experts {show(self.experts[a])} and {show(self.experts[b])} have identical forecasts "
-            "and errors, so a pool counts them once. Drop one with .drop_sel(expert=...)."
-            for a, b in pairs
-        ]
+        if self.stack.duplicates is None:
+            return
+        for series, a, b in np.argwhere(self.stack.duplicates.any(axis=0)).tolist():
+            detail = (
+                f"Experts {show(self.experts[a])} and {show(self.experts[b])} have identical "
+                "forecasts and errors, so a pool counts them once. Drop one with "
+                ".drop_sel(expert=...)."
+            )
+            yield Note(series, "duplicate", detail, (self.experts[a], self.experts[b]))
 
-    def aggregation(self) -> list[str]:
-        """Warn if the forecasts' blocks are sums where means were declared, or the reverse."""
-        panel, tree = self.panel, self.panel.columns.tree
+    def _other_aggregation(self) -> Iterator[Note]:
+        """Name the series whose blocks are sums where means were declared, or the reverse."""
+        stack, tree = self.stack, self.stack.columns.tree
         if not tree.nested or len(tree.levels) == 1:
-            return []
-        # A few dozen days tell sums from means as well as all of them.
-        days = slice(None, None, max(panel.forecast.shape[-1] // 32, 1))
-        shape = (len(self.experts), len(panel.columns.zones), tree.size, -1)
-        forecast = panel.forecast[:, days].reshape(shape).swapaxes(-1, -2)
+            return
+        days = slice(None, None, max(stack.forecast.shape[-1] // _DAYS_TO_TELL, 1))
+        shape = (len(self.series), len(self.experts), len(stack.columns.zones), tree.size, -1)
+        forecast = stack.forecast[..., days].reshape(shape).mT
         finest = forecast[..., tree.finest]
-        known = (~np.isnan(finest)).sum(axis=0)
-        pooled = np.nansum(finest, axis=0) / np.where(known, known, np.nan)
-        if any(
-            fits_other_aggregation(tree, one, pooled, panel.duration.T[days]) for one in forecast
-        ):
-            return [other_aggregation_message("the forecasts", tree)]
-        return []
+        known = (~np.isnan(finest)).sum(axis=1, keepdims=True)
+        pooled = np.nansum(finest, axis=1, keepdims=True) / np.where(known, known, np.nan)
+        fits = fits_other_aggregation(tree, forecast, pooled, stack.duration.T[days], (2, 3, 4))
+        for series in np.flatnonzero(fits.any(axis=1)).tolist():
+            yield Note(series, "aggregation", other_aggregation_message("the forecasts", tree))

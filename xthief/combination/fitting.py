@@ -1,7 +1,7 @@
-"""`fit`: estimate W once, and keep it for `apply`."""
+"""`fit` estimates W once, and `apply` combines new forecasts with it."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,82 +10,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.arrays import Floats
+from xthief.arrays import Floats, Ints, alike
 from xthief.combination.diagnosis import Diagnosis
-from xthief.combination.estimators import (
-    Shrink,
-    StructureChoice,
-    arguments,
-    estimator,
-    estimator_label,
-)
-from xthief.combination.problem import Problem, prepare
-from xthief.combination.running import stack
-from xthief.combination.zones import Zones
+from xthief.combination.estimators import Form, Shrink, StructureChoice, described, estimator
+from xthief.combination.limits import align_limits, limited_products
+from xthief.combination.problem import Problem, inputs_of, settings_of
+from xthief.combination.running import Stacker, run
 from xthief.covariance.blocks import StoredCovariance
-from xthief.exceptions import XthiefError, show
-from xthief.panel import (
-    Chunk,
-    Data,
-    map_days,
-)
-from xthief.panel.horizons import each_horizon
-from xthief.panel.product_rows import split_products
-from xthief.screening.screen import Screen
-from xthief.screening.signs import MONTH
-from xthief.solver.batch import Estimator
-from xthief.solver.columns import Columns
+from xthief.covariance.rolling import Windows
+from xthief.exceptions import XthiefError, choose, listing, show
+from xthief.findings import Finding, report
+from xthief.io.netcdf import check_version
+from xthief.panel import Chunk, Data, Panel, Settings, forecast_of, map_days
+from xthief.panel.chunks import Shapes, dated
+from xthief.panel.labels import check_agreement, find_hierarchy
+from xthief.panel.packing import canonical
+from xthief.panel.settings import Bounds, Screen, Zones
+from xthief.screening.screen import screen_forecasts
+from xthief.screening.series import MONTH
+from xthief.solver.batch import Estimator, Stack
 from xthief.solver.hierarchy import Aggregation
-from xthief.solver.methods import Method
+from xthief.solver.methods import FORMS, Method
 
 
-def _fit_chunk(
-    columns: Columns,
-    chosen: Estimator,
-    min_periods: int,
-    window: float | None,
-    chunk: Chunk,
-    **arrays: Floats,
-) -> Floats:
-    """Every variable of a fit, flattened and concatenated into one vector.
-
-    With a `window`, the fit uses that many days up to the last known error.
-    """
-    windows, last = chunk.windows, -1
-    if "errors" in arrays:
-        errors = arrays["errors"][..., : windows.stop[0]]
-        rows = np.flatnonzero(~np.isnan(errors).all(axis=tuple(range(errors.ndim - 1))))
-        last = rows.max(initial=-1)
-        if window and rows.size:
-            first = np.searchsorted(windows.past, windows.past[last] - window, side="right")
-            windows = windows._replace(start=np.array([first]), stop=np.array([last + 1]))
-    panel, width = (
-        stack(columns, windows, min_periods, **arrays),
-        columns.largest_block(chosen.keys),
-    )
-    batch, _ = next(panel.batches(columns.size * width)[0])
-    system, blocks = batch.system(chosen, None), batch.covariance(chosen, None)
-
-    method, diagnosis = Method(chosen), Diagnosis(panel, chunk, [])
-    if system.singular[0] >= 0:
-        raise XthiefError(diagnosis.singular(method, system.singular))
-    if not system.determined[0]:
-        raise XthiefError(diagnosis.no_result(method))
-    unused = ~system.used.reshape(len(columns.experts), -1).max(axis=1)
-    chunk.warnings += [*diagnosis.duplicates(), *diagnosis.left_out(method, unused)]
-
-    stored = StoredCovariance.of(blocks, system.used, width)
-    intensity = np.full(columns.size, np.nan)
-    for members, estimate, usable in blocks:
-        if estimate.intensity is not None:
-            intensity[members] = np.where(usable[0], estimate.intensity[0, :, None], np.nan)
-    summing = system.summing[0]
-    variance = np.vecdot(summing @ system.covariance[0], summing)
-    parts = [system.weights[0].T, system.shares(), intensity, variance, *stored]
-    return np.concatenate([*map(np.ravel, parts), [chunk.skipped + last]])[:, None]
-
-
-@each_horizon
 def fit(
     data: Data,
     errors: xr.DataArray | None = None,
@@ -136,18 +83,22 @@ def fit(
     ('level', 'position')
     """
     chosen = estimator(structure, shrink)
-    history = prepare(
-        data, [chosen], errors=errors, observed=observed, products=products, screen=screen,
-        window=window, gap=gap, min_periods=min_periods, halflife=halflife, refit=refit,
-        zones=zones, aggregation=aggregation,
-    )  # fmt: skip
-    problem = _on_one_day(history, day)
+    problem = Problem.of(*inputs_of(locals()), [chosen])
+    result, findings = _fit(problem, chosen, day)
+    report(problem.findings + findings)
+    kind = "in_sample" if problem.in_sample else "dated"
+    return problem.wrap(result, **described(chosen), errors=kind)
+
+
+def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, list[Finding]]:
+    """The variables of a fit. It is for an ordinary day, on which every expert gives every node."""
+    panel, columns, errors = problem.panel, problem.columns, problem.errors
     if chosen.needs_errors:
         problem.require_errors(enough=False)
-    columns, found, latest = problem.columns, problem.windows, None
+    days = _one_day(day, problem.days if errors is None else errors.indexes["day"])
+    reach, window = problem.reach, None
     if day is None and not problem.in_sample:
-        found = found._replace(start=np.array([0]), stop=np.array([len(found.past)]))
-        latest = window or math.inf
+        reach, window = _all_errors, problem.settings.window or math.inf
 
     sizes = {"expert": len(columns.experts), **problem.targets}
     leaves = {} if problem.zones is None else {"leaf_zone": problem.zones.sizes["leaf_zone"]}
@@ -161,77 +112,280 @@ def fit(
         "slot": sizes,
         "as_of": {},
     }
-    flat = map_days(
-        partial(_fit_chunk, columns, chosen, problem.min_periods, latest),
-        problem.today,
-        problem.past,
-        found,
-        core=problem.core,
-        output={"entry": sum(math.prod(shape.values()) for shape in shapes.values())},
-    ).squeeze("day", drop=True)
-
-    result = xr.Dataset(
-        _split(flat, shapes), {**flat.coords, "period": columns.tree.edges[:-1] + 1}
+    like = panel.forecast.isel(series=slice(1), day=slice(1)).drop_vars("day")
+    today = {
+        "forecast": like.copy(data=np.zeros(like.shape)),
+        "duration": xr.DataArray(panel.tree.level[:, None].astype(float), dims=("node", "day")),
+    }
+    found, findings = map_days(
+        partial(_fit_chunk, Stacker.of(problem), chosen, shapes, window),
+        panel,
+        days,
+        today,
+        {} if errors is None else {"errors": errors},
+        output=shapes,
+        settings=problem.settings,
+        reach=reach,
+        across_zones=True,
     )
-    result = result.assign_coords(problem.forecast.squeeze("day", drop=True).coords)
+    result = xr.Dataset(
+        {x: found[x].squeeze("day", drop=True).transpose(..., *shapes[x]) for x in shapes},
+        {"period": columns.tree.edges[:-1] + 1},
+    )
     result["intensity"] = _by_block(result["intensity"], chosen, sizes)
-    if problem.errors is None or not chosen.needs_errors:
+    if errors is None or not chosen.needs_errors:
         result = result.drop_vars("as_of")
     else:
-        dates = problem.errors["day"].values
+        dates, rows = errors["day"].values, result["as_of"].astype(int)
         result["as_of"] = xr.apply_ufunc(
-            lambda row: dates[row.astype(int)],
-            result["as_of"],
-            dask="parallelized",
-            output_dtypes=[dates.dtype],
+            dates.take, rows, dask="parallelized", output_dtypes=[dates.dtype]
         )
     if problem.zones is not None:
         result["zone_summing"] = problem.zones
-    result = split_products(result.assign(_recent(history, None if day is None else problem)))
-    kind = "in_sample" if problem.in_sample else "dated"
-    return problem.label(result, method=estimator_label(chosen), **arguments(chosen), errors=kind)
+    recent = problem.days if day is None else problem.days[problem.days < days[0]]
+    if panel.observed is not None and len(recent):
+        for name, array in {"forecast": panel.forecast, "observed": panel.observed}.items():
+            result[f"recent_{name}"] = array.sel(day=recent[-MONTH:]).rename(day="recent_day")
+    return result, findings
 
 
-def _on_one_day(problem: Problem, day: Any) -> Problem:
-    """The problem with one ordinary day, on which every expert forecasts every node."""
-    forecast = problem.forecast.drop_vars("duration", errors="ignore")
-    days = (forecast if problem.errors is None else problem.errors).indexes["day"]
+def _one_day(day: Any, days: pd.Index) -> pd.Index:
+    """The `day` of a fit as a label like `days`. The default is the last of them."""
+    if day is None:
+        return days[-1:]
     try:
-        label = (
-            days[-1:] if day is None else pd.Index([getattr(day, "values", day)]).astype(days.dtype)
-        )
+        return pd.Index([getattr(day, "values", day)]).astype(days.dtype)
     except (TypeError, ValueError):
         raise XthiefError(f"day={show(day)} is not a day like {show(days[-1])}.") from None
-    like = forecast.isel(day=[0])
-    blank = like.copy(data=np.zeros(like.shape)).assign_coords(day=label)
-    return replace(problem, forecast=blank)
 
 
-def _recent(history: Problem, target: Problem | None) -> dict[str, xr.DataArray]:
-    """The last weeks of forecasts and prices, by which `apply` screens a forecast on its own."""
-    if history.observed is None:
-        return {}
-    days = history.forecast.indexes["day"]
-    days = (days if target is None else days[days < target.forecast.indexes["day"][0]])[-MONTH:]
-    arrays = {"recent_forecast": history.forecast, "recent_observed": history.observed}
+def _all_errors(days: pd.Index, past: pd.Index, settings: Settings) -> Windows:
+    return dated(days, past, settings)._replace(start=np.array([0]), stop=np.array([len(past)]))
+
+
+def _fit_chunk(
+    stacker: Stacker,
+    chosen: Estimator,
+    shapes: Shapes,
+    window: float | None,
+    chunk: Chunk,
+    **arrays: Floats,
+) -> dict[str, Floats]:
+    """With a `window`, each series uses that many days up to its own last error."""
+    stack, count = stacker(chunk, **arrays), len(chunk.series)
+    last = np.full(count, -1)
+    if stack.errors is not None:
+        errors = stack.errors[..., : stack.windows.stop[0]]
+        known = ~np.isnan(errors).all(axis=tuple(range(1, errors.ndim - 1)))
+        last = np.where(known, np.arange(known.shape[1]), -1).max(axis=1, initial=-1)
+
+    result = {name: np.empty((count, *shape.values(), 1)) for name, shape in shapes.items()}
+    result["as_of"][:, 0] = chunk.skipped + last
+    entries = stack.columns.size * stack.columns.largest_block(chosen.keys)
+    for ending in alike(last):
+        part, stop, past = stack.of(ending), last[ending[:1]] + 1, stack.windows.past
+        if window and stop[0]:
+            start = np.searchsorted(past, past[stop - 1] - window, side="right")
+            part = replace(part, windows=stack.windows._replace(start=start, stop=stop))
+        for at, group in part.groups(entries):
+            for name, values in _fit_group(group, chosen, entries, chunk, ending[at]).items():
+                result[name][ending[at]] = values.reshape(len(at), *shapes[name].values(), 1)
+    return result
+
+
+def _fit_group(
+    stack: Stack, chosen: Estimator, entries: int, chunk: Chunk, series: Ints
+) -> dict[str, Any]:
+    batch, _ = next(stack.batches(entries)[0])
+    system, blocks = batch.system(chosen, None), batch.covariance(chosen, None)
+    method, diagnosis = Method(chosen), Diagnosis(stack, chunk, series)
+    for at in np.flatnonzero(system.singular >= 0)[:1]:
+        raise chunk.error(series[at], diagnosis.singular(method, system.singular[at, None]))
+    for at in np.flatnonzero(~system.determined)[:1]:
+        raise chunk.error(series[at], diagnosis.no_result(method, at))
+    unused = ~system.used.reshape(len(series), len(stack.columns.experts), -1).max(axis=2)
+    diagnosis.tell([*diagnosis.duplicates(), *diagnosis.left_out(method, unused)])
+
+    intensity = np.full(system.used.shape, np.nan)
+    for members, estimate, usable in blocks:
+        if estimate.intensity is not None:
+            intensity[:, members] = np.where(usable, estimate.intensity[..., None], np.nan)
+    stored = StoredCovariance.of(blocks, system.used, entries // stack.columns.size)
     return {
-        name: array.reset_coords(drop=True).reindex(day=days).drop_attrs().rename(day="recent_day")
-        for name, array in arrays.items()
-        if len(days)
+        "weights": system.weights.mT,
+        "share": system.shares(),
+        "intensity": intensity,
+        "variance": np.vecdot(system.summing @ system.covariance, system.summing),
+        **stored._asdict(),
     }
 
 
-def _split(flat: xr.DataArray, shapes: dict[str, dict[Any, int]]) -> dict[str, xr.Variable]:
-    variables, first = {}, 0
-    for name, shape in shapes.items():
-        stop = first + math.prod(shape.values())
-        values = flat.data[..., first:stop].reshape((*flat.shape[:-1], *shape.values()))
-        variables[name], first = xr.Variable((*flat.dims[:-1], *shape), values), stop
-    return variables
-
-
-def _by_block(values: xr.DataArray, chosen: Estimator, sizes: dict[Hashable, int]) -> xr.DataArray:
+def _by_block(
+    values: xr.DataArray, chosen: Estimator, sizes: Mapping[Hashable, int]
+) -> xr.DataArray:
     """Reduce to one value for each block of W, by dropping the dimensions within a block."""
     keys = {"node" if key == "level" else key for key in chosen.keys}
     largest = values.fillna(-1).max([dim for dim in sizes if dim not in keys])
     return largest.where(largest >= 0)
+
+
+def apply(
+    data: Data,
+    fit: xr.Dataset,
+    *,
+    products: xr.DataArray | None = None,
+    screen: Screen = "warn",
+    form: Form = "structural",
+    days: Any = None,
+    bounds: Bounds | None = None,
+    fixed: Data | None = None,
+    aggregation: Aggregation | None = None,
+) -> xr.DataArray:
+    """Combine forecasts with the W of an earlier `fit`.
+
+    Experts and nodes are matched by label. Where a forecast is missing, or a day has an hour
+    more or less, the weights are worked out anew from W. A day whose own errors entered the fit
+    gets a warning, since its result looks ahead. The options are those of `combine`. Forecasts
+    are screened against each other, and against the last weeks that the fit keeps.
+    """
+    settings = settings_of(locals())
+    method = Method(Estimator(None), form=choose("form", form, FORMS))
+    check_version(getattr(fit, "attrs", {}), "The fit")
+    if not isinstance(fit, xr.Dataset) or not set(StoredCovariance._fields) <= set(fit.data_vars):
+        names = listing(StoredCovariance._fields)
+        raise XthiefError(f"fit must be the Dataset that .thief.fit() returns, with {names}.")
+    zones = None
+    if "zone_summing" in fit:
+        zones = fit["zone_summing"].isel(horizon=0, missing_dims="ignore")
+        zones = zones.reset_coords(drop=True).compute()
+    observed = None
+    if isinstance(data, xr.Dataset):
+        products = data.get("product_forecast") if products is None else products
+        observed = data.get("observed") if zones is None and screen != "off" else None
+    panel = Panel.of(
+        forecast_of(data),
+        observed,
+        products=products,
+        aggregation=aggregation,
+        members=("expert",) if zones is None else ("expert", "zone"),
+        further=[fit["block"], *settings.further],
+    )
+    findings = list(panel.findings)
+    panel = _like_fit(panel, fit, zones is not None, findings)
+    result, solved = _apply(panel, settings, fit, zones, method)
+    report(findings + solved)
+    attrs = {k: v for k, v in fit.attrs.items() if k not in ("xthief_format_version", "errors")}
+    return panel.wrap(result.rename("combined"), **attrs)
+
+
+def _apply(
+    panel: Panel, settings: Settings, fit: xr.Dataset, zones: xr.DataArray | None, method: Method
+) -> tuple[xr.DataArray, list[Finding]]:
+    findings: list[Finding] = []
+    days = panel.wanted_days(settings.days)
+    panel = panel.with_product_rows(limited_products(settings))
+    if settings.screen != "off":
+        screened = screen_forecasts(_with_recent_days(panel, fit), settings, days)
+        panel = screened.panel
+        findings += screened.findings
+    limits = align_limits(panel, settings, days, zones)
+    problem = Problem(panel, settings, days, None, zones, limits, findings)
+    stored = {name: _on_rows(fit, name, panel) for name in StoredCovariance._fields}
+    result, solved = run(problem, [method], arrays=stored)
+    result = result.squeeze("method")
+    if "as_of" not in fit:
+        return result, findings + solved
+
+    as_of = panel.align(fit["as_of"], "The fit")
+    if (as_of.dtype.kind == "M") != (days.dtype.kind == "M"):
+        raise XthiefError("The days of the forecast and of the fit must both be dates, or neither.")
+    found, ahead = map_days(
+        partial(_look_ahead, fit.attrs.get("errors") == "in_sample"),
+        panel,
+        days,
+        {"combined": result, "as_of": as_of},
+        output={"combined": {dim: result.sizes[dim] for dim in problem.targets}},
+        across_zones=True,
+    )
+    return found["combined"], findings + solved + ahead
+
+
+def _like_fit(panel: Panel, fit: xr.Dataset, zones: bool, findings: list[Finding]) -> Panel:
+    """Bring a panel to the levels, experts and combined zones of a fit."""
+    like = fit["block"].assign_attrs(fit.attrs)
+    own, tree = panel.tree, find_hierarchy(like, "The fit's block", None)
+    if replace(own, levels=tree.levels) != tree or not set(own.levels) <= set(tree.levels):
+        has, needs = (
+            f"{x.aggregation}s of {x.length} positions at levels {listing(x.levels, 30)}"
+            for x in (own, tree)
+        )
+        raise XthiefError(f"The forecast has {has}, but the fit is for {needs}. Fit again.")
+    check_agreement(panel.description.expand_dims(day=panel.days), "forecast", like, "the fit")
+    labels = {dim: fit.indexes[dim] for dim in (("expert", "zone") if zones else ("expert",))}
+    for dim, fitted in labels.items():
+        present = panel.forecast.indexes.get(dim, pd.Index([]))
+        if len(strays := present.difference(fitted)) or present.empty:
+            raise XthiefError(
+                f"The fit is for {dim} {listing(fitted, 30)}, but the forecast has "
+                f"{listing(strays) or 'none'}. Fit again, or use .drop_sel({dim}=...)."
+            )
+    if unknown := set(panel.quotes.indexes["product"]) - set(fit.indexes.get("product", ())):
+        raise XthiefError(
+            f"The fit has no errors of the product {listing(sorted(unknown))}. Fit again with "
+            "it, or use .drop_sel(product=...)."
+        )
+    if len(absent := labels["expert"].difference(panel.experts)):
+        detail = f"There are no forecasts by expert {listing(absent)}. The others are reweighted."
+        findings.append(Finding("left_out", detail, tuple(absent)))
+    # The rows of products come in the fit's order, to which its `block` and `slot` refer.
+    labels["product"] = fit.indexes.get("product", pd.Index([], dtype=str))
+    return panel.on_levels(tree.levels).reindex(**labels)
+
+
+def _on_rows(fit: xr.Dataset, name: str, panel: Panel) -> xr.DataArray:
+    """A variable of the fit on the series and rows of a panel, with those of its products."""
+    nodes = canonical(fit[name], f"The fit's {name}", needs_day=False).reset_coords(drop=True)
+    rows = nodes.pad(node=(0, len(panel.tree.products))) if panel.tree.products else nodes
+    if f"product_{name}" in fit:
+        rows = rows.fillna(panel.product_rows(fit[f"product_{name}"]).variable)
+    order = ("series", "horizon", "expert", "zone", "node", ...)
+    return panel.align(rows, "The fit").transpose(*order, missing_dims="ignore")
+
+
+def _with_recent_days(panel: Panel, fit: xr.Dataset) -> Panel:
+    """The panel with the last weeks that the fit keeps, where they come before its forecasts."""
+    own = panel.layout.days
+    if "recent_forecast" not in fit or fit.indexes["recent_day"].dtype.kind != own.dtype.kind:
+        return panel
+    recent = fit.rename(recent_day="day").isel(day=fit.indexes["recent_day"] < own[0])
+    if not recent.sizes["day"]:
+        return panel
+    panel = panel.reindex(day=panel.days.union(recent.indexes["day"]))
+    forecast, observed = (
+        _on_rows(recent, name, panel).reindex(day=panel.days.to_numpy())
+        for name in ("recent_forecast", "recent_observed")
+    )
+    observed = observed.isel(horizon=0, drop=True, missing_dims="ignore")
+    return replace(
+        panel,
+        forecast=panel.forecast.fillna(forecast),
+        observed=observed if panel.observed is None else panel.observed.fillna(observed),
+    )
+
+
+def _look_ahead(in_sample: bool, chunk: Chunk, combined: Floats, as_of: Any) -> dict[str, Floats]:
+    """Name the days whose errors are in the fit. It passes the result on, to be part of a graph."""
+    issued = chunk.days
+    if chunk.horizon > 1:
+        # At horizon h, a forecast is made h - 1 days before a day-ahead one.
+        step = np.timedelta64(1, "D") if issued.dtype.kind == "M" else 1
+        issued = issued - (chunk.horizon - 1) * step
+    early = issued < as_of[:, None] if in_sample else issued <= as_of[:, None]
+    if early.any():
+        detail = (
+            f"The fit knows errors up to {show(as_of[early.any(axis=1)].max())}, so its result "
+            f"looks ahead on {listing(chunk.days[early.any(axis=0)])}. Use .thief.combine() to "
+            "evaluate past days."
+        )
+        chunk.findings.append(Finding("look_ahead", detail))
+    return {"combined": combined}

@@ -1,9 +1,9 @@
-"""Bounds and fixed values: match them to the nodes and days of a forecast, and enforce them."""
+"""Bounds and fixed values: match them to the nodes and days of a panel, and enforce them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from functools import reduce
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,102 +11,79 @@ import xarray as xr
 
 from xthief.arrays import Floats, Ints
 from xthief.exceptions import XthiefError, listing, show
-from xthief.panel import Data, hierarchy_of, ordinals
+from xthief.panel import Chunk, Panel, Settings, ordinals
 from xthief.panel.labels import check_agreement, clean_labels, clean_products, node_labels
-from xthief.panel.product_rows import on_product_rows
 from xthief.solver.columns import Columns
 from xthief.solver.constraints import InfeasibleError, constrain
+from xthief.solver.hierarchy import Hierarchy
 
-Limit: TypeAlias = float | Data | None
-Bounds: TypeAlias = tuple[Limit, Limit]
+
+def limited_products(settings: Settings) -> list[str]:
+    """The products that have a bound or a fixed value."""
+    on_products = [limit["product"] for limit in settings.further if "product" in limit.coords]
+    return [str(label) for labels in on_products for label in np.atleast_1d(labels.values)]
 
 
 def align_limits(
-    like: xr.DataArray,
-    bounds: Bounds | None = None,
-    fixed: Data | None = None,
-    zones: xr.DataArray | None = None,
+    panel: Panel, settings: Settings, days: pd.Index, zones: xr.DataArray | None = None
 ) -> dict[str, xr.DataArray]:
-    """The arrays `lower`, `upper` and `fixed` on the rows and days of a canonical forecast.
+    """`lower`, `upper` and `fixed` as (series, [horizon,] [zone,] node, day), for `map_days`.
 
-    NaN means no limit. The result is empty without limits, and otherwise has all three. `like`
-    must have rows for the `limited_products`. `zones` is the summing matrix across zones, if they
-    are combined in one step.
+    NaN means no limit, and `series` and `day` have length 1 where a limit is the same for all. The
+    result is empty without limits. The panel must have rows for the `limited_products`. `zones` is
+    the summing matrix, if they add up.
     """
-    stated = _stated(bounds, fixed)
-    if not any(stated.values()):
+    if not any(settings.limits.values()):
         return {}
-    return {
-        key: reduce(xr.DataArray.fillna, [_match(x, key, like, zones) for x in parts or [None]])
-        for key, parts in stated.items()
-    }
+    aligned = {}
+    for key, parts in settings.limits.items():
+        matched = [_match(part, key, panel, days, zones) for part in parts or [None]]
+        limit = reduce(xr.DataArray.fillna, matched)
+        limit = limit.expand_dims([dim for dim in ("series", "day") if dim not in limit.dims])
+        aligned[key] = limit.transpose(
+            "series", "horizon", ..., "node", "day", missing_dims="ignore"
+        )
+    return aligned
 
 
-def limited_products(bounds: Bounds | None, fixed: Data | None) -> list[str]:
-    """The products that have a bound or a fixed value."""
-    parts = [part for parts in _stated(bounds, fixed).values() for part in parts]
-    on_products = [part for part in parts if "product" in getattr(part, "coords", ())]
-    return [str(label) for part in on_products for label in np.atleast_1d(part["product"].values)]
-
-
-def _stated(bounds: Bounds | None, fixed: Data | None) -> dict[str, list[Any]]:
-    """Each kind of limit as a list: a Dataset may hold one array for nodes and one for products."""
-    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise XthiefError("bounds must be a pair (lower, upper), with None for a side left open.")
-    lower, upper = bounds or (None, None)
-    if isinstance(lower, Real) and isinstance(upper, Real) and lower > upper:
-        raise XthiefError(f"The lower bound {lower} is above the upper bound {upper}. Swap them.")
-    stated: dict[str, list[Any]] = {
-        key: [*x.data_vars.values()] if isinstance(x, xr.Dataset) else [] if x is None else [x]
-        for key, x in {"lower": lower, "upper": upper, "fixed": fixed}.items()
-    }
-    for part in stated["fixed"]:
-        if not {"level", "position", "product"} & {
-            *getattr(part, "coords", ()),
-            *getattr(part, "dims", ()),
-        }:
-            raise XthiefError(
-                "fixed must be a DataArray that says which nodes it fixes, with NaN elsewhere. For "
-                'a baseload, use prices.assign_coords(level=24) or .assign_coords(product="base").'
-            )
-    return stated
-
-
-def _match(limit: Any, key: str, like: xr.DataArray, zones: xr.DataArray | None) -> xr.DataArray:
+def _match(
+    limit: Any, key: str, panel: Panel, days: pd.Index, zones: xr.DataArray | None
+) -> xr.DataArray:
     name = key if key == "fixed" else f"The {key} bound"
     strict = key == "fixed" and limit is not None
     if limit is None or isinstance(limit, Real):
         limit = xr.DataArray(np.nan if limit is None else float(limit))
     if not isinstance(limit, xr.DataArray):
         raise XthiefError(f"{name} must be a number or a DataArray, not {type(limit).__name__}.")
-    limit = limit.drop_vars("duration", errors="ignore")
-    # A Dataset gives its scalar coordinates to all its variables, so a dimension decides.
-    on_nodes = {"level", "position", "node"} & set(limit.dims) or "product" not in limit.coords
-    labels = [
-        *(("level", "position") if on_nodes else ("product",)),
-        "day",
-        *{"zone"} & set(like.dims),
-    ]
-    limit = limit.expand_dims(
-        [dim for dim in labels if dim in limit.coords and not limit[dim].ndim]
-    )
-    if on_nodes:
-        limit = _on_nodes(limit, name, like, strict=strict)
-    else:
-        check_agreement(limit, name, like, "the forecast")
-        limit = on_product_rows(clean_products(limit, name, needs_day=False), hierarchy_of(like))
-
     if "expert" in limit.dims:
         raise XthiefError(f'{name} has the dimension "expert", but limits hold for all experts.')
-    for dim in set(limit.dims) & set(like.dims) - {"node"}:
-        limit = _on_labels(limit, name, dim, like.get_index(dim))
+    labels: dict[Hashable, pd.Index] = {dim: panel.series.index(dim) for dim in panel.series.sizes}
+    labels["day"] = days
+    if zones is not None:
+        labels["zone"] = panel.forecast.indexes["zone"]
+
+    # A Dataset gives its scalar coordinates to all its variables, so a dimension decides.
+    on_nodes = {"level", "position", "node"} & set(limit.dims) or "product" not in limit.coords
+    places = ["level", "position"] if on_nodes else ["product"]
+    places += [dim for dim in ("day", "zone") if dim in labels]
+    scalars = [dim for dim in places if dim in limit.coords and not limit[dim].ndim]
+    limit = limit.drop_vars("duration", errors="ignore").expand_dims(scalars)
+    if on_nodes:
+        limit = _on_nodes(limit, name, panel.tree, strict=strict)
+    else:
+        limit = panel.product_rows(clean_products(limit, name, needs_day=False))
+    check_agreement(limit, name, panel.description, "the forecast")
+
+    for dim in labels.keys() & set(limit.dims):
+        if dim in panel.series.coords or dim not in panel.series.sizes:
+            limit = _on_labels(limit, name, dim, labels[dim])
     if zones is not None and "zone" not in limit.dims:
         if strict:
             raise XthiefError("fixed must say which zones it fixes: use .assign_coords(zone=...).")
-        limit = limit.where(zones["zone"].isin(zones["leaf_zone"]))
-    if "day" not in limit.dims:
-        limit = limit.expand_dims(day=like.indexes["day"])
-    return limit.reset_coords(drop=True)
+        is_leaf = labels["zone"].isin(zones.indexes["leaf_zone"])
+        limit = limit.where(xr.DataArray(is_leaf, {"zone": labels["zone"]}))
+    aligned = panel.align(limit, name)
+    return aligned if set(limit.dims) & set(panel.series.sizes) else aligned.isel(series=0)
 
 
 def _on_labels(limit: xr.DataArray, name: str, dim: Hashable, wanted: pd.Index) -> xr.DataArray:
@@ -117,7 +94,7 @@ def _on_labels(limit: xr.DataArray, name: str, dim: Hashable, wanted: pd.Index) 
     strays = own.difference(wanted)
     if dim == "day":
         ordinals(wanted, own)
-    if len(strays) > (len(own) - 1 if dim == "day" else 0):
+    if len(strays) == len(own) or (len(strays) and dim != "day"):
         raise XthiefError(
             f"{name} is for {dim} {listing(strays)}, but the result is for {listing(wanted)}. "
             "Correct the labels."
@@ -125,16 +102,14 @@ def _on_labels(limit: xr.DataArray, name: str, dim: Hashable, wanted: pd.Index) 
     return limit if own.equals(wanted) else limit.reindex({dim: wanted})
 
 
-def _on_nodes(limit: xr.DataArray, name: str, like: xr.DataArray, *, strict: bool) -> xr.DataArray:
+def _on_nodes(limit: xr.DataArray, name: str, tree: Hierarchy, *, strict: bool) -> xr.DataArray:
     """Look each node up. No `level` means the finest one, and no `position` means all of them."""
-    tree = hierarchy_of(like)
     if "node" not in limit.dims:
         if "level" not in limit.dims:
             limit = limit.expand_dims(level=[1 if "position" in limit.dims else tree.levels[-1]])
         if "position" not in limit.dims:
             limit = limit.expand_dims(position=np.arange(1, tree.length + 1))
     limit = clean_labels(limit, name, needs_day=False).astype(float)
-    check_agreement(limit, name, like, "the forecast")
     level, position = node_labels(limit, name)
     if level.min() < level.max() == position.max() < tree.length:
         raise XthiefError(
@@ -180,54 +155,61 @@ def _refuse_padding(fixed: xr.DataArray, length: int) -> None:
 
 
 class Limits:
-    """The bounds and fixed values of a chunk of days, each of shape ([zone,] node, day)."""
+    """The bounds and fixed values of a chunk, each of shape (series, target, day)."""
 
     def __init__(
-        self, columns: Columns, days: Any, lower: Floats, upper: Floats, fixed: Floats
+        self, columns: Columns, chunk: Chunk, lower: Floats, upper: Floats, fixed: Floats
     ) -> None:
-        self._columns, self._days = columns, days
-        self._stated = [limit.reshape(columns.targets, -1) for limit in (lower, upper, fixed)]
-        lower, upper, fixed = self._stated
+        self._columns, self._chunk = columns, chunk
+        shape = (len(chunk.series), columns.targets, len(chunk.days))
+        lower, upper, fixed = (limit.reshape(shape) for limit in (lower, upper, fixed))
+        self._stated = {"at least": lower, "at most": upper, "fixed at": fixed}
         self.lower, self.upper = np.fmax(lower, fixed), np.fmin(upper, fixed)
         impossible = (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
         if impossible.any():
-            day, target = np.argwhere(impossible.T)[0]
-            raise self._refusal(day, [target])
+            series, day, target = np.argwhere(impossible.mT)[0]
+            raise self._refusal(series, day, [target])
 
-    def enforce(self, values: Floats, day: int, summing: Floats, factor: Floats | None) -> Floats:
-        """The constrained optimum on one day. See `constrain`."""
-        lower, upper = self.lower[:, day], self.upper[:, day]
-        if not ((values < lower) | (values > upper)).any():
-            return values
+    def enforce(
+        self, values: Floats, series: int, day: int, summing: Floats, factor: Floats | None = None
+    ) -> Floats:
+        """The constrained optimum of one series on one day. See `constrain`."""
+        lower, upper = self.lower[series, :, day], self.upper[series, :, day]
         try:
             return constrain(values, summing, factor, lower, upper)
         except InfeasibleError as error:
-            raise self._refusal(day, error.targets) from None
+            raise self._refusal(series, day, error.targets) from None
 
-    def enforce_runs(self, result: Floats, days: Ints, summing: Floats, factor: Floats) -> None:
-        """`enforce` in place on a result (day, target), for the days (run, k) of a batch."""
-        for run, members in enumerate(days):
-            for day in range(members[0], members[-1] + 1):
-                result[day] = self.enforce(
-                    result[day], day, summing[run % len(summing)], factor[run]
-                )
+    def enforce_runs(
+        self, result: Floats, series: Ints, runs: Ints, summing: Floats, factor: Floats
+    ) -> None:
+        """`enforce` in place on a result (day, series, target), for the days (run, k) of a batch.
 
-    def _refusal(self, day: int, targets: Any) -> XthiefError:
+        Each case that breaks a limit is a small optimisation of its own.
+        """
+        days = slice(runs[0, 0], runs[-1, -1] + 1)
+        lower, upper = (x[series, :, days].transpose(2, 0, 1) for x in (self.lower, self.upper))
+        broken = ((result[days] < lower) | (result[days] > upper)).any(axis=-1)
+        for day, at in (np.argwhere(broken) + np.array([days.start, 0])).tolist():
+            case = np.searchsorted(runs[:, -1], day) * len(series) + at
+            result[day, at] = self.enforce(
+                result[day, at], series[at], day, summing[case % len(summing)], factor[case]
+            )
+
+    def _refusal(self, series: int, day: int, targets: Iterable[int]) -> XthiefError:
         tree, zones, limits = self._columns.tree, self._columns.zones, []
         for target in targets:
             zone, node = divmod(target, tree.size)
             place = "" if zones[zone] is None else f"zone {show(zones[zone])}, "
+            stated = {kind: limit[series, target, day] for kind, limit in self._stated.items()}
             kinds = [
-                f"{kind} {limit[target, day]:.12g}"
-                for kind, limit in zip(
-                    ("at least", "at most", "fixed at"), self._stated, strict=True
-                )
-                if not np.isnan(limit[target, day])
+                f"{kind} {limit:.12g}" for kind, limit in stated.items() if not np.isnan(limit)
             ]
-            place += tree.describe(node)
-            limits.append(f"{place} {' and '.join(kinds)}")
+            limits.append(f"{place}{tree.describe(node)} {' and '.join(kinds)}")
         more = f"; and {len(limits) - 4} more" if len(limits) > 4 else ""
-        return XthiefError(
-            f"The constraints of day {show(self._days[day])} are infeasible. These contradict "
-            f"each other: {'; '.join(limits[:4])}{more}. Relax the bounds or the fixed values."
+        return self._chunk.error(
+            series,
+            f"The constraints of day {show(self._chunk.days[day])} are infeasible. These "
+            f"contradict each other: {'; '.join(limits[:4])}{more}. Relax the bounds or the "
+            "fixed values.",
         )

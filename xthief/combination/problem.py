@@ -1,221 +1,147 @@
-"""Check and align everything that a combination needs, without computing any of it."""
+"""What a combination solves: a panel with its totals and products, screened, and its limits."""
 
-import math
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xthief.combination.limits import Bounds, align_limits, limited_products
-from xthief.combination.past_errors import errors_like, realised_errors, with_product_errors
-from xthief.combination.size import check_size
-from xthief.combination.zones import Zones, with_totals, zone_summing
-from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
-from xthief.exceptions import XthiefError, option, show, whole_number
-from xthief.panel import (
-    Data,
-    Windows,
-    canonical,
-    duration_of,
-    forecast_of,
-    hierarchy_of,
-    history_of,
-    label_result,
-    observed_like,
-    on_days,
-    windows,
-)
-from xthief.panel.aggregation import share_duration
-from xthief.panel.calendar import days_in_use
-from xthief.panel.labels import clean_labels, find_hierarchy
+from xthief.combination.estimators import check_size
+from xthief.combination.limits import align_limits, limited_products
+from xthief.combination.zones import with_totals
+from xthief.covariance.rolling import Windows
+from xthief.exceptions import NoResultError, XthiefError
+from xthief.findings import Finding
+from xthief.panel import Panel, Settings
+from xthief.panel.chunks import Reach, dated
 from xthief.panel.packing import Labelled
-from xthief.panel.product_rows import (
-    add_product_forecasts,
-    aggregated_to,
-    products_of,
-    with_products,
-)
-from xthief.panel.variables import with_experts
-from xthief.screening.screen import Screen, screen_forecasts
+from xthief.screening.screen import screen_forecasts
 from xthief.solver.batch import Estimator
 from xthief.solver.columns import Columns
-from xthief.solver.hierarchy import Hierarchy
+
+
+def settings_of(arguments: Mapping[str, Any]) -> Settings:
+    """The settings among the arguments of a public function, which passes its `locals()`."""
+    return Settings(**{x.name: arguments[x.name] for x in fields(Settings) if x.name in arguments})
+
+
+def inputs_of(arguments: Mapping[str, Any]) -> tuple[Panel, Settings]:
+    """Check the arguments that a public function shares with `combine`. It passes `locals()`."""
+    settings = settings_of(arguments)
+    panel = Panel.of(
+        arguments["data"],
+        arguments["observed"],
+        arguments["errors"],
+        arguments["products"],
+        aggregation=arguments["aggregation"],
+        members=("expert", *settings.members),
+        further=settings.further,
+    )
+    return panel, settings
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Canonical inputs that match by label, and the rule for which errors each day may use."""
+    """All that the solver needs besides a method. Nothing in it is computed if it is lazy."""
 
-    source: xr.DataArray
-    """The forecast as the user passed it, for its layout and units."""
-    forecast: xr.DataArray
-    """Dimensions (..., expert, node, day), on the days of the result. Products are further rows."""
-    errors: xr.DataArray | None = None
-    observed: xr.DataArray | None = None
-    zones: xr.DataArray | None = None
+    panel: Panel
+    """It has every zone that adds up, and products as further rows."""
+    settings: Settings
+    days: pd.Index
+    """The days of the result."""
+    errors: xr.DataArray | None
+    zones: xr.DataArray | None
     """The summing matrix (zone, leaf_zone), if zones are combined in one step."""
-    limits: dict[str, xr.DataArray] = field(default_factory=dict)
-    window: int | None = None
-    gap: int = 1
-    min_periods: int = DEFAULT_MIN_PERIODS
-    halflife: float | None = None
-    refit: int = 1
-    screen: Screen = "off"
+    limits: Mapping[str, xr.DataArray]
+    findings: list[Finding]
+    """What the check and the screening have noticed."""
 
-    @property
-    def experts(self) -> list[Hashable]:
-        """The experts' labels."""
-        return list(self.forecast.indexes["expert"])
+    @classmethod
+    def of(cls, panel: Panel, settings: Settings, estimators: Iterable[Estimator] = ()) -> Self:
+        """Complete a panel and screen it. One that is too large for the `estimators` is refused."""
+        findings = list(panel.findings)
+        panel, zones = with_totals(panel, settings.zones, findings)
+        check_size(_columns(panel, zones), estimators)
+        panel = panel.with_product_rows(limited_products(settings))
+        days = panel.wanted_days(settings.days)
+        if settings.screen != "off":
+            screened = screen_forecasts(panel, settings, _days_in_use(panel, days, settings))
+            panel = screened.panel
+            findings += screened.findings
+        limits = align_limits(panel, settings, days, zones)
+        return cls(panel, settings, days, panel.past_errors(), zones, limits, findings)
 
-    @property
+    @cached_property
     def columns(self) -> Columns:
         """The columns of the stacked forecast."""
-        return _columns(hierarchy_of(self.forecast), self.forecast, self.zones)
+        return _columns(self.panel, self.zones)
 
     @property
     def targets(self) -> dict[Hashable, int]:
         """The dimensions of one day's result that are solved together, with their sizes."""
-        dims = ("node",) if self.zones is None else ("zone", "node")
-        return {dim: self.forecast.sizes[dim] for dim in dims}
-
-    @property
-    def core(self) -> tuple[Hashable, ...]:
-        """The core dimensions of the solver, which dask may not split into chunks."""
-        return ("expert", *self.targets, "lag", "partner", "_bound")
-
-    @property
-    def today(self) -> dict[str, xr.DataArray]:
-        """The solver's arrays on the days of the result."""
-        arrays = {"forecast": self.forecast, "duration": duration_of(self.forecast)}
-        if self.errors is not None and self.in_sample:
-            # The lag of rank r is dated r cycles before its origin, so `gap` may drop the latest.
-            _, stop, today, past, _ = self.windows
-            lags, age = self.errors.sizes["lag"], today - past[np.maximum(stop - 1, 0)]
-            newest = np.maximum(lags - np.maximum(self.gap - 1 - age, 0), 0)
-            bounds = [np.maximum(newest - (self.window or lags), 0), newest]
-            arrays["lags"] = xr.DataArray(bounds, dims=("_bound", "day"))
-        return arrays
-
-    @property
-    def past(self) -> dict[str, xr.DataArray]:
-        """The solver's arrays on the past days, which `windows` indexes."""
-        return {} if self.errors is None else {"errors": self.errors}
+        zones: dict[Hashable, int] = {} if self.zones is None else {"zone": len(self.zones)}
+        return zones | {"node": self.panel.tree.size}
 
     @property
     def in_sample(self) -> bool:
         """Whether there is one sample of errors for each origin."""
         return self.errors is not None and "lag" in self.errors.dims
 
-    @cached_property
-    def windows(self) -> Windows:
-        """The rows of the errors that each day may use. In sample, that is one origin."""
-        days = self.forecast.indexes["day"]
-        past = days[:0] if self.errors is None else self.errors.indexes["day"]
-        found = windows(days, past, window=self.window, gap=self.gap, refit=self.refit)
-        found = found._replace(halflife=self.halflife)
-        if not self.in_sample:
-            return found
-        stop = np.searchsorted(found.past, found.today - found.today % self.refit, side="right")
-        return found._replace(start=np.maximum(stop - 1, 0), stop=stop)
-
     @property
-    def longest_window(self) -> int:
-        """The most error days that the calendar allows any day."""
-        start, stop = self.windows[:2]
-        lags = 1 if self.errors is None else self.errors.sizes.get("lag", 1)
-        return int((stop - start).max()) * min(lags, self.window or lags)
+    def reach(self) -> Reach:
+        """The rule for which rows of the errors a day may use."""
+        return _latest_origin if self.in_sample else dated
 
     def require_errors(self, *, enough: bool = True) -> None:
         """Refuse a problem without errors, or one in which no day can have `enough` of them."""
         if self.errors is None:
             raise XthiefError(
                 "There are no errors to learn from. Pass errors or observed=, put either in the "
-                f'dataset, or use {option("structure", "ols")} or "str", which need none.'
+                'dataset, or use structure="ols" or "str", which need none.'
             )
-        if enough and self.longest_window < self.min_periods:
-            raise XthiefError(
-                f"There are too few errors: no day has more than {self.longest_window} error days "
-                f"in its window, and min_periods is {self.min_periods}. A day uses only errors "
-                f"dated {option('gap', self.gap)} or more cycles before it. Give a longer history "
-                f"or window, lower min_periods, or use {option('structure', 'str')}, which needs "
-                "no errors."
+        if not enough:
+            return
+        settings = replace(self.settings, gap=self.settings.gap_at(max(self.panel.horizons)))
+        found = self.reach(self.days, self.errors.indexes["day"], settings)
+        lags = self.errors.sizes.get("lag", 1)
+        longest = int((found.stop - found.start).max()) * min(lags, settings.window or lags)
+        if longest < settings.fewest_errors:
+            raise NoResultError(
+                f"There are too few errors: no day has more than {longest} error days in its "
+                f"window, and min_periods is {settings.fewest_errors}. A day uses only errors "
+                f"dated gap={settings.gap} or more cycles before it. Give a longer history or "
+                'window, lower min_periods, or use structure="str", which needs no errors.'
             )
 
-    def label(self, result: Labelled, **settings: object) -> Labelled:
-        """Record the settings in a packed result, and give it the units and layout of the input."""
-        names = ("window", "gap", "min_periods", "halflife", "refit", "screen")
-        own = {name: getattr(self, name) for name in names}
-        own |= {"constrained": True} if self.limits else {}
-        return label_result(result, self.source, **own | settings)
+    @property
+    def attrs(self) -> dict[str, object]:
+        """The settings, as a result records them."""
+        return self.settings.attrs | ({"constrained": True} if self.limits else {})
+
+    def wrap(self, result: Labelled, **attrs: object) -> Labelled:
+        """Give a result the user's layout, and record the settings and further `attrs` in it."""
+        return self.panel.wrap(result, **self.attrs | attrs)
 
 
-def _columns(tree: Hierarchy, forecast: xr.DataArray, zones: xr.DataArray | None) -> Columns:
-    across = () if zones is None else (tuple(zones.indexes["zone"]), zones.values)
-    return Columns(tree, tuple(forecast.indexes["expert"]), *across)
+def _columns(panel: Panel, zones: xr.DataArray | None) -> Columns:
+    if zones is None:
+        return Columns(panel.tree, tuple(panel.experts))
+    return Columns(panel.tree, tuple(panel.experts), tuple(zones.indexes["zone"]), zones.values)
 
 
-def prepare(
-    data: Data,
-    estimators: Iterable[Estimator] = (),
-    *,
-    errors: xr.DataArray | None = None,
-    observed: xr.DataArray | None = None,
-    products: xr.DataArray | None = None,
-    screen: Screen = "off",
-    window: int | None = None,
-    gap: int = 1,
-    min_periods: int | None = None,
-    halflife: float | None = None,
-    refit: int = 1,
-    days: Any = None,
-    bounds: Bounds | None = None,
-    fixed: Data | None = None,
-    zones: Zones | None = None,
-    aggregation: str | None = None,
-) -> Problem:
-    """Check the arguments of `combine`. A problem too large for the `estimators` is refused."""
-    source = forecast_of(data)
-    errors, observed = history_of(data, errors, observed)
-    labelled = clean_labels(with_experts(source), "forecast")
-    if "lag" in labelled.dims:
-        raise XthiefError('forecast has the dimension "lag", which only errors may have.')
-    summing = None if zones is None else zone_summing(zones, labelled)
-    tree = find_hierarchy(labelled, "forecast", aggregation)
-    check_size(_columns(tree, labelled, summing), estimators)
+def _days_in_use(panel: Panel, days: pd.Index, settings: Settings) -> pd.Index:
+    """The days of the forecasts from the start of the first wanted day's window to the last day."""
+    own, settings = panel.layout.days, replace(settings, gap=settings.gap_at(max(panel.horizons)))
+    if len(days) == len(own):
+        return own
+    return own[dated(days[:1], own, settings).start[0] : own.get_loc(days[-1]) + 1]
 
-    forecast = canonical(labelled, "forecast", aggregation)
-    if summing is not None:
-        forecast = forecast.reindex(zone=summing.indexes["zone"])
-    if observed is not None:
-        observed = observed_like(observed, forecast, aggregation, ("zone",) * (zones is not None))
-        observed = observed if summing is None else with_totals(observed, summing)
-        forecast = share_duration(forecast, observed)
-    if errors is not None:
-        errors = errors_like(errors, forecast, aggregation, totals=zones is not None)
 
-    products, nodes = products_of(data, products), forecast
-    forecast = with_products(
-        add_product_forecasts(nodes, products), limited_products(bounds, fixed)
-    )
-    labels = hierarchy_of(forecast).products
-    observed = None if observed is None else aggregated_to(observed, labels)
-    if errors is not None:
-        errors = with_product_errors(errors, forecast, observed, products, nodes)
-    elif observed is not None:
-        errors = realised_errors(forecast, observed)
-
-    used = days_in_use(forecast, days, window, gap)
-    forecast, errors = screen_forecasts(forecast, observed, errors, screen, gap=gap, days=used)
-    forecast = on_days(forecast, days)
-    if halflife is not None and not (isinstance(halflife, Real) and 1 <= halflife < math.inf):
-        raise XthiefError(f"halflife must be a number of days, 1 or more, not {show(halflife)}.")
-    least = whole_number("min_periods", DEFAULT_MIN_PERIODS if min_periods is None else min_periods)
-    limits = align_limits(forecast, bounds, fixed, summing)
-    return Problem(
-        source, forecast, errors, observed, zones=summing, limits=limits,
-        window=window, gap=gap, min_periods=least, halflife=halflife, refit=refit, screen=screen,
-    )  # fmt: skip
+def _latest_origin(days: pd.Index, origins: pd.Index, settings: Settings) -> Windows:
+    """In-sample errors are those of one origin: the latest up to the day, or to its refit."""
+    found = dated(days, origins, settings)
+    stop = np.searchsorted(found.past, found.today - found.today % settings.refit, side="right")
+    return found._replace(start=np.maximum(stop - 1, 0), stop=stop)

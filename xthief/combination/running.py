@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,18 +16,17 @@ from xthief.covariance.blocks import StoredCovariance
 from xthief.covariance.scratch import recycling
 from xthief.covariance.shrinkage import Custom
 from xthief.exceptions import XthiefError
-from xthief.panel import Chunk, Windows, map_days
-from xthief.panel.product_rows import without_products
+from xthief.findings import Finding
+from xthief.panel import Chunk, map_days
 from xthief.progress import stage
-from xthief.solver.batch import Batch
+from xthief.solver.batch import Batch, Stack
 from xthief.solver.columns import Columns
 from xthief.solver.gls import System
 from xthief.solver.methods import Method, solve
-from xthief.solver.stacking import StackedPanel
 from xthief.solver.threads import MOST_THREADS, in_background, spare_threads
 
 Output: TypeAlias = tuple[Callable[[System], Floats], Mapping[Hashable, int]]
-"""A function from a solved system to values (day, entry, k), and the dimensions of the entries."""
+"""A function from a solved system to values (case, entry, k), and the dimensions of the entries."""
 
 # A further thread is worth starting from about this many multiplications a day.
 _WORK_OF_A_THREAD = 400_000
@@ -44,7 +43,7 @@ def run(
     allow_empty: bool = False,
     allow_singular: bool = False,
     warn_on: Any = None,
-) -> xr.DataArray:
+) -> tuple[xr.DataArray, list[Finding]]:
     """Solve a problem, lazily if its arrays are lazy.
 
     Parameters
@@ -52,125 +51,185 @@ def run(
     methods
         By label, or as a sequence.
     arrays
-        `precision` (..., expert, day), a factor on each expert's block of W^-1. Or `covariance`,
-        `block` and `slot`, which hold a W that is not estimated.
+        `precision` (series, horizon, expert, day), a factor on each expert's block of W^-1. Or
+        `covariance`, `block` and `slot`, which hold a W that is not estimated.
     output
         What to return in place of the forecast, for methods of one step.
     allow_empty, allow_singular
-        Give NaN and a warning for a method that has no result on any day, or a singular W.
+        Give NaN and a finding for a method that has no result on any day, or a singular W.
     warn_on
-        The days that warnings may be about, if not all are part of the user's result.
+        The days that findings may be about, if not all are part of the user's result.
 
     Returns
     -------
-    DataArray
-        Packed, with dimensions (..., method, [zone,] node, day) and no labels on `method`.
+    The result (series, horizon, method, [zone,] node, day), without the rows of products and with
+    no labels on `method`, and the solver's findings.
     """
     named = list(methods.items() if isinstance(methods, Mapping) else enumerate(methods))
     learning = [method.needs_errors for _, method in named]
     if any(learning):
         problem.require_errors(enough=all(learning) or not allow_singular)
-    if "method" in problem.forecast.dims:
+    panel = problem.panel
+    if "method" in panel.series.sizes:
         raise XthiefError('forecast has the dimension "method". Rename it, as to "expert".')
     read, sizes = output or (None, problem.targets)
-    kernel = partial(
-        _solve_chunk,
-        problem.columns,
+    solver = _Solver(
+        Stacker.of(problem),
         named,
-        problem.min_periods,
         read,
         tuple(sizes.values()),
-        allow_singular,
-        {
-            "allow_empty": allow_empty,
-            "warn_on": warn_on,
-            "longest": problem.longest_window,
-            "sparse": "horizon" in problem.forecast.coords,
-        },
+        allow_empty=allow_empty,
+        allow_singular=allow_singular,
+        warn_on=warn_on,
+        sparse=panel.sparse,
     )
-    result = map_days(
-        kernel,
-        {**problem.today, **problem.limits, **(arrays or {})},
-        problem.past,
-        problem.windows,
-        core=problem.core,
-        output={"method": len(named), **sizes},
+    today = {"forecast": panel.forecast, "duration": panel.duration}
+    found, findings = map_days(
+        solver,
+        panel,
+        problem.days,
+        {**today, **problem.limits, **(arrays or {})},
+        {} if problem.errors is None else {"errors": problem.errors},
+        output={"result": {"method": len(named), **sizes}},
+        settings=problem.settings,
+        reach=problem.reach,
+        across_zones=True,
     )
-    return without_products(result)
+    nodes = slice(panel.tree.finest.stop)
+    return found["result"].isel(node=nodes, missing_dims="ignore"), findings
 
 
-def _solve_chunk(
-    columns: Columns,
-    methods: Sequence[tuple[Hashable, Method]],
-    min_periods: int,
-    read: Callable[[System], Floats] | None,
-    shape: tuple[int, ...],
-    allow_singular: bool,
-    reporting: Mapping[str, Any],
-    chunk: Chunk,
-    **arrays: Floats,
-) -> Floats:
-    """All methods on one chunk of days, as (method, [zone,] node, day)."""
-    held = {name: arrays.pop(name) for name in ("lower", "upper", "fixed") if name in arrays}
-    limits = Limits(columns, chunk.days, **held) if held else None
-    panel = stack(columns, chunk.windows, min_periods, **arrays)
-    diagnosis = Diagnosis(panel, chunk, methods)
-    result = np.empty((len(methods), len(chunk.days), math.prod(shape)))
-    solved = np.zeros(len(chunk.days), dtype=bool)
+@dataclass(frozen=True)
+class Stacker:
+    """Flattens the experts, zones and nodes of a chunk's arrays into the solver's columns."""
 
-    def solve_batches(batches: Iterable[tuple[Batch, Ints]]) -> None:
-        with recycling():
+    columns: Columns
+    min_periods: int
+    lags: int | None
+    """Of in-sample errors, the most that a day uses. None for dated errors."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Stacker":
+        """The stacker of a problem's chunks."""
+        lags = None
+        if problem.errors is not None and problem.in_sample:
+            lags = min(problem.errors.sizes["lag"], problem.settings.window or math.inf)
+        return cls(problem.columns, problem.settings.fewest_errors, lags)  # type: ignore[arg-type]
+
+    def __call__(
+        self,
+        chunk: Chunk,
+        forecast: Floats,
+        duration: Floats,
+        errors: Floats | None = None,
+        precision: Floats | None = None,
+        **w: Floats,
+    ) -> Stack:
+        """Stack the arrays. `w` are those of a `StoredCovariance`."""
+        shape, windows = (len(forecast), self.columns.size), chunk.windows
+        lag_windows = stored = None
+        if errors is not None:
+            errors = errors.reshape(*shape, *errors.shape[forecast.ndim - 1 :])
+        if errors is not None and self.lags and errors.size:
+            # The lag of rank r is dated r cycles before its origin, so `gap` may drop the latest.
+            age = windows.today - windows.past[np.maximum(windows.stop - 1, 0)]
+            newest = np.maximum(errors.shape[2] - np.maximum(chunk.gap - 1 - age, 0), 0)
+            oldest, ranks = np.maximum(newest - self.lags, 0), np.arange(errors.shape[2])
+            lag_windows = windows._replace(start=oldest, stop=newest, past=ranks)
+        if w:
+            block, slot = (np.nan_to_num(w[name], nan=-1).astype(int) for name in ("block", "slot"))
+            stored = StoredCovariance(
+                w["covariance"].reshape(*shape, -1), block.reshape(shape), slot.reshape(shape)
+            )
+        return Stack(
+            self.columns,
+            forecast.reshape(*shape, -1),
+            duration,
+            errors,
+            windows,
+            lag_windows,
+            self.min_periods,
+            precision,
+            stored,
+        )
+
+
+@dataclass(frozen=True)
+class _Solver:
+    """The kernel of `run`, whose arguments it keeps."""
+
+    stacker: Stacker
+    methods: Sequence[tuple[Hashable, Method]]
+    read: Callable[[System], Floats] | None
+    shape: tuple[int, ...]
+    allow_empty: bool
+    allow_singular: bool
+    warn_on: Any
+    sparse: bool
+
+    def __call__(self, chunk: Chunk, **arrays: Floats) -> dict[str, Floats]:
+        columns, count, days = self.stacker.columns, len(chunk.series), len(chunk.days)
+        stated = {name: arrays.pop(name) for name in ("lower", "upper", "fixed") if name in arrays}
+        limits = Limits(columns, chunk, **stated) if stated else None
+        stack = self.stacker(chunk, **arrays)
+        steps = [step for _, method in self.methods for step in method.estimators]
+        entries = columns.size * max(columns.largest_block(step.keys) for step in steps)
+        work = entries**2 // columns.size
+        useful = MOST_THREADS if stack.lag_windows else work // _WORK_OF_A_THREAD
+        threads = min(spare_threads.get(), useful, MOST_THREADS)
+        # The user's function need not be safe for threads.
+        if any(step.rule and isinstance(step.rule.estimate, Custom) for step in steps):
+            threads = 1
+
+        result = np.empty((count, len(self.methods), math.prod(self.shape), days))
+        solved: list[int] = []
+        # Under dask the bar counts tasks, so a chunk does not open its own.
+        long = chunk.all_days and work * count * days > _WORK_OF_A_BAR
+        with stage("Combining", shown=long) as update, recycling():
+
+            def advance(cases: int) -> None:
+                solved.append(cases)
+                update(sum(solved) if long else 0, count * days)
+
+            for series, group in stack.groups(entries):
+                diagnosis = Diagnosis(group, chunk, series, self.methods, self.stacker.lags)
+                values = self._group(diagnosis, group.batches(entries, threads), limits, advance)
+                result[series] = values.transpose(2, 0, 3, 1)
+        return {"result": result.reshape(count, len(self.methods), *self.shape, days)}
+
+    def _group(
+        self,
+        diagnosis: Diagnosis,
+        by_thread: Sequence[Iterable[tuple[Batch, Ints]]],
+        limits: Limits | None,
+        advance: Callable[[int], None],
+    ) -> Floats:
+        """All methods for one group of series, as (method, day, series, entry)."""
+        series, wanted = diagnosis.series, diagnosis.chunk.days
+        result = np.empty((len(self.methods), len(wanted), len(series), math.prod(self.shape)))
+
+        def solve_all(batches: Iterable[tuple[Batch, Ints]]) -> None:
             for batch, days in batches:
-                for at, (_, method) in enumerate(methods):
+                for at, (_, method) in enumerate(self.methods):
                     solution = solve(batch, method)
-                    diagnosis.record(at, days, solution, allow_singular)
-                    if read and method.estimator:
-                        result[at, days] = read(batch.system(method.estimator, None)).swapaxes(1, 2)
-                        continue
-                    result[at, days] = solution.values.swapaxes(1, 2)
-                    if limits and solution.factor is not None:
-                        limits.enforce_runs(result[at], days, batch.summing, solution.factor)
-                solved[days] = True
-                update(solved.sum(), len(solved))
+                    diagnosis.record(at, days, solution, self.allow_singular)
+                    values = solution.values
+                    if self.read and method.estimator:
+                        values = self.read(batch.system(method.estimator, None))
+                    by_run = values.reshape(len(days), len(series), *values.shape[1:])
+                    result[at, days] = np.moveaxis(by_run, -1, 1)
+                    if limits and not self.read and solution.factor is not None:
+                        limits.enforce_runs(
+                            result[at], series, days, batch.summing, solution.factor
+                        )
+                advance(len(series) * int(days[-1, -1] + 1 - days[0, 0]))
 
-    steps = [step for _, method in methods for step in method.estimators]
-    entries = columns.size * max(columns.largest_block(step.keys) for step in steps)
-    # The user's function need not be safe for threads, and small blocks gain nothing from them.
-    custom = any(step.rule and isinstance(step.rule.estimate, Custom) for step in steps)
-    work = entries**2 // columns.size
-    useful = MOST_THREADS if panel.lag_windows else work // _WORK_OF_A_THREAD
-    threads = 1 if custom else min(spare_threads.get(), useful, MOST_THREADS)
-    first, *others = panel.batches(entries, threads)
-    # Under dask the bar counts tasks, so a chunk does not open its own.
-    long = chunk.all_days and work * len(solved) > _WORK_OF_A_BAR
-    with stage("Combining", shown=long) as update, in_background(solve_batches, others):
-        solve_batches(first)
-    diagnosis.report(np.isnan(result).min(axis=2), **reporting)
-    return result.swapaxes(1, 2).reshape(len(methods), *shape, -1)
-
-
-def stack(
-    columns: Columns,
-    windows: Windows,
-    min_periods: int,
-    forecast: Floats,
-    duration: Floats,
-    errors: Floats | None = None,
-    lags: Floats | None = None,
-    precision: Floats | None = None,
-    **w: Floats,
-) -> StackedPanel:
-    """Flatten the experts, zones and nodes of a chunk's arrays into columns."""
-    lag_windows, stored = None, None
-    if errors is not None:
-        errors = errors.reshape(columns.size, *errors.shape[forecast.ndim - 1 :])
-        if lags is not None:
-            start, stop = lags.astype(np.int64)
-            lag_windows = windows._replace(start=start, stop=stop, past=np.arange(errors.shape[1]))
-    if w:
-        block, slot = (np.nan_to_num(w[x], nan=-1).ravel().astype(int) for x in ("block", "slot"))
-        stored = StoredCovariance(w["covariance"].reshape(columns.size, -1), block, slot)
-    forecast = forecast.reshape(columns.size, -1)
-    return StackedPanel(
-        columns, forecast, duration, errors, windows, lag_windows, min_periods, precision, stored
-    )
+        with in_background(solve_all, by_thread[1:]):
+            solve_all(by_thread[0])
+        diagnosis.report(
+            np.isnan(result).min(axis=-1),
+            allow_empty=self.allow_empty,
+            warn_on=self.warn_on,
+            sparse=self.sparse,
+        )
+        return result

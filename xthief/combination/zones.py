@@ -1,19 +1,19 @@
-"""Zones that add up: from the user's mapping to a summing matrix."""
+"""Zones that add up: from the user's mapping to a summing matrix, and a panel with its totals."""
 
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.exceptions import WarnOnce, XthiefError, XthiefWarning, listing, show
-
-Zones: TypeAlias = Mapping[Any, Iterable[Any] | Mapping[Any, Any]]
+from xthief.exceptions import XthiefError, listing, show
+from xthief.findings import Finding, recorder
+from xthief.panel import Panel
+from xthief.panel.settings import Zones
 
 
 def _flatten(zones: Zones, totals: dict[Hashable, dict[Hashable, float]]) -> None:
@@ -58,10 +58,11 @@ def parse_zones(specs: Iterable[str], labels: Iterable[Hashable]) -> Zones | Non
             if not readings or not total:
                 names = (term.rpartition("*")[2].strip() for term in summand.split("-"))
                 unknown = [name for name in names if name and name not in known]
+                cause = f": there is no zone {listing(unknown)}" if unknown else ""
+                has = f"the zones {listing(labels, 30)}" if labels else "no zones"
                 raise XthiefError(
-                    f"Cannot read {spec}{f': there is no zone {listing(unknown)}' * bool(unknown)}"
-                    ". Write it as SE=SE1+SE2, SE=0.4*SE1+0.6*SE2 or spread=SE3-SE4. The data has "
-                    f"{f'the zones {listing(labels, 30)}' if labels else 'no zones'}."
+                    f"Cannot read {spec}{cause}. Write it as SE=SE1+SE2, SE=0.4*SE1+0.6*SE2 or "
+                    f"spread=SE3-SE4. The data has {has}."
                 )
             terms += readings[0]
         if known[total] in zones or len(dict(terms)) < len(terms):
@@ -91,7 +92,7 @@ def zone_summing(zones: Zones, forecast: xr.DataArray) -> xr.DataArray:
     if "zone" not in forecast.indexes or not isinstance(zones, Mapping):
         raise XthiefError(
             'zones= takes a mapping such as {"SE": ["SE1", "SE2"]}, and needs a labelled '
-            f'dimension "zone". The forecast has ({", ".join(map(str, forecast.dims))}).'
+            'dimension "zone" in the forecast.'
         )
     totals: dict[Hashable, dict[Hashable, float]] = {}
     _flatten(zones, totals)
@@ -119,34 +120,49 @@ def zone_summing(zones: Zones, forecast: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(matrix, {"zone": named + added, "leaf_zone": leaves})
 
 
-def _complete(
-    warn: WarnOnce, summing: Floats, leaves: Any, zones: pd.Index, values: Floats
-) -> Floats:
-    parts = values[..., leaves]
-    built = np.where(np.isnan(parts) @ (summing.T != 0), np.nan, np.nan_to_num(parts) @ summing.T)
-    misfit = np.nan_to_num(np.abs(values - built)).reshape(-1, len(zones)).max(axis=0, initial=0)
-    size = np.nan_to_num(np.abs(built)).reshape(-1, len(zones)).max(axis=0, initial=0)
-    if (wrong := misfit > 0.01 * size).any():
-        message = (
-            f"The observations of zone {listing(zones[wrong])} differ from the total of "
-            f"their parts, by up to {misfit[wrong].max():.4g}. Check the parts and their weights."
-        )
-        warn(XthiefWarning(message, "incoherent_zones"))
-    return np.where(np.isnan(values), built, values)
+def with_totals(
+    panel: Panel, zones: Zones | None, findings: list[Finding]
+) -> tuple[Panel, xr.DataArray | None]:
+    """The panel with every zone that adds up, and their `zone_summing`.
 
-
-def with_totals(observed: xr.DataArray, summing: xr.DataArray) -> xr.DataArray:
-    """Give observations every zone: totals are built where missing, and checked where not."""
-    zones, leaves = summing.indexes["zone"], summing.indexes["leaf_zone"]
-    if len(lacking := leaves.difference(observed.indexes.get("zone", []))):
+    The observations of totals are built where they are missing, and checked where not.
+    """
+    if zones is None:
+        return panel, None
+    summing = zone_summing(zones, panel.forecast)
+    labels, leaves = summing.indexes["zone"], summing.indexes["leaf_zone"]
+    if panel.errors is not None and "zone" not in panel.errors.indexes:
+        raise XthiefError('errors has no labelled dimension "zone", which zones= needs. Add it.')
+    if panel.observed is None:
+        return panel.reindex(zone=labels), summing
+    if len(lacking := leaves.difference(panel.observed.indexes.get("zone", []))):
         raise XthiefError(f"observed has no zone {listing(lacking)}. Add it, or pass errors.")
-    observed, warn = observed.reindex(zone=zones), WarnOnce(lazy=observed.chunks is not None)
-    return xr.apply_ufunc(
-        partial(_complete, warn, summing.values, zones.get_indexer(leaves), zones),
-        observed if observed.chunks is None else observed.chunk(zone=-1),
+    panel = panel.reindex(zone=labels)
+    assert panel.observed is not None
+    lazy = panel.observed.chunks is not None
+    observed = xr.apply_ufunc(
+        partial(_complete, recorder(findings, lazy=lazy), summing),
+        panel.observed.chunk(zone=-1) if lazy else panel.observed,
         input_core_dims=[["zone"]],
         output_core_dims=[["zone"]],
         dask="parallelized",
         output_dtypes=[float],
-        keep_attrs=True,
-    ).transpose(*observed.dims)
+    )
+    return replace(panel, observed=observed.transpose(*panel.observed.dims)), summing
+
+
+def _complete(
+    record: Callable[[Iterable[Finding]], None], summing: xr.DataArray, values: Floats
+) -> Floats:
+    zones, weights = summing.indexes["zone"], summing.values.T
+    parts = values[..., zones.get_indexer(summing.indexes["leaf_zone"])]
+    built = np.where(np.isnan(parts) @ (weights != 0), np.nan, np.nan_to_num(parts) @ weights)
+    misfit = np.nan_to_num(np.abs(values - built)).reshape(-1, len(zones)).max(axis=0, initial=0)
+    size = np.nan_to_num(np.abs(built)).reshape(-1, len(zones)).max(axis=0, initial=0)
+    if (wrong := misfit > 0.01 * size).any():
+        detail = (
+            f"The observations of zone {listing(zones[wrong])} differ from the total of "
+            f"their parts, by up to {misfit[wrong].max():.4g}. Check the parts and their weights."
+        )
+        record([Finding("incoherent_zones", detail, "observed")])
+    return np.where(np.isnan(values), built, values)

@@ -205,19 +205,23 @@ def incoherence(data: xr.DataArray, *, aggregation: Aggregation | None = None) -
 
 
 def fits_other_aggregation(
-    tree: Hierarchy, values: Floats, finest: Floats, duration: Floats
-) -> bool:
+    tree: Hierarchy,
+    values: Floats,
+    finest: Floats,
+    duration: Floats,
+    over: tuple[int, ...] | None = None,
+) -> Any:
     """Whether the blocks in `values` are plainly sums of `finest` where means were declared.
 
-    Or the reverse. Nodes are on the last axis.
+    Or the reverse. Nodes are on the last axis. The evidence is summed `over` some axes, or all.
     """
     other = replace(tree, aggregation="sum" if tree.aggregation == "mean" else "mean")
     upper = (..., slice(tree.finest.start))
     declared, alternative = (
-        np.nansum(np.abs(values - kind.aggregate(finest, duration))[upper])
+        np.nansum(np.abs(values - kind.aggregate(finest, duration))[upper], over)
         for kind in (tree, other)
     )
-    return bool(4 * alternative < min(declared, 2 * np.nansum(np.abs(values[upper]))))
+    return 4 * alternative < np.minimum(declared, 2 * np.nansum(np.abs(values[upper]), over))
 
 
 def other_aggregation_message(name: str, tree: Hierarchy) -> str:

@@ -1,254 +1,454 @@
-"""Run a numpy function on days that each need a window of past days, in memory or under dask.
+"""Run a numpy kernel on days that each need a window of past days, in memory or under dask.
 
-Each task gets one chunk of days and the rows of the past that those days may use. So memory is
+This is the one place that deals with horizons, and that builds a dask graph over days. Each task
+gets one chunk of series and days, and the rows of the past that those days may use. So memory is
 bounded by chunk plus window, tasks grow linearly with the days, and no task waits for another.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
 from xthief.covariance.rolling import Windows
-from xthief.exceptions import NoResultError, WarnOnce, XthiefError, XthiefWarning, as_warning, show
+from xthief.exceptions import NoResultError, XthiefError
+from xthief.findings import Finding, Labels, describe_series, recorder
+from xthief.panel.calendar import windows
+from xthief.panel.layout import SeriesLabels
 from xthief.panel.memory import check_memory
+from xthief.panel.settings import Settings
+from xthief.panel.timeline import Timeline
 from xthief.solver.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from xthief.panel.panel import Panel
+
+Arrays: TypeAlias = Mapping[str, xr.DataArray]
+Shapes: TypeAlias = Mapping[str, Mapping[Any, int]]
+"""For each of a kernel's results, its dimensions between `series` and `day`, with their sizes."""
+Kernel: TypeAlias = Callable[..., Mapping[str, Floats]]
+Reach: TypeAlias = Callable[[pd.Index, pd.Index, Settings], Windows]
+"""Finds the rows of the past that each day may use."""
 
 # The past is merged into chunks of about this many values, or a window over one-day chunks would
 # tie each task to a thousand others.
 _PAST_CHUNK = 2**16
 _LARGEST_CHUNK = 2**24
+# A chunk of a timeline recomputes years of its past, so shorter ones would only waste time.
+TIMELINE_DAYS = 1092
+# A timeline's kernel gets as many series as keep its arrays within about this many values.
+_VALUES_AT_ONCE = 2**22
 
 
-@dataclass
+@dataclass(frozen=True)
 class Chunk:
-    """What one call of a kernel covers."""
+    """What one call of a kernel covers, and where it leaves its findings."""
 
+    series: SeriesLabels
     days: Any
     """The labels of its days."""
     windows: Windows
     """Their windows, counted from the first row of the past that the call is given."""
+    past_days: Any
+    """The labels of those rows."""
+    horizon: int
+    gap: int
+    """The gap at this horizon."""
+    place: Labels
+    """The horizon as findings name it. Empty if the user's data has no such dimension."""
+    longest: int
+    """The most rows that any day of the whole result has in its window."""
     skipped: int = 0
-    """How many rows of the past come before that first row."""
+    """How many rows of the past come before the first that the call is given."""
     all_days: bool = True
     """Whether it holds all the days of the result."""
     last: bool = True
     """Whether it holds the last day of the result."""
-    warnings: list[str | XthiefWarning] = field(default_factory=list)
-    """Append here to warn. The same message from several zones is given once."""
-    failure: XthiefWarning | None = None
-    """Set to the reason if no day of the job can be computed. Raised if all zones say so."""
+    findings: list[Finding] = field(default_factory=list)
+    failures: list[Finding] = field(default_factory=list)
 
-    def part(self, days: slice, rows: slice) -> "Chunk":
+    def labels(self, series: int) -> Labels:
+        """The labels of one of its series, with the horizon."""
+        return (*self.series[series], *self.place)
+
+    def note(
+        self, series: int, kind: str, detail: str, source: Hashable = "", day: Hashable = None
+    ) -> None:
+        """Add a finding about one of its series."""
+        self.findings.append(Finding(kind, detail, source, day, self.labels(series)))
+
+    def fail(self, series: int, reason: str) -> None:
+        """Say why no day of a series can be computed. That is an error if it holds for all."""
+        self.failures.append(Finding("no_result", reason, series=self.labels(series)))
+
+    def error(self, series: int, message: str) -> XthiefError:
+        """An error that names the series."""
+        return XthiefError(describe_series([self.labels(series)]) + message)
+
+    def of_series(self, series: slice) -> "Chunk":
+        """The chunk of some of the series, whose findings go to the same place."""
+        return replace(self, series=self.series.part(series))
+
+    def of_days(self, days: slice, rows: slice) -> "Chunk":
         """The chunk of some of the days, which is given only these rows of the past."""
         own = self.windows.select(days)
-        own = own._replace(start=own.start - rows.start, stop=own.stop - rows.start)
+        start, stop = own.start - rows.start, own.stop - rows.start
         last = days.stop == len(self.days)
-        own = own._replace(past=own.past[rows])
-        return Chunk(self.days[days], own, rows.start, last and not days.start, last)
+        return replace(
+            self,
+            days=self.days[days],
+            windows=own._replace(start=start, stop=stop, past=own.past[rows]),
+            past_days=self.past_days[rows],
+            skipped=rows.start,
+            all_days=last and days.start == 0,
+            last=last,
+        )
+
+
+def dated(days: pd.Index, past: pd.Index, settings: Settings) -> Windows:
+    """The usual `Reach`: the `window` cycles that end `gap` before each day, or its refit."""
+    found = windows(days, past, window=settings.window, gap=settings.gap, refit=settings.refit)
+    return found._replace(halflife=settings.halflife)
 
 
 def map_days(
-    kernel: Callable[..., Floats],
-    today: Mapping[str, xr.DataArray],
-    past: Mapping[str, xr.DataArray],
-    windows: Windows,
+    kernel: Kernel,
+    panel: "Panel",
+    days: pd.Index,
+    today: Arrays,
+    past: Arrays | None = None,
     *,
-    core: Sequence[Hashable],
-    output: Mapping[Hashable, int],
-) -> xr.DataArray:
-    """Call ``kernel(chunk, **today, **past)`` for each chunk of days and each zone or scenario.
+    output: Shapes,
+    settings: Settings | None = None,
+    reach: Reach = dated,
+    across_zones: bool = False,
+) -> tuple[dict[str, xr.DataArray], list[Finding]]:
+    """Call ``kernel(chunk, **today, **past)`` for each horizon, and each chunk of series and days.
 
     Parameters
     ----------
     kernel
-        Takes a `Chunk` and numpy arrays of dimensions (*core, day), less those that an array
-        lacks, and returns (*output, day). It runs on one BLAS thread, must not write to its
-        inputs, and must be picklable.
+        Takes a `Chunk` and numpy arrays (series, ..., day), and returns those of `output` by name.
+        It runs on one BLAS thread, must not write to its inputs, and must be picklable.
     today
-        Arrays on the days of the result, or without `day`. The first gives the result its
-        coordinates. Dimensions outside `core` must be aligned already, and are broadcast over.
+        Arrays whose `days` are picked out. Each may lack `series`, `horizon` and `day`. Where
+        `series` or `day` has length 1, the kernel gets it repeated.
     past
-        Arrays on the days that `windows` counts.
+        Arrays on the past days, which `reach` finds for each day from the `settings`. At horizon h
+        their gap is at least h.
+    across_zones
+        Give the kernel the axis `zone`, which a panel has if its zones add up. Otherwise each zone
+        counts as a series.
+
+    Returns
+    -------
+    The arrays (series, [horizon,] ..., day), lazy if an input is, and the findings. The tasks of a
+    lazy result report their findings by themselves.
     """
-    arrays = {**today, **past}
-    first = next(iter(today.values()))
-    outer = {
-        dim: size
-        for array in arrays.values()
-        for dim, size in array.sizes.items()
-        if dim not in (*core, "day")
-    }
-    # A dimension that an array lacks gets length 1, so that no graph holds a copy for each zone.
-    variables = [
-        array.variable.set_dims([*outer, *(dim for dim in (*core, "day") if dim in array.dims)])
-        for array in arrays.values()
-    ]
-    dims = (*outer, *output, "day")
-    coords = {
-        name: coord.variable
-        for array in reversed(arrays.values())
-        for name, coord in array.coords.items()
-        if (set(coord.dims) <= set(dims) if array is first else set(coord.dims) <= set(outer))
-        and (array is first or coord.dims)
-    }
-    labels = {dim: xr.Dataset(coords=coords).indexes.get(dim, range(n)) for dim, n in outer.items()}
-    lazy = any(variable.chunks is not None for variable in variables)
-    shape, warn = tuple(output.values()), WarnOnce(lazy=lazy)
-    task = partial(_run_kernel, kernel, tuple(arrays), shape, [*labels.items()], warn)
-    whole = Chunk(first["day"].values, windows)
-    if lazy:
-        now, then = variables[: len(today)], variables[len(today) :]
-        return xr.DataArray(_graph(task, whole, outer, output, now, then), coords, dims)
-    size = math.prod((*outer.values(), *output.values(), len(whole.days)))
-    check_memory(size, "The result", "Ask for less, or compute it lazily with .chunk(day=...).")
-    return xr.DataArray(task(whole, [variable.values for variable in variables]), coords, dims)
+    past, settings = past or {}, settings or Settings()
+    given = {**{name: _on_days(array, days) for name, array in today.items()}, **past}
+    arrays = {name: array.variable for name, array in given.items()}
+    series, zones = panel.series, None if across_zones else _labels_along("zone", given)
+    if zones is not None:
+        series = series.times("zone", zones)
+        arrays = {name: _zones_as_series(x, len(series), len(zones)) for name, x in arrays.items()}
+
+    findings: list[Finding] = []
+    lazy = any(array.chunks is not None for array in arrays.values())
+    shapes = {name: tuple(sizes.values()) for name, sizes in output.items()}
+    task = _Task(kernel, tuple(today), tuple(past), len(series), recorder(findings, lazy=lazy))
+    past_days = next(iter(past.values())).indexes["day"] if past else days[:0]
+    horizons = _labels_along("horizon", given)
+    named = horizons is not None and (len(horizons) > 1 or panel.layout.has_horizons)
+    if not lazy:
+        values = len(series) * len(days) * sum(map(math.prod, shapes.values()))
+        way_out = "Ask for less, or compute it lazily with .chunk(day=...)."
+        check_memory(values * (1 if horizons is None else len(horizons)), "The result", way_out)
+
+    results = []
+    for at, horizon in enumerate([1] if horizons is None else horizons.tolist()):
+        gap = settings.gap_at(horizon)
+        found = reach(days, past_days, replace(settings, gap=gap))
+        chunk = Chunk(
+            series,
+            days.to_numpy(),
+            found,
+            past_days.to_numpy(),
+            horizon,
+            gap,
+            place=(("horizon", horizon),) if named else (),
+            longest=int((found.stop - found.start).max()),
+        )
+        own = {name: _at_horizon(array, at) for name, array in arrays.items()}
+        results.append(_graph(task, chunk, own, shapes) if lazy else task.in_memory(chunk, own))
+
+    coords: dict[str, Any] = {"day": days}
+    coords |= {} if horizons is None else {"horizon": horizons}
+    coords |= {} if zones is None else {"zone": zones}
+    labelled = {}
+    for name, sizes in output.items():
+        array = _joined([result[name] for result in results], list(sizes), coords)
+        known = {dim: _labels_along(dim, given) for dim in sizes}
+        labelled[name] = array.assign_coords({k: x for k, x in known.items() if x is not None})
+    return labelled, findings
 
 
-def _run_kernel(
-    kernel: Callable[..., Floats],
-    names: Sequence[str],
-    output: tuple[int, ...],
-    labels: Sequence[tuple[Hashable, Any]],
-    warn: WarnOnce,
-    template: Chunk,
-    blocks: Sequence[Any],
-    corner: Sequence[int] | None = None,
-) -> Floats:
-    """Call the kernel for each zone or scenario. Under dask, the blocks begin at `corner`."""
-    shape = np.broadcast_shapes(*(block.shape[: len(labels)] for block in blocks))
-    blocks = [np.broadcast_to(block, (*shape, *block.shape[len(shape) :])) for block in blocks]
-    result = np.empty((*shape, *output, len(template.days)))
-    chunks: dict[str, Chunk] = {}
-    for at in np.ndindex(*shape):
-        index = zip(labels, np.add(corner or 0, at), strict=True)
-        place = "".join(f"{dim} {show(names_of_dim[i])}: " for (dim, names_of_dim), i in index)
-        inputs = {name: block[at] for name, block in zip(names, blocks, strict=True)}
-        try:
-            with one_blas_thread(share=corner is None):
-                chunks[place] = replace(template, warnings=[])
-                result[at] = kernel(chunks[place], **inputs)
-        except XthiefError as error:
-            error.args = (f"{place}{error}",)
-            raise
-    _report(chunks, warn, has_all_zones=shape == tuple(len(index) for _, index in labels))
-    return result
+def map_timeline(
+    kernel: Kernel,
+    panel: "Panel",
+    days: pd.Index,
+    arrays: Arrays,
+    *,
+    output: Shapes,
+    lookback: int | None,
+    held: int,
+    gap: int = 1,
+    across_zones: bool = False,
+) -> tuple[dict[str, xr.DataArray], list[Finding]]:
+    """`map_days` for ``kernel(chunk, timeline, **arrays)``, which computes every day it is given.
+
+    It is given the chunk's days, and the `lookback` cycles that end `gap` before them. It gets a
+    few series at a time, since it holds about `held` values for each series and day.
+    """
+    rows = days
+    for array in arrays.values():
+        rows = rows.union(array.indexes["day"])
+    arrays = {name: _on_days(array, rows) for name, array in arrays.items()}
+    if any(array.chunks for array in arrays.values()):
+        arrays = {name: array.chunk(day=TIMELINE_DAYS) for name, array in arrays.items()}
+    return map_days(
+        partial(_on_timeline, kernel, held),
+        panel,
+        days,
+        {},
+        arrays,
+        output=output,
+        settings=Settings(window=lookback, gap=gap),
+        reach=_up_to_today,
+        across_zones=across_zones,
+    )
 
 
-def _report(chunks: Mapping[str, Chunk], warn: WarnOnce, *, has_all_zones: bool) -> None:
-    """Merge the equal warnings of several zones into one. Raise if every zone failed."""
-    failures = [f"{place}{chunk.failure}" for place, chunk in chunks.items() if chunk.failure]
-    if has_all_zones and len(failures) == len(chunks):
-        raise NoResultError(failures[0])
-    same: dict[str, tuple[XthiefWarning, list[str]]] = {}
-    for place, chunk in chunks.items():
-        for note in [chunk.failure] if chunk.failure else chunk.warnings:
-            same.setdefault(str(note), (as_warning(note), []))[1].append(place)
-    for warning, places in same.values():
-        where = list(dict.fromkeys(places))
-        prefix = "".join(where).replace(": ", ", ", len(where) - 1)
-        warn(warning.changed(f"{prefix}{warning}", about=(*filter(None, where), *warning.about)))
+def _up_to_today(days: pd.Index, past: pd.Index, settings: Settings) -> Windows:
+    found = dated(days, past, settings)
+    return found._replace(stop=np.searchsorted(found.past, found.today, side="right"))
+
+
+def _on_timeline(kernel: Kernel, held: int, chunk: Chunk, **arrays: Floats) -> dict[str, Floats]:
+    rows = slice(int(chunk.windows.start[0]), int(chunk.windows.stop[-1]))
+    chunk = replace(chunk, past_days=chunk.past_days[rows])
+    timeline = Timeline(chunk.windows.past[rows], chunk.gap)
+    wanted = np.searchsorted(timeline.days, chunk.windows.today)
+    step = max(_VALUES_AT_ONCE // (held * len(timeline.days)), 1)
+    parts = []
+    for first in range(0, len(chunk.series), step):
+        series = slice(first, first + step)
+        # Of the arrays here only the durations are the same for all series, and lack that axis.
+        own = {
+            k: x[:, rows] if k == "duration" else x[series, ..., rows] for k, x in arrays.items()
+        }
+        parts.append(kernel(chunk.of_series(series), timeline, **own))
+    return {name: np.concatenate([x[name][..., wanted] for x in parts]) for name in parts[0]}
+
+
+def _on_days(array: xr.DataArray, days: pd.Index) -> xr.DataArray:
+    """The array on these days, as a view where they follow each other."""
+    if "day" not in array.indexes or array.indexes["day"].equals(days):
+        return array
+    rows = array.indexes["day"].get_indexer(days)
+    if rows[0] >= 0 and (np.diff(rows) == 1).all():
+        return array.isel(day=slice(rows[0], rows[-1] + 1))
+    return array.reindex(day=days.to_numpy())
+
+
+def _labels_along(dim: str, arrays: Arrays) -> pd.Index | None:
+    return next((x.indexes[dim] for x in arrays.values() if dim in x.indexes), None)
+
+
+def _zones_as_series(array: xr.Variable, count: int, zones: int) -> xr.Variable:
+    """Merge the axis `zone` into that of the series, of which there are then `count`."""
+    if "zone" not in array.dims and array.sizes.get("series", 1) == 1:
+        return array
+    rest = {dim: size for dim, size in array.sizes.items() if dim not in ("series", "zone")}
+    data = array.set_dims(("series", "zone", *rest)).data
+    data = np.broadcast_to(data, (count // zones, zones, *rest.values()))
+    return xr.Variable(("series", *rest), data.reshape((count, *rest.values())))
+
+
+def _at_horizon(array: xr.Variable, at: int) -> xr.Variable:
+    array = array.isel(horizon=at, missing_dims="ignore")
+    return array.transpose("series", ..., "day", missing_dims="ignore")
+
+
+def _joined(by_horizon: Sequence[Any], dims: list[Any], coords: Mapping[str, Any]) -> xr.DataArray:
+    """Join the results (series, ..., day) of the horizons, and give the zones their axis back."""
+    data = by_horizon[0]
+    if "horizon" in coords:
+        data = data[..., None] if len(by_horizon) == 1 else np.stack(by_horizon, axis=-1)
+    outer = ["series", "zone"] if "zone" in coords else ["series"]
+    if "zone" in coords:
+        data = data.reshape((-1, len(coords["zone"]), *data.shape[1:]))
+    array = xr.DataArray(data, coords, [*outer, *dims, "day", "horizon"][: data.ndim])
+    return array.transpose("series", "horizon", ..., "zone", "node", "day", missing_dims="ignore")
+
+
+class _Task(NamedTuple):
+    """A kernel, with the names of its arguments and the place for its findings."""
+
+    kernel: Kernel
+    today: tuple[str, ...]
+    past: tuple[str, ...]
+    all_series: int
+    record: Callable[[Iterable[Finding]], None]
+
+    def in_memory(self, chunk: Chunk, arrays: Mapping[str, xr.Variable]) -> Mapping[str, Floats]:
+        with one_blas_thread(share=True):
+            dims = {name: array.dims for name, array in arrays.items()}
+            return self._run(chunk, {name: array.values for name, array in arrays.items()}, dims)
+
+    def under_dask(
+        self,
+        chunk: Chunk,
+        dims: Mapping[str, tuple[Hashable, ...]],
+        rows: slice,
+        today: list[Floats],
+        past: list[list[Floats]],
+    ) -> Mapping[str, Floats]:
+        """`past` has each array in pieces, of which the chunk needs these `rows`."""
+        blocks = dict(zip(self.today, today, strict=True))
+        for name, pieces in zip(self.past, past, strict=True):
+            joined = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=-1)
+            blocks[name] = joined[..., rows]
+        with one_blas_thread():
+            return self._run(chunk, blocks, dims)
+
+    def _run(
+        self, chunk: Chunk, blocks: dict[str, Floats], dims: Mapping[str, tuple[Hashable, ...]]
+    ) -> Mapping[str, Floats]:
+        for name, block in blocks.items():
+            sizes: dict[Hashable, int] = {"series": len(chunk.series)}
+            if name in self.today:
+                sizes["day"] = len(chunk.days)
+            shape = [sizes.get(dim, n) for dim, n in zip(dims[name], block.shape, strict=True)]
+            blocks[name] = np.broadcast_to(block, shape)
+        chunk = replace(chunk, findings=[], failures=[])
+        result = self.kernel(chunk, **blocks)
+        if len(chunk.failures) == self.all_series:
+            first = chunk.failures[0]
+            raise NoResultError(describe_series([first.series]) + first.detail)
+        self.record([*chunk.findings, *chunk.failures])
+        return result
+
+
+def _graph(
+    task: _Task, whole: Chunk, arrays: Mapping[str, xr.Variable], shapes: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The dask arrays of one horizon, with a task for each chunk of series and of days."""
+    import dask.array as da
+    from dask.base import tokenize
+    from dask.highlevelgraph import HighLevelGraph
+
+    count = len(whole.series)
+    by_series = [x.chunksizes.get("series", ()) for x in arrays.values()]
+    series_chunks = max([(count,), *(x for x in by_series if sum(x) == count)], key=len)
+    today, past = ([arrays[name] for name in names] for names in (task.today, task.past))
+    row_chunks = _day_chunks(past[0], max(series_chunks), _PAST_CHUNK) if past else ()
+    row_edges = _edges(row_chunks)
+    day_edges = [0, len(whole.days)]
+    if today:
+        day_edges = _edges(_day_chunks(today[0], max(series_chunks), 0))
+    if past and (not today or today[0].chunks is None or "lag" in past[0].dims):
+        # The past is the bulk of the data, so the days are chunked to match its chunks.
+        cuts = np.searchsorted(whole.windows.stop, row_edges[1:-1], side="right")
+        day_edges = np.union1d(day_edges, cuts).tolist()
+    day_chunks = tuple(np.diff(day_edges).tolist())
+
+    now = [_Blocks.of(array, series_chunks, day_chunks) for array in today]
+    then = [_Blocks.of(array, series_chunks, row_chunks) for array in past]
+    inputs = [blocks.array for blocks in (*now, *then)]
+    name = f"xthief-{tokenize(task, whole, inputs)}"
+    dims = {name: array.dims for name, array in arrays.items()}
+    layer: dict[Any, Any] = {}
+    for j, (first, stop) in enumerate(itertools.pairwise(day_edges)):
+        rows = slice(int(whole.windows.start[first]), int(whole.windows.stop[stop - 1]))
+        low = min(int(np.searchsorted(row_edges, rows.start, "right")), len(row_chunks)) - 1
+        high = max(int(np.searchsorted(row_edges, rows.stop)), low + 1)
+        cut = slice(rows.start - row_edges[low], rows.stop - row_edges[low])
+        on_days = whole.of_days(slice(first, stop), rows)
+        for i, series in enumerate(itertools.pairwise(_edges(series_chunks))):
+            layer[name, i, j] = (
+                partial(task.under_dask, on_days.of_series(slice(*series)), dims, cut),
+                [blocks.key(i, j) for blocks in now],
+                [[blocks.key(i, piece) for piece in range(low, high)] for blocks in then],
+            )
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=inputs)
+
+    results = {}
+    for result, shape in shapes.items():
+        own, inner = f"{result}-{name}", [0] * len(shape)
+        pick = operator.itemgetter(result)
+        picked: dict[Any, Any] = {(own, i, *inner, j): (pick, (name, i, j)) for _, i, j in layer}
+        own_graph = HighLevelGraph(
+            {**graph.layers, own: picked}, {**graph.dependencies, own: {name}}
+        )
+        chunks = (series_chunks, *((size,) for size in shape), day_chunks)
+        results[result] = da.Array(own_graph, own, chunks, meta=np.empty((0,) * len(chunks)))
+    return results
+
+
+class _Blocks(NamedTuple):
+    """An input as a dask array that is chunked along `series` and `day` alone."""
+
+    array: Any
+    dims: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, array: xr.Variable, series: tuple[int, ...], days: tuple[int, ...]) -> "_Blocks":
+        chunks: dict[Hashable, Any] = dict.fromkeys(array.dims, -1)
+        for dim, own in (("series", series), ("day", days)):
+            if array.sizes.get(dim) == sum(own):
+                chunks[dim] = own
+        return cls(array.chunk(chunks).data, array.dims)
+
+    def key(self, series: int, day: int) -> tuple[Any, ...]:
+        """The key of the block that serves one chunk. An axis in one piece serves all."""
+        wanted: dict[Hashable, int] = {"series": series, "day": day}
+        counts = zip(self.dims, self.array.numblocks, strict=True)
+        return (self.array.name, *(wanted[dim] if count > 1 else 0 for dim, count in counts))
 
 
 def _edges(chunks: Sequence[int]) -> list[int]:
     return [0, *itertools.accumulate(chunks)]
 
 
-def _day_chunks(
-    variable: xr.Variable, outer: Mapping[Hashable, Any], least: int
-) -> tuple[int, ...]:
-    """The variable's chunks along `day`, merged or split to hold a sensible number of values."""
-    per_day = math.prod(
-        max(outer[dim]) if dim in outer else size
-        for dim, size in variable.sizes.items()
-        if dim != "day"
-    )
+def _day_chunks(array: xr.Variable, series: int, least: int) -> tuple[int, ...]:
+    """The array's chunks along `day`, merged or split to hold a sensible number of values.
+
+    A chunk has so many `series`, and should hold `least` values or more.
+    """
+    inner = (size for dim, size in array.sizes.items() if dim not in ("series", "day"))
+    per_day = series * math.prod(inner)
     shortest, longest = least // per_day, max(_LARGEST_CHUNK // per_day, 1)
     chunks: list[int] = []
-    for size in variable.chunksizes.get("day", (variable.sizes["day"],)):
+    for size in array.chunksizes.get("day", (array.sizes["day"],)):
         if chunks and chunks[-1] < shortest:
             size += chunks.pop()
-        chunks += [longest] * (size // longest) + [size % longest] * bool(size % longest)
+        whole, rest = divmod(size, longest)
+        chunks += [longest] * whole + ([rest] if rest else [])
     return tuple(chunks)
 
 
-def regular(variable: xr.Variable, core: Sequence[Hashable]) -> xr.Variable:
-    """A lazy variable in one piece along `core`, with a sensible number of days in a chunk."""
-    outer = {dim: sizes for dim, sizes in variable.chunksizes.items() if dim not in core}
-    return variable.chunk(
-        {**dict.fromkeys(core, -1), "day": _day_chunks(variable, outer, _LARGEST_CHUNK // 4)}
-    )
-
-
-def _graph(
-    task: Callable[..., Floats],
-    whole: Chunk,
-    sizes: Mapping[Hashable, int],
-    output: Mapping[Hashable, int],
-    today: list[xr.Variable],
-    past: list[xr.Variable],
-) -> Any:
-    """Build the dask array, with a task for each chunk of days and of the outer dimensions."""
-    import dask.array as da
-    from dask.base import tokenize
-    from dask.highlevelgraph import HighLevelGraph
-
-    lazy = [variable for variable in (*today, *past) if variable.chunks is not None]
-    outer = {
-        dim: max([(size,), *(v.chunksizes[dim] for v in lazy)], key=len)
-        for dim, size in sizes.items()
-    }
-    start, stop = whole.windows.start, whole.windows.stop
-    row_chunks = _day_chunks(past[0], outer, _PAST_CHUNK) if past else ()
-    row_edges = _edges(row_chunks)
-    day_edges = _edges(_day_chunks(today[0], outer, 0))
-    if past and (today[0].chunks is None or "lag" in past[0].dims):
-        # The past is the bulk of the data, so the days are chunked to match its chunks.
-        cuts = np.searchsorted(stop, row_edges[1:-1], side="right")
-        day_edges = np.union1d(day_edges, cuts).tolist()
-    day_chunks = tuple(np.diff(day_edges).tolist())
-
-    def as_dask(variable: xr.Variable, days: tuple[int, ...]) -> Any:
-        chunks = {**{dim: outer[dim] for dim in outer if variable.sizes[dim] > 1}, "day": days}
-        return variable.chunk({dim: chunks.get(dim, -1) for dim in variable.dims}).data
-
-    def key(array: Any, block: tuple[int, ...], last: int) -> tuple[Any, ...]:
-        index = [*block, *[0] * array.ndim][: array.ndim - 1]
-        counts = zip([*index, last], array.numblocks, strict=True)
-        return (array.name, *(i if count > 1 else 0 for i, count in counts))
-
-    now = [as_dask(variable, day_chunks) for variable in today]
-    then = [as_dask(variable, row_chunks) for variable in past]
-    name = f"xthief-{tokenize(task, whole, now, then)}"
-    outer_edges = [_edges(chunks) for chunks in outer.values()]
-    blocks = list(np.ndindex(*map(len, outer.values())))
-    layer: dict[Any, Any] = {}
-    for j, (a, b) in enumerate(itertools.pairwise(day_edges)):
-        rows = slice(int(start[a]), int(stop[b - 1]))
-        low = min(int(np.searchsorted(row_edges, rows.start, "right")), len(row_chunks)) - 1
-        high = max(int(np.searchsorted(row_edges, rows.stop)), low + 1)
-        cut = slice(rows.start - row_edges[low], rows.stop - row_edges[low])
-        chunk = whole.part(slice(a, b), rows)
-        for block in blocks:
-            corner = tuple(edges[i] for edges, i in zip(outer_edges, block, strict=True))
-            layer[(name, *block, *[0] * len(output), j)] = (
-                partial(_with_past, partial(task, chunk, corner=corner), cut),
-                [key(x, block, j) for x in now],
-                [[key(x, block, i) for i in range(low, high)] for x in then],
-            )
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[*now, *then])
-    chunks = (*outer.values(), *[(size,) for size in output.values()], day_chunks)
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
-
-
-def _with_past(
-    task: Callable[..., Floats], cut: slice, now: list[Floats], then: list[list[Floats]]
-) -> Floats:
-    joined = [parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1) for parts in then]
-    return task([*now, *[rows[..., cut] for rows in joined]])
+def regular(array: xr.Variable, core: Sequence[Hashable]) -> xr.Variable:
+    """A lazy array in one piece along `core`, with a sensible number of days in a chunk."""
+    outer = [dim for dim in array.dims if dim not in (*core, "day")]
+    series = math.prod(max(array.chunksizes[dim]) for dim in outer)
+    days = _day_chunks(array.isel(dict.fromkeys(outer, 0)), series, _LARGEST_CHUNK // 4)
+    return array.chunk({**dict.fromkeys(core, -1), "day": days})

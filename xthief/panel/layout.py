@@ -58,6 +58,12 @@ class SeriesLabels:
         """The labels of some of the series."""
         return replace(self, rows=self.rows[rows])
 
+    def times(self, dim: Hashable, labels: pd.Index) -> Self:
+        """The labels if each series is split into one for each label of a further dimension."""
+        rows = range(self.rows.start * len(labels), self.rows.stop * len(labels))
+        coords = {**self.coords, dim: xr.IndexVariable(dim, labels)}
+        return type(self)({**self.sizes, dim: len(labels)}, coords, rows)
+
     def union(self, other: "SeriesLabels") -> Self:
         """These labels, and after them those that only `other` has along the same dimensions."""
         labels = xr.Dataset(coords=self.coords)

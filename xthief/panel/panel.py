@@ -202,7 +202,9 @@ class Panel:
             observed=on_axes("observed", *unmatched, "node", "day"),
             errors=on_axes("errors", "horizon", *members, "node", "day", "lag", own="day"),
             quotes=on_axes("products", "horizon", *members, "product", "day"),
-            regressors=on_axes("exogenous", "horizon", "regressor", "node", "day", own="horizon"),
+            regressors=on_axes(
+                "exogenous", "horizon", *unmatched, "regressor", "node", "day", own="horizon"
+            ),
             findings=tuple(findings),
         )
         return panel._with_empty_axes()
@@ -269,6 +271,13 @@ class Panel:
     def attrs(self) -> Mapping[Any, Any]:
         """The attributes of a `whole` panel."""
         return self.layout.stored.attrs
+
+    @property
+    def description(self) -> xr.DataArray:
+        """An array without values that states the panel's unit and time zone, to compare with."""
+        coords = {**self.series.coords, **self.layout.coords}
+        zone = {"timezone": coords["timezone"].values.flat[0]} if "timezone" in coords else {}
+        return xr.DataArray(np.nan, zone, attrs={"units": self.layout.units})
 
     @property
     def is_on_clock(self) -> bool:

@@ -1,6 +1,7 @@
 """The options that the combining calls share, checked once."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, TypeAlias, get_args
@@ -13,6 +14,7 @@ from xthief.exceptions import XthiefError, choose, show, whole_number
 Screen: TypeAlias = Literal["warn", "drop", "off"]
 Limit: TypeAlias = float | xr.DataArray | xr.Dataset | None
 Bounds: TypeAlias = tuple[Limit, Limit]
+Zones: TypeAlias = Mapping[Any, Iterable[Any] | Mapping[Any, Any]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,6 +30,7 @@ class Settings:
     days: Any = None
     bounds: Bounds | None = None
     fixed: xr.DataArray | xr.Dataset | None = None
+    zones: Zones | None = None
 
     def __post_init__(self) -> None:
         whole_number("gap (a day's own errors are not known in time)", self.gap)
@@ -41,6 +44,50 @@ class Settings:
             raise XthiefError(
                 f"halflife must be a number of days, 1 or more, not {show(halflife)}."
             )
+        self._check_limits()
+
+    def _check_limits(self) -> None:
+        bounds = (None, None) if self.bounds is None else self.bounds
+        if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+            raise XthiefError(
+                "bounds must be a pair (lower, upper), with None for a side left open."
+            )
+        lower, upper = bounds
+        if isinstance(lower, Real) and isinstance(upper, Real) and lower > upper:
+            raise XthiefError(
+                f"The lower bound {lower} is above the upper bound {upper}. Swap them."
+            )
+        for part in self.limits["fixed"]:
+            labels = {*getattr(part, "coords", ()), *getattr(part, "dims", ())}
+            if not labels & {"level", "position", "product"}:
+                raise XthiefError(
+                    "fixed must be a DataArray that says which nodes it fixes, with NaN elsewhere. "
+                    "For a baseload, use prices.assign_coords(level=24) or "
+                    '.assign_coords(product="base").'
+                )
+
+    @property
+    def limits(self) -> dict[str, list[Any]]:
+        """`lower`, `upper` and `fixed` as lists, since a Dataset may hold nodes and products."""
+        lower, upper = self.bounds or (None, None)
+        limits: dict[str, list[Any]] = {}
+        for name, limit in {"lower": lower, "upper": upper, "fixed": self.fixed}.items():
+            if isinstance(limit, xr.Dataset):
+                limits[name] = list(limit.data_vars.values())
+            else:
+                limits[name] = [] if limit is None else [limit]
+        return limits
+
+    @property
+    def further(self) -> list[xr.DataArray]:
+        """For `Panel.of`: the limits that are arrays, and so may bring series of their own."""
+        parts = [part for parts in self.limits.values() for part in parts]
+        return [part for part in parts if isinstance(part, xr.DataArray)]
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        """For `Panel.of`: zones that add up are an axis of their own."""
+        return () if self.zones is None else ("zone",)
 
     @property
     def fewest_errors(self) -> int:

@@ -1,5 +1,6 @@
 """Lags and moving sums that follow the calendar and never look ahead."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -21,21 +22,32 @@ _WIDE = 1000
 class Timeline:
     """The calendar numbers of the rows (first axis) of some arrays.
 
-    Except in `lags`, row t of a result depends only on rows dated t - `gap` or earlier, and on
-    finitely many. So any stretch of rows gives the same numbers once its own past is included.
+    Except in `rows` and `lags`, row t of a result depends only on rows dated t - `gap` or earlier,
+    and on finitely many. So any stretch of rows gives the same numbers once its past is included.
     """
 
     days: Ints
     gap: int
 
-    def lags(self, values: Floats, cycles: Ints) -> Floats:
-        """The values so many `cycles` earlier, along a new second axis. NaN for a missing day."""
+    def rows(self, cycles: Ints) -> Ints:
+        """The rows (day, cycle) that are dated so many `cycles` earlier. -1 for a missing day."""
         dates = self.days[:, None] - cycles
-        padded = np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])
         if self.days[-1] - self.days[0] + 1 == len(self.days):
-            return padded.take(np.maximum(dates - self.days[0], -1), axis=0)
+            return np.maximum(dates - self.days[0], -1)
         rows = np.searchsorted(self.days, dates)
-        return padded.take(np.where(self.days[rows] == dates, rows, -1), axis=0)
+        return np.where(self.days[rows] == dates, rows, -1)
+
+    def lags(self, values: Floats, cycles: Ints, axis: int = 0) -> Floats:
+        """The values so many `cycles` earlier, along a new axis after that of the days.
+
+        A missing day gives NaN.
+        """
+        unknown = np.full_like(values.take([0], axis), np.nan, dtype=float)
+        return np.concatenate([values, unknown], axis).take(self.rows(cycles), axis)
+
+    def same_weekdays(self, weeks: int) -> Ints:
+        """How many cycles ago the same weekday was, in each of the last known weeks."""
+        return 7 * (np.arange(weeks) + math.ceil(self.gap / 7))
 
     def recent(self, values: Floats, count: int) -> Floats:
         """The values of the last `count` days that are known in time, latest first."""
@@ -47,7 +59,7 @@ class Timeline:
 
     def weekly(self, values: Floats, weeks: int) -> Floats:
         """The values of the same weekday in the last known weeks, latest first."""
-        return self.lags(values, 7 * (np.arange(weeks) - (-self.gap // 7)))
+        return self.lags(values, self.same_weekdays(weeks))
 
     def total(self, values: Floats, halflife: float, window: int | None) -> Floats:
         """Sum finite values over the last `window` known cycles, halving with each half-life.
@@ -138,10 +150,8 @@ def median_of(arrays: Sequence[Floats]) -> Floats:
         ordered.append(new)
     result = ordered[0].copy("K")
     for last in range(1, len(ordered)):
-        middle = (
-            ordered[last // 2]
-            if last % 2 == 0
-            else (ordered[last // 2] + ordered[last // 2 + 1]) / 2
-        )
+        middle = ordered[last // 2]
+        if last % 2:
+            middle = (middle + ordered[last // 2 + 1]) / 2
         np.copyto(result, middle, where=~np.isnan(ordered[last]))
     return result

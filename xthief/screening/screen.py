@@ -1,114 +1,381 @@
-"""`screen=`: warn of broken forecasts before they are combined, or drop them."""
+"""Screen a panel's forecasts, prices or regressors, so that nothing learns from a broken day.
 
+By default the findings are one short warning. For the days that a caller wants `explain`ed they are
+the rows of `check` instead, which include what is late or missing. With `quiet` there are none.
+"""
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xthief.arrays import Floats
-from xthief.exceptions import WarnOnce, XthiefWarning, choose, show
-from xthief.panel import hierarchy_of
-from xthief.panel.lookback import map_timeline, on_common_days
-from xthief.panel.timeline import Timeline
-from xthief.screening.feeds import LOOKBACK, Feeds
-from xthief.screening.inputs import places
-from xthief.screening.rules import RULES
+from xthief.arrays import Bools, Floats, Ints
+from xthief.exceptions import listing, show
+from xthief.findings import Finding, Labels
+from xthief.panel import Panel, Settings, ordinals
+from xthief.panel.chunks import Chunk, map_days, map_timeline
+from xthief.panel.layout import SeriesLabels
+from xthief.panel.timeline import Timeline, average
+from xthief.screening import forecasts, prices, regressors
+from xthief.screening.feeds import LOOKBACK, Feeds, Suspects
+from xthief.screening.series import MONTH, Series
 from xthief.solver.hierarchy import Hierarchy
 
-Screen: TypeAlias = Literal["drop", "warn", "off"]
+# About how many copies of its input each kernel holds at a time.
+_COPIES = 12
+_MOST_CASES_NAMED = 3
 
 
-class BrokenForecastWarning(XthiefWarning):
-    """Some forecasts cannot be right. ``fields["dropped"]`` says whether they were left out."""
+class Screened(NamedTuple):
+    """A panel without its broken days, and what was found."""
+
+    panel: Panel
+    findings: list[Finding]
+    fault: xr.DataArray
+    """For each series, source and day, the number from 1 of its entry in `FAULTS`, or 0."""
 
 
-def feeds_of(
-    tree: Hierarchy, timeline: Timeline, forecast: Floats, observed: Floats, duration: Floats
-) -> Feeds:
-    """Convert sums to means, and set nodes of zero duration to NaN. Days are the first axis."""
-    if tree.aggregation == "sum" or not duration.all():
-        periods = np.where(duration > 0, tree.level if tree.aggregation == "sum" else 1, np.nan)
-        forecast, observed = forecast / periods[:, None], observed / periods
-    return Feeds(timeline, tree, forecast, observed)
-
-
-def first_rule(feeds: Feeds) -> Floats:
-    """For each (day, expert), the number from 1 of the first rule that applies, or 0."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        found = np.array([rule(feeds) for rule in RULES.values()])
-    return found.any(axis=0) * (found.argmax(axis=0) + 1.0)
-
-
-def feed_arrays(forecast: xr.DataArray, observed: xr.DataArray | None) -> dict[str, xr.DataArray]:
-    """The arguments of `feeds_of`, from canonical arrays. Missing observations are NaN."""
-    if observed is None:
-        bare = forecast.isel(dict.fromkeys(set(forecast.dims) - {"node", "day"}, 0), drop=True)
-        observed = xr.DataArray(np.full(bare.shape, np.nan), bare.coords, bare.dims)
-    return on_common_days(forecast, observed)
+def screen_inputs(panel: Panel, findings: list[Finding]) -> Panel:
+    """The panel as the experts may learn from it: without broken prices and regressors."""
+    for screen in (screen_prices, screen_regressors):
+        panel, found, _ = screen(panel)
+        findings += found
+    return panel
 
 
 def screen_forecasts(
-    forecast: xr.DataArray,
-    observed: xr.DataArray | None,
-    errors: xr.DataArray | None,
-    screen: Screen,
-    *,
-    gap: int,
-    days: slice,
-    quiet: bool = False,
-) -> tuple[xr.DataArray, xr.DataArray | None]:
-    """Screen a canonical forecast on a slice of its days. Returns the forecast and its errors."""
-    if choose("screen", screen, {name: name for name in get_args(Screen)}) == "off":
-        return forecast, errors
-    found = map_timeline(
-        partial(_find, hierarchy_of(forecast)),
-        forecast.isel(day=days),
-        feed_arrays(forecast, observed),
-        gap=gap,
+    panel: Panel, settings: Settings, days: pd.Index | None = None, explain: pd.Index | None = None
+) -> Screened:
+    """Judge the forecasts of some `days`, or of all. With screen="drop", broken ones become NaN.
+
+    So do their errors, unless those are in-sample. Prices that are too old for the last forecast
+    are explained here too.
+    """
+    panel = panel.with_product_rows()
+    arrays = {"forecast": panel.forecast, "duration": panel.duration}
+    if panel.observed is not None:
+        arrays["observed"] = panel.observed
+    origin = 0 if explain is None else _origin_of_last_day(panel)
+    found, findings = map_timeline(
+        partial(_judge_forecasts, panel.tree, panel.experts, _labels(explain), origin),
+        panel,
+        panel.days if days is None else days,
+        arrays,
+        output={"fault": {"expert": len(panel.experts)}},
         lookback=LOOKBACK,
-        core=("expert", "node"),
-        output={"expert": forecast.sizes["expert"]},
-    ).reset_coords(drop=True)
-    found = found.assign_coords(expert=forecast.indexes["expert"])
-    if found.chunks is None and not found.values.any():
-        return forecast, errors
-    # The warning is issued inside the dask graph, so that lazy input is not computed here.
-    once = None if quiet else WarnOnce(lazy=found.chunks is not None)
-    warn = partial(_warn, once, screen, [(dim, found[dim].values) for dim in found.dims])
-    broken = xr.apply_ufunc(warn, found, *places(found), dask="parallelized", output_dtypes=[bool])
-
-    def without(array: xr.DataArray) -> xr.DataArray:
-        mask = broken.reindex(day=array.indexes["day"], fill_value=False).variable
-        return array.where(~mask).transpose(..., *array.dims)
-
-    dated = errors is not None and "lag" not in errors.dims and screen == "drop"
-    return without(forecast), without(errors) if errors is not None and dated else errors
+        held=_COPIES * len(panel.experts) * panel.tree.size,
+        gap=settings.gap,
+    )
+    fault, drop = found["fault"], settings.screen == "drop"
+    if explain is None:
+        fault, findings = _summarised(panel, fault, partial(_of_forecasts, panel.experts, drop))
+    elif panel.observed is not None:
+        findings += dict.fromkeys(_stale(panel, settings, explain))
+    if not drop and fault.chunks is None:
+        return Screened(panel, findings, fault)
+    # A lazy forecast depends on the verdict even if nothing is dropped, so that it warns.
+    forecast, errors = _without(panel.forecast, (fault > 0) & drop), panel.errors
+    if drop and errors is not None and "lag" not in errors.dims:
+        errors = _without(errors, fault > 0)
+    return Screened(replace(panel, forecast=forecast, errors=errors), findings, fault)
 
 
-def _find(tree: Hierarchy, timeline: Timeline, **arrays: Floats) -> Floats:
-    return first_rule(feeds_of(tree, timeline, **arrays))
+def _judge_forecasts(
+    tree: Hierarchy,
+    experts: list[Any],
+    explain: Any,
+    origin: int,
+    chunk: Chunk,
+    timeline: Timeline,
+    forecast: Floats,
+    duration: Floats,
+    observed: Floats | None = None,
+) -> dict[str, Any]:
+    feeds = Feeds.of(timeline, tree, forecast, observed, duration)
+    fault = forecasts.judge(feeds)
+    if explain is None:
+        return {"fault": fault}
+    labels, asked = chunk.past_days, np.isin(chunk.past_days, explain)
+    told = (fault > 0) & asked
+    details = forecasts.describe(Suspects(feeds, *told.nonzero()), fault[told], labels)
+    for (series, expert, day), (name, detail) in zip(np.argwhere(told), details, strict=True):
+        chunk.note(series, name, detail, experts[expert], labels[day])
+
+    # On a day of 23 hours every expert has fewer values, and nothing is lacking.
+    skipped, usual = (duration == 0).sum(axis=0), forecasts.usual_count(feeds)
+    lacking = np.where(feeds.count > 0, feeds.count + skipped, 0) < usual
+    due = timeline.days <= origin + chunk.horizon
+    for series, expert, day in np.argwhere(lacking & asked & due):
+        name, detail = "missing", "There is no forecast for this day."
+        if count := feeds.count[series, expert, day]:
+            name = "incomplete"
+            detail = f"{count:.0f} values, where it usually gives {usual[series, expert, day]:.0f}."
+        chunk.note(series, name, detail, experts[expert], labels[day])
+    return {"fault": fault}
 
 
-def _warn(
-    warn: WarnOnce | None, screen: Screen, labels: Any, found: Floats, *positions: Any
-) -> Any:
-    """Warn of a chunk's latest findings, and return the mask to drop. See `places`."""
-    latest_first = np.argwhere(found.T)[::-1, ::-1]
-    if warn and len(latest_first):
-        cases = []
-        for at in latest_first[:3]:
-            where = zip(labels, positions, at, strict=True)
-            names = ", ".join(f"{dim} {show(own[place.flat[i]])}" for (dim, own), place, i in where)
-            cases.append(f"{names}: {list(RULES)[int(found[tuple(at)]) - 1]}")
-        more = f"; and {len(latest_first) - 3} more" if len(latest_first) > 3 else ""
-        action = "are left out" if screen == "drop" else "are used all the same"
-        warn(
-            BrokenForecastWarning(
-                f"Some forecasts look broken, and {action} ({'; '.join(cases)}{more}). "
-                "xthief.check(panel) lists them, and the option screen decides what is done.",
-                "broken_forecasts",
-                dropped=screen == "drop",
-            )
+def _of_forecasts(experts: list[Any], drop: bool, chunk: Chunk, fault: Ints) -> Finding:
+    latest_first = np.argwhere(fault.T)[::-1]
+    cases = []
+    for day, expert, series in latest_first[:_MOST_CASES_NAMED]:
+        place = [*chunk.labels(series), ("expert", experts[expert]), ("day", chunk.days[day])]
+        names = ", ".join(f"{dim} {show(label)}" for dim, label in place)
+        cases.append(f"{names}: {forecasts.FAULTS[fault[series, expert, day] - 1]}")
+    if len(latest_first) > _MOST_CASES_NAMED:
+        cases.append(f"and {len(latest_first) - _MOST_CASES_NAMED} more")
+    action = "are left out" if drop else "are used all the same"
+    detail = (
+        f"Some forecasts look broken, and {action} ({'; '.join(cases)}). "
+        "xthief.check(panel) lists them, and the option screen decides what is done."
+    )
+    return Finding("broken_forecasts", detail)
+
+
+def _stale(panel: Panel, settings: Settings, explain: pd.Index) -> Iterable[Finding]:
+    """A finding for each series whose prices end too long before its last forecast."""
+    assert panel.observed is not None
+    (numbers,), days = ordinals(panel.days), panel.days
+    priced = _last_true(_has_values(panel.observed))
+    origin = _origin_of_last_day(panel)
+    for horizon in panel.horizons:
+        made = _has_values(panel.forecast.sel(horizon=horizon)) & (numbers <= origin + horizon)
+        last = _last_true(made)
+        ages = numbers[last] - numbers[priced]
+        asked = (last >= 0) & days.isin(explain)[last]
+        for series in np.flatnonzero(
+            asked & ((priced < 0) | (ages > settings.gap_at(horizon)))
+        ).tolist():
+            detail = "There is no price at all."
+            if priced[series] >= 0:
+                latest = show(days[priced[series]])
+                detail = f"The last price is of {latest}, {ages[series]} days before this day."
+            yield Finding("too old", detail, "observed", days[last[series]], panel.series[series])
+
+
+def screen_prices(
+    panel: Panel,
+    *,
+    vouch: bool = False,
+    first: xr.DataArray | None = None,
+    explain: pd.Index | None = None,
+    quiet: bool = False,
+) -> Screened:
+    """Set the broken days of the observations to NaN, and those of any dated errors.
+
+    With `vouch`, a forecast that foresaw extreme prices clears them. Each of several horizons then
+    has observations of its own. `first` is the `fault` of the same prices from before there were
+    forecasts. It is judged again only where they could clear it.
+    """
+    assert panel.observed is not None
+    arrays = {"observed": panel.observed.isel(node=panel.tree.finest)}
+    if vouch:
+        arrays["forecast"] = panel.forecast.isel(node=panel.tree.finest)
+    if first is not None:
+        arrays["first"] = first.reindex(day=panel.days, fill_value=0)
+    found, findings = map_timeline(
+        partial(_judge_prices, _labels(explain)),
+        panel,
+        panel.days,
+        arrays,
+        output={"fault": {}},
+        lookback=prices.LOOKBACK,
+        held=_COPIES * (panel.tree.length + MONTH),
+    )
+    fault = found["fault"]
+    if fault.sizes.get("horizon") == 1:
+        fault = fault.isel(horizon=0, drop=True)
+    findings = [replace(finding, series=_any_horizon(finding.series)) for finding in findings]
+    if explain is None and not quiet:
+        fault, findings = _summarised(panel, fault, _of_prices)
+    broken, errors = prices.is_left_out(fault), panel.errors
+    if errors is not None and "lag" not in errors.dims:
+        errors = _without(errors, broken)
+    screened = replace(panel, observed=_without(panel.observed, broken), errors=errors)
+    return Screened(screened, list(dict.fromkeys(findings)), fault)
+
+
+def _judge_prices(
+    explain: Any,
+    chunk: Chunk,
+    timeline: Timeline,
+    observed: Floats,
+    forecast: Floats | None = None,
+    first: Floats | None = None,
+) -> dict[str, Any]:
+    series = Series(timeline, observed.mT)
+    if first is not None and (forecast is None or not prices.is_left_out(first).any()):
+        fault = first.astype(np.int64)
+    elif forecast is None:
+        fault = prices.judge(series, np.full(series.count.shape, np.nan))
+    else:
+        sizes = np.abs(forecast).reshape(len(forecast), -1, forecast.shape[-1])
+        fault = prices.judge(series, average(sizes, axis=1)[:, 0])
+    if explain is not None:
+        labels = chunk.past_days
+        for at, day in np.argwhere((fault > 0) & np.isin(labels, explain)):
+            name = prices.FAULTS[fault[at, day] - 1]
+            chunk.note(at, name, series.describe(at, day, name, labels), "observed", labels[day])
+    return {"fault": fault}
+
+
+def _of_prices(chunk: Chunk, fault: Ints) -> Finding | None:
+    if not len(days := chunk.days[prices.is_left_out(fault).any(axis=0)]):
+        return None
+    detail = (
+        f"The prices hold zeros, another unit or a placeholder such as 9999 ({listing(days)}). "
+        "Such days are taken as unknown. xthief.check lists them: correct them, or set them to NaN."
+    )
+    return Finding("broken_prices", detail, "observed")
+
+
+def screen_regressors(
+    panel: Panel,
+    *,
+    explain: pd.Index | None = None,
+    first_due: Hashable | None = None,
+    quiet: bool = False,
+) -> Screened:
+    """Set the broken days of the regressors to NaN, and bring each to one unit throughout.
+
+    Day-ahead values are late up to `first_due`, by default the day after the latest origin.
+    """
+    names, judged = list(panel.regressors.indexes["regressor"]), panel
+    values = panel.regressors.isel(node=panel.tree.finest)
+    if not names:
+        return Screened(panel, [], values.isel(node=0))
+    if panel.layout.shared_regressors:
+        judged, values = panel.with_layout(series=SeriesLabels({}, {}, range(1))), values[:1]
+    origin = 0
+    if first_due is not None:
+        origin = _number_of(panel, first_due) - 1
+    elif explain is not None:
+        origin = _latest_origin(panel)
+    found, findings = map_timeline(
+        partial(_judge_regressors, names, _labels(explain), origin),
+        judged,
+        panel.days,
+        {"values": values, "duration": panel.duration.isel(node=panel.tree.finest)},
+        output={name: {"regressor": len(names)} for name in ("fault", "factor")},
+        lookback=None,
+        held=_COPIES * len(names) * (panel.tree.length + MONTH),
+    )
+    fault = found["fault"]
+    if explain is None and not quiet:
+        fault, findings = _summarised(judged, fault, partial(_of_regressors, names))
+    elif len(panel.regressors.indexes["horizon"]) < len(panel.horizons):
+        findings = [replace(finding, series=_any_horizon(finding.series)) for finding in findings]
+    factor = found["factor"].variable.where(fault.variable == 0)
+    if panel.layout.shared_regressors:
+        factor = factor.isel(series=0)
+    sound = panel.regressors.copy(deep=False, data=(panel.regressors.variable * factor).data)
+    return Screened(replace(panel, regressors=sound), findings, fault)
+
+
+def _judge_regressors(
+    names: list[Any],
+    explain: Any,
+    origin: int,
+    chunk: Chunk,
+    timeline: Timeline,
+    values: Floats,
+    duration: Floats,
+) -> dict[str, Any]:
+    series = Series(timeline, values.reshape(-1, *values.shape[2:]).mT)
+    verdict = regressors.judge(series)
+    if explain is not None:
+        labels, periods = chunk.past_days, (duration > 0).sum(axis=0)
+        due = timeline.days <= origin + chunk.horizon
+        told = np.where(
+            verdict.fault > 0, ~verdict.ended, regressors.lacks_values(series, periods) & due
         )
-    return (found > 0) & (screen == "drop")
+        for at, day in np.argwhere(told & np.isin(labels, explain)):
+            name, detail = regressors.describe(series, verdict, at, day, periods[day], labels)
+            chunk.note(at // len(names), name, detail, names[at % len(names)], labels[day])
+    shape = (len(values), len(names), -1)
+    return {"fault": verdict.fault.reshape(shape), "factor": verdict.factor.reshape(shape)}
+
+
+def _of_regressors(names: list[Any], chunk: Chunk, fault: Ints) -> Finding:
+    broken = [names[at] for at in np.flatnonzero(fault.any(axis=(0, 2)))]
+    days = chunk.days[fault.any(axis=(0, 1))]
+    subject = f"regressors {listing(broken)} look"
+    if len(broken) == 1:
+        subject = f"regressor {show(broken[0])} looks"
+    detail = (
+        f"The {subject} broken on {'1 day' if len(days) == 1 else f'{len(days)} days'}, last on "
+        f"{show(days[-1])}. A day is forecast without its broken regressors. xthief.check(panel) "
+        "lists them."
+    )
+    return Finding("broken_regressors", detail, broken[0])
+
+
+def _origin_of_last_day(panel: Panel) -> int:
+    """The calendar number of the day on which the longest horizon forecast the last day."""
+    return _number_of(panel, panel.layout.days[-1]) - max(panel.horizons)
+
+
+def _number_of(panel: Panel, day: Hashable) -> int:
+    return int(ordinals(panel.days)[0][panel.days.get_loc(day)])
+
+
+def _latest_origin(panel: Panel) -> int:
+    """The calendar number of the latest day with prices, or from which a forecast was made.
+
+    A panel's own days may go on further, for longer horizons or for a list of holidays.
+    """
+    (numbers,), horizon = ordinals(panel.days), min(panel.horizons)
+    made = numbers[_has_values(panel.forecast.sel(horizon=horizon)).any(axis=0)] - horizon
+    priced = numbers[:0]
+    if panel.observed is not None:
+        priced = numbers[_has_values(panel.observed).any(axis=0)]
+    return int(max([numbers[0] - 1, *made[-1:], *priced[-1:]]))
+
+
+def _summarised(
+    panel: Panel, fault: xr.DataArray, summary: Callable[[Chunk, Ints], Finding | None]
+) -> tuple[xr.DataArray, list[Finding]]:
+    """The `fault` once more, and its `summary`. A lazy one reports that when it is computed."""
+    if fault.chunks is None and not fault.values.any():
+        return fault, []
+    inner = {dim: fault.sizes[dim] for dim in ("expert", "regressor") if dim in fault.dims}
+    kernel, days = partial(_summarise, summary), fault.indexes["day"]
+    found, findings = map_days(kernel, panel, days, {"fault": fault}, output={"fault": inner})
+    return found["fault"], findings
+
+
+def _summarise(
+    summary: Callable[[Chunk, Ints], Finding | None], chunk: Chunk, fault: Floats
+) -> dict[str, Floats]:
+    if fault.any() and (finding := summary(chunk, fault.astype(np.int64))):
+        chunk.findings.append(finding)
+    return {"fault": fault}
+
+
+def _without(array: xr.DataArray, broken: xr.DataArray) -> xr.DataArray:
+    """The array with NaN where `broken`, which may have other days, and the horizons too."""
+    if broken.chunks is None and not broken.values.any():
+        return array
+    broken = broken.reindex(day=array.indexes["day"], fill_value=False, copy=False)
+    return array.where(~broken).transpose("series", "horizon", ..., missing_dims="ignore")
+
+
+def _any_horizon(labels: Labels) -> Labels:
+    return tuple((dim, label) for dim, label in labels if dim != "horizon")
+
+
+def _labels(days: pd.Index | None) -> Any:
+    return None if days is None else days.to_numpy()
+
+
+def _has_values(array: xr.DataArray) -> Bools:
+    """Shape (series, day): whether an array (series, ..., day) holds any value."""
+    return ~np.isnan(array.values).all(axis=tuple(range(1, array.ndim - 1)))
+
+
+def _last_true(mask: Bools) -> Ints:
+    """The last true column of each row, or -1."""
+    return np.where(mask, np.arange(mask.shape[1]), -1).max(axis=1)

@@ -206,9 +206,10 @@ class Stack:
         for group in alike(self.present, *traits):
             for first in range(0, len(group), step):
                 series = group[first : first + step]
-                yield series, self._of(series)
+                yield series, self.of(series)
 
-    def _of(self, series: Ints) -> "Stack":
+    def of(self, series: Ints) -> "Stack":
+        """The stack of some of the series, in rising order."""
         unbroken = series[-1] - series[0] + 1 == len(series)
         at = slice(series[0], series[-1] + 1) if unbroken else series
         stored = self.stored

@@ -89,7 +89,7 @@ def in_background(
     stopped = threading.Event()
 
     def follow(part: Iterable[T]) -> None:
-        with one_blas_thread():
+        with one_blas_thread(), recycling():
             work(takewhile(lambda _: not stopped.is_set(), part))
 
     with ThreadPoolExecutor(max(len(parts), 1)) as pool:
@@ -109,10 +109,9 @@ def in_slices(action: Callable[[slice], None], length: int, step: int) -> None:
     waiting = iter(slices)
 
     def work(part: Iterable[slice]) -> None:
-        with recycling():
-            for rows in part:
-                action(rows)
+        for rows in part:
+            action(rows)
 
     others = min(spare_threads.get(), MOST_THREADS, len(slices)) - 1
-    with in_background(work, [waiting] * others):
+    with in_background(work, [waiting] * others), recycling():
         work(waiting)

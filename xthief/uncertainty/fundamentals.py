@@ -11,8 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from xthief.adaptation import regression
-from xthief.adaptation.history import ForecastHistory
-from xthief.adaptation.magnitude import MONTH
+from xthief.adaptation.history import MONTH, ForecastHistory
 from xthief.arrays import Bools, Floats
 from xthief.panel.timeline import HALFLIVES, average, ratio
 
@@ -32,43 +31,46 @@ def lookback(gap: int) -> int:
 
 @dataclass(frozen=True)
 class Fundamentals:
-    """A forecast's history, and its screened `regressors` (day, regressor, period)."""
+    """A forecast's history, and its screened `regressors` (day, series, regressor, period)."""
 
     past: ForecastHistory
     regressors: Floats
 
     @cached_property
     def inflation(self) -> Floats:
-        """The factor (day, period) by which errors grow for lack of the day's missing regressors.
+        """The factor by which each period's errors grow for lack of the day's missing regressors.
 
         It compares the recent errors with what they would have been without those regressors. So it
         is known the first time that one is missing.
         """
         past, factor = self.past, np.ones_like(self.past.forecast)
         missing = ~self._covered & (self._covered.cumsum(axis=0) > 0)
-        missing &= ~np.isnan(past.forecast).all(axis=1, keepdims=True)
-        for lacking in np.unique(missing[missing.any(axis=1)], axis=0):
-            rows = (missing == lacking).all(axis=1)
+        missing &= ~np.isnan(past.forecast).all(axis=-1, keepdims=True)
+        for lacking in np.unique(missing[missing.any(axis=-1)], axis=0):
+            cases = (missing == lacking).all(axis=-1)
             without = self._fitted(~lacking)
             lost = _NONLINEAR * (self._fitted_with_all - without) * self._price_scale
-            sizes = np.abs(np.stack([past.errors - lost, past.errors], axis=1))
+            sizes = np.abs(np.stack([past.errors - lost, past.errors], axis=2))
             # Relative to the prices' own swings, so that no single week of spikes decides.
-            sizes = np.minimum(ratio(sizes, self._price_scale[:, None]), _CLIP)
-            had = ~np.isnan(sizes[:, :1]) & self._covered[:, None, lacking].all(2, keepdims=True)
-            sums = past.timeline.total(np.where(had, sizes, 0.0), MONTH, YEAR)[rows]
+            sizes = np.minimum(ratio(sizes, self._price_scale[..., None]), _CLIP)
+            had = ~np.isnan(sizes[:, :, :1]) & self._covered[..., None, lacking].all(
+                -1, keepdims=True
+            )
+            sums = past.timeline.total(np.where(had, sizes, 0.0), MONTH, YEAR)[cases]
             # One period's errors are few, so the whole day's count as well.
-            sums += sums.mean(axis=2, keepdims=True) / 2
-            factor[rows] = np.fmax(ratio(sums[:, 0], sums[:, 1]), 1)
+            sums += sums.mean(axis=-1, keepdims=True) / 2
+            factor[cases] = np.fmax(ratio(sums[:, 0], sums[:, 1]), 1)
         return factor
 
     @cached_property
     def stretch(self) -> Floats:
-        """The factor (day, period) on the upper tail: 1, but for the year's tightest periods."""
+        """The factor on each period's upper tail: 1, but for the year's tightest periods."""
         timeline = self.past.timeline
         excess = np.fmax(self._residual_load - 1, 0)
         # Dividing by the year's mean excess allows for the skew. The highest 2% then exceed 2.
-        sums = timeline.total(np.stack([excess, excess > 0], axis=1).mean(axis=2), np.inf, YEAR)
-        scarcity = np.clip(excess * (sums[:, 1:] + 2) / (sums[:, :1] + 1) - 1, 0, 1.5)
+        daily = np.stack([excess.mean(axis=-1), (excess > 0).mean(axis=-1)], axis=-1)
+        sums = timeline.total(daily, np.inf, YEAR)
+        scarcity = np.clip(excess * (sums[..., 1:] + 2) / (sums[..., :1] + 1) - 1, 0, 1.5)
         # The supply curve is steepest where the forecast is already far above the month's prices.
         month = timeline.mean(average(self.past.observed), MONTH)
         spread = timeline.mean(average(np.abs(self.past.observed - month)), MONTH)
@@ -79,29 +81,30 @@ class Fundamentals:
     def _residual_load(self) -> Floats:
         """The regressors weighted by their effect, in standard deviations of the past year."""
         timeline, values = self.past.timeline, self.regressors
-        count = values.shape[1]
-        known = ~np.isnan(values)
-        sums = np.stack([np.where(known, values, 0.0).sum(axis=2), known.sum(axis=2)], axis=1)
-        sums = timeline.total(sums, np.inf, YEAR)
-        centred = np.nan_to_num(values - ratio(sums[:, 0], sums[:, 1])[..., None])
-        daily = centred @ centred.mT / values.shape[2]
-        moments = np.concatenate([daily, centred.var(axis=2)[..., None]], axis=2)
-        moments = timeline.total(moments, np.inf, YEAR)
+        (count, periods), known = values.shape[2:], ~np.isnan(values)
+        daily = np.stack([np.where(known, values, 0.0).sum(axis=-1), known.sum(axis=-1)], axis=-1)
+        sums = timeline.total(daily, np.inf, YEAR)
+        centred = np.nan_to_num(values - ratio(sums[..., :1], sums[..., 1:]))
+        daily = np.concatenate(
+            [centred @ centred.mT / periods, centred.var(-1)[..., None]], axis=-1
+        )
+        moments = timeline.total(daily, np.inf, YEAR)
         products, within_day = moments[..., :count], moments[..., count]
 
-        slopes = self._coefficients[:, :count]
+        slopes = self._coefficients[..., :count]
         slopes = np.nan_to_num(ratio(slopes, self._regressor_scale[..., 0]))
         # A fuel price moves the whole supply curve, and says nothing of the place on it.
-        slopes = (slopes * (within_day > 0.03 * np.einsum("tii->ti", products)))[:, None]
-        days = timeline.total(self._covered.max(axis=1, keepdims=True) * 1.0, np.inf, YEAR)
-        variance = ratio((slopes @ products @ slopes.mT)[:, 0], np.where(days >= MONTH, days, 0))
-        return np.nan_to_num(ratio((slopes @ centred)[:, 0], np.sqrt(np.abs(variance))))
+        slopes = slopes * (within_day > 0.03 * np.einsum("...ii->...i", products))
+        days = timeline.total(self._covered.any(axis=-1).astype(float), np.inf, YEAR)
+        squares = np.vecdot(regression.fitted(slopes, products), slopes)
+        deviation = np.sqrt(np.abs(ratio(squares, np.where(days >= MONTH, days, 0))))
+        return np.nan_to_num(ratio(regression.fitted(slopes, centred), deviation[..., None]))
 
     @cached_property
     def _covered(self) -> Bools:
-        """Whether (day, regressor) has three quarters of the values, as the experts require."""
-        periods = (~np.isnan(self.past.forecast)).sum(axis=1, keepdims=True)
-        return 4 * (~np.isnan(self.regressors)).sum(axis=2) >= np.maximum(3 * periods, 1)
+        """Whether a regressor has three quarters of a day's values, as the experts require."""
+        periods = (~np.isnan(self.past.forecast)).sum(axis=-1, keepdims=True)
+        return 4 * (~np.isnan(self.regressors)).sum(axis=-1) >= np.maximum(3 * periods, 1)
 
     @cached_property
     def _usual_prices(self) -> Floats:
@@ -125,15 +128,15 @@ class Fundamentals:
 
     @cached_property
     def _features(self) -> Floats:
-        """(day, feature, period): the regressors, those of the last day, and what prices show."""
+        """(day, series, feature, period): the regressors, the last day's, and what prices show."""
         past, timeline = self.past, self.past.timeline
         today = np.clip(ratio(self._departures, self._regressor_scale), -_CLIP, _CLIP)
         weeks = timeline.weekly(past.observed, 4)
         lags = timeline.latest(past.observed), weeks[:, 0], average(weeks, 1)[:, 0]
-        midnight = self._scaled(past.last_observed)[:, -1:] * past.fade(today.shape[2] / 4)
-        weekdays = [(timeline.days % 7 == k)[:, None] * 1.0 for k in (6, 0, 1)]
-        others = np.stack(np.broadcast_arrays(*map(self._scaled, lags), midnight, *weekdays), 1)
-        features = np.concatenate([today, timeline.latest(today), others], axis=1)
+        midnight = self._scaled(past.last_observed)[..., -1:] * past.fade(today.shape[-1] / 4)
+        weekdays = [(timeline.days % 7 == k)[:, None, None] * 1.0 for k in (6, 0, 1)]
+        others = np.stack(np.broadcast_arrays(*map(self._scaled, lags), midnight, *weekdays), 2)
+        features = np.concatenate([today, timeline.latest(today), others], axis=2)
         return np.where(np.isnan(features), 0.0, features)
 
     def _regress(self, features: Floats) -> Floats:
@@ -146,11 +149,11 @@ class Fundamentals:
 
     @cached_property
     def _fitted_with_all(self) -> Floats:
-        return (self._coefficients[:, None] @ self._features)[:, 0]
+        return regression.fitted(self._coefficients, self._features)
 
     def _fitted(self, kept: Bools) -> Floats:
         """The regression's values with only some of the regressors."""
-        chosen = np.ones(self._features.shape[1], bool)
+        chosen = np.ones(self._features.shape[2], bool)
         chosen[: 2 * len(kept)] = np.tile(kept, 2)
-        features = self._features[:, chosen]
-        return (self._regress(features)[:, None] @ features)[:, 0]
+        features = self._features[:, :, chosen]
+        return regression.fitted(self._regress(features), features)

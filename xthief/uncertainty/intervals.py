@@ -1,33 +1,28 @@
 """Quantiles and samples around any coherent forecast, from its own past errors."""
 
 import math
-import zlib
 from collections.abc import Iterable
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xthief.arrays import Bools, Floats
-from xthief.combination.limits import Bounds
-from xthief.combination.zones import Zones
+from xthief.adaptation.correction import coherent_inputs
+from xthief.arrays import Floats
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
 from xthief.exceptions import XthiefError, listing, show, whole_number
-from xthief.panel import Data, canonical, label_result, result_of
-from xthief.panel.calendar import days_in_use
-from xthief.panel.horizons import each_horizon, horizons_of
+from xthief.findings import report
+from xthief.panel import Data, Panel, on_days, windows
+from xthief.panel.settings import Bounds, Zones
 from xthief.solver.hierarchy import Aggregation
-from xthief.uncertainty import fundamentals, scenarios, volatility
-from xthief.uncertainty.regressors import with_known_regressors
-from xthief.uncertainty.simulation import simulate_days
+from xthief.uncertainty import fundamentals, volatility
+from xthief.uncertainty.simulation import simulate
 
 TWENTIETHS = tuple(step / 20 for step in range(1, 20))
 WINDOW = 364
 
 
-@with_known_regressors
-@each_horizon
 def quantiles(
     forecast: Data,
     observed: Data | None = None,
@@ -90,17 +85,12 @@ def quantiles(
     """
     probabilities = check_probabilities(quantiles)
     min_periods = fewest_scenarios(probabilities) if min_periods is None else min_periods
-    result = simulate_days(
-        partial(_quantiles, probabilities), {"quantile": probabilities}, forecast, observed,
-        window=window, gap=gap, min_periods=min_periods, days=days, bounds=bounds, fixed=fixed,
-        zones=zones, aggregation=aggregation,
-    )  # fmt: skip
-    settings = {"window": window, "min_periods": min_periods, "gap": gap}
-    return label_result(result.rename("quantiles"), result_of(forecast), **settings)
+    panel, settings = coherent_inputs(locals(), regressors=True)
+    result, findings = simulate(panel, replace(settings, screen="drop"), probabilities)
+    report([*panel.findings, *findings])
+    return panel.wrap(result["quantiles"], window=window, min_periods=min_periods, gap=gap)
 
 
-@with_known_regressors
-@each_horizon
 def sample(
     forecast: Data,
     observed: Data | None = None,
@@ -150,46 +140,22 @@ def sample(
     """
     size, seed = whole_number("size", size), whole_number("seed", seed, least=0)
     min_periods = DEFAULT_MIN_PERIODS if min_periods is None else min_periods
-    result = simulate_days(
-        partial(_draws, size, seed), {"sample": range(size)}, forecast, observed,
-        window=window, gap=gap, min_periods=min_periods, days=days, bounds=bounds, fixed=fixed,
-        zones=zones, aggregation=aggregation,
-    )  # fmt: skip
-    settings = {"window": window, "min_periods": min_periods, "seed": str(seed), "gap": gap}
-    return label_result(result.rename("samples"), result_of(forecast), **settings)
+    panel, settings = coherent_inputs(locals(), regressors=True)
+    result, findings = simulate(panel, replace(settings, screen="drop"), draws=size, seed=seed)
+    report([*panel.findings, *findings])
+    attrs = {"window": window, "min_periods": min_periods, "seed": str(seed), "gap": gap}
+    return panel.wrap(result["samples"], **attrs)
 
 
-@each_horizon
-def quantiles_and_sample(
-    forecast: xr.DataArray,
-    observed: Data,
-    quantiles: Iterable[float],
-    size: int,
-    *,
-    days: Any,
-    bounds: Bounds | None,
-    gap: int = 1,
-) -> tuple[xr.DataArray, xr.DataArray]:
-    """`quantiles` and `sample` of a packed forecast, from one set of scenarios."""
-    probabilities = check_probabilities(quantiles)
-    settings: Any = {"window": WINDOW, "min_periods": fewest_scenarios(probabilities), "gap": gap}
-    # The quantiles come first, under negative labels, so the draws are labelled from 0.
-    members = {"sample": range(-len(probabilities), size)}
-    summary = partial(_quantiles_and_draws, probabilities, size)
-    both = simulate_days(summary, members, forecast, observed, days=days, bounds=bounds, **settings)
-    bands = both.sel(sample=slice(-1)).rename("quantiles").rename(sample="quantile")
-    bands = label_result(bands.assign_coords(quantile=probabilities), forecast, **settings)
-    return bands, label_result(both.sel(sample=slice(0, None)), forecast)
-
-
-def days_behind(panel: xr.Dataset, days: Any, gap: int = 1) -> slice:
+def days_behind(panel: Panel, days: Any, gap: int = 1) -> slice:
     """The days of a panel whose forecasts shape the intervals of `days`, at the default window."""
-    observed = canonical(panel["observed"], "observed")
-    gap = max(whole_number("gap", gap), *horizons_of(panel))
+    gap = max(whole_number("gap", gap), *panel.horizons)
     reach = WINDOW + gap + volatility.lookback(gap)
-    reach += (gap + fundamentals.lookback(gap)) * ("exogenous" in panel)
-    rows = days_in_use(observed, days, reach, gap)
-    return slice(*observed.indexes["day"][rows][[0, -1]])
+    if panel.regressors.size:
+        reach += gap + fundamentals.lookback(gap)
+    wanted = on_days(panel.duration, days).indexes["day"]
+    first = windows(wanted[:1], panel.days, window=reach, gap=gap).start[0]
+    return slice(panel.days[first], wanted[-1])
 
 
 def quantile_columns(result: xr.Dataset) -> xr.Dataset:
@@ -219,16 +185,3 @@ def check_probabilities(quantiles: Any) -> Floats:
     if (count > 1).any():
         raise XthiefError(f"quantiles has {listing(distinct[count > 1])} twice. Give each once.")
     return values
-
-
-def _quantiles(probabilities: Floats, nodes: Floats, usable: Bools, day: Any) -> Floats:
-    return scenarios.quantiles(nodes, probabilities)
-
-
-def _draws(size: int, seed: int, nodes: Floats, usable: Bools, day: Any) -> Floats:
-    rng = np.random.default_rng([seed, zlib.crc32(show(day).encode())])
-    return nodes.T[scenarios.draw(usable, size, rng)]
-
-
-def _quantiles_and_draws(probabilities: Floats, size: int, *scenarios: Any) -> Floats:
-    return np.vstack([_quantiles(probabilities, *scenarios), _draws(size, 0, *scenarios)])

@@ -1,15 +1,18 @@
 """Filtered historical simulation: past days' errors, rescaled to today's volatility."""
 
+import copy
+from collections.abc import Sequence
+
 import numpy as np
 
-from xthief.adaptation.magnitude import OUTLIER_CAP
+from xthief.adaptation.history import OUTLIER_CAP
 from xthief.arrays import Bools, Floats, Ints
 from xthief.panel.timeline import average, ratio
 from xthief.solver.hierarchy import Hierarchy
 
 
 def shocks(errors: Floats, volatility: Floats, days: Ints) -> Floats:
-    """Each day's errors (day, period) in units of the volatility that was expected for it.
+    """Each day's errors (day, series, period) in units of the volatility expected for it.
 
     A day that knows at least half of its periods is completed from the nearest known ones.
     Any other is NaN throughout. A day in a run of constant values, with zero error as expected,
@@ -19,19 +22,19 @@ def shocks(errors: Floats, volatility: Floats, days: Ints) -> Floats:
     scale = np.where(volatility > 0, volatility, average(np.abs(errors)))
     scaled = np.where(errors == 0, 0.0, ratio(errors, scale))
     scaled /= np.fmax(average(np.abs(scaled)) / OUTLIER_CAP, 1)
-    for row in np.flatnonzero((average(volatility) == 0) & (average(np.abs(errors)) == 0)):
-        normal = np.random.default_rng(abs(days[row])).normal(size=1 + scaled.shape[1])
+    constant = ((average(volatility) == 0) & (average(np.abs(errors)) == 0))[..., 0]
+    period = np.arange(scaled.shape[-1])
+    for row in np.flatnonzero(constant.any(axis=1)):
+        normal = np.random.default_rng(abs(days[row])).normal(size=1 + len(period))
         # Half of the variance is common to the day, and the mean absolute value is 1.
-        scaled[row] = (normal[0] + normal[1:]) * np.sqrt(np.pi) / 2
+        scaled[row, constant[row]] = (normal[0] + normal[1:]) * np.sqrt(np.pi) / 2
     known = ~np.isnan(scaled)
-    period = np.arange(scaled.shape[1])
-    before = np.maximum.accumulate(np.where(known, period, -len(period)), axis=1)
-    after = np.minimum.accumulate(np.where(known, period, 2 * len(period))[:, ::-1], axis=1)[
-        :, ::-1
-    ]
+    before = np.maximum.accumulate(np.where(known, period, -len(period)), axis=-1)
+    backwards = np.where(known, period, 2 * len(period))[..., ::-1]
+    after = np.minimum.accumulate(backwards, axis=-1)[..., ::-1]
     nearest = np.where(period - before <= after - period, before, after).clip(0, period[-1])
-    enough = known.mean(axis=1, keepdims=True) >= 0.5
-    return np.where(enough, np.take_along_axis(scaled, nearest, 1), np.nan)
+    enough = known.mean(axis=-1, keepdims=True) >= 0.5
+    return np.where(enough, np.take_along_axis(scaled, nearest, -1), np.nan)
 
 
 def stretched(shocks: Floats, factor: Floats) -> Floats:
@@ -41,33 +44,41 @@ def stretched(shocks: Floats, factor: Floats) -> Floats:
     return shocks + (factor - 1) * np.minimum(shocks + 1, 0)
 
 
-def quantiles(scenarios: Floats, probabilities: Floats) -> Floats:
-    """The quantiles (probability, node) of scenarios (node, scenario).
+def quantiles(scenarios: Floats, count: Ints, probabilities: Floats) -> Floats:
+    """The quantiles (series, probability, node) of scenarios (series, node, scenario).
 
-    The i-th smallest of N stands at i / (N + 1), the chance that one more falls below it.
-    This is numpy's method "weibull"; one sort is several times faster than its partitions.
+    Each series has its own `count` of them, and NaN for the rest. The i-th smallest of N stands at
+    i / (N + 1), the chance that one more falls below it. This is numpy's method "weibull"; one sort
+    is several times faster than its partitions.
     """
-    ordered = np.sort(scenarios).T
-    rank = np.clip(probabilities * (len(ordered) + 1) - 1, 0, len(ordered) - 1)
-    below, above = ordered[np.floor(rank).astype(int)], ordered[np.ceil(rank).astype(int)]
-    return np.minimum(below + (rank % 1)[:, None] * (above - below), above)
+    ordered, series, count = np.sort(scenarios), np.arange(len(count))[:, None], count[:, None]
+    rank = np.minimum(np.maximum(probabilities * (count + 1) - 1, 0), count - 1)
+    below = ordered[series, :, rank.astype(int)]
+    above = ordered[series, :, np.ceil(rank).astype(int)]
+    return np.minimum(below + (rank % 1)[..., None] * (above - below), above)
 
 
-def draw(usable: Bools, size: int, rng: np.random.Generator) -> Ints:
-    """Choose `size` of the usable days, counted among those, each about equally often.
+def draw(usable: Bools, size: int, seed: Sequence[int]) -> Ints:
+    """Choose (series, size) of the `usable` (series, day) days, each about equally often.
 
-    Zones with the same generator choose the same days wherever both can use them.
+    All series choose the same days wherever they can use them.
     """
-    days = np.resize(rng.permutation(len(usable)), size)
-    chosen = (np.cumsum(usable) - 1)[days]
-    lacking = ~usable[days]
-    chosen[lacking] = np.resize(rng.permutation(usable.sum()), lacking.sum())
+    rng = np.random.default_rng(seed)
+    days = np.resize(rng.permutation(usable.shape[1]), size)
+    chosen, lacking, count = np.tile(days, (len(usable), 1)), ~usable[:, days], usable.sum(axis=1)
+    for own in np.unique(count[lacking.any(axis=1)]):
+        series = count == own
+        order = copy.deepcopy(rng).permutation(own)
+        turn = order[(lacking[series].cumsum(axis=1) - 1) % own]
+        substitutes = np.take_along_axis(usable[series].nonzero()[1].reshape(-1, own), turn, axis=1)
+        chosen[series] = np.where(lacking[series], substitutes, days)
     return chosen
 
 
 def outside(scenarios: Floats, lower: Floats, upper: Floats) -> Bools:
-    """Which scenarios (node, scenario) break a bound. A bound that is NaN is none."""
-    return np.logical_or.reduce((scenarios < lower[:, None]) | (scenarios > upper[:, None]))
+    """Which scenarios (..., node, scenario) break a bound (..., node). NaN is no bound."""
+    beyond = (scenarios < lower[..., None]) | (scenarios > upper[..., None])
+    return np.logical_or.reduce(beyond, axis=-2)
 
 
 def hold(
@@ -102,9 +113,8 @@ def hold(
                 periods[:, at] = bound + sign * raise_to_floor(tree, heights, duration[tree.finest])
         periods = np.fmin(np.fmax(periods, low), high)
     moved = np.where(exists, summing @ periods, np.nan)
-    met = np.isclose(
-        moved[fixed], lower[fixed, None], rtol=1e-12, atol=1e-12 * np.abs(periods).max()
-    )
+    rounding = 1e-12 * np.abs(periods).max()
+    met = np.isclose(moved[fixed], lower[fixed, None], rtol=1e-12, atol=rounding)
     moved[fixed] = np.where(met, lower[fixed, None], moved[fixed])
     np.copyto(scenarios, moved, where=strays & ~outside(moved, lower, upper))
 
@@ -118,7 +128,8 @@ def raise_to_floor(tree: Hierarchy, heights: Floats, duration: Floats) -> Floats
     """
     chain = [tree.levels[0]]
     for level in tree.levels[1:]:
-        chain += [level] * (chain[-1] % level == 0)
+        if chain[-1] % level == 0:
+            chain.append(level)
     weighted, count = heights * duration[:, None], heights.shape[1]
     totals = [weighted.reshape(tree.length // k, -1, count).sum(axis=1).clip(0) for k in chain]
     kept = totals[0]

@@ -1,129 +1,130 @@
-"""Build each day's scenarios from labelled arrays, apply the bounds, and summarise them."""
+"""Build each day's scenarios for a panel, hold them within the limits, and summarise them."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import partial
-from typing import Any, TypeAlias
+import zlib
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xthief.adaptation.alignment import align, map_history
-from xthief.adaptation.history import ForecastHistory
-from xthief.arrays import Bools, Floats
+from xthief.adaptation.correction import with_limited_products
+from xthief.adaptation.history import Cycles, ForecastHistory, map_history
+from xthief.arrays import Bools, Floats, Ints
 from xthief.combination.diagnosis import lost_days
-from xthief.combination.limits import Bounds, Limits, align_limits, limited_products
-from xthief.combination.zones import Zones, with_totals, zone_summing
-from xthief.exceptions import XthiefError, XthiefWarning, whole_number
-from xthief.panel import (
-    Chunk,
-    Data,
-    duration_of,
-    hierarchy_of,
-    map_days,
-    observed_of,
-    on_days,
-    result_of,
-    windows,
-)
-from xthief.panel.calendar import days_in_use
-from xthief.panel.product_rows import aggregated_to, without_products
-from xthief.screening.inputs import broken_days
+from xthief.combination.limits import Limits, align_limits
+from xthief.combination.zones import with_totals
+from xthief.exceptions import NoResultError, show
+from xthief.findings import Finding
+from xthief.panel import Chunk, Panel, Settings, map_days, on_days, windows
+from xthief.screening.screen import screen_prices, screen_regressors
 from xthief.solver.columns import Columns
 from xthief.solver.hierarchy import Hierarchy
-from xthief.uncertainty import scenarios, volatility
-from xthief.uncertainty.regressors import regressor_effects, regressors_of
+from xthief.uncertainty import fundamentals, scenarios, volatility
 
-Summary: TypeAlias = Callable[[Floats, Bools, Any], Floats]
-"""Reduces one day's scenarios to quantiles or draws, of shape (member, node).
-
-It gets the scenarios (node, scenario), a mask of the window's days that gave one, and the day.
-"""
+# Series are simulated together until their scenarios of one day hold this many values.
+_VALUES_AT_ONCE = 2**18
 
 
-def simulate_days(
-    summary: Summary,
-    members: Mapping[str, Any],
-    forecast: Data,
-    observed: Data | None,
-    *,
-    window: int | None,
-    gap: int,
-    min_periods: int,
-    days: Any,
-    bounds: Bounds | None,
-    fixed: Data | None = None,
-    zones: Zones | None = None,
-    aggregation: str | None = None,
-) -> xr.DataArray:
-    """Simulate each day's scenarios from past errors, and reduce them to quantiles or draws.
+def simulate(
+    panel: Panel, settings: Settings, quantiles: Floats | None = None, draws: int = 0, seed: int = 0
+) -> tuple[dict[str, xr.DataArray], list[Finding]]:
+    """`quantiles` and `samples`, as far as they are asked for, from one set of scenarios.
 
-    `summary` does the reduction. `members` maps the new dimension's name to its labels.
+    The panel's forecast (series, horizon, [zone,] node, day) is coherent. It may have fewer days
+    than the panel, and lack the rows of its products. Unless `settings.screen` is "off", broken
+    prices and regressors are passed over.
     """
-    panels = observed, forecast
-    summing = None if zones is None else zone_summing(zones, result_of(forecast))
-    if summing is not None:
-        truth = observed_of(forecast, observed)
-        observed = with_totals(
-            truth["observed"] if isinstance(truth, xr.Dataset) else truth, summing
-        )
-    past, truth = align(forecast, observed, aggregation)
-    truth = truth.where(~broken_days(truth, past, quiet=True).variable)
-    wanted = aggregated_to(on_days(past, days), limited_products(bounds, fixed))
-    # Only the wanted days and their windows need a volatility.
-    used = past.isel(day=days_in_use(past, days, window, gap))
-    found = windows(wanted.indexes["day"], used.indexes["day"], window=window, gap=gap)
-    least, tree = whole_number("min_periods", min_periods), hierarchy_of(wanted)
-    if (longest := int((found.stop - found.start).max())) < least:
-        raise XthiefError(_too_few(longest, least))
+    findings: list[Finding] = []
+    own, zones = panel.forecast.indexes["day"], None
+    if settings.zones is not None:
+        labels = panel.forecast.indexes.get("zone")
+        panel, zones = with_totals(panel, settings.zones, findings)
+        panel = panel.reindex(zone=labels)
+    panel = replace(panel, regressors=panel.known_regressors())
+    if settings.screen != "off":
+        panel = screen_prices(panel, vouch=True, quiet=True).panel
+        panel = screen_regressors(panel, quiet=True).panel
 
-    effects = None
-    if (regressors := regressors_of(past, *panels)) is not None:
-        behind = days_in_use(past, used.indexes["day"], volatility.lookback(gap), gap)
-        effects = regressor_effects(past.isel(day=behind), past, truth, regressors, gap)
-    parts = map_history(
-        _volatility_and_shocks,
-        used,
-        past,
-        truth,
-        gap=gap,
-        lookback=volatility.lookback(gap),
-        output={"_part": 4, "_period": len(tree.edges) - 1},
-        effects=effects,
+    days = on_days(panel.forecast, settings.days).indexes["day"]
+    gap = settings.gap_at(max(panel.horizons))
+    found = windows(days, own, window=settings.window, gap=gap)
+    if (longest := int((found.stop - found.start).max())) < settings.fewest_errors:
+        raise NoResultError(_too_few(longest, settings.fewest_errors))
+    # Only the wanted days and their windows need a volatility.
+    parts = _volatility_and_shocks(panel, settings, own[found.start[0] : own.get_loc(days[-1]) + 1])
+
+    panel = with_limited_products(panel, settings)
+    members: dict[str, tuple[str, Any]] = {}
+    if quantiles is not None:
+        members["quantiles"] = "quantile", quantiles
+    if draws:
+        members["samples"] = "sample", np.arange(draws)
+    today = {"forecast": panel.forecast, "duration": panel.duration}
+    today |= {name: parts[name] for name in ("size", "stretch")}
+    results, lost = map_days(
+        _Simulation(panel.tree, quantiles, draws, seed, settings.fewest_errors, panel.sparse),
+        panel,
+        days,
+        today | align_limits(panel, settings, days, zones),
+        {name: parts[name] for name in ("shocks", "observed")},
+        output={k: {dim: len(x), "node": panel.tree.size} for k, (dim, x) in members.items()},
+        settings=Settings(window=settings.window, gap=settings.gap),
     )
-    today = {
-        "forecast": wanted,
-        "duration": duration_of(wanted),
-        "size": parts.isel(_part=0).sel(day=wanted.indexes["day"]),
-        "stretch": parts.isel(_part=3).sel(day=wanted.indexes["day"]),
-    }
-    ((dim, labels),) = members.items()
-    result = map_days(
-        partial(_simulate_chunk, tree, summary, len(labels), least, "horizon" in past.coords),
-        today | align_limits(wanted, bounds, fixed, summing),
-        {"shocks": parts.isel(_part=1), "observed": parts.isel(_part=2)},
-        found,
-        core=("_period", "node"),
-        output={dim: len(labels), "node": tree.size},
-    )
-    return without_products(result).assign_coords({dim: np.asarray(labels)})
+    for name, (dim, labels) in members.items():
+        nodes = results[name].isel(node=slice(panel.tree.finest.stop))
+        results[name] = nodes.assign_coords({dim: labels}).rename(name)
+    return results, findings + lost
 
 
 def _volatility_and_shocks(
-    past: ForecastHistory, tree: Hierarchy, duration: Floats, effects: Floats | None = None
-) -> Floats:
-    """Stack the expected absolute errors, the shocks, the observations and the tail's stretch."""
+    panel: Panel, settings: Settings, days: pd.Index
+) -> dict[str, xr.DataArray]:
+    """By period: the expected absolute errors, the tail's stretch, the shocks and the prices."""
+    gap, periods = settings.gap_at(max(panel.horizons)), {"period": len(panel.tree.edges) - 1}
+    effects = {}
+    if panel.regressors.size:
+        own = panel.forecast.indexes["day"]
+        first = windows(days[:1], own, window=volatility.lookback(gap), gap=gap).start[0]
+        effects = map_history(
+            _effects,
+            panel,
+            own[first : own.get_loc(days[-1]) + 1],
+            {"regressors": panel.regressors},
+            output=dict.fromkeys(("inflation", "stretch"), periods),
+            lookback=fundamentals.lookback(gap),
+            gap=settings.gap,
+        )
+    return map_history(
+        _shocks,
+        panel,
+        days,
+        effects,
+        output=dict.fromkeys(("size", "stretch", "shocks", "observed"), periods),
+        lookback=volatility.lookback(gap),
+        gap=settings.gap,
+    )
+
+
+def _effects(past: ForecastHistory, cycles: Cycles, regressors: Floats) -> dict[str, Floats]:
+    means = cycles._replace(tree=replace(cycles.tree, aggregation="mean"))
+    model = fundamentals.Fundamentals(past, means.periods(regressors))
+    return {"inflation": model.inflation, "stretch": model.stretch}
+
+
+def _shocks(past: ForecastHistory, cycles: Cycles, **effects: Floats) -> dict[str, Floats]:
     inflation = stretch = np.ones_like(past.forecast)
     ordinary = past
-    if effects is not None:
-        inflation, stretch = np.nan_to_num(effects, nan=1).swapaxes(0, 1)
+    if effects:
+        inflation, stretch = (np.nan_to_num(effects[x], nan=1) for x in ("inflation", "stretch"))
         # A day that lacked a regressor counts with the errors that it would have had otherwise.
         ordinary = replace(past, observed=past.observed + past.errors * (1 - 1 / inflation))
     size = volatility.volatility(ordinary) * inflation
     # Just after a change of regime the expected size is out of date, so it must not scale errors.
     expected = np.where(ordinary.mae.surprising, np.nan, size)
     shocks = scenarios.shocks(past.errors, expected, past.timeline.days)
-    return np.stack([size, scenarios.stretched(shocks, 1 / stretch), past.observed, stretch], 1)
+    shocks = scenarios.stretched(shocks, 1 / stretch)
+    return {"size": size, "stretch": stretch, "shocks": shocks, "observed": past.observed}
 
 
 def _too_few(count: int, least: int) -> str:
@@ -134,49 +135,102 @@ def _too_few(count: int, least: int) -> str:
     )
 
 
-def _simulate_chunk(
-    tree: Hierarchy,
-    summary: Summary,
-    members: int,
-    min_periods: int,
-    sparse: bool,
-    chunk: Chunk,
-    forecast: Floats,
-    duration: Floats,
-    size: Floats,
-    stretch: Floats,
-    shocks: Floats,
-    observed: Floats,
-    **stated: Floats,
-) -> Floats:
-    start, stop = chunk.windows[:2]
-    usable = ~np.isnan(shocks[0])
-    seen = np.concatenate([[0], usable.cumsum()])
-    count = seen[stop] - seen[start]
-    ready = count >= min_periods
-    possible = ~np.isnan(forecast).all(axis=0) & ~np.isnan(size).all(axis=0)
-    limits = Limits(Columns(tree), chunk.days, **stated) if stated else None
+def day_seed(day: Any) -> int:
+    """A seed that a day's label fixes, whatever the chunks."""
+    return zlib.crc32(show(day).encode())
 
-    result = np.full((len(chunk.days), members, tree.size), np.nan)
-    shocks, observed, ordinary = shocks[:, usable], observed[:, usable], tree.summing()
-    for day in np.flatnonzero(ready & possible).tolist():
-        own, window = duration[:, day], slice(seen[start[day]], seen[stop[day]])
-        summing = ordinary if (own == tree.level).all() else tree.summing(own)
-        nodes = (summing * -size[:, day]) @ scenarios.stretched(
-            shocks[:, window], stretch[:, day, None]
-        )
-        nodes += forecast[:, day, None]
-        if limits:
-            lower, upper = limits.lower[:, day], limits.upper[:, day]
-            scenarios.hold(tree, nodes, summing, own, lower, upper, observed[:, window])
-            for stray in np.flatnonzero(scenarios.outside(nodes, lower, upper)):
-                nodes[:, stray] = limits.enforce(nodes[:, stray], day, summing, None)
-        result[day] = summary(nodes, usable[start[day] : stop[day]], chunk.days[day])
 
-    if chunk.all_days and not (ready & possible).any():
-        reason = _too_few(count[possible].max(initial=0), min_periods)
-        chunk.failure = XthiefWarning(reason, "no_result")
-    # One horizon of several need not have a forecast on every day.
-    if (lost := ready & ~possible & ~(sparse & np.isnan(forecast).all(axis=0))).any():
-        chunk.warnings.append(lost_days(chunk.days[lost]))
-    return np.moveaxis(result, 0, -1)
+@dataclass(frozen=True)
+class _Simulation:
+    """The kernel of `simulate`."""
+
+    tree: Hierarchy
+    quantiles: Floats | None
+    draws: int
+    seed: int
+    min_periods: int
+    sparse: bool
+
+    def __call__(
+        self,
+        chunk: Chunk,
+        forecast: Floats,
+        duration: Floats,
+        size: Floats,
+        stretch: Floats,
+        shocks: Floats,
+        observed: Floats,
+        **stated: Floats,
+    ) -> dict[str, Floats]:
+        tree, (start, stop) = self.tree, chunk.windows[:2]
+        limits = Limits(Columns(tree), chunk, **stated) if stated else None
+        shocks, usable = np.ascontiguousarray(shocks), ~np.isnan(shocks[:, 0])
+        seen = np.pad(usable.cumsum(axis=1), [(0, 0), (1, 0)])
+        count = seen[:, stop] - seen[:, start]
+        live = self._live(chunk, count, forecast, size)
+
+        members = {"quantiles": 0 if self.quantiles is None else len(self.quantiles)}
+        members["samples"] = self.draws
+        results = {k: np.full((*count.shape, n, tree.size), np.nan) for k, n in members.items()}
+        step = max(_VALUES_AT_ONCE // (tree.size * max(chunk.longest, 1)), 1)
+        ordinary = tree.summing()
+        for day in np.flatnonzero(live.any(axis=0)).tolist():
+            own, window = duration[:, day], slice(start[day], stop[day])
+            wanted = np.flatnonzero(live[:, day])
+            summing = ordinary if (own == tree.level).all() else tree.summing(own)
+            for first in range(0, len(wanted), step):
+                series = wanted[first : first + step]
+                today = scenarios.stretched(
+                    shocks[series, :, window], stretch[series, :, day, None]
+                )
+                nodes = (summing * -size[series, None, :, day]) @ today
+                nodes += forecast[series, :, day, None]
+                known = usable[series, window]
+                if limits:
+                    past = observed[series, :, window]
+                    self._hold(limits, nodes, known, past, series, day, summing, own)
+                if self.quantiles is not None:
+                    bands = scenarios.quantiles(nodes, count[series, day], self.quantiles)
+                    results["quantiles"][series, day] = bands
+                if self.draws:
+                    chosen = scenarios.draw(
+                        known, self.draws, [self.seed, day_seed(chunk.days[day])]
+                    )
+                    results["samples"][series, day] = nodes[
+                        np.arange(len(series))[:, None], :, chosen
+                    ]
+        return {name: np.moveaxis(values, 1, -1) for name, values in results.items()}
+
+    def _live(self, chunk: Chunk, count: Ints, forecast: Floats, size: Floats) -> Bools:
+        """Which (series, day) can be simulated. It notes the others, except for the warm-up."""
+        ready, given = count >= self.min_periods, ~np.isnan(forecast).min(axis=1)
+        possible = given & ~np.isnan(size).min(axis=1)
+        failed = ~(ready & possible).any(axis=1) & chunk.all_days
+        for series in np.flatnonzero(failed).tolist():
+            most = count[series, possible[series]].max(initial=0)
+            chunk.fail(series, _too_few(most, self.min_periods))
+        # One horizon of several need not have a forecast on every day.
+        lost = ready & ~possible & (given | (not self.sparse))
+        for series in np.flatnonzero(lost.any(axis=1) & ~failed).tolist():
+            chunk.note(series, "lost_days", lost_days(chunk.days[lost[series]]))
+        return ready & possible
+
+    def _hold(
+        self,
+        limits: Limits,
+        nodes: Floats,
+        usable: Bools,
+        observed: Floats,
+        series: Ints,
+        day: int,
+        summing: Floats,
+        duration: Floats,
+    ) -> None:
+        """Move the `usable` scenarios (series, node, scenario) of one day into their limits."""
+        lower, upper = limits.lower[series, :, day], limits.upper[series, :, day]
+        for at in np.flatnonzero(scenarios.outside(nodes, lower, upper).any(axis=1)):
+            own, past = (values[at].compress(usable[at], axis=1) for values in (nodes, observed))
+            scenarios.hold(self.tree, own, summing, duration, lower[at], upper[at], past)
+            for stray in np.flatnonzero(scenarios.outside(own, lower[at], upper[at])):
+                own[:, stray] = limits.enforce(own[:, stray], series[at], day, summing)
+            nodes[at][:, usable[at]] = own
