@@ -5,7 +5,9 @@ import xarray as xr
 import xthief
 from tests.adaptation.test_alignment import biased
 from tests.textbook import assert_close, assert_same
-from xthief.adaptation.explanation import adaptive_explained
+from xthief.adaptation.adaptive import HALFLIFE, Adaptive, Steps
+from xthief.combination.estimators import estimator
+from xthief.panel import Panel, Settings
 
 
 @pytest.mark.parametrize("options", [{}, {"bounds": (45, None)}, {"window": 30, "skill": False}])
@@ -39,12 +41,19 @@ def test_a_dropped_expert_contributes_nothing():
     assert abs(parts.sel(source="Shape")).max() == 0
 
 
+def prepared(panel, structure="by_expert", steps=Steps(), **options):  # noqa: B008
+    settings = Settings(halflife=HALFLIFE, screen="drop", **options)
+    return Adaptive.of(Panel.of(panel), settings, estimator(structure), steps)
+
+
 def test_one_preparation_gives_what_adaptive_and_explain_do():
     panel = xthief.pack(xthief.simulate(days=60))
     days, options = panel.indexes["day"][-20:], {"window": 40, "bounds": (None, 90)}
-    history, parts = adaptive_explained(panel, days, **options)
-    assert_same(history, xthief.adaptive(panel, days=days, **options))
-    xr.testing.assert_allclose(parts, xthief.explain(panel, [days[-1]], **options))
+    adaptive = prepared(panel, days=days, **options)
+    history, _ = adaptive.forecast()
+    parts, _ = adaptive.contributions(history, days[-1:])
+    assert_same(history.values[0, 0], xthief.adaptive(panel, days=days, **options).values)
+    assert_same(parts.values[0, 0], xthief.explain(panel, [days[-1]], **options).values)
 
 
 def test_a_cache_of_uncorrected_days_changes_nothing():
@@ -54,13 +63,15 @@ def test_a_cache_of_uncorrected_days_changes_nothing():
     def in_two_parts(days, compute):
         return xr.concat([compute(days[:40]), compute(days[40:])], "day", coords="minimal")
 
-    cached, _ = adaptive_explained(panel, day, window=30, reuse=in_two_parts)
-    np.testing.assert_allclose(cached, xthief.adaptive(panel, days=day, window=30))
+    cached, _ = prepared(panel, days=day, window=30).forecast(in_two_parts)
+    np.testing.assert_allclose(cached[0, 0], xthief.adaptive(panel, days=day, window=30))
 
 
 def test_structural_weights_need_no_past_errors():
     panel = xthief.simulate(days=20, length=4).thief.pack().isel(day=[-1])
     panel["observed"] = panel["observed"] * np.nan
-    combined, parts = adaptive_explained(panel, None, window=None, structural=True)
-    np.testing.assert_allclose(combined, xthief.combine(panel, structure="str"))
+    adaptive = prepared(panel, "str", Steps(robust=False, skill=False, correct=False))
+    combined, _ = adaptive.forecast()
+    parts, _ = adaptive.contributions(combined, panel.indexes["day"])
+    np.testing.assert_allclose(combined[0, 0], xthief.combine(panel, structure="str"))
     np.testing.assert_allclose(parts.sum("source"), combined)

@@ -10,7 +10,9 @@ def test_each_day_is_a_weighted_ridge_on_the_days_before():
     regressors, weights = rng.normal(size=(80, 3, 4)), rng.random((80, 4))
     target = regressors[:, 0] + rng.normal(size=(80, 4))
     target[60, 2] = np.nan
-    predicted = predict(Timeline(np.arange(80), gap=2), regressors, target, weights, window=30)
+    # It is the second of two series.
+    both = (np.stack([x[::-1], x], axis=1) for x in (regressors, target, weights))
+    predicted = predict(Timeline(np.arange(80), gap=2), *both, window=30)[:, 1]
 
     rows = slice(48, 78)
     x, y = regressors[rows].swapaxes(1, 2), np.nan_to_num(target[rows])

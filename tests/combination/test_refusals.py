@@ -113,15 +113,15 @@ def test_observations_that_do_not_add_up_are_noticed():
         panel.thief.combine()
 
 
-def huge(experts, m, days=1100, make=da.zeros):
+def huge(experts, m, days=1100):
     levels = [k for k in range(m, 0, -1) if m % k == 0]
     dims = ("expert", "level", "position", "day")
-    values = make((experts, len(levels), m, days))
+    values = da.zeros((experts, len(levels), m, days))
     return xr.DataArray(values, {"level": levels, "day": pd.date_range("2020", periods=days)}, dims)
 
 
 def test_too_large_is_refused_before_any_value_is_read():
-    forecast = huge(50, 288, make=lambda shape: np.broadcast_to(np.inf, shape))
+    forecast = huge(50, 288) + np.inf
     with pytest.raises(XthiefError, match=r'40,950 x 40,950.*structure="by_expert"'):
         forecast.thief.combine(forecast, structure="full")
     with pytest.raises(XthiefError, match="GB of memory"):

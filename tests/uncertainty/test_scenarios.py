@@ -11,18 +11,20 @@ def test_shocks_are_completed_capped_or_dropped():
     )
     volatility = np.outer([2, 2, 2, nan, 2], np.ones(4))
     expected = [[1, 1, 2, 2], [nan] * 4, [0, 0, 0, 80], [0.5, 0.5, 1.5, -1.5], [0] * 4]
-    np.testing.assert_allclose(shocks(errors, volatility, np.arange(5)), expected)
+    found = shocks(errors[:, None], volatility[:, None], np.arange(5))
+    np.testing.assert_allclose(found[:, 0], expected)
 
 
 def test_draws_use_all_days_evenly_and_agree_where_they_can():
-    everything = draw(np.ones(10, dtype=bool), 30, np.random.default_rng(0))
+    usable = np.arange(10) != np.array([[-1], [4], [7]])
+    everything, without_4, without_7 = draw(usable, 30, [0])
     assert np.bincount(everything).tolist() == [3] * 10
-    usable = np.arange(10) != 4
-    days = np.flatnonzero(usable)[draw(usable, 30, np.random.default_rng(0))]
-    np.testing.assert_array_equal(days != everything, everything == 4)
+    np.testing.assert_array_equal(without_4 != everything, everything == 4)
+    np.testing.assert_array_equal(without_7 != everything, everything == 7)
+    np.testing.assert_array_equal(draw(usable[2:], 30, [0])[0], without_7)
 
 
 def test_a_constant_stretch_gets_shocks_of_ordinary_size():
-    made_up = shocks(np.zeros((2000, 4)), np.zeros((2000, 4)), np.arange(2000))
+    made_up = shocks(np.zeros((2000, 1, 4)), np.zeros((2000, 1, 4)), np.arange(2000))[:, 0]
     assert abs(np.abs(made_up).mean() - 1) < 0.03
     assert abs(np.corrcoef(made_up.T)[0, 1] - 0.5) < 0.05

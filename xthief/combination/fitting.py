@@ -321,6 +321,11 @@ def _like_fit(panel: Panel, fit: xr.Dataset, zones: bool, findings: list[Finding
         )
         raise XthiefError(f"The forecast has {has}, but the fit is for {needs}. Fit again.")
     check_agreement(panel.description.expand_dims(day=panel.days), "forecast", like, "the fit")
+    if unknown := set(panel.quotes.indexes["product"]) - set(fit.indexes.get("product", ())):
+        raise XthiefError(
+            f"The fit has no errors of the product {listing(sorted(unknown))}. Fit again with "
+            "it, or use .drop_sel(product=...)."
+        )
     labels = {dim: fit.indexes[dim] for dim in (("expert", "zone") if zones else ("expert",))}
     for dim, fitted in labels.items():
         present = panel.forecast.indexes.get(dim, pd.Index([]))
@@ -329,11 +334,6 @@ def _like_fit(panel: Panel, fit: xr.Dataset, zones: bool, findings: list[Finding
                 f"The fit is for {dim} {listing(fitted, 30)}, but the forecast has "
                 f"{listing(strays) or 'none'}. Fit again, or use .drop_sel({dim}=...)."
             )
-    if unknown := set(panel.quotes.indexes["product"]) - set(fit.indexes.get("product", ())):
-        raise XthiefError(
-            f"The fit has no errors of the product {listing(sorted(unknown))}. Fit again with "
-            "it, or use .drop_sel(product=...)."
-        )
     if len(absent := labels["expert"].difference(panel.experts)):
         detail = f"There are no forecasts by expert {listing(absent)}. The others are reweighted."
         findings.append(Finding("left_out", detail, tuple(absent)))

@@ -59,7 +59,7 @@ def simulate(
     if quantiles is not None:
         members["quantiles"] = "quantile", quantiles
     if draws:
-        members["samples"] = "sample", np.arange(draws)
+        members["samples"] = "sample", range(draws)
     today = {"forecast": panel.forecast, "duration": panel.duration}
     today |= {name: parts[name] for name in ("size", "stretch")}
     results, lost = map_days(
@@ -73,7 +73,7 @@ def simulate(
     )
     for name, (dim, labels) in members.items():
         nodes = results[name].isel(node=slice(panel.tree.finest.stop))
-        results[name] = nodes.assign_coords({dim: labels}).rename(name)
+        results[name] = nodes.assign_coords({dim: np.asarray(labels)}).rename(name)
     return results, findings + lost
 
 
