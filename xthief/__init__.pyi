@@ -5,11 +5,9 @@ from .combination.calls import combine, reconcile, sequential, shares
 from .combination.fitting import apply, fit
 from .evaluation.battery import battery
 from .evaluation.comparison import compare
-from .evaluation.coverage import coverage_test
 from .evaluation.qra import qra
-from .evaluation.ranking import mcb, mcs
 from .evaluation.scores import score
-from .evaluation.significance import dm_test, gw_test, pairwise_test
+from .evaluation.significance import coverage_test, dm_test, gw_test, mcb, mcs, pairwise_test
 from .exceptions import XthiefError, XthiefWarning
 from .experts.backtest import backtest
 from .io import from_series, read_panel, read_prices, read_regressors, read_series, save, to_series

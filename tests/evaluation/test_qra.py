@@ -5,7 +5,7 @@ from scipy.optimize import linprog
 
 from tests.support import no_compute, toy_panel
 from xthief import XthiefError, qra
-from xthief.evaluation.quantile_regression import quantile_regression
+from xthief.evaluation.qra import quantile_regression
 
 P = np.array([0.07, 0.52, 0.93])
 

@@ -197,7 +197,7 @@ def test_sums_taken_for_means_are_not_silent(call):
         (lambda p: score(p, metrics="mape"), 'Did you mean "mae"'),
         (lambda p: score(p, metrics=["crps"]), "judges a sample forecast"),
         (lambda p: score(p, dim="day"), 'dim="day"'),
-        (lambda p: score(p.forecast[..., :5], p.observed[..., 5:]), "no day in common"),
+        (lambda p: score(p.forecast[..., :5], p.observed[..., 5:]), "share no day"),
         (lambda p: score(p.forecast.expand_dims(quantile=[5, 95]), p), "probabilities"),
         (lambda p: score(p.forecast.expand_dims(lag=[1]), p), '"lag"'),
         (lambda p: score(p.rename(forecast="a").assign(b=1)), 'no variable "forecast"'),

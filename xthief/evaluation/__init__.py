@@ -1,4 +1,5 @@
 """Compute methods side by side (`comparison`), score them, and test their differences.
 
-A new metric goes in `metrics.py`, a new test in `statistics.py`, and a new label in `labels.py`.
+Scores and tests work on a `Contest`. A new metric goes in `metrics.py`, a new test in
+`statistics.py`, and a new label in `labels.py`.
 """

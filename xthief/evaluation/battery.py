@@ -1,10 +1,11 @@
 """What a forecast earns: one cycle of a battery each day, traded on the forecast."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,14 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from xthief.arrays import Floats
-from xthief.evaluation.alignment import Aligned, common_days, method_dim
+from xthief.evaluation.contest import Contest, apply
 from xthief.exceptions import XthiefError, show
+from xthief.findings import report
 from xthief.io.series import restore_repeats
-from xthief.panel import Data, canonical, observed_of, result_of, with_attributes
-from xthief.panel.clock import HOUR, Clock, clock_of, step_name
+from xthief.panel import Data, observed_of, result_of
+from xthief.panel.clock import HOUR, Clock, step_name
+
+Attrs: TypeAlias = Mapping[Any, Any]
 
 
 def battery(
@@ -70,79 +74,93 @@ def battery(
     >>> result["profit"].item(), result["perfect"].item()
     (50.0, 70.0)
     """
-    _check_terms(hours, charge, discharge, cost)
-    given, truth = result_of(data), observed_of(data, observed)
-    truth = truth.get("observed", truth) if isinstance(truth, xr.Dataset) else truth
-    forecast = canonical(given, "The forecast")
-    aligned = Aligned.of(forecast, truth)
-    tree, clock = aligned.tree, clock_of(forecast)
-    if (aligned.kind, tree.aggregation, clock.cycle) != ("point", "mean", "day"):
+    terms = Battery(hours, charge, discharge, cost)
+    contest = Contest.of(data, observed, dim)
+    truth = observed_of(data, observed)
+    truth = truth["observed"] if isinstance(truth, xr.Dataset) else truth
+    result = earnings(contest, terms, result_of(data).attrs, truth.attrs)
+    report(contest.findings)
+    return contest.wrap(result, **asdict(terms))
+
+
+@dataclass(frozen=True)
+class Battery:
+    """The terms of `battery`, checked."""
+
+    hours: float = 1
+    charge: float = 0.98
+    discharge: float = 0.97
+    cost: float = 0
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+                raise XthiefError(f"{name} must be a number, not {show(value)}.")
+            if name in ("charge", "discharge") and not 0 < float(value) <= 1:
+                raise XthiefError(
+                    f"{name}={show(value)} is no efficiency. Give one above 0 and at most 1, "
+                    "as 0.98."
+                )
+
+    def periods(self, step: int) -> int:
+        """The length of a block, in periods of `step` seconds."""
+        periods = round(self.hours * HOUR / step, 6)
+        if periods % 1 or not 0 < self.hours <= 12:
+            raise XthiefError(
+                f"hours={show(self.hours)} does not fit. It must be a multiple of "
+                f"{step_name(step)}, the finest period, and at most 12, so that two blocks fit in "
+                "a day."
+            )
+        return int(periods)
+
+    def margin(self, bought: Floats, sold: Floats) -> Floats:
+        """What one cycle earns for each MWh."""
+        return self.discharge * sold - bought / self.charge - self.cost
+
+
+def earnings(
+    contest: Contest, terms: Battery, forecast_attrs: Attrs, observed_attrs: Attrs
+) -> xr.Dataset:
+    """The result of `battery`. The attributes may hold both prices of the repeated autumn hour."""
+    tree, clock = contest.tree, contest.panel.clock
+    if (contest.kind, tree.aggregation, clock.cycle) != ("point", "mean", "day"):
         raise XthiefError(
             'A battery trades on point forecasts of a day\'s prices (aggregation "mean"), but '
-            f"this is a {aligned.kind} forecast of a {clock.cycle} with aggregation "
+            f"this is a {contest.kind} forecast of a {clock.cycle} with aggregation "
             f'"{tree.aggregation}".'
         )
     level = tree.levels[-1]
-    step = clock.step * level
-    if (periods := round(hours * HOUR / step, 6)) % 1 or not 0 < hours <= 12:
-        raise XthiefError(
-            f"hours={show(hours)} does not fit. It must be a multiple of {step_name(step)}, the "
-            "finest period, and at most 12, so that two blocks fit in a day."
-        )
+    trade = partial(_trade, terms, terms.periods(clock.step * level))
     forecast, prices, duration = (
-        x.isel(node=tree.finest) for x in (aligned.forecast, aligned.observed, aligned.duration)
+        array.isel(node=tree.finest)
+        for array in (contest.forecast, contest.observed, contest.duration)
     )
-    complete = aligned.complete.sel(level=[level]) & (prices.notnull() | (duration == 0)).all(
-        "node"
-    )
-    used = common_days(complete, method_dim(forecast, dim)).squeeze("level", drop=True)
+    priced = (prices.notnull() | (duration == 0)).all("node")
+    used = contest.common_days(contest.complete.sel(level=[level]) & priced)
+    used = used.squeeze("level", drop=True)
 
-    def margins(expected: xr.DataArray, source: Data) -> xr.DataArray:
-        return xr.apply_ufunc(
-            partial(
-                _margins,
-                trade=partial(_trade, int(periods), charge, discharge, cost),
-                in_time=[partial(_in_time, clock, x.attrs) for x in (source, truth)],
-            ),
-            *(x.transpose(..., "day", "node") for x in (expected, prices, duration / level)),
-            prices["day"].variable,
-            input_core_dims=[["node"]] * 3 + [[]],
-            dask="parallelized",
-            output_dtypes=[float],
-            keep_attrs=False,
-        )
+    def margins(expected: xr.DataArray, attrs: Attrs) -> xr.DataArray:
+        kernel = partial(_margins, trade, clock, attrs, observed_attrs)
+        inputs = expected, prices, duration / level, prices["day"]
+        return apply(kernel, *inputs, along=[["node"], ["node"], ["node"], []])
 
     def mean(margin: xr.DataArray, days: xr.DataArray) -> xr.DataArray:
-        total = margin.where(days).sum("day") / days.sum("day").where(days.any("day"))
-        units = {"units": str(forecast.attrs["units"])} if "units" in forecast.attrs else {}
-        return total.drop_attrs(deep=False).assign_attrs(units)
+        profit = margin.where(days).sum("day") / days.sum("day").where(days.any("day"))
+        units = contest.panel.layout.units
+        return profit.assign_attrs(units=str(units)) if units else profit
 
-    realised, methods = margins(forecast, given), method_dim(forecast, dim)
-    result = xr.Dataset(
+    realised = margins(forecast, forecast_attrs)
+    return xr.Dataset(
         {
             "profit": mean(realised, used),
-            "perfect": mean(margins(prices, truth), used.any(methods) if methods else used),
-            "trades": (realised.notnull() & used).sum("day").drop_attrs(deep=False),
-            "days": used.sum("day").drop_attrs(deep=False),
+            "perfect": mean(margins(prices, observed_attrs), used.any(contest.dim)),
+            "trades": (realised.notnull() & used).sum("day"),
+            "days": used.sum("day"),
         }
-    ).transpose(methods or "method", ..., missing_dims="ignore")
-    return with_attributes(result, hours=hours, charge=charge, discharge=discharge, cost=cost)
+    )
 
 
-def _check_terms(hours: float, charge: float, discharge: float, cost: float) -> None:
-    terms = {"hours": hours, "charge": charge, "discharge": discharge, "cost": cost}
-    for name, value in terms.items():
-        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-            raise XthiefError(f"{name} must be a number, not {show(value)}.")
-        if "charge" in name and not 0 < value <= 1:
-            raise XthiefError(
-                f"{name}={show(value)} is no efficiency. Give one above 0 and at most 1, as 0.98."
-            )
-
-
-def _in_time(
-    clock: Clock, attrs: Mapping[Any, Any], values: Floats, repeats: Floats, days: Any
-) -> Floats:
+def _in_time(clock: Clock, attrs: Attrs, values: Floats, repeats: Floats, days: Any) -> Floats:
     """Put the periods (..., day, position) of days with the same clock change in time order.
 
     The spring hour is left out. The autumn hour appears twice, with both its prices if known.
@@ -162,35 +180,36 @@ def _in_time(
 
 
 def _margins(
+    trade: Callable[[Floats, Floats], Floats],
+    clock: Clock,
+    forecast_attrs: Attrs,
+    observed_attrs: Attrs,
     forecast: Floats,
     prices: Floats,
     repeats: Floats,
     days: Any,
-    *,
-    trade: Callable[..., Floats],
-    in_time: Sequence[Callable[..., Floats]],
 ) -> Floats:
     """The margin of each day (..., day). Days of 23, 24 and 25 hours are traded in turn."""
     forecast, prices = np.broadcast_arrays(forecast, prices)
     result = np.full(forecast.shape[:-1], np.nan)
     for kind in np.unique(repeats, axis=0):
         alike = (repeats == kind).all(axis=1)
-        pair = zip(in_time, (forecast, prices), strict=True)
-        result[..., alike] = trade(*(f(x[..., alike, :], kind, days[alike]) for f, x in pair))
+        result[..., alike] = trade(
+            _in_time(clock, forecast_attrs, forecast[..., alike, :], kind, days[alike]),
+            _in_time(clock, observed_attrs, prices[..., alike, :], kind, days[alike]),
+        )
     return result
 
 
-def _trade(
-    periods: int, charge: float, discharge: float, cost: float, forecast: Floats, prices: Floats
-) -> Floats:
+def _trade(terms: Battery, periods: int, forecast: Floats, prices: Floats) -> Floats:
     """The realised margin along the last axis, or NaN where the battery stays idle."""
     if forecast.shape[-1] < 2 * periods:
         return np.full(forecast.shape[:-1], np.nan)
     expected, paid = (sliding_window_view(x, periods, -1).mean(axis=-1) for x in (forecast, prices))
     # A sale from period j on may follow any purchase that starts by j - periods.
     cheapest = np.minimum.accumulate(expected[..., :-periods], axis=-1)
-    margin = discharge * expected[..., periods:] - cheapest / charge - cost
+    margin = terms.margin(cheapest, expected[..., periods:])
     best = margin.argmax(axis=-1, keepdims=True)
     buy = (expected == np.take_along_axis(cheapest, best, -1)).argmax(axis=-1, keepdims=True)
     bought, sold = (np.take_along_axis(paid, at, -1)[..., 0] for at in (buy, best + periods))
-    return np.where(margin.max(axis=-1) > 0, discharge * sold - bought / charge - cost, np.nan)
+    return np.where(margin.max(axis=-1) > 0, terms.margin(bought, sold), np.nan)

@@ -1,7 +1,7 @@
 """The metrics. To add one, give it a name in `MetricName` and a loss function in `METRICS`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeAlias
 
@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.evaluation import scoring_rules as scoring
-from xthief.evaluation.alignment import Aligned, one_chunk
+from xthief.evaluation.contest import Contest, apply
 from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.panel import check_memory
 
@@ -25,7 +24,7 @@ PROBABILITIES = np.arange(1, 20) / 20
 class Metric:
     """A loss for each node or each level, and how its mean over the days is reported."""
 
-    loss: Callable[[Aligned], xr.DataArray]
+    loss: Callable[[Contest], xr.DataArray]
     kind: str = "point"
     """The kind of forecast that it scores. Draws also get the scores of their quantiles."""
     finish: Callable[[xr.DataArray], xr.DataArray] = lambda mean: mean
@@ -35,17 +34,17 @@ class Metric:
     """Whether it is divided by the naive forecast's score. It is computed only on request."""
 
 
-def _error(aligned: Aligned) -> xr.DataArray:
-    return aligned.forecast - aligned.observed
+def _error(contest: Contest) -> xr.DataArray:
+    return contest.forecast - contest.observed
 
 
-def _pinball(aligned: Aligned) -> xr.DataArray:
-    error = _error(aligned)
+def _pinball(contest: Contest) -> xr.DataArray:
+    error = _error(contest)
     return (error * ((error > 0) - error["quantile"])).mean("quantile", skipna=False)
 
 
-def _below(aligned: Aligned) -> xr.DataArray:
-    return aligned.observed <= aligned.forecast
+def _below(contest: Contest) -> xr.DataArray:
+    return contest.observed <= contest.forecast
 
 
 def central_intervals(quantiles: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
@@ -59,53 +58,65 @@ def central_intervals(quantiles: xr.DataArray) -> tuple[xr.DataArray, xr.DataArr
     return lower, upper
 
 
-def _inside(aligned: Aligned) -> xr.DataArray:
-    lower, upper = central_intervals(aligned.forecast)
-    return (lower <= aligned.observed) & (aligned.observed <= upper)
+def _inside(contest: Contest) -> xr.DataArray:
+    lower, upper = central_intervals(contest.forecast)
+    return (lower <= contest.observed) & (contest.observed <= upper)
 
 
-def _width(aligned: Aligned) -> xr.DataArray:
-    lower, upper = central_intervals(aligned.forecast)
+def _width(contest: Contest) -> xr.DataArray:
+    lower, upper = central_intervals(contest.forecast)
     return upper - lower
 
 
-def _crps(aligned: Aligned) -> xr.DataArray:
-    return xr.apply_ufunc(
-        scoring.crps,
-        one_chunk(aligned.forecast, "sample"),
-        aligned.observed,
-        input_core_dims=[["sample"], []],
-        dask="parallelized",
-        output_dtypes=[float],
-    )
+def _crps(contest: Contest) -> xr.DataArray:
+    return apply(crps, contest.forecast, contest.observed, along=[["sample"], []])
 
 
-def _energy(aligned: Aligned) -> xr.DataArray:
-    draws, tree = one_chunk(aligned.forecast, "sample"), aligned.tree
-    size = draws.sizes["sample"]
+def crps(draws: Floats, observed: Floats) -> Floats:
+    """E|X - y| - E|X - X'| / 2 for draws on the last axis. Sorting avoids a sum over pairs."""
+    size = draws.shape[-1]
+    errors = draws - observed[..., None]
+    errors.sort(axis=-1)
+    half_spread = errors @ ((2 * np.arange(size) + 1 - size) / size**2)
+    return np.abs(errors, out=errors).mean(axis=-1) - half_spread
+
+
+def _energy(contest: Contest) -> xr.DataArray:
+    size, levels = contest.forecast.sizes["sample"], list(contest.tree.levels)
     check_memory(
         size**2 / 2, f"The energy score of {size:,} draws", 'Use fewer, or metrics="crps".'
     )
-    scores = [
-        xr.apply_ufunc(
-            scoring.energy_score,
-            draws.isel(node=tree.nodes(level)),
-            aligned.observed.isel(node=tree.nodes(level)),
-            input_core_dims=[["node", "sample"], ["node"]],
-            vectorize=True,
-            dask="parallelized",
-            output_dtypes=[float],
-        )
-        for level in tree.levels
-    ]
-    return xr.concat(scores, "level").assign_coords(level=list(tree.levels))
+    return apply(
+        partial(_energy_scores, [contest.tree.nodes(level) for level in levels]),
+        contest.forecast,
+        contest.observed,
+        along=[["sample", "node"], ["node"]],
+        to=["level"],
+        sizes={"level": len(levels)},
+    ).assign_coords(level=levels)
+
+
+def _energy_scores(levels: list[slice], draws: Floats, observed: Floats) -> Floats:
+    """E||X - y|| - E||X - X'|| / 2 over each level's observed nodes, for (..., draw, node)."""
+    from scipy.spatial.distance import pdist
+
+    observed = np.broadcast_to(observed, draws[..., 0, :].shape)
+    scores = np.empty((*draws.shape[:-2], len(levels)))
+    # The pairs of one day's draws fill the cache, so there is nothing to gain from a batch.
+    for day in np.ndindex(draws.shape[:-2]):
+        errors = np.where(np.isnan(observed[day]), 0, draws[day] - observed[day])
+        for at, nodes in enumerate(levels):
+            block = np.ascontiguousarray(errors[:, nodes])
+            spread = pdist(block).sum() / len(block) ** 2
+            scores[(*day, at)] = np.linalg.norm(block, axis=1).mean() - spread
+    return scores
 
 
 METRICS: dict[MetricName, Metric] = {
-    "mae": Metric(lambda aligned: abs(_error(aligned))),
-    "rmse": Metric(lambda aligned: _error(aligned) ** 2, finish=lambda mean: mean**0.5),
+    "mae": Metric(lambda contest: abs(_error(contest))),
+    "rmse": Metric(lambda contest: _error(contest) ** 2, finish=lambda mean: mean**0.5),
     "bias": Metric(_error, lower_is_better=False),
-    "rmae": Metric(lambda aligned: abs(_error(aligned)), has_units=False, relative=True),
+    "rmae": Metric(lambda contest: abs(_error(contest)), has_units=False, relative=True),
     "pinball": Metric(_pinball, "quantile"),
     "coverage": Metric(_inside, "quantile", lower_is_better=False, has_units=False),
     "width": Metric(_width, "quantile", lower_is_better=False),
@@ -123,22 +134,16 @@ LOSSES = {
 }
 
 
-def _quantiles_last(draws: Floats, probabilities: Floats) -> Floats:
-    return np.moveaxis(np.quantile(draws, probabilities, axis=-1), 0, -1)
+def _quantiles_last(draws: Floats) -> Floats:
+    return np.moveaxis(np.quantile(draws, PROBABILITIES, axis=-1), 0, -1)
 
 
 def quantiles_of(forecast: xr.DataArray) -> xr.DataArray:
     """Check the labels of a quantile forecast, or take `PROBABILITIES` from draws."""
     if "sample" in forecast.dims:
-        return xr.apply_ufunc(
-            partial(_quantiles_last, probabilities=PROBABILITIES),
-            one_chunk(forecast, "sample"),
-            input_core_dims=[["sample"]],
-            output_core_dims=[["quantile"]],
-            dask="parallelized",
-            output_dtypes=[float],
-            dask_gufunc_kwargs={"output_sizes": {"quantile": len(PROBABILITIES)}},
-        ).assign_coords(quantile=PROBABILITIES)
+        sizes = {"quantile": len(PROBABILITIES)}
+        quantiles = apply(_quantiles_last, forecast, along="sample", to=["quantile"], sizes=sizes)
+        return quantiles.assign_coords(quantile=PROBABILITIES)
     p = forecast["quantile"].values
     if p.dtype.kind != "f" or not ((p >= 0) & (p <= 1)).all():
         raise XthiefError(
@@ -148,31 +153,31 @@ def quantiles_of(forecast: xr.DataArray) -> xr.DataArray:
     return forecast
 
 
-def losses(aligned: Aligned, metrics: Mapping[str, Metric]) -> dict[str, xr.DataArray]:
+def losses(contest: Contest, metrics: Mapping[str, Metric]) -> dict[str, xr.DataArray]:
     """Each metric's loss. Quantiles are taken from draws once, and only if they are needed."""
-    views = {aligned.kind: aligned}
+    views = {contest.kind: contest}
     if any(metric.kind == "quantile" for metric in metrics.values()):
-        views["quantile"] = replace(aligned, forecast=quantiles_of(aligned.forecast))
+        views["quantile"] = contest.with_forecast(quantiles_of(contest.forecast))
     return {name: metric.loss(views[metric.kind]) for name, metric in metrics.items()}
 
 
-def applicable(table: Mapping[Any, Metric], aligned: Aligned) -> dict[str, Metric]:
+def applicable(table: Mapping[Any, Metric], contest: Contest) -> dict[str, Metric]:
     """The metrics that can score this kind of forecast."""
-    kinds = (aligned.kind, "quantile") if aligned.kind == "sample" else (aligned.kind,)
+    kinds = (contest.kind, "quantile") if contest.kind == "sample" else (contest.kind,)
     return {name: metric for name, metric in table.items() if metric.kind in kinds}
 
 
-def find_metric(option: str, name: str, table: Mapping[Any, Metric], aligned: Aligned) -> Metric:
+def find_metric(option: str, name: str, table: Mapping[Any, Metric], contest: Contest) -> Metric:
     """Look up a metric, and refuse one that is meant for another kind of forecast."""
-    metric, possible = choose(option, name, table), applicable(table, aligned)
+    metric, possible = choose(option, name, table), applicable(table, contest)
     if name not in possible:
         raise XthiefError(
-            f"{option}={show(name)} judges a {metric.kind} forecast, but this is a {aligned.kind} "
+            f"{option}={show(name)} judges a {metric.kind} forecast, but this is a {contest.kind} "
             f"forecast. Choose from {listing(possible, len(possible))}."
         )
     return metric
 
 
-def daily_loss(aligned: Aligned, loss: str) -> xr.DataArray:
+def daily_loss(contest: Contest, loss: str) -> xr.DataArray:
     """The mean loss by level and day."""
-    return aligned.daily(losses(aligned, {loss: find_metric("loss", loss, LOSSES, aligned)})[loss])
+    return contest.daily(losses(contest, {loss: find_metric("loss", loss, LOSSES, contest)})[loss])

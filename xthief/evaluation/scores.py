@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.evaluation.alignment import Aligned, common_days, method_dim
+from xthief.evaluation.contest import Contest, apply
 from xthief.evaluation.metrics import METRICS, Metric, MetricName, applicable, find_metric, losses
 from xthief.exceptions import XthiefError, choose, listing, show
-from xthief.panel import Data, observed_of, result_of, with_attributes
+from xthief.findings import report
+from xthief.panel import Data
 from xthief.solver.hierarchy import Aggregation
 
 Group: TypeAlias = Literal["position", "weekday", "month", "year"]
@@ -85,86 +86,98 @@ def score(
     >>> score(forecast, observed)["mae"].to_series().to_dict()
     {2: 1.0, 1: 2.0}
     """
-    aligned = Aligned.of(result_of(data), observed_of(data, observed), aggregation)
-    dim = method_dim(aligned.forecast, dim)
+    contest = Contest.of(data, observed, dim, aggregation)
+    result = scores(contest, metrics, by, baseline)
+    report(contest.findings)
+    return contest.wrap(result, baseline=baseline)
+
+
+def scores(
+    contest: Contest,
+    metrics: MetricName | Iterable[MetricName] | None = None,
+    by: Group | None = None,
+    baseline: Hashable | None = None,
+) -> xr.Dataset:
+    """The result of `score`, by series, horizon, method and level."""
     if baseline is not None:
-        check_baseline(aligned.forecast, dim, baseline)
+        check_baseline(contest, baseline)
     if by is not None:
         choose("by", by, dict.fromkeys(get_args(Group)))
-    chosen = {name: m for name, m in applicable(METRICS, aligned).items() if not m.relative}
-    if by == "position":
-        chosen.pop("energy", None)
-    if metrics is not None:
+    if metrics is None:
+        chosen = {name: m for name, m in applicable(METRICS, contest).items() if not m.relative}
+        if by == "position":
+            chosen.pop("energy", None)
+    else:
         names = [metrics] if isinstance(metrics, str) else metrics
-        chosen = {name: find_metric("metric", name, METRICS, aligned) for name in names}
+        chosen = {name: find_metric("metric", name, METRICS, contest) for name in names}
 
-    used = common_days(aligned.complete, dim)
-    result = scores_on(aligned, used, chosen, by)
+    result = scores_on(contest, contest.common_days(), chosen, by)
     for name, metric in chosen.items():
         if baseline is not None and metric.lower_is_better:
-            value, base = result[name], result[name].sel({dim: baseline}, drop=True)
-            gain = xr.apply_ufunc(improvement, value, base, dask="parallelized", keep_attrs=False)
+            base = result[name].sel({contest.dim: baseline}, drop=True)
+            gain = apply(improvement, result[name], base, along=[[], []])
             result[f"{name}_improvement"] = gain.assign_attrs(units="%")
-    order = (dim or "method", ..., "level", *[by] * bool(by), "interval", "quantile")
-    return with_attributes(result.transpose(*order, missing_dims="ignore"), baseline=baseline)
+    return result
 
 
 def scores_on(
-    aligned: Aligned, used: xr.DataArray, chosen: Mapping[Any, Metric], by: Group | None = None
+    contest: Contest, used: xr.DataArray, chosen: Mapping[Any, Metric], by: Group | None = None
 ) -> xr.Dataset:
     """The scores on the days that are `used` at each level, and the number of those days."""
-    units = aligned.forecast.attrs.get("units")
-    scores = {}
-    for name, loss in losses(aligned, chosen).items():
-        metric = chosen[name]
+    units, result = contest.panel.layout.units, {}
+    for name, loss in losses(contest, chosen).items():
         if loss.size == 0:  # Quantiles that form no central interval have no coverage.
             continue
-        value = _score(metric, loss, aligned, used, by).drop_attrs(deep=False)
-        scores[name] = value.assign_attrs(units=str(units)) if units and metric.has_units else value
-    days = _sum_days(aligned.by_node(used) if by == "position" else used, aligned, by)
-    return xr.Dataset({**scores, "days": days.fillna(0).astype(int).drop_attrs(deep=False)})
+        result[name] = _score(chosen[name], loss, contest, used, by)
+        if units and chosen[name].has_units:
+            result[name].attrs["units"] = str(units)
+    days = _sum_days(_used_nodes(contest, used) if by == "position" else used, contest, by)
+    return xr.Dataset({**result, "days": days.fillna(0).astype(int)})
 
 
 def _score(
-    metric: Metric, loss: xr.DataArray, aligned: Aligned, used: xr.DataArray, by: Group | None
+    metric: Metric, loss: xr.DataArray, contest: Contest, used: xr.DataArray, by: Group | None
 ) -> xr.DataArray:
     """One metric, from its loss on the days that are `used`."""
     if not metric.relative:
-        return metric.finish(_mean(loss, aligned, used, by))
-    naive = aligned.with_naive()
+        return metric.finish(_mean(loss, contest, used, by))
+    naive = contest.naive()
     used = used & naive.complete
     yardstick = metric.finish(_mean(metric.loss(naive), naive, used, by))
-    return metric.finish(_mean(loss, aligned, used, by)) / yardstick.where(yardstick > 0)
+    return metric.finish(_mean(loss, contest, used, by)) / yardstick.where(yardstick > 0)
+
+
+def _used_nodes(contest: Contest, used: xr.DataArray) -> xr.DataArray:
+    return contest.by_node(used) & contest.observed.notnull()
 
 
 def _mean(
-    loss: xr.DataArray, aligned: Aligned, used: xr.DataArray, by: Group | None
+    loss: xr.DataArray, contest: Contest, used: xr.DataArray, by: Group | None
 ) -> xr.DataArray:
     if by != "position":
-        weight = used * aligned.observed_nodes if "node" in loss.dims else used
-        loss = aligned.daily(loss)
+        weight = used * contest.observed_nodes if "node" in loss.dims else used
+        loss = contest.daily(loss)
     elif "node" in loss.dims:
-        weight = aligned.by_node(used)
+        weight = _used_nodes(contest, used)
     else:
         raise XthiefError('The energy score is one of whole days. By position, use "crps".')
-    total = _sum_days((loss * weight).where(weight > 0, 0.0), aligned, by)
-    count = _sum_days(weight, aligned, by)
+    total = _sum_days((loss * weight).where(weight > 0, 0.0), contest, by)
+    count = _sum_days(weight, contest, by)
     return total / count.where(count > 0)
 
 
-def _sum_days(values: xr.DataArray, aligned: Aligned, by: Group | None) -> xr.DataArray:
+def _sum_days(values: xr.DataArray, contest: Contest, by: Group | None) -> xr.DataArray:
     """Sum over all days, or over those of each weekday, month or year."""
     if by is None:
         return values.sum("day", skipna=False)
     if by == "position":
-        return aligned.unpack(values.sum("day", skipna=False))
-    days = values.indexes["day"]
-    if not isinstance(days, pd.DatetimeIndex):
+        return contest.by_position(values.sum("day", skipna=False))
+    if not isinstance(days := contest.days, pd.DatetimeIndex):
         raise XthiefError(
             f"by={show(by)} needs days that are dates, not {listing(days, 2)}. "
             "Relabel them with .assign_coords(day=...)."
         )
-    group = np.asarray(getattr(days, by.replace("weekday", "day_of_week")), dtype=int)
+    group = np.asarray(days.day_of_week if by == "weekday" else getattr(days, by), dtype=int)
     labels = pd.Index(np.unique(group), name=by)
     sums = [values.isel(day=group == label).sum("day", skipna=False) for label in labels]
     return xr.concat(sums, labels, coords="minimal", compat="override")
@@ -176,8 +189,9 @@ def improvement(value: Floats, baseline: Floats) -> Floats:
     return np.where(value == baseline, 0.0, percent)
 
 
-def check_baseline(forecast: xr.DataArray, dim: str | None, baseline: Hashable) -> None:
+def check_baseline(contest: Contest, baseline: Hashable) -> None:
     """Refuse a baseline that is not one of the methods."""
+    forecast, dim = contest.forecast, contest.dim
     if dim not in forecast.indexes:
         raise XthiefError(
             'A baseline is one of several labelled methods, but there is no "method" or "expert". '

@@ -1,6 +1,7 @@
-"""Tests of whether one forecast is significantly more accurate than another."""
+"""Tests of significance: of two forecasts, of many methods, and of prediction intervals."""
 
 from functools import partial
+from numbers import Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -9,17 +10,19 @@ from numpy.typing import NDArray
 
 from xthief.arrays import Floats, Ints
 from xthief.evaluation import statistics
-from xthief.evaluation.alignment import Aligned, gaps, one_chunk, several_methods
-from xthief.evaluation.metrics import LossName, daily_loss
-from xthief.exceptions import XthiefError, choose, listing, warn, whole_number
-from xthief.panel import Data, canonical, observed_of, ordinals, result_of, with_attributes
-from xthief.panel.aggregation import canonical_like
+from xthief.evaluation.contest import Contest, Output, Record, apply_each, check_same_cycle
+from xthief.evaluation.metrics import LossName, central_intervals, daily_loss, quantiles_of
+from xthief.exceptions import XthiefError, choose, listing, show, whole_number
+from xthief.findings import Finding, recorder, report
+from xthief.panel import Data, observed_of, ordinals, result_of, with_attributes
 from xthief.panel.labels import match_labels
 from xthief.solver.hierarchy import Aggregation
 
 TestName: TypeAlias = Literal["dm", "gw"]
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 TESTS = {"dm": statistics.diebold_mariano, "gw": statistics.giacomini_white}
+_NUMBER: Output = ((), float)
+_COUNT: Output = ((), int)
 
 
 def dm_test(
@@ -75,8 +78,7 @@ def dm_test(
     >>> dm_test(close, far, observed)["p_value"].values.round(4)
     array([0.0042])
     """
-    first, second = _two_losses(data, other, observed, loss, aggregation)
-    return compare_losses(first, second, "dm", loss, horizon, alternative)
+    return _test_two("dm", data, other, observed, loss, horizon, alternative, aggregation)
 
 
 def gw_test(
@@ -108,8 +110,7 @@ def gw_test(
     >>> test["p_value"].item() < 0.001
     True
     """
-    first, second = _two_losses(data, other, observed, loss, aggregation)
-    return compare_losses(first, second, "gw", loss, horizon, alternative)
+    return _test_two("gw", data, other, observed, loss, horizon, alternative, aggregation)
 
 
 def pairwise_test(
@@ -150,23 +151,44 @@ def pairwise_test(
     array([[1., 0.],
            [1., 1.]])
     """
-    aligned = Aligned.of(result_of(data), observed_of(data, observed), aggregation)
-    dim = several_methods(aligned, dim)
-    daily = daily_loss(aligned, loss)
-    against = daily.reset_coords(drop=True).rename({dim: "against"})
-    result = compare_losses(daily, against, test, loss, horizon, alternative)
-    return result.transpose(dim, "against", ...)
+    contest = Contest.of(data, observed, dim, aggregation)
+    result = paired_tests(contest, test, loss, horizon, alternative)
+    report(contest.findings)
+    return contest.wrap(result, test=test, loss=loss, horizon=horizon, alternative=alternative)
 
 
-def _two_losses(
-    data: Data, other: Data, observed: Data | None, loss: str, aggregation: str | None
-) -> tuple[xr.DataArray, xr.DataArray]:
-    """The daily losses of two forecasts, on the levels and days that they share."""
-    one = canonical(result_of(data), "The forecast", aggregation)
-    two = canonical_like(result_of(other), "The other forecast", one, aggregation)
-    two = match_labels(two, "The other forecast", one)
-    truth = observed_of(data, observed)
-    first, second = (daily_loss(Aligned.of(x, truth, aggregation), loss) for x in (one, two))
+def paired_tests(
+    contest: Contest, test: str, loss: str, horizon: int, alternative: str
+) -> xr.Dataset:
+    """The result of `pairwise_test`, by series, horizon, method, level and `against`."""
+    contest.check_several()
+    daily = daily_loss(contest, loss)
+    against = daily.rename({contest.dim: "against"})
+    ahead = contest.ahead(whole_number("horizon", horizon))
+    return compare_losses(daily, against, ahead, test, alternative, contest.record)
+
+
+def _test_two(
+    test: str,
+    data: Data,
+    other: Data,
+    observed: Data | None,
+    loss: str,
+    horizon: int,
+    alternative: str,
+    aggregation: str | None,
+) -> xr.Dataset:
+    """Test two forecasts. Each may have its own levels, days and dimensions, so each is a panel."""
+    name, observed = "The other forecast", observed_of(data, observed)
+    one = Contest.of(data, observed, None, aggregation)
+    if "aggregation" not in getattr(result_of(other), "coords", ()):
+        aggregation = one.tree.aggregation
+    two = Contest.of(other, observed, None, aggregation)
+    check_same_cycle(one.panel, two.panel, name)
+    ahead = one.ahead(whole_number("horizon", horizon))
+    first = one.wrap(xr.Dataset({"loss": daily_loss(one, loss), "ahead": ahead}))
+    second = two.wrap(xr.Dataset({"loss": daily_loss(two, loss)}))["loss"]
+    second = match_labels(second, name, first["loss"], skip=("level",))
     for dim in ("level", "day"):
         if first.indexes[dim].intersection(second.indexes[dim]).empty:
             own, others = (listing(side.indexes[dim], 3) for side in (first, second))
@@ -175,51 +197,242 @@ def _two_losses(
                 "A test needs both on the same ones."
             )
     first, second = xr.align(first, second, join="inner")
-    return one_chunk(first, "day"), one_chunk(second, "day")
+    findings = one.findings + two.findings
+    record = recorder(findings, lazy=bool(first.chunks or second.chunks))
+    result = compare_losses(first["loss"], second, first["ahead"], test, alternative, record)
+    report(findings)
+    settings = {"test": test, "loss": loss, "horizon": horizon, "alternative": alternative}
+    return with_attributes(result.transpose(..., "level"), None, **settings)
 
 
 def compare_losses(
     first: xr.DataArray,
     second: xr.DataArray,
+    ahead: xr.DataArray,
     test: str,
-    loss: str,
-    horizon: int,
     alternative: str,
-    lags: int = 0,
+    record: Record,
 ) -> xr.Dataset:
-    """Run a test on two arrays of daily losses, which may be correlated over further `lags`."""
+    """Run a test on two arrays of daily losses, which may be correlated over `ahead` days."""
     kernel = partial(
         _paired,
+        record,
         test=choose("test", test, TESTS),
         calendar=ordinals(first.indexes["day"])[0],
         side=choose("alternative", alternative, statistics.ALTERNATIVES),
     )
-    values = xr.apply_ufunc(
-        kernel,
-        first,
-        second,
-        gaps(first, whole_number("horizon", horizon)) + lags,
-        input_core_dims=[["day"], ["day"], []],
-        output_core_dims=[[]] * 4,
-        dask="parallelized",
-        output_dtypes=[float, float, float, int],
-        keep_attrs=False,
-    )
-    names = ("statistic", "p_value", "difference", "days")
-    result = xr.Dataset(dict(zip(names, values, strict=True))).transpose(..., "level")
-    return with_attributes(result, test=test, loss=loss, horizon=horizon, alternative=alternative)
+    results = dict.fromkeys(["statistic", "p_value", "difference"], _NUMBER) | {"days": _COUNT}
+    along = [["day"], ["day"], []]
+    return xr.Dataset(apply_each(kernel, first, second, ahead, along=along, to=results))
 
 
 def _paired(
-    first: Floats, second: Floats, horizon: Ints, **options: Any
+    record: Record, first: Floats, second: Floats, horizon: Ints, **options: Any
 ) -> tuple[NDArray[Any], ...]:
-    """Test each pair of series, and warn once if some are too short."""
+    """Test each pair of series, and notice if some are too short."""
     statistic, p_value, difference, days = statistics.paired_test(first, second, horizon, **options)
-    # A level that one forecast does not give at all needs no warning.
+    # A level that one forecast does not give at all is no surprise.
     expected = ~np.isnan(first).all(axis=-1) & ~np.isnan(second).all(axis=-1)
     if (short := np.isnan(p_value) & expected).any():
-        warn(
+        detail = (
             f"The forecasts share too few days ({days[short].max()}) for a test at horizon "
             f"{np.max(horizon)}, so its result is NaN. Evaluate a longer period."
         )
+        record([Finding("few_days", detail)])
     return statistic, p_value, difference, days
+
+
+def mcb(
+    data: Data,
+    observed: Data | None = None,
+    *,
+    loss: LossName = "absolute",
+    confidence: float = 0.95,
+    dim: str | None = None,
+    aggregation: Aggregation | None = None,
+) -> xr.Dataset:
+    """Compare all methods with the best by their daily ranks (MCB, with Nemenyi's intervals).
+
+    At each level the k methods are ranked by their mean loss on each of the n days that all
+    have, with ties averaged. Two methods differ if their mean ranks lie further apart than
+    q sqrt(k (k + 1) / (12 n)), where q is the `confidence` quantile of the studentised range
+    (Koning, Franses, Hibon and Stekler 2005). Friedman's test, corrected for ties, asks whether
+    any differ. Both take the days as independent.
+
+    Parameters
+    ----------
+    data, observed, dim, aggregation
+        As in `score`.
+    loss
+        As in `dm_test`.
+    confidence
+        The probability with which all intervals hold together.
+
+    Returns
+    -------
+    Dataset
+        `mean_rank` by method and level; `critical_distance`, `friedman_p` and `days` by level.
+
+    Examples
+    --------
+    >>> import xarray as xr, xthief
+    >>> coords = {"method": ["a", "b"], "day": range(4)}
+    >>> values = [[[1, 1, 2, 3]], [[2, 4, 2, 5]]]
+    >>> errors = xr.DataArray(values, coords, ("method", "position", "day"))
+    >>> mcb(errors, 0 * errors[0])["mean_rank"].sel(level=1).values
+    array([1.125, 1.875])
+    """
+    contest = Contest.of(data, observed, dim, aggregation)
+    result = mean_ranks(common_losses(contest, loss), contest.dim, confidence)
+    report(contest.findings)
+    return contest.wrap(result, loss=loss, confidence=confidence)
+
+
+def common_losses(contest: Contest, loss: str) -> xr.DataArray:
+    """The daily losses of several methods, on the days that they all have."""
+    contest.check_several()
+    return daily_loss(contest, loss).where(contest.common_days())
+
+
+def mean_ranks(daily: xr.DataArray, dim: str, confidence: float = 0.95) -> xr.Dataset:
+    """The result of `mcb` for daily losses, which all methods have on the same days."""
+    if not isinstance(confidence, float) or not 0 < confidence < 1:
+        raise XthiefError(
+            f"confidence must lie between 0 and 1, as 0.95 does, not {show(confidence)}."
+        )
+    kernel = partial(statistics.rank_test, confidence=confidence)
+    results = {
+        "mean_rank": ([dim], float),
+        "critical_distance": _NUMBER,
+        "friedman_p": _NUMBER,
+        "days": _COUNT,
+    }
+    return xr.Dataset(apply_each(kernel, daily, along=[[dim, "day"]], to=results))
+
+
+def mcs(
+    data: Data,
+    observed: Data | None = None,
+    loss: LossName = "absolute",
+    seed: int = 0,
+    *,
+    resamples: int = 5000,
+    block: float | None = None,
+    dim: str | None = None,
+    aggregation: Aggregation | None = None,
+) -> xr.Dataset:
+    """Find the model confidence set at each level (Hansen, Lunde and Nason 2011).
+
+    The methods with a p-value above alpha form a set that holds the best one with probability
+    1 - alpha. The worst method is removed again and again, as judged by the largest t-statistic of
+    a pair's mean daily losses (the range statistic). Its distribution comes from the stationary
+    bootstrap, so the losses may be autocorrelated.
+
+    Parameters
+    ----------
+    data, observed, dim, aggregation
+        As in `score`.
+    loss
+        As in `dm_test`.
+    seed
+        Fixes the bootstrap's draws.
+    resamples
+        The number of bootstrap samples.
+    block
+        The mean length of the bootstrap's blocks. The default is the square root of the days.
+
+    Returns
+    -------
+    Dataset
+        `p_value` by method and level, and the number of `days` that all methods have.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xthief
+    >>> noise = np.random.default_rng(0).normal(size=(3, 24, 100)) * [[[1]], [[1]], [[2]]]
+    >>> errors = xr.DataArray(noise, {"day": range(100)}, ("method", "position", "day"))
+    >>> mcs(errors, 0 * errors[0])["p_value"].sel(level=1).values > 0.1
+    array([ True,  True, False])
+    """
+    contest = Contest.of(data, observed, dim, aggregation)
+    result = confidence_set(common_losses(contest, loss), contest.dim, seed, resamples, block)
+    report(contest.findings)
+    return contest.wrap(result, loss=loss, seed=str(seed))
+
+
+def confidence_set(
+    daily: xr.DataArray, dim: str, seed: int = 0, resamples: int = 5000, block: float | None = None
+) -> xr.Dataset:
+    """The model confidence set of daily losses, which all methods have on the same days."""
+    seed, resamples = whole_number("seed", seed, least=0), whole_number("resamples", resamples)
+    if block is not None and not (isinstance(block, Real) and 1 <= block < np.inf):
+        raise XthiefError(f"block must be a number of days, 1 or more, not {show(block)}.")
+    kernel = partial(statistics.model_confidence_sets, seed=seed, resamples=resamples, block=block)
+    results = {"p_value": ([dim], float), "days": _COUNT}
+    return xr.Dataset(apply_each(kernel, daily, along=[[dim, "day"]], to=results))
+
+
+def coverage_test(
+    data: Data,
+    observed: Data | None = None,
+    *,
+    horizon: int = 1,
+    aggregation: Aggregation | None = None,
+) -> xr.Dataset:
+    """Test whether prediction intervals cover as promised (Kupiec; Christoffersen).
+
+    Each node, such as an hour, has a daily series of hits and misses. Kupiec's (1995) likelihood
+    ratio tests whether the rate of hits is the nominal one. Christoffersen's (1998) test of
+    independence asks whether a miss is as likely after a miss as after a hit, and his test of
+    conditional coverage adds the two statistics. A small p-value rejects the interval.
+
+    Parameters
+    ----------
+    data
+        A forecast with a dimension `quantile` or `sample`.
+    observed, aggregation
+        As in `score`.
+    horizon
+        As in `dm_test`. A day's miss is compared with the one this many days before it.
+
+    Returns
+    -------
+    Dataset
+        `coverage`, `kupiec_p`, `independence_p`, `christoffersen_p` and `days`, by level,
+        position and central `interval`.
+
+    Examples
+    --------
+    >>> import xarray as xr, xthief
+    >>> observed = xr.DataArray([[0] * 80 + [9] * 20], {"day": range(100)}, ("position", "day"))
+    >>> bands = 0 * observed + xr.DataArray([-1, 1], {"quantile": [0.1, 0.9]})
+    >>> test = coverage_test(bands, observed)
+    >>> test["kupiec_p"].item(), test["christoffersen_p"].item() < 0.001
+    (1.0, True)
+    """
+    contest = Contest.of(data, observed, None, aggregation)
+    result = interval_tests(contest, whole_number("horizon", horizon))
+    report(contest.findings)
+    return contest.wrap(result, horizon=horizon)
+
+
+def interval_tests(contest: Contest, horizon: int = 1) -> xr.Dataset:
+    """The result of `coverage_test`, by series, horizon, method, interval, level and position."""
+    if contest.kind == "point":
+        raise XthiefError("A point forecast has no intervals. Make them with .thief.quantiles().")
+    lower, upper = central_intervals(quantiles_of(contest.forecast))
+    if not lower.size:
+        raise XthiefError("The quantiles form no central interval. Give pairs, as 0.05 and 0.95.")
+    known = contest.by_node(contest.complete) & contest.observed.notnull()
+    hits = ((lower <= contest.observed) & (contest.observed <= upper)).where(known)
+    names = ["coverage", "kupiec_p", "independence_p", "christoffersen_p", "days"]
+    tests = apply_each(
+        partial(statistics.coverage_tests, calendar=ordinals(contest.days)[0]),
+        hits,
+        hits["interval"],
+        contest.ahead(horizon),
+        along=[["day"], [], []],
+        to=dict.fromkeys(names, _NUMBER),
+    )
+    result = xr.Dataset({name: contest.by_position(values) for name, values in tests.items()})
+    return result.assign(days=result["days"].fillna(0).astype(int))

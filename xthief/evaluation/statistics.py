@@ -50,13 +50,14 @@ def _paired_rows(
     days, largest = known.sum(axis=1), np.abs(difference).max(axis=1)
     count = np.where(days > 0, days, np.nan)
     size = (first + second).sum(axis=1, where=known) / count
-    found = np.array([np.nan * count, np.nan * count, difference.sum(axis=1) / count, days])
     enough, alike = days > horizon + 1, largest <= 2.0**-_DIGITS * size
-    found[:3, enough & alike] = [[0], [1], [0]]
+    statistic = np.where(enough & alike, 0, np.nan)
+    p_value = np.where(enough & alike, 1, np.nan)
+    mean = np.where(enough & alike, 0, difference.sum(axis=1) / count)
     if (rows := enough & ~alike).any():
         scaled = difference[rows] / largest[rows, None]
-        found[:2, rows] = test(scaled, known[rows], calendar, horizon, side)
-    return found
+        statistic[rows], p_value[rows] = test(scaled, known[rows], calendar, horizon, side)
+    return np.array([statistic, p_value, mean, days])
 
 
 def _lagged_rows(calendar: Ints, lag: int) -> tuple[Ints, Ints]:
@@ -125,28 +126,31 @@ def _studentised_range(confidence: float, groups: int) -> float:
     return float(studentized_range.ppf(confidence, groups, np.inf))
 
 
-def rank_test(losses: Floats, *, confidence: float) -> tuple[Floats, float, float, int]:
-    """The mean ranks, critical distance, Friedman's p-value and days of a (method, day) table.
+def rank_test(losses: Floats, *, confidence: float) -> tuple[Floats, Floats, Floats, Ints]:
+    """The mean ranks, critical distance, Friedman's p-value and days of (..., method, day).
 
     A method without any loss takes no part. The others must have the same days.
     """
     from scipy import special, stats
 
     known = ~np.isnan(losses)
-    included = known.any(axis=1)
-    mantissa, exponent = np.frexp(losses[included][:, known.any(axis=0)])
-    k, n = mantissa.shape
-    mean_rank = np.full(len(losses), np.nan)
-    if k < 2:
-        return np.where(included, 1.0, np.nan), np.nan, np.nan, n
-    ranks = stats.rankdata(np.ldexp(np.round(mantissa * 2.0**_DIGITS), exponent), axis=0)
-    mean_rank[included] = ranks.mean(axis=1)
-    distance = _studentised_range(confidence, k) * np.sqrt(k * (k + 1) / (12 * n))
+    included, days = known.any(axis=-1), known.any(axis=-2).sum(axis=-1)
+    k, n = included.sum(axis=-1), np.maximum(days, 1)
+    mantissa, exponent = np.frexp(np.where(known, losses, np.inf))
+    rounded = np.ldexp(np.round(mantissa * 2.0**_DIGITS), exponent)
+    ranks = stats.rankdata(rounded, axis=-2) * known
+    mean_rank = np.where(included, ranks.sum(axis=-1) / n[..., None], np.nan)
+
+    critical = np.full(k.shape, np.nan)
+    for count in np.unique(k[k > 1]):
+        critical[k == count] = _studentised_range(confidence, count)
     # Dividing by the ranks' own spread is the correction for ties.
-    centred = ranks - (k + 1) / 2
-    spread = (centred**2).sum()
-    statistic = (k - 1) * (centred.sum(axis=1) ** 2).sum() / spread if spread else 0.0
-    return mean_rank, distance, special.chdtrc(k - 1, statistic), n
+    centred = (ranks - (k[..., None, None] + 1) / 2) * known
+    spread = (centred**2).sum(axis=(-2, -1))
+    between = (centred.sum(axis=-1) ** 2).sum(axis=-1)
+    statistic = (k - 1) * between / np.where(spread > 0, spread, np.inf)
+    friedman = np.where(k > 1, special.chdtrc(k - 1, statistic), np.nan)
+    return mean_rank, critical * np.sqrt(k * (k + 1) / (12 * n)), friedman, days
 
 
 @lru_cache(maxsize=1)
@@ -166,13 +170,21 @@ def _bootstrap_counts(days: int, resamples: int, block: float, seed: int) -> Any
     return counts[:, :days] + counts[:, days:-1]
 
 
-def model_confidence_set(
-    losses: Floats, *, seed: int, resamples: int, block: float | None
-) -> tuple[Floats, int]:
-    """The p-value of each row of a (method, day) table under the range statistic, and the days.
+def model_confidence_sets(losses: Floats, **options: Any) -> tuple[Floats, Ints]:
+    """The p-values (..., method) under the range statistic, and the days, of (..., method, day).
 
     A method without any loss takes no part. The others must have the same days.
     """
+    p_values, days = np.empty(losses.shape[:-1]), np.empty(losses.shape[:-2], dtype=int)
+    # Each table has its own days, and so its own thousands of resamples.
+    for table in np.ndindex(days.shape):
+        p_values[table], days[table] = _confidence_set(losses[table], **options)
+    return p_values, days
+
+
+def _confidence_set(
+    losses: Floats, *, seed: int, resamples: int, block: float | None
+) -> tuple[Floats, int]:
     known = ~np.isnan(losses)
     members = np.flatnonzero(known.any(axis=1))
     losses = losses[members][:, known.any(axis=0)]
@@ -205,22 +217,33 @@ def model_confidence_set(
 
 
 def coverage_tests(
-    hits: Floats, nominal: float, horizon: int, *, calendar: Ints
-) -> tuple[float, float, float, float, int]:
-    """The coverage, the p-values of Kupiec, independence and Christoffersen, and the days."""
+    hits: Floats, nominal: Floats, horizon: Ints, *, calendar: Ints
+) -> tuple[Floats, ...]:
+    """The coverage, the p-values of Kupiec, independence and Christoffersen, and the days.
+
+    `hits` is (..., day), with 1 for a hit and 0 for a miss. The other axes broadcast.
+    """
     from scipy import special
 
-    def log_likelihood(outcomes: Floats, rate: float | None = None) -> float:
-        rate = outcomes.sum() / max(len(outcomes), 1) if rate is None else rate
-        return special.xlogy([outcomes.sum(), (1 - outcomes).sum()], [rate, 1 - rate]).sum()
+    def log_likelihood(counts: Floats, rate: Floats | None = None) -> Floats:
+        """Of counts (miss or hit, ...), at a rate of hits or else at the one that fits best."""
+        rate = counts[1] / np.maximum(counts.sum(axis=0), 1) if rate is None else rate
+        return special.xlogy(counts[1], rate) + special.xlogy(counts[0], 1 - rate)
 
-    known = ~np.isnan(hits)
-    hits = hits[known]
-    if not len(hits):
-        return np.nan, np.nan, np.nan, np.nan, 0
-    now, before = (hits[rows] for rows in _lagged_rows(calendar[known], horizon))
-    rate = max(2 * (log_likelihood(hits) - log_likelihood(hits, nominal)), 0)
-    markov = log_likelihood(now[before == 0]) + log_likelihood(now[before == 1])
-    runs = max(2 * (markov - log_likelihood(now)), 0) if len(now) else np.nan
-    kupiec, independence, conditional = special.chdtrc([1, 1, 2], [rate, runs, rate + runs])
-    return hits.mean(), kupiec, independence, conditional, len(hits)
+    outcomes = np.stack([hits == 0, hits == 1])
+    counts = outcomes.sum(axis=-1)
+    # (earlier outcome, later outcome, ...): how often one followed the other.
+    moves = np.zeros((2, *counts.shape))
+    for lag in np.unique(horizon):
+        later, earlier = _lagged_rows(calendar, lag)
+        followed = outcomes[:, None, ..., earlier] & outcomes[..., later]
+        moves += followed.sum(axis=-1) * (horizon == lag)
+
+    days = np.where(counts.any(axis=0), counts.sum(axis=0), np.nan)
+    rate = 2 * (log_likelihood(counts) - log_likelihood(counts, nominal))
+    markov = log_likelihood(moves[0]) + log_likelihood(moves[1])
+    runs = 2 * (markov - log_likelihood(moves.sum(axis=0)))
+    rate = np.where(counts.any(axis=0), rate.clip(min=0), np.nan)
+    runs = np.where(moves.any(axis=(0, 1)), runs.clip(min=0), np.nan)
+    p_values = special.chdtrc(1, rate), special.chdtrc(1, runs), special.chdtrc(2, rate + runs)
+    return counts[1] / days, *p_values, days

@@ -73,6 +73,18 @@ def days_with(mask: xr.DataArray) -> pd.Index:
     return mask.indexes["day"][mask.values.any(axis=others)]
 
 
+def naive_lags(weekdays: Ints | None, gap: int) -> Ints | int:
+    """How many cycles back the naive forecast looks (Lago, Marcjasz, De Schutter and Weron 2021).
+
+    Monday, Saturday and Sunday repeat last week, and other days yesterday. With a `gap` above 1,
+    each repeats its latest known weekday. Cycles without `weekdays` repeat the latest known one.
+    """
+    if weekdays is None:
+        return gap
+    whole_weeks = gap + -gap % 7
+    return whole_weeks if gap > 1 else np.where(np.isin(weekdays, (0, 5, 6)), 7, 1)
+
+
 def days_after(days: pd.Index, at: int, count: int) -> pd.Index:
     """The labels of the `count` cycles after `days[at]`, or none if the spacing is unclear."""
     last = days[[at]]

@@ -77,6 +77,7 @@ class Panel:
         regressors: bool = False,
         further: Iterable[xr.DataArray] = (),
         whole: bool = False,
+        own_days: bool = False,
     ) -> Self:
         """Check the user's data. The values of lazy arrays are checked when they are computed.
 
@@ -95,6 +96,8 @@ class Panel:
         whole
             Take a Dataset with all that it holds, to `merge` it or to store it again: also its
             regressors, the days of its `context`, and its attributes. It need not have forecasts.
+        own_days
+            Let the forecast keep its days, so that many draws are not padded to years of prices.
         """
         if whole:
             assert isinstance(data, xr.Dataset)
@@ -124,7 +127,7 @@ class Panel:
             "exogenous": exogenous if regressors else None,
         }
         packed = forecast_of(data) if combining else source
-        return cls._assembled(packed, forecast, given, aggregation, members, further)
+        return cls._assembled(packed, forecast, given, aggregation, members, further, own_days)
 
     @classmethod
     def _assembled(
@@ -135,6 +138,7 @@ class Panel:
         aggregation: str | None,
         members: tuple[str, ...],
         further: Iterable[xr.DataArray],
+        keep_days: bool = False,
     ) -> Self:
         """Check the `given` arrays against a canonical forecast, and bring all to fixed axes."""
         horizons = checking.horizons_of(forecast)
@@ -193,7 +197,8 @@ class Panel:
             return _on_axes(arrays[name], series, axes, wanted)
 
         arrays["forecast"] = forecast
-        forecast = on_axes("forecast", "horizon", *members, "node", "day")
+        own = "day" if keep_days else ""
+        forecast = on_axes("forecast", "horizon", *members, "node", "day", own=own)
         panel = cls(
             hierarchy_of(arrays["forecast"]),
             layout,

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
-import calendar
-from collections.abc import Hashable, Iterable
+import math
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from xthief.evaluation import ranking, significance
-from xthief.evaluation.alignment import Aligned, common_days, several_methods
+from xthief.evaluation.contest import Contest
 from xthief.evaluation.metrics import METRICS, LossName, MetricName, find_metric, losses
-from xthief.evaluation.scores import Group, check_baseline, score
-from xthief.evaluation.significance import Alternative, TestName
+from xthief.evaluation.scores import Group, check_baseline, scores
+from xthief.evaluation.significance import (
+    Alternative,
+    TestName,
+    common_losses,
+    mean_ranks,
+    paired_tests,
+)
 from xthief.exceptions import XthiefError, choose, whole_number
-from xthief.panel import Data, observed_of, result_of
+from xthief.findings import report
+from xthief.panel import Data
 from xthief.plot import canvas
 from xthief.plot.names import Names
 from xthief.solver.hierarchy import Aggregation
@@ -54,9 +61,32 @@ def mcb(
     >>> import xthief
     >>> ax = xthief.simulate(days=60).thief.plot.mcb(level=24, loss="squared")
     """
-    options: Any = {"loss": loss, "confidence": confidence, "dim": dim, "aggregation": aggregation}
-    result = canvas.at_level(ranking.mcb(data, observed, **options), level)
-    result = canvas.only(result, str(result["mean_rank"].dims[0]))
+    with _contest(data, observed, dim, aggregation) as contest:
+        return draw_mcb(contest, level, loss, confidence, ax)
+
+
+@contextmanager
+def _contest(
+    data: Data, observed: Data | None, dim: str | None, aggregation: str | None
+) -> Iterator[Contest]:
+    """Check the input of a figure of several methods, and report what drawing it has found."""
+    contest = Contest.of(data, observed, dim, aggregation)
+    canvas.check_single(contest.panel, contest.dim, contest.kind)
+    yield contest
+    report(contest.findings)
+
+
+def draw_mcb(
+    contest: Contest,
+    level: int | None = None,
+    loss: LossName = "absolute",
+    confidence: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """`mcb` of a contest with one series and horizon."""
+    level = canvas.check_level(level, contest.tree.levels)
+    result = mean_ranks(common_losses(contest, loss), contest.dim, confidence)
+    result = canvas.at_level(result, level, contest.dim)
     ranks = result["mean_rank"].to_series().dropna().sort_values()
     half = np.nan_to_num(result["critical_distance"].item()) / 2
     rows, best = np.arange(len(ranks)), ranks.iloc[0]
@@ -71,7 +101,7 @@ def mcb(
     ax.grid(axis="y", alpha=0.25)
     friedman = result["friedman_p"].item()
     found = "< 0.001" if friedman < 0.001 else f"= {friedman:.3f}"
-    blocks = Names.of(data).level(result["level"].item()).capitalize()
+    blocks = Names.of(contest.panel).level(level).capitalize()
     canvas.title(ax, f"{blocks}, {result['days'].item():,} days, Friedman p {found}")
     return ax
 
@@ -107,34 +137,40 @@ def improvement(
     >>> panel = xthief.simulate(days=60)
     >>> ax = panel.thief.plot.improvement(baseline=panel.expert.values[0], metric="rmse")
     """
-    _check_ranking(metric, baseline)
-    options: Any = {"metrics": metric, "by": by, "dim": dim, "aggregation": aggregation}
-    scores, names = score(data, observed, baseline=baseline, **options), Names.of(data)
-    gain = scores[f"{metric}_improvement"].sortby("level")
-    gain, heading = gain.drop_sel({gain.dims[0]: baseline}), ""
-    if by is not None:
-        level = canvas.check_level(level, gain["level"].values)
-        gain, heading = gain.sel(level=level), f", {names.level(level)}"
-    gains: pd.DataFrame = canvas.only(gain, str(gain.dims[0]), by or "level").to_pandas()
-    gains = gains.dropna(axis=1, how="all") if by == "position" else gains
-    spell: Any = {
-        None: names.short,
-        "position": lambda position: names.start(level or 1, position),
-        "weekday": calendar.day_abbr.__getitem__,
-        "month": calendar.month_abbr.__getitem__,
-    }.get(by, str)
+    with _contest(data, observed, dim, aggregation) as contest:
+        return draw_improvement(contest, baseline, metric, by, level, ax)
 
-    ax, count = canvas.axes(ax), gains.shape[1]
-    most = 8 if by == "position" else 9 if by is None else 12
-    every = -(-count // most)
-    # Where only some levels are labelled, the last one is among them.
-    ticks = range((count - 1) % every if by is None else 0, count, every)
-    ax.set_xticks(ticks, [spell(gains.columns[at]) for at in ticks], fontsize="small")
+
+def draw_improvement(
+    contest: Contest,
+    baseline: Hashable,
+    metric: MetricName = "mae",
+    by: Group | None = None,
+    level: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """`improvement` of a contest with one series and horizon."""
+    _check_ranking(metric, baseline)
+    gain = scores(contest, metric, by, baseline)[f"{metric}_improvement"]
+    gain = gain.drop_sel({contest.dim: baseline}).transpose(contest.dim, ...)
+    names, heading = Names.of(contest.panel), f"Reduction of {metric.upper()} against {baseline}"
+    ax = canvas.axes(ax)
     if by is None:
+        gains: pd.DataFrame = canvas.only(gain.sortby("level"), contest.dim, "level").to_pandas()
+        labels = [names.short(level) for level in gains.columns]
+        # Where only some levels are labelled, the last one is among them.
+        ticks = range(len(labels) - 1, -1, -math.ceil(len(labels) / 9))[::-1]
         ax.set(xlabel="block length" if names.step else "level (periods in a block)")
-    marks = {"marker": "o", "markersize": 4} if count <= 12 else {}
-    heading = f"Reduction of {metric.upper()} against {baseline}{heading}"
-    return _draw_gains(ax, np.arange(count), gains, heading, **marks)
+    else:
+        level = canvas.check_level(level, contest.tree.levels)
+        gains = canvas.only(gain.sel(level=level), contest.dim, by).to_pandas()
+        gains = gains.dropna(axis=1, how="all") if by == "position" else gains
+        labels = [names.group(by, level, label) for label in gains.columns]
+        ticks = range(0, len(labels), math.ceil(len(labels) / (8 if by == "position" else 12)))
+        heading += f", {names.level(level)}"
+    ax.set_xticks(ticks, [labels[at] for at in ticks], fontsize="small")
+    marks = {"marker": "o", "markersize": 4} if len(labels) <= 12 else {}
+    return _draw_gains(ax, np.arange(len(labels)), gains, heading, **marks)
 
 
 def improvement_over_time(
@@ -165,24 +201,38 @@ def improvement_over_time(
     >>> import xthief
     >>> ax = xthief.simulate(days=60).thief.plot.improvement_over_time(baseline="Noisy", window=14)
     """
+    with _contest(data, observed, dim, aggregation) as contest:
+        return draw_improvement_over_time(contest, baseline, metric, level, window, ax)
+
+
+def draw_improvement_over_time(
+    contest: Contest,
+    baseline: Hashable,
+    metric: MetricName = "mae",
+    level: int | None = None,
+    window: int = 91,
+    ax: Axes | None = None,
+) -> Axes:
+    """`improvement_over_time` of a contest with one series and horizon."""
     _check_ranking(metric, baseline)
-    aligned = Aligned.of(result_of(data), observed_of(data, observed), aggregation)
-    dim, level = several_methods(aligned, dim), canvas.check_level(level, aligned.tree.levels)
-    check_baseline(aligned.forecast, dim, baseline)
-    chosen = find_metric("metric", metric, METRICS, aligned)
-    daily = aligned.daily(losses(aligned, {metric: chosen})[metric])
-    daily = daily.where(common_days(aligned.complete, dim)).sel(level=level)
+    contest.check_several()
+    check_baseline(contest, baseline)
+    dim, level = contest.dim, canvas.check_level(level, contest.tree.levels)
+    chosen = find_metric("metric", metric, METRICS, contest)
+    daily = contest.daily(losses(contest, {metric: chosen})[metric])
+    daily = daily.where(contest.common_days()).sel(level=level)
     table: pd.DataFrame = canvas.only(daily, dim, "day").transpose("day", dim).to_pandas()
     table = table.dropna(how="all")
     if len(table) < whole_number("window", window):
         raise XthiefError(f"window={window} is longer than the {len(table)} test days. Shorten it.")
-    scores = chosen.finish(table.rolling(window).mean()[window - 1 :])
-    gains = 100 * (1 - scores.drop(columns=[baseline]).T / scores[baseline].where(lambda x: x > 0))
+    moving = chosen.finish(table.rolling(window).mean()[window - 1 :])
+    base = moving.pop(baseline)
+    gains = 100 * (1 - moving.T / base.where(base > 0))
 
     ax = canvas.axes(ax)
     ax.margins(x=0)
     heading = f"Reduction of {metric.upper()} against {baseline}"
-    heading += f", {Names.of(data).level(level)}, moving {window} days"
+    heading += f", {Names.of(contest.panel).level(level)}, moving {window} days"
     return _draw_gains(ax, canvas.day_axis(ax, gains.columns), gains, heading)
 
 
@@ -230,12 +280,25 @@ def p_values(
     >>> import xthief
     >>> ax = xthief.simulate(days=60).thief.plot.p_values(test="gw")
     """
+    with _contest(data, observed, dim, aggregation) as contest:
+        return draw_p_values(contest, level, test, loss, horizon, alternative, ax)
+
+
+def draw_p_values(
+    contest: Contest,
+    level: int | None = None,
+    test: TestName = "dm",
+    loss: LossName = "absolute",
+    horizon: int = 1,
+    alternative: Alternative = "less",
+    ax: Axes | None = None,
+) -> Axes:
+    """`p_values` of a contest with one series and horizon."""
     from matplotlib.colors import BoundaryNorm, ListedColormap
 
-    options: Any = {"test": test, "loss": loss, "horizon": horizon, "alternative": alternative}
-    result = significance.pairwise_test(data, observed, dim=dim, aggregation=aggregation, **options)
-    result = canvas.at_level(result, level)
-    p_value = canvas.only(result["p_value"], str(result["p_value"].dims[0]), "against")
+    level, pair = canvas.check_level(level, contest.tree.levels), (contest.dim, "against")
+    result = paired_tests(contest, test, loss, horizon, alternative)
+    p_value = canvas.at_level(result, level, *pair)["p_value"].transpose(*pair)
     names = canvas.texts(p_value["against"].values)
 
     ax = canvas.axes(ax, min(2.6 + 0.25 * len(names), 7.5))
@@ -254,7 +317,7 @@ def p_values(
     ax.tick_params(length=0)
     canvas.colour_bar(ax, cells, label="p-value", format="%g")
     claim = {"less": "beats", "greater": "loses to", "two-sided": "differs from"}
-    blocks = Names.of(data).level(result["level"].item()).capitalize()
+    blocks = Names.of(contest.panel).level(level).capitalize()
     canvas.title(ax, f"{blocks}: row {claim[alternative]} column ({test.upper()}, {loss} loss)")
     return ax
 
@@ -285,18 +348,29 @@ def calibration(
     >>> spread = xr.DataArray([-20, 0, 20], {"quantile": [0.1, 0.5, 0.9]})
     >>> ax = (panel.forecast[0] + spread).thief.plot.calibration(panel.observed, levels=[1, 24])
     """
+    with _contest(data, observed, None, aggregation) as contest:
+        if contest.kind != "point":
+            canvas.check_single(contest.panel, contest.kind)
+        return draw_calibration(contest, levels, ax)
+
+
+def draw_calibration(
+    contest: Contest, levels: Iterable[int] | None = None, ax: Axes | None = None
+) -> Axes:
+    """`calibration` of a contest with one series, horizon and method."""
     from matplotlib import colormaps
 
-    below = score(data, observed, metrics="below", aggregation=aggregation)["below"]
+    below, names = scores(contest, "below")["below"], Names.of(contest.panel)
     if levels is not None:
-        below = below.sel(level=[canvas.check_level(k, below["level"].values) for k in levels])
-    table = canvas.only(below.sortby(["level", "quantile"]), "level", "quantile").to_pandas()
+        below = below.sel(level=[canvas.check_level(k, contest.tree.levels) for k in levels])
+    below = canvas.only(below.sortby(["level", "quantile"]), "level", "quantile")
+    table: pd.DataFrame = below.transpose("level", "quantile").to_pandas()
 
     ax = canvas.axes(ax)
     ax.axline((0, 0), slope=1, color=canvas.FAINT, linewidth=1, linestyle="--")
     shades = colormaps["viridis"](np.linspace(0, 0.85, len(table)))
     for (level, row), shade in zip(table.iterrows(), shades, strict=True):
-        label = Names.of(data).level(level)
+        label = names.level(level)
         ax.plot(row.index, row, marker="o", markersize=3, linewidth=1, color=shade, label=label)
     canvas.percent(ax.xaxis)
     canvas.percent(ax.yaxis)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ import xarray as xr
 
 from xthief.arrays import Ints
 from xthief.exceptions import XthiefError, listing, show
-from xthief.panel import ordinals
+from xthief.panel import Panel, ordinals
 from xthief.panel.packing import Labelled
 
 if TYPE_CHECKING:
@@ -157,16 +157,27 @@ def label_days(ax: Axes, days: pd.Index, places: Ints) -> None:
     ax.set_xticks(places[every], [text(show(day)) for day in days[every]])
 
 
-def only(data: Labelled, *dims: str | None) -> Labelled:
-    """Compute what is to be drawn, and refuse dimensions that the figure has no room for."""
-    further = [dim for dim in data.dims if dim not in dims]
-    if several := [dim for dim in further if data.sizes[dim] > 1]:
-        dim, first = several[0], data.get_index(several[0])[0]
-        raise XthiefError(
-            f"This figure shows one {dim}, but the data has {data.sizes[dim]}. "
-            f"Pick one, as in .sel({{{show(dim)}: {show(first)}}})."
-        )
-    return data.squeeze(further).compute()
+def check_one(labels: Mapping[Hashable, pd.Index]) -> None:
+    """Refuse several labels along dimensions that the figure has no room for."""
+    for dim, index in labels.items():
+        if len(index) > 1:
+            raise XthiefError(
+                f"This figure shows one {dim}, but the data has {len(index)}. "
+                f"Pick one, as in .sel({{{show(dim)}: {show(index[0])}}})."
+            )
+
+
+def check_single(panel: Panel, *shown: str) -> None:
+    """Refuse a panel with several series, horizons or members, unless the figure shows them."""
+    forecast = panel.forecast
+    axes = [dim for dim in forecast.dims if dim not in ("series", "node", "day", *shown)]
+    check_one({dim: forecast.get_index(dim) for dim in axes})
+    check_one({dim: panel.series.index(dim) for dim in panel.series.sizes})
+
+
+def only(data: Labelled, *dims: str) -> Labelled:
+    """Compute what is to be drawn. Its other dimensions than `dims` have length 1."""
+    return data.squeeze([dim for dim in data.dims if dim not in dims], drop=True).compute()
 
 
 def check_level(level: int | None, levels: Iterable[int]) -> int:
@@ -177,11 +188,9 @@ def check_level(level: int | None, levels: Iterable[int]) -> int:
     return int(possible[0] if level is None else level)
 
 
-def at_level(result: xr.Dataset, level: int | None) -> xr.Dataset:
-    """One level of a result, which must rest on some days."""
-    result = result.sel(level=check_level(level, result["level"].values)).compute()
+def at_level(result: xr.Dataset, level: int, *dims: str) -> xr.Dataset:
+    """One level of a test's result, which must rest on some days."""
+    result = only(result.sel(level=level), *dims)
     if not result["days"].any():
-        raise XthiefError(
-            f"No day can be evaluated at level {result['level'].item()}. Choose another level."
-        )
+        raise XthiefError(f"No day can be evaluated at level {level}. Choose another level.")
     return result

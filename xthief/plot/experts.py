@@ -12,17 +12,10 @@ from xthief.combination import calls
 from xthief.combination.estimators import Shrink, StructureChoice
 from xthief.combination.limits import Bounds
 from xthief.combination.zones import Zones
-from xthief.evaluation.alignment import Aligned, method_dim
+from xthief.evaluation.contest import Contest, methods_panel
 from xthief.exceptions import XthiefError
-from xthief.panel import (
-    Data,
-    canonical,
-    check_memory,
-    hierarchy_of,
-    node_coords,
-    observed_of,
-    result_of,
-)
+from xthief.findings import report
+from xthief.panel import Data, Panel, check_memory, result_of
 from xthief.plot import canvas
 from xthief.plot.names import Names
 from xthief.screening.screen import Screen
@@ -32,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NUMBERED = 10
+_SHARE_DIMS = ("expert", "day")
 _CENTRED: Any = {"ha": "center", "va": "center"}
 
 
@@ -59,11 +53,34 @@ def correlation(
     >>> import xthief
     >>> ax = xthief.simulate(days=60).thief.plot.correlation()
     """
-    errors = _errors(data, observed)
-    dim = method_dim(errors, None)
-    errors = canvas.only(errors, dim, "node", "day").transpose(..., "node", "day")
-    names, tree = canvas.texts(errors[dim].values) if dim else [""], hierarchy_of(errors)
-    count, nodes, values = len(names), tree.size, errors.values
+    if observed is None and isinstance(data, xr.Dataset) and "errors" in data:
+        panel, dim = methods_panel(_last_sample(data["errors"]), None)
+    else:
+        contest = Contest.of(data, observed)
+        panel, dim = contest.with_forecast(contest.forecast - contest.observed).panel, contest.dim
+    canvas.check_single(panel, dim)
+    report(panel.findings)
+    return draw_correlation(panel, dim, level, ax)
+
+
+def _last_sample(errors: xr.DataArray) -> xr.DataArray:
+    """The in-sample errors of the last origin, with their lags as days. Other errors stay."""
+    if "lag" not in errors.dims:
+        return errors
+    if "day" in errors.dims:
+        errors = errors.isel(day=errors.get_index("day").argmax())
+    errors = errors.drop_vars(["day", "duration", "lag"], errors="ignore").rename(lag="day")
+    return errors.assign_coords(day=np.arange(errors.sizes["day"]))
+
+
+def draw_correlation(
+    errors: Panel, dim: str, level: int | None = None, ax: Axes | None = None
+) -> Axes:
+    """`correlation` of a panel whose forecast holds the errors of one series and horizon."""
+    table, tree = canvas.only(errors.forecast, dim, "node", "day"), errors.tree
+    unnamed = dim not in table.indexes and table.sizes[dim] == 1
+    names = [""] if unnamed else canvas.texts(table[dim].values)
+    count, nodes, values = len(names), tree.size, table.values
     heading = "Error correlation of all nodes, coarse to fine"
     if level is not None:
         level = canvas.check_level(level, tree.levels)
@@ -94,14 +111,6 @@ def correlation(
     canvas.title(ax, heading)
     canvas.colour_bar(ax, image)
     return ax
-
-
-def _errors(data: Data, observed: Data | None) -> xr.DataArray:
-    if observed is None and isinstance(data, xr.Dataset) and "errors" in data:
-        errors = canonical(data["errors"], "errors")
-        return errors.isel(day=-1, drop=True).rename(lag="day") if "lag" in errors.dims else errors
-    aligned = Aligned.of(result_of(data), observed_of(data, observed))
-    return (aligned.forecast - aligned.observed).assign_coords(node_coords(aligned.tree))
 
 
 def _pairwise_correlation(rows: Floats) -> Floats:
@@ -145,12 +154,7 @@ def shares(
     >>> import xthief
     >>> ax = xthief.simulate(days=60).thief.plot.shares(window=28)
     """
-    options: dict[str, Any] = {
-        "errors": errors, "level": level, "observed": observed, "products": products,
-        "screen": screen, "structure": structure, "shrink": shrink, "window": window, "gap": gap,
-        "min_periods": min_periods, "halflife": halflife, "refit": refit, "days": days,
-        "bounds": bounds, "fixed": fixed, "zones": zones, "aggregation": aggregation,
-    }  # fmt: skip
+    options = {name: value for name, value in locals().items() if name not in ("data", "ax")}
     defaults = shares.__kwdefaults__ or {}
     if {"position", "node"} & set(data.dims):
         data = calls.shares(data, **options)
@@ -158,8 +162,14 @@ def shares(
         value is not defaults[name] for name, value in options.items()
     ):
         raise XthiefError("This figure needs a panel, or the result of shares() without options.")
-    share = canvas.only(result_of(data), "expert", "day").transpose("expert", "day")
+    share = result_of(data)
+    canvas.check_one({dim: share.get_index(dim) for dim in share.dims if dim not in _SHARE_DIMS})
+    return draw_shares(share, ax)
 
+
+def draw_shares(share: xr.DataArray, ax: Axes | None = None) -> Axes:
+    """`shares` of one series and horizon."""
+    share = canvas.only(share, *_SHARE_DIMS).transpose(*_SHARE_DIMS)
     ax = canvas.axes(ax)
     days = canvas.day_axis(ax, share.get_index("day"))
     ax.axhline(0, color=canvas.INK, linewidth=0.8)

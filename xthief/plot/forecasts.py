@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -10,19 +11,24 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats, Ints
+from xthief.evaluation.contest import DISTRIBUTIONS, check_same_cycle
 from xthief.evaluation.metrics import central_intervals, quantiles_of
 from xthief.exceptions import XthiefError, show
-from xthief.panel import Data, canonical, hierarchy_of, observed_like, ordinals, result_of
-from xthief.panel.aggregation import canonical_like, select_levels
+from xthief.findings import report
+from xthief.panel import Data, Panel, ordinals, result_of
 from xthief.panel.labels import match_labels
 from xthief.plot import canvas
 from xthief.plot.names import Names
+from xthief.solver.hierarchy import Hierarchy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+FAN_QUANTILES = [0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95]
 _FAN_DAYS = 7
 _GUTTER = 0.15
+_HOURS_BETWEEN_TICKS = [(1, 3), (3, 6), (7, 12), (math.inf, 24)]
+"""By the most days that are shown."""
 
 
 def day(
@@ -55,56 +61,78 @@ def day(
     >>> panel = xthief.simulate(days=60)
     >>> ax = panel.thief.combine().thief.plot.day(panel.observed, base=panel.forecast)
     """
-    combined = canonical(result_of(data), "The forecast")
-    combined = _on(combined, slice(None) if day is None else slice(day, day)).isel(day=[-1])
-    tree, today = hierarchy_of(combined), combined.indexes["day"]
+    panel = Panel.of(result_of(data), observed, members=(), own_days=True)
+    canvas.check_single(panel)
+    experts = None
+    if base is not None:
+        forecast = result_of(data)
+        given = match_labels(result_of(base), "base", forecast, ("level", "position"))
+        if "expert" not in (*given.dims, *given.coords):
+            given = given.assign_coords(expert="base")
+        stated = None if "aggregation" in given.coords else panel.tree.aggregation
+        experts = Panel.of(given, aggregation=stated)
+        check_same_cycle(panel, experts, "base")
+        canvas.check_single(experts, "expert")
+    report(panel.findings)
+    today = _days_in(panel, slice(day, day))[-1:]
+    return draw_day(panel, today, experts, _method_of(result_of(data)), levels, ax)
+
+
+def draw_day(
+    panel: Panel,
+    today: pd.Index,
+    experts: Panel | None,
+    method: Hashable,
+    levels: Iterable[int] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """`day` of panels with one series and horizon. `today` holds one day."""
+    tree = panel.tree
     if levels is None:
         levels = {tree.levels[0], tree.levels[len(tree.levels) // 2], tree.levels[-1]}
     levels = sorted({canvas.check_level(level, tree.levels) for level in levels}, reverse=True)
-
-    lines: list[tuple[xr.DataArray, dict[str, Any]]] = []
-    if base is not None:
-        experts = match_labels(canonical_like(result_of(base), "base", combined), "base", combined)
-        experts = experts if "expert" in experts.dims else experts.expand_dims("expert")
-        labels = experts["expert"].values if "expert" in experts.coords else ["base"]
-        for at, (label, style) in enumerate(zip(labels, canvas.styles(labels), strict=True)):
-            style |= {"label": canvas.text(label), "linewidth": 0.9, "alpha": 0.8}
-            lines.append((experts.isel(expert=at), style))
-    if observed is not None:
-        truth = observed_like(observed, combined)
-        lines.append((truth, {"label": "observed", "color": canvas.INK, "linewidth": 1.6}))
-    lines.append((combined, {"label": "combined", "color": _colour(combined), "linewidth": 2.4}))
-    lines = [(canvas.only(line.reindex(day=today), "node"), style) for line, style in lines]
-
-    ax, names = canvas.axes(ax), Names.of(combined)
     # A level with more blocks gets a wider strip.
     widths = np.clip(tree.length / np.array(levels) / 3, 0.9, 4)
     starts = np.cumsum([0, *(widths[:-1] + _GUTTER)])
-    for line, style in lines:
-        own = hierarchy_of(line)
-        x, y = [], []
+    axes, names = canvas.axes(ax), Names.of(panel)
+
+    def draw_line(line: xr.DataArray, own: Hierarchy, **style: Any) -> None:
+        values, x, y = canvas.only(line.reindex(day=today), "node").values, [], []
         for start, width, level in zip(starts, widths, levels, strict=True):
             if level in own.levels:
                 edges = start + np.linspace(0, width, tree.length // level + 1)
                 x += [*np.repeat(edges, 2)[1:-1], np.nan]
-                y += [*np.repeat(line.values[own.nodes(level)], 2), np.nan]
-        ax.plot(x, y, solid_capstyle="butt", **style)
+                y += [*np.repeat(values[own.nodes(level)], 2), np.nan]
+        axes.plot(x, y, solid_capstyle="butt", **style)
+
+    if experts is not None:
+        for label, style in zip(experts.experts, canvas.styles(experts.experts), strict=True):
+            style |= {"label": canvas.text(label), "linewidth": 0.9, "alpha": 0.8}
+            draw_line(experts.forecast.sel(expert=label), experts.tree, **style)
+    if panel.observed is not None:
+        draw_line(panel.observed, tree, label="observed", color=canvas.INK, linewidth=1.6)
+    draw_line(panel.forecast, tree, label="combined", color=_colour(method), linewidth=2.4)
+    _label_strips(axes, names, list(zip(starts, widths, levels, strict=True)))
+    axes.margins(y=0.1)
+    axes.set(xlim=(0, starts[-1] + widths[-1]), ylabel=canvas.text(panel.layout.units or ""))
+    canvas.title(axes, f"Day {show(today[0])}")
+    canvas.legend(axes)
+    return axes
+
+
+def _label_strips(ax: Axes, names: Names, strips: list[tuple[float, float, int]]) -> None:
+    """Shade and name the strip (start, width, level) of each level, and give it a clock."""
     ticks: dict[float, str] = {}
-    for start, width, level in zip(starts, widths, levels, strict=True):
+    for start, width, level in strips:
         ax.axvspan(start, start + width, color=canvas.FAINT, alpha=0.1, linewidth=0)
         top: Any = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "top"}
         ax.text(start + width / 2, 0.99, names.level(level), fontsize="small", **top)
-        blocks = tree.length // level
+        blocks = names.tree.length // level
         # Each strip has a few ticks, at the edges of its blocks.
         count = max(n for n in range(1, max(int(width), 1) + 1) if blocks % n == 0)
         for block in range(0, blocks, blocks // count) if blocks > 1 else ():
             ticks[start + width * block / blocks] = names.start(level, block + 1)
     ax.set_xticks(list(ticks), list(ticks.values()), fontsize="small")
-    ax.margins(y=0.1)
-    ax.set(xlim=(0, starts[-1] + widths[-1]), ylabel=canvas.text(combined.attrs.get("units", "")))
-    canvas.title(ax, f"Day {show(today[0])}")
-    canvas.legend(ax)
-    return ax
 
 
 def fan(
@@ -136,21 +164,35 @@ def fan(
     >>> spread = xr.DataArray([-20, 0, 20], {"quantile": [0.1, 0.5, 0.9]})
     >>> ax = (panel.forecast[0] + spread).thief.plot.fan(panel.observed)
     """
-    packed = canonical(result_of(data), "The forecast")
-    if not {"quantile", "sample"} & set(packed.dims):
+    forecast = result_of(data)
+    kinds = tuple(dim for dim in DISTRIBUTIONS if dim in getattr(forecast, "dims", ()))
+    panel = Panel.of(forecast, observed, members=kinds[-1:], own_days=True)
+    if not kinds:
         raise XthiefError(
             'A fan chart needs a dimension "quantile" or "sample". '
             "Add one with .thief.quantiles(observed, [0.05, 0.5, 0.95])."
         )
-    level = canvas.check_level(level, hierarchy_of(packed).levels)
-    packed = packed.isel(day=slice(-_FAN_DAYS, None)) if days is None else _on(packed, days)
-    packed = select_levels(packed, [level])
-    quantiles = canvas.only(quantiles_of(packed), "quantile", "day", "node")
-    if "sample" in packed.dims:
-        quantiles = quantiles.sel(quantile=[0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
-    shown = packed.indexes["day"]
+    canvas.check_single(panel, *kinds)
+    report(panel.findings)
+    shown = panel.layout.days[-_FAN_DAYS:] if days is None else _days_in(panel, days)
+    return draw_fan(panel, shown, _method_of(forecast), level, ax)
+
+
+def draw_fan(
+    panel: Panel,
+    shown: pd.Index,
+    method: Hashable,
+    level: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """`fan` of a panel with one series and horizon, on the days that are `shown`."""
+    level = canvas.check_level(level, panel.tree.levels)
+    cells = {"day": shown, "node": panel.tree.nodes(level)}
+    quantiles = canvas.only(quantiles_of(panel.forecast.sel(cells)), "quantile", "day", "node")
+    if "sample" in panel.forecast.dims:
+        quantiles = quantiles.sel(quantile=FAN_QUANTILES)
     (number,) = ordinals(shown)
-    edges = np.repeat(np.linspace(0, 1, packed.sizes["node"] + 1), 2)[1:-1]
+    edges = np.repeat(np.linspace(0, 1, quantiles.sizes["node"] + 1), 2)[1:-1]
     # A NaN keeps lines from crossing a gap in the calendar.
     gaps = len(edges) * (np.flatnonzero(np.diff(number) > 1) + 1)
     x = np.insert(number[:, None] + edges, gaps, np.nan)
@@ -158,7 +200,7 @@ def fan(
     def steps(values: xr.DataArray) -> Floats:
         return np.insert(np.repeat(values.transpose("day", "node").values, 2), gaps, np.nan)
 
-    ax, names, colour = canvas.axes(ax), Names.of(packed), _colour(packed)
+    ax, names, colour = canvas.axes(ax), Names.of(panel), _colour(method)
     lower, upper = (
         bound.sortby("interval", ascending=False) for bound in central_intervals(quantiles)
     )
@@ -172,31 +214,36 @@ def fan(
         if (median := np.isclose(p, 0.5)) or not len(tints):
             label = "median" if median else f"quantile {p:g}"
             ax.plot(x, steps(quantiles.sel(quantile=p)), color=colour, lw=1, label=label)
-    if observed is not None:
-        truth = canvas.only(observed_like(observed, packed).reindex(day=shown), "day", "node")
+    if panel.observed is not None:
+        truth = canvas.only(panel.observed.sel(cells), "day", "node")
         ax.plot(x, steps(truth), color=canvas.INK, linewidth=1.1, label="observed")
     if names.step is None or np.ptp(number) >= 2 * _FAN_DAYS:
         canvas.label_days(ax, shown, number)
     else:
         _clock_axis(ax, shown, number)
-    ax.set(xlim=(number[0], number[-1] + 1), ylabel=canvas.text(packed.attrs.get("units", "")))
+    ax.set(xlim=(number[0], number[-1] + 1), ylabel=canvas.text(panel.layout.units or ""))
     canvas.title(ax, f"Prediction intervals, {names.level(level)}")
     canvas.legend(ax)
     return ax
 
 
-def _colour(forecast: xr.DataArray) -> str:
-    """The colour of the method that made a forecast."""
-    named = [forecast[dim] for dim in ("method", "combination") if dim in forecast.coords]
-    label = named[0].item() if named else forecast.attrs.get("method", "adaptive")
-    return str(canvas.styles([label])[0]["color"])
+def _method_of(forecast: xr.DataArray) -> Hashable:
+    """The label of the method that made a forecast, as far as it says."""
+    for name in ("method", "combination"):
+        if name in forecast.coords:
+            return forecast[name].item()
+    return forecast.attrs.get("method", "adaptive")
+
+
+def _colour(method: Hashable) -> str:
+    return str(canvas.styles([method])[0]["color"])
 
 
 def _clock_axis(ax: Axes, days: pd.Index, starts: Ints) -> None:
     """Mark the hours, and write each day's date below its midnight."""
     span = np.ptp(starts) + 1
-    every = 3 if span <= 1 else 6 if span <= 3 else 12 if span <= 7 else 24
-    dated = set(starts[:: -(-span // 7)])
+    every = next(hours for most, hours in _HOURS_BETWEEN_TICKS if span <= most)
+    dated = set(starts[:: math.ceil(span / 7)])
     midnight = "00:00" if every < 12 else ""
     ticks = {
         start + hour / 24: f"{hour:02}:00" if hour else f"{midnight}\n{day.day} {day:%b}"
@@ -209,14 +256,14 @@ def _clock_axis(ax: Axes, days: pd.Index, starts: Ints) -> None:
         ax.axvline(start, color=canvas.FAINT, linewidth=0.5, zorder=0)
 
 
-def _on(packed: xr.DataArray, days: slice) -> xr.DataArray:
-    """Select days, or say which there are."""
-    index = packed.indexes["day"]
+def _days_in(panel: Panel, days: slice) -> pd.Index:
+    """The days of the forecasts within a slice. If there is none, say which there are."""
+    index = panel.layout.days
     try:
-        chosen = packed.isel(day=index.slice_indexer(days.start, days.stop))
+        chosen = index[index.slice_indexer(days.start, days.stop)]
     except (AttributeError, KeyError, TypeError, ValueError):
-        chosen = packed.isel(day=[])
-    if not chosen.sizes["day"]:
+        chosen = index[:0]
+    if chosen.empty:
         raise XthiefError(
             f"No day was forecast in {days}. "
             f"Choose days from {show(index[0])} to {show(index[-1])}."

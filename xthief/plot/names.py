@@ -1,13 +1,14 @@
 """What people call a hierarchy's levels and positions: "baseload", "4-hour blocks", "17:00"."""
 
+import calendar
 from dataclasses import dataclass
 from typing import Self
 
 import pandas as pd
 
 from xthief.exceptions import XthiefError
-from xthief.panel import Data, canonical, hierarchy_of, result_of
-from xthief.panel.clock import DAY, HOUR, MONTH, Clock, clock_of
+from xthief.panel import Panel
+from xthief.panel.clock import DAY, HOUR, MONTH, Clock
 from xthief.solver.hierarchy import Hierarchy
 
 _PERIODS = {HOUR: "hours", HOUR // 2: "half-hours", HOUR // 4: "quarter-hours"}
@@ -31,27 +32,24 @@ class Names:
     """The clock, if the cycle is a week, a month or a year."""
 
     @classmethod
-    def of(cls, data: Data) -> Self:
-        """The names for a forecast or a panel."""
-        forecast = result_of(data)
-        sample = forecast.isel(day=slice(3)) if "day" in forecast.dims else forecast
-        packed = canonical(sample, "The forecast")
+    def of(cls, panel: Panel) -> Self:
+        """The names for a panel's levels and positions."""
         try:
-            clock = clock_of(packed)
+            clock = panel.clock
         except XthiefError:
-            return cls(hierarchy_of(packed), None)
+            return cls(panel.tree, None)
         if clock.cycle != "day":
-            return cls(hierarchy_of(packed), None, clock)
-        dated = isinstance(packed.indexes["day"], pd.DatetimeIndex)
-        return cls(hierarchy_of(packed), clock.step if dated else None)
+            return cls(panel.tree, None, clock)
+        return cls(panel.tree, clock.step if isinstance(panel.days, pd.DatetimeIndex) else None)
 
     @property
     def time_format(self) -> str:
         """The `strftime` pattern that tells the periods of one cycle apart."""
         if self.longer is None:
             return "%H:%M"
-        step = self.longer.step
-        return "%b" if step % MONTH == 0 else "%d %b" if step >= DAY else "%d %H:%M"
+        if self.longer.step % MONTH == 0:
+            return "%b"
+        return "%d %b" if self.longer.step >= DAY else "%d %H:%M"
 
     def level(self, level: int) -> str:
         """Such as "hours", "4-hour blocks" or "baseload"."""
@@ -83,3 +81,11 @@ class Names:
         if self.step is None:
             return str(position)
         return "{:02}:{:02}".format(*divmod((position - 1) * level * self.step // 60, 60))
+
+    def group(self, by: str, level: int, label: int) -> str:
+        """The name of a position at some level, or of a weekday, month or year."""
+        if by == "position":
+            return self.start(level, label)
+        if by == "weekday":
+            return calendar.day_abbr[label]
+        return calendar.month_abbr[label] if by == "month" else str(label)

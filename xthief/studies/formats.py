@@ -7,7 +7,7 @@ import pandas as pd
 
 from xthief.io import csv_text
 from xthief.progress import in_terminal, log
-from xthief.report.formats import Case, Cell, TextRow, case_name, number
+from xthief.report import Case, Cell, TextRow, case_name, number
 from xthief.studies.tables import ScoreRow, ScoreTable
 
 

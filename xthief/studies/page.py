@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from xthief.exceptions import show
-from xthief.report.formats import Case, Cell, TextRow, case_name
-from xthief.report.rendering import Image, render
+from xthief.report import Case, Cell, TextRow, case_name
+from xthief.report import Image, render
 from xthief.studies.formats import text_rows
 from xthief.studies.intervals import DRAWS, QRA_REFIT
 from xthief.studies.methods import REFERENCE

@@ -14,7 +14,7 @@ from xthief.exceptions import XthiefError, choose
 from xthief.io import atomic, describe
 from xthief.io.files import File
 from xthief.progress import log
-from xthief.report.formats import Cell, TextRow
+from xthief.report import Cell, TextRow
 from xthief.studies.formats import log_table
 from xthief.studies.jld2 import SOURCE, files_of, read_market
 from xthief.studies.results import Study

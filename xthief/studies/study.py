@@ -17,8 +17,8 @@ from xthief.io.files import File, Files
 from xthief.jobs import Workers, executor, job, result, wait
 from xthief.panel import forecast_of
 from xthief.progress import log
-from xthief.report.folders import output_folder
-from xthief.report.rendering import image
+from xthief.report import output_folder
+from xthief.report import image
 from xthief.screening.screen import Screen
 from xthief.studies.computing import compute_study
 from xthief.studies.figures import drawings

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from xthief.arrays import Floats, Ints
 from xthief.experts.history import History
 from xthief.experts.protocol import Batched
+from xthief.panel.calendar import naive_lags
 
 
 @dataclass
@@ -19,6 +18,5 @@ class Naive(Batched):
 
     def forecast(self, history: History, rows: Ints) -> Floats:
         """Forecast the mean over each node, (row, node)."""
-        gap = history.gap
-        weekly = history.daily & (history.weekdays(rows)[:, [0, 5, 6]].any(axis=1) | (gap > 1))
-        return history.prices[rows - np.where(weekly, gap + -gap % 7, gap)] @ history.averaging
+        weekdays = history.weekdays(rows).argmax(axis=1) if history.daily else None
+        return history.prices[rows - naive_lags(weekdays, history.gap)] @ history.averaging

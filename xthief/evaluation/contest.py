@@ -1,0 +1,320 @@
+"""`Contest`: some methods' forecasts beside what happened, and the days that can be scored."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xthief.arrays import Bools, Floats, Ints
+from xthief.exceptions import XthiefError, listing, show
+from xthief.findings import Finding, recorder
+from xthief.panel import Data, Panel, node_coords, observed_of, ordinals, result_of
+from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_message
+from xthief.panel.calendar import naive_lags
+from xthief.panel.labels import match_labels
+from xthief.panel.packing import padded
+from xthief.solver.hierarchy import Hierarchy
+
+Record: TypeAlias = Callable[[Iterable[Finding]], None]
+Output: TypeAlias = tuple[Sequence[str], type]
+"""The last axes and the type of a kernel's result."""
+
+DISTRIBUTIONS = ("quantile", "sample")
+_CELLS = ("level", "position", "node", "day")
+_LAST = ("level", "position", "weekday", "month", "year", "interval", "quantile", "day")
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """A panel whose forecast is (series, horizon, method, [quantile or sample], node, day).
+
+    The forecast has only the days to score. The panel's earlier days serve the naive forecast.
+    """
+
+    panel: Panel
+    findings: list[Finding] = field(default_factory=list)
+    """Grows as scores and tests are computed."""
+    dim: str = "method"
+    """The name of the methods' axis."""
+    gap: int = 1
+    """How many days ahead the forecasts look at least."""
+    given_dims: tuple[Hashable, ...] = ("method",)
+    """The user's dimensions, in their order. If `dim` is not among them, there is one method."""
+
+    @classmethod
+    def of(
+        cls,
+        data: Data,
+        observed: Data | None = None,
+        dim: str | None = None,
+        aggregation: str | None = None,
+    ) -> Self:
+        """Check the user's data, as `score` takes it."""
+        panel, dim = methods_panel(data, observed_of(data, observed), dim, aggregation)
+        forecast = panel.forecast
+        if len(days := panel.shared_days()) < forecast.sizes["day"]:
+            forecast = forecast.sel(day=days)
+        assert panel.observed is not None
+        truth = match_labels(panel.observed, "observed", forecast)
+        given = tuple(name for name in result_of(data).dims if name not in _LAST)
+        panel = replace(panel, forecast=forecast, observed=truth)
+        return cls(panel, list(panel.findings), dim, given_dims=given)
+
+    def with_forecast(self, forecast: xr.DataArray) -> Self:
+        """The contest of other forecasts, or of some of these."""
+        return replace(self, panel=replace(self.panel, forecast=forecast))
+
+    def wrap(self, result: xr.Dataset, **attrs: object) -> xr.Dataset:
+        """Give scores or tests the user's dimensions, with the methods first and levels last."""
+        if self.dim not in self.given_dims and self.dim in result.dims:
+            result = result.squeeze(self.dim, drop=True)
+        result = self.panel.wrap(result, **attrs)
+        result.attrs.pop("units", None)  # Each score has its own.
+        first = dict.fromkeys([self.dim, "against", *self.given_dims])
+        return result.transpose(*first, ..., *_LAST, missing_dims="ignore")
+
+    @property
+    def forecast(self) -> xr.DataArray:
+        """The forecasts of all methods."""
+        return self.panel.forecast
+
+    @property
+    def tree(self) -> Hierarchy:
+        """The hierarchy."""
+        return self.panel.tree
+
+    @property
+    def days(self) -> pd.Index:
+        """The days to score."""
+        return self.forecast.indexes["day"]
+
+    @property
+    def kind(self) -> str:
+        """What was forecast: "point", "quantile" or "sample"."""
+        return next((dim for dim in DISTRIBUTIONS if dim in self.forecast.dims), "point")
+
+    @property
+    def record(self) -> Record:
+        """Where a kernel leaves its findings."""
+        lazy = self.forecast.chunks is not None or self.observed.chunks is not None
+        return recorder(self.findings, lazy=lazy)
+
+    @cached_property
+    def duration(self) -> xr.DataArray:
+        """(node, day)."""
+        return self.panel.duration.sel(day=self.days)
+
+    @cached_property
+    def observed(self) -> xr.DataArray:
+        """(series, node, day), with NaN where the clock skips a node."""
+        assert self.panel.observed is not None
+        return self.panel.observed.sel(day=self.days).where(self.duration > 0)
+
+    @cached_property
+    def observed_nodes(self) -> xr.DataArray:
+        """The number of nodes that exist and were observed, by level and day."""
+        return self._sum_by_level(self.observed.notnull())
+
+    @cached_property
+    def complete(self) -> xr.DataArray:
+        """Whether a method forecasts every observed node, by level and day.
+
+        Only such days are scored, so that no method gains by leaving out the hard hours.
+        """
+        centre = self.forecast
+        if self.kind != "point":
+            centre = centre.mean(self.kind, skipna=False)
+        kernel = partial(_missing, self.record, self.tree)
+        missing = apply(kernel, centre, self.observed, self.duration, along="node", to=["node"])
+        return (self._sum_by_level(missing) == 0) & (self.observed_nodes > 0)
+
+    def common_days(self, complete: xr.DataArray | None = None) -> xr.DataArray:
+        """The days on which every method is `complete`, level by level.
+
+        A method with no complete day at some level is left out of the comparison at that level.
+        """
+        complete = self.complete if complete is None else complete
+        kernel = partial(_common, self.record, complete["level"].values)
+        core = [self.dim, "level", "day"]
+        return apply(kernel, complete, along=[core], to=core, dtype=bool)
+
+    def ahead(self, horizon: int = 1) -> xr.DataArray:
+        """How many days ahead the forecasts of each horizon look, but at least `horizon`."""
+        return self.forecast["horizon"].clip(min=max(horizon, self.gap))
+
+    def naive(self) -> Self:
+        """The contest of the naive forecast alone, without an axis of methods."""
+        return self.with_forecast(naive_forecast(self.panel, self.days, self.gap))
+
+    def daily(self, loss: xr.DataArray) -> xr.DataArray:
+        """Average a loss over each level's nodes. It is NaN where the forecast is incomplete."""
+        if "node" in loss.dims:
+            total = self._sum_by_level(loss.where(self.observed.notnull(), 0.0))
+            loss = total / self.observed_nodes.clip(min=1)
+        return one_chunk(loss.where(self.complete), "day")
+
+    def by_node(self, used: xr.DataArray) -> xr.DataArray:
+        """Expand a mask of days by level to one by node."""
+        return used.sel(level=xr.Variable("node", self.tree.level)).drop_vars("level")
+
+    def by_position(self, values: xr.DataArray) -> xr.DataArray:
+        """Lay a result for each node out by level and position."""
+        return padded(values.assign_coords(node_coords(self.tree)))
+
+    def check_several(self) -> None:
+        """Refuse a single method."""
+        if self.forecast.sizes[self.dim] < 2:
+            raise XthiefError(
+                'This test needs two or more forecasts along "method" or "expert". '
+                "Make them with .thief.compare(...), or name their dimension with dim=."
+            )
+
+    def _sum_by_level(self, values: xr.DataArray) -> xr.DataArray:
+        levels = list(self.tree.levels)
+        starts = [self.tree.nodes(level).start for level in levels]
+        kernel = partial(np.add.reduceat, indices=starts, axis=-1, dtype=float)
+        sums = apply(kernel, values, along="node", to=["level"], sizes={"level": len(levels)})
+        return sums.assign_coords(level=levels)
+
+
+def methods_panel(
+    data: Data, observed: Data | None, dim: str | None = None, aggregation: str | None = None
+) -> tuple[Panel, str]:
+    """Check forecasts that have an axis of methods, or get one. Returns that axis' name too."""
+    forecast = result_of(data)
+    dims = getattr(forecast, "dims", ())
+    if dim is None:
+        dim = "expert" if "expert" in dims and "method" not in dims else "method"
+    elif dim not in dims or dim in (*_CELLS, *DISTRIBUTIONS):
+        raise XthiefError(
+            f"Methods cannot be compared along dim={show(dim)}: the dimensions are "
+            f"{listing(dims, 10)}. Name the one that tells the methods apart."
+        )
+    if set(DISTRIBUTIONS) <= set(dims):
+        raise XthiefError(
+            'The forecast has both dimensions "quantile" and "sample". '
+            "Give points, or quantiles, or draws."
+        )
+    members = tuple(name for name in (dim, *DISTRIBUTIONS) if name in dims and name != "horizon")
+    panel = Panel.of(forecast, observed, aggregation=aggregation, members=members, own_days=True)
+    if dim not in dims:
+        panel = replace(panel, forecast=panel.forecast.expand_dims(dim, 2))
+    return panel, dim
+
+
+def check_same_cycle(panel: Panel, other: Panel, name: str) -> None:
+    """Refuse a second forecast that cannot stand beside the first."""
+    if other.tree.length != panel.tree.length:
+        raise XthiefError(
+            f"{name} has {other.tree.length} positions in a cycle, but the forecasts have "
+            f"{panel.tree.length}. Bring both to the same resolution."
+        )
+    if other.tree.aggregation != panel.tree.aggregation:
+        raise XthiefError(
+            f'{name} has aggregation "{other.tree.aggregation}", but the forecasts have '
+            f'"{panel.tree.aggregation}". Correct one coordinate.'
+        )
+
+
+def _missing(
+    record: Record, tree: Hierarchy, forecast: Floats, observed: Floats, duration: Floats
+) -> Floats:
+    """1 where an observed node has no forecast (..., day, node). Notices sums taken for means."""
+    finest = observed[..., tree.finest]
+    if tree.nested and fits_other_aggregation(tree, forecast, finest, duration, axis=(-2, -1)):
+        record([Finding("aggregation", other_aggregation_message("a forecast", tree))])
+    return (np.isnan(forecast) & ~np.isnan(observed)).astype(float)
+
+
+def _common(record: Record, levels: Ints, complete: Bools) -> Bools:
+    """The days (..., method, level, day) that all methods with any day at a level have."""
+    included: Bools = np.logical_or.reduce(complete, axis=-1, keepdims=True)
+    shared = complete & (complete | ~included).all(axis=-3, keepdims=True)
+    emptied = (included[..., 0] & ~shared.any(axis=-1)).reshape(-1, len(levels)).any(axis=0)
+    if emptied.any():
+        detail = (
+            f"At level {listing(levels[emptied], 12)} there is no day that all methods have, so "
+            "the result is NaN. Leave out the method with few days, or evaluate it apart."
+        )
+        record([Finding("no_common_days", detail)])
+    elif not included.any(axis=(-3, -2, -1)).all():
+        detail = (
+            "No day has both an observation and a complete forecast, so the result is NaN. "
+            "Look for NaN in the inputs."
+        )
+        record([Finding("no_days", detail)])
+    return shared
+
+
+def naive_forecast(panel: Panel, days: pd.Index, gap: int = 1) -> xr.DataArray:
+    """The observations that `naive_lags` picks for some days: (series, horizon, node, day)."""
+    assert panel.observed is not None
+    # Blocks are rebuilt from the finest level, since a clock change alters their lengths.
+    nodes = {"node": panel.tree.finest if panel.tree.nested else slice(None)}
+    observed, duration = panel.observed.isel(nodes), panel.duration.isel(nodes)
+    filled = apply(_fill_skipped, observed, duration, along="node", to=["node"])
+    today, past = ordinals(days, panel.days)
+    daily = isinstance(days, pd.DatetimeIndex) and today[0] == days[0].toordinal()
+    by_horizon = []
+    for horizon in panel.horizons:
+        lags = naive_lags(days.day_of_week.to_numpy() if daily else None, max(gap, horizon))
+        rows = pd.Index(past).get_indexer(today - lags)
+        repeated = filled.isel(day=rows).assign_coords(day=days)
+        by_horizon.append(repeated.where(xr.Variable("day", rows >= 0)))
+    naive = xr.concat(by_horizon, panel.forecast.indexes["horizon"])
+    naive = naive.transpose("series", "horizon", ..., "node", "day")
+    return panel.aggregate(naive) if panel.tree.nested else naive
+
+
+def _fill_skipped(values: Floats, duration: Floats) -> Floats:
+    """Give the hour that the clock skipped the values of the period before it."""
+    node = np.arange(values.shape[-1])
+    latest = np.maximum.accumulate(np.where(duration > 0, node, 0), axis=-1)
+    return np.take_along_axis(values, np.broadcast_to(latest, values.shape), axis=-1)
+
+
+def one_chunk(array: xr.DataArray, *dims: str) -> xr.DataArray:
+    """Join the chunks of a lazy array along some dimensions."""
+    return array if array.chunks is None else array.chunk(dict.fromkeys(dims, -1))
+
+
+def apply(
+    kernel: Callable[..., Any],
+    *arrays: xr.DataArray,
+    along: str | Sequence[Sequence[str]],
+    to: Sequence[str] = (),
+    dtype: type = float,
+    sizes: dict[str, int] | None = None,
+) -> xr.DataArray:
+    """`apply_each` for a kernel with one result, whose last axes are `to`."""
+    return apply_each(kernel, *arrays, along=along, to={"": (to, dtype)}, sizes=sizes)[""]
+
+
+def apply_each(
+    kernel: Callable[..., Any],
+    *arrays: xr.DataArray,
+    along: str | Sequence[Sequence[str]],
+    to: Mapping[str, Output],
+    sizes: dict[str, int] | None = None,
+) -> dict[str, xr.DataArray]:
+    """Run a numpy kernel, lazily if an array is lazy. Other axes than `along` broadcast.
+
+    `along` is the last axis of all arrays, or lists the last axes of each. `to` names the
+    results, and `sizes` gives the length of any new axis.
+    """
+    core = [[along]] * len(arrays) if isinstance(along, str) else along
+    results = xr.apply_ufunc(
+        kernel,
+        *(one_chunk(array, *dims) for array, dims in zip(arrays, core, strict=True)),
+        input_core_dims=core,
+        output_core_dims=[dims for dims, _ in to.values()],
+        output_dtypes=[dtype for _, dtype in to.values()],
+        dask="parallelized",
+        dask_gufunc_kwargs={"output_sizes": sizes or {}},
+        keep_attrs=False,
+    )
+    return dict(zip(to, results if len(to) > 1 else [results], strict=True))
