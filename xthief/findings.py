@@ -4,10 +4,11 @@ import sys
 import uuid
 import warnings
 from collections.abc import Callable, Hashable, Iterable
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from types import FrameType
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from xthief.exceptions import XthiefWarning, show
 
@@ -29,6 +30,14 @@ class Finding:
     """The expert, regressor, file or service that it happened to."""
     day: Hashable | None = None
     series: Labels = ()
+
+
+_collector: ContextVar[list[Finding] | None] = ContextVar("collector", default=None)
+
+
+def messages(findings: Iterable[Finding]) -> list[str]:
+    """What `report` would say."""
+    return [str(warning) for warning in _as_warnings(findings)]
 
 
 def report(findings: Iterable[Finding]) -> None:
@@ -58,6 +67,21 @@ def recorder(findings: list[Finding], *, lazy: bool) -> Callable[[Iterable[Findi
     return _TaskReport() if lazy else findings.extend
 
 
+def computed(lazy: Any, findings: list[Finding]) -> Any:
+    """Compute a result in this thread, so that its tasks can leave their findings in the list.
+
+    Of those that several chunks have in common, the first is kept.
+    """
+    token = _collector.set(collected := [])
+    try:
+        result = lazy.compute(scheduler="synchronous")
+    finally:
+        _collector.reset(token)
+    first = {(x.kind, x.source, x.series): x for x in reversed(collected)}
+    findings.extend(reversed(first.values()))
+    return result
+
+
 class _TaskReport:
     """Reports for the tasks of one call. Each process warns once of each kind and source."""
 
@@ -68,6 +92,9 @@ class _TaskReport:
         return "report"
 
     def __call__(self, findings: Iterable[Finding]) -> None:
+        if (collected := _collector.get()) is not None:
+            collected.extend(findings)
+            return
         note = "This result is lazy, so other chunks may have more such cases."
         noted = (replace(finding, detail=f"{finding.detail} {note}") for finding in findings)
         for warning in _as_warnings(noted):

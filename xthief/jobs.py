@@ -1,9 +1,7 @@
-"""Run the parts of a study, or a morning's zones, in threads, in processes or on a dask cluster.
+"""Run the parts of a study, or a morning's zones, under dask: in threads, processes or a cluster.
 
 At hourly resolution the matrices are so small that threads mostly wait for the GIL. So the work is
-cut into a few dozen jobs for a `concurrent.futures` executor, which may use other processes.
-`dask.delayed` does not fit: it computes lazy arguments before the call, and in-sample errors can be
-larger than memory.
+cut into a few dozen tasks, which may run in other processes.
 """
 
 import multiprocessing
@@ -11,73 +9,19 @@ import os
 import signal
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent import futures
-from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, Literal, TypeAlias
 
-import xarray as xr
-
-from xthief.exceptions import XthiefWarning, held_warnings, warn, whole_number
-from xthief.panel.memory import collect_garbage_rarely, release_memory
-from xthief.progress import dask_client, stage
+from xthief.exceptions import whole_number
+from xthief.panel.memory import collect_garbage_rarely
+from xthief.progress import dask_client
 
 Workers: TypeAlias = int | Literal["auto"] | None
-# Each worker holds the arrays of its job, which in quarter-hours is some hundred MB.
+# Each worker holds the arrays of its task, which in quarter-hours is some hundred MB.
 _MOST_WORKERS = 4
-
-
-def job(call: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, list[XthiefWarning]]:
-    """Make a call in a worker, and compute its result if it is lazy. Read it with `result`."""
-    with held_warnings() as warnings:
-        value = call(*args, **kwargs)
-        if isinstance(value, xr.DataArray):
-            value = value.compute(scheduler="synchronous")
-    release_memory()
-    return [value], warnings
-
-
-def wait(pending: Sequence[Future[Any]], description: str) -> None:
-    """Wait for some jobs, behind a progress bar."""
-    with stage(description) as update:
-        for done, _ in enumerate(futures.as_completed(pending), start=1):
-            update(done, len(pending))
-
-
-def result(future: Future[Any], *, quiet: bool = False) -> Any:
-    """Take a job's result out of its future, to free the memory. Its warnings are issued here."""
-    box, warnings = future.result()
-    for warning in [] if quiet else warnings:
-        warn(warning.changed(partial=True))
-    release_memory()
-    return box.pop()
-
-
-@contextmanager
-def executor(workers: Workers = None, *, large: bool = False) -> Iterator[Executor]:
-    """A pool of so many processes, or else the dask cluster that is in use, or else threads.
-
-    "auto" starts processes if the work is `large` enough to pay for that, and no cluster is in use.
-    """
-    if workers == "auto":
-        workers = usual_workers() if large and usual_workers() > 1 and not dask_client() else None
-    processes = None if workers is None else whole_number("workers", workers)
-    if not processes and (client := dask_client()):
-        with client.get_executor(pure=False) as cluster:
-            yield cluster
-        return
-    pool: Executor = futures.ThreadPoolExecutor(usual_workers())
-    if processes:
-        spawn = multiprocessing.get_context("spawn")
-        pool = futures.ProcessPoolExecutor(processes, spawn, _start_worker)
-    try:
-        yield pool
-    except futures.BrokenExecutor as error:
-        raise MemoryError("A worker process was killed. Use fewer workers.") from error
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

@@ -11,9 +11,12 @@ from tests.support import shared, toy_panel
 from tests.textbook import assert_same
 from xthief import XthiefError, XthiefWarning
 from xthief.cli.running import cluster
-from xthief.jobs import executor
-from xthief.studies import computing
-from xthief.studies.methods import StudyMethods, scored_days
+from xthief.findings import report
+from xthief.jobs import scheduler
+from xthief.panel import Settings
+from xthief.studies.computing import Plan
+from xthief.studies.results import StudyMethods
+from xthief.studies.scoring import scored_days
 from xthief.studies.tables import tables
 from xthief.studies.verdict import verdict
 
@@ -21,9 +24,12 @@ OPTIONS = {"start": "2024-02-01", "end": "2024-03-20", "window": 30}
 TEST = slice("2024-02-01", "2024-03-20")
 
 
-def compute_study(panel, *, processes=None, **options):
-    with executor(processes) as pool:
-        return computing.compute_study(panel, pool, **options)
+def compute_study(panel, *, processes=None, start=None, end=None, quick=False, **options):
+    plan = Plan.of(panel, Settings(days=slice(start, end), **options), quick=quick)
+    with scheduler(processes) as where:
+        study, findings = plan.run(where)
+    report(findings)
+    return study
 
 
 def small(days=90, **options):
@@ -56,7 +62,7 @@ def test_forecasts_are_those_of_the_public_calls(panel, study):
         "shr_be+correct": combined.thief.correct(panel, window=30),
         "A+correct": panel.forecast.loc["A"].thief.aggregate().thief.correct(panel, window=30),
     }
-    saved = study.as_given().compute()
+    saved = study.forecasts().compute()
     for method, forecast in expected.items():
         np.testing.assert_allclose(saved.forecast.loc[method], forecast.sel(day=TEST))
         np.testing.assert_allclose(
@@ -76,12 +82,12 @@ def test_days_after_the_end_change_nothing(panel, study):
     changed = panel.copy(deep=True)
     changed.observed.loc[..., "2024-03-20":] += 100
     changed.forecast.loc[..., "2024-03-21":] *= 2
-    again = compute_study(changed, **OPTIONS).forecasts
-    xr.testing.assert_allclose(*(x[["forecast", "quantiles"]] for x in (again, study.forecasts)))
+    again = compute_study(changed, **OPTIONS)
+    xr.testing.assert_allclose(*(x.forecasts()[["forecast", "quantiles"]] for x in (again, study)))
 
 
 def test_gains_and_marks_of_the_main_table(panel, study):
-    loss = daily_mae(study.as_given().compute().forecast, panel).sortby("level")
+    loss = daily_mae(study.forecasts().compute().forecast, panel).sortby("level")
     rows = [row for row in tables(study, "mae")[0].rows if row.over]
     assert len(rows) == 9
     for row in rows:
@@ -96,7 +102,7 @@ def test_gains_and_marks_of_the_main_table(panel, study):
 
 
 def test_a_comparison_is_no_more_lenient_than_either_test(panel, study):
-    forecast = study.as_given().compute().forecast
+    forecast = study.forecasts().compute().forecast
     comparison = study.compare("shr_be", "A")
     tests = (
         forecast.loc["shr_be"].thief.dm_test(forecast.loc["A"], panel, horizon=h) for h in (1, 4)
@@ -135,7 +141,7 @@ def test_in_sample_errors_and_numbered_days():
     panel["errors"] = errors.expand_dims(day=panel.day)
     study = compute_study(panel.thief.pack(), start="15")
     expected = panel.thief.combine().thief.pack().sel(day=slice(15, None))
-    np.testing.assert_allclose(study.as_given().compute().forecast.loc["shr_be"], expected)
+    np.testing.assert_allclose(study.forecasts().compute().forecast.loc["shr_be"], expected)
     assert study.scores.errors == "in-sample"
 
     with pytest.warns(XthiefWarning) as caught:
@@ -182,7 +188,7 @@ def test_the_function_writes_the_report_with_a_method_of_ones_own(panel, tmp_pat
 
 
 def test_the_further_results_are_those_of_the_public_calls(panel, study):
-    scores, saved = study.scores, study.as_given().compute()
+    scores, saved = study.scores, study.forecasts().compute()
     main = saved.forecast.loc[study.methods.main]
     expected = {
         "rmae": main.thief.score(panel, metrics="rmae").rmae,
@@ -241,10 +247,12 @@ def test_a_quick_study_has_the_same_main_results_and_says_what_it_left_out(panel
 
 
 def test_a_long_study_names_quick_before_it_starts(caplog):
-    with executor() as closed:
-        pass
-    with caplog.at_level("INFO", "xthief"), pytest.raises(RuntimeError, match="after shutdown"):
-        computing.compute_study(xthief.simulate(days=400, length=96), closed)
+    def refuse(*_, **__):
+        raise RuntimeError("no work")
+
+    plan = Plan.of(xthief.simulate(days=400, length=96), Settings())
+    with caplog.at_level("INFO", "xthief"), pytest.raises(RuntimeError, match="no work"):
+        plan.run(refuse)
     assert "quick=True gives the verdict" in caplog.text
 
 

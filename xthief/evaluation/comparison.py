@@ -1,38 +1,36 @@
 """Many methods in one pass, by label."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any, TypeAlias
+import inspect
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeAlias
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xthief.adaptation.adaptive import adaptive
-from xthief.adaptation.correction import correct
-from xthief.combination.calls import reconcile
-from xthief.combination.limits import Bounds
-from xthief.combination.past_errors import on_nodes_of
-from xthief.combination.problem import Problem, prepare, with_experts
+from xthief.adaptation.adaptive import HALFLIFE, Adaptive, Steps
+from xthief.adaptation.correction import correct, corrected
+from xthief.combination.estimators import estimator
+from xthief.combination.problem import Problem, inputs_of
 from xthief.combination.running import run
-from xthief.combination.zones import Zones
+from xthief.evaluation.contest import naive_forecast
 from xthief.evaluation.labels import ESTIMATORS, ParsedLabel, expert_label, parse_label
-from xthief.evaluation.naive import naive
-from xthief.exceptions import XthiefError, each_warning_once, listing, show, warn
-from xthief.panel import Data, aggregate, canonical, forecast_of, result_of, with_attributes
-from xthief.panel.aggregation import canonical_like
-from xthief.panel.horizons import each_horizon
-from xthief.panel.labels import clean_labels, match_labels
-from xthief.panel.product_rows import products_of, without_products
-from xthief.screening.screen import Screen
+from xthief.exceptions import XthiefError, listing, show
+from xthief.findings import Finding, report
+from xthief.panel import Data, Panel, Settings, result_of
+from xthief.panel.settings import Bounds, Screen, Zones
 from xthief.solver.hierarchy import Aggregation
 from xthief.solver.methods import Method
 
 OwnMethods: TypeAlias = Mapping[str, Callable[[Any], Data]]
 Methods: TypeAlias = OwnMethods | Iterable[str | OwnMethods]
+Recorded: TypeAlias = dict[str, object]
+"""The settings that made a forecast."""
+WINDOW = inspect.signature(correct).parameters["window"].default
+"""That of "adaptive" and "+correct", unless one is given."""
 
-_SETTINGS = ("window", "gap", "min_periods", "halflife", "refit", "screen")
 
-
-@each_horizon
 def compare(
     data: Data,
     methods: Methods | None = None,
@@ -98,169 +96,198 @@ def compare(
     >>> xthief.simulate(days=30).thief.compare(["sa", "sa+shr", "shr_be"]).sizes["method"]
     3
     """
-    options = {
-        "errors": errors, "observed": observed, "products": products, "screen": screen,
-        "window": window, "gap": gap, "min_periods": min_periods, "halflife": halflife,
-        "refit": refit, "days": days, "bounds": bounds, "fixed": fixed, "zones": zones,
-        "aggregation": aggregation,
-    }  # fmt: skip
-    experts = experts_of(data, products)
-    labels, own = _labels(methods, experts)
-    parsed = {label: parse_label(label, experts) for label in labels if label not in own}
-    with one_screening_warning():
-        problem, results = _built_in(data, parsed, options, skip_failures, methods is None)
-    template = _template(problem)
-    results |= {label: _own(label, own[label](data), template) for label in own}
-    parts = [results[label].variable for label in labels]
-    coords = {**template.coords.variables, "method": labels}
-    for part in results.values():  # The observations may add a dimension.
-        coords |= {dim: part[dim].variable for dim in part.indexes}
-    sizes = {dim: size for part in parts for dim, size in part.sizes.items()}
-    joined = xr.Variable.concat([part.set_dims(sizes) for part in parts], "method")
-    joined = joined.transpose("method", ..., "node", "day")
-    result = problem.label(xr.DataArray(joined, coords, name="methods"))
-    return result.assign_attrs(recorded_settings(results))
+    panel, settings = inputs_of(locals() | {"screen": "off"})
+    findings = list(panel.findings)
+    labels, own = _labels(methods, panel.experts, findings)
+    built_in = [label for label in labels if label not in own]
+    made = Forecasts.of(panel, settings, built_in, screen, skip_failures, methods is None)
+    for label, function in own.items():
+        made.arrays[label] = own_forecast(label, function, data, made.problem)
+    report(findings + made.findings)
+    result = made.joined(labels).rename("methods")
+    result = made.problem.wrap(result, **recorded_settings(made.recorded))
+    return result.transpose("method", ...)
 
 
-@contextmanager
-def one_screening_warning() -> Iterator[None]:
-    """Issue each warning once, and one in all for the methods that screen the same forecasts."""
-    with each_warning_once() as held:
-        yield
-        if broken := [warning for warning in held if warning.kind == "broken_forecasts"]:
-            used = [warning for warning in broken if not warning.fields["dropped"]]
-            also = " Only adaptive leaves them out." * (0 < len(used) < len(broken))
-            first = (used or broken)[0]
-            held[:] = [*(x for x in held if x not in broken), first.changed(f"{first}{also}")]
+@dataclass
+class Forecasts:
+    """The forecasts (series, horizon, [zone,] node, day) of some built-in methods, by label."""
 
+    problem: Problem
+    """Screened once for all methods but adaptive, which has rules of its own."""
+    panel: Panel
+    """As it was given."""
+    screen: Screen | None
+    skip_failures: bool
+    arrays: dict[str, xr.DataArray] = field(default_factory=dict)
+    recorded: dict[str, Recorded] = field(default_factory=dict)
+    findings: list[Finding] = field(default_factory=list)
 
-def _built_in(
-    data: Data,
-    parsed: Mapping[str, ParsedLabel],
-    options: dict[str, Any],
-    skip_failures: bool,
-    allow_empty: bool = False,
-) -> tuple[Problem, dict[str, xr.DataArray]]:
-    """Each method's packed forecast, with the settings that made it as attributes."""
-    direct: dict[Hashable, Method] = {
-        label: entry.method
-        for label, entry in parsed.items()
-        if entry.method and not entry.corrected
-    }
-    steps = [step for method in direct.values() for step in method.estimators]
-    # The other methods screen for themselves.
-    screen: dict[str, Any] = {"screen": options["screen"] or ("warn" if direct else "off")}
-    problem = prepare(data, steps, **options | screen)
-    results = {}
-    if direct:
-        # An expert of the baseload alone cannot be reconciled, but is in the default list.
-        solved = run(
-            problem, direct, allow_empty=skip_failures or allow_empty, allow_singular=skip_failures
+    @classmethod
+    def of(
+        cls,
+        panel: Panel,
+        settings: Settings,
+        labels: Iterable[str],
+        screen: Screen | None = None,
+        skip_failures: bool = False,
+        allow_empty: bool = False,
+    ) -> Self:
+        """Compute the methods. With `allow_empty`, one that has no result on any day is NaN."""
+        parsed = {label: parse_label(label, panel.experts) for label in labels}
+        solved = [entry.method for entry in parsed.values() if entry.method]
+        days = panel.wanted_days(settings.days)
+        # A correction learns from its method's own errors, and so needs it on the earlier days.
+        history = slice(days[-1]) if any(x.corrected for x in parsed.values()) else days
+        settings = replace(settings, screen=screen or ("warn" if solved else "off"), days=history)
+        whole = Problem.of(panel, settings, [x for method in solved for x in method.estimators])
+        made = cls(replace(whole, days=days), panel, screen, skip_failures)
+        made.findings += whole.findings
+
+        direct = {label: x.method for label, x in parsed.items() if x.method and not x.corrected}
+        if direct:
+            made.arrays |= made._solved(direct, days, allow_empty)
+        for label, entry in parsed.items():
+            try:
+                if entry.corrected:
+                    made.arrays[label] = made._corrected(label, entry, whole.days)
+                elif label not in direct:
+                    made.arrays[label] = made._plain(label, entry, days)
+            except XthiefError as error:
+                if not (skip_failures and len(parsed) > 1):
+                    raise
+                made.findings.append(Finding("no_result", f"{show(label)}: {error}", label))
+                made.arrays[label] = made._blank()
+                made.recorded.pop(label, None)
+        return made
+
+    def joined(self, labels: Iterable[str]) -> xr.DataArray:
+        """Some of the forecasts, as (series, horizon, method, [zone,] node, day)."""
+        return join_methods({label: self.arrays[label] for label in labels})
+
+    def _blank(self) -> xr.DataArray:
+        forecast = self.problem.panel.forecast.isel(expert=0, drop=True)
+        return np.nan * forecast.isel(node=slice(self.panel.tree.size)).sel(day=self.problem.days)
+
+    def _solved(
+        self, methods: Mapping[str, Method], days: pd.Index, allow_empty: bool = False
+    ) -> dict[str, xr.DataArray]:
+        """Methods that the solver computes in one pass, with the work that they share."""
+        result, findings = run(
+            replace(self.problem, days=days),
+            {label: method for label, method in methods.items()},  # noqa: C416
+            allow_empty=self.skip_failures or allow_empty,
+            allow_singular=self.skip_failures,
         )
-        solved = without_products(solved)
-        for at, (label, method) in enumerate(direct.items()):
-            learns = any(step.needs_errors for step in method.estimators)
-            settings = {name: getattr(problem, name) for name in _SETTINGS if learns}
-            results[str(label)] = with_attributes(solved.isel(method=at), **settings)
+        self.findings += findings
+        for label, method in methods.items():
+            if any(step.needs_errors for step in method.estimators):
+                self.recorded[label] = self.problem.settings.attrs
+        return {label: result.isel(method=at) for at, label in enumerate(methods)}
 
-    for label, entry in parsed.items():
-        if label in direct:
-            continue
-        try:
-            if entry.corrected:
-                results[label] = _corrected(data, label, entry, problem, options, skip_failures)
-            elif entry.naive:
-                results[label] = _naive(problem)
-            else:
-                results[label] = _adaptive(data, entry.pool, problem, options)
-        except XthiefError as error:
-            if not (skip_failures and len(parsed) > 1):
-                raise
-            warn(f"{show(label)}: {error}")
-            results[label] = with_attributes(_template(problem) * float("nan"))
-    return problem, results
+    def _plain(self, label: str, entry: ParsedLabel, days: pd.Index) -> xr.DataArray:
+        """One method without its correction."""
+        if entry.method:
+            return self._solved({label: entry.method}, days)[label]
+        if not entry.naive:
+            return self._adaptive(label, entry.pool, days)
+        self.recorded[label] = {"gap": self.problem.settings.gap}
+        return naive_forecast(self._with_observed(label), days, self.problem.settings.gap)
 
+    def _with_observed(self, label: str) -> Panel:
+        """The given panel, with the observations of the zones' totals too."""
+        if (observed := self.problem.panel.observed) is None:
+            raise XthiefError(f"{show(label)} needs the past observations. Pass observed=.")
+        return replace(self.panel, observed=observed.isel(node=slice(self.panel.tree.size)))
 
-def experts_of(data: Data, products: xr.DataArray | None = None) -> list[Hashable]:
-    """The experts of a panel, and after them those that give only products."""
-    experts = clean_labels(with_experts(forecast_of(data)), "forecast").indexes["expert"]
-    if (products := products_of(data, products)) is not None and "expert" in products.coords:
-        return list(dict.fromkeys([*experts, *products["expert"].values.ravel().tolist()]))
-    return list(experts)
+    def _adaptive(self, label: str, pool: tuple[int, ...] | None, days: pd.Index) -> xr.DataArray:
+        panel, given = self.panel, self.problem.settings
+        if pool is not None:
+            panel = panel.select(expert=[panel.experts[at] for at in pool])
+        settings = replace(
+            given,
+            window=given.window or WINDOW,
+            halflife=given.halflife or HALFLIFE,
+            refit=1,
+            screen=self.screen or "drop",
+            days=days,
+        )
+        combined, findings = Adaptive.of(panel, settings, estimator(), Steps()).forecast()
+        self.findings = with_adaptives(self.findings, findings, given.screen != settings.screen)
+        self.recorded[label] = settings.attrs
+        return combined
 
+    def _corrected(self, label: str, entry: ParsedLabel, history: pd.Index) -> xr.DataArray:
+        panel, given = self._with_observed(label), self.problem.settings
+        base = self._plain(label, entry, history)
+        if not (entry.coherent or panel.tree.nested):
+            raise XthiefError(
+                f"{show(label)} builds every level from the finest, {panel.tree.levels[-1]}, "
+                'which does not divide them all. Reconcile first, as in "sa+shr+correct".'
+            )
+        if not entry.coherent:
+            base = panel.aggregate(base.isel(node=panel.tree.finest))
+        window = given.window or WINDOW
+        settings = Settings(window=window, gap=given.gap, days=self.problem.days)
+        limited = replace(settings, bounds=given.bounds, fixed=given.fixed, zones=given.zones)
+        panel = replace(panel, forecast=base)
+        result, findings = corrected(panel, settings if given.zones else limited)
+        self.findings += findings
+        if given.zones:
+            result = self._across_zones(result, limited)
+        recorded = {"window": window, "gap": given.gap} | self.recorded.get(label, {})
+        if recorded["window"] != window:
+            recorded["window"] = f"{recorded['window'] or 'none'} and {window} in the correction"
+        self.recorded[label] = recorded
+        return result
 
-def _template(problem: Problem) -> xr.DataArray:
-    """An array with the nodes and days of the result."""
-    return without_products(problem.forecast).isel(expert=0, drop=True)
-
-
-def _adaptive(
-    data: Data, pool: tuple[int, ...] | None, problem: Problem, options: dict[str, Any]
-) -> xr.DataArray:
-    pooled = data
-    if pool is not None:
-        pooled = data.isel(expert=[at for at in pool if at < data.sizes["expert"]])
-        if (products := options["products"]) is not None:
-            products = with_experts(products)
-            kept = products.indexes["expert"].isin([problem.experts[at] for at in pool])
-            products = products.isel(expert=kept) if kept.any() else None
-            options = options | {"products": products}
-    own: Any = {k: value for k, value in options.items() if k != "refit" and value is not None}
-    return canonical(adaptive(pooled, **own), "adaptive")
-
-
-def _observed(problem: Problem, label: str) -> xr.DataArray:
-    if problem.observed is None:
-        raise XthiefError(f"{show(label)} needs the past observations. Pass observed=.")
-    return without_products(problem.observed)
-
-
-def _naive(problem: Problem) -> xr.DataArray:
-    result = naive(_observed(problem, "naive"), _template(problem), xr.DataArray(problem.gap))
-    return with_attributes(result, gap=problem.gap)
-
-
-def _corrected(
-    data: Data,
-    label: str,
-    entry: ParsedLabel,
-    problem: Problem,
-    options: dict[str, Any],
-    skip_failures: bool,
-) -> xr.DataArray:
-    """Correct a method by its own past errors, which needs it on the earlier days too."""
-    observed, days = _observed(problem, label), problem.forecast.indexes["day"]
-    whole = options | {"days": slice(None, days[-1])}
-    base = _built_in(data, {label: entry._replace(corrected=False)}, whole, skip_failures)[1][label]
-    own = {name: options[name] for name in ("window", "gap") if options[name] is not None}
-    limits = {name: options[name] for name in ("bounds", "fixed")}
-    coherent = base if entry.coherent else aggregate(base)
-    if options["zones"] is None:
-        result = correct(coherent, observed, days=days, **own, **limits)
-    else:
-        # Each zone is corrected apart, so the zones are reconciled afterwards.
-        apart = correct(coherent, observed, days=days, **own)
-        result = reconcile(apart, structure="str", zones=options["zones"], **limits)
-        result.attrs = apart.attrs
-    settings = result.attrs | base.attrs
-    if settings["window"] != result.attrs["window"]:
-        settings["window"] = f"{settings['window']} and {result.attrs['window']} in the correction"
-    return result.assign_attrs(settings)
+    def _across_zones(self, forecast: xr.DataArray, settings: Settings) -> xr.DataArray:
+        """Each zone is corrected apart, so the zones are reconciled afterwards."""
+        panel = replace(
+            self.panel,
+            forecast=forecast.expand_dims(expert=["corrected"], axis=2),
+            observed=None,
+            errors=None,
+            quotes=self.panel.quotes.isel(product=slice(0)),
+        )
+        result, findings = run(Problem.of(panel, settings), [Method(estimator("str"))])
+        self.findings += findings
+        return result.squeeze("method")
 
 
-def recorded_settings(results: Mapping[str, xr.DataArray]) -> dict[str, object]:
+def join_methods(arrays: Mapping[str, xr.DataArray]) -> xr.DataArray:
+    """Forecasts (series, horizon, ..., node, day) by label, with `method` as the third axis."""
+    joined = xr.concat(arrays.values(), "method", coords="minimal", compat="override", join="exact")
+    joined = joined.assign_coords(method=list(arrays))
+    return joined.transpose("series", "horizon", "method", ..., "node", "day")
+
+
+def with_adaptives(findings: list[Finding], adaptives: list[Finding], alone: bool) -> list[Finding]:
+    """Add adaptive's findings, but tell of broken forecasts once. It may drop them `alone`."""
+    kind = "broken_forecasts"
+    if not any(finding.kind == kind for finding in findings):
+        return findings + adaptives
+    note = " Only adaptive leaves them out." if alone else ""
+    noted = [
+        replace(x, detail=x.detail.removesuffix(note) + note) if x.kind == kind else x
+        for x in findings
+    ]
+    return noted + [finding for finding in adaptives if finding.kind != kind]
+
+
+def recorded_settings(recorded: Mapping[str, Recorded]) -> Recorded:
     """Each setting of the methods that have it. Where they differ, the exceptions are named."""
-    recorded = {}
-    for name in _SETTINGS:
-        users: dict[object, list[str]] = {}
-        for label, result in results.items():
-            if name in result.attrs:
-                users.setdefault(result.attrs[name], []).append(label)
-        if users:
-            (usual, _), *others = users.items()
-            exceptions = [f"{value} for {', '.join(labels)}" for value, labels in others]
-            recorded[name] = "; ".join([str(usual), *exceptions]) if others else usual
-    return recorded
+    users: dict[str, dict[object, list[str]]] = {}
+    for label, settings in recorded.items():
+        for name, value in settings.items():
+            by_value = users.setdefault(name, {})
+            by_value.setdefault("none" if value is None else value, []).append(label)
+    summary: Recorded = {}
+    for name, by_value in users.items():
+        usual, *others = by_value
+        exceptions = [f"{value} for {', '.join(by_value[value])}" for value in others]
+        summary[name] = "; ".join([str(usual), *exceptions]) if others else usual
+    return summary
 
 
 def split_methods(methods: Methods) -> tuple[list[str], OwnMethods]:
@@ -276,18 +303,21 @@ def split_methods(methods: Methods) -> tuple[list[str], OwnMethods]:
     return labels, own
 
 
-def _own(label: str, result: Data, like: xr.DataArray) -> xr.DataArray:
-    """Check a user's forecast, and bring it to the nodes and days of the others."""
-    name = f"The result of {show(label)}"
-    forecast = match_labels(canonical_like(result_of(result), name, like), name, like)
-    if extra := set(forecast.dims) - set(like.dims):
-        raise XthiefError(f"{name} has the dimension {listing(extra)}. Return one forecast.")
-    values = on_nodes_of(forecast, like).variable
-    on_days = xr.DataArray(values, {"day": forecast["day"].variable}).reindex(day=like["day"])
-    return like.copy(data=on_days.variable.set_dims(like.sizes).data).drop_attrs()
+def own_forecast(
+    label: str, function: Callable[[Any], Data], data: Data, problem: Problem
+) -> xr.DataArray:
+    """Call a user's method at each horizon, and bring its forecast to the axes of the others."""
+    panel, name, results = problem.panel, f"The result of {show(label)}", []
+    for horizon in panel.horizons:
+        given = data.sel(horizon=horizon) if panel.layout.has_horizons else data
+        forecast = panel.align_forecast(result_of(function(given)), name)
+        results.append(forecast.reindex(day=problem.days))
+    return xr.concat(results, panel.forecast.indexes["horizon"]).transpose("series", ...)
 
 
-def _labels(methods: Methods | None, experts: list[Hashable]) -> tuple[list[str], OwnMethods]:
+def _labels(
+    methods: Methods | None, experts: list[Hashable], findings: list[Finding]
+) -> tuple[list[str], OwnMethods]:
     names = [expert_label(name) for name in experts]
     if methods is None:
         return [*names, *(f"{name}+shr" for name in names), "sa", "sa+shr", *ESTIMATORS], {}
@@ -299,5 +329,6 @@ def _labels(methods: Methods | None, experts: list[Hashable]) -> tuple[list[str]
     for expert, name in zip(map(str, experts), names, strict=True):
         shadowed = expert in labels and parse_label(expert, experts) != parse_label(name, experts)
         if shadowed and name not in labels and expert not in own:
-            warn(f"{show(expert)} is read as a method. For the expert, write '{name}'.")
+            detail = f"{show(expert)} is read as a method. For the expert, write '{name}'."
+            findings.append(Finding("shadowed_expert", detail, expert))
     return labels, own

@@ -225,7 +225,7 @@ def _missing(
 ) -> Floats:
     """1 where an observed node has no forecast (..., day, node). Notices sums taken for means."""
     finest = observed[..., tree.finest]
-    if tree.nested and fits_other_aggregation(tree, forecast, finest, duration, axis=(-2, -1)):
+    if tree.nested and fits_other_aggregation(tree, forecast, finest, duration, (-2, -1)).any():
         record([Finding("aggregation", other_aggregation_message("a forecast", tree))])
     return (np.isnan(forecast) & ~np.isnan(observed)).astype(float)
 

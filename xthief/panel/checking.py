@@ -166,6 +166,18 @@ def checked_errors(
     return _without_empty_origins(on_nodes(packed, hierarchy_of(forecast)))
 
 
+def checked_forecast(array: Any, name: str, tree: Hierarchy, days: pd.Index) -> xr.DataArray:
+    """A further forecast on the nodes of a hierarchy. It keeps its days."""
+    packed = canonical(array, name, tree.aggregation)
+    if (length := hierarchy_of(packed).length) != tree.length:
+        raise XthiefError(
+            f"{name} has {length} positions in a cycle, but the forecasts have {tree.length}. "
+            "Bring both to the same resolution."
+        )
+    ordinals(days, packed.indexes["day"])
+    return on_nodes(packed, tree)
+
+
 def on_nodes(packed: xr.DataArray, tree: Hierarchy) -> xr.DataArray:
     """Keep the levels of `tree`, with NaN for those that an array lacks."""
     own = hierarchy_of(packed)

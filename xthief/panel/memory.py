@@ -1,7 +1,6 @@
 """The memory of the process: what can fit in it, and when it is freed."""
 
 import atexit
-import ctypes
 import gc
 from contextlib import suppress
 from functools import cache
@@ -30,17 +29,11 @@ def check_memory(values: float, what: str, way_out: str) -> None:
         )
 
 
-def release_memory() -> None:
-    """Hand freed memory back to the system. Of the C libraries, only glibc needs to be asked."""
-    with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
-
-
 def collect_garbage_rarely() -> None:
     """Set the garbage collector of a process that is ours alone: a command, or its worker.
 
     The libraries create a hundred thousand objects that stay. Searching them while they load, and
-    once more at the end, would take nearly a tenth of a short job's time.
+    once more at the end, would make a short command take a sixth longer.
     """
     gc.freeze()
     gc.set_threshold(20_000)

@@ -479,6 +479,15 @@ class Panel:
         axes = [str(dim) for dim in array.dims if dim not in sizes]
         return _on_axes(array, self.series, axes, {})
 
+    def align_forecast(self, array: xr.DataArray, name: str) -> xr.DataArray:
+        """Check one more forecast, and bring it to (series, [zone,] node, day) on its own days."""
+        packed = checking.checked_forecast(array, name, replace(self.tree, products=()), self.days)
+        axes = [dim for dim in self.forecast.dims if dim not in ("series", "horizon", "expert")]
+        if extra := set(packed.dims) - {*self.series.sizes, *axes}:
+            raise XthiefError(f"{name} has the dimension {listing(extra)}. Return one forecast.")
+        zones = self.forecast.isel(expert=0, horizon=0, day=0, drop=True)
+        return match_labels(self.align(packed, name), name, zones).transpose("series", ..., *axes)
+
     def with_product_rows(self, products: Iterable[str] = ()) -> Self:
         """The panel with a row after its nodes for each quoted product, and for these `products`.
 

@@ -10,15 +10,13 @@ import xarray as xr
 from xthief.arrays import Floats
 from xthief.combination import calls
 from xthief.combination.estimators import Shrink, StructureChoice
-from xthief.combination.limits import Bounds
-from xthief.combination.zones import Zones
 from xthief.evaluation.contest import Contest, methods_panel
 from xthief.exceptions import XthiefError
 from xthief.findings import report
 from xthief.panel import Data, Panel, check_memory, result_of
+from xthief.panel.settings import Bounds, Screen, Zones
 from xthief.plot import canvas
 from xthief.plot.names import Names
-from xthief.screening.screen import Screen
 from xthief.solver.hierarchy import Aggregation
 
 if TYPE_CHECKING:

@@ -1,205 +1,273 @@
-"""Compute every method of a study, and the intervals around the combinations."""
+"""Compute a study: every method and its intervals as one dask graph, and then their scores."""
 
-import inspect
-from collections.abc import Iterator
-from concurrent.futures import Executor, Future
-from contextlib import suppress
+import math
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from xthief.adaptation.correction import correct
+from xthief.adaptation.correction import corrected
 from xthief.arrays import Bools, Floats
 from xthief.combination.estimators import estimator
-from xthief.combination.problem import prepare, with_experts
+from xthief.combination.problem import Problem
 from xthief.combination.running import run
-from xthief.evaluation import comparison
-from xthief.evaluation.comparison import Methods
+from xthief.evaluation.comparison import (
+    WINDOW,
+    Forecasts,
+    Methods,
+    OwnMethods,
+    join_methods,
+    own_forecast,
+    recorded_settings,
+    split_methods,
+    with_adaptives,
+)
+from xthief.evaluation.contest import Contest
 from xthief.evaluation.labels import expert_label
-from xthief.exceptions import XthiefError, advice, listing, option, warn
-from xthief.jobs import job, result, wait
-from xthief.panel import canonical, forecast_of, observed_like, on_days, with_attributes
-from xthief.panel.horizons import each_horizon
-from xthief.progress import log
-from xthief.screening.screen import Screen
+from xthief.exceptions import XthiefError, listing
+from xthief.findings import Finding, computed
+from xthief.jobs import task
+from xthief.panel import Panel, Settings, forecast_of
+from xthief.panel.settings import Screen
+from xthief.progress import compute, log
 from xthief.solver.gls import System
 from xthief.solver.methods import Method
-from xthief.studies.intervals import collect_intervals, submit_intervals, submit_qra
-from xthief.studies.methods import ADAPTIVE, COMBINATIONS, NAIVE, REFERENCE, StudyMethods
-from xthief.studies.results import Study, join_methods
-from xthief.studies.scoring import score_methods
+from xthief.studies import intervals
+from xthief.studies.results import (
+    ADAPTIVE,
+    COMBINATIONS,
+    NAIVE,
+    REFERENCE,
+    Made,
+    Study,
+    StudyMethods,
+)
+from xthief.studies.scoring import score_study
 
-# A job takes this many forecasts: nine months of four experts in hours, or two in quarter-hours.
-_VALUES_OF_A_JOB = 2**16
+# A task takes this many forecasts: nine months of four experts in hours, or two in quarter-hours.
+_VALUES_OF_A_TASK = 2**16
 # A full covariance is decomposed anew each day. Past this size that takes seconds for each.
 _MOST_COLUMNS = 2048
 _FULL = ("shr", "lis", "qis", "gis")
 # The cube of the columns, summed over the refits, at which the decompositions take about a minute.
 _A_MINUTE = 2e11
 _CORRECTED_REFERENCE = f"{REFERENCE}+correct"
-CORRECTION_WINDOW = inspect.signature(correct).parameters["window"].default
 
 
-def compute_study(
-    panel: xr.Dataset,
-    pool: Executor,
-    own: Methods = (),
-    *,
-    start: str | None = None,
-    end: str | None = None,
-    window: int | None = None,
-    gap: int = 1,
-    refit: int = 1,
-    screen: Screen | None = None,
-    quick: bool = False,
-) -> Study:
-    """Run all methods on the days from `start` to `end`. Earlier days serve as history."""
-    given = forecast_of(panel)
-    if "observed" not in panel:
-        raise XthiefError('A study needs the variable "observed", to score the forecasts against.')
-    single = "expert" not in given.coords and "expert" not in given.dims
-    named = with_experts(given.assign_coords(expert="forecast") if single else given)
-    forecast = canonical(named, "forecast").compute()
-    observed = observed_like(panel["observed"], forecast).compute()
-    observed.attrs = dict(panel["observed"].attrs)
-    methods, added = _choose_methods(forecast, own, quick)
-    try:
-        period = slice(*on_days(forecast, slice(start, end)).indexes["day"][[0, -1]])
-    except XthiefError as error:
-        raise XthiefError(f"Check {option('start')} and {option('end')}. {error}") from error
-    errors, products = panel.get("errors"), panel.get("product_forecast")
-    options: dict[str, Any] = {"observed": observed, "window": window, "gap": gap, "refit": refit}
-    products = None if products is None else products.compute()
-    options |= {"screen": screen, "errors": errors, "products": products}
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The checked input of a study."""
 
-    too_large, count = _plan(forecast.sel(day=period), methods, refit)
-    # The report lists the methods without a result, so only the two combinations give warnings.
-    quietly = options | {"screen": "drop" if screen == "drop" else "off", "days": period}
-    compare = partial(job, comparison.compare, forecast, skip_failures=True)
+    data: xr.Dataset
+    """As the user gave it, for their own methods."""
+    panel: Panel
+    """In memory, but for its errors, which can be larger than that."""
+    settings: Settings
+    """Its `days` are the test period."""
+    screen: Screen | None
+    methods: StudyMethods
+    functions: OwnMethods
 
-    # The intervals learn from a combination's past errors, so these two start on the first day.
-    past = options | {"days": slice(period.stop)}
-    pending = {x: pool.submit(compare, [x], **past) for x in (ADAPTIVE, REFERENCE)}
-    singly = [*methods.corrected, *methods.corrected_pools]
-    corrections = [
-        pool.submit(compare, [x], **quietly) for x in singly if x != _CORRECTED_REFERENCE
-    ]
-    rest = dict(quietly)
-    by_horizon = [rest.pop(name) for name in ("errors", "products", "gap")]
-    shares = None if quick else pool.submit(job, _shares, forecast, *by_horizon, rest)
-    combinations = _combinations(pending)
-    history = join_methods(combinations.values())
-
-    # The longest job goes first. Quantile regression goes last, to overlap with the scoring.
-    intervals = submit_intervals(pool, history, observed, period, gap, quick)
-    reference = combinations[REFERENCE].assign_coords(method=[_CORRECTED_REFERENCE])
-    same = {"days": period, "gap": gap, "window": window or CORRECTION_WINDOW}
-    corrections.append(pool.submit(job, correct, reference, observed, **same))
-    # The other methods share their decompositions, so they are split by days instead.
-    labels = [x for x in methods.all if x not in (*COMBINATIONS, *singly, *too_large, *added)]
-    days = np.array_split(forecast.sel(day=period).indexes["day"], count)
-    others = [pool.submit(compare, labels, **quietly | {"days": part}) for part in days]
-    benchmark = [] if quick else submit_qra(pool, history, forecast, observed, period, gap)
-
-    parts = [history.sel(day=period)]
-    if added:
-        chosen = [{label: function} if function else label for label, function in added.items()]
-        mine = comparison.compare(panel, chosen, days=period, **options)
-        parts.append(canonical(mine, "forecast").compute())
-    wait(others, f"Comparing {len(methods.all)} methods")
-    joined = join_methods([*parts, *_collect(corrections, others)]).reindex({"method": methods.all})
-    if methods.naive:
-        _fill_gaps(joined.loc[NAIVE].values)
-
-    truth = observed.drop_vars("duration", errors="ignore").reindex(day=joined.indexes["day"])
-    forecasts = xr.Dataset(
-        {"forecast": with_attributes(joined, given), "observed": with_attributes(truth, given)}
-    )
-    scores = score_methods(forecasts["forecast"], observed, methods, gap)
-    if shares:
-        both = result(shares, quiet=True)
-        scores = scores.assign(share=both.isel(kind=0), base_share=both.isel(kind=1))
-    if found := collect_intervals(intervals, benchmark, observed, gap):
-        forecasts["quantiles"], scores = found[0], scores.assign(found[1].data_vars)
-
-    corrected = with_attributes(history, window=window or CORRECTION_WINDOW)
-    settings = comparison.recorded_settings(combinations | {"+correct": corrected})
-    source = "realised" if errors is None else "in-sample" if "lag" in errors.dims else "given"
-    scores, forecasts = (
-        with_attributes(x, given, errors=source, **settings) for x in (scores, forecasts)
-    )
-    return Study(methods, forecasts, scores, given, too_large=too_large)
-
-
-def _plan(tested: xr.DataArray, methods: StudyMethods, refit: int) -> tuple[list[str], int]:
-    """The estimators that would take too long, and into how many jobs to split the test days."""
-    experts, nodes, days = (tested.sizes[dim] for dim in ("expert", "node", "day"))
-    too_large = [x for x in _FULL if x in methods.all and experts * nodes > _MOST_COLUMNS]
-    # About the work of the eigendecompositions: the full matrix, and each expert's block.
-    cubes = (experts**3 * (not too_large) + experts) * nodes**3
-    if not methods.quick and tested.size / (experts * nodes) * cubes / refit > _A_MINUTE:
-        sooner = advice("{quick} gives the verdict much sooner.", quick=True)
-        log.info("This study will take minutes.%s", sooner)
-    return too_large, min(max(-(-tested.size // _VALUES_OF_A_JOB), 4), max(days // 32, 1))
-
-
-def _combinations(pending: dict[str, Future[Any]]) -> dict[str, xr.DataArray]:
-    """Wait for the reference and for adaptive."""
-    wait(list(pending.values()), "Combining")
-    with comparison.one_screening_warning():
-        found = {REFERENCE: result(pending[REFERENCE])}
+    @classmethod
+    def of(
+        cls,
+        data: xr.Dataset,
+        settings: Settings,
+        own: Methods = (),
+        screen: Screen | None = None,
+        quick: bool = False,
+    ) -> Self:
+        """Check a panel, and choose the methods. The days before `settings.days` are history."""
+        forecast = forecast_of(data)
+        if "observed" not in data:
+            raise XthiefError(
+                'A study needs the variable "observed", to score the forecasts against.'
+            )
+        named = "expert" in (*forecast.dims, *forecast.coords)
+        panel = Panel.of(data if named else data.assign_coords(expert="forecast"))
+        panel = replace(replace(panel, errors=None).map(xr.DataArray.compute), errors=panel.errors)
         try:
-            found[ADAPTIVE] = result(pending[ADAPTIVE])
-        except XthiefError as error:  # In-sample errors serve the others, but not this one.
-            warn(f"The study leaves out {ADAPTIVE}. {error}")
-    return found
+            settings = replace(settings, days=panel.wanted_days(settings.days))
+        except XthiefError as error:
+            raise XthiefError(f"Check start= and end=. {error}") from error
+
+        # Those that give only products come last.
+        experts = panel.experts[: forecast.sizes.get("expert", 1)]
+        usual = StudyMethods([expert_label(name) for name in experts], quick=quick)
+        labels, functions = split_methods(own)
+        if taken := set(functions) & set(usual.all):
+            raise XthiefError(f"The study already has a method {listing(taken)}. Rename yours.")
+        methods = replace(usual, own=[label for label in labels if label not in usual.main])
+        return cls(data, panel, settings, screen, methods, functions)
+
+    def run(self, scheduler: Any = None) -> tuple[Study, list[Finding]]:
+        """Compute all methods and their scores."""
+        panel, methods, days = self.panel, self.methods, self.settings.days
+        self._say_if_long()
+        own = {
+            label: own_forecast(label, function, self.data, Problem.of(panel, self.settings))
+            for label, function in self.functions.items()
+        }
+        done = compute(self._tasks(), f"Comparing {len(methods.all)} methods", scheduler)
+        reference, adaptive, added = done[REFERENCE], done[ADAPTIVE], done["added"]
+        findings = [*panel.findings, *reference.findings]
+        findings = with_adaptives(findings, adaptive.findings, alone=self.screen is None)
+        findings += [x for x in added.findings if x.kind != "broken_forecasts"]
+
+        arrays = {label: array.compute() for label, array in own.items()}
+        for made in (reference, adaptive, added, *done.pop("whole")):
+            arrays |= {label: array.sel(day=days) for label, array in made.arrays.items()}
+        parts = [made.arrays for made in done.pop("by_days")]
+        for label in list(parts[0]):
+            arrays[label] = xr.concat([part.pop(label) for part in parts], "day")
+        if methods.naive:
+            arrays[NAIVE] = _without_gaps(arrays[NAIVE])
+        blank = np.nan * arrays[REFERENCE]
+        forecast = join_methods({label: arrays.pop(label, blank) for label in methods.all})
+
+        tested = replace(panel, forecast=forecast, errors=None)
+        contest = Contest(tested, findings, gap=self.settings.gap)
+        bands = intervals.Intervals.of(done["intervals"], done["qra"], findings)
+        scores = score_study(contest, methods, bands, self.data["observed"].attrs, scheduler)
+        if done["shares"] is not None:
+            shares = panel.wrap(done["shares"])
+            scores = scores.assign(shares.drop_attrs().data_vars)
+        correction = reference.recorded[REFERENCE] | {"window": self.settings.window or WINDOW}
+        recorded = reference.recorded | adaptive.recorded | {"+correct": correction}
+        attrs = panel.wrap(xr.Dataset(), errors=self._errors, **recorded_settings(recorded)).attrs
+        scores.attrs = attrs
+        quantiles = None if bands is None else bands.quantiles
+        return Study(methods, contest, quantiles, scores, self._too_large), findings
+
+    def _tasks(self) -> dict[str, Any]:
+        """The dask tasks that make the forecasts, their intervals and the experts' shares."""
+        panel, methods, tested = self.panel, self.methods, self.settings
+        # The intervals learn from a combination's past errors, so these two start on the first day.
+        past = replace(tested, days=slice(tested.days[-1]))
+        loud = partial(task, _forecasts, panel=panel, screen=self.screen)
+        reference = loud(settings=past, labels=[REFERENCE])
+        adaptive = loud(settings=past, labels=[ADAPTIVE], if_it_fails="The study leaves out")
+        # The report lists the methods without a result, so the findings of these are not passed on.
+        quiet = partial(loud, settings=tested, screen="drop" if self.screen == "drop" else "off")
+        corrections = [*methods.corrected, *methods.corrected_pools]
+        corrections.remove(_CORRECTED_REFERENCE)
+        usual = replace(methods, own=()).all
+        apart = {*COMBINATIONS, *corrections, _CORRECTED_REFERENCE, *self._too_large}
+        added = [x for x in methods.own if x not in (*usual, *self.functions)]
+
+        prices = replace(panel, errors=None)
+        bands = partial(task, intervals.around, panel=prices, settings=tested, quick=methods.quick)
+        years = [] if methods.quick else _parts(tested, math.ceil(len(tested.days) / 364))
+        regressed = partial(task, intervals.benchmark, reference, adaptive)
+        experts = prices.select(expert=panel.experts[: len(methods.experts)])
+        shares = task(_shares, panel=panel, settings=tested, screen=self.screen)
+        return {
+            REFERENCE: reference,
+            ADAPTIVE: adaptive,
+            "added": loud(settings=tested, labels=added, skip_failures=False),
+            "whole": [
+                *(quiet(labels=[label], if_it_fails="There is no") for label in corrections),
+                task(_corrected_reference, reference, panel=prices, settings=tested),
+            ],
+            # These methods share their decompositions, so they are split by days instead.
+            "by_days": [
+                quiet(settings=part, labels=[x for x in usual if x not in apart])
+                for part in _parts(tested, self._count_of_parts)
+            ],
+            "intervals": [bands(reference), bands(adaptive)],
+            "qra": [regressed(panel=experts, settings=year) for year in years],
+            "shares": None if methods.quick else shares,
+        }
+
+    @property
+    def _errors(self) -> str:
+        if self.panel.errors is None:
+            return "realised"
+        return "in-sample" if "lag" in self.panel.errors.dims else "given"
+
+    @property
+    def _too_large(self) -> list[str]:
+        """The estimators that would take too long."""
+        columns = len(self.methods.experts) * self.panel.tree.size
+        return [x for x in _FULL if x in self.methods.all and columns > _MOST_COLUMNS]
+
+    @property
+    def _cases(self) -> int:
+        """How many combinations each method makes on the test period."""
+        return len(self.panel.series) * len(self.panel.horizons) * len(self.settings.days)
+
+    @property
+    def _count_of_parts(self) -> int:
+        values = self._cases * len(self.methods.experts) * self.panel.tree.size
+        wanted = max(math.ceil(values / _VALUES_OF_A_TASK), 4)
+        return min(wanted, max(len(self.settings.days) // 32, 1))
+
+    def _say_if_long(self) -> None:
+        # About the work of the eigendecompositions: each expert's block, and the full matrix.
+        experts, nodes = len(self.methods.experts), self.panel.tree.size
+        cubes = experts * nodes**3 + (0 if self._too_large else (experts * nodes) ** 3)
+        if not self.methods.quick and self._cases * cubes / self.settings.refit > _A_MINUTE:
+            log.info("This study will take minutes. quick=True gives the verdict much sooner.")
 
 
-def _collect(corrections: list[Future[Any]], by_days: list[Future[Any]]) -> Iterator[xr.DataArray]:
-    """The forecasts of all other methods, on the test period."""
-    for future in corrections:
-        with suppress(XthiefError):  # Such as an expert without the finest level.
-            yield result(future, quiet=True)
-    parts = (result(future, quiet=True) for future in by_days)
-    yield xr.concat(parts, "day", coords="minimal", compat="override")
+def _parts(settings: Settings, count: int) -> list[Settings]:
+    """The settings of so many runs of days."""
+    rows = np.array_split(np.arange(len(settings.days)), count)
+    return [replace(settings, days=settings.days[part]) for part in rows]
 
 
-@each_horizon
-def _shares(
-    forecast: xr.DataArray,
-    errors: xr.DataArray | None,
-    products: xr.DataArray | None,
-    gap: int,
-    options: dict[str, Any],
-) -> xr.DataArray:
+def _forecasts(
+    panel: Panel,
+    settings: Settings,
+    screen: Screen | None,
+    labels: list[str],
+    skip_failures: bool = True,
+    if_it_fails: str = "",
+) -> Made:
+    """Compute some methods. With `if_it_fails`, an error is a finding that begins so."""
+    if not labels:
+        return Made({}, {}, [])
+    try:
+        made = Forecasts.of(panel, settings, labels, screen, skip_failures)
+        joined = computed(made.joined(labels), made.findings)
+    except XthiefError as error:
+        # In-sample errors serve the others but not adaptive, and an expert may lack the hours.
+        if not if_it_fails:
+            raise
+        return Made({}, {}, [Finding("no_result", f"{if_it_fails} {', '.join(labels)}. {error}")])
+    arrays = {label: joined.sel({"method": label}, drop=True) for label in labels}
+    return Made(arrays, made.recorded, made.findings)
+
+
+def _corrected_reference(reference: Made, panel: Panel, settings: Settings) -> Made:
+    own = Settings(window=settings.window or WINDOW, gap=settings.gap, days=settings.days)
+    try:
+        result, _ = corrected(replace(panel, forecast=reference.arrays[REFERENCE]), own)
+    except XthiefError:
+        return Made({}, {}, [])
+    return Made({_CORRECTED_REFERENCE: result}, {}, [])
+
+
+def _shares(panel: Panel, settings: Settings, screen: Screen | None) -> xr.Dataset:
     """`shares` without a level and at the coarsest, from one pass of the solver."""
-    problem = prepare(forecast, [estimator()], errors=errors, products=products, gap=gap, **options)
+    settings = replace(settings, screen="drop" if screen == "drop" else "off")
+    problem = Problem.of(panel, settings)
     columns = problem.columns
     coarsest = (columns.index["level"] == columns.tree.levels[0])[: columns.targets]
-    sizes: Any = {"kind": 2, "expert": len(columns.experts)}
-    output = partial(_both_shares, coarsest), sizes
-    return run(problem, [Method(estimator())], output=output).squeeze("method")
+    output = partial(_both_shares, coarsest), {"kind": 2, "expert": len(columns.experts)}
+    both, _ = run(problem, [Method(estimator())], output=output)
+    both = computed(both.squeeze("method"), [])
+    return xr.Dataset({"share": both.isel(kind=0), "base_share": both.isel(kind=1)})
 
 
 def _both_shares(rows: Bools, system: System) -> Floats:
     return np.hstack([system.shares(), system.shares(rows)])
 
 
-def _choose_methods(
-    forecast: xr.DataArray, own: Methods, quick: bool
-) -> tuple[StudyMethods, dict[str, Any]]:
-    """The study's methods, and those that only the user asked for, with their functions if any."""
-    usual = StudyMethods([expert_label(name) for name in forecast.indexes["expert"]], quick=quick)
-    labels, functions = comparison.split_methods(own)
-    if taken := set(functions) & set(usual.all):
-        raise XthiefError(f"The study already has a method {listing(taken)}. Rename yours.")
-    methods = StudyMethods(usual.experts, [x for x in labels if x not in usual.main], quick)
-    return methods, {label: functions.get(label) for label in labels if label not in usual.all}
-
-
-def _fill_gaps(values: Any) -> None:
+def _without_gaps(naive: xr.DataArray) -> xr.DataArray:
     """Repeat the last value where a price was missing, so that naive has the others' days."""
-    known = np.where(np.isnan(values), 0, np.arange(values.shape[-1]))
-    values[...] = np.take_along_axis(values, np.maximum.accumulate(known, axis=-1), axis=-1)
+    known = np.where(naive.isnull(), 0, np.arange(naive.sizes["day"]))
+    latest = np.maximum.accumulate(known, axis=-1)
+    return naive.copy(data=np.take_along_axis(naive.values, latest, axis=-1))

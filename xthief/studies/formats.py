@@ -44,7 +44,8 @@ def log_table(heading: str, columns: Sequence[str], groups: Sequence[Sequence[Te
     )
     for group in groups:
         for label, cells in group:
-            table.add_row(Text(label), *(Text(x.text, "bold" * (x.place == 1)) for x in cells))
+            numbers = (Text(cell.text, "bold" if cell.place == 1 else "") for cell in cells)
+            table.add_row(Text(label), *numbers)
         table.add_section()
     # So wide that no number is cut to fit.
     console = Console(width=10_000, force_terminal=None if in_terminal.get() else False)
@@ -72,6 +73,7 @@ def as_csv(tables: Sequence[tuple[Case, ScoreTable]]) -> str:
     return pd.DataFrame(records).to_csv(index=False, lineterminator="\n", quoting=quoting)
 
 
+# pandas escapes only some of these.
 _LATEX = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     # After the \\ that ends a row, [ and * would be read as its options. Dashes would join.
@@ -91,34 +93,41 @@ _LATEX = str.maketrans(
 
 def _latex_cell(cell: Cell) -> str:
     text = "--" if cell.text == "-" else cell.text.replace("-", "$-$")
-    text = (text, rf"\textbf{{{text}}}", rf"\textit{{{text}}}")[cell.place]
-    return text + (rf"\rlap{{\textsuperscript{{{cell.mark}}}}}" if cell.mark else "")
+    if cell.place:
+        text = rf"\textbf{{{text}}}" if cell.place == 1 else rf"\textit{{{text}}}"
+    return rf"{text}\rlap{{\textsuperscript{{{cell.mark}}}}}" if cell.mark else text
+
+
+def _tabular(table: ScoreTable) -> str:
+    labels, cells = [], []
+    for place, group in enumerate(text_rows(table)):
+        for at, row in enumerate(group):
+            rule = "\\midrule\n" if place and not at else ""
+            # The empty group keeps a leading bracket or parenthesis from \midrule.
+            labels.append(f"{rule}{{}}{row.label.translate(_LATEX)}")
+            cells.append([_latex_cell(cell) for cell in row.cells])
+    head = table.columns if table.across == "level" else table.headings
+    columns = pd.Index([str(x).translate(_LATEX) for x in head], name=table.across.capitalize())
+    frame = pd.DataFrame(cells, labels, columns)
+    return frame.style.to_latex(column_format="l" + "r" * len(columns), hrules=True).strip()
 
 
 def as_latex(tables: Sequence[tuple[Case, ScoreTable]]) -> str:
-    """A `table` environment for each case."""
-    out = [r"% Needs \usepackage{booktabs} and \usepackage{graphicx}."]
+    """A `table` environment for each case, scaled down if it is wider than the page."""
+    lines = [r"% Needs \usepackage{booktabs} and \usepackage{graphicx}."]
     for case, table in tables:
-        title = ", ".join(filter(None, [table.title, case_name(case)]))
-        by = f" by {table.across}" * bool(table.across)
-        best = ", with the best in bold and the second best in italics" * table.ranked
-        caption = f"{title}: {table.measure}{by}{best}. {table.note}"
-        head = table.columns if table.across == "level" else table.headings
-        head = [str(x).translate(_LATEX) for x in (table.across.capitalize(), *head)]
-        out += [
+        caption = ", ".join(filter(None, [table.title, case_name(case)])) + f": {table.measure}"
+        if table.across:
+            caption += f" by {table.across}"
+        if table.ranked:
+            caption += ", with the best in bold and the second best in italics"
+        caption = f"{caption}. {table.note}".translate(_LATEX)
+        lines += [
             r"\begin{table}",
             r"\centering\small",
-            rf"\caption{{{caption.translate(_LATEX)}}}\smallskip",
+            rf"\caption{{{caption}}}\smallskip",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
-            rf"\begin{{tabular}}{{l{'r' * len(table.columns)}}}",
-            r"\toprule",
-            " & ".join(head) + r" \\",
+            _tabular(table) + "}",
+            r"\end{table}",
         ]
-        for group in text_rows(table):
-            out.append(r"\midrule")
-            for label, cells in group:
-                # The empty group keeps a leading bracket or parenthesis from \midrule.
-                row = [f"{{}}{label.translate(_LATEX)}", *map(_latex_cell, cells)]
-                out.append(" & ".join(row) + r" \\")
-        out += [r"\bottomrule", r"\end{tabular}}", r"\end{table}"]
-    return "\n".join(out) + "\n"
+    return "\n".join(lines) + "\n"

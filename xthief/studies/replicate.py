@@ -9,16 +9,20 @@ from pathlib import Path
 
 import pandas as pd
 
-from xthief.evaluation.scores import score
+from xthief.evaluation.scores import scores
 from xthief.exceptions import XthiefError, choose
+from xthief.findings import report
 from xthief.io import atomic, describe
 from xthief.io.files import File
+from xthief.jobs import Workers
+from xthief.panel import Settings
 from xthief.progress import log
 from xthief.report import Cell, TextRow
+from xthief.studies.computing import Plan
 from xthief.studies.formats import log_table
 from xthief.studies.jld2 import SOURCE, files_of, read_market
 from xthief.studies.results import Study
-from xthief.studies.study import Workers, run_study
+from xthief.studies.study import run_study
 
 MARKETS = {"epex": "Germany", "omie": "Spain"}
 _START, _END = "2021-01-01", "2024-12-31"
@@ -57,11 +61,13 @@ def replicate(
         log.info(describe(panel))
         place, inputs = f"{MARKETS[name]} ({name})", files_of(folder, name)
         title = f"The paper's forecasts for {place}"
-        study = run_study(panel, output / name, title, inputs, workers, start=_START, end=_END)
+        plan = Plan.of(panel, Settings(days=slice(_START, _END)))
+        study, findings = run_study(plan, output / name, title, inputs, workers)
         tables[name] = _beside_published(study, name)
         with atomic(output / name / "published.csv") as temporary:
             tables[name].to_csv(temporary, lineterminator="\n")
         _log_agreement(tables[name], place)
+        report(findings)
     return pd.concat(tables, names=["market"])
 
 
@@ -73,10 +79,12 @@ def _beside_published(study: Study, market: str) -> pd.DataFrame:
     with (resources.files(__package__) / "published_accuracy.csv").open() as file:
         wide = pd.read_csv(file, index_col=["market", "metric", "approach"]).loc[market]
     published = wide.rename(columns=int).stack().rename_axis(["metric", "method", "level"])
-    scores = score(study.forecasts.sel({"method": list(published.index.unique("method"))}))
-    ours = scores[["mae", "rmse"]].to_dataarray("metric").to_series()
+    forecast = study.contest.forecast.sel({"method": list(published.index.unique("method"))})
+    contest = study.contest.with_forecast(forecast)
+    scored = contest.wrap(scores(contest, ["mae", "rmse"]))
+    ours = scored[["mae", "rmse"]].to_dataarray("metric").to_series()
     table = pd.DataFrame({"ours": ours.reindex(published.index), "published": published})
-    days = scores["days"].to_series().reindex(published.index.droplevel("metric"))
+    days = scored["days"].to_series().reindex(published.index.droplevel("metric"))
     return table.assign(difference=table["ours"] - table["published"], days=days.to_numpy())
 
 

@@ -1,6 +1,6 @@
-"""The results of a study: its forecasts, scored and tested."""
+"""Which methods a study compares, and what it found: their forecasts, scored and tested."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -9,17 +9,95 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.evaluation.alignment import gaps, in_chunks
+from xthief.evaluation.comparison import Recorded
+from xthief.evaluation.contest import Contest
+from xthief.evaluation.labels import ESTIMATORS
 from xthief.evaluation.metrics import METRICS, LossName, MetricName
 from xthief.evaluation.scores import improvement
 from xthief.evaluation.statistics import diebold_mariano, paired_test
-from xthief.panel import ordinals, restore_layout
-from xthief.panel.aggregation import select_levels
+from xthief.findings import Finding
+from xthief.panel import ordinals
 from xthief.plot.names import Names
-from xthief.studies.methods import ADAPTIVE, COMBINATIONS, REFERENCE, StudyMethods
 
+REFERENCE, ADAPTIVE, AVERAGE, NAIVE, QRA = "shr_be", "adaptive", "sa", "naive", "qra"
+COMBINATIONS = [REFERENCE, ADAPTIVE]
 SIGNIFICANCE = 0.01
 LOSSES: dict[MetricName, LossName] = {"mae": "absolute", "rmse": "squared"}
+
+_SEQUENTIAL = ["sa+wls", "sa+shr", "var+shr", "cov+shr", "shr+sa"]
+
+
+@dataclass(frozen=True)
+class StudyMethods:
+    """The labels of a study's methods, by their role. A lone expert is not averaged or left out."""
+
+    experts: list[str]
+    own: Sequence[str] = ()
+    """The methods that the user added."""
+    quick: bool = False
+    """Whether to keep to the main methods."""
+
+    def reconciled(self, estimator: str = "shr") -> list[str]:
+        """Each expert, reconciled on its own."""
+        return [f"{expert}+{estimator}" for expert in self.experts]
+
+    @property
+    def corrected(self) -> list[str]:
+        """Each expert with the error correction, and no help from the others."""
+        return [f"{expert}+correct" for expert in self.experts]
+
+    @property
+    def corrected_pools(self) -> list[str]:
+        """The simple average and the reference, with the error correction."""
+        return [f"{method}+correct" for method in (*self.average, REFERENCE)]
+
+    @property
+    def naive(self) -> list[str]:
+        """The naive forecast, unless one of the user's has its name."""
+        return [] if NAIVE in (*self.experts, *self.own) else [NAIVE]
+
+    def _if_several(self, labels: list[str]) -> list[str]:
+        return labels if len(self.experts) > 1 else []
+
+    @property
+    def average(self) -> list[str]:
+        """The simple average."""
+        return self._if_several([AVERAGE])
+
+    @property
+    def sequential(self) -> list[str]:
+        """Combination and reconciliation, one after the other."""
+        return self._if_several(_SEQUENTIAL)
+
+    @property
+    def leave_one_out(self) -> list[str]:
+        """The reference, with one expert left out."""
+        return self._if_several([f"{REFERENCE} without {expert}" for expert in self.experts])
+
+    @property
+    def ranked(self) -> list[str]:
+        """The methods whose mean ranks are saved: the paper's, adaptive and the user's."""
+        return [*self.experts, *self.reconciled(), *self.average, *COMBINATIONS, *self.own]
+
+    @property
+    def main(self) -> list[str]:
+        """The methods that every other is tested against."""
+        return [*self.ranked, *self.corrected, *self.corrected_pools, *self.naive]
+
+    @property
+    def all(self) -> list[str]:
+        """All of them, the main ones first."""
+        single = [*self.reconciled("bu"), *self.reconciled("wls")]
+        labels = [*self.main, *single, *ESTIMATORS, *self.leave_one_out, *self.sequential]
+        return self.main if self.quick else list(dict.fromkeys(labels))
+
+
+class Made(NamedTuple):
+    """What a task returns: forecasts by label, the settings that made them, and its findings."""
+
+    arrays: dict[str, xr.DataArray]
+    recorded: dict[str, Recorded]
+    findings: list[Finding]
 
 
 class Comparison(NamedTuple):
@@ -45,44 +123,58 @@ class Study:
     """The results of a study, in memory."""
 
     methods: StudyMethods
-    forecasts: xr.Dataset
-    """Packed, on the test period: `forecast` by method, `observed`, and `quantiles`."""
+    contest: Contest
+    """All methods, on the test period."""
+    quantiles: xr.DataArray | None
+    """(series, horizon, method, quantile, node, day), around the combinations."""
     scores: xr.Dataset
-    panel: xr.DataArray
-    """The experts' forecasts as they were given."""
+    """As the user gets them."""
     too_large: Sequence[str] = ()
     """The estimators that were left out for the size of their covariance."""
     _tables: dict[str, pd.DataFrame] = field(default_factory=dict, init=False)
 
     def cases(self) -> Iterator[tuple[dict[Hashable, Any], "Study"]]:
-        """The study of each zone or scenario, with its labels."""
-        dims = [dim for dim in self.scores["mae"].dims if dim not in ("method", "level")]
-        for at in np.ndindex(*(self.scores.sizes[dim] for dim in dims)):
-            place = dict(zip(dims, at, strict=True))
-            labels = {dim: self.scores.get_index(dim)[i] for dim, i in place.items()}
-            forecasts, scores = (data.isel(place) for data in (self.forecasts, self.scores))
-            yield labels, replace(self, forecasts=forecasts, scores=scores)
+        """The study of each zone, scenario and horizon, with its labels."""
+        panel = self.contest.panel
+        for row, column in np.ndindex(len(panel.series), len(panel.horizons)):
+            labels, horizon = dict(panel.series[row]), panel.horizons[column]
+            rows = np.unravel_index(row, (1, *panel.series.sizes.values()))[1:]
+            place = dict(zip(labels, rows, strict=True))
+            if panel.layout.has_horizons:
+                labels["horizon"], place["horizon"] = horizon, np.intp(column)
+            own = panel.select(series=slice(row, row + 1), horizon=[horizon])
+            bands = None if self.quantiles is None else self.quantiles[[row]].sel(horizon=[horizon])
+            contest, scores = replace(self.contest, panel=own), self.scores.isel(place)
+            yield labels, replace(self, contest=contest, quantiles=bands, scores=scores)
 
-    def as_given(self) -> xr.Dataset:
-        """The forecasts in the layout of the panel. Padding makes them large, so they are lazy."""
-        dims = {"forecast": "method", "quantiles": "quantile"}
-        lazy = {
-            x: in_chunks(self.forecasts[x], **{dims[x]: 2}) for x in dims if x in self.forecasts
+    def forecasts(self) -> xr.Dataset:
+        """The forecasts in the user's layout. Padding makes them large, so they are lazy."""
+        panel = self.contest.panel
+        assert panel.observed is not None
+        # Each variable states its format and units, since it may be saved alone.
+        attrs = panel.wrap(xr.Dataset()).attrs
+        arrays = {
+            "forecast": self.contest.forecast.transpose("method", ...).chunk(method=2),
+            "observed": panel.observed.sel(day=self.contest.days),
         }
-        return restore_layout(self.forecasts.assign(lazy), self.panel)
+        if self.quantiles is not None:
+            bands = self.quantiles.rename(method="combination").chunk(quantile=2)
+            arrays["quantiles"] = bands.transpose("combination", ..., "quantile", "node", "day")
+        stated = {name: array.assign_attrs(attrs) for name, array in arrays.items()}
+        return panel.wrap(xr.Dataset(stated)).assign_attrs(self.scores.attrs)
 
-    def compared(self, methods: Sequence[str], level: int | None = None) -> xr.Dataset:
-        """Some methods' forecasts on the days on which they are scored, perhaps at one level."""
-        forecast, observed = self.forecasts["forecast"].loc[methods], self.forecasts["observed"]
+    def compared(self, methods: Sequence[str], level: int | None = None) -> Contest:
+        """Some methods of one case, on the days on which they are scored, perhaps at one level."""
+        contest = self.contest.with_forecast(self.contest.forecast.sel({"method": list(methods)}))
         if level is not None:
-            forecast, observed = (select_levels(x, [level]) for x in (forecast, observed))
-        forecast = masked(forecast, self.scores["used"].loc[methods])
-        return xr.Dataset({"forecast": forecast, "observed": observed})
+            contest = replace(contest, panel=contest.panel.on_levels([level]))
+        used = contest.by_node(self.scores["used"].loc[list(methods)].reset_coords(drop=True))
+        return contest.with_forecast(contest.forecast.where(used))
 
     @cached_property
     def names(self) -> Names:
         """Names of the levels and positions, for text and figures."""
-        return Names.of(self.forecasts["observed"])
+        return Names.of(self.contest.panel)
 
     @cached_property
     def ends(self) -> list[int]:
@@ -139,7 +231,7 @@ class Study:
     @property
     def horizons(self) -> tuple[int, int]:
         """The horizon of the usual test, and one that lets losses correlate over n^(1/3) days."""
-        gap = gaps(self.scores["mae"], int(self.scores.attrs["gap"])).item()
+        gap = self.contest.ahead().item()
         return gap, gap - 1 + round(self.days ** (1 / 3))
 
     def table(self, name: str) -> pd.DataFrame:
@@ -181,17 +273,7 @@ class Study:
         (calendar,) = ordinals(pair.indexes["day"])
         test = partial(paired_test, test=diebold_mariano, calendar=calendar, side=0)
         # The estimate of a long-run variance is noisy, and must not make the test more lenient.
-        p_value = np.max([test(losses.values[0], losses.values[1], h)[1] for h in self.horizons])
+        first, second = losses.values
+        p_value = np.max([test(first, second, horizon)[1] for horizon in self.horizons])
         days = losses.notnull().all("method").sum().item()
         return Comparison(improvement(*scores.values).item(), p_value.item(), days)
-
-
-def join_methods(parts: Iterable[Any]) -> Any:
-    """Put the arrays or datasets of some methods together, with `method` as the first dimension."""
-    joined = xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
-    return joined.transpose("method", ...)
-
-
-def masked(forecast: xr.DataArray, used: xr.DataArray) -> xr.DataArray:
-    """A packed forecast, with NaN on the days that are not used at a node's level."""
-    return forecast.where(used.sel(level=forecast["level"].variable).variable)

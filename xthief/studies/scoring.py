@@ -1,124 +1,187 @@
-"""Score and test the point forecasts of a study."""
+"""Score and test the forecasts of a study, a few methods at a time."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.evaluation.alignment import Aligned
-from xthief.evaluation.battery import battery
+from xthief.arrays import Bools
+from xthief.evaluation.battery import Battery, earnings
+from xthief.evaluation.contest import Contest
 from xthief.evaluation.metrics import METRICS, LossName, daily_loss
-from xthief.evaluation.ranking import confidence_set, mean_ranks
 from xthief.evaluation.scores import Group, scores_on
-from xthief.evaluation.significance import TESTS, compare_losses
-from xthief.exceptions import XthiefError, show
+from xthief.evaluation.significance import TESTS, compare_losses, confidence_set, mean_ranks
+from xthief.exceptions import XthiefError
+from xthief.findings import Finding, describe_series
+from xthief.jobs import task
 from xthief.panel.clock import HOUR
 from xthief.plot.names import Names
-from xthief.progress import stage
+from xthief.progress import compute
 from xthief.solver.threads import one_blas_thread
-from xthief.studies.methods import REFERENCE, StudyMethods, scored_days
-from xthief.studies.results import LOSSES, join_methods, masked
+from xthief.studies.intervals import Intervals
+from xthief.studies.results import LOSSES, REFERENCE, StudyMethods
 
 GROUPS: tuple[Group, ...] = ("position", "weekday", "month", "year")
+KEPT_DAYS = 0.75
+"""A method is not scored if it would leave less than this share of the reference's days."""
+# Scoring holds several copies of its input.
 _VALUES_AT_ONCE = 2**21
 
+Scored: TypeAlias = tuple[xr.Dataset, list[Finding]]
 
-def score_methods(
-    forecast: xr.DataArray, observed: xr.DataArray, methods: StudyMethods, gap: int
+
+def score_study(
+    contest: Contest,
+    methods: StudyMethods,
+    intervals: Intervals | None,
+    price_attrs: Mapping[Any, Any],
+    scheduler: Any = None,
 ) -> xr.Dataset:
-    """Score every method, test it against the main ones, and rank those."""
-    aligned = replace(Aligned.of(forecast, observed), gap=gap)
-    groups = _groups(aligned)
-    used = scored_days(join_methods(group.complete for group in groups), methods)
-    _check_days(used)
-    names = Names.of(forecast)
-    main = forecast.loc[methods.main]
-    metrics = {x: METRICS[x] for x in ("mae", "rmse", "bias", "rmae")}
-    steps: list[Callable[[], xr.Dataset]] = [
-        lambda: join_methods(scores_on(x, _own(used, x), metrics) for x in groups),
-        lambda: join_methods(
-            _by_group(x, _own(used, x)) for x in _groups(Aligned.of(main, observed))
-        ),
-        lambda: _battery(masked(main, used.loc[methods.main]), observed, names),
-        *(partial(_tests, groups, used, methods, gap, loss) for loss in LOSSES.values()),
-    ]
-    # The other cores are busy with the intervals, and BLAS would spin while it waits for them.
-    with one_blas_thread(), stage("Scoring and testing") as update:
-        done = []
-        for step in steps:
-            done.append(step())
-            update(len(done), len(steps))
-    *parts, absolute, squared = done
-    parts.append(xr.concat([absolute, squared], "loss", coords="minimal"))
-    scores = xr.Dataset({"used": used})
-    for part in parts:
-        scores = scores.assign(part.data_vars)
-    return scores.transpose(
-        "loss", "method", "against", ..., "level", *GROUPS, "day", missing_dims="ignore"
-    )
+    """Score every method, test it against the main ones, and rank those. Wrapped for the user."""
+    groups, main = _groups(contest, methods.all), _groups(contest, methods.main)
+    used = scored_days(_join(group.complete for group in groups), methods)
+    _check_days(contest, used)
+
+    points = [task(_point_scores, contest=group, used=used) for group in groups]
+    ahead = contest.ahead()
+    finest = contest.with_forecast(contest.forecast.isel(method=slice(len(methods.main))))
+    finest = replace(finest, panel=finest.panel.on_levels(contest.tree.levels[-1:]))
+    tasks = {
+        "points": points,
+        "groups": [task(_by_group, contest=group, used=used) for group in main],
+        "battery": task(_battery, contest=finest, used=used, attrs=price_attrs),
+        "tests": [
+            task(_tests, points, used=used, methods=methods, ahead=ahead, loss=loss)
+            for loss in LOSSES.values()
+        ],
+        "intervals": intervals and task(intervals.scored, contest=groups[0]),
+    }
+    done = compute(tasks, "Scoring and testing", scheduler)
+    tests = xr.concat([result for result, _ in done["tests"]], "loss", coords="minimal")
+    contest.findings.extend(finding for _, findings in done["tests"] for finding in findings)
+
+    points = _join(done["points"])
+    parts = [points.drop_vars("daily_loss"), _join(done["groups"]), done["battery"]]
+    scores = contest.wrap(xr.Dataset({"used": used}))
+    for part in (*parts, points[["daily_loss"]], tests):
+        scores = scores.assign(contest.wrap(part).data_vars)
+    scores = scores.transpose("loss", ...)
+    if intervals:
+        result, findings = done["intervals"]
+        contest.findings.extend(findings)
+        scores = scores.assign(result.data_vars)
+    return scores
 
 
-def _groups(aligned: Aligned) -> list[Aligned]:
-    """The methods, a few at a time: scoring holds several copies of its input."""
-    forecast = aligned.forecast.transpose("method", ...)
-    step = max(_VALUES_AT_ONCE // forecast[0].size, 1)
+def _groups(contest: Contest, labels: list[str]) -> list[Contest]:
+    """The contests of a few methods each. The labels are the first of the contest's."""
+    forecast = contest.forecast.isel(method=slice(len(labels)))
+    step = max(_VALUES_AT_ONCE * len(labels) // forecast.size, 1)
     return [
-        replace(aligned, forecast=forecast[a : a + step]) for a in range(0, len(forecast), step)
+        contest.with_forecast(forecast.isel(method=slice(first, first + step)))
+        for first in range(0, len(labels), step)
     ]
 
 
-def _own(used: xr.DataArray, group: Aligned) -> xr.DataArray:
-    return used.loc[group.forecast.indexes["method"]]
+def _join(parts: Iterable[Any]) -> Any:
+    return xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
+
+
+def scored_days(complete: xr.DataArray, methods: StudyMethods) -> xr.DataArray:
+    """The days on which each method is scored at each level: the same for all, or none.
+
+    One late expert, or an estimator that needs years of errors, would leave few days that all
+    methods have. So methods join one by one, and one that would cost too many days stays out.
+    The naive forecast is scored only if it has all the shared days.
+    """
+    complete, labels = complete.transpose(..., "method", "day"), complete.indexes["method"]
+    ranked, naive = labels.isin(methods.ranked), labels.isin(methods.naive)
+    return complete.copy(data=_admit(complete.values, labels.get_loc(REFERENCE), ranked, naive))
+
+
+def _admit(complete: Bools, reference: int, ranked: Bools, naive: Bools) -> Bools:
+    """`scored_days` of (..., method, day). Ranked methods go first, then the fullest."""
+    shared = complete[..., [reference], :]
+    least = KEPT_DAYS * shared.sum(axis=-1)
+    keys = np.broadcast_arrays(-(complete & shared).sum(axis=-1), ~ranked, naive)
+    order, admitted = np.lexsort(keys), np.zeros(complete.shape[:-1], dtype=bool)
+    for method in np.split(order, order.shape[-1], axis=-1):
+        left = shared & np.take_along_axis(complete, method[..., None], axis=-2)
+        joins = left.sum(axis=-1) >= np.where(naive[method], shared.sum(axis=-1), least)
+        shared = np.where(joins[..., None], left, shared)
+        np.put_along_axis(admitted, method, joins, axis=-1)
+    return admitted[..., None] & shared
+
+
+def _check_days(contest: Contest, used: xr.DataArray) -> None:
+    scored = used.sel({"method": REFERENCE}).any(["level", "day"]).transpose("series", "horizon")
+    if not scored.all():
+        series, horizon = np.argwhere(~scored.values)[0]
+        labels = contest.panel.series[series]
+        if contest.panel.layout.has_horizons:
+            labels += (("horizon", contest.panel.horizons[horizon]),)
+        raise XthiefError(
+            f"{describe_series([labels])}No day of the test period has both a combined forecast "
+            "and an observation. The first ten days only supply errors. Give a longer panel, or "
+            "another period."
+        )
+
+
+def _own(used: xr.DataArray, contest: Contest) -> xr.DataArray:
+    return used.sel({"method": contest.forecast.indexes["method"]})
+
+
+def _point_scores(contest: Contest, used: xr.DataArray) -> xr.Dataset:
+    metrics = {name: METRICS[name] for name in ("mae", "rmse", "bias", "rmae")}
+    daily = xr.concat(
+        [daily_loss(contest, x).expand_dims(loss=[x]) for x in LOSSES.values()], "loss"
+    )
+    result = scores_on(contest, _own(used, contest), metrics)
+    return result.assign(daily_loss=daily.assign_attrs(result["mae"].attrs))
 
 
 def _tests(
-    groups: list[Aligned], used: xr.DataArray, methods: StudyMethods, gap: int, loss: LossName
-) -> xr.Dataset:
-    daily = join_methods(daily_loss(group, loss) for group in groups)
-    found = xr.Dataset({"daily_loss": daily.transpose(*used.dims)})
-    losses = found["daily_loss"].where(used)
-    main = losses.loc[methods.main]
-    found = found.assign(mean_ranks(losses.loc[methods.ranked], "method").drop_vars("days"))
-    found["mcs_p_value"] = confidence_set(main, "method")["p_value"]
-    for test in TESTS:
-        result = compare_losses(losses, main.rename(method="against"), test, loss, gap, "two-sided")
-        found = found.assign({f"{test}_{key}": result[key] for key in ("statistic", "p_value")})
-    return found.expand_dims(loss=[loss])
+    points: list[xr.Dataset],
+    used: xr.DataArray,
+    methods: StudyMethods,
+    ahead: xr.DataArray,
+    loss: LossName,
+) -> Scored:
+    losses = _join(part["daily_loss"].sel(loss=loss, drop=True) for part in points).where(used)
+    main, ranked = losses.sel({"method": methods.main}), losses.sel({"method": methods.ranked})
+    findings: list[Finding] = []
+    result = xr.Dataset(coords={"method": losses["method"]})
+    with one_blas_thread():  # The other cores are busy, and BLAS would spin while it waits.
+        result = result.assign(mean_ranks(ranked, "method").drop_vars("days"))
+        result["mcs_p_value"] = confidence_set(main, "method")["p_value"]
+        against = main.rename(method="against")
+        for test in TESTS:
+            pairs = compare_losses(losses, against, ahead, test, "two-sided", findings.extend)
+            result = result.assign({f"{test}_{x}": pairs[x] for x in ("statistic", "p_value")})
+    return result.expand_dims(loss=[loss]), findings
 
 
-def _by_group(aligned: Aligned, used: xr.DataArray) -> xr.Dataset:
+def _by_group(contest: Contest, used: xr.DataArray) -> xr.Dataset:
     """The MAE by position, and by the calendar if the days are dates."""
-    dated = isinstance(used.indexes["day"], pd.DatetimeIndex)
-    return xr.Dataset(
-        {
-            f"mae_by_{by}": scores_on(aligned, used, {"mae": METRICS["mae"]}, by)["mae"]
-            for by in (GROUPS if dated else GROUPS[:1])
-        }
-    )
+    groups = GROUPS if isinstance(contest.days, pd.DatetimeIndex) else GROUPS[:1]
+    used, mae = _own(used, contest), {"mae": METRICS["mae"]}
+    return xr.Dataset({f"mae_by_{by}": scores_on(contest, used, mae, by)["mae"] for by in groups})
 
 
-def _battery(forecast: xr.DataArray, observed: xr.DataArray, names: Names) -> xr.Dataset:
+def _battery(contest: Contest, used: xr.DataArray, attrs: Mapping[Any, Any]) -> xr.Dataset:
     """What a battery of about an hour earns, if these are the prices of a day."""
-    if names.step is None or names.tree.aggregation != "mean":
+    period = Names.of(contest.panel).step
+    if period is None or contest.tree.aggregation != "mean":
         return xr.Dataset()
-    step = names.step * names.tree.levels[-1]
-    if (hours := -(-HOUR // step) * step / HOUR) > 12:
+    step = period * contest.tree.levels[-1]
+    if (hours := math.ceil(HOUR / step) * step / HOUR) > 12:
         return xr.Dataset()
-    found = battery(forecast, observed, hours)
-    found["profit"].attrs |= {name: found.attrs[name] for name in ("hours", "charge", "discharge")}
-    return found.rename({name: f"battery_{name}" for name in found})
-
-
-def _check_days(used: xr.DataArray) -> None:
-    if not (scored := used.loc[REFERENCE].any(["level", "day"])).all():
-        where = "".join(
-            f" for {dim} {show(scored.get_index(dim)[i])}"
-            for dim, i in zip(scored.dims, np.argwhere(~scored.values)[0], strict=True)
-        )
-        raise XthiefError(
-            f"No day of the test period has both a combined forecast and an observation{where}. "
-            "The first ten days only supply errors. Give a longer panel, or another period."
-        )
+    terms = Battery(hours)
+    scored = contest.with_forecast(contest.forecast.where(contest.by_node(_own(used, contest))))
+    result = earnings(replace(scored, findings=[]), terms, {}, attrs)
+    result["profit"].attrs |= {"hours": hours, "charge": terms.charge, "discharge": terms.discharge}
+    return result.rename({name: f"battery_{name}" for name in result})

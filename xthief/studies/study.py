@@ -2,31 +2,29 @@
 
 import re
 import textwrap
-from concurrent.futures import Executor, Future
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from xthief.evaluation.comparison import Methods
-from xthief.exceptions import each_warning_once, listing, warn
+from xthief.exceptions import listing, show
+from xthief.findings import Finding, messages, report
 from xthief.io import atomic, save
 from xthief.io.files import File, Files
-from xthief.jobs import Workers, executor, job, result, wait
-from xthief.panel import forecast_of
-from xthief.progress import log
-from xthief.report import output_folder
-from xthief.report import image
-from xthief.screening.screen import Screen
-from xthief.studies.computing import compute_study
-from xthief.studies.figures import drawings
+from xthief.jobs import Workers, scheduler, task
+from xthief.panel import Settings
+from xthief.panel.settings import Screen
+from xthief.progress import compute, log
+from xthief.report import Case, Cell, TextRow, case_name, output_folder, render
+from xthief.studies.computing import Plan
+from xthief.studies.figures import Image, drawings, image
 from xthief.studies.formats import as_csv, as_latex, log_table, text_rows
-from xthief.studies.page import CaseReport, page
-from xthief.studies.results import Study
-from xthief.studies.tables import NAMES
-from xthief.studies.verdict import QUICK
+from xthief.studies.intervals import DRAWS, QRA_REFIT
+from xthief.studies.results import REFERENCE, Study
+from xthief.studies.tables import NAMES, all_tables, summary
+from xthief.studies.verdict import QUICK, verdict
 
 REPORT = "report.html"
 # Starting the processes takes a second or two, which this many forecasts make up for.
@@ -86,20 +84,56 @@ def study(
     Dataset
         The contents of ``scores.nc``. Pick one method with ``.sel({"method": "sa"})``.
     """
-    results = run_study(
-        panel, Path(output).expanduser(), title, inputs, workers, own=methods, start=start, end=end,
-        window=window, gap=gap, refit=refit, screen=screen, quick=quick,
-    )  # fmt: skip
+    settings = Settings(window=window, gap=gap, refit=refit, days=slice(start, end))
+    plan = Plan.of(panel, settings, methods, screen, quick)
+    results, findings = run_study(plan, Path(output).expanduser(), title, inputs, workers)
+    report(findings)
     return results.scores
 
 
+class CaseReport:
+    """All that is reported of one zone, horizon or scenario."""
+
+    def __init__(self, labels: Case, study: Study, figures: dict[str, Image]) -> None:
+        self.labels, self.name, self.study, self.figures = labels, case_name(labels), study, figures
+        self.verdict, self.summary, self.tables = verdict(study), summary(study), all_tables(study)
+
+    @property
+    def period(self) -> str:
+        """The first and the last day that were scored."""
+        used = self.study.scores["used"].loc[REFERENCE].any("level").to_series()
+        return " to ".join(show(day) for day in used.index[used][[0, -1]])
+
+    @property
+    def days(self) -> list[list[TextRow]]:
+        """A row with the number of test days at each level."""
+        days = self.study.table("days").loc[REFERENCE]
+        return [[TextRow("test days", [Cell(f"{count:,}") for count in days])]]
+
+
 def run_study(
-    panel: xr.Dataset, folder: Path, title: str, inputs: Files, workers: Workers, **options: Any
-) -> Study:
+    plan: Plan, folder: Path, title: str, inputs: Files, workers: Workers
+) -> tuple[Study, list[Finding]]:
     """Compute a study, write its folder, and log its accuracy and verdict."""
-    large = workers == "auto" and forecast_of(panel).size > _WORTH_PROCESSES
-    with executor(workers, large=large) as pool:
-        results, cases = _write(pool, panel, folder, title, inputs, **options)
+    with (
+        output_folder(folder, [REPORT, "forecasts.nc", "scores.nc", *_TABLES], inputs),
+        output_folder(folder / _FIGURES, []),
+    ):
+        with scheduler(workers, large=plan.panel.forecast.size > _WORTH_PROCESSES) as where:
+            results, findings = plan.run(where)
+            cases = _case_reports(results, where)
+        texts = _texts(results, cases, title, notes=sorted(messages(findings)))
+        # Earlier files are replaced only when all are complete.
+        with ExitStack() as stack:
+            save(results.forecasts(), stack.enter_context(atomic(folder / "forecasts.nc")))
+            save(results.scores, stack.enter_context(atomic(folder / "scores.nc")))
+            for name, text in texts.items():
+                stack.enter_context(atomic(folder / name)).write_text(text, "utf-8", newline="\n")
+
+    figures = sorted(f"{_FIGURES}/{path.name}" for path in (folder / _FIGURES).glob("*.svg"))
+    if older := [x for x in (*_TABLES, *figures) if x not in texts and (folder / x).exists()]:
+        detail = f"{folder} still holds files that are not from this study: {listing(older, 3)}."
+        findings.append(Finding("older_files", detail))
     units = results.scores.attrs.get("units")
     for case in cases:
         heading = ", ".join(filter(None, ["MAE by level", units, case.name, case.period]))
@@ -108,49 +142,38 @@ def run_study(
     if results.methods.quick:
         log.info("\n%s", QUICK)
     log.info("\nReport: %s", folder / REPORT)
-    return results
+    return results, findings
 
 
-def _write(
-    pool: Executor, panel: xr.Dataset, folder: Path, title: str, inputs: Files, **options: Any
-) -> tuple[Study, list[CaseReport]]:
-    """Compute a study and write its files. Earlier ones are replaced only when all are complete."""
-    with output_folder(folder, [REPORT, "forecasts.nc", "scores.nc", *_TABLES], inputs):
-        with each_warning_once() as warned:
-            results = compute_study(panel, pool, **options)
-        notes = sorted(map(str, warned))
-        with output_folder(folder / _FIGURES, []), ExitStack() as stack:
-            # The workers draw while this process makes the tables and saves the arrays.
-            parts = list(results.cases())
-            pending = [_start_drawing(part, pool) for _, part in parts]
-            cases = [CaseReport(case, part) for case, part in parts]
-            for name, data in (("forecasts.nc", results.as_given()), ("scores.nc", results.scores)):
-                save(data, stack.enter_context(atomic(folder / name)))
-            texts = _figures(cases, pending) | {REPORT: page(results, cases, title, notes)}
-            for name in NAMES:
-                if tables := [(x.case, x.tables[name]) for x in cases if name in x.tables]:
-                    texts |= {f"{name}.{form}": write(tables) for form, write in _FORMATS.items()}
-            for name, text in texts.items():
-                stack.enter_context(atomic(folder / name)).write_text(text, "utf-8", newline="\n")
-    figures = sorted(f"{_FIGURES}/{path.name}" for path in (folder / _FIGURES).glob("*.svg"))
-    if older := [x for x in (*_TABLES, *figures) if x not in texts and (folder / x).exists()]:
-        warn(f"{folder} still holds files that are not from this study: {listing(older, 3)}.")
-    return results, cases
+def _case_reports(results: Study, where: Any) -> list[CaseReport]:
+    """The verdict, the tables and the figures of each case."""
+    colours, parts = [*results.methods.experts, *results.methods.own], list(results.cases())
+    figures = [
+        {x.name: task(image, drawing=x, methods=colours) for x in drawings(part)}
+        for _, part in parts
+    ]
+    figures = compute(figures, "Drawing figures", where)
+    return [CaseReport(*part, own) for part, own in zip(parts, figures, strict=True)]
 
 
-def _start_drawing(study: Study, pool: Executor) -> dict[str, Future[Any]]:
-    """Submit a job for each figure of one case, by name."""
-    draw = partial(job, image, [*study.methods.experts, *study.methods.own])
-    return {x.name: pool.submit(draw, x.draw, x.caption, x.height) for x in drawings(study)}
-
-
-def _figures(cases: list[CaseReport], pending: list[dict[str, Future[Any]]]) -> dict[str, str]:
-    """Give each case its figures, and return their SVG by file name."""
-    wait([future for own in pending for future in own.values()], "Drawing figures")
-    files: dict[str, str] = {}
-    for at, (case, own) in enumerate(zip(cases, pending, strict=True), start=1):
-        case.figures = {name: result(future, quiet=True) for name, future in own.items()}
+def _texts(results: Study, cases: list[CaseReport], title: str, notes: list[str]) -> dict[str, str]:
+    """The report, the figures and the tables, by file name."""
+    page = render(
+        "study.html",
+        title=title,
+        notes=notes,
+        cases=cases,
+        settings=results.scores.attrs,
+        draws=DRAWS,
+        qra_refit=QRA_REFIT,
+        text_rows=text_rows,
+    )
+    texts = {REPORT: page}
+    for number, case in enumerate(cases, start=1):
         # The number keeps cases apart whose labels differ only in what a file name cannot hold.
-        suffix = f"_{at}_" + re.sub(r"[^\w-]+", "_", case.name)[:40] if case.name else ""
-        files |= {f"{_FIGURES}/{name}{suffix}.svg": x.svg for name, x in case.figures.items()}
-    return files
+        suffix = f"_{number}_" + re.sub(r"[^\w-]+", "_", case.name)[:40] if case.name else ""
+        texts |= {f"{_FIGURES}/{name}{suffix}.svg": x.svg for name, x in case.figures.items()}
+    for name in NAMES:
+        if tables := [(case.labels, case.tables[name]) for case in cases if name in case.tables]:
+            texts |= {f"{name}.{form}": write(tables) for form, write in _FORMATS.items()}
+    return texts

@@ -1,6 +1,5 @@
 """The contents of a study's tables."""
 
-import calendar
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -10,8 +9,7 @@ import pandas as pd
 
 from xthief.evaluation.metrics import MetricName
 from xthief.studies.intervals import INTERVALS
-from xthief.studies.methods import COMBINATIONS, REFERENCE
-from xthief.studies.results import LOSSES, SIGNIFICANCE, Study
+from xthief.studies.results import COMBINATIONS, LOSSES, REFERENCE, SIGNIFICANCE, Study
 from xthief.studies.scoring import GROUPS
 
 _BY_METRIC = ("main", "structures", "shrinkage", "leave_one_out", "sequential")
@@ -185,8 +183,9 @@ def _further(study: Study) -> Iterator[tuple[str, ScoreTable]]:
 
     p_values = scores["mcs_p_value"].sel(loss="absolute").to_pandas().sort_index(axis=1)
     note = "The methods with a p-value above 0.10 hold the best one with a probability of 90%."
-    rows, short = _rows(p_values, *groups), study.names.short
-    yield "mcs", ScoreTable("p-value", "Model confidence set", note, rows, 3, "level", short, False)
+    rows, title = _rows(p_values, *groups), "Model confidence set"
+    table = ScoreTable("p-value", title, note, rows, 3, heading=study.names.short, ranked=False)
+    yield "mcs", table
 
     if "battery_profit" in scores and scores["battery_days"].any():
         profit, perfect = scores["battery_profit"], scores["battery_perfect"].item()
@@ -201,22 +200,17 @@ def _further(study: Study) -> Iterator[tuple[str, ScoreTable]]:
             f"{scores['battery_days'].max().item():,.0f} days."
         )
         rows = _rows(earned, *groups, ["perfect foresight"])
-        yield "battery", ScoreTable("Profit", "A battery", note, rows, 2, "", ranked=False)
+        yield "battery", ScoreTable("Profit", "A battery", note, rows, 2, across="", ranked=False)
 
 
 def _by_group(study: Study) -> Iterator[tuple[str, ScoreTable]]:
-    headings: dict[str, Callable[[Any], str]] = {
-        "position": partial(study.names.start, study.finest),
-        "weekday": calendar.day_abbr.__getitem__,
-        "month": calendar.month_abbr.__getitem__,
-    }
     title = f"Accuracy on {study.names.level(study.finest)}"
     for by in GROUPS:
         if (name := f"mae_by_{by}") in study.scores:
             mae: pd.DataFrame = study.scores[name].sel(level=study.finest).to_pandas()
             rows = _rows(mae.dropna(axis=1, how="all"), study.focus[::-1])
-            places = study.decimals("mae")
-            yield name, ScoreTable("MAE", title, "", rows, places, by, headings.get(by, str))
+            heading = partial(study.names.group, by, study.finest)
+            yield name, ScoreTable("MAE", title, "", rows, study.decimals("mae"), by, heading)
 
 
 def _intervals(study: Study) -> Iterator[tuple[str, ScoreTable]]:

@@ -7,9 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from xthief.evaluation.scores import improvement
-from xthief.studies.intervals import QRA
-from xthief.studies.methods import ADAPTIVE, AVERAGE, KEPT_DAYS, REFERENCE
-from xthief.studies.results import LOSSES, SIGNIFICANCE, Comparison, Study
+from xthief.studies.results import (
+    ADAPTIVE,
+    AVERAGE,
+    LOSSES,
+    QRA,
+    REFERENCE,
+    SIGNIFICANCE,
+    Comparison,
+    Study,
+)
+from xthief.studies.scoring import KEPT_DAYS
 
 _FEW_DAYS, _VERY_FEW_DAYS = 100, 30
 _COVERAGE_SLACK = 0.04
@@ -33,9 +41,11 @@ class Verdict(NamedTuple):
 def verdict(study: Study) -> Verdict:
     """The verdict on one case."""
     benchmarks = _benchmarks(study)
-    short = f" This rests on only {_days(study.days)}." * (study.days < _VERY_FEW_DAYS)
+    headline = _headline(study, benchmarks)
+    if study.days < _VERY_FEW_DAYS:
+        headline += f" This rests on only {_days(study.days)}."
     return Verdict(
-        _headline(study, benchmarks) + short,
+        headline,
         [_accuracy(study), *_coverage(study), *_profit(study)],
         [*_against_benchmarks(study, benchmarks), *_levels(study), *_confidence_set(study)],
         list(_caveats(study)),
@@ -57,7 +67,7 @@ def _name(method: str) -> str:
 
 
 def _margin(test: Comparison) -> str:
-    if test.gain != test.gain:
+    if np.isnan(test.gain):
         return "higher than"
     if round(test.gain, 1) == 0:
         return "about the same as"
@@ -65,7 +75,7 @@ def _margin(test: Comparison) -> str:
 
 
 def _significance(test: Comparison) -> str:
-    if test.p_value != test.p_value:
+    if np.isnan(test.p_value):
         return "too few days for a test"
     p_value = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.3f}"
     p_value = p_value.replace(" ", "\N{NO-BREAK SPACE}")
@@ -73,7 +83,7 @@ def _significance(test: Comparison) -> str:
 
 
 def _days(count: int) -> str:
-    return f"{count:,} day{'s' * (count != 1)}"
+    return "1 day" if count == 1 else f"{count:,} days"
 
 
 def _headline(study: Study, benchmarks: dict[str, Comparison]) -> str:
@@ -120,7 +130,7 @@ def _split(study: Study, correction: Comparison, pooling: Comparison) -> str:
         return f"{first}{'' if pooling.better else ', though it is not clearly better than that'}."
     first = f" Error correction alone gives {own:.1f}% ({corrected})"
     if (rest := round(total, 1) - own) < -0.05:
-        unclear = ", though not significantly" * (not pooling.worse)
+        unclear = "" if pooling.worse else ", though not significantly"
         return f"{first}, so {pools} costs {-rest:.1f} points{unclear}."
     if not rest > 0.05:
         return f"{first}, and {pools} adds nothing to that."
@@ -134,7 +144,7 @@ def _units(study: Study) -> str:
 
 def _accuracy(study: Study) -> str:
     mae, rmae = (study.table(x).loc[study.candidate, study.finest] for x in ("mae", "rmae"))
-    relative = f", which is {rmae:.2f} of the naive forecast's (rMAE)" if rmae == rmae else ""
+    relative = "" if np.isnan(rmae) else f", which is {rmae:.2f} of the naive forecast's (rMAE)"
     return (
         f"Over {_days(study.days)}, the MAE of {_name(study.candidate)} on "
         f"{study.names.level(study.finest)} is {mae:.{study.decimals('mae')}f}{_units(study)}"
