@@ -6,7 +6,7 @@ import click
 
 from xthief.cli.reading import fitting_options, market_options, split_names, table_options
 from xthief.cli.running import FOLDER, parse_quantiles, respell
-from xthief.operations.findings import as_warnings
+from xthief.operations.forecasting import as_warnings
 from xthief.operations.publishing import Publication, publish
 
 FINDINGS_STATUS = 3

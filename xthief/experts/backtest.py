@@ -1,22 +1,27 @@
-"""`backtest`: rolling base forecasts at every node."""
+"""`backtest`: read, merge, screen, and run the experts. A morning goes on from there."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError
 from xthief.experts.calendars import Country
 from xthief.experts.choices import Experts, built_in_names, named_experts
-from xthief.experts.context import history_of
-from xthief.experts.extending import extend, record_of, warn_of_lost_regressors
-from xthief.experts.inputs import cycle_of, observations
-from xthief.experts.options import Options
-from xthief.experts.plan import Plan
-from xthief.io.regressors import Leads, gathered
-from xthief.panel import canonical, check_memory, restore_layout
+from xthief.experts.driver import run_experts
+from xthief.experts.plan import Options, Plan
+from xthief.experts.stale import lost_regressors, on_priced_days, record_of, refreshed, with_record
+from xthief.findings import Finding, report
+from xthief.io import read_inputs
+from xthief.io.updating import merge_arrivals, merge_into
+from xthief.panel import Panel, check_memory
+from xthief.panel.calendar import days_with
 from xthief.panel.clock import Cycle
-from xthief.solver.hierarchy import Aggregation
+from xthief.panel.merging import Leads, Merged
+from xthief.screening.screen import screen_inputs
+from xthief.solver.hierarchy import Aggregation, Hierarchy
 
 
 def backtest(
@@ -127,38 +132,124 @@ def backtest(
     """
     if into is not None and not isinstance(into, xr.Dataset):
         raise XthiefError(f"into must be a panel, which is a Dataset, not {type(into).__name__}.")
-    folded = into if into else observed
-    unit = cycle or (cycle_of(folded) if isinstance(folded, xr.Dataset | xr.DataArray) else "day")
-    record = record_of(into) if into else {}
-    options = Options(
-        named_experts(experts, unit),
-        window,
-        refit,
-        horizon,
-        in_sample,
-        min_periods,
-        levels=None if levels is None else tuple(levels),
-        named=built_in_names(experts, unit),
-        neighbours=bool(record.get("neighbours") if neighbours is None else neighbours),
-        country=country or record.get("country"),
+    merged = merged_prices(into, observed, exogenous, lead, aggregation=aggregation, cycle=cycle)
+    options = options_for(
+        merged.panel if into else None,
+        experts,
+        merged.panel.cycle,
+        window=window,
+        refit=refit,
+        horizon=horizon,
+        in_sample=in_sample,
+        min_periods=min_periods,
+        neighbours=neighbours,
+        country=country,
     )
-    if into is not None:
-        return extend(into, observed, exogenous, lead, options, days, aggregation, cycle)
-    given, own = observed, None
-    if isinstance(observed, xr.Dataset) and "observed" in observed:
-        observed = history_of(observed)
-        own = observed.get("exogenous")
-    original = observations(observed, None, aggregation, cycle)
-    layout = given if observed is not given else original
-    prices = canonical(original, "observed")
-    regressors = gathered([own, exogenous], prices, lead)
-    if isinstance(given, xr.Dataset):
-        warn_of_lost_regressors(record_of(given), regressors)
-    named = days is not None and not isinstance(days, slice)
-    plan = Plan(prices, regressors, options, tomorrow=named, until=days if named else None)
+    if into is None:
+        panel, findings = backtested(merged, options, days, levels)
+    else:
+        panel, findings = extended(merged, options, days, levels, is_new=not into)
+    report(findings)
+    return panel.to_dataset()
+
+
+def merged_prices(
+    stored: xr.Dataset | None, observed: Any, exogenous: Any, lead: Leads | None, **reading: Any
+) -> Merged:
+    """Read prices and regressors, and merge them into a stored panel if there is one."""
+    findings: list[Finding] = []
+    like = stored if stored else None
+    source = None if observed is stored else observed
+    data, regressors = read_inputs(source, exogenous, findings=findings, like=like, **reading)
+    data = data.drop_dims("expert", errors="ignore")
+    if like is None:
+        merged = merge_arrivals(Panel.of(data, whole=True), [], regressors, lead=lead)
+    else:
+        has_prices = bool(data) and data["observed"].count() > 0
+        merged = merge_into(like, [data] if has_prices else [], regressors, lead=lead)
+    if merged.panel.observed is None:
+        raise XthiefError("There is no price to learn from. Give past prices.")
+    findings += [*merged.findings, *lost_regressors(merged.panel)]
+    return replace(merged, findings=findings)
+
+
+def options_for(stored: Panel | None, experts: Experts, cycle: str, **given: Any) -> Options:
+    """The options that were given. `neighbours` and `country` default to a stored panel's."""
+    record = {} if stored is None else record_of(stored)
+    for name, default in {"neighbours": False, "country": None}.items():
+        if given.get(name) is None:
+            given[name] = record.get(name, default)
+    models, names = named_experts(experts, cycle), built_in_names(experts, cycle)
+    return Options(experts=models, named=names, **given)
+
+
+def levels_for(panel: Panel, levels: Iterable[int] | None) -> tuple[int, ...]:
+    """The given levels, or a panel's own if it has several, or else all that it can build."""
+    own = panel.tree
+    if levels is None and len(own.levels) > 1:
+        return own.levels
+    if levels is None:
+        return tuple(k for k in Hierarchy.of(own.length).levels if k % own.levels[0] == 0)
+    return Hierarchy.of(own.length, levels).levels
+
+
+def backtested(
+    merged: Merged, options: Options, days: Any, levels: Iterable[int] | None
+) -> tuple[Panel, list[Finding]]:
+    """A new panel with the forecasts of `days`. It is lazy if the prices are."""
+    prices = merged.panel
+    assert prices.observed is not None
+    is_listed, lazy = days is not None and not isinstance(days, slice), bool(prices.observed.chunks)
+    until = days if is_listed else None
+    plan = Plan(prices, options, levels=levels_for(prices, levels), tomorrow=is_listed, until=until)
     wanted = plan.days(days)
-    if original.chunks is None:
+    if not lazy:
         way_out = "Pass observed.chunk() and save the lazy result."
         check_memory(5 * plan.size(wanted), "The backtest", way_out)
-    panel = plan.lazy_panel(wanted) if original.chunks else plan.panel(wanted)
-    return restore_layout(plan.with_context(panel), layout)
+    findings = [*merged.findings, *plan.sparse_regressors(), *plan.late_regressors(wanted)]
+    sound = screen_inputs(plan.inputs, findings)
+    made, failures = run_experts(plan, sound, wanted, lazy=lazy)
+
+    known = wanted.union(_context_days(plan, wanted))
+    inputs = plan.inputs.select(days=known).on_levels(plan.levels)
+    if inputs.regressors.sizes["horizon"] > 1:
+        inputs = inputs.reindex(vintage=pd.Index(inputs.horizons))
+    made = made.reindex(day=known)
+    panel = replace(made, observed=inputs.observed, regressors=inputs.regressors)
+    panel = panel.with_layout(stored=xr.Dataset(), attrs={})
+    panel = with_record(panel, plan, dict.fromkeys(options.experts, plan.last_price))
+    return (panel if lazy else panel.map(xr.DataArray.compute)), findings + failures
+
+
+def _context_days(plan: Plan, wanted: pd.Index) -> pd.Index:
+    """The other days that later runs learn from: earlier ones, and the regressors' days ahead."""
+    if plan.options.in_sample or plan.inputs.tree.levels != plan.levels:
+        return wanted[:0]
+    earlier = plan.calendar[plan.calendar < wanted[-1]]
+    if wanted[-1] < plan.calendar[-1]:
+        return earlier
+    return earlier.union(plan.inputs.days[plan.inputs.days > wanted[-1]])
+
+
+def extended(
+    merged: Merged, options: Options, days: Any, levels: Iterable[int] | None, *, is_new: bool
+) -> tuple[Panel, list[Finding]]:
+    """A panel in memory with the forecasts up to tomorrow that it lacks, or that are outdated."""
+    if options.in_sample:
+        raise XthiefError("In-sample errors cannot be added to a panel. Leave out in_sample=True.")
+    panel = on_priced_days(merged.panel.map(xr.DataArray.compute))
+    if is_new:
+        levels = levels_for(panel, levels)
+    plan = Plan(panel, options, levels=levels, tomorrow=True, until=days)
+    if is_new:
+        panel = plan.inputs.on_levels(plan.levels).with_layout(stored=xr.Dataset())
+    findings = [*merged.findings, *plan.sparse_regressors(), *plan.late_regressors(plan.days(days))]
+    sound = screen_inputs(plan.inputs, findings)
+    panel, failures = refreshed(panel, plan, sound, days, merged.valid_until)
+    # The panel starts where it did, or with its first forecast.
+    starts = [
+        *days_with(panel.forecast.notnull())[:1],
+        *merged.before.layout.days[: int(not is_new)],
+    ]
+    own_days = panel.days[panel.days >= min(starts, default=panel.days[0])]
+    return panel.with_layout(days=own_days), findings + failures

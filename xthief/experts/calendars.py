@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.exceptions import XthiefError, listing, option, show
+from xthief.exceptions import XthiefError, listing, show
+from xthief.panel import Panel
 
 Country: TypeAlias = str | Mapping[str, str]
 
@@ -29,23 +30,22 @@ def country_of(zone: Any) -> str | None:
     return code if code in _EUROPE.split() else None
 
 
-def countries(prices: xr.DataArray, country: Country | None) -> xr.Variable:
-    """The country, or "", of each zone of canonical prices. `country` overrules the names."""
-    dims = prices.dims[:-2]
-    names = [prices[x].variable for x in ("zone", *dims) if x in prices.coords]
-    zones = names[0] if names else xr.Variable((), "")
-    labels = [str(label) for label in zones.values.flat]
+def countries(panel: Panel, country: Country | None) -> list[str]:
+    """The country, or "", of each series. `country` overrules what their names say."""
+    coords = {**panel.layout.coords, **panel.series.coords}
+    names = [coords[dim] for dim in ("zone", *panel.series.sizes) if dim in coords]
+    zones = panel.series.flatten(names[0] if names else xr.Variable((), ""))
+    labels = [str(label) for label in zones.values]
     if not isinstance(country, Mapping):
         country = {} if country is None else dict.fromkeys(labels, country)
     given = {str(zone): _checked(code) for zone, code in country.items()}
-    if strays := [zone for zone in given if zone not in labels]:
+    if strays := set(given) - set(labels):
+        way_out = f"Choose from {listing(dict.fromkeys(labels))}" if names else "Give just the code"
         raise XthiefError(
-            f"{option('country').rstrip('=')} is given for {listing(strays)}, but the prices have "
-            f"no such zone. {f'Choose from {listing(labels)}' if names else 'Give just the code'}."
+            f"country= is given for {listing(sorted(strays))}, but the prices have no such zone. "
+            f"{way_out}."
         )
-    found = np.array([given.get(zone) or country_of(zone) or "" for zone in labels])
-    sizes = {dim: prices.sizes[dim] for dim in dims}
-    return xr.Variable(zones.dims, found.reshape(zones.shape)).set_dims(sizes)
+    return [given.get(zone) or country_of(zone) or "" for zone in labels]
 
 
 def _checked(code: Any) -> str:
@@ -54,8 +54,8 @@ def _checked(code: Any) -> str:
         _public_holidays(country, 2020)
     except (NotImplementedError, AttributeError):
         raise XthiefError(
-            f"The holidays of {option('country', code)} are unknown. Give an ISO 3166 code such as "
-            f"{show('DE')}, or one with a region such as {show('US-PA')}."
+            f"The holidays of country={show(code)} are unknown. Give an ISO 3166 code such as "
+            '"DE", or one with a region such as "US-PA".'
         ) from None
     return country
 

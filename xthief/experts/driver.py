@@ -1,13 +1,15 @@
-"""Run experts over zones and days as a dask graph. Every expert goes through here.
+"""`run_experts`, the one way to run the experts: over series, horizons and days, as a dask graph.
 
-The driver cuts each zone's history at the last origin of a task, decides which regressors each day
-can use, and collects the experts' errors.
+The driver cuts each series' history at the last origin of a task, decides which regressors each
+day can use, and collects the experts' exceptions.
+Each series has fits of its own, so a task takes one series.
 """
 
 import math
 import uuid
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -16,14 +18,17 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Bools, Floats, Ints
-from xthief.exceptions import WarnOnce, show
-from xthief.experts.faults import failure_warning
-from xthief.experts.history import History
-from xthief.experts.inputs import cycle_clock
+from xthief.exceptions import XthiefError, listing, show
+from xthief.experts.history import History, Schedule, count_before
+from xthief.experts.neighbours import with_neighbours
+from xthief.experts.plan import Plan
+from xthief.experts.pooling import pooled
 from xthief.experts.protocol import Batched
-from xthief.experts.schedule import Schedule, count_before
-from xthief.panel import check_memory, duration_of, hierarchy_of, ordinals
+from xthief.findings import Finding, recorder
+from xthief.panel import Panel, check_memory
+from xthief.panel.calendar import is_step_of
 from xthief.panel.clock import Clock
+from xthief.progress import compute
 from xthief.solver.hierarchy import Hierarchy
 from xthief.solver.threads import one_blas_thread
 
@@ -33,50 +38,123 @@ _SHARED_DAYS = 182
 
 
 def run_experts(
-    experts: Mapping[str, Batched],
-    schedules: Mapping[str, Schedule],
-    countries: xr.Variable,
-    prices: xr.DataArray,
-    regressors: xr.DataArray | None,
-    wanted: xr.DataArray,
-    gap: int,
-    warn: WarnOnce | None,
-) -> tuple[xr.Variable, xr.Variable]:
-    """Forecast the nodes and days of `wanted` from prices that are `gap` days old.
+    plan: Plan, sound: Panel, days: pd.Index, *, lazy: bool = False, proven: Collection[str] = ()
+) -> tuple[Panel, list[Finding]]:
+    """Forecast some days from `sound`, the plan's inputs after screening. Experts see nothing else.
 
-    `regressors` has the nodes and days of `prices`, and `countries` their zones. Returns the lazy
-    forecasts (expert, ..., node, lag, day), whose lags from 1 hold in-sample errors, and the
-    exception or None of each (expert, ..., day). Tasks report exceptions through any `warn`.
+    Returns a panel of just those days and their forecasts. An expert that fails on every day raises
+    its exception, unless it is `proven` by earlier runs or the result is `lazy`.
+    """
+    import dask
+
+    findings = list(plan.unstated_leads())
+    record = recorder(findings, lazy=True) if lazy else None
+    # Left to choose a method, dask would take a quarter of a second to import distributed.
+    with dask.config.set({"array.rechunk.method": "tasks"}):
+        made = _graph(plan, sound.select(days=plan.calendar), days, record)
+    if not lazy:
+        made = compute(made, "Backtesting")
+        findings += _failures(plan, made, proven)
+    panel = plan.inputs.select(days=days).on_levels(plan.levels)
+    panel = panel.reindex(expert=made.indexes["expert"])
+    values = made["values"].where(panel.duration > 0)
+    panel = replace(panel, forecast=values.isel(lag=0), observed=None, findings=())
+    if plan.options.in_sample:
+        lags = np.arange(1, values.sizes["lag"])
+        panel = replace(panel, errors=values.isel(lag=lags).assign_coords(lag=lags))
+    panel = panel.select(regressor=[])
+    layout = {"days": days, "observed_days": days[:0], "has_horizons": bool(plan.options.horizon)}
+    return panel.with_layout(**layout), findings
+
+
+def _graph(
+    plan: Plan, panel: Panel, days: pd.Index, record: Callable[[Iterable[Finding]], None] | None
+) -> xr.Dataset:
+    """The lazy `values`, whose lags from 1 are in-sample errors, and each day's `failure`."""
+    options, regressors = plan.options, panel.known_regressors()
+    check_memory(
+        200 * panel.tree.length * float(np.ptp(plan.numbers)),
+        f"The history from {show(panel.days[0])} to {show(panel.days[-1])}",
+        "Check the first and last days.",
+    )
+    panel = _without_copies(panel, regressors[:, 0])
+    today = plan.numbers[panel.days.get_indexer(days)]
+    values, failures = [], []
+    for gap in panel.horizons:
+        # A forecast whose origin is after the last observation has not been made yet.
+        made = today - gap <= (plan.origin if options.horizon else np.inf)
+        count = max(int(made.sum()), 1)
+        forecast, failure = _at_horizon(
+            plan, panel, regressors[:, gap - 1], today[:count], gap, record
+        )
+        if not made.all():
+            at = {"day": np.arange(len(days)).clip(max=count - 1)}
+            forecast, failure = forecast.isel(at).where(xr.Variable("day", made)), failure.isel(at)
+        values.append(forecast)
+        failures.append(failure)
+    variables = {"values": values, "failure": failures}
+    made_all = xr.Dataset(
+        {name: xr.Variable.concat(parts, "horizon") for name, parts in variables.items()},
+        {"horizon": panel.horizons, "expert": list(options.experts), "day": days.to_numpy()},
+    )
+    return made_all.transpose("series", "horizon", "expert", "node", "day", "lag")
+
+
+def _at_horizon(
+    plan: Plan,
+    panel: Panel,
+    regressors: xr.DataArray,
+    today: Ints,
+    gap: int,
+    record: Callable[[Iterable[Finding]], None] | None,
+) -> tuple[xr.Variable, xr.Variable]:
+    """Run the experts at one horizon, and couple the zones if the plan says so."""
+    experts = plan.options.experts
+    if not plan.options.neighbours or len(panel.series) == 1:
+        return _tasks(plan, panel, regressors, plan.levels, today, gap, record)
+    # Pooling works on the periods, which levels such as [3, 2] lack.
+    informed = with_neighbours(panel, regressors, gap)
+    forecast, failure = _tasks(plan, panel, informed, panel.tree.levels, today, gap, record)
+    if any(chosen := [expert.pooled for expert in experts.values()]):
+        together = pooled(forecast, today, panel, regressors, gap)
+        forecast = together.where(xr.Variable("expert", chosen), forecast)
+    return forecast.isel(node=np.isin(panel.tree.level, plan.levels)), failure
+
+
+def _tasks(
+    plan: Plan,
+    panel: Panel,
+    regressors: xr.DataArray,
+    levels: tuple[int, ...],
+    today: Ints,
+    gap: int,
+    record: Callable[[Iterable[Finding]], None] | None,
+) -> tuple[xr.Variable, xr.Variable]:
+    """Forecast some levels on the calendar numbers `today`, from prices that are `gap` days old.
+
+    Returns the forecasts (expert, series, node, lag, day), and the exception or None of each
+    (expert, series, day).
     """
     import dask.array as da
 
-    calendar, tree, zones = prices.indexes["day"], hierarchy_of(prices), prices.dims[:-2]
-    numbers, today = ordinals(calendar, wanted.indexes["day"])
-    check_memory(
-        200 * tree.length * float(np.ptp(numbers)),
-        f"The history from {show(calendar[0])} to {show(calendar[-1])}",
-        "Check the first and last days.",
-    )
-    series = prices.variable.set_dims(("regressor", *prices.dims))
-    if regressors is not None:
-        sizes = {"regressor": regressors.sizes["regressor"], **prices.sizes}
-        series = xr.Variable.concat([series, regressors.variable.set_dims(sizes)], "regressor")
-    series = series.transpose(*zones, "regressor", "node", "day")
-    chunks = (*[1] * len(zones), -1, -1, -1)
+    assert panel.observed is not None
+    experts, nodes = plan.options.experts, int(np.isin(panel.tree.level, levels).sum())
+    values = panel.observed.data[:, None]
+    if regressors.size:
+        values = np.concatenate([values, regressors.data], axis=1)
+    chunks = (1, -1, -1, -1)
     # Hashing the data for a name would take longer than a day's forecast.
-    blocks = (
-        series.data.rechunk(chunks)
-        if series.chunks
-        else da.from_array(series.values, chunks, name=False)
-    )
+    is_lazy = isinstance(values, da.Array)
+    blocks = values.rechunk(chunks) if is_lazy else da.from_array(values, chunks, name=False)
+    countries = da.from_array(np.array(plan.countries), 1, name=False)
     frame = _Frame(
-        names=() if regressors is None else tuple(regressors.indexes["regressor"]),
-        duration=duration_of(prices).values,
-        tree=tree,
-        levels=tuple(hierarchy_of(wanted).levels),
-        numbers=numbers,
-        labels=calendar,
-        clock=cycle_clock(prices),
+        names=tuple(regressors.indexes["regressor"]),
+        duration=panel.duration.values,
+        tree=panel.tree,
+        levels=levels,
+        numbers=plan.numbers,
+        labels=panel.days,
+        clock=clock_if_dated(panel),
         gap=gap,
     )
 
@@ -86,50 +164,62 @@ def run_experts(
     for name, expert in experts.items():
         kind = type(expert) if len(today) > _SHARED_DAYS else None
         most = min(expert.task_days, len(today))
-        groups.setdefault((schedules[name], most, kind), {})[name] = expert
-    outer = tuple(f"zone {at}" for at in range(len(zones)))
-    places = da.from_array(countries.values[..., None], 1, name=False), (*outer, "country")
-    values, errors = {}, {}
+        groups.setdefault((plan.schedules[name], most, kind), {})[name] = expert
+    forecasts, failures = {}, {}
     for (schedule, most, _), group in groups.items():
         lags = 1 + schedule.in_sample
-        most = min(most, 2**22 // (wanted.sizes["node"] * lags))
+        most = min(most, 2**22 // (nodes * lags))
         # Tasks begin on a refit, so that no fit is needed by two of them.
         task = today // (schedule.refit * max(most // schedule.refit, 1))
-        starts = np.unique(task, True)[1] if len(today) > most else [0]
+        starts = np.unique(task, return_index=True)[1] if len(today) > most else [0]
         days = da.from_array(today, (tuple(np.diff(starts, append=len(today)).tolist()),))
         results = da.blockwise(
-            _Task(group, schedule, frame, warn, share=math.prod(prices.shape[:-2]) == 1),
-            (*outer, "day"),
-            *(blocks, (*outer, "series", "node", "past"), days, ("day",), *places),
+            _Task(group, schedule, frame, record, share=len(panel.series) == 1),
+            ("series", "day"),
+            *(blocks, ("series", "regressor", "node", "past")),
+            *(days, ("day",)),
+            *(countries, ("series",)),
             name=f"backtest-{uuid.uuid4().hex}",
             concatenate=True,
-            meta=np.empty((0,) * (len(zones) + 1), object),
+            meta=np.empty((0, 0), object),
         )
         for name in group:
-            values[name] = _part(results, (name, 0), float, node=wanted.sizes["node"], lag=lags)
-            errors[name] = _part(results, (name, 1), object)
+            forecasts[name] = _part(results, (name, "forecast"), float, node=nodes, lag=lags)
+            failures[name] = _part(results, (name, "failure"), object)
+    forecast, failure = (
+        da.stack([by_name[x] for x in experts]) for by_name in (forecasts, failures)
+    )
     return (
-        xr.Variable(
-            ("expert", *zones, "node", "lag", "day"), da.stack([*map(values.get, experts)])
-        ),
-        xr.Variable(("expert", *zones, "day"), da.stack([*map(errors.get, experts)])),
+        xr.Variable(("expert", "series", "node", "lag", "day"), forecast),
+        xr.Variable(("expert", "series", "day"), failure),
     )
 
 
-def _part(results: Any, key: tuple[str, int], dtype: type, **sizes: int) -> Any:
-    """The dask array of one entry of each task's result, with new axes before the last."""
+def _part(results: Any, key: tuple[str, str], dtype: type, **sizes: int) -> Any:
+    """The dask array of one entry of each task's result, with new axes before the day."""
     import dask.array as da
 
-    *outer, day = index = tuple(f"axis {at}" for at in range(results.ndim))
-    meta: Any = np.empty((0,) * (results.ndim + len(sizes)), dtype)
+    meta: Any = np.empty((0,) * (2 + len(sizes)), dtype)
+    index = ("series", *sizes, "day")
     return da.blockwise(
-        itemgetter(key), (*outer, *sizes, day), results, index, new_axes=sizes, meta=meta
+        itemgetter(key), index, results, ("series", "day"), new_axes=sizes, meta=meta
     )
+
+
+def clock_if_dated(panel: Panel) -> Clock | None:
+    """The panel's clock, or None if its days are not the dates of such cycles."""
+    if not isinstance(days := panel.days, pd.DatetimeIndex):
+        return None
+    try:
+        clock = panel.clock
+    except XthiefError:
+        return None
+    return clock if is_step_of(days, clock.shift(days[0], 1), 0) else None
 
 
 @dataclass(frozen=True)
 class _Frame:
-    """What the histories of all zones have in common. See `History` for the fields."""
+    """What the histories of all series have in common. See `History` for the fields."""
 
     names: tuple[str, ...]
     duration: Floats
@@ -141,57 +231,60 @@ class _Frame:
     gap: int
 
     def history(
-        self,
-        series: Floats,
-        last: int,
-        schedule: Schedule,
-        scalings: tuple[int, ...],
-        country: str | None,
+        self, given: Floats, last: int, schedule: Schedule, scalings: tuple[int, ...], country: str
     ) -> History | None:
         """The history for forecasts up to the calendar number `last`, or None without a price."""
         known = np.searchsorted(self.numbers, last - self.gap, "right")
-        priced = np.flatnonzero(~np.isnan(series[0, self.tree.finest, :known]).all(axis=0))
+        priced = np.flatnonzero(~np.isnan(given[0, self.tree.finest, :known]).all(axis=0))
         if not len(priced):
             return None
-        given = slice(priced[0], np.searchsorted(self.numbers, last, "right"))
+        used = slice(priced[0], np.searchsorted(self.numbers, last, "right"))
         days = np.arange(self.numbers[priced[0]], last + 1)
-        rows: Any = self.numbers[given] - days[0]
+        rows: Any = self.numbers[used] - days[0]
         rows = slice(None) if len(rows) == len(days) else rows
-        values = np.full((*series.shape[:2], len(days)), np.nan)
-        values[..., rows] = series[..., given]
+        values = np.full((*given.shape[:2], len(days)), np.nan)
+        values[..., rows] = given[..., used]
         values[0, :, -self.gap :] = np.nan
         duration = np.repeat(self.tree.level[:, None].astype(float), len(days), axis=1)
-        duration[:, rows] = self.duration[:, given]
-        start = self.labels[priced[0]]
-        shared = self.tree, self.levels, days, start, self.clock, self.gap
-        return History(values, self.names, duration, *shared, schedule, scalings, country)
+        duration[:, rows] = self.duration[:, used]
+        return History(
+            values=values,
+            names=self.names,
+            duration=duration,
+            tree=self.tree,
+            levels=self.levels,
+            days=days,
+            start=self.labels[priced[0]],
+            clock=self.clock,
+            gap=self.gap,
+            schedule=schedule,
+            scalings=scalings,
+            country=country,
+        )
 
 
 @dataclass(frozen=True)
 class _Task:
-    """Forecasts some days of one zone, with a group of experts."""
+    """Forecasts some days of one series, with a group of experts."""
 
     experts: Mapping[str, Batched]
     schedule: Schedule
     frame: _Frame
-    warn: WarnOnce | None
+    record: Callable[[Iterable[Finding]], None] | None
+    """Where the task of a lazy result reports exceptions."""
     share: bool
-    """Whether an expert may use several threads. Several zones keep the cores busy without."""
+    """Whether an expert may use several threads. Several series keep the cores busy without."""
 
-    def __call__(self, series: Floats, today: Ints, country: Any) -> dict[tuple[str, int], Any]:
-        """The forecasts under (name, 0) and the exceptions under (name, 1), for each expert."""
-        zones, nodes = series.shape[:-3], np.isin(self.frame.tree.level, self.frame.levels).sum()
-        shape = (*zones, nodes, 1 + self.schedule.in_sample, len(today))
-        result: dict[tuple[str, int], Any] = {}
+    def __call__(self, given: Floats, today: Ints, country: Any) -> dict[tuple[str, str], Any]:
+        """Each expert's (name, "forecast") and (name, "failure")."""
+        nodes = np.isin(self.frame.tree.level, self.frame.levels).sum()
+        shape = (1, nodes, 1 + self.schedule.in_sample, len(today))
+        result: dict[tuple[str, str], Any] = {}
         for name in self.experts:
-            result[name, 0], result[name, 1] = (
-                np.full(shape, np.nan),
-                np.full(shape[:-3] + shape[-1:], None),
-            )
+            result[name, "forecast"] = np.full(shape, np.nan)
+            result[name, "failure"] = np.full((1, len(today)), None)
         scalings = tuple(x.scaling for x in self.experts.values() if hasattr(x, "scaling"))
-        whole = self.frame.history(
-            series.reshape(series.shape[-3:]), today[-1], self.schedule, scalings, country.item()
-        )
+        whole = self.frame.history(given[0], today[-1], self.schedule, scalings, country.item())
         if whole is None:
             return result
         rows = today - whole.days[0]
@@ -201,17 +294,16 @@ class _Task:
                 history, at = whole.with_regressors(chosen), ready[mask]
                 summed = history.summed[history.nodes][:, None, rows[at]]
                 for name, expert in self.experts.items():
+                    forecast, failure = result[name, "forecast"], result[name, "failure"]
                     history.failures.clear()
                     means = np.atleast_3d(expert.forecast(history, rows[at]))
-                    result[name, 0][..., at] = means.transpose(1, 2, 0) * summed
+                    forecast[..., at] = means.transpose(1, 2, 0) * summed
                     for row, error in history.failures.items():
                         day = np.searchsorted(rows, row)
-                        result[name, 0][..., day], result[name, 1][..., day] = np.nan, error
-                    if self.warn and history.failures:
-                        labels = self.frame.labels[
-                            np.isin(self.frame.numbers, history.days[[*history.failures]])
-                        ]
-                        self.warn(failure_warning(name, labels, error))
+                        forecast[..., day], failure[..., day] = np.nan, error
+                    if self.record and history.failures:
+                        failed = np.isin(self.frame.numbers, history.days[[*history.failures]])
+                        self.record([_failure(name, self.frame.labels[failed], error)])
         return result
 
 
@@ -236,3 +328,86 @@ def _regressor_sets(history: History, rows: Ints) -> Iterator[tuple[Bools, Bools
         chosen[(chosen == one).all(axis=1) & ~learnable(history.covered[one].all(axis=0))] = False
     for one in np.unique(chosen, axis=0):
         yield one, (chosen == one).all(axis=1)
+
+
+def _failures(plan: Plan, made: xr.Dataset, proven: Collection[str]) -> Iterator[Finding]:
+    """Name the experts that raised exceptions, and what is too short for any forecast."""
+    days = made.indexes["day"]
+    has = made["values"].isel(lag=0).notnull().any("node")
+    failed = made["failure"].astype(bool)
+    for name in made.indexes["expert"]:
+        if (mask := failed.sel(expert=name).values).any():
+            error = made["failure"].sel(expert=name).values[mask][-1]
+            if name not in proven and not has.sel(expert=name).any():
+                raise error
+            yield _failure(name, days[mask.any(axis=(0, 1))], error)
+    if not has.any() and not proven:
+        raise XthiefError(
+            f"No {plan.cycle} has enough complete {plan.cycle}s before it to learn from. "
+            "Check observed for NaN, or backtest with a lower min_periods=."
+        )
+    # Tomorrow has the longest history, and every horizon reaches it.
+    if plan.origin + 1 not in plan.numbers[plan.calendar.get_indexer(days)]:
+        return
+    tried = (has | failed).any("day")
+    reason = f"too few complete {plan.cycle}s come before it. Give more history."
+    for dim in ("horizon", "expert"):
+        empty = ~tried.any(set(tried.dims) - {dim})
+        if len(labels := made.indexes[dim][empty.values]):
+            yield Finding(
+                "no_forecast", f"There is no forecast for the {dim} {listing(labels)}: {reason}"
+            )
+    for at in np.flatnonzero(~tried.any(["horizon", "expert"])).tolist():
+        yield Finding(
+            "no_forecast", f"There is no forecast: {reason}", series=plan.inputs.series[at]
+        )
+
+
+def _failure(name: str, days: pd.Index, error: Exception) -> Finding:
+    cause = str(error) if isinstance(error, XthiefError) else f"{type(error).__name__}: {error}"
+    detail = f"Expert {show(name)} failed, and has no forecast for {listing(days, 3)}. {cause}"
+    return Finding("failed_expert", detail, name)
+
+
+def _without_copies(panel: Panel, regressors: xr.DataArray) -> Panel:
+    """Refuse a regressor that gives away the observations. Lazy data is checked when computed."""
+    assert panel.observed is not None
+    if not regressors.size:
+        return panel
+    arrays = [panel.observed.variable, regressors.variable]
+    checked = xr.apply_ufunc(
+        partial(_refuse_copies, list(regressors.indexes["regressor"]), panel.tree.finest),
+        *(x.chunk(dict.fromkeys(x.dims[1:], -1)) if x.chunks else x for x in arrays),
+        input_core_dims=[["node", "day"], ["regressor", "node", "day"]],
+        output_core_dims=[["node", "day"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+    )
+    return replace(panel, observed=panel.observed.copy(deep=False, data=checked.data))
+
+
+def _refuse_copies(names: list[str], finest: slice, observed: Floats, regressors: Floats) -> Floats:
+    """No forecast follows the prices' changes from day to day as closely as a copy does."""
+    prices = np.diff(observed[:, finest])
+    for name, values in zip(names, regressors.swapaxes(0, 1), strict=True):
+        changes = np.diff(values[:, finest])
+        by_period = _correlation(prices, changes)
+        # Daily means are smooth and may well follow a fuel price, so they must match exactly.
+        by_day = _correlation(prices.mean(axis=1), changes.mean(axis=1))
+        if (by_period > 0.9995).any() or (by_day > 1 - 1e-6).any():
+            raise XthiefError(
+                f"The exogenous series {show(name)} is the series to forecast, or a rescaled "
+                "copy of it or of its daily mean, so the backtest would look ahead. "
+                "Leave it out: past prices are among the features already."
+            )
+    return observed
+
+
+def _correlation(x: Floats, y: Floats) -> Floats:
+    """For each series, the absolute correlation where both are known, or 0 if that says little."""
+    known = ~(np.isnan(x) | np.isnan(y))
+    x, y = (np.where(known, values, 0).reshape(len(values), -1) for values in (x, y))
+    telling = (np.count_nonzero(x, axis=1) >= 10) & y.any(axis=1)
+    lengths = np.sqrt(np.vecdot(x, x) * np.vecdot(y, y))
+    return np.abs(np.vecdot(x, y)) / np.where(telling, lengths, np.inf)

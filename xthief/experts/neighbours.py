@@ -15,9 +15,8 @@ import numpy as np
 import xarray as xr
 
 from xthief.arrays import Floats, Ints
-from xthief.experts.inputs import cycle_of
 from xthief.experts.moving import asinh, daily_mean, earlier, trailing_known, winsorised
-from xthief.panel import hierarchy_of, ordinals
+from xthief.panel import Panel, ordinals
 from xthief.solver.hierarchy import Hierarchy
 from xthief.solver.threads import one_blas_thread
 
@@ -40,8 +39,6 @@ class Market:
     The kernels work on arrays (day, period, zone) with an unbroken calendar, and NaN for gaps.
     """
 
-    zones: dict[Any, int]
-    """The sizes of the dimensions whose labels are zones."""
     tree: Hierarchy
     numbers: Ints
     """The calendar number of each day of the data."""
@@ -49,12 +46,10 @@ class Market:
     gap: int
 
     @classmethod
-    def of(cls, prices: xr.DataArray, gap: int) -> Self:
-        """The layout of canonical prices, for forecasts `gap` days ahead."""
-        zones = {dim: prices.sizes[dim] for dim in prices.dims[:-2]}
-        numbers = ordinals(prices.indexes["day"])[0]
-        refit = _REFIT if cycle_of(prices) == "day" else 1
-        return cls(zones, hierarchy_of(prices), numbers, refit, gap)
+    def of(cls, panel: Panel, gap: int) -> Self:
+        """The layout of a panel, for forecasts `gap` days ahead."""
+        refit = _REFIT if panel.cycle == "day" else 1
+        return cls(panel.tree, ordinals(panel.days)[0], refit, gap)
 
     def apply(
         self,
@@ -74,15 +69,15 @@ class Market:
             dask_gufunc_kwargs={"output_sizes": sizes},
         )
 
-    def inputs(self, prices: xr.DataArray, regressors: xr.DataArray | None) -> list[xr.Variable]:
+    def inputs(self, panel: Panel, regressors: xr.DataArray) -> list[xr.Variable]:
         """The periods of the prices, and of the regressors if each zone has its own."""
-        arrays = [prices.variable]
-        if regressors is not None and set(regressors.dims) & set(self.zones):
-            arrays.append(
-                regressors.variable.set_dims({"regressor": len(regressors), **prices.sizes})
-            )
+        assert panel.observed is not None
+        arrays = (
+            [panel.observed] if panel.layout.shared_regressors else [panel.observed, regressors]
+        )
         periods = [
-            array.isel(node=self.tree.finest).transpose("day", "node", ...) for array in arrays
+            array.variable.isel(node=self.tree.finest).transpose("day", "node", ..., "series")
+            for array in arrays
         ]
         return [xr.Variable(("past", "period", *x.dims[2:]), x.data) for x in periods]
 
@@ -94,24 +89,18 @@ class Market:
         return result
 
 
-def with_neighbours(
-    prices: xr.DataArray, regressors: xr.DataArray | None, gap: int
-) -> xr.DataArray:
-    """Add the summaries to the regressors (regressor, [zone,] node, day) known `gap` days ahead.
-
-    `prices` are canonical, with the same nodes and days.
-    """
-    market = Market.of(prices, gap)
-    arrays = market.inputs(prices, regressors)
+def with_neighbours(panel: Panel, regressors: xr.DataArray, gap: int) -> xr.DataArray:
+    """Add the summaries to the regressors (series, regressor, node, day) known `gap` days ahead."""
+    market = Market.of(panel, gap)
+    arrays = market.inputs(panel, regressors)
     names = [PRICES, EFFECT][: len(arrays)]
-    dims, sizes = ["summary", *prices.dims], {dim: prices.sizes[dim] for dim in ("node", "day")}
-    summaries = market.apply(_summaries, arrays, dims, summary=len(names), **sizes)
-    summaries = xr.Variable(("regressor", *prices.dims), summaries.data)
-    if regressors is not None:
-        names = [*regressors.indexes["regressor"], *names]
-        own = regressors.variable.set_dims({"regressor": len(regressors), **prices.sizes})
-        summaries = xr.Variable.concat([own, summaries], "regressor")
-    return xr.DataArray(summaries, {"regressor": names})
+    dims = ["series", "summary", "node", "day"]
+    sizes = {"summary": len(names), "node": panel.tree.size, "day": len(panel.days)}
+    values = market.apply(_summaries, arrays, dims, **sizes).data
+    if regressors.size:
+        values = np.concatenate([regressors.data, values], axis=1)
+    labels = {"regressor": [*regressors.indexes["regressor"], *names]}
+    return xr.DataArray(values, labels, regressors.dims)
 
 
 def price_spread(prices: Floats) -> Floats:
@@ -139,7 +128,7 @@ def relative_size(moves: Floats, zones: int) -> Floats:
 
 
 def _summaries(market: Market, prices: Floats, regressors: Floats | None = None) -> Floats:
-    """The summaries as (summary, *zones, node, day)."""
+    """The summaries as (zone, summary, node, day)."""
     prices = market.on_calendar(prices)
     moves = np.nan_to_num(asinh(departures(prices)[1], earlier(price_spread(prices), 1)[:, None]))
     with one_blas_thread(share=False):
@@ -154,8 +143,7 @@ def _summaries(market: Market, prices: Floats, regressors: Floats | None = None)
         daily_mean(by_period.reshape(market.tree.length // level, -1, *by_period.shape[1:]))
         for level in market.tree.levels
     ]
-    nodes = np.moveaxis(np.concatenate(blocks), 0, 2)
-    return nodes.reshape(len(nodes), *market.zones.values(), *nodes.shape[2:])
+    return np.concatenate(blocks).transpose(2, 1, 0, 3)
 
 
 def _fits(market: Market) -> Iterator[tuple[slice, slice]]:

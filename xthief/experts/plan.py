@@ -1,91 +1,140 @@
-"""Plan a backtest: the days that can be forecast, and what the experts see at each horizon."""
+"""Plan a backtest: its options, and the days that the prices and regressors let it forecast."""
 
-import json
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from xthief.exceptions import (
-    WarnOnce,
-    XthiefError,
-    option,
-    show,
-)
-from xthief.experts import faults, inputs
-from xthief.experts.calendars import countries
-from xthief.experts.context import with_context
-from xthief.experts.driver import run_experts
-from xthief.experts.neighbours import with_neighbours
-from xthief.experts.options import Options
-from xthief.experts.pooling import pooled
-from xthief.experts.schedule import Schedule
-from xthief.io.regressors import known_at, report_coverage
-from xthief.panel import aggregate, duration_of, hierarchy_of, on_days, ordinals, with_attributes
-from xthief.panel.aggregation import select_levels
-from xthief.progress import compute
-from xthief.screening.inputs import broken_days, screen_regressors
+from xthief.exceptions import XthiefError, listing, show, whole_number
+from xthief.experts.calendars import Country, countries
+from xthief.experts.history import Schedule
+from xthief.experts.per_level import PerLevel
+from xthief.experts.per_node import PerNode
+from xthief.experts.protocol import Batched
+from xthief.findings import Finding
+from xthief.panel import Panel, ordinals
+from xthief.panel.calendar import days_after, days_with, select_days
+from xthief.progress import log
 from xthief.solver.hierarchy import Hierarchy
 
 
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments of `backtest` that say how to forecast."""
+
+    experts: Mapping[str, Batched]
+    named: tuple[str, ...] = ()
+    """The experts that were given by their built-in names."""
+    window: int | None = 1092
+    refit: int = 7
+    horizon: int | None = None
+    in_sample: bool = False
+    min_periods: int | None = None
+    neighbours: bool = False
+    country: Country | None = None
+
+    def __post_init__(self) -> None:
+        if self.horizon is not None:
+            whole_number("horizon", self.horizon)
+        others = [name for name, one in self.experts.items() if not isinstance(one, PerNode)]
+        if self.in_sample and (others or self.horizon):
+            raise XthiefError(
+                "In-sample errors are kept only for the per-node experts, such as ARX, a day "
+                f"ahead, and not for {listing(others) or 'a horizon'}. Leave them out: the "
+                "combining calls then learn from realised errors."
+            )
+
+    @property
+    def longest(self) -> int:
+        """The longest horizon."""
+        return self.horizon or 1
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the experts' names say all about them."""
+        return set(self.named) == set(self.experts)
+
+    def schedule(self, expert: Batched, cycle: str) -> Schedule:
+        """When an expert is fitted, and on which days."""
+        schedule = Schedule.of(cycle, self.window, self.refit, self.min_periods)
+        if expert.own_window:
+            return Schedule.of(cycle, None, 1, self.min_periods)
+        if not isinstance(expert, PerLevel):
+            return schedule
+        # A time-series model needs no lags, and one without `fit` need not wait for a refit.
+        refit = schedule.refit if hasattr(expert.model, "fit") else 1
+        return replace(schedule, lags=0, refit=refit)
+
+
 class Plan:
-    """A backtest of canonical prices, and of regressors as `xthief.io.regressors` packs them.
+    """A backtest of a panel's prices and regressors, at the panel's levels.
 
     Parameters
     ----------
+    levels
+        Forecast these levels instead.
     tomorrow
         Forecast the day after the last price, whether or not the regressors reach it.
     until
         Days as for `.sel`. Forecasts reach the last of them even if the latest prices are missing,
-        provided that the prices' calendar or the regressors do.
+        provided that the panel's days do.
+
+    Attributes
+    ----------
+    inputs
+        The prices and regressors alone, with the horizons to forecast.
+    calendar
+        The days of the prices, and those after them that can be forecast.
+    origin
+        The calendar number of the last day from which forecasts are made.
     """
 
     def __init__(
         self,
-        prices: xr.DataArray,
-        regressors: xr.DataArray | None,
+        panel: Panel,
         options: Options,
         *,
+        levels: Any = None,
         tomorrow: bool = False,
         until: Any = None,
     ) -> None:
-        self.options, self.regressors, self.cycle = options, regressors, inputs.cycle_of(prices)
-        if (options.horizon or 1) > prices.sizes["day"]:
+        assert panel.observed is not None
+        own = panel.layout.observed_days
+        if options.longest > len(own):
             raise XthiefError(
-                f"{option('horizon', options.horizon)} is longer than the history. "
-                "Choose a shorter one."
+                f"horizon={options.horizon} is longer than the history. Choose a shorter one."
             )
-        if options.neighbours and prices.ndim == 2:
+        if options.neighbours and not panel.series.sizes:
             raise XthiefError(
-                f"{option('neighbours', True)} lets several zones learn from each other, but these "
-                "prices are of one zone. Give those of several, or leave it out."
+                "neighbours=True lets several zones learn from each other, but these prices are "
+                "of one zone. Give those of several, or leave it out."
             )
-        self.countries = countries(prices, options.country)
-        own = hierarchy_of(prices)
-        self.levels = Hierarchy.of(own.length, options.levels or own.levels).levels
-        # Whole-day experts need periods that build every node, which levels such as [3, 2] lack.
-        if (needed := {*self.levels, math.gcd(*self.levels)}) != set(own.levels):
-            prices = aggregate(prices, levels=needed)
-        days, last = prices.indexes["day"], inputs.last_observed(prices)
-        late = _days_late(prices, regressors, until, options.gaps[-1])
-        self.coming = inputs.days_after(days, last, options.gaps[-1] + late)
-        self.covered = None
-        ahead = self.coming
-        if regressors is not None:
-            report_coverage(regressors, prices)
-            self.covered = inputs.covered_days(known_at(regressors, 1))
+        self.options, self.cycle = options, panel.cycle
+        self.countries = countries(panel, options.country)
+        self.levels = Hierarchy.of(panel.tree.length, levels or panel.tree.levels).levels
+        self.inputs = _inputs(panel, self.levels, options.longest)
+
+        # Lazy prices are taken to have a value on their last day.
+        priced = own if panel.observed.chunks else days_with(panel.observed.notnull())
+        if priced.empty:
+            raise XthiefError("There is no price to learn from. Give past prices.")
+        self.last_price, last = priced[-1], own.get_loc(priced[-1])
+        late = _days_late(panel.days, own, last, until, options.longest)
+        self._coming = ahead = days_after(own, last, options.longest + late)
+        if panel.regressors.size:
             if not (tomorrow or options.horizon):
-                ahead = _days_with_regressors(regressors, self.covered, days[last], self.coming)
+                ahead = self._days_with_regressors()
             # A panel's days go on as far as its regressors do, perhaps to the end of the year.
-            prices = prices.isel(day=slice(last + 1)) if len(ahead) else prices
-        self.prices = inputs.with_days(prices, ahead, regressors)
-        self.numbers = ordinals(self.prices.indexes["day"])[0]
+            own = own[: last + 1] if len(ahead) else own
+        self.calendar = own.union(ahead)
+        self.inputs = self.inputs.reindex(day=self.inputs.days.union(ahead))
+        (self.numbers,) = ordinals(self.calendar)
         self.origin = self.numbers[last] + late
+
         self.schedules = {
             name: options.schedule(expert, self.cycle) for name, expert in options.experts.items()
         }
@@ -93,16 +142,26 @@ class Plan:
             lags = int(min(options.window or np.inf, np.ptp(self.numbers) + 1))
             self.schedules = {k: replace(v, in_sample=lags) for k, v in self.schedules.items()}
 
+    @property
+    def identity(self) -> object:
+        """What the forecasts of built-in experts depend on, apart from the data."""
+        return replace(self.options, experts={}), self.countries
+
     def days(self, days: Any = None) -> pd.Index:
         """The days that can be forecast a day ahead, among `days`, which are as for `.sel`."""
-        first = max(self._first_day(schedule) for schedule in self.schedules.values())
-        possible = self.prices["day"].reset_coords(drop=True)[first:]
+        possible = self.calendar[max(map(self._first_day, self.schedules.values())) :]
         try:
-            return on_days(possible, days).indexes["day"]
+            return select_days(possible, days)
         except XthiefError:
             if not isinstance(days, slice):
                 raise
-            raise faults.no_day_left(days, possible.indexes["day"]) from None
+            start = "the start" if days.start is None else days.start
+            end = "the end" if days.stop is None else days.stop
+            raise XthiefError(
+                f"The span from {start} to {end} leaves no day to forecast. These data give "
+                f"forecasts from {show(possible[0])} to {show(possible[-1])}. Choose days between "
+                "them, written in that form."
+            ) from None
 
     def _first_day(self, schedule: Schedule) -> int:
         """The place of the first day that has `min_periods` days with all their lags."""
@@ -112,193 +171,137 @@ class Plan:
         calendar = np.arange(len(present)) + self.numbers[0]
         if (ready := schedule.fit_rows(present, calendar, 1)[rows] >= 0).any():
             return int(ready.argmax())
-        raise faults.too_short(schedule, int((self.numbers <= self.origin).sum()))
+        raise _too_short(schedule, known=int((self.numbers <= self.origin).sum()))
 
     def size(self, days: pd.Index) -> int:
         """About how many numbers the panel of these days holds."""
         lags = sum(1 + schedule.in_sample for schedule in self.schedules.values())
-        return (
-            self.prices.size // len(self.numbers) * len(days) * (1 + lags * self.options.gaps[-1])
-        )
+        values = len(self.inputs.series) * self.inputs.tree.size * len(days)
+        return values * (1 + lags * self.options.longest)
 
-    def lazy_panel(self, days: pd.Index) -> xr.Dataset:
-        """The packed panel of some days, as a dask graph. Its tasks warn of experts that fail."""
-        return self._graph(days, WarnOnce(lazy=True)).drop_vars("failure")
+    @cached_property
+    def _covered(self) -> pd.DataFrame:
+        """For each day and regressor, whether every series has three quarters of the day's values.
 
-    def panel(self, days: pd.Index, proven: Collection[str] = ()) -> xr.Dataset:
-        """The packed panel of some days, in memory.
-
-        An expert that fails on every day raises its error, unless it is `proven` by earlier runs.
+        Lazy regressors are taken to have them. Series that never have a regressor do not count.
         """
-        import dask
+        panel, finest = self.inputs, self.inputs.tree.finest
+        day_ahead = panel.regressors.reindex(horizon=[1], copy=False)[:, 0]
+        names = day_ahead.indexes["regressor"]
+        if day_ahead.chunks:
+            return pd.DataFrame(True, panel.days, names)
+        known = (~np.isnan(day_ahead.values[..., finest, :])).sum(axis=-2)
+        enough = 4 * known >= 3 * (panel.duration.values[finest] > 0).sum(axis=0)
+        ever = enough.any(axis=-1, keepdims=True)
+        return pd.DataFrame(((enough == ever).all(axis=0) & ever.any(axis=0)).T, panel.days, names)
 
-        # Left to choose a method, dask would take a quarter of a second to import distributed.
-        with dask.config.set({"array.rechunk.method": "tasks"}):
-            lazy = self._graph(days, None)
-        panel = compute(lazy, "Backtesting")
-        made = panel["forecast"].notnull().any("node")
-        faults.report_failures(panel["failure"], made, proven)
-        if not made.any() and not proven:
-            raise faults.nothing_to_learn_from(self.cycle)
-        # Tomorrow has the longest history, and every horizon reaches it.
-        if self.origin + 1 in ordinals(days, self.prices.indexes["day"])[0]:
-            faults.warn_of_empty(made | panel["failure"].astype(bool), self.cycle)
-        return panel.drop_vars("failure")
+    def _days_with_regressors(self) -> pd.Index:
+        """The days after the last price: tomorrow if any regressor has it, and those all have."""
+        covered = self._covered.loc[self._covered.index > self.last_price]
+        tomorrow = covered.index[covered.any(axis=1)].intersection(self._coming)
+        # A regressor that is always known, such as the holidays, says nothing about how far to go.
+        forecasts = covered.loc[:, ~np.isinf(self.inputs.regressors["lead"].values)]
+        if forecasts.columns.empty:
+            return tomorrow
+        return tomorrow.union(covered.index[forecasts.all(axis=1)])
 
-    def with_context(self, panel: xr.Dataset) -> xr.Dataset:
-        """Add to a panel of this plan the prices and regressors of the days that it leaves out."""
-        tree, own = hierarchy_of(self.prices), panel.indexes["day"]
-        if self.options.in_sample or tree.levels != self.levels:
-            return panel
-        days = self.prices.indexes["day"]
-        days = days[days < own[-1]]
-        if self.regressors is not None and own[-1] == self.prices.indexes["day"][-1]:
-            ahead = self.regressors.indexes["day"]
-            days = days.union(ahead[ahead > own[-1]])
-        days = days.difference(own)
-        regressors = self.regressors
-        if regressors is not None and hierarchy_of(regressors).levels[-1] != tree.levels[-1]:
-            regressors = aggregate(regressors, levels=tree.levels, aggregation="mean")
-        return with_context(panel, self.prices, regressors, days)
+    def late_regressors(self, days: pd.Index) -> Iterator[Finding]:
+        """Name the regressors that lack one of these days, if it is still to come."""
+        coming = self._coming[: len(self._coming) - self.options.longest + 1].intersection(days)
+        notes = []
+        for name, column in self._covered.items():
+            if len(lacking := coming.difference(has := column.index[column])):
+                before = has[has < lacking[0]]
+                end = f" (it ends on {show(before[-1])})" if len(before) else ""
+                notes.append(f"{show(name)} has no values for {show(lacking[0])}{end}")
+        if notes:
+            detail = (
+                f"The regressor {', and '.join(notes)}. That {self.cycle} is forecast without it, "
+                "and so less accurately."
+            )
+            yield Finding("late_regressor", detail)
 
-    def _graph(self, days: pd.Index, warn: WarnOnce | None) -> xr.Dataset:
-        options = self.options
-        wanted = select_levels(self.prices, self.levels).sel(day=days.to_numpy())
-        if self.regressors is not None and self.covered is not None:
-            day_ahead = self.coming[: len(self.coming) - options.gaps[-1] + 1]
-            faults.warn_of_late_regressors(self.covered, day_ahead.intersection(days), self.cycle)
-            if options.gaps[-1] > 1:
-                faults.warn_of_unstated_leads(self.regressors, self.cycle)
-        prices, regressors = self._screened()
-        today = ordinals(days, self.prices.indexes["day"])[0]
-        values, failures = [], []
-        for gap in options.gaps:
-            known = None if regressors is None else known_at(regressors, gap)
-            if known is not None and gap == 1:
-                prices = inputs.without_copies(prices, known)
-            # A forecast whose origin is after the last observation has not been made yet.
-            made = today - gap <= (self.origin if options.horizon else np.inf)
-            count = max(int(made.sum()), 1)
-            forecast, failure = self._run(prices, known, wanted[..., :count], gap, warn)
-            if not made.all():
-                at = {"day": np.arange(len(days)).clip(max=count - 1)}
-                forecast, failure = (
-                    forecast.isel(at).where(xr.Variable("day", made)),
-                    failure.isel(at),
+    def sparse_regressors(self) -> Iterator[Finding]:
+        """Log the days that each regressor covers, and name any that lacks much of a year."""
+        panel = self.inputs
+        assert panel.observed is not None
+        if panel.lazy:
+            return
+        priced = days_with(panel.observed.notnull())[-365:]
+        for name in panel.regressors.indexes["regressor"]:
+            days = days_with(panel.regressors.sel(regressor=name).notnull())
+            span = f" from {show(days[0])} to {show(days[-1])}" if len(days) else ""
+            log.info(f"Regressor {show(name)}: {len(days):,} days{span}.")
+            if (count := len(priced.intersection(days))) < 0.6 * len(priced):
+                detail = (
+                    f"The regressor {show(name)} has values{span}, which cover only {count} of the "
+                    f"last {len(priced)} days with prices. The experts do without it on the "
+                    "others. Check that its file is whole, and of the right years."
                 )
-            values.append(forecast)
-            failures.append(failure)
-        coords: dict[Any, Any] = {"expert": list(options.experts)}
-        forecast, failure = values[0], failures[0]
-        if options.horizon:
-            coords["horizon"] = options.gaps
-            forecast, failure = (xr.Variable.concat(x, "horizon") for x in (values, failures))
-        forecast = forecast.transpose("expert", ..., "day", "lag")
-        forecast = forecast.where(duration_of(wanted).variable > 0)
-        panel = xr.Dataset({"forecast": forecast[..., 0], "observed": wanted}, coords)
-        if options.in_sample:
-            panel["errors"] = forecast[..., 1:]
-            panel["lag"] = np.arange(1, panel.sizes["lag"] + 1)
-        panel = panel.assign({name: with_attributes(x, self.prices) for name, x in panel.items()})
-        if self.regressors is not None:
-            panel = panel.assign(exogenous=self._stored(self.regressors, days))
-        scheduled = not all(expert.own_window for expert in options.experts.values())
-        settings = {"window": options.window, "refit": options.refit} if scheduled else {}
-        panel = with_attributes(panel, None, **settings, backtest=json.dumps(self.record()))
-        return panel.assign(failure=failure)
+                yield Finding("sparse_regressor", detail, name)
 
-    def _screened(self) -> tuple[xr.DataArray, xr.DataArray | None]:
-        """The prices and regressors on the same nodes and days, with broken values set to NaN.
+    def unstated_leads(self) -> Iterator[Finding]:
+        """Name the regressors that have neither a lead nor vintages, and serve only horizon 1."""
+        regressors = self.inputs.regressors
+        later = regressors.drop_sel(horizon=1, errors="ignore")
+        if self.options.longest == 1 or (later.size and later.chunks):
+            return
+        has_vintages = later.notnull().any(["series", "horizon", "node", "day"])
+        unstated = regressors["lead"].isnull() & ~has_vintages
+        if len(names := regressors.indexes["regressor"][unstated.values]):
+            detail = (
+                f"The regressors {listing(names)} are taken to be known one {self.cycle} ahead, so "
+                "longer horizons do without them. Say how far ahead each is known, as in "
+                f"lead={{{show(names[0])}: 1}}."
+            )
+            yield Finding("unstated_lead", detail)
 
-        Experts see nothing else. The panel keeps the values as they were given.
-        """
-        prices = self.prices.where(~broken_days(self.prices).variable)
-        if (regressors := self.regressors) is None:
-            return prices, None
-        regressors = screen_regressors(regressors)
-        if hierarchy_of(regressors).levels != (levels := hierarchy_of(prices).levels):
-            regressors = aggregate(regressors, levels=levels, aggregation="mean")
-        days = prices.indexes["day"].to_numpy()
-        return prices, regressors.drop_vars("duration", errors="ignore").reindex(day=days)
 
-    def _run(
-        self,
-        prices: xr.DataArray,
-        regressors: xr.DataArray | None,
-        wanted: xr.DataArray,
-        gap: int,
-        warn: WarnOnce | None,
-    ) -> tuple[xr.Variable, xr.Variable]:
-        """Run the experts at one horizon, as `run_experts` does, and couple the zones if asked."""
-        experts = self.options.experts
-        run = partial(
-            run_experts, experts, self.schedules, self.countries, prices, gap=gap, warn=warn
+def _inputs(panel: Panel, levels: tuple[int, ...], longest: int) -> Panel:
+    """A panel's prices and regressors, with every level that is needed built from the finest."""
+    finest = panel.tree.levels[-1]
+    # Whole-day experts need periods that build every node, which levels such as [3, 2] lack.
+    needed = {*levels, math.gcd(*levels)}
+    if strays := sorted(level for level in needed if level % finest):
+        raise XthiefError(
+            f"Level {listing(strays)} cannot be built from level {finest}, the finest in the data. "
+            "Give it at level 1."
         )
-        if not self.options.neighbours or math.prod(prices.shape[:-2]) == 1:
-            return run(regressors, wanted)
-        # Pooling works on the periods, which levels such as [3, 2] lack.
-        nested = prices.sel(day=wanted["day"].values)
-        forecast, failure = run(with_neighbours(prices, regressors, gap), nested)
-        if any(chosen := [expert.pooled for expert in experts.values()]):
-            together = pooled(forecast, nested, prices, regressors, gap)
-            forecast = together.where(xr.Variable("expert", chosen), forecast)
-        return forecast.isel(node=np.isin(hierarchy_of(nested).level, self.levels)), failure
-
-    def _stored(self, regressors: xr.DataArray, days: pd.Index) -> xr.DataArray:
-        """The regressors on the nodes, days and horizons of the result."""
-        if "horizon" in regressors.dims:
-            regressors = regressors.reindex(horizon=self.options.gaps)
-            regressors = regressors if self.options.horizon else regressors.squeeze("horizon", True)
-        if hierarchy_of(regressors).levels != self.levels:
-            regressors = aggregate(regressors, levels=self.levels, aggregation="mean")
-        bare = regressors.reset_coords(drop=True).reindex(day=days.to_numpy())
-        return bare.assign_coords(lead=regressors["lead"].variable).drop_attrs()
-
-    def record(self) -> dict[str, Any]:
-        """How the panel is made, for its attribute "backtest".
-
-        Each expert has the last day whose prices its forecasts knew.
-        """
-        options, last = self.options, inputs.last_observed(self.prices)
-        known = show(self.prices.indexes["day"][last]).strip('"')
-        numbers = {"window": options.window, "refit": options.refit}
-        numbers |= {"horizon": options.horizon, "min_periods": options.min_periods}
-        return {
-            "experts": dict.fromkeys(options.experts, known),
-            "named": list(options.named),
-            "neighbours": options.neighbours,
-            "country": {str(k): v for k, v in country.items()}
-            if isinstance(country := options.country, Mapping)
-            else country,
-            "regressors": [] if self.covered is None else list(self.covered.columns),
-            **{name: None if value is None else int(value) for name, value in numbers.items()},
-        }
+    inputs = replace(panel, errors=None).select(expert=[], product=[])
+    inputs = inputs.reindex(horizon=pd.RangeIndex(1, longest + 1))
+    return inputs.on_levels([finest]).on_levels(needed)
 
 
-def _days_with_regressors(
-    regressors: xr.DataArray, covered: pd.DataFrame, last: Any, tomorrow: pd.Index
-) -> pd.Index:
-    """The days after `last` to forecast: tomorrow if any regressor has it, and those all have."""
-    covered = covered.loc[covered.index > last]
-    # A regressor that is always known, such as the holidays, says nothing about how far to go.
-    forecasts = covered.loc[:, ~np.isinf(regressors["lead"].values)]
-    some = covered.index[covered.any(axis=1)].intersection(tomorrow)
-    return some.union(covered.index[forecasts.all(axis=1) & bool(forecasts.shape[1])])
-
-
-def _days_late(
-    prices: xr.DataArray, regressors: xr.DataArray | None, days: Any, horizon: int
-) -> int:
-    """By how many days the last of `days` lies beyond the horizon of the last price."""
+def _days_late(known: pd.Index, own: pd.Index, last: int, days: Any, horizon: int) -> int:
+    """By how many days the last of `days` lies beyond the horizon of the price of `own[last]`."""
     if days is None or (isinstance(days, slice) and days.stop is None):
         return 0
-    own, last = prices.indexes["day"], inputs.last_observed(prices)
-    given = own if regressors is None else own.union(regressors.indexes["day"])
-    reach, numbers = ordinals(given, own)
-    ahead = inputs.days_after(own, last, max(int(reach[-1] - numbers[last]) - 1, 0) + horizon)
-    calendar = own[: last + 1].append(ahead).to_numpy()
+    reach, numbers = ordinals(known, own)
+    ahead = days_after(own, last, max(int(reach[-1] - numbers[last]) - 1, 0) + horizon)
+    calendar = own[: last + 1].append(ahead)
     try:
-        places = on_days(xr.DataArray(np.arange(len(calendar)), {"day": calendar}), days)
+        place = calendar.get_loc(select_days(calendar, days)[-1])
     except XthiefError:
         return 0
-    return max(int(places[-1]) - last - horizon, 0)
+    return max(place - last - horizon, 0)
+
+
+def _too_short(schedule: Schedule, known: int) -> XthiefError:
+    """The error for a history of `known` cycles, on none of which a model can be fitted."""
+    unit = f"{schedule.cycle}s"
+    wait = min(schedule.refit, 7) - 1 if schedule.cycle == "day" else 0
+    total = schedule.min_periods + schedule.lags + wait
+    needs = f"{schedule.min_periods} {unit} to learn from"
+    if schedule.lags:
+        needs += f", after {schedule.lags} for its lags"
+    if wait:
+        needs += f", and up to {wait} more until a refit"
+    if total > schedule.min_periods:
+        needs += f" ({total} {unit} in all)"
+    has = f"it has {known} {unit}"
+    if schedule.window is not None and schedule.min_periods > schedule.window:
+        has = f"the window has only {schedule.window}"
+    return XthiefError(
+        f"observed is too short: a forecast needs {needs}, but {has}. Give more history, or "
+        "backtest with a lower min_periods=."
+    )

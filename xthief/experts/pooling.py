@@ -14,8 +14,7 @@ import xarray as xr
 from xthief.arrays import Bools, Floats, Ints
 from xthief.experts.moving import earlier, trailing
 from xthief.experts.neighbours import Market, departures, price_spread, relative_size
-from xthief.panel import duration_of, hierarchy_of, ordinals
-from xthief.solver.hierarchy import Hierarchy
+from xthief.panel import Panel
 
 _DAYS = 91
 # Prices within this share of their spread are the same.
@@ -30,23 +29,14 @@ _SIZE = 0.5
 
 
 def pooled(
-    forecast: xr.Variable,
-    wanted: xr.DataArray,
-    prices: xr.DataArray,
-    regressors: xr.DataArray | None,
-    gap: int,
+    forecast: xr.Variable, today: Ints, panel: Panel, regressors: xr.DataArray, gap: int
 ) -> xr.Variable:
-    """Pool forecasts (expert, zone, node, lag, day) of the nodes and days of `wanted`.
-
-    `wanted` must have the finest level of `prices`. Each expert is pooled on its own.
-    """
-    market = Market.of(prices, gap)
-    rows = ordinals(wanted.indexes["day"], prices.indexes["day"])[0] - market.numbers[0]
-    kernel = partial(
-        _pooled, tree=hierarchy_of(wanted), duration=duration_of(wanted).values, rows=rows
-    )
-    ordered = forecast.transpose("day", "expert", "lag", *market.zones, "node")
-    result = market.apply(kernel, [ordered, *market.inputs(prices, regressors)], list(ordered.dims))
+    """Pool each expert's forecasts of all the panel's nodes, on the calendar numbers `today`."""
+    market = Market.of(panel, gap)
+    duration = panel.duration.values[:, np.searchsorted(market.numbers, today)]
+    kernel = partial(_pooled, duration=duration, rows=today - market.numbers[0])
+    ordered = forecast.transpose("day", "expert", "lag", "series", "node")
+    result = market.apply(kernel, [ordered, *market.inputs(panel, regressors)], list(ordered.dims))
     return result.transpose(*forecast.dims)
 
 
@@ -56,12 +46,11 @@ def _pooled(
     prices: Floats,
     regressors: Floats | None = None,
     *,
-    tree: Hierarchy,
     duration: Floats,
     rows: Ints,
 ) -> Floats:
     """Pool the periods, and move each block by what its periods have moved."""
-    prices = market.on_calendar(prices)
+    tree, prices = market.tree, market.on_calendar(prices)
     periods, zones = prices.shape[1:]
     spread = price_spread(prices)
     width = _WIDTH * earlier(np.where(spread > 0, spread, np.nan), market.gap)

@@ -1,5 +1,5 @@
-"""The morning job: `forecast`, `publish`, and the locked update of a panel file.
+"""The morning job, `forecast` and `publish`, and keeping a panel in a file.
 
-A run goes through `preparation` (any source to a panel), `morning` (all zones), `delivery` (one
-zone), and then `publishing`, which writes the `record`, the `page` and `latest`.
+`morning` is the whole path: read or fetch, merge, screen, run the experts, and then `delivery` for
+`adaptive` and its intervals. `publishing` writes the result, with the `record` and the `page`.
 """

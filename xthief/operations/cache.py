@@ -1,14 +1,13 @@
-"""Keep the results of past days between runs, so that a morning computes only the new day.
+"""Keep the last morning's inputs and results, so that the next computes only what is new.
 
-No result looks ahead, so a day's result depends only on the inputs up to that day. It is stored
-under a hash of those inputs, of the options and of the code. A revised price changes the hashes of
-all later days, and nothing ever has to be marked as outdated.
+No result looks ahead, so each stays valid up to the first day on which today's inputs differ from
+the stored ones. That is the rule of `merge`. Other code, options or labels find nothing stored.
 """
 
-import copy
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -20,12 +19,13 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.exceptions import XthiefError, warn
-from xthief.io import atomic
-from xthief.operations.days import days_with_values
+from xthief.exceptions import XthiefError
+from xthief.findings import Finding
+from xthief.io.files import atomic
+from xthief.panel import Panel
+from xthief.panel.merging import first_difference, valid_until
 
 FILE = ".cache.npz"
-_KNOWN_AFTERWARDS = ("observed", "errors")
 
 
 class Cache:
@@ -33,73 +33,93 @@ class Cache:
 
     def __init__(self, folder: Path | None = None) -> None:
         self.folder = folder
-        self._path = None if folder is None else folder / FILE
         self._stored: dict[str, Any] = {}
-        self._used: dict[str, Any] = {}
+        self._kept: dict[str, Any] = {}
         self._prefix = ""
-        # The archive has checksums, and a damaged one is as good as none.
-        with suppress(OSError, ValueError, EOFError, BadZipFile, NotImplementedError):
-            if self._path:
-                with self._path.open("rb") as file, np.load(file) as archive:
-                    self._stored = dict(archive)
+        if folder is not None:
+            # The archive has checksums, and a damaged one is as good as none.
+            damaged = OSError, ValueError, EOFError, BadZipFile, NotImplementedError
+            with suppress(*damaged), (folder / FILE).open("rb") as file, np.load(file) as archive:
+                self._stored = dict(archive)
 
-    def of(self, case: object) -> "Cache":
-        """One zone's part, which may go to another process. Hand it back to `include`."""
-        part = copy.copy(self)
-        part._prefix = hashlib.sha256(repr(case).encode()).hexdigest()[:16]
-        part._stored = {k: v for k, v in self._stored.items() if k.startswith(part._prefix)}
-        part._used = {}
-        return part
+    def identify(self, panel: Panel, settings: object) -> None:
+        """Say what this morning's results depend on, apart from the values along `day`."""
+        coords = {**panel.layout.coords, **panel.series.coords}
+        for array in (panel.forecast, panel.quotes, panel.regressors):
+            coords |= {f"{array.dims} {name}": x for name, x in array.coords.variables.items()}
+        labels = {str(name): x.values.tolist() for name, x in coords.items() if "day" not in x.dims}
+        self._prefix = _digest(repr((panel.tree, settings, sorted(labels.items()))))
 
-    def include(self, part: "Cache") -> None:
-        """Keep what one zone's part has used."""
-        self._used |= part._used
+    def with_forecasts(self, panel: Panel, inputs: Panel) -> tuple[Panel, Hashable]:
+        """A panel with the stored forecasts that `inputs` leave valid, and the last such day."""
+        periods = inputs.on_levels(inputs.tree.levels[-1:])
+        assert periods.observed is not None
+        now = {"prices": periods.observed, "regressors": periods.regressors}
+        before = {name: self._swap(name, array) for name, array in now.items()}
+        forecast = self.get("forecast", panel.forecast)
+        if forecast is None or before["prices"] is None:
+            return panel, panel.days[0]
+        earlier = periods.reindex(day=before["prices"].indexes["day"])
+        earlier = replace(earlier, observed=before["prices"], regressors=before["regressors"])
+        last = valid_until(earlier, periods)
+        forecast = forecast.sel(day=slice(last)).reindex(day=panel.days.to_numpy())
+        return replace(panel, forecast=forecast), last
 
-    def reuse(
-        self,
-        inputs: xr.Dataset,
-        settings: object,
-        days: pd.Index,
-        compute: Callable[[pd.Index], xr.DataArray],
-    ) -> xr.DataArray:
-        """Return ``compute(days)``, but call it only for the last day and those not yet stored.
+    def unchanged_days(self, panel: Panel) -> pd.Index:
+        """The days whose combination has the same inputs as on the last morning."""
+        before_the_day = {
+            "forecast": panel.forecast,
+            "quotes": panel.quotes,
+            "duration": panel.duration,
+        }
+        afterwards = {"observed": panel.observed, "errors": panel.errors}
+        days = panel.days
+        for name, array in (before_the_day | afterwards).items():
+            if array is None:
+                continue
+            if (stored := self._swap(name, array)) is None:
+                days = days[:0]
+            elif (first := first_difference(stored, array)) is not None:
+                days = days[days <= first if name in afterwards else days < first]
+        return days
 
-        `inputs` is a packed panel that has these days. With `settings`, it determines the result.
-        """
-        if self._path is None:
-            return compute(days)
-        name = self._prefix + _name(inputs, settings)
-        keys = _keys(inputs, name)[inputs.indexes["day"].get_indexer(days)]
-        rows = pd.Index(self._stored.get(f"{name} keys", keys[:0])).get_indexer(keys)
-        rows[-1] = -1  # The last day is computed in any case, and supplies the labels.
-        result = compute(days[rows < 0]).transpose(..., "day")
-        if (known := rows >= 0).any():
-            result = result.drop_vars("duration", errors="ignore").reindex(day=days.to_numpy())
-            result.values[..., known] = self._stored[name][..., rows[known]]
-            if "duration" in inputs.coords:
-                result["duration"] = inputs["duration"].sel(day=days).variable
-        # Which horizons exist beyond tomorrow depends on the day asked for, so those are not kept.
-        final = days.searchsorted(days_with_values(inputs["observed"])[-1], "right") + 1
-        self._used[name], self._used[f"{name} keys"] = (
-            result.values[..., :final].copy(),
-            keys[:final],
-        )
-        return result
+    def keep(self, name: str, array: xr.DataArray) -> None:
+        """Store an array whose last dimension is `day`."""
+        if self.folder is not None:
+            self._kept[f"{self._prefix} {name}"] = array.values
+            self._kept[f"{self._prefix} {name} days"] = array["day"].values
+
+    def get(self, name: str, like: xr.DataArray, days: pd.Index | None = None) -> Any:
+        """A stored array with the labels of `like`, on its days that are among `days`. Or None."""
+        if (values := self._stored.get(f"{self._prefix} {name}")) is None:
+            return None
+        own = pd.Index(self._stored[f"{self._prefix} {name} days"], name="day")
+        array = xr.DataArray(values, {**like.coords, "day": own}, like.dims)
+        return array if days is None else array.isel(day=own.isin(days))
+
+    def _swap(self, name: str, array: xr.DataArray) -> Any:
+        """Keep today's array, and return the last morning's."""
+        self.keep(name, array)
+        return self.get(name, array)
 
     def remember(self, key: str, compute: Callable[[], Floats]) -> Floats:
         """Return ``compute()``, such as a fitted model's parameters. `key` determines it."""
-        name = hashlib.sha256(f"{_code()} {key}".encode()).hexdigest()[:32]
-        self._used[name] = self._stored[name] if name in self._stored else compute()
-        return self._used[name]
+        name = _digest(key)
+        self._kept[name] = self._stored[name] if name in self._stored else compute()
+        return self._kept[name]
 
-    def save(self) -> None:
-        """Replace the file with what this run used. A failure costs only the next run's time."""
-        if self._path and self._used:
+    def save(self) -> Iterator[Finding]:
+        """Replace the file with what this run kept. A failure costs only the next run's time."""
+        if self.folder is not None and self._kept:
             try:
-                with atomic(self._path) as temporary:
-                    np.savez(temporary, **self._used)
+                with atomic(self.folder / FILE) as temporary:
+                    np.savez(temporary, **self._kept)
             except XthiefError as error:
-                warn(f"The next run will be slower. {error}")
+                yield Finding("no_cache", f"The next run will be slower. {error}")
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(f"{_code()} {text}".encode()).hexdigest()[:32]
 
 
 @cache
@@ -108,30 +128,3 @@ def _code() -> str:
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     return f"{digest} {np.__version__} {version('holidays')}"
-
-
-def _name(inputs: xr.Dataset, settings: object) -> str:
-    """A hash of the code, the settings, and all labels but the days."""
-    labels = {k: v.values.tolist() for k, v in inputs.coords.items() if "day" not in v.dims}
-    layout = {k: v.dims for k, v in inputs.items()}
-    described = _code(), settings, sorted(labels.items(), key=str), layout, inputs.attrs
-    return hashlib.sha256(repr(described).encode()).hexdigest()[:32]
-
-
-def _keys(inputs: xr.Dataset, name: str) -> Any:
-    """For each day, a running hash of what is known on the morning before it."""
-    by_day = {
-        key: np.ascontiguousarray(array.variable.transpose("day", ...).values)
-        for key, array in inputs.reset_coords().items()
-        if "day" in array.dims
-    }
-    afterwards = [by_day.pop(key) for key in _KNOWN_AFTERWARDS if key in by_day]
-    running, keys = hashlib.sha256(name.encode()), []
-    for at, day in enumerate(inputs["day"].values.astype("datetime64[s]")):
-        running.update(day.tobytes())
-        for values in by_day.values():
-            running.update(values[at])
-        keys.append(running.hexdigest()[:32])
-        for values in afterwards:
-            running.update(values[at])
-    return np.array(keys)

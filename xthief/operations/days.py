@@ -1,7 +1,10 @@
-"""Which day a morning forecasts. For other cycles, a "day" is a week, a month or a year."""
+"""Which day a morning forecasts, and the signs that it is the wrong one.
+
+For other cycles, a "day" is a week, a month or a year.
+"""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from datetime import date
 
 import numpy as np
@@ -9,48 +12,47 @@ import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, show
-from xthief.panel import duration_of, hierarchy_of
-from xthief.panel.clock import Clock, clock_of
+from xthief.findings import Finding
+from xthief.panel import Panel
+
+# A download in another time zone ends with up to three hours of the next day.
+_STRAY = 1 / 8
 
 
-def clock_for(observed: xr.DataArray) -> Clock:
-    """The clock of packed prices. If zones lie on different clocks, that of the first."""
-    if not isinstance(observed.indexes["day"], pd.DatetimeIndex):
+def filled_share(panel: Panel) -> xr.DataArray:
+    """(series, day): the share of the periods that have a price."""
+    assert panel.observed is not None
+    periods = {"node": panel.tree.finest}
+    return panel.observed[periods].count("node") / (panel.duration[periods] > 0).sum("node")
+
+
+def last_price(panel: Panel) -> pd.Timestamp:
+    """The last day that has most of its prices. A download may end with an hour of the next.
+
+    Of several series it is the median, so one zone's late or misdated feed does not move it.
+    """
+    priced = filled_share(panel).values > 0.5
+    if not priced.any():
+        raise XthiefError("There is no price to learn from. Add past prices to the panel.")
+    last = np.sort(_last_true(priced[priced.any(axis=1)]))
+    return panel.days[last[len(last) // 2]]
+
+
+def _last_true(mask: np.ndarray) -> np.ndarray:
+    """The last place along each row at which a mask is true, or -1."""
+    return np.where(mask, np.arange(mask.shape[1]), -1).max(axis=1, initial=-1)
+
+
+def delivery_day(panel: Panel, day: Hashable | None) -> pd.Timestamp:
+    """The day that was asked for, or the one after the last price."""
+    if not isinstance(panel.days, pd.DatetimeIndex):
         raise XthiefError(
             "A forecast of the next day needs days that are labelled with dates. "
             "For other labels, use adaptive and quantiles."
         )
-    return clock_of(observed.isel(dict.fromkeys(set(observed.dims) - {"node", "day"}, 0)))
-
-
-def filled_share(observed: xr.DataArray) -> xr.DataArray:
-    """The share of each day's periods that have a price."""
-    finest = observed.isel(node=hierarchy_of(observed).finest)
-    return finest.notnull().sum("node") / (duration_of(finest) > 0).sum("node")
-
-
-def priced_days(observed: xr.DataArray) -> pd.Index:
-    """The days on which one zone has at least half of its prices."""
-    return observed.indexes["day"][(filled_share(observed) >= 0.5).values]
-
-
-def last_price(observed: xr.DataArray) -> pd.Timestamp:
-    """The last day that has most of its prices. A download may end with an hour of the next.
-
-    Of several zones it is the median, so one zone's late or misdated feed does not move it.
-    """
-    priced = (filled_share(observed) > 0.5).transpose(..., "day").values
-    rows = priced.reshape(-1, priced.shape[-1])
-    if not (last := sorted(np.flatnonzero(row)[-1] for row in rows if row.any())):
-        raise XthiefError("There is no price to learn from. Add past prices to the panel.")
-    return observed.indexes["day"][last[len(last) // 2]]
-
-
-def delivery_day(observed: xr.DataArray, day: Hashable | None) -> pd.Timestamp:
-    """The day that was asked for, or the one after the last price."""
-    clock = clock_for(observed)
+    clock = panel.clock
     if day is None:
-        return clock.shift(last_price(observed), 1)
+        return clock.shift(last_price(panel), 1)
     if day == "tomorrow":
         return clock.shift(clock.day_of(pd.DatetimeIndex([pd.Timestamp.now(clock.zone)]))[0], 1)
     if clock.cycle in ("month", "year") and re.fullmatch(r"\d{4}-\d\d", str(day)):
@@ -67,6 +69,34 @@ def delivery_day(observed: xr.DataArray, day: Hashable | None) -> pd.Timestamp:
     return clock.day_of(pd.DatetimeIndex([found]))[0]
 
 
-def days_with_values(array: xr.DataArray) -> pd.Index:
-    """The days on which an array has any value."""
-    return array.indexes["day"][array.notnull().any(set(array.dims) - {"day"}).values]
+def doubtful_dates(panel: Panel, day: pd.Timestamp, *, is_named: bool) -> Iterator[Finding]:
+    """Signs that the last prices are cut off or misdated. A day that `is_named` is in no doubt."""
+    origin, shares = panel.clock.shift(day, -1), filled_share(panel)
+    latest, own = shares.reindex(day=[origin, day], fill_value=0).values.T
+
+    def where(mask: np.ndarray) -> list[int]:
+        return np.flatnonzero(mask).tolist()
+
+    for at in where((latest > 0) & (latest < 1)):
+        detail = f"Only {latest[at]:.0%} of them are there."
+        yield Finding("incomplete", detail, "observed", origin, panel.series[at])
+    if is_named:
+        return
+    for at in where((own > _STRAY) & (own <= 0.5)):
+        detail = f"Only {own[at]:.0%} of them are there, so this is the forecast for {show(day)}."
+        yield Finding("incomplete", detail, "observed", day, panel.series[at])
+
+    before = _last_true((shares.values > 0.5) & (panel.days < origin))
+    has_gap = (before >= 0) & (panel.days[before] < panel.clock.shift(origin, -1))
+    for at in where((latest > 0.5) & has_gap):
+        detail = f"The prices before these are of {show(panel.days[before[at]])}. Check that date."
+        yield Finding("after a gap", detail, "observed", origin, panel.series[at])
+
+    reached = _last_true(panel.forecast.sel(horizon=1).notnull().any(["expert", "node"]).values)
+    for at in where((reached >= 0) & (panel.days[reached] > day) & (own <= 0.5)):
+        detail = (
+            f"The last price is of {show(origin)}, so this is the forecast for {show(day)}. The "
+            f"experts have reached {show(panel.days[reached[at]])}. Add the prices, or name the "
+            "day."
+        )
+        yield Finding("too old", detail, "observed", day, panel.series[at])

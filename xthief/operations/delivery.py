@@ -1,264 +1,321 @@
-"""One zone's forecast of the delivery day, from only what was known the day before."""
+"""`adaptive` and its intervals for one delivery day, from a panel at one horizon.
 
-from collections.abc import Hashable, Iterable
+What a series' history is too short for is done more simply. A series that cannot be forecast is
+NaN, with a finding, and never stops the others.
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.adaptation.explanation import adaptive_explained
-from xthief.combination.limits import Bounds
-from xthief.combination.zones import Zones
+from xthief.adaptation.adaptive import HALFLIFE, Adaptive, Steps
+from xthief.arrays import Floats
+from xthief.combination.estimators import estimator
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
-from xthief.exceptions import LostDaysWarning, NoResultError, XthiefError, held_warnings, show, warn
-from xthief.io.regressors import known_at
-from xthief.jobs import Workers
-from xthief.operations import findings
-from xthief.operations.cache import Cache
-from xthief.operations.days import clock_for, days_with_values, priced_days
-from xthief.operations.few_errors import few_errors, student_draws
-from xthief.operations.findings import Finding
-from xthief.panel import aggregate, duration_of, hierarchy_of
-from xthief.panel.aggregation import select_levels
-from xthief.panel.clock import HOUR, clock_of
-from xthief.panel.horizons import at_horizon
-from xthief.panel.product_rows import add_product_forecasts, without_products
-from xthief.panel.products import products
-from xthief.screening.inputs import broken_days
-from xthief.screening.screen import BrokenForecastWarning
-from xthief.uncertainty.intervals import days_behind, fewest_scenarios, quantiles_and_sample
+from xthief.exceptions import NoResultError, XthiefError, show
+from xthief.findings import Finding
+from xthief.operations.days import filled_share
+from xthief.panel import Panel, Settings
+from xthief.panel.calendar import days_with
+from xthief.panel.clock import HOUR
+from xthief.panel.products import block_values
+from xthief.screening.screen import screen_forecasts, screen_prices
+from xthief.uncertainty.few_errors import student_draws
+from xthief.uncertainty.intervals import WINDOW, days_behind, fewest_scenarios
+from xthief.uncertainty.simulation import simulate
 
-_DRAWS = 3640
-
-
-class Request(NamedTuple):
-    """The options of `forecast` that say what to forecast, and where."""
-
-    day: Hashable | None
-    horizon: int | None
-    quantiles: Any
-    window: int | None
-    bounds: Bounds | None
-    zones: Zones | Iterable[str] | None
-    workers: Workers = None
+DRAWS = 3640
+# The morning's own findings say this of the delivery day, and earlier days are not being published.
+_NOT_OF_TODAY = ("lost_days", "no_result")
 
 
 @dataclass(frozen=True, eq=False)
 class Delivery:
-    """The forecast of one zone, or of a spread between zones. The arrays are packed."""
+    """The forecast of one day. The coordinate `series` says which series have one."""
 
-    forecast: xr.Dataset
-    """`combined` and `quantiles` of the day, and with horizons of the days after it too."""
-    products: xr.Dataset
-    """The same two, for the traded products that fit the resolution. Weekends have no peak."""
-    samples: xr.DataArray | None
-    """The draws behind the quantiles, for as long as a spread may need them."""
-    contribution: xr.DataArray
-    experts: xr.DataArray
-    """The experts' forecasts of the day."""
-    known: xr.Dataset
-    """The sound prices before the day, and any regressors up to the day."""
-    findings: list[Finding] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    """Where a short history called for a simpler method."""
-
-    @property
-    def day(self) -> pd.Timestamp:
-        """The first day that is forecast."""
-        return self.forecast.indexes["day"][0]
+    findings: list[Finding]
+    """What is wrong with the day's forecasts and the latest prices, and what is left out."""
+    arrays: xr.Dataset = field(default_factory=xr.Dataset)
+    """`combined`, `quantiles`, both for the traded products, `contribution`, and any `samples`."""
+    observed: xr.DataArray = field(default_factory=xr.DataArray)
+    """The prices without their broken days."""
+    notes: list[Finding] = field(default_factory=list)
+    uncorrected: xr.DataArray | None = None
+    """The combinations of past days, for the cache."""
 
 
-class _Day(NamedTuple):
-    forecast: xr.Dataset
-    samples: xr.DataArray
-    contribution: xr.DataArray
-    notes: list[str]
-
-
-def forecast_delivery(
-    panel: xr.Dataset, first: pd.Timestamp, horizons: list[int], request: Request, cache: Cache
+def deliver(
+    panel: Panel,
+    settings: Settings,
+    probabilities: Floats,
+    broken_prices: xr.DataArray,
+    stored: xr.DataArray | None,
+    keep_samples: bool,
 ) -> Delivery:
-    """Run `adaptive` and its intervals for one day, and for one more at each further horizon."""
-    clock = clock_for(panel["observed"])
-    origin = clock.shift(first, -1)
-    found = list(findings.of_dates(panel, first, request.day is not None))
-    hidden = [name for name in ("observed", "errors") if name in panel]
-    known = panel.assign({name: panel[name].where(panel["day"] < first) for name in hidden})
-    parts = {h: _at_horizon(known, h) for h in horizons}
+    """Forecast a panel's last day. Its regressors are screened, and its prices are judged.
 
-    each = []
-    with held_warnings() as held:
-        for horizon, part in parts.items():
-            day = clock.shift(origin, horizon)
-            try:
-                _require_forecasts(part, day)
-                found += findings.of_feeds(part.sel(day=slice(day)), origin, horizon)
-                each.append(_one_day(part.sel(day=slice(day)), horizon, request, cache))
-            except XthiefError as error:
-                if horizon == 1:
-                    raise
-                # Tomorrow must not wait for the rest of the week.
-                found.append(findings.finding(day, f"horizon {horizon}", "left out", str(error)))
-    for warning in held:
-        # The findings say this of today, and earlier days are not being published.
-        told = isinstance(warning, BrokenForecastWarning | LostDaysWarning)
-        if not told and warning.kind != "broken_input":
-            warn(warning)
+    `stored` has the uncorrected combinations of some past days.
+    """
+    try:
+        delivery = _deliver(panel, settings, probabilities, broken_prices, stored)
+    except XthiefError as error:
+        if (count := len(panel.series)) == 1:
+            source = "forecast" if settings.gap == 1 else f"horizon {settings.gap}"
+            return Delivery(
+                [Finding("left out", str(error), source, panel.days[-1], panel.series[0])]
+            )
+        # Halve the series until the one at fault stands alone.
+        parts = []
+        for half in slice(count // 2), slice(count // 2, None):
+            part, faults = panel.select(series=half), broken_prices[half]
+            parts.append(deliver(part, settings, probabilities, faults, None, keep_samples))
+        return joined(parts)
+    series = {"series": list(panel.series.rows)}
+    arrays = delivery.arrays if keep_samples else delivery.arrays.drop_vars("samples")
+    observed = delivery.observed.assign_coords(series)
+    return replace(delivery, arrays=arrays.assign_coords(series), observed=observed)
 
-    forecast, samples = (along_days(x) for x in zip(*(one[:2] for one in each), strict=True))
-    until = parts[1].sel(day=slice(first))
-    broken = broken_days(until["observed"], until["forecast"], quiet=True)
-    until["observed"] = until["observed"].where(~broken.variable)
-    today = until.sel(day=[first])
-    quoted = add_product_forecasts(today["forecast"], today.get("product_forecast"))
+
+def joined(parts: list[Delivery]) -> Delivery:
+    """The deliveries of several groups of series as one."""
+    findings = [finding for part in parts for finding in part.findings]
+    if not (made := [part for part in parts if part.arrays]):
+        return Delivery(findings)
     return Delivery(
-        forecast,
-        traded_products(forecast, samples),
-        samples,
-        each[0].contribution,
-        without_products(quoted),
-        until[[name for name in ("observed", "exogenous") if name in until]],
-        found,
-        each[0].notes,
+        findings,
+        xr.concat([x.arrays for x in made], "series", coords="minimal", compat="override"),
+        xr.concat([x.observed for x in made], "series"),
+        [note for part in made for note in part.notes],
     )
 
 
-def along_days(parts: Iterable[Any]) -> Any:
-    """Join the arrays or Datasets of single days."""
-    return xr.concat(list(parts), "day", coords="minimal", compat="override")
+def _deliver(
+    panel: Panel,
+    settings: Settings,
+    probabilities: Floats,
+    broken_prices: xr.DataArray,
+    stored: xr.DataArray | None,
+) -> Delivery:
+    """Screen the forecasts, combine them, and simulate the intervals."""
+    has_forecast = panel.forecast.notnull().any(["horizon", "expert", "node"])
+    if not (is_forecast := has_forecast.values[:, -1]).all():
+        raise XthiefError(_without_forecast(panel, days_with(has_forecast[~is_forecast])))
+    forecasts = screen_forecasts(panel, replace(settings, screen="drop"), explain=panel.days[-1:])
+    latest = panel.days[panel.days >= panel.clock.shift(panel.days[-1], -1)]
+    prices = screen_prices(forecasts.panel, vouch=True, first=broken_prices, explain=latest)
+    # Longer horizons would only say the same of the prices again.
+    findings = [
+        replace(finding, series=tuple(x for x in finding.series if x[0] != "horizon"))
+        for finding in (*forecasts.findings, *prices.findings)
+        if finding.source != "observed" or settings.gap == 1
+    ]
+
+    priced, least = filled_share(panel) >= 0.5, fewest_scenarios(probabilities)
+    count = (priced & has_forecast).sum("day").clip(max=settings.window)
+    combined = _as_far_as_known(prices.panel, settings, count, priced, least, stored)
+
+    assert prices.panel.observed is not None
+    observed = prices.panel.observed.isel(node=slice(panel.tree.size))
+    history = replace(panel.select(product=[]), forecast=combined.history, observed=observed)
+    enough = _count_errors(combined.history, priced) >= least
+    notes = list(combined.notes)
+    settings = replace(settings, window=WINDOW, min_periods=least)
+    arrays = _intervals(replace(history, errors=None), settings, probabilities, enough, notes)
+    arrays["combined"] = combined.history.isel(day=[-1])
+    arrays["contribution"] = combined.contribution
+    arrays = arrays.squeeze("horizon", drop=True)
+    arrays.attrs = combined.attrs | {"screen": "drop"}
+    arrays["quantiles"].attrs = {"window": WINDOW, "min_periods": least, "gap": settings.gap}
+    return Delivery(
+        findings,
+        arrays.assign(traded_products(panel, arrays)),
+        observed,
+        [note for note in notes if note.kind not in _NOT_OF_TODAY],
+        combined.uncorrected,
+    )
 
 
-def _at_horizon(panel: xr.Dataset, horizon: int) -> xr.Dataset:
-    """The forecasts of one horizon, and the regressors that were known that far ahead."""
-    part = panel.drop_vars("exogenous", errors="ignore")
-    part = at_horizon(part, horizon) if "horizon" in part.dims else part
-    part = part.drop_vars("horizon", errors="ignore")
-    if "exogenous" in panel:
-        part["exogenous"] = known_at(panel["exogenous"], horizon).variable
-    return part
+def _as_far_as_known(
+    panel: Panel,
+    settings: Settings,
+    count: xr.DataArray,
+    priced: xr.DataArray,
+    least: int,
+    stored: xr.DataArray | None,
+) -> "_Combined":
+    """`adaptive` for the series whose `count` of errors allows it, and else structural weights."""
+    settings = replace(settings, days=days_behind(panel, settings.days, settings.gap))
+    is_learnt = count >= DEFAULT_MIN_PERIODS
+    learnt = _combined(panel, settings, Steps(), stored) if is_learnt.any() else None
+    if learnt is not None:
+        is_learnt &= _is_whole(panel, learnt.history)
+        is_short = _count_errors(learnt.history, priced) < least
+        if (is_learnt & ~is_short).all():
+            return learnt
 
-
-def _require_forecasts(panel: xr.Dataset, day: pd.Timestamp) -> None:
-    if day not in (days := days_with_values(panel["forecast"])):
-        if panel["observed"].isnull().all():
-            raise XthiefError(f"There are no prices before {show(day)}, and no forecast for it.")
-        span = " to ".join(map(show, days[[0, -1]])) if len(days) else "no day"
+    combined = _combined(panel, settings, Steps(robust=False, skill=False, correct=False), None)
+    if learnt is None:
+        is_learnt = xr.zeros_like(is_learnt)
+    elif combined is not None and is_learnt.any():
+        # In a short history, the days before the first covariance have errors to offer too.
+        is_kept = is_learnt & ~(is_short & _has_gaps(panel, learnt.history))
+        combined = replace(
+            learnt,
+            history=learnt.history.where(is_kept, combined.history),
+            contribution=learnt.contribution.where(is_learnt, combined.contribution),
+        )
+    if combined is None or not _is_whole(panel, combined.history).all():
         raise XthiefError(
-            f"No expert has a forecast for {show(day)}. They cover {span}. "
-            "Add the day with xthief update or xthief backtest --into, or name another day."
+            f"The sound forecasts for {show(panel.days[-1])} do not determine every period. "
+            "xthief.check lists the feeds that are broken."
         )
+    detail = (
+        f"The experts have too few past errors for a covariance ({DEFAULT_MIN_PERIODS} are "
+        "needed), so they are combined with structural weights."
+    )
+    structural = np.flatnonzero(~is_learnt).tolist()
+    notes = [Finding("short_history", detail, series=panel.series[at]) for at in structural]
+    return replace(combined, notes=combined.notes + notes)
 
 
-def _one_day(panel: xr.Dataset, gap: int, request: Request, cache: Cache) -> _Day:
-    """The forecast of a panel's last day. What its history is too short for is done more simply."""
-    day, priced = panel.indexes["day"][-1], priced_days(panel["observed"])
-    count = len(priced.intersection(days_with_values(panel["forecast"])))
-    run = partial(adaptive_explained, panel, days_behind(panel, [day], gap), gap=gap)
-    run = partial(run, window=request.window, bounds=request.bounds)
-    least, notes = fewest_scenarios(request.quantiles), []
+@dataclass(frozen=True, eq=False)
+class _Combined:
+    history: xr.DataArray
+    """The forecasts of the delivery day, and of the days whose errors give its intervals."""
+    contribution: xr.DataArray
+    notes: list[Finding]
+    attrs: dict[str, Any]
+    uncorrected: xr.DataArray | None
 
-    def with_errors(history: xr.DataArray) -> pd.Index:
-        return priced.intersection(days_with_values(history))
 
-    history = contribution = None
+def _combined(
+    panel: Panel, settings: Settings, steps: Steps, stored: xr.DataArray | None
+) -> _Combined | None:
+    """`adaptive`, with structural weights if it takes no steps. None if no series has a result."""
+    made: list[xr.DataArray] = []
+
+    def reuse(days: pd.Index, compute: Callable[[pd.Index], xr.DataArray]) -> xr.DataArray:
+        old = days[:0] if stored is None else days[:-1].intersection(stored.indexes["day"])
+        parts = [compute(days.difference(old))]
+        if stored is not None and len(old):
+            parts = [xr.concat([stored.sel(day=old), *parts], "day").sortby("day")]
+        made.extend(parts)
+        return parts[0]
+
+    chosen = estimator("by_expert" if any(steps) else "str", "linear")
     with suppress(NoResultError):
-        if min(count, request.window or count) >= DEFAULT_MIN_PERIODS:
-            history, contribution = run(reuse=partial(cache.reuse, panel, (gap, request.window)))
-    if history is not None and _is_whole(history):
-        if len(with_errors(history)) < least:
-            # The days before the first covariance have errors to offer too.
-            whole = (history.notnull() | (duration_of(history) == 0)).all("node")
-            history = history.where(whole, run(structural=True)[0])
-    else:
+        adaptive = Adaptive.of(panel, replace(settings, halflife=HALFLIFE), chosen, steps)
+        history, findings = adaptive.forecast(reuse)
+        contribution, _ = adaptive.contributions(history, history.indexes["day"][-1:])
+        return _Combined(history, contribution, findings, adaptive.attrs, next(iter(made), None))
+    return None
+
+
+def _intervals(
+    history: Panel,
+    settings: Settings,
+    probabilities: Floats,
+    enough: xr.DataArray,
+    notes: list[Finding],
+) -> xr.Dataset:
+    """`quantiles` and `samples`: from past errors if a series has `enough`, else by Student's t."""
+    simulated = xr.Dataset()
+    if enough.any():
         with suppress(NoResultError):
-            history, contribution = run(structural=True)
-        if history is None or not _is_whole(history):
-            raise XthiefError(
-                f"The sound forecasts for {show(day)} do not determine every period. "
-                "xthief.check lists the feeds that are broken."
-            )
-        notes.append(
-            f"The experts have too few past errors for a covariance ({DEFAULT_MIN_PERIODS} are "
-            "needed), so they are combined with structural weights."
-        )
-
-    combined, past = history.sel(day=[day]), with_errors(history)
-    if len(past) >= least:
-        bands, samples = quantiles_and_sample(
-            history,
-            panel,
-            request.quantiles,
-            _DRAWS,
-            days=[day],
-            bounds=request.bounds,
-            gap=gap,
-        )
-    if len(past) < least or not _is_whole(bands):
-        errors, note = few_errors(history, panel["observed"], gap, least)
-        samples = student_draws(combined, errors, _DRAWS, request.bounds)
-        bands = sample_quantiles(samples, request.quantiles)
-        notes.append(note)
-    assert contribution is not None
-    forecast = xr.Dataset({"combined": combined, "quantiles": bands}, attrs=history.attrs)
-    return _Day(forecast, samples, contribution, notes)
+            arrays, found = simulate(history, settings, probabilities, DRAWS)
+            simulated = xr.Dataset(arrays)
+            notes += found
+    enough = enough & (_is_whole(history, simulated["quantiles"]) if simulated else False)
+    if enough.all():
+        return simulated
+    samples, found = student_draws(history, settings, DRAWS)
+    short = {history.series[at] for at in np.flatnonzero(~enough).tolist()}
+    notes += [replace(note, kind="short_history") for note in found if note.series in short]
+    assumed = xr.Dataset(
+        {"samples": samples, "quantiles": sample_quantiles(samples, probabilities)}
+    )
+    return simulated.where(enough, assumed) if simulated else assumed
 
 
-def _is_whole(array: xr.DataArray) -> bool:
-    """Whether the last day has a value at every node that exists."""
-    last = array.isel(day=[-1])
-    return not (last.isnull() & (duration_of(last) > 0)).any()
+def _count_errors(history: xr.DataArray, priced: xr.DataArray) -> xr.DataArray:
+    return (priced & history.notnull().any(["horizon", "node"])).sum("day")
 
 
-def sample_quantiles(samples: xr.DataArray, probabilities: Any) -> xr.DataArray:
-    """The quantiles of draws, with their labels and unit."""
-    values = np.quantile(samples.values, probabilities, axis=0)
-    like = samples.isel(sample=0, drop=True).expand_dims(quantile=probabilities)
-    return like.copy(data=values).rename("quantiles")
+def _has_gaps(panel: Panel, array: xr.DataArray) -> xr.DataArray:
+    """(series, day): whether an array lacks a value at a node that exists."""
+    lacks = array.isnull() & (panel.duration[: array.sizes["node"]] > 0)
+    return lacks.any([dim for dim in lacks.dims if dim not in ("series", "day")])
 
 
-def traded_products(forecast: xr.Dataset, samples: xr.DataArray) -> xr.Dataset:
-    """`combined` and `quantiles` of base, peak and off-peak. Other cycles have only a base."""
-    combined, bands = forecast["combined"], forecast["quantiles"]
-    tree, clock = hierarchy_of(combined), clock_of(combined)
-    whole = tree.levels[0] == tree.length
-    if clock.cycle != "day":
-        spread = (
-            base_of(bands)
-            if whole
-            else sample_quantiles(base_of(samples), bands["quantile"].values)
-        )
-        both = xr.Dataset({"combined": base_of(combined), "quantiles": spread})
-        return both.expand_dims(product=["base"]).transpose("quantile", "product", "day")
+def _is_whole(panel: Panel, array: xr.DataArray) -> xr.DataArray:
+    """Whether each series has all its values on an array's last day."""
+    return ~_has_gaps(panel, array.isel(day=[-1])).squeeze("day", drop=True)
+
+
+def _without_forecast(panel: Panel, days: pd.Index) -> str:
+    assert panel.observed is not None
+    day = show(panel.days[-1])
+    if panel.observed.isnull().all():
+        return f"There are no prices before {day}, and no forecast for it."
+    span = " to ".join(map(show, days[[0, -1]])) if len(days) else "no day"
+    return (
+        f"No expert has a forecast for {day}. They cover {span}. "
+        "Add the day with xthief update or xthief backtest --into, or name another day."
+    )
+
+
+def with_spreads(
+    panel: Panel, arrays: xr.Dataset, weights: Floats
+) -> tuple[xr.Dataset, xr.DataArray]:
+    """The arrays and the prices with a further series for each row of `weights` (spread, zone).
+
+    The zones' draws come from the same past days, so they add up too.
+    """
+
+    def totals(array: xr.DataArray) -> xr.DataArray:
+        # A zone without weight adds nothing, even if it is NaN.
+        sums = [np.tensordot(row[row != 0], array.values[row != 0], 1) for row in weights]
+        return xr.DataArray(np.stack(sums), array.coords, array.dims)
+
+    assert panel.observed is not None
+    spreads = arrays[["combined", "samples"]].map(totals)
+    spreads["quantiles"] = sample_quantiles(spreads["samples"], arrays["quantile"].values)
+    spreads = spreads.merge(traded_products(panel, spreads))
+    both = xr.concat([x.drop_vars("samples") for x in (arrays, spreads)], "series", data_vars="all")
+    return both, xr.concat([panel.observed, totals(panel.observed)], "series")
+
+
+def sample_quantiles(samples: xr.DataArray, probabilities: Floats) -> xr.DataArray:
+    """The quantiles of draws, in the place of the dimension `sample`."""
+    axis = samples.get_axis_num("sample")
+    values = np.moveaxis(np.quantile(samples.values, probabilities, axis=axis), 0, axis)
+    like = samples.isel(sample=0, drop=True).expand_dims(quantile=probabilities, axis=axis)
+    return like.copy(data=values)
+
+
+def traded_products(panel: Panel, arrays: xr.Dataset) -> xr.Dataset:
+    """`product_combined` and `product_quantiles` of base, peak and off-peak.
+
+    Weekends have no peak, so their off-peak is the base. Other cycles have only a base.
+    """
+    tree, clock, bands = panel.tree, panel.clock, arrays["quantiles"]
     # Peak begins and ends at multiples of four hours, which the finest level may not meet.
-    fits = 4 * HOUR % (clock.step * tree.levels[-1]) == 0
-    names = ["base", "peak", "off-peak"] if fits else ["base"]
-    spread = sample_quantiles(products(samples, names), bands["quantile"].values)
-    if whole:
-        spread.values[:, 0] = bands.values[:, 0]
-    traded = xr.Dataset({"combined": products(combined, names), "quantiles": spread})
-    if fits:
-        weekend = traded.indexes["day"].day_of_week >= 5
-        for values in (traded["combined"].values, traded["quantiles"].values):
-            values[..., 2, weekend], values[..., 1, weekend] = values[..., 0, weekend], np.nan
-    return traded
-
-
-def base_of(array: xr.DataArray) -> xr.DataArray:
-    """The mean or sum of each whole cycle: its own node's value, or else that of its periods."""
-    tree, base = hierarchy_of(array), array.isel(node=0)
-    if tree.nested and (tree.levels[0] < tree.length or base.isnull().any()):
-        built = aggregate(
-            select_levels(array, tree.levels[-1:]), levels={tree.length, tree.levels[-1]}
-        )
-        base = (
-            built.isel(node=0)
-            if tree.levels[0] < tree.length
-            else base.fillna(built[..., 0, :].variable)
-        )
-    elif tree.levels[0] < tree.length:
-        base = base * np.nan
-    return base.drop_vars(["level", "position", "duration"], errors="ignore")
+    has_peak = clock.cycle == "day" and 4 * HOUR % (clock.step * tree.levels[-1]) == 0
+    names = ["base", "peak", "off-peak"] if has_peak else ["base"]
+    draws = block_values(panel, arrays["samples"], names)
+    spread = sample_quantiles(draws, bands["quantile"].values)
+    if tree.levels[0] == tree.length:
+        spread = spread.where(spread["product"] != "base", bands.isel(node=0))
+    point = block_values(panel, arrays["combined"], names)
+    traded = xr.Dataset({"product_combined": point, "product_quantiles": spread})
+    if not has_peak:
+        return traded
+    is_weekday = traded["day"].dt.dayofweek < 5
+    traded = traded.where(is_weekday | (traded["product"] != "peak"))
+    base = traded.sel(product="base", drop=True)
+    return traded.where(is_weekday | (traded["product"] != "off-peak"), base)

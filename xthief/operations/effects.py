@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.panel import hierarchy_of
 from xthief.panel.timeline import average, ratio
 
 USUAL_DAYS, FITTED_DAYS = 28, 182
+DAYS = USUAL_DAYS + FITTED_DAYS + 1
 # Each coefficient is shrunk as if its regressor had explained nothing on this many more days.
 _PRIOR_DAYS = 5
 
@@ -27,19 +26,15 @@ class Effects(NamedTuple):
     """The change in the day's mean price that goes with the difference between the two."""
 
 
-def regressor_effects(known: xr.Dataset, day: pd.Timestamp, broken: list[str]) -> Effects:
+def regressor_effects(names: list[str], values: Floats, days: pd.DatetimeIndex) -> Effects:
     """Regress the prices' departures from their usual course on those of the regressors.
 
     It is a ridge regression on the last half year. So it serves any experts, a vendor's too.
+    `values` (1 + regressor, period, day) holds the prices and then the regressors, on the `DAYS`
+    days that end with the delivery day.
     """
-    days = pd.date_range(end=day, periods=USUAL_DAYS + FITTED_DAYS + 1)
-    finest = known.isel(node=hierarchy_of(known).finest).drop_vars("duration", errors="ignore")
-    finest = finest.reindex(day=days.to_numpy())
-    names = list(map(str, known.indexes["regressor"]))
-    values = np.concatenate([finest["observed"].values[None], finest["exogenous"].values])
-    values[1:, :, -1][np.isin(names, broken)] = np.nan
-
-    kind, age = np.maximum(days.day_of_week.values, 4), np.subtract.outer(*[range(len(days))] * 2)
+    kind = np.maximum(days.day_of_week.values, 4)  # Monday to Friday are one kind.
+    age = np.subtract.outer(np.arange(len(days)), np.arange(len(days)))
     alike = ((kind == kind[:, None]) & (age > 0) & (age <= USUAL_DAYS)).T.astype(float)
     usual = ratio(np.nan_to_num(values) @ alike, ~np.isnan(values) @ alike)
     departures = (values - usual)[..., USUAL_DAYS:]

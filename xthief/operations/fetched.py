@@ -1,7 +1,7 @@
 """Keep fetched data in a panel file, and choose from it the inputs of a morning."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
@@ -10,12 +10,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefError, XthiefWarning, advice, listing, show, warn, whole_number
-from xthief.io import read_panel, save
+from xthief.exceptions import XthiefError, listing, show
+from xthief.findings import Finding
+from xthief.io import load_panel, save
 from xthief.io.files import File, damaged, locked
 from xthief.operations.days import delivery_day
-from xthief.operations.delivery import Request
-from xthief.panel import aggregate, unpack
+from xthief.panel import Panel
+from xthief.panel.calendar import days_with
 from xthief.progress import log
 from xthief.sources import feeds, open_meteo
 from xthief.sources.feeds import DAY, RENEWABLES, WEATHER, WIND_AND_SOLAR
@@ -69,7 +70,7 @@ def fetch_file(
         failures = download(store, wanted, days, write)
     if failures:
         raise XthiefError("\n".join([*map(str, failures), f"All else is kept in {path}."]))
-    panel = unpack(store.to_panel())
+    panel = store.to_dataset()
     first, last = map(show, panel.indexes["day"][[0, -1]])
     regressors = listing(panel.indexes.get("regressor", []), 30) or "none"
     log.info(f"Wrote {path}: {first} to {last}. Regressors: {regressors}.\n{panel.attrs['credit']}")
@@ -87,8 +88,8 @@ def _kept(zones: Sequence[Zone], path: Path | None) -> Iterator[tuple[Store, Cal
         store = _opened(path, names)
 
         def write() -> None:
-            if store.series:
-                save(unpack(store.to_panel()), path)
+            if store.shares:
+                save(store.to_dataset(), path)
 
         try:
             yield store, write
@@ -101,17 +102,13 @@ def _opened(path: Path, zones: list[str]) -> Store:
         return Store(zones)
     way_out = "It is unchanged. Move it away to fetch afresh, or write elsewhere."
     try:
-        panel = read_panel(path)
+        panel = load_panel(path, findings=[])
         if NOTES not in panel.attrs or set(panel) - {"observed", "exogenous"}:
             raise XthiefError(f"{path} holds other data than a fetch has left there.")
         with damaged(path, "panel"):
-            store = Store.from_panel(panel)
+            return Store.of(panel, zones, path)
     except XthiefError as error:
         raise XthiefError(f"{error} {way_out}") from error
-    if set(store.zones) != set(zones):
-        raise XthiefError(f"{path} holds {listing(store.zones)}, not {listing(zones)}. {way_out}")
-    store.zones = zones
-    return store
 
 
 def named_zones(source: Any, folder: Path | None) -> list[Zone]:
@@ -135,43 +132,43 @@ def named_zones(source: Any, folder: Path | None) -> list[Zone]:
 def zone_panel(
     zones: Sequence[Zone],
     folder: Path | None,
-    request: Request,
-    resolution: str | timedelta | None = None,
-    neighbours: bool = True,
-) -> xr.Dataset:
-    """Fetch what is new, and return a packed panel of the prices and this morning's regressors."""
-    horizon = 1 if request.horizon is None else whole_number("horizon", request.horizon)
+    *,
+    day: Hashable | None,
+    horizon: int,
+    resolution: str | timedelta | None,
+    neighbours: bool,
+) -> tuple[Panel, list[Finding]]:
+    """Fetch what is new. Returns the prices with this morning's regressors, and what failed."""
     today, ahead = feeds.today(), (horizon - 1) * DAY
     # Once tomorrow's auction has cleared, the day after the last price is two days off.
-    day = today + 2 * DAY if request.day is None else as_period("day", request.day).start_time
-    days = pd.date_range(min(day, today) - HISTORY, day + ahead)
+    latest = today + 2 * DAY if day is None else as_period("day", day).start_time
+    days = pd.date_range(min(latest, today) - HISTORY, latest + ahead)
     wanted = feeds_of(zones, None, horizon, neighbours=neighbours)
     name = "_".join(sorted(zone.name for zone in zones))
     with _kept(zones, folder and folder / f"{name}.nc") as (store, write):
         failures = download(store, wanted, days, write)
-        observed = store.panel([])["observed"]
-        day, unpriced = delivery_day(observed, request.day), delivery_day(observed, None)
+        prices = store.panel
+        delivery, unpriced = delivery_day(prices, day), delivery_day(prices, None)
         if not any(x.feed.endpoint.service == open_meteo.SERVICE for x in failures):
             newest = feeds_of(zones, None, horizon, neighbours=neighbours, newest=True)
-            failures += _fill_weather(store, newest, day)
+            failures += _fill_weather(store, newest, delivery)
         offered = {column for feed in wanted for column in store.columns(feed)}
-        inputs = _inputs(store, [x for x in store.regressors if x in offered], day, day >= unpriced)
+        columns = [column for column in store.regressors if column in offered]
+        inputs = _inputs(store, columns, delivery, before_auction=delivery >= unpriced)
 
-    for failure in failures:
-        warn(failure.as_finding())
-    if request.day is None and day <= today:
+    findings = [failure.as_finding() for failure in failures]
+    if day is None and delivery <= today:
         detail = (
-            f"The last price from {wanted[0].endpoint.service} is of {show(day - DAY)}, so this is "
-            f"the forecast for {show(day)}."
-            + advice("For a later one, pass {day}.", day="tomorrow")
+            f"The last price from {wanted[0].endpoint.service} is of {show(delivery - DAY)}, so "
+            f'this is the forecast for {show(delivery)}. For a later one, pass day="tomorrow".'
         )
-        warn(XthiefWarning(detail, "finding", source="observed", finding="too old", detail=detail))
-    if day > unpriced + (2 if inputs else 0) * DAY and failures:
+        findings.append(Finding("too old", detail, "observed"))
+    if delivery > unpriced + (2 if inputs else 0) * DAY and failures:
         raise XthiefError(f"{failures[0]} The stored prices end on {show(unpriced - DAY)}.")
-    if day <= observed.indexes["day"][0]:
-        raise XthiefError(f"There are no prices before {show(day)}. Choose a later day.")
-    panel = store.panel(inputs, day + ahead, resolution)
-    return xr.Dataset({name: aggregate(array) for name, array in panel.items()}, attrs=panel.attrs)
+    assert prices.observed is not None
+    if delivery <= days_with(prices.observed.notnull())[0]:
+        raise XthiefError(f"There are no prices before {show(delivery)}. Choose a later day.")
+    return store.morning_panel(inputs, delivery + ahead, resolution), findings
 
 
 def _fill_weather(store: Store, newest: list[feeds.Feed], day: pd.Timestamp) -> list[Failure]:

@@ -1,22 +1,23 @@
 """`forecast`: tomorrow's forecast, intervals and contributions, from a panel or from prices."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Unpack
 
 import pandas as pd
 import xarray as xr
 
-from xthief.combination.limits import Bounds
-from xthief.combination.zones import Zones
-from xthief.exceptions import caller_options, each_warning_once, option, warn, whole_number
+from xthief.exceptions import XthiefWarning
+from xthief.findings import issue, report
 from xthief.jobs import Workers
 from xthief.operations.cache import Cache
-from xthief.operations.delivery import Request
-from xthief.operations.findings import as_warnings
-from xthief.operations.morning import Morning, forecast_morning
-from xthief.operations.preparation import Source, SourceOptions, morning_panel
+from xthief.operations.morning import COLUMNS, forecast_morning
+from xthief.operations.preparation import Request, Source, SourceOptions
 from xthief.operations.record import published_zones
-from xthief.panel import unpack
+from xthief.panel.packing import padded
+from xthief.panel.settings import Bounds, Zones
+from xthief.screening.forecasts import RULES
+from xthief.screening.prices import LEFT_OUT
+from xthief.screening.regressors import FAULTS
 from xthief.uncertainty.intervals import check_probabilities
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -83,25 +84,33 @@ def forecast(
     >>> list(tomorrow), str(tomorrow["day"].values[0])[:10]
     (['combined', 'quantiles', 'contribution'], '2023-04-01')
     """
-    request = Request(day, horizon, quantiles, window, bounds, zones, workers)
-    morning = run(source, request, Cache(), options, published_zones(None))
-    for warning in as_warnings(morning.findings, morning.day):
-        warn(warning)
-    parts = morning.joined("contribution").drop_vars("duration", errors="ignore")
-    return unpack(morning.forecast.assign(contribution=parts))
+    request = Request(
+        day=day,
+        horizon=horizon,
+        probabilities=check_probabilities(quantiles),
+        window=window,
+        bounds=bounds,
+        zones=zones,
+        workers=workers,
+        options=options,
+    )
+    morning = forecast_morning(source, request, Cache(), published_zones(None))
+    report(morning.notes)
+    for warning in as_warnings(morning.table, morning.day):
+        issue(warning)
+    return padded(morning.forecast.assign(morning.wrap("contribution")))
 
 
-def run(
-    source: Source, request: Request, cache: Cache, options: SourceOptions, published: pd.DataFrame
-) -> Morning:
-    """What `forecast` and `publish` share: all but how they report the result."""
-    request = request._replace(quantiles=check_probabilities(request.quantiles))
-    if request.window is not None:
-        whole_number("window", request.window)
-    own = {name: option(name) for name in (*Request._fields, *SourceOptions.__annotations__)}
-    with each_warning_once() as held, caller_options(own):
-        panel = morning_panel(source, request, cache, options)
-        found = [warning.fields for warning in held if warning.kind == "finding"]
-        # Broken or late inputs are reported as findings if they concern this morning.
-        held[:] = [x for x in held if x.kind not in ("finding", "late_regressor", "broken_input")]
-    return forecast_morning(panel, request, cache, found, published)
+def as_warnings(findings: pd.DataFrame, day: pd.Timestamp) -> Iterator[XthiefWarning]:
+    """Each finding as a sentence that says what was done about it, with the row as `fields`."""
+    for row in findings.to_dict("records"):
+        source, kind = row["source"], row["finding"]
+        where = [f"{dim} {x}" for dim, x in row.items() if dim not in COLUMNS and pd.notna(x)]
+        if row["day"] != day:
+            where.append(f"{row['day']:%Y-%m-%d}")
+        subject = "Prices" if source == "observed" else source
+        place = f" ({', '.join(where)})" if where else ""
+        text = f"{subject}{place}: {kind}. {row['detail']}"
+        if kind in (LEFT_OUT if source == "observed" else (*RULES, *FAULTS)):
+            text += " It is left out."
+        yield XthiefWarning(text, "finding", (source,), **row)

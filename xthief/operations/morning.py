@@ -1,251 +1,286 @@
-"""Forecast each zone of a panel on its own, and spreads between zones from their joint draws."""
+"""The path of a morning: read or fetch, merge, screen, experts, then `adaptive` and intervals."""
 
-import itertools
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xthief import jobs
 from xthief.combination.zones import parse_zones, zone_summing
-from xthief.exceptions import (
-    XthiefError,
-    XthiefWarning,
-    caller_options,
-    each_warning_once,
-    held_warnings,
-    listing,
-    option,
-    show,
-    warn,
-    whole_number,
-)
-from xthief.io.arrivals import zone_dims
-from xthief.jobs import Workers, executor, wait
-from xthief.operations import findings
+from xthief.exceptions import XthiefError, listing, show
+from xthief.experts.plan import Plan
+from xthief.experts.stale import refreshed
+from xthief.findings import Finding
+from xthief.io.series import unfold
 from xthief.operations.cache import Cache
-from xthief.operations.days import clock_for, delivery_day, last_price
-from xthief.operations.delivery import (
-    Delivery,
-    Request,
-    forecast_delivery,
-    sample_quantiles,
-    traded_products,
-)
-from xthief.panel.horizons import horizons_of
+from xthief.operations.days import delivery_day, doubtful_dates, last_price
+from xthief.operations.delivery import DRAWS, Delivery, deliver, joined, with_spreads
+from xthief.operations.preparation import Request, Source, gathered, planned
+from xthief.panel import Panel, Settings
+from xthief.panel.layout import SeriesLabels
+from xthief.panel.merging import on_series
+from xthief.progress import compute, dask_client
+from xthief.screening.check import table_of
+from xthief.screening.screen import screen_prices, screen_regressors
 
+Spreads: TypeAlias = dict[Hashable, dict[Hashable, float]]
+"""The weight of each zone in each spread."""
+
+COLUMNS = ["day", "source", "finding", "detail"]
 _WORTH_PROCESSES = 12
-T = TypeVar("T")
-Labels = tuple[Hashable, ...]
-"""A zone's label along each further dimension. It is empty for a panel of one market."""
+# The series are forecast in groups, each of which holds at most this many draws at once.
+_DRAWS_OF_A_GROUP = 2**21
 
 
 @dataclass(frozen=True, eq=False)
 class Morning:
-    """All that is published in one run."""
+    """All that is published in one run. The spreads are further series, after the zones."""
 
     day: pd.Timestamp
-    labels: dict[Hashable, list[Hashable]]
-    """The further dimensions, such as `zone`, with their labels."""
-    deliveries: dict[Labels, Delivery]
-    """The zones that could be forecast, and then the spreads."""
-    spreads: list[Hashable]
-    findings: pd.DataFrame
-    attrs: dict[str, str]
-    """The panel's `title` and `credit`, where it has them."""
-    horizons: bool
-    """Whether the panel has horizons."""
+    panel: Panel
+    """The sound prices before the day, and the experts' forecasts and regressors as given."""
+    arrays: xr.Dataset
+    """As in `Delivery`, for the day and any after it. A series without a forecast is NaN."""
+    spreads: Spreads
+    findings: list[Finding]
+    """What is wrong with this day's inputs."""
+    notes: list[Finding]
+    """What else deserves a warning, such as a simpler method for a short history."""
     late: bool
     """Whether the day's prices were in the panel already."""
 
+    def wrap(self, *names: str) -> xr.Dataset:
+        """Some of the arrays with the user's labels, packed."""
+        arrays = self.arrays[list(names)]
+        arrays = arrays.transpose("quantile", "source", ..., missing_dims="ignore")
+        panel = self.panel.with_layout(packed=True)
+        wrapped = {name: panel.wrap(x, **x.attrs or arrays.attrs) for name, x in arrays.items()}
+        return xr.Dataset(wrapped)
+
     @cached_property
     def forecast(self) -> xr.Dataset:
-        """`combined` and `quantiles` of all zones, packed. A zone without a forecast is NaN."""
-        return self.joined("forecast").assign_attrs(self.attrs)
+        """`combined` and `quantiles` with the user's labels, packed."""
+        credits = {key: str(x) for key, x in self.panel.attrs.items() if key in ("title", "credit")}
+        both = self.wrap("combined", "quantiles")
+        return both.assign_attrs(both["combined"].attrs | credits)
 
-    def joined(self, name: str) -> Any:
-        """An attribute of the deliveries, along the further dimensions."""
-        parts = {labels: getattr(one, name) for labels, one in self.deliveries.items()}
-        if name == "contribution":
-            parts = {k: v for k, v in parts.items() if not set(k) & set(self.spreads)}
-        both = _stacked(parts, self.labels)
-        return both.transpose("quantile", "source", *self.labels, ..., missing_dims="ignore")
+    @cached_property
+    def periods(self) -> xr.Dataset:
+        """The finest level of `combined` and `quantiles`, along `series` and the real `time`."""
+        panel, arrays = self.panel, {}
+        for name, array in self.forecast.items():
+            along_time = unfold(array, panel.tree.levels[-1])
+            coords = along_time.drop_vars(panel.series.coords, errors="ignore").coords
+            arrays[name] = xr.DataArray(panel.series.flatten(along_time.variable), coords)
+        return xr.Dataset(arrays)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The findings in the columns of `check`, each once."""
+        dated = dict.fromkeys(replace(x, day=x.day or self.day) for x in self.findings)
+        table = table_of(list(dated), self.panel.with_layout(has_horizons=False))
+        return table.astype({"day": "datetime64[ns]"})
+
+    @property
+    def made(self) -> list[int]:
+        """The series that have a forecast."""
+        return np.flatnonzero(self.arrays["combined"].notnull().any(["node", "day"])).tolist()
 
     def ahead(self, days: pd.Index) -> list[int]:
         """The horizon at which this morning sees each of some days. It is 1 for its own."""
-        clock = clock_for(next(iter(self.deliveries.values())).forecast["combined"])
-        span = clock.days(pd.DatetimeIndex([self.day, *days]))
+        span = self.panel.clock.days(pd.DatetimeIndex([self.day, *days]))
         return (span.get_indexer(days) - span.get_loc(self.day) + 1).tolist()
-
-    def case(self, labels: Labels) -> dict[Hashable, Hashable]:
-        """Labels by the name of their dimension."""
-        return dict(zip(self.labels, labels, strict=True))
-
-
-def select(data: Any, case: Mapping[Hashable, Hashable]) -> Any:
-    """One zone of an array or Dataset. What has no zones applies to all."""
-    own = {dim: label for dim, label in case.items() if dim in getattr(data, "dims", ())}
-    return data.sel(own).drop_vars(own) if own else data
 
 
 def forecast_morning(
-    panel: xr.Dataset,
-    request: Request,
-    cache: Cache,
-    found: list[findings.Finding],
-    published: pd.DataFrame,
+    source: Source, request: Request, cache: Cache, published: pd.DataFrame
 ) -> Morning:
-    """Forecast a packed panel. A zone that fails becomes a finding, unless all of them fail.
+    """What `forecast` and `publish` share. `published` (day, zone) is what earlier runs had."""
+    notes: list[Finding] = []
+    panel, findings = gathered(source, request, cache.folder, notes)
+    day = delivery_day(panel, request.day)
+    spreads = _spreads(request.zones, panel.series, published.columns)
+    findings += _absent_zones(published, panel.series, spreads, day)
+    panel, plan, span = planned(panel, day, request)
+    cache.identify(panel, (request.window, plan and plan.identity))
 
-    `published` (day, zone) says which zones earlier runs have published.
-    """
-    day = delivery_day(panel["observed"], request.day)
-    horizons = _horizons(panel, request.horizon)
-    labels = {dim: list(panel.get_index(dim)) for dim in zone_dims(panel["forecast"])}
-    absent = published.columns.difference(labels.get("zone", published.columns), sort=False)
-    spreads = _spread_weights(request.zones, labels, absent)
-    found = [{"day": day} | row for row in found]
-    found += findings.of_absent_zones(published[absent.difference(spreads, sort=False)], day)
-    cases = [dict(zip(labels, x, strict=True)) for x in itertools.product(*labels.values())]
+    sound, broken_prices, found = _screened(panel if plan is None else plan.inputs, day)
+    if plan is not None:
+        panel = _with_experts(panel, plan, sound, span, cache, notes)
+    findings += [*doubtful_dates(panel, day, is_named=request.day is not None), *found]
+    late = day <= last_price(panel)
 
-    in_spreads = {zone for weights in spreads.values() for zone in weights}
-    flags = {name: option(name) for name in Request._fields}
-    jobs = []
-    for case in cases:
-        bounds: Any = request.bounds
-        if isinstance(bounds, tuple | list):
-            bounds = tuple(select(bound, case) for bound in bounds)
-        own = select(panel, case), day, horizons, request._replace(bounds=bounds, zones=None)
-        jobs.append(partial(_attempt, own, cache.of(case), flags, case.get("zone") in in_spreads))
-
-    deliveries, failures = {}, []
-    with each_warning_once() as held:
-        for case, (one, used, warnings) in zip(cases, _run(jobs, request.workers), strict=True):
-            cache.include(used)
-            held += warnings
-            if isinstance(one, XthiefError):
-                failures.append(one)
-                found.append(findings.finding(day, "forecast", "left out", str(one)) | case)
-                continue
-            deliveries[tuple(case.values())] = one
-            found += [row | case for row in one.findings]
-            for note in one.notes:
-                warn(XthiefWarning(note, "short_history"))
-    if not deliveries:
-        raise failures[0]
-
-    for name, weights in spreads.items():
-        labels["zone"].append(name)
-        if lacking := [zone for zone in weights if (zone,) not in deliveries]:
-            detail = f"There is no forecast for {listing(lacking)}."
-            found.append(findings.finding(day, "forecast", "left out", detail) | {"zone": name})
-        else:
-            deliveries[name,] = _spread({zone: deliveries[zone,] for zone in weights}, weights)
-    return Morning(
-        day,
-        labels,
-        deliveries,
-        list(spreads),
-        findings.table(found, labels),
-        {key: str(panel.attrs[key]) for key in ("title", "credit") if key in panel.attrs},
-        horizons="horizon" in panel["forecast"].dims,
-        late=day <= last_price(panel["observed"]),
+    panel = _known_before(panel, day, _horizons(panel, request.horizon))
+    regressors = sound.reindex(day=panel.days).on_levels(panel.tree.levels).regressors
+    deliveries = _deliveries(
+        replace(panel, regressors=regressors), broken_prices, day, request, cache, bool(spreads)
     )
+    today = deliveries[0]
+    if not today.arrays:
+        raise XthiefError(today.findings[0].detail)
+    for delivery in deliveries:
+        findings += delivery.findings
+        notes += delivery.notes
+
+    series = list(panel.series.rows)
+    days = [x.arrays.reindex(series=series).drop_vars("series") for x in deliveries if x.arrays]
+    arrays = xr.concat(days, "day", data_vars="all", coords="minimal", compat="override")
+    arrays["contribution"] = arrays["contribution"].where(arrays["day"] == day)
+    observed = today.observed.reindex(series=series, day=panel.days).drop_vars("series")
+    panel = replace(panel, observed=observed).select(horizon=[1])
+    morning = Morning(day, panel, arrays, spreads, findings, notes, late)
+    return _with_spreads(morning) if spreads else morning
 
 
-def _attempt(
-    arguments: tuple[xr.Dataset, pd.Timestamp, list[int], Request],
-    cache: Cache,
-    flags: Mapping[str, str],
-    keep_draws: bool,
-) -> tuple[Delivery | XthiefError, Cache, list[XthiefWarning]]:
-    """One zone's forecast or error, with its cache and warnings. It may run in another process."""
-    with held_warnings() as held, caller_options(flags):
-        try:
-            one = forecast_delivery(*arguments, cache)
-        except XthiefError as error:
-            return error, cache, held
-    return one if keep_draws else replace(one, samples=None), cache, held
+def _screened(inputs: Panel, day: pd.Timestamp) -> tuple[Panel, xr.DataArray, list[Finding]]:
+    """The sound prices and regressors, the prices' faults, and findings about the regressors.
+
+    Each horizon has the regressors that were known in time for it.
+    """
+    inputs = replace(inputs, regressors=inputs.known_regressors())
+    due = {h: inputs.clock.shift(day, h - 1) for h in inputs.horizons}
+    inputs = inputs.reindex(day=inputs.days.union(due.values()))
+    prices = screen_prices(inputs, quiet=True)
+    regressors = screen_regressors(inputs, explain=pd.Index(due.values()), first_due=day)
+    findings = [
+        replace(finding, series=tuple(x for x in finding.series if x[0] != "horizon"))
+        for finding in regressors.findings
+        if finding.day == due[dict(finding.series).get("horizon", 1)]  # type: ignore[index]
+    ]
+    sound = replace(inputs, observed=prices.panel.observed, regressors=regressors.panel.regressors)
+    return sound, prices.fault, findings
 
 
-def _run(jobs: Sequence[Callable[[], T]], workers: Workers) -> list[T]:
-    """Run the zones' jobs in parallel, behind a progress bar."""
-    if len(jobs) == 1:
-        return [jobs[0]()]
-    with executor(workers, large=len(jobs) >= _WORTH_PROCESSES) as pool:
-        wait(pending := [pool.submit(job) for job in jobs], "Forecasting the zones")
-        return [future.result() for future in pending]
+def _with_experts(
+    panel: Panel, plan: Plan, sound: Panel, span: slice, cache: Cache, notes: list[Finding]
+) -> Panel:
+    """The panel with the forecasts of its stale days. From prices, the cache has the others."""
+    notes += plan.sparse_regressors()
+    valid_until: Hashable = panel.days[-1]
+    # A user's own model may change between runs without a trace in its name.
+    is_cached = plan.options.is_built_in and not panel.forecast.count()
+    if is_cached:
+        panel, valid_until = cache.with_forecasts(panel, plan.inputs)
+        if cache.folder is not None and not dask_client():
+            for expert in plan.options.experts.values():
+                expert.remember = cache.remember
+    panel, failures = refreshed(panel, plan, sound, span, valid_until)
+    notes += failures
+    return panel
 
 
-def _horizons(panel: xr.Dataset, most: int | None) -> list[int]:
-    own = sorted(horizons_of(panel["forecast"]))
-    if own[0] != 1 or (most is not None and whole_number("horizon", most) not in own):
+def _horizons(panel: Panel, most: int | None) -> list[int]:
+    own = sorted(panel.horizons)
+    if own[0] != 1 or (most is not None and most not in own):
         raise XthiefError(
             f"The panel has forecasts for {own[0]} to {own[-1]} days ahead, but 1 to {most or 1} "
             "are needed. Make it with backtest and a horizon."
         )
-    return [h for h in own if most is None or h <= most]
+    return [horizon for horizon in own if most is None or horizon <= most]
 
 
-def _spread_weights(
-    zones: Any, labels: Mapping[Hashable, list[Hashable]], absent: Iterable[Hashable]
-) -> dict[Hashable, dict[Hashable, float]]:
-    """For each spread, the weight of each zone in it. `absent` zones may be named too."""
+def _known_before(panel: Panel, day: pd.Timestamp, horizons: list[int]) -> Panel:
+    """Without the prices of the delivery day or later, and up to the last day to forecast."""
+    due = [panel.clock.shift(day, horizon - 1) for horizon in horizons]
+    days = panel.days[panel.days <= due[-1]].union(due)
+    panel = panel.select(horizon=horizons).reindex(day=days)
+    hidden = {
+        name: array.where(array["day"] < day)
+        for name in ("observed", "errors")
+        if (array := getattr(panel, name)) is not None
+    }
+    return replace(panel, **hidden).with_layout(days=days, observed_days=days, single_day=False)
+
+
+def _deliveries(
+    panel: Panel,
+    broken_prices: xr.DataArray,
+    day: pd.Timestamp,
+    request: Request,
+    cache: Cache,
+    keep_samples: bool,
+) -> list[Delivery]:
+    """The forecast of one day at each horizon. Groups of series are tasks that run in parallel."""
+    count = len(panel.series)
+    size = min(math.ceil(count / 2), max(_DRAWS_OF_A_GROUP // (DRAWS * panel.tree.size), 1))
+    groups = [slice(start, start + size) for start in range(0, count, size)]
+    unchanged = cache.unchanged_days(panel)
+    calls = {}
+    for horizon in panel.horizons:
+        due = panel.clock.shift(day, horizon - 1)
+        settings = Settings(window=request.window, gap=horizon, bounds=request.bounds, days=[due])
+        for group in groups:
+            part = panel.select(series=group, horizon=[horizon], days=slice(None, due))
+            name = f"combined {horizon} {group}"
+            stored = cache.get(name, part.forecast.isel(expert=0, drop=True), unchanged)
+            calls[horizon, name] = {
+                "panel": part,
+                "settings": settings,
+                "probabilities": request.probabilities,
+                "broken_prices": broken_prices[group],
+                "stored": stored,
+                "keep_samples": keep_samples,
+            }
+    if len(calls) == 1:
+        results = [deliver(**arguments) for arguments in calls.values()]
+    else:
+        with jobs.scheduler(request.workers, large=count >= _WORTH_PROCESSES) as scheduler:
+            tasks = [jobs.task(deliver, **arguments) for arguments in calls.values()]
+            results = compute(tasks, "Combining", scheduler)
+    by_horizon: dict[int, list[Delivery]] = {}
+    for (horizon, name), delivery in zip(calls, results, strict=True):
+        by_horizon.setdefault(horizon, []).append(delivery)
+        if delivery.uncorrected is not None:
+            cache.keep(name, delivery.uncorrected.sel(day=slice(day)))
+    return [joined(parts) for parts in by_horizon.values()]
+
+
+def _spreads(zones: Any, series: SeriesLabels, published: pd.Index) -> Spreads:
+    """The weights of each spread. It may name zones that were `published` but are now absent."""
     if not zones:
         return {}
-    if list(labels) != ["zone"]:
+    if list(series.sizes) != ["zone"]:
         raise XthiefError('Spreads need prices with one further dimension, called "zone".')
-    known = [*labels["zone"], *absent]
+    known = list(series.index("zone").union(published, sort=False))
     if not isinstance(zones, Mapping):
         zones = parse_zones([zones] if isinstance(zones, str) else zones, known)
-    if taken := [name for name in zones if name in labels["zone"]]:
+    if taken := [name for name in zones if name in series.index("zone")]:
         raise XthiefError(f"{show(taken[0])} is a zone already. Give the spread another name.")
     named = list(dict.fromkeys([*known, *zones]))
     summing = zone_summing(zones, xr.DataArray(np.zeros(len(named)), {"zone": named})).to_pandas()
     return {name: summing.loc[name][summing.loc[name] != 0].to_dict() for name in zones}
 
 
-def _spread(parts: Mapping[Hashable, Delivery], weights: Mapping[Hashable, float]) -> Delivery:
-    """A weighted sum of zones. Their draws come from the same past days, so they add up too."""
-
-    def terms(arrays: Iterable[Any]) -> list[xr.DataArray]:
-        return [weight * array for weight, array in zip(weights.values(), arrays, strict=True)]
-
-    def total(arrays: Iterable[Any]) -> xr.DataArray:
-        first, *others = terms(arrays)
-        return sum(others, first).drop_attrs().assign_attrs(like.forecast["combined"].attrs)
-
-    def by_zone(arrays: list[xr.DataArray], dim: str) -> xr.DataArray:
-        return xr.concat(arrays, dim, coords="minimal").assign_coords({dim: list(parts)})
-
-    like, zones = next(iter(parts.values())), parts.values()
-    points = [one.forecast["combined"] for one in zones]
-    samples, today = total(one.samples for one in zones), [x.isel(day=[0]) for x in points]
-    bands = sample_quantiles(samples, like.forecast["quantile"].values)
-    forecast = xr.Dataset({"combined": total(points), "quantiles": bands})
-    return Delivery(
-        forecast,
-        traded_products(forecast, samples),
-        None,
-        by_zone(terms(today), "source"),
-        by_zone(today, "expert"),
-        total(one.known["observed"] for one in zones).to_dataset(name="observed"),
-    )
+def _absent_zones(
+    published: pd.DataFrame, series: SeriesLabels, spreads: Spreads, day: pd.Timestamp
+) -> Iterator[Finding]:
+    """The zones that the last morning published, and that this one does not have."""
+    if "zone" not in series.sizes:
+        return
+    absent = published.columns.difference([*series.index("zone"), *spreads], sort=False)
+    for last, had in published.loc[published.index < day, absent].tail(1).iterrows():
+        detail = f"It was published for {show(last)}, but this run does not have it."
+        for zone in absent[had.astype(bool)]:
+            yield Finding("missing", detail, "forecast", day, (("zone", zone),))
 
 
-def _stacked(parts: Mapping[Labels, Any], labels: Mapping[Hashable, list[Hashable]]) -> Any:
-    """Concatenate along each further dimension in turn, with NaN for the labels that are absent."""
-    if not labels:
-        return parts[()]
-    (dim, own), *rest = labels.items()
-    groups = {x: {k[1:]: v for k, v in parts.items() if k[0] == x} for x in own}
-    arrays = {label: _stacked(group, dict(rest)) for label, group in groups.items() if group}
-    # A zone that lacks a horizon must not blank the durations of the others.
-    longest = max(arrays.values(), key=lambda array: array.sizes["day"])
-    shared = {k: v.variable for k, v in longest.coords.items() if k == "duration"}
-    bare = [array.drop_vars(shared) for array in arrays.values()]
-    both = xr.concat(bare, dim, data_vars="all", coords="different", compat="equals", join="outer")
-    return both.assign_coords({dim: list(arrays), **shared}).reindex({dim: own})
+def _with_spreads(morning: Morning) -> Morning:
+    """Add weighted sums of zones. One that lacks a zone is NaN, with a finding."""
+    zones, findings = morning.panel.series.index("zone"), list(morning.findings)
+    weights = np.full((len(morning.spreads), len(zones)), np.nan)
+    for row, (name, parts) in zip(weights, morning.spreads.items(), strict=True):
+        if lacking := [zone for zone in parts if zone not in zones[morning.made]]:
+            detail = f"There is no forecast for {listing(lacking)}."
+            findings.append(Finding("left out", detail, "forecast", series=(("zone", name),)))
+        else:
+            row[:] = [parts.get(zone, 0) for zone in zones]
+    arrays, observed = with_spreads(morning.panel, morning.arrays, weights)
+    names = xr.DataArray(weights[:, 0], {"zone": list(morning.spreads)})
+    panel = on_series(morning.panel, morning.panel.series.union(SeriesLabels.of([names], ())))
+    panel = replace(panel, observed=observed)
+    return replace(morning, panel=panel, arrays=arrays, findings=findings)

@@ -2,7 +2,9 @@
 
 import itertools
 import shutil
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -10,32 +12,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefError, advice, choose, listing, option, show, warn
-from xthief.experts.backtest import backtest
-from xthief.io import (
-    ReadOptions,
-    check_output,
-    describe,
-    read_expert,
-    read_panel,
-    read_prices,
-    read_regressors,
-    regressor_files,
-    save,
-)
+from xthief.exceptions import XthiefError, choose, listing, show
+from xthief.experts.backtest import backtested, extended, merged_prices, options_for
+from xthief.experts.plan import Options
+from xthief.findings import Finding, report
+from xthief.io import check_output, load_panel, regressor_files, save
 from xthief.io.files import File, Files, damaged, locked
 from xthief.io.netcdf import is_netcdf
-from xthief.io.regressors import Leads
-from xthief.io.updating import days_with, update
-from xthief.operations.changes import Change, changes, outlook, span
-from xthief.operations.preparation import as_list, with_labels
-from xthief.panel import on_days, pack
+from xthief.io.updating import updated
+from xthief.operations.days import last_price
+from xthief.panel import Panel
+from xthief.panel.calendar import days_with, select_days
+from xthief.panel.merging import Leads, Merged, differs, on_axes_of
 from xthief.progress import dask_stage, log
 from xthief.solver.hierarchy import Aggregation
 
 # Markets correct their prices within days. A file of only older ones may be misdated.
 _REVISION_DAYS = 28
-_READING = {*vars(ReadOptions()), "resolution", "aggregation", "cycle"}
 
 
 def update_file(
@@ -80,39 +73,31 @@ def update_file(
     Dataset
         The panel as it now stands.
     """
-    forecasts = {name: as_list(files) for name, files in (forecasts or {}).items()}
-    inputs = [
-        *as_list(observed),
-        *itertools.chain(*forecasts.values()),
-        *regressor_files(as_list(exogenous)),
-    ]
-    path = _check_path(path, inputs)
-    if (drop_days := as_list(drop_days)) + (drop_experts := as_list(drop_experts)):
-        _drop(path, drop_days, drop_experts)
-    like, prices, regressors = _stored(path, reading.get("tz")), None, None
-    if as_list(observed):
-        prices, regressors = read_prices(
-            observed, column, exogenous, aggregation=aggregation, like=like, **reading
+    files = {name: as_list(own) for name, own in (forecasts or {}).items()}
+    inputs = [*as_list(observed), *itertools.chain(*files.values())]
+    path = _checked_path(path, inputs + regressor_files(as_list(exogenous)))
+    findings: list[Finding] = []
+    with locked(path):
+        stored, removed = _without(path, as_list(drop_days), as_list(drop_experts))
+        stored = _stored(path, reading.get("tz"), findings) if stored is None else stored
+        merged = updated(
+            stored,
+            as_list(observed) or None,
+            files,
+            as_list(exogenous) or None,
+            overwrite=replace,
+            lead=lead,
+            column=column,
+            aggregation=aggregation,
+            **reading,
         )
-        like = update(None, prices) if like is None else like
-    elif as_list(exogenous):
-        regressors = read_regressors(exogenous, like=like, **reading)
-    experts = {}
-    for name, files in forecasts.items():
-        stated = {} if like is None else {k: v.item() for k, v in like.coords.items() if not v.ndim}
-        options = reading | {"tz": reading.get("tz") or stated.get("timezone")}
-        options["aggregation"] = aggregation or stated.get("aggregation", "mean")
-        if cycle := options.pop("cycle", None) or stated.get("cycle"):
-            options["cycle"] = cycle
-        experts[name] = read_expert(files, name, **options)
-        like = experts[name] if like is None and "forecast" in experts[name] else like
-        log.info(describe(experts[name]))
-
-    def merged(stored: xr.Dataset | None) -> xr.Dataset:
-        panel = update(stored, prices, experts, replace, exogenous=regressors, lead=lead)
-        return with_labels(panel, title, units)
-
-    return _change(path, merged, reading.get("tz"), prices)
+        if removed:
+            log.info(f"Removed {removed}. The panel as it was is kept as {_copy(path)}.")
+        before = None if stored is None else merged.before
+        panel = with_labels(merged.panel, title, units)
+        data = _save_changes(path, before, panel, merged, findings, force=bool(removed))
+    report(findings + merged.findings)
+    return data
 
 
 def backtest_file(
@@ -147,33 +132,45 @@ def backtest_file(
     Dataset
         The panel.
     """
-    reading = {name: options.pop(name) for name in _READING & set(options)}
     inputs = [*as_list(paths), *regressor_files(as_list(exogenous))]
     check_output(output := Path(output).expanduser(), inputs)
-    like = _stored(_check_path(output, inputs), reading.get("tz")) if extend else None
-    prices, regressors = read_prices(paths, column, exogenous, like=like, **reading)
+    days, levels, lead = (options.pop(name, None) for name in ("days", "levels", "lead"))
+    fitting = {x.name: options.pop(x.name) for x in fields(Options) if x.name in options}
+    findings: list[Finding] = []
+    with locked(_checked_path(output, inputs) if extend else output):
+        stored = _stored(output, options.get("tz"), findings) if extend else None
+        merged = merged_prices(stored, paths, exogenous or None, lead, column=column, **options)
+        before = None if stored is None else merged.before
+        chosen = options_for(before, experts, merged.panel.cycle, **fitting)
+        if chosen.in_sample and not extend:
+            # In-sample errors can be larger than memory, so they go to the file as they are made.
+            lazy = Merged(merged.before, merged.panel.map(xr.DataArray.chunk), merged.findings)
+            panel, found = backtested(lazy, chosen, days, levels)
+        else:
+            panel, found = extended(merged, chosen, days, levels, is_new=stored is None)
+        panel = with_labels(panel, title, units)
+        if extend:
+            data = _save_changes(output, before, panel, merged, findings)
+        else:
+            data = _save_anew(output, panel, findings)
+    report(findings + found)
+    return data
 
-    def run(observed: xr.DataArray, into: xr.Dataset | None = None) -> xr.Dataset:
-        panel = backtest(observed, experts, regressors, into=into, **options)
-        return with_labels(panel, title, units)
 
-    if extend:
-        return _change(output, lambda x: run(prices, x or xr.Dataset()), reading.get("tz"), prices)
-    # In-sample errors can be larger than memory, so they go to the file as they are made.
-    panel = run(prices.chunk()) if options.get("in_sample") else run(prices, xr.Dataset())
-    with locked(output), dask_stage("Writing"):
-        if fault := _loss(output, panel):
-            _back_up(output, fault, advice("To add to a panel instead, use {into}.", into=None))
-        save(panel, output)
-    days = (
-        panel.indexes["day"] if panel["forecast"].chunks else days_with(panel["forecast"].notnull())
-    )
-    names = listing(panel.indexes["expert"], 10)
-    log.info(f"Wrote {output}: {names} from {show(days[0])} to {show(days[-1])}.")
-    return panel
+def as_list(names: Any) -> list[Any]:
+    """One name, several or None, as a list."""
+    if names is None:
+        return []
+    return [names] if isinstance(names, str | PathLike) else list(names)
 
 
-def _check_path(path: File, inputs: Files) -> Path:
+def with_labels(panel: Panel, title: str | None, units: str | None) -> Panel:
+    """A panel that states its market's name and the unit of its prices, where they are given."""
+    panel = panel.with_attrs(title=title) if title else panel
+    return panel.with_layout(units=units) if units else panel
+
+
+def _checked_path(path: File, inputs: Files) -> Path:
     """Refuse a path to which a panel cannot be saved and read back whole."""
     if (path := Path(path).expanduser()).suffix.lower() != ".nc":
         raise XthiefError(f"A panel is updated as a netCDF file, and {path} is not. End it in .nc.")
@@ -181,71 +178,86 @@ def _check_path(path: File, inputs: Files) -> Path:
     return path
 
 
-def _stored(path: Path, tz: Any = None) -> xr.Dataset | None:
+def _stored(path: Path, tz: Any, findings: list[Finding]) -> xr.Dataset | None:
     """The panel in a file, or None if there is no file yet. `tz` is for one without a zone."""
     if not path.exists():
         return None
-    panel = read_panel(path)
-    return panel if tz is None or "timezone" in panel.coords else read_panel(path, tz=tz)
+    panel = load_panel(path, findings=findings)
+    if tz is None or "timezone" in panel.coords:
+        return panel
+    return load_panel(path, findings=findings, tz=tz)
 
 
-def _change(
+def _without(path: Path, days: list[Any], experts: list[str]) -> tuple[xr.Dataset | None, str]:
+    """The stored panel less some days and experts, if any are named, and their names.
+
+    It also opens a panel whose wrong dates make `read_panel` refuse it.
+    """
+    if not (days or experts):
+        return None, ""
+    if not path.exists():
+        raise XthiefError(f"There is no panel at {path} to remove anything from.")
+    with damaged(path, "netCDF"):
+        panel = xr.load_dataset(path)
+    known = {str(name): name for name in panel.indexes.get("expert", ())}
+    if gone := [choose("expert", name, known) for name in experts]:
+        panel = panel.drop_sel(expert=gone)
+        panel = panel if panel.sizes["expert"] else panel.drop_dims("expert")
+    dates = [select_days(panel.indexes["day"], day) for day in days]
+    panel = panel.drop_sel(day=np.unique(np.concatenate(dates))) if dates else panel
+    if not panel.sizes.get("day"):
+        raise XthiefError(f"drop_days= would leave nothing. Delete {path} instead.")
+    return panel, " and ".join([*map(_span, dates), *map(show, gone)])
+
+
+def _save_changes(
     path: Path,
-    change: Callable[[xr.Dataset | None], xr.Dataset],
-    tz: Any,
-    prices: xr.DataArray | None,
+    before: Panel | None,
+    panel: Panel,
+    merged: Merged,
+    findings: list[Finding],
+    *,
+    force: bool = False,
 ) -> xr.Dataset:
-    """Read, change and save a panel under its lock, and log what changed."""
-    with locked(path):
-        before = _stored(path, tz)
-        after = change(before)
-        old, new = None if before is None else pack(before), pack(after)
-        found = list(changes(old, new))
-        if old is not None and prices is not None and (fault := _misdated(found, old, prices)):
-            _back_up(path, fault, " Check the dates of the new file.")
-        if altered := bool(found) or old is None or _description(old) != _description(new):
-            save(after, path)
-    ending = f"Wrote {path}." if altered else f"Nothing is new: {path} is unchanged."
-    log.info("\n".join([*map(str, found), ending, outlook(new)]))
-    return after
+    """Save a panel unless it is the same as before, and log what changed."""
+    changes, data = list(_changes(before, panel)), panel.to_dataset()
+    revised: Any = next((change.revised for change in changes if change.name == "Prices"), [])
+    if before is not None and len(revised) and _ends_long_before(merged.priced, before):
+        detail = f"{path} has other prices than the new file for {_span(revised)}"
+        findings.append(_kept(path, detail, "Check the dates of the new file."))
+    if force or changes or before is None or _description(before) != _description(panel):
+        save(data, path)
+        ending = f"Wrote {path}."
+    else:
+        ending = f"Nothing is new: {path} is unchanged."
+    log.info("\n".join([*map(str, changes), ending, _outlook(panel)]))
+    return data
 
 
-def _description(panel: xr.Dataset) -> tuple[object, ...]:
+def _ends_long_before(priced: pd.Index, stored: Panel) -> bool:
+    assert stored.observed is not None
+    later = days_with(stored.observed.notnull()) > priced[-1]
+    return isinstance(priced, pd.DatetimeIndex) and later.sum() > _REVISION_DAYS
+
+
+def _description(panel: Panel) -> tuple[object, ...]:
     """What can change without new values: attributes, leads, and forecasts that were removed."""
-    units = {name: (x.attrs.get("units"), int(x.count())) for name, x in panel.items()}
-    return str(panel.attrs), units, str(panel["lead"].values) if "lead" in panel.coords else None
+    leads = str(panel.regressors["lead"].values)
+    return str(panel.attrs), panel.layout.units, leads, int(panel.forecast.count())
 
 
-def _misdated(found: list[Change], old: xr.Dataset, prices: xr.DataArray) -> str | None:
-    """The fault, if prices that end long before the stored ones overwrite some of them."""
-    revised: Any = next((change.revised for change in found if change.name == "Prices"), [])
-    if not len(revised) or not isinstance(revised, pd.DatetimeIndex):
-        return None
-    stored = days_with(old["observed"].notnull())
-    if (stored > days_with(prices.notnull())[-1]).sum() <= _REVISION_DAYS:
-        return None
-    return f"has other prices than the new file for {span(revised)}"
-
-
-def _drop(path: Path, days: list[Any], experts: list[str]) -> None:
-    """Remove days and experts, also from a panel whose wrong dates make `read_panel` refuse it."""
-    with locked(path):
-        if not path.exists():
-            raise XthiefError(f"There is no panel at {path} to remove anything from.")
-        with damaged(path, "netCDF"):
-            panel = xr.load_dataset(path)
-        known = {str(name): name for name in panel.indexes.get("expert", ())}
-        if gone := [choose("expert", name, known) for name in experts]:
-            panel = panel.drop_sel(expert=gone)
-            panel = panel if panel.sizes["expert"] else panel.drop_dims("expert")
-        dates = [on_days(panel, day).indexes["day"] for day in days]
-        panel = panel.drop_sel(day=np.unique(np.concatenate(dates))) if dates else panel
-        if not panel.sizes.get("day"):
-            raise XthiefError(f"{option('drop_days')} would leave nothing. Delete {path} instead.")
-        what = " and ".join([*map(span, dates), *map(show, gone)])
-        copy = _copy(path)
-        save(panel, path)
-    log.info(f"Removed {what}. The panel as it was is kept as {copy}.")
+def _save_anew(path: Path, panel: Panel, findings: list[Finding]) -> xr.Dataset:
+    """Save a panel in the place of any other, which is kept if it holds more."""
+    data = panel.to_dataset()
+    if fault := _loss(path, data):
+        findings.append(_kept(path, f"{path} {fault}", "To add to a panel instead, use --into."))
+    with dask_stage("Writing"):
+        save(data, path)
+    days = panel.layout.days if panel.lazy else days_with(panel.forecast.notnull())
+    log.info(
+        f"Wrote {path}: {listing(panel.experts, 10)} from {show(days[0])} to {show(days[-1])}."
+    )
+    return data
 
 
 def _loss(path: Path, panel: xr.Dataset) -> str | None:
@@ -253,7 +265,7 @@ def _loss(path: Path, panel: xr.Dataset) -> str | None:
     if path.suffix.lower() != ".nc" or not path.exists() or not path.stat().st_size:
         return None
     try:
-        old = read_panel(path, chunks={}) if is_netcdf(path) else None
+        old = load_panel(path, findings=[], chunks={}) if is_netcdf(path) else None
     except XthiefError:
         old = None
     if old is None:
@@ -273,5 +285,79 @@ def _copy(path: Path) -> Path:
     return Path(shutil.copy2(path, next(name for name in names if not name.exists())))
 
 
-def _back_up(path: Path, fault: str, way_out: str) -> None:
-    warn(f"{path} {fault}, so it is kept as {_copy(path)}.{way_out}")
+def _kept(path: Path, fault: str, way_out: str) -> Finding:
+    """Back a file up, and say why."""
+    return Finding("backup", f"{fault}, so it is kept as {_copy(path)}. {way_out}", str(path))
+
+
+@dataclass(frozen=True)
+class _Change:
+    """The days on which the prices, an expert or a regressor got new or other values."""
+
+    name: str
+    added: pd.Index
+    revised: pd.Index
+
+    def __str__(self) -> str:
+        done = {"added": self.added, "revised": self.revised}
+        said = [f"{verb} {_span(days)}" for verb, days in done.items() if len(days)]
+        return f"{self.name}: {'; '.join(said)}."
+
+
+def _span(days: pd.Index) -> str:
+    """Name one or two days, or count more."""
+    if len(days) <= 2:
+        return " and ".join(map(show, days))
+    return f"{len(days):,} days from {show(days[0])} to {show(days[-1])}"
+
+
+def _changes(before: Panel | None, after: Panel) -> Iterator[_Change]:
+    earlier = {} if before is None else _by_source(on_axes_of(before, after))
+    for name, new in _by_source(after).items():
+        old = earlier.get(name, np.nan * new)
+        added, revised = new.notnull() & old.isnull(), differs(new, old) & old.notnull()
+        if added.any() or revised.any():
+            yield _Change(name, days_with(added), days_with(revised))
+
+
+def _by_source(panel: Panel) -> dict[str, xr.DataArray]:
+    """The periods of the prices and of each regressor, and all values of each expert."""
+    periods, sources = {"node": panel.tree.finest}, {}
+    if panel.observed is not None:
+        sources["Prices"] = panel.observed[periods]
+    for name in panel.regressors.indexes["regressor"]:
+        sources[f"Regressor {show(name)}"] = panel.regressors[periods].sel(regressor=name)
+    given = _forecasts_and_quotes(panel)
+    return sources | {show(name): given.sel(expert=name) for name in panel.experts}
+
+
+def _forecasts_and_quotes(panel: Panel) -> xr.DataArray:
+    quotes = panel.quotes.drop_vars("product").rename(product="node")
+    return xr.concat([panel.forecast, quotes], "node") if quotes.size else panel.forecast
+
+
+def _outlook(panel: Panel) -> str:
+    """Which experts lack the day after the last price, or a part of it."""
+    if panel.observed is None or not panel.observed.count():
+        return "There are no prices yet."
+    if not isinstance(panel.days, pd.DatetimeIndex):
+        return ""
+    today = last_price(panel)
+    tomorrow = panel.clock.shift(today, 1)
+    if not panel.experts:
+        return f"There is no forecast for {show(tomorrow)} yet."
+    panel = panel.reindex(day=panel.days.union([tomorrow]))
+    known = _forecasts_and_quotes(panel).isel(horizon=0).notnull()
+    usual = known.sel(day=slice(today)).tail(day=7).sum("day") > 3
+    now = known.sel(day=tomorrow)
+    exists = panel.duration.sel(day=tomorrow).variable > 0
+    exists = exists.pad(node=(0, panel.quotes.sizes["product"]), constant_values=True)
+    has, lacks = now.any(["series", "node"]), (usual & exists & ~now).any(["series", "node"])
+    missing = [
+        f"{show(name)} (incomplete)" if has[at] else show(name)
+        for at, name in enumerate(panel.experts)
+        if lacks[at] or not has[at]
+    ]
+    if missing:
+        return f"Missing for {show(tomorrow)}: {', '.join(missing)}."
+    return f"Every expert has a forecast for {show(tomorrow)}."

@@ -1,34 +1,35 @@
 """`publish`: write one morning's table, page and JSON, and its entry in the record."""
 
 import dataclasses
+import json
 from collections.abc import Hashable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.combination.limits import Bounds
-from xthief.combination.zones import Zones
-from xthief.exceptions import warn
-from xthief.io import atomic, regressor_files, save
-from xthief.io.files import File, Files, check_target, locked
+from xthief.arrays import Floats
+from xthief.findings import Finding, report
+from xthief.io import regressor_files, save
+from xthief.io.files import File, Files, atomic, check_target, locked
 from xthief.jobs import Workers
 from xthief.operations.cache import Cache
-from xthief.operations.delivery import Request
 from xthief.operations.fetched import named_zones
-from xthief.operations.forecasting import QUANTILES, run
-from xthief.operations.latest import LATEST, is_outdated_by, latest_json
-from xthief.operations.morning import Morning
-from xthief.operations.page import INDEX, Pages, is_ours
-from xthief.operations.preparation import Source, SourceOptions, are_names, as_list
+from xthief.operations.forecasting import QUANTILES
+from xthief.operations.morning import Morning, forecast_morning
+from xthief.operations.page import Pages
+from xthief.operations.panel_file import as_list
+from xthief.operations.preparation import Request, Source, SourceOptions, are_names
 from xthief.operations.record import add_entry, as_recorded, published_zones, read_record, stamp_of
-from xthief.panel import unpack
+from xthief.panel.packing import padded
+from xthief.panel.settings import Bounds, Zones
 from xthief.report.folders import output_folder
-from xthief.uncertainty.intervals import quantile_columns
+from xthief.uncertainty.intervals import check_probabilities, quantile_columns
 
-RECORD = "published.nc"
+RECORD, LATEST, INDEX = "published.nc", "latest.json", "index.html"
 
 
 class Publication(NamedTuple):
@@ -100,30 +101,40 @@ def publish(
     ...     xthief.publish(xthief.simulate(days=60), folder, day="2023-03-01").page.name
     '2023-03-01.html'
     """
-    folder, request = (
-        Path(output).expanduser(),
-        Request(day, horizon, quantiles, window, bounds, zones, workers),
+    request = Request(
+        day=day,
+        horizon=horizon,
+        probabilities=check_probabilities(quantiles),
+        window=window,
+        bounds=bounds,
+        zones=zones,
+        workers=workers,
+        options=options,
     )
-    exogenous = options.get("exogenous")
-    are_files = are_names(panel) and not named_zones(panel, folder)
-    protected = as_list(inputs) + (as_list(panel) if are_files else [])
-    protected += regressor_files(as_list(exogenous)) if are_names(exogenous) else []
+    folder, protected = Path(output).expanduser(), as_list(inputs)
+    if are_names(panel) and not named_zones(panel, folder):
+        protected += as_list(panel)
+    if are_names(exogenous := options.get("exogenous")):
+        protected += regressor_files(as_list(exogenous))
     with output_folder(folder, [RECORD, LATEST], protected):
         cache = Cache(folder)
-        morning = run(panel, request, cache, options, published_zones(read_record(folder / RECORD)))
+        earlier = published_zones(read_record(folder / RECORD))
+        morning = forecast_morning(panel, request, cache, earlier)
         if title != "Forecast":
-            morning = dataclasses.replace(morning, attrs=morning.attrs | {"title": title})
-        page = folder / f"{morning.day:%Y-%m-%d}.html"
+            morning = dataclasses.replace(morning, panel=morning.panel.with_attrs(title=title))
+        page, notes = folder / f"{morning.day:%Y-%m-%d}.html", list(morning.notes)
         for path in (page, page.with_suffix(".csv")):
             check_target(path, protected)
         with locked(folder / RECORD):
-            summary, new = _write(morning, page, replace)
-            cache.save()
-    products = morning.joined("products")
-    return Publication(unpack(morning.forecast), products, morning.findings, page, summary, new)
+            summary, new = _write(morning, page, replace, notes)
+            notes += cache.save()
+    report(notes)
+    products = morning.wrap("product_combined", "product_quantiles")
+    products = products.rename(product_combined="combined", product_quantiles="quantiles")
+    return Publication(padded(morning.forecast), products, morning.table, page, summary, new)
 
 
-def _write(morning: Morning, page: Path, replace: bool) -> tuple[str, bool]:
+def _write(morning: Morning, page: Path, replace: bool, notes: list[Finding]) -> tuple[str, bool]:
     """Write all files. Returns the summary, and whether the record has changed."""
     folder, table = page.parent, page.with_suffix(".csv")
     before = read_record(folder / RECORD)
@@ -131,9 +142,9 @@ def _write(morning: Morning, page: Path, replace: bool) -> tuple[str, bool]:
     morning = morning if new else as_recorded(morning, record)
     pages, stamp = Pages(morning, before, record), stamp_of(record, morning)
     texts = {page: pages.day()}
-    if is_outdated_by(folder / LATEST, morning.day):
-        texts[folder / LATEST] = latest_json(morning, record)
-        if morning.labels and is_ours(folder / INDEX):
+    if _is_newest(morning.day, folder / LATEST):
+        texts[folder / LATEST] = _latest_json(morning, record)
+        if morning.panel.series.sizes and _is_ours(folder / INDEX, notes):
             texts[folder / INDEX] = pages.index(page.name)
 
     # The temporary files are renamed last first. After a kill between two renames, a rerun then
@@ -143,20 +154,68 @@ def _write(morning: Morning, page: Path, replace: bool) -> tuple[str, bool]:
             files.enter_context(atomic(path)).write_text(text, "utf-8", newline="\n")
         save(_as_table(morning), files.enter_context(atomic(table)))
         if new:
-            save(unpack(record), files.enter_context(atomic(folder / RECORD)))
-        if new and stamp.revision and table.exists():
-            kept = table.with_suffix(f".{stamp.revision - 1}.csv")
-            if not kept.exists():
-                files.enter_context(atomic(kept)).write_bytes(table.read_bytes())
-                warn(
-                    f"The forecast for {table.stem} is replaced. The earlier one is kept as {kept}."
-                )
+            save(padded(record), files.enter_context(atomic(folder / RECORD)))
+        kept = table.with_suffix(f".{stamp.revision - 1}.csv")
+        if new and stamp.revision and table.exists() and not kept.exists():
+            files.enter_context(atomic(kept)).write_bytes(table.read_bytes())
+            detail = (
+                f"The forecast for {table.stem} is replaced. The earlier one is kept as {kept}."
+            )
+            notes.append(Finding("replaced", detail))
     return pages.summary(), new
+
+
+def _is_ours(index: Path, notes: list[Finding]) -> bool:
+    """Whether a page may be written here. A user's own index page is kept."""
+    if not index.exists() or b"Made by xthief" in index.read_bytes():
+        return True
+    detail = (
+        f"{index} is not a page of xthief, so it is kept. Move it to get an index of the zones."
+    )
+    notes.append(Finding("foreign_index", detail))
+    return False
 
 
 def _as_table(morning: Morning) -> xr.Dataset:
     """A row for each block, with a column for each quantile."""
     table = quantile_columns(morning.forecast)
-    if morning.horizons:
+    if morning.panel.layout.has_horizons:
         table["horizon"] = "day", morning.ahead(table.indexes["day"])
     return table
+
+
+def _is_newest(day: pd.Timestamp, latest: Path) -> bool:
+    """Whether a forecast for `day` should replace the file. One for an earlier day should not."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return bool(pd.Timestamp(json.loads(latest.read_text("utf-8"))["day"]) <= day)
+    return True
+
+
+def _latest_json(morning: Morning, record: xr.Dataset) -> str:
+    """The finest level along its times, for programs that steer a battery or a heat pump."""
+    stamp, found = stamp_of(record, morning), morning.table
+    found = found.assign(day=found["day"].dt.strftime("%Y-%m-%d"))
+    content = {
+        "title": record.attrs.get("title"),
+        "day": f"{morning.day:%Y-%m-%d}",
+        "published_at": stamp.time.isoformat(),
+        "revision": stamp.revision,
+        "unit": record["combined"].attrs.get("units"),
+        "findings": json.loads(found.to_json(orient="records")),
+        "credit": morning.panel.attrs.get("credit"),
+    }
+    series: dict[str, Any] = {}
+    for at in morning.made:
+        periods = morning.periods.isel(series=at).dropna("time", how="all")
+        bands = zip(periods["quantile"].values, periods["quantiles"].values, strict=True)
+        series[" ".join(str(label) for _, label in morning.panel.series[at])] = {
+            "time": [time.isoformat() for time in periods.indexes["time"]],
+            "forecast": _numbers(periods["combined"].values),
+            "quantiles": {str(probability): _numbers(values) for probability, values in bands},
+        }
+    content |= {"zones": series} if morning.panel.series.sizes else series[""]
+    return json.dumps(content, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def _numbers(values: Floats) -> list[float | None]:
+    return [None if np.isnan(value) else value for value in values.tolist()]

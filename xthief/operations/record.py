@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefError, option, show
-from xthief.io import read_panel
-from xthief.operations.days import clock_for
-from xthief.operations.morning import Morning, select
-from xthief.panel import duration_of, hierarchy_of, pack
+from xthief.exceptions import XthiefError, show
+from xthief.io import load_panel
+from xthief.operations.morning import Morning
+from xthief.panel import Panel, pack
+from xthief.panel.merging import on_series
+from xthief.panel.packing import duration_of
 
 _FORECASTS = ["combined", "quantiles"]
 # Another machine or version of a library may round differently.
@@ -30,7 +31,7 @@ def read_record(path: Path) -> xr.Dataset | None:
     """The record, packed and in memory, or None before the first day."""
     if not path.exists():
         return None
-    with read_panel(path) as stored:
+    with load_panel(path, findings=[]) as stored:
         if not {*_FORECASTS, "revision"} <= set(stored):
             raise XthiefError(f"{path} is no record of published forecasts. Use another folder.")
         return pack(stored.load())
@@ -67,7 +68,7 @@ def add_entry(
     entry = _entry_of(morning)
     if record is None:
         return entry, True
-    _check_same_market(record, entry, path)
+    _check_same_market(record, morning.panel, path)
     if "timezone" in entry.coords:
         record = record.assign_coords(timezone=entry["timezone"].variable)
     if "horizon" in (*record.dims, *entry.dims):
@@ -84,11 +85,11 @@ def add_entry(
         if revised and not replace:
             when = stamp_of(record, morning).time
             lost = any((earlier[x].notnull() & new[x].isnull()).any() for x in _FORECASTS)
+            among = ", among them zones, days or quantiles that this run lacks" if lost else ""
             raise XthiefError(
                 f"{show(morning.day)} was published at {when:%Y-%m-%d %H:%M} UTC with other "
-                f"numbers{', among them zones, days or quantiles that this run lacks' * lost}, "
-                f"and {path} is unchanged. To publish these in their place, pass "
-                f"{option('replace', True)}."
+                f"numbers{among}, and {path} is unchanged. To publish these in their place, pass "
+                "replace=True."
             )
         changed = revised or any(earlier[x].count() < new[x].count() for x in _FORECASTS)
         new["revision"] = new["revision"] + earlier["revision"].max() + revised
@@ -101,19 +102,23 @@ def add_entry(
     return merged, changed
 
 
+def recorded(record: xr.Dataset, name: str, morning: Morning, days: pd.Index) -> xr.DataArray:
+    """A variable of the record, as (series, horizon, [quantile,] node, day) of a morning."""
+    array = with_horizons(record[[name]])[name].drop_vars("duration", errors="ignore")
+    members = ("quantile",) if "quantile" in array.dims else ()
+    panel = Panel.of(array.reindex(day=days.to_numpy()), members=members)
+    return on_series(panel, morning.panel.series).forecast
+
+
 def as_recorded(morning: Morning, record: xr.Dataset) -> Morning:
     """A morning with the digits of the record, so that a rerun writes the very same files."""
-    deliveries = {}
-    for labels, one in morning.deliveries.items():
-        days = one.forecast["day"].reset_coords(drop=True)
-        stored = select(with_horizons(record[_FORECASTS]), morning.case(labels)).sel(
-            day=days,
-            horizon=days.copy(data=morning.ahead(days.to_index())),
-            quantile=one.forecast["quantile"].values,
-        )
-        values = {k: stored[k].transpose(*v.dims).values for k, v in one.forecast.items()}
-        deliveries[labels] = dataclasses.replace(one, forecast=one.forecast.copy(data=values))
-    return dataclasses.replace(morning, deliveries=deliveries)
+    arrays, days = morning.arrays.copy(), morning.arrays.indexes["day"]
+    each = {"day": arrays["day"], "horizon": arrays["day"].copy(data=morning.ahead(days))}
+    for name in _FORECASTS:
+        stored = recorded(record, name, morning, days).sel(each).drop_vars("horizon")
+        arrays[name] = stored.reindex_like(arrays[name]).where(arrays[name].notnull())
+        arrays[name] = arrays[name].transpose(*morning.arrays[name].dims)
+    return dataclasses.replace(morning, arrays=arrays)
 
 
 def _entry_of(morning: Morning) -> xr.Dataset:
@@ -127,7 +132,7 @@ def _entry_of(morning: Morning) -> xr.Dataset:
         findings=len(morning.findings) * each_day,
         late=morning.late * each_day,
     )
-    if not morning.horizons:
+    if not morning.panel.layout.has_horizons:
         return entry
     ahead = morning.ahead(entry.indexes["day"])
     horizon = xr.DataArray(ahead, {"horizon": ahead}, "horizon")
@@ -139,24 +144,23 @@ def _keeps(old: xr.DataArray, new: xr.DataArray) -> bool:
     return bool((old.isnull() | (abs(old - new) <= _SAME * float(abs(new).max()))).all())
 
 
-def _check_same_market(record: xr.Dataset, entry: xr.Dataset, path: Path) -> None:
-    def traits(data: xr.Dataset) -> dict[str, Any]:
-        further = set(data["combined"].dims) - {"node", "day", "horizon"}
-        clock = clock_for(data["combined"])
+def _check_same_market(record: xr.Dataset, new: Panel, path: Path) -> None:
+    def traits(panel: Panel) -> dict[str, Any]:
         return {
-            "cycle": clock.cycle,
-            "levels": hierarchy_of(data).levels,
-            "periods a day": hierarchy_of(data).length,
-            "aggregation": hierarchy_of(data).aggregation,
-            "time zone": clock.coords().get("timezone"),
-            "units": data["combined"].attrs.get("units"),
-            "further dimensions": sorted(map(str, further)),
+            "cycle": panel.clock.cycle,
+            "levels": panel.tree.levels,
+            "periods a day": panel.tree.length,
+            "aggregation": panel.tree.aggregation,
+            "time zone": panel.clock.coords().get("timezone"),
+            "units": panel.layout.units,
+            "further dimensions": sorted(map(str, panel.series.sizes)),
         }
 
-    for (name, theirs), ours in zip(traits(record).items(), traits(entry).values(), strict=True):
+    old = Panel.of(record["combined"], members=())
+    for (name, theirs), ours in zip(traits(old).items(), traits(new).values(), strict=True):
         if theirs == ours or (name == "units" and None in (theirs, ours)):
             continue
-        if name == "time zone" and theirs and ours and _same_times(record, entry):
+        if name == "time zone" and theirs and ours and _same_times(old, new):
             continue
         raise XthiefError(
             f"{path} records forecasts with the {name} {show(theirs)}, but this one has "
@@ -164,11 +168,10 @@ def _check_same_market(record: xr.Dataset, entry: xr.Dataset, path: Path) -> Non
         )
 
 
-def _same_times(record: xr.Dataset, entry: xr.Dataset) -> bool:
+def _same_times(old: Panel, new: Panel) -> bool:
     """Whether the new time zone gives the recorded days the same times.
 
     A file with the offsets of London in winter is read as UTC, until it has rows of the summer.
     """
-    days = record.indexes["day"]
-    old, new = (clock_for(x["combined"]).periods(days).start for x in (record, entry))
-    return np.array_equal(old.tz_convert("UTC"), new.tz_convert("UTC"))
+    theirs, ours = (x.clock.periods(old.days).start.tz_convert("UTC") for x in (old, new))
+    return np.array_equal(theirs, ours)

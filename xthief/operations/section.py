@@ -1,6 +1,6 @@
 """What the morning page shows of one zone: its tables and charts."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -9,19 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.io.series import unfold
+from xthief.operations import effects
 from xthief.operations.charts import Chart, Series, bands, chart
-from xthief.operations.days import days_with_values
-from xthief.operations.delivery import Delivery, base_of
-from xthief.operations.effects import Effects, regressor_effects
-from xthief.operations.track_record import RECORD_DAYS, TrackRecord
-from xthief.panel.clock import Clock, clock_of
-from xthief.panel.products import products
+from xthief.operations.morning import Morning
+from xthief.operations.record import recorded
+from xthief.operations.track_record import TrackRecord, base_of
+from xthief.panel.clock import Clock
+from xthief.panel.products import block_values
 from xthief.panel.timeline import average
 from xthief.plot import canvas
 from xthief.plot.names import Names
-from xthief.report.formats import Cell, TextRow, case_name, number
-from xthief.screening.rules import RULES
+from xthief.report import Cell, TextRow, case_name, number
+from xthief.screening.forecasts import RULES
 
 _MOST_EXPERTS, _MOST_REGRESSORS = 8, 4
 
@@ -32,37 +31,69 @@ Table: TypeAlias = tuple[list[str], list[list[TextRow]]]
 def date_name(day: pd.Timestamp, clock: Clock, year: bool = True) -> str:
     """Such as "Sunday 30 March 2025", "the week from 24 March 2025", "March 2025" or "2025"."""
     # A year of weeks may start in late December.
-    middle, date = day + pd.Timedelta(days=7), f"{day.day} {day:%B}" + f" {day.year}" * year
+    middle = day + pd.Timedelta(days=7)
+    date = f"{day.day} {day:%B} {day.year}" if year else f"{day.day} {day:%B}"
     names = {"day": f"{day:%A} {date}", "week": f"the week from {date}"}
     return (names | {"month": f"{middle:%B %Y}", "year": f"{middle:%Y}"})[clock.cycle]
 
 
-class Section:
-    """One zone's part of the page. `record` has its recent days, `earlier` this day before now."""
+class Shared:
+    """What the sections show, worked out for all series at once. `before` is the earlier record."""
 
-    def __init__(
-        self,
-        case: Mapping[Hashable, Hashable],
-        delivery: Delivery,
-        findings: pd.DataFrame,
-        record: xr.Dataset,
-        earlier: xr.Dataset | None,
-        spread: bool,
-    ) -> None:
-        self.name, self.label = case_name(case), " ".join(map(str, case.values()))
-        self.delivery, self.findings, self.spread = delivery, findings, spread
-        self.record, self.earlier, self.day = record, earlier, delivery.day
-        self.today = delivery.forecast.isel(day=[0])
-        self.names, self.clock = Names.of(self.today["combined"]), clock_of(self.today["combined"])
-        self.finest, self.daily = self.names.tree.levels[-1], self.clock.cycle == "day"
+    def __init__(self, morning: Morning, before: xr.Dataset | None, record: xr.Dataset) -> None:
+        panel, today = morning.panel, pd.DatetimeIndex([morning.day])
+        assert panel.observed is not None
+        self.morning, self.names = morning, Names.of(panel)
         self.units = record["combined"].attrs.get("units", "")
+        self.past = TrackRecord(morning, record)
+        self.experts = (
+            panel.select(days=today).with_product_rows().forecast[:, 0, :, : panel.tree.size]
+        )
+        self.expert_bases = base_of(panel, self.experts).values[..., 0]
+        self.price_bases = base_of(panel, panel.observed).values
+        self.earlier_bases = None
+        if before is not None:
+            self.earlier_bases = base_of(panel, recorded(before, "combined", morning, today))[
+                ..., 0
+            ]
+
+    @cached_property
+    def history(self) -> tuple[Floats, pd.DatetimeIndex]:
+        """The periods (series, 1 + regressor, period, day) that the regressors' effects need."""
+        days = pd.date_range(end=self.morning.day, periods=effects.DAYS)
+        panel = self.morning.panel.select(expert=[]).reindex(day=days)
+        assert panel.observed is not None
+        values = [panel.observed.values[:, None], panel.known_regressors().values[:, 0]]
+        return np.concatenate(values, axis=1)[:, :, panel.tree.finest], days
+
+
+class Section:
+    """The part of the page for the series at one place."""
+
+    def __init__(self, shared: Shared, at: int) -> None:
+        morning = shared.morning
+        self.shared, self.at, self.panel, self.day = shared, at, morning.panel, morning.day
+        self.names, self.units, self.clock = shared.names, shared.units, morning.panel.clock
+        labels = morning.panel.series[at]
+        self.case = dict(labels)
+        self.name, self.label = case_name(self.case), " ".join(map(str, self.case.values()))
+        self.spread = self.case.get("zone") in morning.spreads
+        self.notes = [
+            note.detail
+            for note in morning.notes
+            if note.kind == "short_history"
+            and note.series == labels
+            and note.day in (None, self.day)
+        ]
+        self.arrays = morning.arrays.isel(series=at).dropna("day", how="all", subset=["combined"])
+        self.today = self.arrays.isel(day=0)
+        self.finest, self.daily = self.panel.tree.levels[-1], self.clock.cycle == "day"
         self.weekend = self.daily and self.day.day_of_week >= 5
-        self.traded = list(delivery.products["product"].values[: 1 if self.weekend else None])
-        self.whole = "base" if self.daily else self.names.short(self.names.tree.length)
+        self.traded = ["base"] if self.weekend else list(self.arrays["product"].values)
+        self.whole = "base" if self.daily else self.names.short(self.panel.tree.length)
         self.product_names = [self.whole, *self.traded[1:]]
-        self.base = float(delivery.products["combined"].values[0, 0])
-        size = float(np.nanmax(np.abs(self.today["quantiles"].values))) or 1
-        self.places = min(4 - int(np.floor(np.log10(size))), 6) if size < 1 else 2 * (size < 1e4)
+        self.base = float(self.today["product_combined"][0])
+        self.places = _decimal_places(float(np.nanmax(np.abs(self.today["quantiles"].values))))
 
     def _row(self, label: str, values: Any) -> TextRow:
         return TextRow(label, [Cell(number(x, self.places)) for x in np.ravel(values)])
@@ -74,10 +105,8 @@ class Section:
         self, labels: Sequence[str], point: Floats, quantiles: xr.DataArray
     ) -> Table:
         """A row for each label: the forecast, and its widest central interval."""
-        rows, headings = (
-            [self._row(*pair) for pair in zip(labels, point, strict=True)],
-            ["forecast"],
-        )
+        rows = [self._row(label, value) for label, value in zip(labels, point, strict=True)]
+        headings = ["forecast"]
         for band in bands(quantiles)[:1]:
             headings.append(f"{band.label} interval")
             for row, ends in zip(rows, band.values.T, strict=True):
@@ -87,10 +116,9 @@ class Section:
     @cached_property
     def product_table(self) -> Table:
         """Base, peak and off-peak with their intervals."""
-        chosen = self.delivery.products.isel(day=0, product=slice(len(self.traded)))
-        return self._with_interval(
-            self.product_names, chosen["combined"].values, chosen["quantiles"]
-        )
+        chosen = self.today.isel(product=slice(len(self.traded)))
+        point, quantiles = chosen["product_combined"].values, chosen["product_quantiles"]
+        return self._with_interval(self.product_names, point, quantiles)
 
     @property
     def headline(self) -> str:
@@ -99,26 +127,27 @@ class Section:
         return f"{text.capitalize()} {self.units}".strip()
 
     @cached_property
-    def latest(self) -> xr.DataArray:
-        """The last day's prices."""
-        known = self.delivery.known["observed"]
-        return known.sel(day=days_with_values(known)[-1:])
+    def latest(self) -> int:
+        """The place of the last day with prices."""
+        assert self.panel.observed is not None
+        priced = ~np.isnan(self.panel.observed.values[self.at]).all(axis=0)
+        return int(np.flatnonzero(priced).max(initial=0))
 
     @cached_property
     def change(self) -> str:
         """The base forecast less the last day's base price."""
-        return self._signed(self.base - base_of(self.latest).item())
+        return self._signed(self.base - self.shared.price_bases[self.at, self.latest])
 
     @property
     def changes(self) -> Iterator[str]:
         """The base against the last prices, and against the last forecast for this day."""
-        if not np.isnan(price := base_of(self.latest).item()):
-            date = date_name(self.latest.indexes["day"][0], self.clock, year=False)
+        if not np.isnan(price := self.shared.price_bases[self.at, self.latest]):
+            date = date_name(self.panel.days[self.latest], self.clock, year=False)
             yield f"{self.change} against {date} ({number(price, self.places)})."
-        if self.earlier is None:
+        if self.shared.earlier_bases is None:
             return
-        for horizon, before in base_of(self.earlier["combined"]).isel(day=0).to_series().items():
-            if not np.isnan(before) and not (horizon == 1 and np.isclose(before, self.base)):
+        for horizon, before in self.shared.earlier_bases[self.at].to_series().dropna().items():
+            if not (horizon == 1 and np.isclose(before, self.base)):
                 cycles = f"{horizon} {self.clock.cycle}s ahead"
                 which = "this replaces" if horizon == 1 else f"was made {cycles}"
                 change, value = self._signed(self.base - before), number(before, self.places)
@@ -126,22 +155,31 @@ class Section:
                 return
 
     @cached_property
+    def all_periods(self) -> xr.Dataset:
+        """The finest level of the forecast along the real times of all its days."""
+        periods = self.shared.morning.periods.isel(series=self.at)
+        return periods.isel(time=periods["day"].isin(self.arrays["day"]).values)
+
+    @cached_property
     def periods(self) -> xr.Dataset:
-        """The finest level of the forecast along the real times of the day."""
-        return xr.Dataset({name: unfold(x, self.finest) for name, x in self.today.items()})
+        """Those of the first day."""
+        return self.all_periods.isel(time=self.all_periods["day"].values == self.day)
 
     @property
     def hours(self) -> float:
         """The length of a daily cycle."""
-        count = len(self.clock.starts(self.today.indexes["day"]))
+        count = len(self.clock.starts(pd.DatetimeIndex([self.day])))
         return count * self.clock.step / 3600 if self.daily else 24
 
     @cached_property
     def times(self) -> list[str]:
         """The start of each period. The two that share a time in autumn also name their zone."""
-        times = self.periods.indexes["time"]
-        twice, pattern = times.tz_localize(None).duplicated(keep=False), self.names.time_format
-        return [f"{t:{pattern}}" + f" {t:%Z}" * int(x) for t, x in zip(times, twice, strict=True)]
+        times, pattern = self.periods.indexes["time"], self.names.time_format
+        twice = times.tz_localize(None).duplicated(keep=False)
+        return [
+            time.strftime(f"{pattern} %Z" if is_twice else pattern)
+            for time, is_twice in zip(times, twice, strict=True)
+        ]
 
     @property
     def period_table(self) -> Table:
@@ -154,8 +192,8 @@ class Section:
         """The quarters of a year of months."""
         if (self.clock.cycle, self.clock.length) != ("year", 12) or 3 not in self.names.tree.levels:
             return None
-        blocks = self.today.isel(day=0, node=self.names.tree.nodes(3))
-        labels = [f"Q{position}" for position in blocks["position"].values]
+        blocks = self.today.isel(node=self.panel.tree.nodes(3))
+        labels = ["Q1", "Q2", "Q3", "Q4"]
         return self._with_interval(labels, blocks["combined"].values, blocks["quantiles"])
 
     def _along_times(self, finest: Floats) -> Floats:
@@ -173,7 +211,10 @@ class Section:
     @cached_property
     def flagged(self) -> pd.DataFrame:
         """The findings about this day's forecasts and regressors."""
-        return self.findings[self.findings["day"] == self.day]
+        found = self.shared.morning.table
+        for dim, label in self.case.items():
+            found = found[found[dim].isna() | (found[dim] == label)]
+        return found[found["day"] == self.day]
 
     @cached_property
     def dropped(self) -> list[str]:
@@ -183,34 +224,41 @@ class Section:
     @property
     def curve(self) -> Chart:
         """The forecast with its intervals, the experts, and the latest prices."""
-        finest, experts = self.names.tree.finest, self.delivery.experts
-        names = [] if self.spread else list(map(str, experts.indexes["expert"]))
+        assert self.panel.observed is not None
+        finest = self.panel.tree.finest
+        names = [] if self.spread else list(map(str, self.panel.experts))
         with canvas.colours_for(names):
             colours = [style["color"] for style in canvas.styles(names)]
+        experts = self.shared.experts.values[self.at, :, finest, 0]
         lines = [
             Series(self._along_times(values), name, "expert", colour)
-            for values, name, colour in zip(
-                experts.values[:, finest, 0], names, colours, strict=False
-            )
+            for values, name, colour in zip(experts, names, colours, strict=False)
             if name not in self.dropped
         ]
         if len(lines) > _MOST_EXPERTS:
             lines = [line._replace(label="experts", colour=canvas.FAINT) for line in lines]
-        date = date_name(self.latest.indexes["day"][0], self.clock, year=False)
-        lines.append(Series(self._along_times(self.latest.values[finest, 0]), date, "price"))
+        date = date_name(self.panel.days[self.latest], self.clock, year=False)
+        prices = self.panel.observed.values[self.at, finest, self.latest]
+        lines.append(Series(self._along_times(prices), date, "price"))
         lines.append(Series(self.periods["combined"].values, "forecast", "forecast"))
-        zone = self.clock.coords().get("timezone") if self.daily else None
-        caption = ", ".join(filter(None, [self.units, f"on the clock of {zone}" * bool(zone)]))
-        return self._day_chart([*bands(self.periods["quantiles"]), *lines], caption)
+        caption = [self.units] if self.units else []
+        if self.daily and (zone := self.clock.coords().get("timezone")):
+            caption.append(f"on the clock of {zone}")
+        return self._day_chart([*bands(self.periods["quantiles"]), *lines], ", ".join(caption))
 
     @cached_property
-    def effects(self) -> Effects | None:
+    def effects(self) -> effects.Effects | None:
         """The regressors against their usual course."""
-        if "exogenous" not in self.delivery.known or not self.daily:
+        if not (self.panel.regressors.size and self.daily):
             return None
-        known = self.delivery.known.dropna("regressor", how="all", subset=["exogenous"])
-        flagged = list(map(str, self.flagged["source"]))
-        return regressor_effects(known, self.day, flagged) if known.sizes["regressor"] else None
+        values, days = self.shared.history
+        is_given = self.panel.regressors[self.at].notnull().any(["horizon", "node", "day"]).values
+        if not is_given.any():
+            return None
+        names = list(map(str, self.panel.regressors.indexes["regressor"][is_given]))
+        values = values[self.at, np.append(True, is_given)]
+        values[1:, :, -1][np.isin(names, list(map(str, self.flagged["source"])))] = np.nan
+        return effects.regressor_effects(names, values, days)
 
     @property
     def inputs(self) -> str:
@@ -218,7 +266,7 @@ class Section:
         assert self.effects is not None
         has = ~np.isnan(self.effects.today).all(axis=1)
         names = np.array(self.effects.names)
-        without = f" Without: {', '.join(names[~has])}." * int(not has.all())
+        without = "" if has.all() else f" Without: {', '.join(names[~has])}."
         return f"Inputs: {', '.join(['prices', *names[has]])}.{without}"
 
     @property
@@ -250,17 +298,23 @@ class Section:
     @property
     def contribution_table(self) -> Table:
         """Each source's part of the products, beside each expert's own base price."""
-        contribution, experts = self.delivery.contribution, self.delivery.experts
-        parts = products(contribution, self.traded) if self.daily else base_of(contribution)
-        values = parts.values.reshape(contribution.sizes["source"], -1)
-        own = dict(
-            zip(map(str, experts["expert"].values), base_of(experts).values[:, 0], strict=True)
-        )
+        morning = self.shared.morning
+        if self.spread:
+            weights = morning.spreads[self.case["zone"]]
+            zones = self.panel.series.index("zone").get_indexer(list(weights))
+            traded = morning.arrays["product_combined"].values[zones, : len(self.traded), 0]
+            names, bases = list(weights), traded[:, 0]
+            parts = traded * np.array(list(weights.values()))[:, None]
+        else:
+            contribution = self.arrays["contribution"].isel(day=[0])
+            names = list(contribution.indexes["source"])
+            bases = np.append(self.shared.expert_bases[self.at], np.nan)
+            parts = block_values(self.panel, contribution, self.traded).values[..., 0]
         rows = [
-            self._row(name + " (left out)" * (name in self.dropped), [own.get(name, np.nan), *part])
-            for name, part in zip(map(str, contribution["source"].values), values, strict=True)
+            self._row(f"{name} (left out)" if name in self.dropped else name, [base, *part])
+            for name, base, part in zip(map(str, names), bases, parts, strict=True)
         ]
-        total = self._row("forecast", [np.nan, *values.sum(axis=0)])
+        total = self._row("forecast", [np.nan, *parts.sum(axis=0)])
         return [f"its own {self.whole}", *self.product_names], [rows, [total]]
 
     def day_label(self, day: pd.Timestamp) -> str:
@@ -272,21 +326,21 @@ class Section:
     @cached_property
     def week_table(self) -> Table | None:
         """Each further day's base with its interval, and its peak on weekdays."""
-        week, days = self.delivery.products, self.delivery.forecast.indexes["day"]
-        if len(days) == 1:
+        if len(days := self.arrays.indexes["day"]) == 1:
             return None
-        base, labels = week.isel(product=0), list(map(self.day_label, days))
-        headings, (rows,) = self._with_interval(labels, base["combined"].values, base["quantiles"])
-        if "peak" in week.indexes["product"]:
+        point, quantiles = self.arrays["product_combined"], self.arrays["product_quantiles"]
+        labels, base = list(map(self.day_label, days)), {"product": "base"}
+        headings, (rows,) = self._with_interval(labels, point.sel(base).values, quantiles.sel(base))
+        if "peak" in point.indexes["product"]:
             headings.append("peak")
-            for row, peak in zip(rows, week["combined"].sel(product="peak").values, strict=True):
+            for row, peak in zip(rows, point.sel(product="peak").values, strict=True):
                 row.cells.extend(self._row("", peak).cells)
         return [self.whole, *headings[1:]], [rows]
 
     @property
     def week_chart(self) -> Chart:
         """The intervals of all days ahead."""
-        point, quantiles = (unfold(x, self.finest) for x in self.delivery.forecast.values())
+        point, quantiles = self.all_periods["combined"], self.all_periods["quantiles"]
         days, starts, counts = np.unique(point["day"], return_index=True, return_counts=True)
         ticks = list(
             zip(starts + counts / 2, map(self.day_label, pd.to_datetime(days)), strict=True)
@@ -294,12 +348,21 @@ class Section:
         series = [*bands(quantiles), Series(point.values, "forecast", "forecast")]
         return chart(series, dict(ticks[:: -(-len(ticks) // 7)]), self.units, 200)
 
-    @cached_property
+    @property
     def past(self) -> TrackRecord:
         """How the published forecasts of the last days fared."""
-        return TrackRecord(self.record, self.delivery.known["observed"].tail(day=RECORD_DAYS + 15))
+        return self.shared.past
 
     @property
     def level_names(self) -> list[str]:
         """The headings of the table of `past`."""
         return [self.names.level(level) for level in self.past.levels]
+
+
+def _decimal_places(largest: float) -> int:
+    """Two as a rule, none for large numbers, and more for those below 1."""
+    if largest >= 1e4:
+        return 0
+    if 0 < largest < 1:
+        return min(4 - int(np.floor(np.log10(largest))), 6)
+    return 2

@@ -1,91 +1,104 @@
-"""How one zone's published forecasts of the last days fared, for the morning page."""
+"""How the published forecasts of the last days fared, for the morning page."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.arrays import Floats
-from xthief.evaluation.naive import naive
+from xthief.evaluation.contest import Contest
+from xthief.evaluation.metrics import METRICS, MetricName
+from xthief.evaluation.scores import scores_on
 from xthief.operations.charts import Chart, Series, bands, chart
-from xthief.operations.delivery import base_of
-from xthief.panel import duration_of, hierarchy_of
-from xthief.report.formats import Cell, TextRow, number
+from xthief.operations.morning import Morning
+from xthief.operations.record import recorded
+from xthief.panel import Panel
+from xthief.panel.products import block_values
+from xthief.report import Cell, TextRow, number
 
 RECORD_DAYS = 30
 
 
+def base_of(panel: Panel, array: xr.DataArray) -> xr.DataArray:
+    """The mean or sum of each whole cycle: its own node's value, or else that of its periods."""
+    built = block_values(panel, array, ["base"]).squeeze("product", drop=True)
+    return array.isel(node=0).fillna(built) if panel.tree.levels[0] == panel.tree.length else built
+
+
 class TrackRecord:
-    """The days of a packed record with horizons that have both a forecast and prices.
+    """The scores of every series, on the last days that have both a forecast and prices."""
 
-    The scores are those of `score`, on plain arrays: its checks would take a fifth of a second
-    for each zone.
-    """
+    def __init__(self, morning: Morning, record: xr.Dataset) -> None:
+        panel = morning.panel
+        assert panel.observed is not None
+        self.levels = sorted({panel.tree.levels[-1], panel.tree.levels[0]})
+        days = record.indexes["day"].intersection(panel.days)
+        days = days[(days >= panel.clock.shift(morning.day, -RECORD_DAYS)) & (days < morning.day)]
+        self._scored = np.zeros((len(panel.series), 0, 0), dtype=bool)
+        if days.empty:
+            return
+        self._stamps = record[["late", "revision"]].sel(day=days)
+        self._point, self._bands = (
+            recorded(record, x, morning, days) for x in ("combined", "quantiles")
+        )
+        self._scored = (self._point - panel.observed).notnull().any("node").values
+        self._whole = panel.tree.levels[0] == panel.tree.length
+        self._published = base_of(panel, self._point)
+        self._actual = base_of(panel, panel.observed.sel(day=days))
 
-    def __init__(self, record: xr.Dataset, observed: xr.DataArray) -> None:
-        self.observed, self.tree = observed, hierarchy_of(observed)
-        self.levels = sorted({self.tree.levels[-1], self.tree.levels[0]})
-        prices = observed.drop_vars("duration", errors="ignore").reindex(day=record["day"].values)
-        scored = (record["combined"].variable - prices.variable).notnull().any("node")
-        days = scored.any("horizon").values
-        self.record = record.isel(day=days, horizon=scored.any("day").values)
-        self.prices = prices.values[:, days]
-        self.exists = duration_of(self.record["combined"]).values > 0
+        def scores(forecast: xr.DataArray, *names: MetricName) -> xr.Dataset:
+            contest = Contest(replace(panel, forecast=forecast.expand_dims("method", 2)))
+            chosen = {name: METRICS[name] for name in names}
+            found = scores_on(contest, contest.complete, chosen)
+            return found.sel(level=self.levels).squeeze("method")
 
-    def __bool__(self) -> bool:
-        return bool(self.prices.size)
+        self._scores = scores(self._point, "mae", "bias", "rmae")
+        self._coverage = scores(self._bands[:, :1].dropna("quantile", how="all"), "coverage")
 
-    def _days(self, values: Floats) -> list[Floats]:
-        """For each level, its values (node, day) on the days that have all of them."""
-        rows = [self.tree.nodes(level) for level in self.levels]
-        return [values[x][:, (~np.isnan(values[x]) | ~self.exists[x]).all(axis=0)] for x in rows]
+    def has_scores(self, at: int) -> bool:
+        """Whether a series has any day to score."""
+        return bool(self._scored[at].any())
 
-    def _mean(self, values: Floats) -> Floats:
-        return np.array([np.nanmean(x) if x.size else np.nan for x in self._days(values)])
+    def rows(self, at: int, places: int, cycle: str) -> Iterator[list[TextRow]]:
+        """A group of a series' scores for each horizon, with a cell for each of `levels`."""
 
-    def rows(self, places: int, cycle: str) -> Iterator[list[TextRow]]:
-        """A group of scores for each horizon, with a cell for each of `levels`."""
+        def row(label: str, values: xr.DataArray, places: int = places) -> TextRow:
+            return TextRow(label, [Cell(number(value, places)) for value in values.values])
 
-        def row(label: str, values: Floats, places: int = places) -> TextRow:
-            return TextRow(label, [Cell(number(value, places)) for value in values])
-
-        for horizon in self.record["horizon"].values:
-            past = self.record.sel(horizon=horizon)
-            errors = past["combined"].values - self.prices
+        for horizon in self._point["horizon"].values[self._scored[at].any(axis=1)]:
+            scores = self._scores.isel(series=at).sel(horizon=horizon)
             if horizon > 1:
-                yield [row(f"MAE, {horizon} {cycle}s ahead", self._mean(abs(errors)))]
+                yield [row(f"MAE, {horizon} {cycle}s ahead", scores["mae"])]
                 continue
-            theirs = naive(self.observed, past["combined"], xr.DataArray(1)).values - self.prices
-            own, benchmark = (self._mean(abs(x) + 0 * (errors + theirs)) for x in (errors, theirs))
             group = [
-                row("MAE", self._mean(abs(errors))),
-                row("bias (forecast less actual)", self._mean(errors)),
-                row("MAE relative to naive", own / np.where(benchmark > 0, benchmark, np.nan), 2),
+                row("MAE", scores["mae"]),
+                row("bias (forecast less actual)", scores["bias"]),
+                row("MAE relative to naive", scores["rmae"], 2),
             ]
-            for band in bands(past["quantiles"]):
-                low, high = band.values
-                inside = (low <= self.prices) & (self.prices <= high)
-                share = 100 * self._mean(inside + 0 * (low + high + self.prices))
-                group.append(row(f"% inside the {band.label} interval", share, 0))
-            counts = np.array([x.shape[1] for x in self._days(errors)])
-            yield [*group, row(f"{cycle}s", counts, 0)]
+            if "coverage" in self._coverage:
+                coverage = self._coverage["coverage"].isel(series=at, horizon=0)
+                for size in np.sort(coverage["interval"].values)[::-1]:
+                    share = 100 * coverage.sel(interval=size)
+                    group.append(row(f"% inside the {100 * size:.4g}% interval", share, 0))
+            yield [*group, row(f"{cycle}s", scores["days"], 0)]
 
-    def chart(self, label: Callable[[pd.Timestamp], str], caption: str) -> Chart | None:
+    def chart(self, at: int, label: Callable[[pd.Timestamp], str], caption: str) -> Chart | None:
         """The published base of each day, with its widest interval, and what it came to."""
-        if 1 not in self.record.indexes["horizon"]:
+        if not self._scored[at, 0].any():
             return None
-        past = self.record.sel(horizon=1)
-        days, whole = past.indexes["day"], self.tree.levels[0] == self.tree.length
-        series = bands(past["quantiles"].isel(node=0))[: int(whole)]
-        series.append(Series(base_of(past["combined"]).values, "published", "forecast"))
-        series.append(Series(base_of(self.observed.sel(day=days)).values, "actual", "dots"))
+        scored = self._scored[at].any(axis=0)
+        days = self._point.indexes["day"][scored]
+        series = bands(self._bands[at, 0, :, 0, scored])[:1] if self._whole else []
+        series.append(Series(self._published.values[at, 0, scored], "published", "forecast"))
+        series.append(Series(self._actual.values[at, scored], "actual", "dots"))
         ticks = range(len(days) - 1, -1, -len(days) // 5)
-        return chart(series, {at + 0.5: label(days[at]) for at in ticks}, caption, 170)
+        return chart(series, {place + 0.5: label(days[place]) for place in ticks}, caption, 170)
 
-    def notes(self) -> Iterator[str]:
+    def notes(self, at: int) -> Iterator[str]:
         """What keeps the scores from being those of forecasts that were made in time."""
         faults = {"late": "made after their prices were known", "revision": "revised"}
+        stamps = self._stamps.isel(day=self._scored[at].any(axis=0))
         for name, words in faults.items():
-            if count := int((self.record[name].variable > 0).any("horizon").sum()):
+            if count := int((stamps[name] > 0).any("horizon").sum()):
                 yield f"Of these, {count} {'was' if count == 1 else 'were'} {words}."

@@ -35,27 +35,43 @@ def windows(
     return Windows(np.searchsorted(dated, first), stop, today, dated)
 
 
-def on_days(array: Labelled, days: Any) -> Labelled:
-    """Select days as `.sel` does, keeping the dimension and its order."""
+def select_days(index: pd.Index, days: Any) -> pd.Index:
+    """Select from sorted days as `.sel` does, keeping their order. None selects all."""
     if days is None:
-        return array
-    place = xr.DataArray(np.arange(array.sizes["day"]), {"day": array.indexes["day"]})
+        return index
+    place = xr.DataArray(np.arange(len(index)), {"day": index.to_numpy()}, "day")
     try:
-        chosen = np.unique(place.sel(day=_as_labels(days, array.indexes["day"])))
+        chosen = np.unique(place.sel(day=_as_labels(days, index)))
     except (KeyError, TypeError, ValueError):
         chosen = np.array([])
     if not chosen.size:
-        first, last = array.indexes["day"][[0, -1]]
         asked = f"on {show(days)}"
         if isinstance(days, slice):
             start = "the start" if days.start is None else days.start
             asked = f"from {start} to {'the end' if days.stop is None else days.stop}"
         raise XthiefError(
-            f"There is no day {asked}. The forecasts run from {show(first)} to {show(last)}. "
-            "Write days in that form."
+            f"There is no day {asked}. The forecasts run from {show(index[0])} to "
+            f"{show(index[-1])}. Write days in that form."
         )
-    unbroken = chosen[-1] - chosen[0] + 1 == len(chosen)
-    return array.isel(day=slice(chosen[0], chosen[-1] + 1) if unbroken else chosen)
+    return index[chosen]
+
+
+def on_days(array: Labelled, days: Any) -> Labelled:
+    """Select days as `.sel` does, keeping the dimension and its order."""
+    if days is None:
+        return array
+    own = array.indexes["day"]
+    return array.isel(day=rows_of(own, select_days(own, days)))
+
+
+def rows_of(index: pd.Index, days: pd.Index) -> slice | Ints:
+    """Where some of an index's days are: a slice if they are unbroken, which copies nothing."""
+    rows = index.get_indexer(days)
+    if len(rows) and rows[0] >= 0 and (np.diff(rows) == 1).all():
+        return slice(rows[0], rows[-1] + 1)
+    if (rows < 0).any():
+        raise KeyError(days[rows < 0])
+    return rows
 
 
 def days_in_use(forecast: xr.DataArray, days: Any, window: int | None, gap: int) -> slice:

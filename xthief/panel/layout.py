@@ -71,8 +71,11 @@ class SeriesLabels:
             both = self.index(dim).union(other.index(dim), sort=False)
             if len(both) > self.sizes[dim]:
                 labels = labels.reindex({dim: both.to_numpy()})
+        # Keys such as the region of a shop come along with its label.
+        labels, added = labels.reset_coords(), xr.Dataset(coords=other.coords).reset_coords()
+        labels = labels.fillna(added[[name for name in added if name in labels]])
         sizes = {dim: labels.sizes.get(dim, size) for dim, size in self.sizes.items()}
-        coords = dict(labels.coords.variables)
+        coords = dict(labels.variables)
         return type(self)(sizes, coords, range(math.prod(sizes.values())))
 
     def flatten(self, values: xr.Variable) -> xr.Variable:

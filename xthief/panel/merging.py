@@ -32,6 +32,8 @@ class Merged:
     before: "Panel"
     panel: "Panel"
     findings: list[Finding]
+    priced: pd.Index | None = None
+    """The days of the prices that were merged in, if there were any."""
 
     @property
     def valid_until(self) -> Hashable:
@@ -43,9 +45,11 @@ def merge(stored: "Panel", news: Iterable["Panel"], overwrite: bool, lead: Leads
     """See `Panel.merge`."""
     panel, findings = stored, list(stored.findings)
     ignored: dict[Hashable, pd.Index] = {}
+    priced = None
     # Prices go in first, so that they protect the forecasts of their days at once.
     for new in sorted(news, key=lambda new: new.observed is None):
         findings += new.findings
+        priced = priced if new.observed is None else days_with(new.observed.notnull())
         new = _conformed(new, panel)
         panel = _widened(panel, new)
         panel = _with_values(panel, new.on_levels(panel.tree.levels), overwrite, ignored)
@@ -57,7 +61,7 @@ def merge(stored: "Panel", news: Iterable["Panel"], overwrite: bool, lead: Leads
         )
         findings.append(Finding("ignored_forecasts", detail))
     panel = _over_weekends(_with_leads(panel, lead))
-    return Merged(stored, replace(panel, findings=()), findings)
+    return Merged(stored, replace(panel, findings=()), findings, priced)
 
 
 def valid_until(before: "Panel", after: "Panel") -> Hashable:
@@ -66,23 +70,33 @@ def valid_until(before: "Panel", after: "Panel") -> Hashable:
     This is the one rule for stale days. No forecast looks ahead, so another price outdates the
     days after its own, and another regressor its own day too.
     """
-    days = after.days.union(before.days)
-    before = _on_axes_of(before, after).reindex(day=days)
-    after = after.reindex(day=days)
-    assert after.observed is not None
-    periods = {"node": after.tree.finest}
-    priced = days_with(after.observed.notnull())
-    last = [days[-1]]
-    if before.observed is None:
+    days, finest = after.days.union(before.days), before.tree.levels[-1:]
+    if before.observed is None or after.observed is None:
         return days[0]
-    last += list(days_with(_unequal(before.observed[periods], after.observed[periods]))[:1])
-    changed = days_with(_unequal(before.regressors[periods], after.regressors[periods]))
-    if len(priced) and len(changed := changed[changed >= priced[0]]):
-        last.append(days[max(days.get_loc(changed[0]) - 1, 0)])
-    leads = [panel.regressors["lead"].fillna(1).values for panel in (before, after)]
-    if max(before.horizons) > 1 and not np.array_equal(*leads):
+    labels = {dim: _labels(after)[dim] for dim in ("vintage", "regressor")}
+    old = on_series(before.select(expert=[]), after.series).on_levels(finest).reindex(**labels)
+    new = after.select(expert=[]).on_levels(finest)
+    assert old.observed is not None
+    assert new.observed is not None
+    last = [days[-1]]
+    if (first := first_difference(old.observed, new.observed)) is not None:
+        last.append(first)
+    # No expert reads the regressors of days before the first price.
+    priced = {"day": slice(min(days_with(new.observed.notnull()), default=None), None)}
+    first = first_difference(old.regressors.sel(priced), new.regressors.sel(priced))
+    if first is not None:
+        last.append(days[max(days.get_loc(first) - 1, 0)])
+    old_leads, new_leads = (panel.regressors["lead"].fillna(1).values for panel in (old, new))
+    if max(before.horizons) > 1 and (old_leads != new_leads).any():
         last.append(days[0])
     return min(last)
+
+
+def first_difference(old: xr.DataArray, new: xr.DataArray) -> Any:
+    """The first day on which two arrays differ, or None. A day that one lacks counts as NaN."""
+    days = old.indexes["day"].union(new.indexes["day"]).to_numpy()
+    changed = days_with(_unequal(*(x.reindex(day=days, copy=False) for x in (old, new))))
+    return changed[0] if len(changed) else None
 
 
 def _unequal(old: xr.DataArray, new: xr.DataArray) -> xr.DataArray:
@@ -97,12 +111,7 @@ def differs(new: Any, old: Any) -> Any:
 
 def on_axes_of(panel: "Panel", other: "Panel") -> "Panel":
     """An earlier state of a panel with the labels and levels that it has now, to compare them."""
-    return _on_axes_of(panel, other).reindex(day=other.days)
-
-
-def _on_axes_of(panel: "Panel", other: "Panel") -> "Panel":
-    labels = {dim: index for dim, index in _labels(other).items() if dim != "day"}
-    return _on_series(panel, other.series).reindex(**labels).on_levels(other.tree.levels)
+    return on_series(panel, other.series).reindex(**_labels(other)).on_levels(other.tree.levels)
 
 
 def _labels(panel: "Panel") -> dict[str, pd.Index]:
@@ -131,7 +140,7 @@ def _conformed(new: "Panel", panel: "Panel") -> "Panel":
         return _regressors_for(new, panel)
     if "timezone" in new.layout.coords and "timezone" not in panel.layout.coords:
         raise XthiefError(
-            f"{name} is in the time zone {new.layout.coords['timezone'].item()}, but the panel has "
+            f"{name} is in the time zone {new.layout.coords['timezone'].values}, but the panel has "
             'none. Read both with the zone of the market, as in tz="Europe/Berlin".'
         )
     if new.tree.aggregation != panel.tree.aggregation:
@@ -183,7 +192,7 @@ def _regressors_for(new: "Panel", panel: "Panel") -> "Panel":
     known = new.days.isin(panel.days) | panel.is_on_clock
     new = replace(new, duration=new.duration.where(~known, on_calendar.duration))
     new = replace(new, tree=replace(new.tree, aggregation=panel.tree.aggregation))
-    return _on_series(new, panel.series).on_levels(panel.tree.levels)
+    return on_series(new, panel.series).on_levels(panel.tree.levels)
 
 
 def _with_given_levels(new: "Panel") -> "Panel":
@@ -229,7 +238,7 @@ def _resized(new: "Panel", name: str, length: int) -> "Panel":
     )
 
 
-def _on_series(panel: "Panel", series: SeriesLabels) -> "Panel":
+def on_series(panel: "Panel", series: SeriesLabels) -> "Panel":
     """A panel with these series: NaN for those it lacks, and copies along a dimension it lacks."""
     own = panel.series
     places = xr.Variable(tuple(own.sizes), np.arange(len(own)).reshape(tuple(own.sizes.values())))
@@ -261,7 +270,7 @@ def _widened(panel: "Panel", new: "Panel") -> "Panel":
             labels[dim] = index.union(
                 theirs[dim], None if dim in is_empty or dim == "day" else False
             )
-    wider = _on_series(panel, panel.series.union(new.series)).reindex(**labels).on_levels(levels)
+    wider = on_series(panel, panel.series.union(new.series)).reindex(**labels).on_levels(levels)
 
     if new.layout.has_duration and not panel.is_on_clock:
         added = new.on_levels(levels).duration.sel(day=~new.days.isin(panel.days))
@@ -292,7 +301,7 @@ def _with_values(
     panel: "Panel", new: "Panel", overwrite: bool, ignored: dict[Hashable, pd.Index]
 ) -> "Panel":
     """Put in new values, for which the panel has room. Protected days are noted in `ignored`."""
-    new = _on_series(new, panel.series)
+    new = on_series(new, panel.series)
     exists = panel.duration.sel(day=new.days).variable > 0
     merged = panel
     if new.observed is not None:
@@ -311,7 +320,8 @@ def _with_values(
                 for expert in new.experts:
                     if len(days := days_with(protected.sel(expert=expert))):
                         ignored[expert] = days.union(ignored.get(expert, days))
-            merged = replace(merged, **{name: _overlaid(stored, values)})
+            changed: dict[str, Any] = {name: _overlaid(stored, values)}
+            merged = replace(merged, **changed)
     if panel.errors is not None and merged.observed is not None:
         realised = merged.forecast - merged.observed
         before = np.nan if panel.observed is None else panel.forecast - panel.observed

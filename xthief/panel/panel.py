@@ -14,7 +14,7 @@ from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding
 from xthief.panel import checking, merging, storing
 from xthief.panel.aggregation import duration_from, share_duration
-from xthief.panel.calendar import on_days
+from xthief.panel.calendar import rows_of, select_days
 from xthief.panel.clock import Clock, clock_from
 from xthief.panel.labels import match_labels
 from xthief.panel.layout import Layout, SeriesLabels
@@ -103,7 +103,7 @@ class Panel:
             assert isinstance(data, xr.Dataset)
             forecast = checking.forecast_or_blank(data, aggregation)
             names = {"products": "product_forecast"}
-            given = {name: data.get(names.get(name, name)) for name in _GIVEN}
+            given: dict[str, Any] = {name: data.get(names.get(name, name)) for name in _GIVEN}
             panel = cls._assembled(data, forecast, given, aggregation, members, ())
             return storing.with_the_rest(panel, data)
         combining = "expert" in members
@@ -312,11 +312,15 @@ class Panel:
         Errors keep their days, and regressors their vintages.
         """
         arrays, layout = self._arrays(), self.layout
-        labels |= {} if days is None else {"day": days}
+        if isinstance(days, slice):
+            days = self.days[self.days.slice_indexer(days.start, days.stop)]
+        places: dict[str, Any] = {} if days is None else {"day": rows_of(self.days, days)}
+        places |= {} if series is None else {"series": series}
         for name, array in arrays.items():
             own = {"errors": "day", "regressors": "horizon"}.get(name)
-            array = array.sel({k: v for k, v in labels.items() if k in array.dims and k != own})
-            arrays[name] = array if series is None or name == "duration" else array[series]
+            array = array.isel({k: v for k, v in places.items() if k in array.dims and k != own})
+            chosen = {k: v for k, v in labels.items() if k in array.dims and k != own}
+            arrays[name] = array.sel(chosen) if chosen else array
         if series is not None:
             layout = replace(layout, series=layout.series.part(series))
         if days is not None:
@@ -415,10 +419,7 @@ class Panel:
 
     def wanted_days(self, days: Any = None) -> pd.Index:
         """The days of a result: those of the user's forecasts among `days`, as for `.sel`."""
-        own = self.layout.days
-        return (
-            own if days is None else on_days(xr.Dataset(coords={"day": own}), days).indexes["day"]
-        )
+        return select_days(self.layout.days, days)
 
     def shared_days(self) -> pd.Index:
         """The days that both the forecasts and the observations came with. None is refused."""

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from xthief.arrays import Floats
 from xthief.exceptions import XthiefError, listing
-from xthief.panel import canonical, duration_of, hierarchy_of, with_attributes
+from xthief.panel import Panel, canonical, duration_of, hierarchy_of, with_attributes
 from xthief.panel.clock import clock_of
 from xthief.panel.packing import Labelled
 from xthief.panel.variables import hierarchies
-from xthief.solver.hierarchy import NAMED, SPAN, covered_periods
+from xthief.solver.hierarchy import NAMED, SPAN, Hierarchy, covered_periods
 
 Block = str | tuple[float, float]
 
@@ -66,26 +66,40 @@ def products(
     tree, clock, named = hierarchy_of(packed), clock_of(packed), _named(blocks)
     if clock.cycle != "day":
         raise XthiefError(f"Products are blocks of a day, but the cycle is a {clock.cycle}.")
-    finest = tree.levels[-1]
-    covers = np.array([covered_periods(block, tree.length // finest) for block in named.values()])
-    duration = duration_of(packed).variable.isel(node=tree.finest)
-    # Above level 1, a sum already includes the repeated hour.
-    weight = duration.clip(max=1) if tree.aggregation == "sum" and finest > 1 else duration
-    values = xr.apply_ufunc(
-        partial(_weighted, covers=covers, mean=tree.aggregation == "mean"),
-        packed.variable.isel(node=tree.finest),
-        weight,
-        input_core_dims=[["node"], ["node"]],
-        output_core_dims=[["product"]],
-        dask="parallelized",
-        output_dtypes=[float],
-        dask_gufunc_kwargs={"output_sizes": {"product": len(named)}},
-    ).transpose(*("product" if dim == "node" else dim for dim in packed.dims))
+    values = _over_blocks(tree, packed.variable, duration_of(packed).variable, named.values())
     coords = {name: c.variable for name, c in packed.coords.items() if "node" not in c.dims}
     result = xr.DataArray(values, {**coords, "product": list(named)}, name=data.name)
     return with_attributes(
         result.squeeze("day") if "day" in set(result.dims) - set(data.dims) else result, data
     )
+
+
+def block_values(panel: Panel, array: xr.DataArray, names: list[str]) -> xr.DataArray:
+    """`products` for an array (..., node, day) on a panel's nodes. "base" is any whole cycle."""
+    duration = panel.duration.sel(day=array.indexes["day"]).variable
+    values = _over_blocks(panel.tree, array.variable, duration, names)
+    return xr.DataArray(values, {**array.coords, "product": names})
+
+
+def _over_blocks(
+    tree: Hierarchy, values: xr.Variable, duration: xr.Variable, blocks: Iterable[str]
+) -> xr.Variable:
+    finest = tree.levels[-1]
+    covers = np.array([covered_periods(block, tree.length // finest) for block in blocks])
+    weight = duration.isel(node=tree.finest)
+    if tree.aggregation == "sum" and finest > 1:
+        # Above level 1, a sum already includes the repeated hour.
+        weight = weight.clip(max=1)
+    return xr.apply_ufunc(
+        partial(_weighted, covers=covers, mean=tree.aggregation == "mean"),
+        values.isel(node=tree.finest),
+        weight,
+        input_core_dims=[["node"], ["node"]],
+        output_core_dims=[["product"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"product": len(covers)}},
+    ).transpose(*("product" if dim == "node" else dim for dim in values.dims))
 
 
 def _named(blocks: str | Iterable[Block] | Mapping[str, Block]) -> dict[str, str]:

@@ -123,4 +123,5 @@ def _context(panel: "Panel") -> xr.DataArray:
         "context_series": pd.Index(["observed", *_regressor_labels(panel)]).to_numpy(str),
         "context_day": panel.days.to_numpy(),
     }
-    return xr.DataArray(panel.series.unflatten(values).transpose("context_series", ...), labels)
+    values = panel.series.unflatten(values).transpose("context_series", ...)
+    return xr.DataArray(values, labels, attrs={"xthief_format_version": FORMAT_VERSION})

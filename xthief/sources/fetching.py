@@ -9,9 +9,8 @@ from typing import Literal, NamedTuple, TypeAlias
 import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefError, XthiefWarning, choose, option, show, warn
-from xthief.io.reading import Regressors
-from xthief.panel import aggregate, unpack
+from xthief.exceptions import XthiefError, choose, show
+from xthief.findings import Finding, report
 from xthief.progress import log, stage
 from xthief.sources import energy_charts, entsoe, feeds, open_meteo
 from xthief.sources.client import Client, ServiceError, schedule
@@ -34,10 +33,9 @@ class Failure(NamedTuple):
     feed: Feed
     cause: str
 
-    def as_finding(self) -> XthiefWarning:
-        """A warning whose fields are those of a finding."""
-        service, detail = self.feed.endpoint.service, str(self)
-        return XthiefWarning(detail, "finding", source=service, finding="failed", detail=detail)
+    def as_finding(self) -> Finding:
+        """The failure as a finding about the service."""
+        return Finding("failed", str(self), self.feed.endpoint.service)
 
     def __str__(self) -> str:
         return f"Could not fetch {self.feed.name}: {self.cause}"
@@ -45,7 +43,7 @@ class Failure(NamedTuple):
 
 def fetch(
     zones: str | Iterable[str], *, start: Day = None, end: Day = None, source: Service | None = None
-) -> tuple[xr.DataArray, Regressors | None]:
+) -> tuple[xr.DataArray, dict[str, pd.Series] | None]:
     """Download the day-ahead prices of bidding zones, and the forecasts that explain them.
 
     It writes nothing. `fetch_file` keeps a file up to date, and `publish` takes a zone's name
@@ -82,25 +80,23 @@ def fetch(
     """
     found = find_zones(zones)
     store, days = Store([zone.name for zone in found]), days_between(start, end)
-    for failure in download(store, feeds_of(found, source), days):
+    failures = download(store, feeds_of(found, source), days)
+    for failure in failures:
         if PRICE in failure.feed.quantities:
             raise XthiefError(str(failure))
-        warn(failure.as_finding())
-    panel = store.panel([])
-    prices = (
-        unpack(aggregate(panel["observed"])).rename(PRICE).assign_attrs(panel["observed"].attrs)
-    )
-    hourly = panel.sizes["node"] == 24
+    replies, panel = store.replies(), store.panel
+    if panel.tree.length == 24:
+        replies = replies.resample("h").sum(min_count=4) / 4
     parts: dict[str, dict[str, pd.Series]] = {}
     for name, horizon, zone in store.regressors:
-        series = store.frame([(name, horizon, zone)])[0].rename(name)
-        series = series.resample("h").sum(min_count=4) / 4 if hourly else series
-        parts.setdefault(name, {})[zone] = series.dropna()
+        parts.setdefault(name, {})[zone] = replies[name, horizon, zone].dropna().rename(name)
     regressors = {
         name: pd.concat(own, names=["zone"]).swaplevel() if len(found) > 1 else own[found[0].name]
         for name, own in parts.items()
     }
-    return prices.assign_attrs(credit=panel.attrs["credit"]), regressors or None
+    prices = store.morning_panel([], panel.days[-1], None).on_levels(None).to_dataset()["observed"]
+    report(failure.as_finding() for failure in failures)
+    return prices.rename(PRICE).assign_attrs(credit=panel.attrs["credit"]), regressors or None
 
 
 def as_period(name: str, value: object) -> pd.Period:
@@ -113,7 +109,7 @@ def as_period(name: str, value: object) -> pd.Period:
             return pd.Period(found[0])
     except ValueError:
         pass
-    raise XthiefError(f"{option(name, value)} is not clear. Write 2025-03-30, 2025-03 or 2025.")
+    raise XthiefError(f"{name}={show(value)} is not clear. Write 2025-03-30, 2025-03 or 2025.")
 
 
 def days_between(start: Day, end: Day) -> pd.DatetimeIndex:
@@ -123,7 +119,7 @@ def days_between(start: Day, end: Day) -> pd.DatetimeIndex:
     first = last - HISTORY if start is None else as_period("start", start).start_time
     if first > last:
         raise XthiefError(
-            f"{option('start', start)} is after the last day, {show(last)}. Choose an earlier one."
+            f"start={show(start)} is after the last day, {show(last)}. Choose an earlier one."
         )
     return pd.date_range(first, last)
 
@@ -146,7 +142,7 @@ def feeds_of(
     if keyed and not entsoe.API.key:
         raise XthiefError(
             "ENTSO-E needs a key. Set the environment variable ENTSOE_API_KEY, or use "
-            f"{option('source', 'energy-charts')}."
+            'source="energy-charts".'
         )
     found: dict[str, Feed] = {}
     for zone in zones:

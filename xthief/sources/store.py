@@ -1,17 +1,23 @@
-"""The fetched series, with a note of the days that need not be asked for again."""
+"""The fetched panel, with a note of the days that need not be asked for again."""
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import timedelta
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.io import from_series, to_series
-from xthief.panel import canonical
-from xthief.sources.feeds import CLOCK, DAY, PRICE, QUARTER, Feed, in_quarters, quarters_of
+from xthief.exceptions import XthiefError, listing
+from xthief.io.options import ReadOptions
+from xthief.io.series import fold, unfold
+from xthief.panel import Panel
+from xthief.panel.calendar import days_with
+from xthief.panel.packing import canonical
+from xthief.sources.feeds import CLOCK, DAY, PRICE, QUARTER, Feed, quarters_of
 
 Column = tuple[str, int, str]
 """The name of a regressor or "price", a horizon, and the zone that it serves."""
@@ -20,35 +26,75 @@ NOTES = "fetched"
 UNITS = "EUR/MWh"
 # A day that still has gaps when it is this old will keep them.
 _PATIENCE = 7 * DAY
+_STEPS = {24: "1h", 96: "15min"}
 
 
 class Store:
-    """Series by the Unix time of each quarter-hour. A missing value never erases a stored one."""
+    """A panel of prices and regressors at the finest level, and the replies that it has yet to get.
+
+    Its periods are hours if no price ever changes within an hour, and else quarter-hours.
+    """
 
     def __init__(self, zones: Sequence[str]) -> None:
         self.zones = list(zones)
-        self.series: dict[Column, pd.Series] = {}
         self.credits: list[str] = []
         self.settled: dict[str, tuple[str, pd.DatetimeIndex]] = {}
         """For each feed: the service that it came from, and the days that are final."""
         self.mornings: dict[str, list[str]] = {}
         """For the latest delivery days, the regressors that came before their prices."""
+        self.shares: dict[Column, pd.Series] = {}
+        """For each series that has any value, the share that it has of each such day."""
+        self._panel: Panel | None = None
+        self._replies: dict[Column, list[pd.Series]] = {}
+
+    @classmethod
+    def of(cls, stored: xr.Dataset, zones: Sequence[str], path: Path) -> Self:
+        """The store that `to_dataset` saved at `path`, with its zones in this order."""
+        store, notes = cls(zones), json.loads(stored.attrs[NOTES])
+        if set(notes["zones"]) != set(zones):
+            raise XthiefError(f"{path} holds {listing(notes['zones'])}, not {listing(zones)}.")
+        store.credits, store.mornings = notes["credits"], notes["mornings"]
+        for name, (service, spans) in notes["settled"].items():
+            days = [pd.date_range(*span.split("/")) for span in spans]
+            store.settled[name] = service, pd.DatetimeIndex([]).append(days)
+        ordered = stored.reindex(zone=store.zones) if len(zones) > 1 else stored
+        store._panel = panel = Panel.of(ordered, whole=True)
+        columns, values = store._columns_of(panel)
+        duration = panel.duration.values
+        shares = (~np.isnan(values) * duration).sum(axis=1) / duration.sum(axis=0)
+        for column, share in zip(columns, shares, strict=True):
+            if share.any():
+                store.shares[column] = pd.Series(share, panel.days)[share > 0]
+        return store
+
+    def to_dataset(self) -> xr.Dataset:
+        """All that is stored, as a panel with notes in its attributes."""
+        settled = {
+            name: [service, [f"{run[0]:%Y-%m-%d}/{run[-1]:%Y-%m-%d}" for run in runs(days)]]
+            for name, (service, days) in self.settled.items()
+        }
+        notes = {"zones": self.zones, "settled": settled}
+        notes |= {"credits": self.credits, "mornings": self.mornings}
+        return self.panel.with_attrs(**{NOTES: json.dumps(notes)}).to_dataset()
 
     def columns(self, feed: Feed) -> list[Column]:
         """The series of a feed that have any value."""
-        return [x for name in feed.quantities for x in feed.columns(name) if x in self.series]
+        return [x for name in feed.quantities for x in feed.columns(name) if x in self.shares]
+
+    @property
+    def regressors(self) -> list[Column]:
+        """All series but the prices: a zone's own first, in an order that never changes."""
+        others = (column for column in self.shares if column[0] != PRICE)
+        return sorted(others, key=lambda column: (column[0][0].isupper(), column))
 
     def coverage(self, columns: Sequence[Column], days: pd.DatetimeIndex) -> pd.DataFrame:
-        """The share of each of some consecutive days that each series has values for."""
-        midnights = pd.date_range(days[0], days[-1] + DAY, tz=CLOCK).as_unit("s").asi8
-        counts = [np.diff(self.series[x].index.searchsorted(midnights)) for x in columns]
-        shares = np.reshape(counts, (len(columns), len(days))) * QUARTER / np.diff(midnights)
-        return pd.DataFrame(shares.T, days)
+        """The share of each day (row) that each series (column) has values for."""
+        shares = [self.shares[column].reindex(days, fill_value=0) for column in columns]
+        return pd.DataFrame(np.reshape(shares, (len(columns), len(days))).T, days)
 
     def last_day(self, columns: Sequence[Column]) -> pd.Timestamp | None:
         """The last day on which any of some series has a value."""
-        ends = [self.series[column].index[-1] for column in columns]
-        return _day_of(max(ends)) if ends else None
+        return max((self.shares[column].index[-1] for column in columns), default=None)
 
     def lacking(self, feed: Feed, days: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """Those of some days that a feed must be asked for."""
@@ -62,9 +108,11 @@ class Store:
 
     def is_behind(self, feed: Feed) -> bool:
         """False only if a feed's values reach as far as those of the quantity that it follows."""
-        leaders = [column for column in feed.columns(feed.follows) if column in self.series]
-        ends = [self.series[column].index[-1] for column in (*leaders, *self.columns(feed))]
-        return not leaders or not self.columns(feed) or ends[-1] < ends[0]
+        leaders = [column for column in feed.columns(feed.follows) if column in self.shares]
+        if not (leaders and self.columns(feed)):
+            return True
+        own, leading = self.shares[self.columns(feed)[-1]], self.shares[leaders[0]]
+        return (own.index[-1], own.iloc[-1]) < (leading.index[-1], leading.iloc[-1])
 
     def _final(self, feed: Feed) -> pd.DatetimeIndex:
         service, days = self.settled.get(feed.name, ("", None))
@@ -77,104 +125,124 @@ class Store:
         if not self.columns(feed) and reply.count().any():
             # That it had no values at all may have been an outage.
             self.settled.pop(feed.name, None)
+        midnights = pd.date_range(days[0], days[-1] + DAY, tz=CLOCK).as_unit("s").asi8
         for quantity in reply.columns.intersection(feed.quantities):
-            if len(new := reply[quantity].reindex(quarters_of(days)).dropna()):
-                self.credits += [feed.credit] * (feed.credit not in self.credits)
-                for column in feed.columns(quantity):
-                    old = self.series.get(column, new)
-                    both = pd.concat([old[~old.index.isin(new.index)], new])
-                    self.series[column] = both.sort_index(kind="stable")
-        shares = self.coverage(self.columns(feed), days)
-        whole = (shares.min(axis=1) == 1).to_numpy()
+            if (values := reply[quantity].reindex(quarters_of(days)).dropna()).empty:
+                continue
+            if feed.credit not in self.credits:
+                self.credits.append(feed.credit)
+            quarters = np.diff(values.index.searchsorted(midnights))
+            share = pd.Series(quarters * QUARTER / np.diff(midnights), days)[quarters > 0]
+            for column in feed.columns(quantity):
+                self._replies.setdefault(column, []).append(values)
+                both = pd.concat([self.shares.get(column), share])
+                self.shares[column] = both.groupby(level=0).max()
+        whole = (self.coverage(self.columns(feed), days).min(axis=1) == 1).to_numpy()
         final = days[(whole & (days < today)) | (days < today - _PATIENCE)]
         self.settled[feed.name] = feed.endpoint.service, self._final(feed).union(final)
 
-    def frame(self, columns: Sequence[Column], days: pd.DatetimeIndex | None = None) -> Any:
-        """Some series on the market's clock, as columns 0, 1, ..., for `days` or all they touch."""
-        if days is None:
-            first = min(self.series[column].index[0] for column in columns)
-            days = pd.date_range(_day_of(first), self.last_day(columns))
-        times = quarters_of(days)
-        values = [self.series[column].reindex(times).to_numpy() for column in columns]
+    def replies(self) -> pd.DataFrame:
+        """The replies that are not yet merged: a column for each series, on the market's clock."""
+        series = {column: pd.concat(parts) for column, parts in self._replies.items()}
+        first = min(_day_of(values.index.min()) for values in series.values())
+        last = max(_day_of(values.index.max()) for values in series.values())
+        times = quarters_of(pd.date_range(first, last))
+        values = [x[~x.index.duplicated(keep="last")].reindex(times) for x in series.values()]
         index = pd.to_datetime(times, unit="s", utc=True).tz_convert(CLOCK).as_unit("ns")
-        return pd.DataFrame(np.transpose(values), index.rename("time"))
-
-    def panel(
-        self,
-        regressors: Sequence[Column],
-        last: pd.Timestamp | None = None,
-        resolution: str | timedelta | None = None,
-    ) -> xr.Dataset:
-        """A packed panel of the prices and some regressors up to a day, with the finest level.
-
-        Its periods are hours if no price ever changes within an hour, and else quarter-hours.
-        """
-        prices = [x for zone in self.zones if (x := (PRICE, 1, zone)) in self.series]
-        frame = self.frame([*prices, *regressors])
-        frame = frame if last is None else frame.loc[: f"{last:%Y-%m-%d}"]
-        hours = frame.iloc[:, : len(prices)].to_numpy().reshape(-1, 4, len(prices))
-        step = resolution or ("15min" if (np.abs(hours - hours[:, :1]) > 0).any() else "1h")
-
-        def folded(part: pd.DataFrame, columns: Sequence[Column], *dims: str) -> xr.DataArray:
-            array = canonical(from_series(part, [1], resolution=step), "The fetched data")
-            labels: dict[str, list[Any]] = {
-                "regressor": list(dict.fromkeys(name for name, _, _ in columns)),
-                "horizon": sorted({horizon for _, horizon, _ in columns} | {1}),
-                "zone": self.zones,
-            }
-            values = np.full((*map(len, labels.values()), *array.shape[1:]), np.nan)
-            for column, own in zip(columns, array.values, strict=True):
-                values[tuple(map(list.index, labels.values(), column))] = own
-            coords = array.isel(expert=0, drop=True).coords
-            whole = xr.DataArray(values, coords, (*labels, "node", "day"), attrs=array.attrs)
-            single = [dim for dim in labels if len(labels[dim]) == 1 and dim not in dims]
-            return whole.assign_coords(labels).squeeze(single, drop=True)
-
-        observed = folded(frame.iloc[:, : len(prices)], prices).assign_attrs(units=UNITS)
-        attrs = {"title": ", ".join(self.zones), "credit": " ".join(sorted(self.credits))}
-        panel = xr.Dataset({"observed": observed}, attrs=attrs)
-        if regressors:
-            panel["exogenous"] = folded(frame.iloc[:, len(prices) :], regressors, "regressor")
-            panel["exogenous"].attrs = {}
-            panel.coords["lead"] = "regressor", np.ones(panel.sizes["regressor"])
-        # The experts take a zone's public holidays from its label.
-        return panel if "zone" in panel.dims else panel.assign_coords(zone=self.zones[0])
+        return pd.DataFrame(np.transpose(values), index.rename("time"), list(series))
 
     @property
-    def regressors(self) -> list[Column]:
-        """All series but the prices: a zone's own first, in an order that never changes."""
-        others = (column for column in self.series if column[0] != PRICE)
-        return sorted(others, key=lambda column: (column[0][0].isupper(), column))
+    def panel(self) -> Panel:
+        """All that has been fetched."""
+        if self._replies:
+            self._merge(self.replies())
+            self._replies = {}
+        assert self._panel is not None
+        title, credit = ", ".join(self.zones), " ".join(sorted(self.credits))
+        return self._panel.with_layout(stored=xr.Dataset(attrs={"title": title, "credit": credit}))
 
-    def to_panel(self) -> xr.Dataset:
-        """All that is stored, as a packed panel from which `from_panel` restores it."""
-        settled = {
-            name: [service, [f"{run[0]:%Y-%m-%d}/{run[-1]:%Y-%m-%d}" for run in runs(days)]]
-            for name, (service, days) in self.settled.items()
+    def _merge(self, replies: pd.DataFrame) -> None:
+        stored = self._panel
+        prices = replies.loc[:, [name == PRICE for name, _, _ in replies]]
+        in_quarters = _changes_within_hours(prices.to_numpy().T)
+        length = max(96 if in_quarters else 24, 0 if stored is None else stored.tree.length)
+        panel = self._folded(replies, _STEPS[length])
+        if stored is not None:
+            panel = self._in_steps(stored, _STEPS[length]).merge(panel).panel
+        days = pd.date_range(panel.days[0], panel.days[-1], unit=panel.days.unit)
+        names = pd.Index(list(dict.fromkeys(name for name, _, _ in self.regressors)))
+        panel = panel.reindex(day=days, regressor=names)
+        self._panel = panel.with_layout(days=days, observed_days=days)
+
+    def morning_panel(
+        self, regressors: Sequence[Column], last: pd.Timestamp, resolution: str | timedelta | None
+    ) -> Panel:
+        """The prices and some regressors up to a day. If those prices are hourly, it is too."""
+        panel = self.panel.select(
+            regressor=list(dict.fromkeys(name for name, _, _ in regressors)),
+        )
+        vintages = pd.Index(sorted({1, *(horizon for _, horizon, _ in regressors)}))
+        panel = panel.reindex(vintage=vintages)
+        chosen = np.array([x in regressors for x in self._columns_of(panel)[0][len(self.zones) :]])
+        mask = xr.Variable(panel.regressors.dims[:3], chosen.reshape(panel.regressors.shape[:3]))
+        panel = replace(panel, regressors=panel.regressors.where(mask.astype(bool)))
+        assert panel.observed is not None
+        days = days_with(panel.observed.notnull()).union(days_with(panel.regressors.notnull()))
+        panel = panel.select(days=slice(days[0], min(days[-1], last)))
+        assert panel.observed is not None
+        if resolution is None:
+            periods = panel.observed.values.swapaxes(1, 2)
+            in_quarters = panel.tree.length == 96 and _changes_within_hours(periods)
+            resolution = _STEPS[96 if in_quarters else 24]
+        return self._in_steps(panel, resolution).with_layout(stored=panel.layout.stored)
+
+    def _columns_of(self, panel: Panel) -> tuple[list[Column], Any]:
+        """The series of a panel, and their values (column, period, day)."""
+        assert panel.observed is not None
+        vintages, names = (panel.regressors.indexes[dim] for dim in ("horizon", "regressor"))
+        columns = [(PRICE, 1, zone) for zone in self.zones]
+        columns += [(name, int(h), zone) for zone in self.zones for h in vintages for name in names]
+        regressors = panel.regressors.values.reshape(-1, *panel.duration.shape)
+        return columns, np.concatenate([panel.observed.values, regressors])
+
+    def _in_steps(self, panel: Panel, step: str | timedelta) -> Panel:
+        """A panel at another resolution, as when its market turns from hours to quarter-hours."""
+        if step == _STEPS.get(panel.tree.length):
+            return panel
+        columns, values = self._columns_of(panel)
+        periods = xr.DataArray(values, {"day": panel.days}, ("column", "node", "day"))
+        periods = panel.wrap(periods).assign_attrs(panel.layout.attrs["observed"])
+        frame = unfold(canonical(periods, "The fetched data"), 1).to_pandas().T
+        return self._folded(frame.set_axis(columns, axis=1), step)
+
+    def _folded(self, frame: pd.DataFrame, step: str | timedelta) -> Panel:
+        """The panel of a column for each of some series."""
+        columns = list(frame.columns)
+        labels: dict[str, list[Any]] = {
+            "regressor": list(dict.fromkeys([PRICE, *(name for name, _, _ in columns)])),
+            "horizon": sorted({1, *(horizon for _, horizon, _ in columns)}),
+            "zone": self.zones,
         }
-        notes = {"zones": self.zones, "settled": settled}
-        notes |= {"credits": self.credits, "mornings": self.mornings}
-        return self.panel(self.regressors).assign_attrs({NOTES: json.dumps(notes)})
+        folded = fold(frame.set_axis(range(len(columns)), axis=1), ReadOptions(resolution=step), [])
+        values = np.full((*map(len, labels.values()), *folded.shape[1:]), np.nan)
+        for column, own in zip(columns, folded.values, strict=True):
+            values[tuple(map(list.index, labels.values(), column))] = own
+        coords: dict[Any, Any] = {**folded.isel(column=0, drop=True).coords, **labels}
+        whole = xr.DataArray(values, coords, (*labels, *folded.dims[1:]))
+        # The experts take a single zone's public holidays from its label.
+        whole = whole.squeeze("zone") if len(self.zones) == 1 else whole
+        prices = whole.isel(regressor=0, horizon=0, drop=True)
+        data = xr.Dataset({"observed": prices.assign_attrs(folded.attrs, units=UNITS)})
+        if (regressors := whole.isel(regressor=slice(1, None))).size:
+            lead = "regressor", np.ones(regressors.sizes["regressor"])
+            data["exogenous"] = regressors.assign_coords(lead=lead)
+        return Panel.of(data, whole=True)
 
-    @classmethod
-    def from_panel(cls, panel: xr.Dataset) -> "Store":
-        """The store that `to_panel` described."""
-        notes = json.loads(panel.attrs[NOTES])
-        store = cls(notes["zones"])
-        store.credits, store.mornings = notes["credits"], notes["mornings"]
-        for name, (service, spans) in notes["settled"].items():
-            days = [pd.date_range(*span.split("/")) for span in spans]
-            store.settled[name] = service, pd.DatetimeIndex([]).append(days)
-        for array in panel.data_vars.values():
-            single = {"regressor": [PRICE], "horizon": [1], "zone": store.zones}
-            array = array if "zone" in array.dims else array.drop_vars("zone", errors="ignore")
-            array = array.expand_dims({k: v for k, v in single.items() if k not in array.dims})
-            frame = to_series(array.transpose(*single, ...))
-            starts = frame.index.as_unit("s").asi8
-            lengths = np.full(len(starts), starts[1] - starts[0])
-            for (name, horizon, zone), values in frame.dropna(axis=1, how="all").items():
-                store.series[name, int(horizon), zone] = in_quarters(starts, lengths, values.values)
-        return store
+
+def _changes_within_hours(quarters: Any) -> bool:
+    """Whether any of some prices, with quarter-hours along the last axis, is not hourly."""
+    hours = quarters.reshape(-1, 4)
+    return bool((np.abs(hours - hours[:, :1]) > 0).any())
 
 
 def _day_of(time: int) -> pd.Timestamp:

@@ -1,0 +1,144 @@
+"""Make the forecasts that a panel lacks, or that new data have outdated.
+
+A panel's attribute "backtest" records how it was made, and until which day each expert's forecasts
+are valid. `merge` says how far new data move that day back.
+"""
+
+import json
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from xthief.exceptions import listing, show
+from xthief.experts.choices import BUILT_IN, named_experts
+from xthief.experts.driver import clock_if_dated, run_experts
+from xthief.experts.plan import Options, Plan
+from xthief.findings import Finding
+from xthief.panel import Panel
+from xthief.panel.calendar import days_with
+
+
+def refreshed(
+    panel: Panel, plan: Plan, sound: Panel, days: Any, valid_until: Any
+) -> tuple[Panel, list[Finding]]:
+    """The panel with the forecasts of `days` that one run over all its data would give.
+
+    `sound` is the plan's inputs after screening. No stored forecast is valid after `valid_until`.
+    """
+    record, options = record_of(panel), plan.options
+    # The last run's tomorrow is always made again, since `update` may have brought its regressors.
+    valid_until = min(valid_until, plan.last_price)
+    valid = {
+        name: min(valid_until, pd.Index([day]).astype(panel.days.dtype)[0])
+        for name, day in record.get("experts", {}).items()
+    }
+    last = pd.Index([valid.get(name, valid_until) for name in options.experts]).to_numpy()
+    last_valid = xr.DataArray(last, {"expert": list(options.experts)})
+
+    labels = {"expert": list(options.experts), "horizon": plan.inputs.horizons}
+    has = panel.forecast.notnull().any("node")
+    has = has.reindex(labels | {"day": plan.calendar.to_numpy()}, fill_value=False)
+    outdated = has & (has["day"] > last_valid)
+    from_start = days is not None and (not isinstance(days, slice) or days.start is not None)
+    needed = (outdated | _lacking(has, plan, from_start)) & has["day"].isin(plan.days(days))
+
+    findings: list[Finding] = []
+    if len(todo := days_with(needed)):
+        proven = has.indexes["expert"][has.any(["series", "horizon", "day"]).values]
+        made, findings = run_experts(plan, sound, todo, proven=proven)
+        made = replace(made, forecast=made.forecast.where(needed.sel(day=todo)))
+        # Outdated forecasts go, also where nothing takes their place.
+        gone = outdated & ((has["day"] > plan.last_price) | has["day"].isin(todo))
+        gone = gone.reindex_like(panel.forecast.isel(node=0), fill_value=False)
+        panel = replace(panel, forecast=panel.forecast.where(~gone))
+        panel = panel.merge(made, overwrite=True).panel
+
+    reached = plan.last_price
+    if len(left := days_with(outdated & ~needed)):
+        reached = plan.calendar[max(plan.calendar.get_loc(left[0]) - 1, 0)]
+    return with_record(panel, plan, valid | dict.fromkeys(options.experts, reached)), findings
+
+
+def _lacking(has: xr.DataArray, plan: Plan, from_start: bool) -> xr.DataArray:
+    """Where forecasts are missing since these experts began, and before that if `from_start`."""
+    assert plan.inputs.observed is not None
+    begun = has.cumsum("day") > 0
+    any_begun = begun.any(["series", "horizon", "expert"]) | ~has.any()
+    is_new = any_begun & ~has.any("day")
+    has_prices = plan.inputs.observed.sel(day=plan.calendar).notnull().any("node").cumsum("day") > 0
+    lacking = ~has & has_prices & (begun | is_new | (from_start & ~any_begun))
+    if plan.options.horizon:
+        lacking &= xr.Variable("day", plan.numbers) - has["horizon"].variable <= plan.origin
+    return lacking
+
+
+def on_priced_days(panel: Panel) -> Panel:
+    """A panel whose prices run from the first to the last, with every day between.
+
+    One file of all days would have had those between two files too, as NaN.
+    """
+    assert panel.observed is not None
+    if (priced := days_with(panel.observed.notnull())).empty:
+        return panel
+    days = panel.days[(panel.days >= priced[0]) & (panel.days <= priced[-1])]
+    if (clock := clock_if_dated(panel)) and days[0].normalize() == days[0]:
+        days = days.union(clock.days(days))
+    return panel.reindex(day=panel.days.union(days)).with_layout(observed_days=days)
+
+
+def record_of(panel: Panel) -> dict[str, Any]:
+    """How a panel was made. This is empty for those of other tools."""
+    try:
+        record = json.loads(panel.attrs["backtest"])
+    except (KeyError, TypeError, ValueError):
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def with_record(panel: Panel, plan: Plan, valid: Mapping[str, Hashable]) -> Panel:
+    """Record this run in a panel, with the last `valid` day of each expert."""
+    old, options = record_of(panel), plan.options
+    named = {*old.get("named", [])} - {*options.experts} | {*options.named}
+    regressors = [*old.get("regressors", []), *panel.regressors.indexes["regressor"]]
+    country = options.country
+    if isinstance(country, Mapping):
+        country = {str(zone): code for zone, code in country.items()}
+    record = {
+        "experts": {name: show(day).strip('"') for name, day in valid.items()},
+        "named": [name for name in valid if name in named],
+        "neighbours": options.neighbours,
+        "country": country,
+        "regressors": list(dict.fromkeys(regressors)),
+    }
+    for name in ("window", "refit", "horizon", "min_periods"):
+        value = getattr(options, name)
+        record[name] = None if value is None else int(value)
+    attrs: dict[str, Any] = {}
+    if not all(expert.own_window for expert in options.experts.values()):
+        attrs = {"window": options.window or "none", "refit": options.refit}
+    return panel.with_attrs(**attrs, backtest=json.dumps(record))
+
+
+def recorded_options(panel: Panel) -> Options | None:
+    """The options that made a panel, with those of its experts that can be made from a name."""
+    record = record_of(panel)
+    names = tuple(x for x in record.get("named", []) if x in BUILT_IN and x in panel.experts)
+    if not names:
+        return None
+    kept = ("window", "refit", "horizon", "min_periods", "neighbours", "country")
+    settings = {name: record[name] for name in kept if name in record}
+    return Options(experts=named_experts(names), named=names, **settings)
+
+
+def lost_regressors(panel: Panel) -> Iterator[Finding]:
+    """Name the regressors that a panel was made with, but does not hold."""
+    held = panel.regressors.indexes["regressor"]
+    if lost := [name for name in record_of(panel).get("regressors", []) if name not in held]:
+        detail = (
+            f"The panel was made with the regressors {listing(lost)}, but does not hold them. New "
+            "forecasts do without them. Give their whole history once, as exogenous=."
+        )
+        yield Finding("lost_regressors", detail)
