@@ -1,7 +1,7 @@
-"""The honest plain loop that the benchmark measures xthief against.
+"""The honest plain numpy that the benchmark measures xthief against: a loop, and a batch.
 
-For each day: estimate the blocks from the window, assemble the dense W, and solve.
-Run as a script, it times the loop on the arrays in a folder.
+The loop does this for each day: estimate the blocks from the window, assemble the dense W, and
+solve. Run as a script, it times the loop on the arrays in a folder.
 """
 
 import sys
@@ -78,6 +78,29 @@ def loop(
         weighted = np.linalg.solve(estimate(errors[start : start + WINDOW]), design)
         results.append(summing @ np.linalg.solve(design.T @ weighted, weighted.T @ forecast))
     return np.array(results)
+
+
+def batched(summing: Array, forecast: Array, observed: Array) -> Array:
+    """Combine the last day of many series at once, with linear shrinkage by expert.
+
+    `forecast` is (series, expert, node, day) and `observed` is (series, node, day). Nothing is
+    checked, and nothing may be missing. Only the blocks of W are formed.
+    """
+    errors = forecast[..., :-1] - observed[:, None, :, :-1]
+    days, diagonal = errors.shape[-1], np.arange(len(summing))
+    w = errors @ errors.mT / days
+    variance = w[..., diagonal, diagonal]
+    squares = errors**2 / variance[..., None]
+    r2 = w**2 / (variance[..., None] * variance[..., None, :])
+    v = (squares @ squares.mT - days * r2) / (days * (days - 1))
+    v[..., diagonal, diagonal] = r2[..., diagonal, diagonal] = 0
+    w *= 1 - np.clip(v.sum(axis=(2, 3)) / r2.sum(axis=(2, 3)), 0, 1)[..., None, None]
+    w[..., diagonal, diagonal] = variance
+    weighted = np.linalg.solve(w, summing).mT
+    periods = np.linalg.solve(
+        weighted.sum(axis=1) @ summing, (weighted @ forecast[..., -1:]).sum(1)
+    )
+    return (summing @ periods)[..., 0]
 
 
 if __name__ == "__main__":

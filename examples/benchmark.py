@@ -1,11 +1,12 @@
 """Time xthief beside the plain loop on simulated data, and check that both give the same numbers.
 
-    python examples/benchmark.py [jobs] [rolling] [lag] [mint] [estimators] [calls]
+    python examples/benchmark.py [jobs] [rolling] [lag] [mint] [estimators] [calls] [series]
 
 `jobs` times whole commands: see jobs.py. In the others,
 xthief runs through the accessor on all days, with the threading that it finds. The loop runs on
 one BLAS thread, on the first days only, since each of its days costs the same. Each time is the
 best of three runs, or of as many as fit in 12 seconds. `mint` needs the extra `benchmark`.
+`series` times one cycle of thousands of small series, beside numpy that takes them all at once.
 """
 
 import subprocess
@@ -20,7 +21,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from baselines import INPUTS, WINDOW, Array, loop
+from baselines import INPUTS, WINDOW, Array, batched, loop
 from jobs import jobs
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
@@ -210,13 +211,72 @@ def calls() -> None:
         print(f"{name:34}{own:10.3f}    {own / unit:.1f} times combine", flush=True)
 
 
+def sales(count: int, m: int, cycles: int, experts: int = 3) -> xr.Dataset:
+    """A packed panel of seasonal sums. Each expert has errors of its own, and shares some."""
+    rng, tree = np.random.default_rng(0), xthief.hierarchy(m, aggregation="sum")
+    summing, level = tree["summing_matrix"].values, rng.lognormal(4, 1, (count, 1, 1))
+    expected = level * (
+        1 + 0.3 * np.sin(2 * np.pi * (np.arange(m)[:, None] / m + rng.random(level.shape)))
+    )
+    observed = summing @ (expected + 0.1 * level * rng.normal(size=(count, m, cycles)))
+    own = rng.normal(size=(count, experts, len(summing), cycles)) * np.sqrt(summing.sum(1))[:, None]
+    forecast = (summing @ expected)[:, None] + 0.05 * level[:, None] * own
+    variables = {
+        "forecast": (("series", "expert", "node", "day"), forecast),
+        "observed": (("series", "node", "day"), observed),
+    }
+    coords = {name: tree[name] for name in ("level", "position", "aggregation")}
+    return xr.Dataset(variables, coords | {"day": np.arange(cycles)})
+
+
+def in_turns(name: str, ours: Callable[[], xr.DataArray], rival: Callable[[], Array]) -> None:
+    """Print the best times of one cycle of many series in seconds, both on one thread."""
+    own = other = np.inf
+    with threadpool_limits(1):
+        for _ in range(7):
+            (elapsed, result), (taken, expected) = best(ours, 1), best(rival, 1)
+            own, other = min(own, elapsed / 1e3), min(other, taken / 1e3)
+    difference = np.abs(result.values[..., 0] / expected - 1).max()
+    if not difference < 1e-8:
+        sys.exit(f"{name}: the results differ by {difference:.1e}")
+    print(f"{name:44}{own:10.3f}{other:10.3f}{own / other:8.2f}{difference:12.0e}", flush=True)
+
+
+def series() -> None:
+    """Many small series: `combine` against batched numpy, and `reconcile` against MinTrace."""
+    print(f"{'seconds':44}{'xthief':>10}{'rival':>10}{'ours/it':>8}{'difference':>12}")
+    for m, errors in ((7, 100), (12, 30)):
+        panel = sales(5000, m, errors + 1)
+        summing = xthief.hierarchy(m, aggregation="sum")["summing_matrix"].values
+        rival = partial(batched, summing, panel["forecast"].values, panel["observed"].values)
+        for screen in ("off", "warn"):
+            ours = partial(panel.thief.combine, days=[errors], screen=screen)
+            in_turns(f"5,000 series, m = {m}, {errors} errors, screen {screen}", ours, rival)
+
+    forecast = sales(1428, 12, 1, experts=1)["forecast"].isel(expert=0)
+    ours, base = partial(forecast.thief.reconcile, structure="str"), forecast.values[..., 0].T
+
+    def plain() -> Array:
+        weighted = summing.T / summing.sum(axis=1)
+        return (summing @ np.linalg.solve(weighted @ summing, weighted @ base)).T
+
+    in_turns("1,428 months, str, against one numpy solve", ours, plain)
+    try:
+        from hierarchicalforecast.methods import MinTrace
+    except ImportError:
+        print('MinTrace: skipped. In the checkout, run: pip install ".[benchmark]"')
+        return
+    reconciled = partial(MinTrace("wls_struct").fit_predict, S=summing, y_hat=base)
+    in_turns("the same, against MinTrace on bare arrays", ours, lambda: reconciled()["mean"].T)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (jobs, rolling, lag, mint, estimators, calls)}
+    parts = {part.__name__: part for part in (jobs, rolling, lag, mint, estimators, calls, series)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown workload {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     # The simulated errors have heavy tails, so screening finds a day now and then.
     warnings.filterwarnings("ignore", "Some forecasts look broken")
     for name in sys.argv[1:] or parts:
-        if name != "jobs":
+        if name not in ("jobs", "series"):
             print(f"{'ms a day':34}{'xthief':>10}{'baseline':>10}{'ratio':>9}{'difference':>12}")
         parts[name]()

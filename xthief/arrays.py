@@ -19,4 +19,5 @@ def alike(*traits: NDArray[np.generic]) -> list[Ints]:
         return [np.arange(count)]
     rows = np.ascontiguousarray(np.hstack(varying))
     group = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_inverse=True)[1]
-    return np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
+    groups = np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
+    return sorted(groups, key=min)

@@ -109,7 +109,8 @@ def test_tasks_grow_linearly(window):
         len(toy_panel(days).chunk(day=10).thief.combine(window=window).data.dask)
         for days in (400, 4000)
     ]
-    assert tasks[1] <= 10.5 * tasks[0]
+    # A long history has a few steps more, to cut it into stretches for screening.
+    assert tasks[1] <= 11 * tasks[0]
 
 
 def test_the_graph_holds_no_copy_of_the_calendar_for_each_zone():

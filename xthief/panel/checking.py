@@ -261,7 +261,8 @@ def checked_quotes(products: xr.DataArray, forecast: xr.DataArray) -> xr.DataArr
     if "horizon" not in products.coords:
         products = products.expand_dims(horizon=[1])
         shared["horizon"] = pd.Index(horizons_of(forecast))
-    return products.reindex(shared)
+    # Quotes keep their days, since those before the forecasts may give their errors.
+    return products.reindex({dim: index for dim, index in shared.items() if dim != "day"})
 
 
 def checked_regressors(exogenous: xr.DataArray, like: xr.DataArray) -> xr.DataArray:

@@ -289,15 +289,17 @@ def _at_horizon(array: xr.Variable, at: int) -> xr.Variable:
 
 
 def _joined(by_horizon: Sequence[Any], dims: list[Any], coords: Mapping[str, Any]) -> xr.DataArray:
-    """Join the results (series, ..., day) of the horizons, and give the zones their axis back."""
-    data = by_horizon[0]
-    if "horizon" in coords:
-        data = data[..., None] if len(by_horizon) == 1 else np.stack(by_horizon, axis=-1)
-    outer = ["series", "zone"] if "zone" in coords else ["series"]
+    """Join the results (series, 1, ..., day) of the horizons, and give the zones their axis back."""
+    data = by_horizon[0] if len(by_horizon) == 1 else np.concatenate(by_horizon, axis=1)
+    outer = ["series", "horizon"]
     if "zone" in coords:
         data = data.reshape((-1, len(coords["zone"]), *data.shape[1:]))
-    array = xr.DataArray(data, coords, [*outer, *dims, "day", "horizon"][: data.ndim])
-    return array.transpose("series", "horizon", ..., "zone", "node", "day", missing_dims="ignore")
+        outer.insert(1, "zone")
+    array = xr.DataArray(data, dims=(*outer, *dims, "day"))
+    if "horizon" not in coords:
+        array = array.squeeze("horizon")
+    order = ("series", "horizon", ..., "zone", "node", "day")
+    return array.assign_coords(coords).transpose(*order, missing_dims="ignore")
 
 
 class _Task(NamedTuple):
@@ -345,7 +347,7 @@ class _Task(NamedTuple):
             first = chunk.failures[0]
             raise NoResultError(describe_series([first.series]) + first.detail)
         self.record([*chunk.findings, *chunk.failures])
-        return result
+        return {name: values[:, None] for name, values in result.items()}
 
 
 def _graph(
@@ -393,13 +395,13 @@ def _graph(
 
     results = {}
     for result, shape in shapes.items():
-        own, inner = f"{result}-{name}", [0] * len(shape)
+        own, inner = f"{result}-{name}", [0] * (1 + len(shape))
         pick = operator.itemgetter(result)
         picked: dict[Any, Any] = {(own, i, *inner, j): (pick, (name, i, j)) for _, i, j in layer}
         own_graph = HighLevelGraph(
             {**graph.layers, own: picked}, {**graph.dependencies, own: {name}}
         )
-        chunks = (series_chunks, *((size,) for size in shape), day_chunks)
+        chunks = (series_chunks, (1,), *((size,) for size in shape), day_chunks)
         results[result] = da.Array(own_graph, own, chunks, meta=np.empty((0,) * len(chunks)))
     return results
 

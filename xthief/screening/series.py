@@ -65,7 +65,7 @@ def in_any_period(holds: Bools) -> Bools:
 
 def span(values: Floats) -> str:
     """The lowest and highest value, as in "3 to 7"."""
-    low, high = f"{np.nanmin(values):.4g}", f"{np.nanmax(values):.4g}"
+    low, high = f"{np.nanmin(values):z.4g}", f"{np.nanmax(values):z.4g}"
     return low if low == high else f"{low} to {high}"
 
 
