@@ -7,7 +7,7 @@ import xarray as xr
 
 from tests.io.test_panels import long, wide
 from tests.support import no_compute, toy_panel
-from xthief import XthiefError, XthiefWarning
+from xthief import XthiefError, XthiefWarning, read_prices, read_series
 from xthief.io import describe, from_series, read_forecast, read_panel, read_values, save, to_series
 
 
@@ -38,6 +38,44 @@ def test_load_and_fuel_are_no_experts():
         read_panel(wide().assign(DE=6e4))
     load = wide().set_axis(["actual load", "load_a", "load_b"], axis=1)
     assert read_panel(load).sizes["expert"] == 2
+
+
+@pytest.mark.parametrize(
+    ("expert", "others"),
+    [
+        ("yhat", ["yhat_lower", "yhat_upper"]),
+        ("pred", ["lower_bound", "upper_bound", "fold"]),
+        ("Net-median", ["Net_ql0.9", "Net_ql0.5", "Net-lo-80.5"]),
+        ("mean", ["0.1", "0.5", "0.9"]),
+        ("P50", ["P10", "P90"]),
+        ("Point Forecast", ["Lo 80", "Hi 95", "2.5%"]),
+        ("LEAR 56", ["q05", "LEAR 56 q95"]),
+        ("GP 12", ["GP 12 std"]),
+    ],
+)
+def test_bounds_quantiles_and_folds_are_no_experts(expert, others):
+    table = wide().drop(columns="=XGB").rename(columns={"ARX": expert})
+    table = table.assign(**{x: table.index.day if x == "fold" else table[expert] + 8 for x in others})
+    melted = table.drop(columns="fold", errors="ignore").reset_index().melt("time", var_name="model")
+    for source in (table, melted):
+        assert read_panel(source)["expert"].values.tolist() == [expert]
+    assert read_panel(table, experts=others[:1])["expert"].values.tolist() == others[:1]
+
+
+def test_headings_may_name_the_zone_of_prices_and_experts():
+    table = wide().drop(columns="=XGB").rename(columns={"observed": "price"})
+    panel = read_panel(pd.concat([table.add_prefix("NL "), table.add_prefix("BE ") + 1], axis=1))
+    assert (list(panel["zone"]), list(panel["expert"])) == (["NL", "BE"], ["ARX"])
+    np.testing.assert_allclose(to_series(panel["forecast"])["BE", "ARX"], table["ARX"] + 1)
+
+
+def test_every_reader_takes_a_saved_table(tmp_path):
+    table = wide()
+    save(read_panel(table), tmp_path / "a.csv")
+    assert read_series(tmp_path / "a.csv").shape == table.shape
+    prices, regressors = read_prices(tmp_path / "a.csv", exogenous="ARX")
+    np.testing.assert_allclose(to_series(prices)[:24], table["observed"][:24])
+    np.testing.assert_allclose(regressors["ARX"][:24], table["ARX"][:24])
 
 
 def test_two_vendors_that_use_one_heading(tmp_path):

@@ -331,6 +331,20 @@ def test_a_broken_file_is_refused_with_its_line(saved, text, message):
         read_series(saved(text))
 
 
+def test_a_level_of_water_is_a_series(saved):
+    for levels in ([3, 4, 4], [3.5, 4, 4]):
+        text = "date,level\n" + "".join(f"2025-01-0{n},{x}\n" for n, x in enumerate(levels, 1))
+        assert read_series(saved(text))["level"].tolist() == levels
+
+
+def test_positions_may_count_through_a_clock_change(saved):
+    times = pd.date_range("2024-10-26", periods=73, freq="h", tz="CET")
+    table = pd.DataFrame({"date": times.date, "price": np.arange(73.0)})
+    table["position"] = table.groupby("date").cumcount() + 1
+    assert_reads(read_series(table, tz="CET"), times, table["price"])
+    assert_reads(read_series(table[:24]), times[:24].tz_localize(None), table["price"][:24])
+
+
 def test_choosing_columns(saved):
     path = saved(
         "t,Denmark 1,Denmark 12,Load [MW],Note\n2025-01-01,1,2,3,a\n2025-01-02,1,2,oops,b\n"

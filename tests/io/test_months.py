@@ -1,0 +1,136 @@
+"""Weeks, months and quarters, however they are labelled. The data are simulated."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xthief
+from xthief import XthiefError, from_series, read_panel, read_prices, read_series, to_series
+
+MONTHS, QUARTERS = (pd.date_range("2016-01-01", periods=24, freq=step) for step in ("MS", "QS"))
+WEEKS = pd.date_range("2020-11-30", periods=24, freq="W-MON")
+VALUES = 100.5 + np.arange(24)
+LABELS = {
+    "2016 Q1": (QUARTERS, {"Quarter": [f"{t.year} Q{t.quarter}" for t in QUARTERS]}),
+    "2016Q1": (QUARTERS, {"Quarter": QUARTERS.to_period("Q").astype(str)}),
+    "Q1 2016": (QUARTERS, {"Period": [f"Q{t.quarter} {t.year}" for t in QUARTERS]}),
+    "quarter's end": (QUARTERS, {"date": QUARTERS + pd.offsets.QuarterEnd()}),
+    "year, quarter": (QUARTERS, {"year": QUARTERS.year, "quarter": QUARTERS.quarter}),
+    "year, Q1": (QUARTERS, {"Year": QUARTERS.year, "Qtr": [f"Q{n}" for n in QUARTERS.quarter]}),
+    **{
+        spelling: (MONTHS, {"Month": MONTHS.strftime(spelling)})
+        for spelling in ("%b %Y", "%B %Y", "%Y %b", "%b-%y", "%Y-%m", "%m/%Y", "%YM%m", "%Y%m")
+    },
+    "month's end": (MONTHS, {"date": MONTHS + pd.offsets.MonthEnd()}),
+    "year, month": (MONTHS, {"year": MONTHS.year, "month": MONTHS.month}),
+    "month's name, year": (MONTHS, {"Month": MONTHS.strftime("%B"), "Year": MONTHS.year}),
+    "2016-W01": (WEEKS, {"Week": WEEKS.strftime("%G-W%V")}),
+    "2016 W1": (WEEKS, {"Week": WEEKS.strftime("%G W%V").str.replace("W0", "W")}),
+    "year, week": (WEEKS, WEEKS.isocalendar()[["year", "week"]].to_dict("list")),
+}
+
+
+@pytest.mark.parametrize("spelling", LABELS)
+@pytest.mark.usefixtures("either_splitter")
+def test_labels(saved, spelling):
+    times, columns = LABELS[spelling]
+    table = pd.DataFrame({**columns, "sales": VALUES})
+    expected = dict(zip(times, VALUES, strict=True))
+    for source in (table, saved(table.to_csv(index=False))):
+        assert read_series(source).to_dict() == {"sales": expected}
+        assert to_series(read_prices(source)[0]).dropna().to_dict() == expected
+
+
+def test_a_week_that_does_not_exist_is_named(saved):
+    with pytest.raises(XthiefError, match=r'line 3: "2021-W53".*not a date'):
+        read_series(saved("week,sales\n2021-W52,1\n2021-W53,2\n"))
+
+
+def test_a_title_with_a_year_is_no_month(saved):
+    text = "Market 2016\nMarch 2016\nmonth,sales\nMar 2016,1\nApr 2016,2\n"
+    assert read_series(saved(text))["sales"].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("step", "cycle", "length"),
+    [("h", None, 24), ("D", "week", 7), ("W", "year", 52), ("MS", "year", 12), ("QS", "year", 4)],
+)
+def test_the_cycle_follows_from_the_step(step, cycle, length):
+    series = pd.Series(VALUES, pd.date_range("2016", periods=24, freq=step), name="y")
+    for folded in (from_series(series), read_prices(series.to_frame())[0], read_panel(series.to_frame())):
+        assert (folded.sizes["position"], folded.coords.get("cycle")) == (length, cycle)
+
+
+@pytest.mark.parametrize(
+    ("labels", "starts"),
+    [("ME", "MS"), ("BME", "MS"), ("BMS", "MS"), ("QE", "QS"), ("QE-APR", "QS-FEB")],
+)
+@pytest.mark.parametrize("tz", [None, "CET"])
+def test_other_days_of_a_month_stand_for_it(labels, starts, tz):
+    first, other = (
+        from_series(pd.Series(VALUES, pd.date_range(start, periods=24, freq=step, tz=tz)))
+        for start, step in (("2016-01-01", starts), ("2016-02-01" if "-" in labels else "2016-01-01", labels))
+    )
+    xr.testing.assert_identical(other, first)
+
+
+@pytest.mark.parametrize(("months", "first"), [(3, 2), (3, 3), (2, 1), (2, 2), (4, 3), (6, 4)])
+def test_periods_of_several_months_are_not_months_with_gaps(tmp_path, months, first):
+    times = pd.date_range(f"2014-{first:02}-01", periods=36, freq=f"{months}MS")
+    revenue = pd.Series(np.arange(36.0), times, name="revenue")
+    years = from_series(revenue, aggregation="sum")
+    assert years.sizes["position"] == 12 // months
+    totals = years.isel(level=0, position=0).values
+    assert totals.tolist() == revenue.groupby(times.year).sum().tolist()
+    for name in ("a.nc", "a.csv"):
+        years.rename("observed").thief.save(tmp_path / name)
+        assert to_series(read_panel(tmp_path / name)["observed"]).to_dict() == revenue.to_dict()
+
+
+def test_a_year_of_quarters_from_february_is_forecast_as_four():
+    quarters = pd.date_range("2014-02-01", periods=36, freq="QS-FEB")
+    revenue = pd.Series(np.random.default_rng(0).normal(100, 2, 36), quarters)
+    forecast = xthief.backtest(revenue, "smoothing", aggregation="sum")["forecast"].isel(day=-1)
+    assert forecast.sel(level=4, position=1).item() == pytest.approx(400, rel=0.05)
+    assert to_series(forecast).index.month.tolist() == [2, 5, 8, 11]
+
+
+@pytest.mark.parametrize(("resolution", "rule"), [("1MS", "MS"), ("1QS", "QS"), ("1W", "W-MON")])
+def test_resolution_merges_days(saved, resolution, rule):
+    days = pd.date_range("2019-01-01", "2024-12-31", name="date")
+    sales = pd.Series(np.random.default_rng(0).poisson(20, len(days)), days, name="sales")
+    bins = sales.resample(rule, closed="left", label="left")
+    expected = bins.sum()[bins.count() >= 7].to_dict()
+    path, options = saved(sales.to_csv()), {"resolution": resolution, "aggregation": "sum"}
+    assert read_series(path, **options)["sales"].to_dict() == expected
+    assert to_series(read_prices(path, **options)[0]).dropna().to_dict() == expected
+    with pytest.raises(XthiefError, match=r"cannot be split.*Leave out resolution="):
+        read_prices(path, resolution="1h")
+
+
+def test_a_file_of_days_is_forecast_in_months(saved):
+    days = pd.date_range("2019-01-01", "2024-12-31", name="date")
+    sales = pd.Series(np.random.default_rng(0).poisson(20, len(days)), days, name="sales")
+    result = xthief.forecast(saved(sales.to_csv()), resolution="1MS", experts="smoothing")
+    months = result["combined"].thief.to_series()
+    np.testing.assert_allclose(months, 20 * months.index.days_in_month, rtol=0.1)
+    assert len(months) == 12
+
+
+@pytest.mark.parametrize(("starts", "shift"), [(WEEKS, pd.Timedelta(days=6)), (MONTHS, pd.DateOffset(months=1))])
+def test_stamps_applies_to_weeks_and_months(starts, shift):
+    table = pd.DataFrame({"date": starts + shift, "sales": VALUES})
+    assert read_series(table, stamps="end").index.tolist() == starts.tolist()
+
+
+@pytest.mark.parametrize(("ends", "starts"), [("ME", "MS"), ("QE", "QS")])
+def test_cutoffs_may_be_labelled_by_their_ends_too(ends, starts):
+    panels = []
+    for step in (ends, starts):
+        times = pd.date_range("2016", "2019-12-31", freq=step)
+        year = len(times) // 4
+        rows = {"ds": times[year:], "cutoff": times[year - 1 : -1 : year].repeat(year)}
+        panels.append(read_panel(pd.DataFrame({**rows, "y": 1.5, "ETS": 2.5})))
+    assert "horizon" not in panels[0].dims
+    xr.testing.assert_identical(*panels)
