@@ -126,7 +126,9 @@ def test_local_time_fits_prices_with_24_hours_on_every_day():
 
 
 def test_weeks_with_another_weekday_are_refused():
-    mondays, sundays = (pd.Series(range(9), pd.date_range("2024", periods=9, freq=f)) for f in ("W-MON", "W"))
+    mondays, sundays = (
+        pd.Series(range(9), pd.date_range("2024", periods=9, freq=f)) for f in ("W-MON", "W")
+    )
     with pytest.raises(XthiefError, match="same weekday"):
         folded(sundays, mondays)
 

@@ -55,8 +55,12 @@ def test_load_and_fuel_are_no_experts():
 )
 def test_bounds_quantiles_and_folds_are_no_experts(expert, others):
     table = wide().drop(columns="=XGB").rename(columns={"ARX": expert})
-    table = table.assign(**{x: table.index.day if x == "fold" else table[expert] + 8 for x in others})
-    melted = table.drop(columns="fold", errors="ignore").reset_index().melt("time", var_name="model")
+    table = table.assign(
+        **{x: table.index.day if x == "fold" else table[expert] + 8 for x in others}
+    )
+    melted = (
+        table.drop(columns="fold", errors="ignore").reset_index().melt("time", var_name="model")
+    )
     for source in (table, melted):
         assert read_panel(source)["expert"].values.tolist() == [expert]
     assert read_panel(table, experts=others[:1])["expert"].values.tolist() == others[:1]

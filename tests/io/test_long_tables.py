@@ -71,7 +71,11 @@ def given(request, tmp_path):
 def test_one_key_is_a_dimension_of_its_name(given, key, labels):
     table = sales({key: labels})
     source = given(table)
-    for array in (read_prices(source)[0], read_prices(source, "y")[0], read_panel(source)["observed"]):
+    for array in (
+        read_prices(source)[0],
+        read_prices(source, "y")[0],
+        read_panel(source)["observed"],
+    ):
         assert array.dims == (key, "level", "position", "day")
         assert_holds(array, table, [key])
     assert sorted(read_series(source)) == sorted(map(str, labels))
@@ -101,14 +105,22 @@ def test_numbered_stores_are_no_periods(given, count, freq):
     table = sales({"Store": range(1, count + 1)}, times, "Date", "Takings")
     prices, _ = read_prices(given(table), "Takings", aggregation="sum")
     assert prices.sizes["Store"] == count
-    assert_holds(prices.isel(Store=[0]), table[table["Store"] == prices["Store"][0].item()], ["Store"], "Date", "Takings")
+    assert_holds(
+        prices.isel(Store=[0]),
+        table[table["Store"] == prices["Store"][0].item()],
+        ["Store"],
+        "Date",
+        "Takings",
+    )
 
 
 def test_counts_and_flags_are_no_keys():
     rng = np.random.default_rng(0)
     table = sales({"till": range(10)})
     table["y"] = rng.poisson(1, len(table))
-    table = table.assign(promo=rng.integers(0, 2, len(table)), sky=rng.choice(["sun", "rain"], len(table)))
+    table = table.assign(
+        promo=rng.integers(0, 2, len(table)), sky=rng.choice(["sun", "rain"], len(table))
+    )
     prices, _ = read_prices(table[["promo", "sky", "y", "ds", "till"]])
     assert_holds(prices, table, ["till"])
 
@@ -129,7 +141,10 @@ def test_dates_across_and_series_down(saved):
 
 def test_some_series_are_picked_by_their_labels():
     table = sales({"unique_id": list(SIZES)})
-    assert read_prices(table, ["nuts", "bolts"])[0]["unique_id"].values.tolist() == ["nuts", "bolts"]
+    assert read_prices(table, ["nuts", "bolts"])[0]["unique_id"].values.tolist() == [
+        "nuts",
+        "bolts",
+    ]
     assert read_prices(table, "nuts")[0].dims == ("level", "position", "day")
 
 
@@ -158,12 +173,12 @@ def test_other_columns_are_experts_only_if_they_follow_the_observations():
 def test_regressors_go_to_their_series(tmp_path):
     table = shops()
     table["price"] = np.random.default_rng(1).normal(size=len(table))
-    by_shop = sales({"shop": [3, 1, 2]}, time="month", value="staff")
+    by_shop = sales({"shop": [3, 1, 2]}, time="month", value="staff").eval("staff = staff / 9")
     by_shop.to_csv(tmp_path / "staff.csv", index=False)
     for staff in (by_shop, by_shop.set_index(["month", "shop"])["staff"], tmp_path / "staff.csv"):
         rain = pd.Series(np.arange(96.0), MONTHS, name="rain")
         data, regressors = inputs(table, ["price", staff, rain], column="sales")
-        assert regressors["series"].equals(data["series"])
+        assert regressors.indexes["series"].equals(data.indexes["series"])
         regressors = regressors.assign_coords(shop=data["shop"], article=data["article"])
         keys = ["shop", "article"]
         assert_holds(regressors.sel(regressor="price"), table, keys, "month", "price")
@@ -189,7 +204,10 @@ def test_one_new_month_follows_the_panel():
     assert observed["series"].values.tolist() == ["1/b", "2/b", "3/b", "9/b"]
     assert observed.sel(level=1, position=12).squeeze().values.tolist() == new["sales"].tolist()
     forecast = read_forecast(new, "desk", findings=[], like=panel)["forecast"]
-    xr.testing.assert_equal(forecast.sel(expert="desk", level=1, drop=True), observed.sel(level=1, drop=True).rename("forecast"))
+    xr.testing.assert_equal(
+        forecast.sel(expert="desk", level=1, drop=True),
+        observed.sel(level=1, drop=True).rename("forecast"),
+    )
 
 
 def test_an_array_along_time_reads_as_its_file_and_its_table(tmp_path):
@@ -224,7 +242,9 @@ class TestForecasts:
     def test_an_array_along_time(self):
         array = sales({"zone": ["east", "west"]}, time="time").set_index(["zone", "time"])["y"]
         result = xthief.forecast(array.to_xarray(), cycle="year", **self.OPTIONS)["combined"]
-        np.testing.assert_allclose(result.sel(level=12, position=1).squeeze(), [1200, 2400], rtol=0.05)
+        np.testing.assert_allclose(
+            result.sel(level=12, position=1).squeeze(), [1200, 2400], rtol=0.05
+        )
 
     def test_a_backtest_with_several_keys_equals_those_of_each_series(self):
         table = shops().assign(price=lambda x: np.random.default_rng(1).normal(size=len(x)))
@@ -239,7 +259,9 @@ class TestForecasts:
     def test_the_command_publishes_every_series(self, tmp_path, extra):
         sales({"unique_id": ["apples", "pears"]}).to_csv(tmp_path / "a.csv", index=False)
         arguments = ["forecast", str(tmp_path / "a.csv"), "-o", str(tmp_path / "out"), *extra]
-        result = CliRunner().invoke(main, [*arguments, "--aggregation", "sum", "--experts", "smoothing"])
+        result = CliRunner().invoke(
+            main, [*arguments, "--aggregation", "sum", "--experts", "smoothing"]
+        )
         assert result.exit_code == 0, result.output
         published = pd.read_csv(tmp_path / "out" / "2024-01-01.csv").query("level == 12")
         assert published["unique_id"].tolist() == ["apples", "pears"]

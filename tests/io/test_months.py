@@ -58,7 +58,11 @@ def test_a_title_with_a_year_is_no_month(saved):
 )
 def test_the_cycle_follows_from_the_step(step, cycle, length):
     series = pd.Series(VALUES, pd.date_range("2016", periods=24, freq=step), name="y")
-    for folded in (from_series(series), read_prices(series.to_frame())[0], read_panel(series.to_frame())):
+    for folded in (
+        from_series(series),
+        read_prices(series.to_frame())[0],
+        read_panel(series.to_frame()),
+    ):
         assert (folded.sizes["position"], folded.coords.get("cycle")) == (length, cycle)
 
 
@@ -70,7 +74,10 @@ def test_the_cycle_follows_from_the_step(step, cycle, length):
 def test_other_days_of_a_month_stand_for_it(labels, starts, tz):
     first, other = (
         from_series(pd.Series(VALUES, pd.date_range(start, periods=24, freq=step, tz=tz)))
-        for start, step in (("2016-01-01", starts), ("2016-02-01" if "-" in labels else "2016-01-01", labels))
+        for start, step in (
+            ("2016-01-01", starts),
+            ("2016-02-01" if "-" in labels else "2016-01-01", labels),
+        )
     )
     xr.testing.assert_identical(other, first)
 
@@ -118,7 +125,9 @@ def test_a_file_of_days_is_forecast_in_months(saved):
     assert len(months) == 12
 
 
-@pytest.mark.parametrize(("starts", "shift"), [(WEEKS, pd.Timedelta(days=6)), (MONTHS, pd.DateOffset(months=1))])
+@pytest.mark.parametrize(
+    ("starts", "shift"), [(WEEKS, pd.Timedelta(days=6)), (MONTHS, pd.DateOffset(months=1))]
+)
 def test_stamps_applies_to_weeks_and_months(starts, shift):
     table = pd.DataFrame({"date": starts + shift, "sales": VALUES})
     assert read_series(table, stamps="end").index.tolist() == starts.tolist()

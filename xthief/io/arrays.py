@@ -1,7 +1,7 @@
 """Turn the frames of a selection into the labelled arrays of the data model."""
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +13,8 @@ from xthief.arrays import Ints
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding
 from xthief.io.columns import typed_labels
-from xthief.io.keys import Keys, series_coords
-from xthief.io.long import Entry, LongFrame, key_name
+from xthief.io.keys import series_coords
+from xthief.io.long import LongFrame
 from xthief.io.options import ReadOptions
 from xthief.io.parsing.cells import convert, label
 from xthief.io.resolution import finest_step
@@ -45,47 +45,58 @@ def clock_like(array: xr.DataArray) -> Clock:
 
 
 def to_dataset(
-    long: LongFrame, selection: Selection, options: ReadOptions, like: xr.DataArray | None = None
+    long: LongFrame,
+    selection: Selection,
+    options: ReadOptions,
+    like: xr.DataArray | None = None,
+    axes: Collection[Hashable] = (),
 ) -> xr.Dataset:
-    """`observed`, `forecast` and `product_forecast`, with the levels that the tables have."""
-    observed, experts = selection.entries("observed"), selection.entries("expert")
-    labels = _labels(long, [*observed, *experts], selection.keys, like)
-    series = _series_coords(labels, selection.keys, like)
-    keys = list(selection.keys.identifying)
-    members: Coords = {}
-    if experts:
-        members["expert"] = xr.Variable("expert", list(dict.fromkeys(x.name for x in experts)))
-        if (horizons := sorted({entry.horizon for entry in experts})) != [1]:
-            members["horizon"] = xr.Variable("horizon", horizons)
-    attrs = {"xthief_format_version": FORMAT_VERSION, **_units(long.name, [*observed, *experts])}
+    """`observed`, `forecast` and `product_forecast`, with the levels that the tables have.
 
-    def variable(array: xr.DataArray, entries: pd.Index, role: str) -> xr.DataArray:
-        own = np.array([entry.role == role for entry in entries])
-        named = labels.loc[entries[own], [*keys, *members] if role == "expert" else keys]
-        coords = series | members if role == "expert" else series
-        return arranged(array[own], named, coords).assign_attrs(attrs)
+    The keys in `axes`, and the dimensions of `like`, are dimensions of their own.
+    """
+    rows, keys = selection.rows, list(selection.keys.identifying)
+    known = {} if like is None else series_coords(like)
+    labels = long.keys.loc[rows.index].dropna(axis=1)
+    for key in labels:
+        if not (known[key].dtype.kind in "OUST" if key in known else key in long.texts):
+            labels[key] = typed_labels(labels[key])
+    series = _series_coords(
+        labels, keys, {*_OWN_AXES, *axes, *(x.dims[0] for x in known.values())}, known
+    )
+    frames = [frame for frame in (selection.periods, selection.quotes) if frame is not None]
+    horizons = sorted({h for frame in frames for h in frame.columns.unique("horizon") if h})
+    members = {
+        "expert": xr.Variable("expert", list(rows["name"][rows["role"] == "expert"].unique()))
+    }
+    members |= {"horizon": xr.Variable("horizon", horizons)} if horizons != [1] else {}
+    attrs = {"xthief_format_version": FORMAT_VERSION, **_units(long, rows)}
+
+    def variable(array: xr.DataArray, frame: pd.DataFrame, role: str) -> xr.DataArray:
+        numbers, horizon = (frame.columns.get_level_values(level) for level in (0, 1))
+        own = (rows["role"][numbers] == role).to_numpy()
+        named = labels[keys].assign(expert=rows["name"]).loc[numbers].assign(horizon=horizon)[own]
+        extra = members if role == "expert" else {}
+        return arranged(array[own], named[[*keys, *extra]], {**series, **extra}).assign_attrs(attrs)
 
     data = xr.Dataset()
     if (frame := selection.periods) is not None:
-        array = _on_nodes(frame, long.name, options, like, long.findings)
-        roles = {entry.role for entry in frame.columns}
+        array = _on_nodes(long, frame, options, like)
         for name, role in {"forecast": "expert", "observed": "observed"}.items():
-            if role in roles:
-                data[name] = variable(array, frame.columns, role)
+            if (rows["role"][~rows["quote"]] == role).any():
+                data[name] = variable(array, frame, role)
     if (frame := selection.quotes) is not None:
-        quotes = variable(_on_products(frame, long.findings), frame.columns, "expert")
-        data = _with_quotes(data, quotes)
+        data = _with_quotes(data, variable(_on_products(frame, long.findings), frame, "expert"))
+    data.encoding["observed_columns"] = list(rows["written"][rows["role"] == "observed"].unique())
     return data
 
 
-def along_time(
-    frame: pd.DataFrame, name: str, options: ReadOptions, findings: list[Finding]
-) -> pd.DataFrame:
-    """A frame with a row for each period, also if it has one for each node."""
+def along_time(long: LongFrame, frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame of `long` with a row for each period, also if it has one for each node."""
     if frame.index.nlevels == 1:
         return frame
-    array = _from_nodes(frame, name, options, None, findings)
-    line = unfold(canonical(array, name), int(array["level"].min()))
+    array = _from_nodes(frame, long.name, long.options, None, long.findings)
+    line = unfold(canonical(array, long.name), int(array["level"].min()))
     return pd.DataFrame(line.values.T, line.indexes["time"], frame.columns)
 
 
@@ -117,56 +128,25 @@ def _texts(labels: Any) -> Any:
     return convert(pd.Series(labels), label)
 
 
-def _labels(
-    long: LongFrame, entries: Sequence[Entry], keys: Keys, like: xr.DataArray | None
-) -> pd.DataFrame:
-    """A row for each series. Labels are numbers if they are written as such, unless known as text."""
-    labels = pd.DataFrame(
-        [{**x.traits, **x.keys} for x in entries], pd.Index(entries, dtype=object), dtype=object
-    )
-    known = {} if like is None else series_coords(like)
-    texts = {
-        key_name(column)
-        for part in long.parts
-        for column in (*part.labels, *part.traits)
-        if part.table.typed
-        and part.table.cells[column].dtype.kind == "O"
-        and all(isinstance(cell, str) for cell in part.table.samples[column])
-    }
-    labels = labels.dropna(axis=1)
-    for key in labels:
-        is_text = known[key].dtype.kind in "OUST" if key in known else key in texts
-        if not is_text:
-            labels[key] = typed_labels(labels[key])
-    return labels.assign(expert=[x.name for x in entries], horizon=[x.horizon for x in entries])
-
-
-def _series_coords(labels: pd.DataFrame, keys: Keys, like: xr.DataArray | None) -> Coords:
+def _series_coords(
+    labels: pd.DataFrame, keys: list[str], axes: Collection[Hashable], known: Coords
+) -> Coords:
     """One key is a dimension of its name. Several are coordinates along `series`."""
-    known = {} if like is None else series_coords(like)
-    axes = [key for key in keys.identifying if key in (*_OWN_AXES, *keys.axes)]
-    joined = [key for key in keys.identifying if key not in axes]
-    is_joined = len(joined) > 1 or (
-        bool(joined) and "series" in known and "series" not in keys.axes
+    joined = [key for key in keys if key not in axes or key == "series"]
+    if len(joined) < 2 and not (joined and "series" in known):
+        joined = []
+    groups = {key: [key] for key in keys if key not in joined} | (
+        {"series": joined} if joined else {}
     )
-    groups = {key: [key] for key in keys.identifying if key in axes or not is_joined}
-    if is_joined:
-        groups["series"] = joined
-    others = [key for key in labels.columns[:-2] if key not in keys.identifying]
     coords: Coords = {}
     for dim, own in groups.items():
         rows = labels.drop_duplicates(own)
-        traits = [
-            key
-            for key in others
-            if key not in coords
-            and (key in known or labels[key].nunique() > 1)
-            and len(labels.drop_duplicates([*own, key])) == len(rows)
-        ]
-        columns = {key: np.array(rows[key].tolist()) for key in (*own, *traits)}
         if dim not in own:
-            columns = {dim: _joined_names(rows[own], known)} | columns
-        coords |= {key: xr.Variable(dim, values) for key, values in columns.items()}
+            coords[dim] = xr.Variable(dim, _joined_names(rows[own], known))
+        for key in dict.fromkeys([*own, *labels]):
+            is_trait = key not in (*keys, *coords) and (key in known or labels[key].nunique() > 1)
+            if key in own or (is_trait and len(labels.drop_duplicates([*own, key])) == len(rows)):
+                coords[key] = xr.Variable(dim, np.array(rows[key].tolist()))
     return coords
 
 
@@ -180,35 +160,32 @@ def _joined_names(keys: pd.DataFrame, known: Mapping[Hashable, xr.Variable]) -> 
     return np.array([names.get(row) or "/".join(row) for row in rows])
 
 
-def _units(name: str, entries: Collection[Entry]) -> dict[str, str]:
+def _units(long: LongFrame, rows: pd.DataFrame) -> dict[str, str]:
     """The attribute `units` of some series. Refuses those that state different ones."""
-    units = {entry.written: unit for entry in entries if (unit := entry.unit)}
-    if len({unit.lower() for unit in units.values()}) > 1:
-        stated = ", ".join(f"{show(column)} in {unit}" for column, unit in sorted(units.items()))
-        has_experts = any(entry.role == "expert" for entry in entries)
-        way_out = f"To take only some, name them as {'experts' if has_experts else 'column'}=."
-        raise XthiefError(f"{name} has {stated}. Convert them. {way_out}")
-    return {"units": min(units.values())} if units else {}
+    units = long.units(rows["series"])
+    if units.str.lower().nunique() > 1:
+        columns = sorted(set(zip(long.series["written"][units.index], units, strict=True)))
+        stated = ", ".join(f"{show(column)} in {unit}" for column, unit in columns)
+        option = "experts" if (rows["role"] == "expert").any() else "column"
+        raise XthiefError(
+            f"{long.name} has {stated}. Convert them, or take only some with {option}=."
+        )
+    return {"units": units.min()} if len(units) else {}
 
 
 def _on_nodes(
-    frame: pd.DataFrame,
-    name: str,
-    options: ReadOptions,
-    like: xr.DataArray | None,
-    findings: list[Finding],
+    long: LongFrame, frame: pd.DataFrame, options: ReadOptions, like: xr.DataArray | None
 ) -> xr.DataArray:
     """The array (column, level, position, day) of a frame."""
-    if frame.index.nlevels > 1:
-        if options.resolution is not None:
-            raise XthiefError(
-                f"{name} gives levels and positions, so it has no other resolution. "
-                "Leave out resolution=."
-            )
-        return _from_nodes(frame, name, options, like, findings)
-    named = frame.set_axis([entry.description for entry in frame.columns], axis=1)
-    folded = fold(named, options, findings, None if like is None else clock_like(like))
-    return folded.expand_dims(level=[1], axis=1)
+    if frame.index.nlevels == 1:
+        named = frame.set_axis(long.headings(frame.columns), axis=1)
+        folded = fold(named, options, long.findings, None if like is None else clock_like(like))
+        return folded.expand_dims(level=[1], axis=1)
+    if options.resolution is not None:
+        raise XthiefError(
+            f"{long.name} gives levels and positions, so it has no other resolution. Leave out resolution=."
+        )
+    return _from_nodes(frame, long.name, options, like, long.findings)
 
 
 def _from_nodes(

@@ -22,6 +22,7 @@ from xthief.io.parsing.cells import (
     convert,
     distinct,
     is_blank,
+    is_number,
     label,
     row_ids,
     whole_numbers,
@@ -42,6 +43,11 @@ from xthief.io.time_columns import IDS, KEYS, TimeColumns, no_times, with_colons
 from xthief.io.times import read_horizons, read_times
 from xthief.panel.products import check_products
 
+RESERVED = (
+    *("expert", "level", "position", "node", "day", "time", "product", "regressor", "lag", "lead"),
+    *("aggregation", "duration", "timezone", "cycle", "weekday", "first_month"),
+)
+"""The names that the data model uses for its own dimensions and coordinates."""
 ZONES = "(bidding |price )?zone|bzn|country|region|area"
 ACTUAL = "observed|observations?|obs|actuals?|real|reali[sz]ed|truth|true"
 OBSERVED = f"({ACTUAL}|y|y[ _]true)([ _]price)?"
@@ -71,8 +77,10 @@ class Stated:
     """The names of columns that tell series apart."""
     hours_across: bool = True
     """Whether a column for each period of a day makes one series."""
-    quotes: bool = False
-    """Whether daily values of traded products are quotes, rather than series."""
+    zones: bool = True
+    """Whether a table's only key is called `zone` if it is a country, a region or the like."""
+    forecasts: bool = False
+    """Whether forecasts may be among the values, so that a column `product` may hold quotes."""
 
 
 class Columns:
@@ -102,7 +110,7 @@ class Columns:
         about_time = set(self.when.about_time if self.when else ()) - set(self._values)
         free = [column for column in table.titles if column not in {*self._placing, *about_time}]
         numeric = [c for c in free if c in table.numeric and c not in self._labels(KEYS)]
-        self.names, self.named_values = self._names_and_values(numeric)
+        self.names, self.named_values = self._names_and_values(numeric, stated.forecasts)
         """In a melted table: the column with the name of each row's series, and that of values."""
 
         stated_keys = _called(table, stated.keys) + [c for c in [self.names] if c]
@@ -115,6 +123,19 @@ class Columns:
         self.values = [column for column in free if column in numeric or column in self.flags]
         self.traits = self._find_traits([c for c in free if c not in self.values])
         """Like `labels`, for columns that only group the series, as a state does its regions."""
+
+    def key_names(self, *, zones: bool) -> dict[str, str]:
+        """What each column of labels is called as a dimension or a coordinate."""
+        keys = [column for column in self.labels if column != self.names]
+        names = {}
+        for column in (*keys, *self.traits):
+            name = re.sub(r"\W+", "_", column).strip("_") or "key"
+            if zones and keys == [column] and column in self.table.named(ZONES):
+                name = "zone"
+            elif column in self.table.named(KEYS):
+                name = name.lower()
+            names[column] = f"{name}_id" if name in RESERVED else name
+        return names
 
     def _labels(self, pattern: str) -> list[str]:
         return [column for column in self.table.labels(pattern) if column not in self._values]
@@ -137,21 +158,27 @@ class Columns:
                 return {}
         return nodes
 
-    def _names_and_values(self, numeric: list[str]) -> tuple[str | None, str | None]:
+    def _names_and_values(
+        self, numeric: list[str], forecasts: bool
+    ) -> tuple[str | None, str | None]:
         table = self.table
-        if not (names := self._labels(_NAMES)):
-            return None, None
-        others = [c for c in numeric if c != names[0] and c not in table.named(OBSERVED)]
-        values = [column for column in others if column in table.named(_VALUE)]
-        values = values or [c for c in others if c not in self._labels(f"{IDS}|{_NO_KEYS}")]
-        is_expert = names[0] in table.named("expert")
-        if len(values) == 1 and (is_expert or values[0] not in table.named(SALES)):
-            return names[0], values[0]
-        if is_expert:
-            raise XthiefError(
-                f'{table.name} has the column "{names[0]}", so it needs one called "value" for '
-                f"the forecasts. It has {listing(table.titles, 10)}."
-            )
+        for names in table.named(_NAMES):
+            if names in self._values or (
+                table.has_fractions(names) and all(map(is_number, table.samples[names]))
+            ):
+                continue  # An expert may be called "model".
+            others = {names, *table.named(OBSERVED), *self._labels(f"{IDS}|{_NO_KEYS}")}
+            values = [column for column in numeric if column not in others]
+            if forecasts:
+                values = [column for column in values if column in table.named(_VALUE)] or values
+            is_expert = names in table.named("expert")
+            if len(values) == 1 and (is_expert or values[0] not in table.named(SALES)):
+                return names, values[0]
+            if is_expert and forecasts:
+                raise XthiefError(
+                    f'{table.name} has the column "{names}", so it needs one called "value" for '
+                    f"the forecasts. It has {listing(table.titles, 10)}."
+                )
         return None, None
 
     def _holds_truth_values(self, column: str) -> bool:
@@ -183,73 +210,67 @@ class Columns:
 
     def _find_keys(self, stated: list[str], free: list[str]) -> dict[str, pd.Categorical]:
         """The columns that are known or named as keys, and those needed to tell the rows apart."""
-        table = self.table
+        table, rows = self.table, len(self.table.cells)
         keys = {column: self._labels_in(column) for column in stated}
         for column, labels in keys.items():
             if "" in labels.categories:
                 raise cell_error(table.cells[column], labels == "", "is empty. Fill it in")
-        free = [
-            column
-            for column in free
-            if column not in (*keys, self.named_values, *table.named(_NO_KEYS))
-            and table.samples[column]
-            and not table.holds(column, lambda cell: is_date(cell) or is_clock(cell))
-        ]
-        named, zones = table.labels(KEYS), table.named(ZONES)
+        ids, named = table.labels(IDS), table.labels(KEYS)
+        no_keys = {*keys, self.named_values, *table.named(f"{_NO_KEYS}|{OBSERVED}|{SALES}")} - set(
+            ids
+        )
+        candidates = []
         for column in free:
-            is_one_zone = column in zones and len(table.samples[column]) == 1
-            if column in named or (is_one_zone and column not in table.numeric):
-                keys[column] = self._labels_in(column)
-        texts = [c for c in free if c not in (*keys, *table.numeric) and len(table.samples[c]) > 1]
-        numbers = [
-            c for c in free if c in table.numeric and c not in keys and not table.has_fractions(c)
-        ]
-        numbers.sort(key=lambda column: column not in table.named(IDS))
-
-        found = self._with_needed(keys, texts, stated)
-        if numbers and self._told_apart(found.values()) < len(table.cells):
-            more = self._with_needed(found, numbers, stated)
-            # Numbers are more likely values, unless they settle all that is open and leave some.
-            settled = self._told_apart(more.values()) >= 0.9 * len(table.cells)
-            if settled and set(table.numeric) - {*more, *self._placing}:
-                found = more
-        return {column: found[column] for column in table.titles if column in found}
-
-    def _with_needed(
-        self, keys: dict[str, pd.Categorical], candidates: list[str], stated: list[str]
-    ) -> dict[str, pd.Categorical]:
-        """Add each candidate that tells many more rows apart. Drop a key that others then replace."""
-        if not candidates and len(keys.keys() - stated) < 2:
-            return keys
-        table, rows, keys = self.table, len(self.table.cells), dict(keys)
-        count = self._told_apart(keys.values())
-        for column in candidates:
-            if count == rows:
-                break
-            labels = self._labels_in(column)
-            more = self._told_apart([*keys.values(), labels])
-            recurs = 3 * len(labels.categories) <= rows
-            if column in table.named(IDS) and (recurs or self._places.max() < 2):
-                is_key = more > count
-            elif column in table.numeric:
-                # Series have a row for most times, whereas a count that happens to recur has few.
-                cells = (self._ids([*keys.values(), labels]).max() + 1) * (self._places.max() + 1)
-                is_key = more - count > rows / 10 and recurs and more >= 0.3 * cells
-            else:
-                is_key = more - count > rows / 10
-            if is_key:
-                keys[column], count = labels, more
-        for column in [column for column in reversed(keys) if column not in stated]:
-            others = [labels for name, labels in keys.items() if name != column]
-            if len(keys[column].categories) == 1 or not others:
+            cells = table.samples[column]
+            if (
+                column in no_keys
+                or not cells
+                or table.holds(column, lambda x: is_date(x) or is_clock(x))
+            ):
                 continue
-            if column in table.labels(KEYS):
-                is_spare = self._ids(others).max() == self._ids(keys.values()).max()
+            if column in named or (column in table.named(ZONES) and len(cells) == 1):
+                keys[column] = self._labels_in(column)
+            elif len(cells) > 1 and not (column in table.numeric and table.has_fractions(column)):
+                candidates.append(column)
+        if candidates and self._told_apart(keys.values()) < rows:
+            keys |= self._needed(keys, [column for column in candidates if column not in keys])
+        return {column: keys[column] for column in table.titles if column in keys}
+
+    def _needed(
+        self, keys: dict[str, pd.Categorical], columns: list[str]
+    ) -> dict[str, pd.Categorical]:
+        """Take all the columns that may be keys, and drop those that the others can do without."""
+        table, rows, places = self.table, len(self.table.cells), self._places.max() + 1
+        ids = table.labels(IDS)
+        counts = [column for column in columns if column in table.numeric and column not in ids]
+        if counts and set(table.numeric) <= {*columns, *keys, *self._placing}:
+            values = max(reversed(counts), key=lambda column: table.cells[column].nunique())
+            columns = [column for column in columns if column != values]
+        needed = {}
+        for column in columns:
+            labels = self._labels_in(column)
+            size = len(labels.categories)
+            # A series has a row for most times, whereas a count that happens to recur has few.
+            if column in counts:
+                is_possible = 3 * size <= rows and self._told_apart([labels]) >= 0.3 * size * places
             else:
-                is_spare = self._told_apart(others) == count
-            if is_spare:
-                del keys[column]
-        return keys
+                is_possible = size < rows or places == 1
+            if is_possible:
+                needed[column] = labels
+        count = self._told_apart([*keys.values(), *needed.values()])
+
+        def merit(column: str) -> tuple[bool, bool, int, int]:
+            size = len(needed[column].categories)
+            return column not in counts, column in ids, size, -columns.index(column)
+
+        for column in sorted(needed, key=merit):
+            others = [labels for name, labels in (keys | needed).items() if name != column]
+            fewer = self._told_apart(others)
+            if count - fewer <= (0 if column in ids else rows / 10):
+                count = fewer
+                del needed[column]
+        # Counts are more likely values, unless they settle all that is open.
+        return {k: x for k, x in needed.items() if k not in counts or count >= 0.9 * rows}
 
     def _find_traits(self, free: list[str]) -> dict[str, pd.Categorical]:
         table, traits = self.table, {}
@@ -262,23 +283,13 @@ class Columns:
         return traits
 
     @cached_property
-    def repeats(self) -> bool:
-        """Whether a series has several rows for one time, as where windows of forecasts overlap."""
+    def has_vintages(self) -> bool:
+        """Whether horizons matter for any series. A cutoff does only where windows overlap."""
+        if self.ahead is None or self.ahead.lower() == "horizon":
+            return self.ahead is not None
         placing = [column for column in self._placing if column != self.ahead]
         ids = row_ids(self.ids, *(self.table.cells[column] for column in placing))
         return bool(ids.max() + 1 < 0.9 * len(ids))
-
-    def is_shared(self, column: str) -> bool:
-        """Whether a column beside the names has one value for all of them, as observations do."""
-        if column == self.named_values:
-            return False
-        if column in self.table.named(OBSERVED):
-            return True
-        keys = [labels.codes for name, labels in self.labels.items() if name != self.names]
-        filled = ~is_blank(self.table.cells[column])
-        places = row_ids(self._places, *keys)[filled]
-        cells = self.table.cells[column][filled]
-        return not filled.any() or row_ids(places, cells).max() < 1.1 * len(np.unique(places))
 
     def numbers(self, column: str) -> Floats:
         """The values of a column. True is 1, and false is 0."""
@@ -326,7 +337,7 @@ def columns_of(table: Table, stated: Stated) -> Iterator[Columns]:
     by_day = table.options.cycle in (None, "day")
     if by_day and stated.hours_across:
         table = _melt_hours(table)
-    if not (by_day and stated.quotes):
+    if not (by_day and stated.forecasts):
         yield Columns(table, stated)
         return
     melted = _melt_products(table)
@@ -381,7 +392,7 @@ def _commonest_spelling(labels: pd.Categorical) -> pd.Categorical:
 def typed_labels(texts: Iterable[str]) -> list[Any]:
     """Labels as numbers, if they are all written as such. "007" is not."""
     texts = list(texts)
-    numeric = all(re.fullmatch(r"-?(0|[1-9]\d{0,17})(\.\d+)?", text) for text in set(texts))
+    numeric = all(re.fullmatch(r"-?(0|[1-9]\d{0,18})(\.\d+)?", text) for text in set(texts))
     return pd.to_numeric(texts).tolist() if numeric else texts
 
 

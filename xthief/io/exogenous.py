@@ -18,8 +18,8 @@ from xthief.findings import Finding
 from xthief.io.arrays import Coords, along_time, arranged, clock_like, length_of
 from xthief.io.columns import Stated
 from xthief.io.files import File, find_files, matching_files
-from xthief.io.keys import Keys, is_zone, series_coords, series_dims
-from xthief.io.long import Entry, LongFrame
+from xthief.io.keys import Keys, series_coords, series_dims
+from xthief.io.long import LongFrame
 from xthief.io.netcdf import is_netcdf
 from xthief.io.options import ReadOptions
 from xthief.io.panels import array_tables, is_folded, open_stored
@@ -148,9 +148,7 @@ def from_files(
         stated = replace(
             stated, values=[*stated.values, *asked], keys=[*stated.keys, *keys.identifying]
         )
-        for regressor in from_long(
-            LongFrame.of(tables, stated), asked, keys, prices, files[0].stem
-        ):
+        for regressor in from_long(LongFrame(tables, stated), asked, keys, prices, files[0].stem):
             yield replace(regressor, file=path)
 
 
@@ -162,42 +160,28 @@ def from_long(
     unnamed: str = "exogenous",
 ) -> Iterator[Regressor]:
     """The regressors in some tables. `unnamed` is the name if the headings are only zones."""
-    if (frame := select_regressors(long, asked, keys, prices)) is None:
+    frame = select_regressors(long, asked, keys, prices)
+    if frame.empty:
         return
-    frame = along_time(frame, long.name, long.parts[0].table.options, long.findings)
-    has_vintages = any(entry.horizon > 1 for entry in frame.columns)
-    own_keys = list(keys.labels) if keys.identifying else []
-    groups: dict[str, list[tuple[int, Entry]]] = {}
-    for at, entry in enumerate(frame.columns):
-        groups.setdefault(_name(entry, keys) or unnamed, []).append((at, entry))
-    for name, group in groups.items():
-        places, entries = zip(*group, strict=True)
-        labels = pd.DataFrame(
-            [{k: x.keys[k] for k in own_keys if k in x.keys} for x in entries], range(len(group))
-        )
-        if labels.isna().any(axis=None):
+    frame = along_time(long, frame)
+    numbers, horizon = (frame.columns.get_level_values(level) for level in (0, 1))
+    rows = long.series.loc[numbers].reset_index(drop=True)
+    labels = (keys if keys.identifying else Keys()).shared(long).loc[numbers].reset_index(drop=True)
+    if horizon.max() > 1:
+        labels.insert(0, "horizon", np.maximum(horizon, 1))
+    units = long.units(rows["series"])
+    for name, own in rows.groupby("name", sort=False):
+        own_labels = labels.loc[own.index].dropna(axis=1, how="all")
+        if own_labels.isna().any(axis=None):
             raise XthiefError(
-                f"{long.name} has {show(name)} both for each {labels.columns[0]} and for all. Rename one."
+                f"{long.name} has {show(name)} both with labels and without. Rename one."
             )
-        if has_vintages:
-            labels.insert(0, "horizon", [max(entry.horizon, 1) for entry in entries])
-        values = frame.iloc[:, list(places)].set_axis(labels.index, axis=1).dropna(how="all")
+        values = frame.iloc[:, own.index].set_axis(own.index, axis=1).dropna(how="all")
         if len(values):
+            unit = units.get(own["series"].iloc[0])
             yield Regressor(
-                name, values, labels if labels.shape[1] else None, long.name, entries[0].unit
+                name or unnamed, values, None if own_labels.empty else own_labels, long.name, unit
             )
-
-
-def _name(entry: Entry, keys: Keys) -> str:
-    """A regressor's name, with those of its labels that the series to forecast do not share."""
-    if entry.name == "quantity":
-        return entry.title  # ENTSO-E's XML calls load and wind alike "quantity".
-    foreign = {key: text for key, text in entry.keys.items() if key not in keys.labels}
-    if not foreign or entry.heading == entry.written:
-        return entry.name
-    if len(foreign) == len(entry.keys) and not any(map(is_zone, foreign)):
-        return entry.heading
-    return " ".join([entry.name, *foreign.values()])
 
 
 def from_objects(
@@ -211,8 +195,8 @@ def from_objects(
             table = parse_frame("The DataFrame of regressors", values, options, findings)
             # Each of its other columns is meant as a regressor, whatever it is called.
             stated = Stated(keys=keys.identifying, hours_across=False)
-            long = LongFrame.of([replace(table, stamps="start")], stated)
-            asked = list(dict.fromkeys(entry.written for entry in long.filled(long.entries)))
+            long = LongFrame([replace(table, stamps="start")], stated)
+            asked = list(long.series["written"][long.series["filled"]].unique())
             yield from (replace(x, file=None) for x in from_long(long, asked, keys, None))
             return
         headings = set(map(label, values.columns))
@@ -321,7 +305,7 @@ def to_array(
         "regressor", "horizon", ..., "position", "day", missing_dims="ignore"
     )
     settings = ("aggregation", "timezone", "cycle", "weekday", "first_month")
-    coords = {name: like[name].variable for name in settings if name in like.coords}
+    coords: dict[str, Any] = {name: like[name].variable for name in settings if name in like.coords}
     coords |= {"regressor": list(arrays), "lead": ("regressor", list(leads.values()))}
     stacked = stacked.assign_coords(coords).rename("exogenous")
     days = stacked.indexes["day"]
@@ -375,7 +359,7 @@ def _check_labels(name: str, key: Hashable, own: Iterable[Any], known: Iterable[
 def _from_frame(regressor: Regressor, like: xr.DataArray, findings: list[Finding]) -> xr.DataArray:
     """Values along time, folded into the days and periods of the prices, and onto their series."""
     clock, title = clock_like(like), f"The regressor {show(regressor.name)}"
-    frame = regressor.values
+    frame: pd.DataFrame = regressor.values
     if (
         clock.zone is None
         and isinstance(frame.index, pd.DatetimeIndex)

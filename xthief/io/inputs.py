@@ -1,27 +1,43 @@
 """The inner readers: from whatever a user gives to arrays. They append to a list of findings."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.findings import Finding
-from xthief.io import exogenous as regressors_in
 from xthief.io.arrays import length_of, to_dataset
 from xthief.io.columns import SALES, Stated
-from xthief.io.exogenous import Regressor
+from xthief.io.exogenous import (
+    Regressor,
+    doubts,
+    from_files,
+    from_long,
+    from_objects,
+    is_file,
+    split_requests,
+    to_array,
+)
 from xthief.io.files import File, find_files
 from xthief.io.keys import Keys, series_coords, series_dims
 from xthief.io.long import LongFrame
 from xthief.io.netcdf import in_chunks, is_netcdf
 from xthief.io.options import READ_OPTIONS, ReadOptions
-from xthief.io.panels import array_tables, completed, is_folded, open_stored, with_zone
+from xthief.io.panels import (
+    array_tables,
+    as_prices,
+    completed,
+    is_folded,
+    open_stored,
+    setting,
+    with_zone,
+)
 from xthief.io.parsing.cells import words
 from xthief.io.parsing.formats import parse_files, parse_frame
 from xthief.io.parsing.tables import Table
@@ -29,7 +45,6 @@ from xthief.io.resolution import cycle_for, parse_step, shortest_gap
 from xthief.io.select import Request, Selection, select
 from xthief.io.writing import describe
 from xthief.panel import aggregate
-from xthief.panel.clock import Clock
 from xthief.panel.variables import hierarchies, result_of
 from xthief.progress import log
 
@@ -38,55 +53,68 @@ _AMOUNT = re.compile(
     r"count|total)s?\b"
 )
 _CHOOSING = ("column", "observed", "experts", "levels", "chunks")
-_SETTINGS = ("aggregation", "cycle")
 
 
-@dataclass(frozen=True)
 class Source:
-    """What a user gave, parsed: as tables, or as a Dataset that may need no more reading."""
+    """What a user gave, parsed: as `tables`, or as a Dataset `data`, which may need no reading.
 
-    name: str
-    options: ReadOptions
-    tables: list[Table] = field(default_factory=list)
-    stated: Stated = field(default_factory=Stated)
-    data: xr.Dataset | None = None
-    in_files: bool = False
-    is_table: bool = False
-    """False for a Series or an array, whose names and empty rows are taken as they are."""
+    `options` are those of `read_panel`, and `column`. A panel `like` gives their defaults.
+    """
 
-    @classmethod
-    def of(cls, given: Any, options: ReadOptions, findings: list[Finding], **opening: Any) -> Self:
-        """Parse files or a pandas object. `opening` is for `open_stored`."""
+    def __init__(
+        self,
+        given: Any,
+        options: Mapping[str, Any],
+        findings: list[Finding],
+        like: xr.DataArray | None = None,
+    ) -> None:
+        for name in options:
+            choose("option", name, dict.fromkeys([*_CHOOSING, *READ_OPTIONS]))
+        self.stated = ReadOptions(
+            **{name: options[name] for name in READ_OPTIONS if name in options}
+        )
+        self.options, self.findings, self.like = _with_defaults(self.stated, like), findings, like
+        self.column, self.observed = (
+            as_names(options.get("column")),
+            as_names(options.get("observed")),
+        )
+        self.experts = None if options.get("experts") is None else as_names(options["experts"])
+        self.levels, self.chunks = options.get("levels"), options.get("chunks")
+        self.name, self.in_files = "The data", False
+        self.is_table = isinstance(given, pd.DataFrame)
+        """False for a Series or an array, whose names and empty rows are taken as they are."""
+        self.tables: list[Table] = []
+        self.data: xr.Dataset | None = None
+        self._values: list[str] = []
         if isinstance(given, xr.DataArray):
             is_named = (
                 given.name is not None and given.name not in given.coords and not is_folded(given)
             )
-            return cls(
-                "The array",
-                options,
-                data=given.to_dataset(name=given.name if is_named else "observed"),
-            )
-        if isinstance(given, xr.Dataset):
-            return cls("The Dataset", options, data=given)
-        if isinstance(given, pd.Series):
-            column = "observed" if given.name is None else str(given.name)
-            frame = given.to_frame(column)
-            frame = (
-                frame.rename_axis("time")
-                if frame.index.nlevels == 1 and frame.index.dtype.kind not in "iu"
-                else frame
-            )
-            table = replace(parse_frame("The series", frame, options, findings), stamps="start")
-            return cls(table.name, options, [table], Stated(values=list(table.titles)[-1:]))
-        if isinstance(given, pd.DataFrame):
-            table = parse_frame("The DataFrame", given, options, findings)
-            return cls(table.name, options, [table], is_table=True)
-        files = find_files(given)
+            self.data = given.to_dataset(name=given.name if is_named else "observed")
+        elif isinstance(given, xr.Dataset):
+            self.data = given
+        elif isinstance(given, pd.Series):
+            frame = given.to_frame("observed" if given.name is None else given.name)
+            table = parse_frame("The series", frame, self.options, findings)
+            self.tables, self._values = [replace(table, stamps="start")], list(table.titles)[-1:]
+        elif isinstance(given, pd.DataFrame):
+            self.tables = [parse_frame("The DataFrame", given, self.options, findings)]
+        elif given is not None:
+            self._open(find_files(given))
+
+    def _open(self, files: list[Path]) -> None:
+        self.name, self.in_files = str(files[0]), True
         if len(files) == 1 and is_netcdf(files[0]):
-            data = open_stored(files[0], options, findings, **opening)
-            return cls(str(files[0]), options, data=data, in_files=True)
-        tables = parse_files(files, options, findings)
-        return cls(str(files[0]), options, tables, in_files=True, is_table=True)
+            self.data = open_stored(
+                files[0],
+                self.stated,
+                self.findings,
+                experts=self.experts,
+                levels=self.levels,
+                chunks=self.chunks,
+            )
+        else:
+            self.tables, self.is_table = parse_files(files, self.options, self.findings), True
 
     @property
     def folded(self) -> xr.Dataset | None:
@@ -101,28 +129,21 @@ class Source:
         labels = [self.data.indexes.get(dim, []) for dim in ("expert", "regressor")]
         return [str(name) for names in (self.data, *labels) for name in names]
 
-    def long(
-        self,
-        findings: list[Finding],
-        values: Iterable[str] = (),
-        keys: Iterable[str] = (),
-        **how: bool,
-    ) -> LongFrame:
-        """Its series. `values`, `keys` and `how` are as in `Stated`."""
-        tables, stated = self.tables, self.stated
+    def long(self, values: Iterable[str] = (), **how: bool) -> LongFrame:
+        """Its series. The columns that are asked for, and `values`, hold values. See `Stated`."""
+        tables, stated = self.tables, Stated(self._values)
         if self.data is not None:
-            tables, stated = array_tables(self.name, self.data, self.options, findings)
-        stated = replace(
-            stated, values=[*stated.values, *values], keys=[*stated.keys, *keys], **how
-        )
-        return LongFrame.of(tables, stated)
+            tables, stated = array_tables(self.name, self.data, self.options, self.findings)
+        values = [*stated.values, *values, *self.column, *self.observed, *(self.experts or ())]
+        keys = [*stated.keys, *Keys.of_array(self.like).identifying]
+        return LongFrame(tables, replace(stated, values=values, keys=keys, **how))
 
-
-class Inputs(NamedTuple):
-    """A source and its regressors, before these are brought to its clock."""
-
-    data: xr.Dataset
-    regressors: list[Regressor]
+    def dataset(
+        self, long: LongFrame, selection: Selection, options: ReadOptions | None = None
+    ) -> xr.Dataset:
+        """The arrays of a selection. The dimensions of a Dataset stay dimensions."""
+        axes = () if self.data is None else self.data.dims
+        return to_dataset(long, selection, options or long.options, self.like, axes)
 
 
 def read_inputs(
@@ -142,7 +163,7 @@ def read_inputs(
         Files, a pandas object, an xarray object along `time`, or None. One that is already folded
         into days passes through.
     exogenous
-        Names of the source's columns, files, pandas or xarray objects, or lists and mappings of them.
+        Names of the source's columns, files, pandas or xarray objects, or containers of these.
     like
         A panel that they will be added to. It gives the time zone, the cycle, the aggregation and
         the labels of the series. Finer periods are merged into its own, and coarser ones are kept.
@@ -156,7 +177,7 @@ def read_inputs(
     data : Dataset
         `observed`, and any `forecast` and `product_forecast`. Empty without a source.
     regressors : DataArray or None
-        (regressor, [horizon,] [series,] position, day), on their own days, with the coordinate `lead`.
+        (regressor, [horizon,] [series,] position, day), on their own days, with `lead`.
     """
     data, regressors = gather(source, exogenous, findings, like, forecasts, options)
     if not regressors:
@@ -164,7 +185,7 @@ def read_inputs(
     templates = [x for x in map(template_of, (like, data)) if x is not None]
     if not templates:
         raise XthiefError("Regressors need prices or forecasts to go with. Give those first.")
-    return data, regressors_in.to_array(regressors, _with_series_of(*templates), findings)
+    return data, to_array(regressors, _with_series_of(*templates), findings)
 
 
 def gather(
@@ -173,88 +194,70 @@ def gather(
     findings: list[Finding],
     like: xr.Dataset | xr.DataArray | None,
     forecasts: bool | Collection[str],
-    options: dict[str, Any],
-) -> Inputs:
+    options: Mapping[str, Any],
+) -> tuple[xr.Dataset, list[Regressor]]:
     """`read_inputs`, with each regressor still at its own step."""
-    template = template_of(like)
-    choices, stated = _split_options(options)
-    reading = _with_defaults(stated, template)
-    names, objects = regressors_in.split_requests(exogenous)
-    data, keys, prices, beside, source = xr.Dataset(), Keys.of(template), None, [], None
-    files: Sequence[File] = names
-    if given is not None:
-        opening = {key: choices.get(key) for key in ("experts", "levels", "chunks")}
-        source = Source.of(given, replace(reading, **_as_given(given, stated)), findings, **opening)
-        files = [name for name in names if regressors_in.is_file(name, source.headings)]
-        columns = [str(name) for name in names if name not in files]
-        request = _request(choices, columns, bool(names or objects), forecasts, keys, source)
-        if (data := _as_it_is(source, request, choices, bool(files))) is not None:
-            if source.in_files and reading.zone and "timezone" not in data.coords:
-                data = with_zone(data, reading.zone, findings)
-            keys = Keys.of(template_of(data))
-        else:
-            source = replace(source, options=reading)
-            long = source.long(
-                findings,
-                [*request.observed, *(request.experts or ()), *columns],
-                keys.identifying,
-                quotes=request.wants != "prices",
-            )
-            selection = select(long, request)
-            data = _from_selection(source, long, selection, template, choices.get("levels"))
-            keys, prices = selection.keys, selection.periods
-            if columns:
-                beside = list(regressors_in.from_long(long, columns, keys, prices))
-            if source.is_table and stated.tz is None and reading.tz == "UTC":
-                findings += _summer_time(long)
-        # Options that were given for a table reach other files only where those are unclear.
-        zone = data["timezone"].item() if "timezone" in data.coords else None
-        tz = reading.tz or (zone if zone != "UTC" else None)
-        reading = replace(reading, tz=tz, borrowed=source.is_table)
+    source = Source(given, options, findings, template_of(like))
+    names, objects = split_requests(exogenous)
+    files = [name for name in names if given is None or is_file(name, source.headings)]
+    columns = [str(name) for name in names if name not in files]
+    request = _request(source, columns, forecasts, has_regressors=bool(names or objects))
+    keys, prices, beside = request.like, None, []
+    if given is None:
+        data = xr.Dataset()
+    elif (folded := _as_it_is(source, request, has_files=bool(files))) is not None:
+        data, keys = folded, Keys.of_array(template_of(folded))
+    else:
+        long = source.long(columns, forecasts=request.wants != "prices")
+        selection = select(long, request)
+        data, keys, prices = (
+            _hierarchies(source, long, selection),
+            selection.keys,
+            selection.periods,
+        )
+        beside = list(from_long(long, columns, keys, prices)) if columns else []
+        if source.is_table and source.stated.tz is None and source.options.tz == "UTC":
+            findings += _summer_time(long)
 
-    reading = replace(reading, cycle=_setting(data, "cycle") or reading.cycle)
-    found = [
-        x for file in files for x in regressors_in.from_files(file, keys, prices, reading, findings)
-    ]
-    found += beside
-    # An object's own time zone and index need no options.
-    found += regressors_in.from_objects(
-        objects, None, keys, ReadOptions(tz=stated.tz, cycle=reading.cycle), findings
-    )
+    # Files take the time zone of the prices. Only UTC says nothing of a market's own clock.
+    zone, cycle = setting(data, "timezone"), setting(data, "cycle") or source.options.cycle
+    tz = source.options.tz or (None if zone == "UTC" else zone)
+    for_files = replace(source.options, tz=tz, cycle=cycle, borrowed=source.is_table)
+    for_objects = ReadOptions(tz=source.stated.tz, cycle=cycle)
+    regressors = [x for file in files for x in from_files(file, keys, prices, for_files, findings)]
+    regressors += [*beside, *from_objects(objects, None, keys, for_objects, findings)]
     days = [x.indexes["day"] for x in (like, data) if x is not None and "day" in x.indexes]
-    findings += regressors_in.doubts(found, days[0].append(days[1:]) if days else None)
-    if source is not None and (source.in_files or source.is_table):
-        named = listing(dict.fromkeys(regressor.name for regressor in found), 10) or "none"
+    findings += doubts(regressors, days[0].append(days[1:]) if days else None)
+    if source.in_files or source.is_table:
+        named = listing(dict.fromkeys(regressor.name for regressor in regressors), 10) or "none"
         log.info(describe(data) + ("" if "forecast" in data else f" Exogenous: {named}."))
-    return Inputs(data, found)
+    return data, regressors
 
 
-def load_panel(source: Any, *, findings: list[Finding], **options: Any) -> xr.Dataset:
+def load_panel(given: Any, *, findings: list[Finding], **options: Any) -> xr.Dataset:
     """The inner `read_panel`."""
-    choices, reading = _split_options(options)
-    experts, levels, chunks = (choices.get(key) for key in ("experts", "levels", "chunks"))
-    parsed = Source.of(source, reading, findings, experts=experts, levels=levels, chunks=chunks)
-    observed = as_names(choices.get("observed") or choices.get("column"))
-    if parsed.data is not None and (
-        parsed.folded is not None or not _has_roles(parsed.data, observed)
+    source = Source(given, options, findings)
+    observed, data = source.observed or source.column, source.data
+    # A Dataset along time is read like a table if it is clear what its observations are.
+    if data is not None and (
+        is_folded(data) or not (observed or {"observed", "forecast"} & set(data))
     ):
-        if observed or reading.resolution is not None:
+        if observed or source.options.resolution is not None:
             option = "observed" if observed else "resolution"
             raise XthiefError(
-                f"{option}= is for tables, but {parsed.name} is netCDF. Leave it out."
+                f"{option}= is for tables, but {source.name} is netCDF. Leave it out."
             )
-        return parsed.data
-    long = parsed.long(findings, [*observed, *(experts or ())], quotes=True)
-    selection = select(long, Request("panel", observed, experts, like=Keys(axes=_axes(parsed))))
-    data = in_chunks(
-        completed(to_dataset(long, selection, _options_of(long)), levels, findings), chunks
-    )
-    data.encoding["observed_columns"] = _headings(selection)
-    return data
+        return data
+    long = source.long(forecasts=True, zones=False)
+    selection = select(long, Request("panel", observed, source.experts))
+    data = completed(source.dataset(long, selection), source.levels, findings)
+    chunked = in_chunks(data, source.chunks)
+    chunked.encoding = data.encoding
+    return chunked
 
 
 def read_forecast(
-    source: Any,
+    given: Any,
     name: str,
     *,
     findings: list[Finding],
@@ -265,24 +268,27 @@ def read_forecast(
 
     Among several experts it takes `column`, or else the one called `name`.
     """
-    data = _one_expert(source, template_of(like), findings, options)
+    experts = as_names(options.get("column")) or None
+    source = Source(given, options | {"experts": experts}, findings, template_of(like))
+    data = source.folded
+    if data is None:
+        data = completed(_one_expert(source), None, findings)
+    elif not {"forecast", "product_forecast"} & set(data):
+        array = data["observed"] if list(data) == ["observed"] else result_of(data)
+        data = array.to_dataset(
+            name="product_forecast" if "product" in array.coords else "forecast"
+        )
+    data = data[[variable for variable in ("forecast", "product_forecast") if variable in data]]
     if "expert" not in data.dims:
-        data = data.drop_vars("expert", errors="ignore")
-        arrays = [data[x] for x in ("forecast", "product_forecast") if x in data]
-        arrays = arrays or [data["observed"] if list(data) == ["observed"] else result_of(data)]
-        variables = {"product_forecast" if "product" in x.coords else "forecast": x for x in arrays}
-        data = xr.Dataset(variables).expand_dims(expert=[name])
+        return data.drop_vars("expert", errors="ignore").expand_dims(expert=[name])
     known = list(data.indexes["expert"])
     fitting = [x for x in known if len(known) == 1 or str(x).casefold() == name.casefold()]
     if len(fitting) != 1:
         raise XthiefError(
             f"The source of {show(name)} must hold one series of forecasts, but has "
-            f"{listing(known) or 'none'}. Call the right one {show(name)}."
+            f"{listing(known)}. Call the right one {show(name)}."
         )
-    kept = [variable for variable in ("forecast", "product_forecast") if variable in data]
-    if not kept:
-        data, kept = xr.Dataset({"forecast": data[next(iter(data))]}), ["forecast"]
-    return data[kept].sel(expert=fitting).assign_coords(expert=[name])
+    return data.sel(expert=fitting).assign_coords(expert=[name])
 
 
 def read_values(
@@ -292,11 +298,11 @@ def read_values(
 
     A file with both nodes and products gives a Dataset of the two.
     """
-    zone = _setting(like, "timezone")
-    data = _one_expert(
-        path, like, findings, options | ({"tz": zone} if zone else {}), complete=False
+    source = Source(
+        path, options | {"tz": setting(like, "timezone") or options.get("tz")}, findings, like
     )
-    if (length := data.sizes.get("position", length_of(like))) != length_of(like):
+    data = _one_expert(source) if source.folded is None else source.folded
+    if source.is_table and (length := data.sizes.get("position")) not in (None, length_of(like)):
         raise XthiefError(
             f"The times of {path} make {length} periods a cycle, but the forecasts have "
             f'{length_of(like)}. Add a column "level" with the number of periods in each value.'
@@ -310,28 +316,10 @@ def read_values(
     return arrays[0]
 
 
-def _one_expert(
-    given: Any,
-    like: xr.DataArray | None,
-    findings: list[Finding],
-    options: dict[str, Any],
-    *,
-    complete: bool = True,
-) -> xr.Dataset:
-    choices, stated = _split_options(options)
-    reading, keys = _with_defaults(stated, like), Keys.of(like)
-    experts = as_names(choices.get("column")) or None
-    source = Source.of(
-        given, replace(reading, **_as_given(given, stated)), findings, experts=experts
-    )
-    if source.folded is not None:
-        return source.folded
-    source = replace(source, options=reading)
-    long = source.long(findings, experts or (), keys.identifying, quotes=True)
-    keys = replace(keys, axes=[*keys.axes, *_axes(source)])
-    selection = select(long, Request("one expert", experts=experts, like=keys))
-    data = to_dataset(long, selection, _options_of(long), like)
-    return completed(data, None, findings) if complete else data
+def _one_expert(source: Source) -> xr.Dataset:
+    long = source.long(forecasts=True, zones=source.like is not None)
+    request = Request("one expert", experts=source.experts, like=Keys.of_array(source.like))
+    return source.dataset(long, select(long, request))
 
 
 def as_names(names: Any) -> list[str]:
@@ -374,164 +362,78 @@ def _with_series_of(template: xr.DataArray, *others: xr.DataArray) -> xr.DataArr
     return template
 
 
-def _setting(data: xr.Dataset | xr.DataArray | None, name: str) -> Any:
-    return None if data is None or name not in data.coords else str(data[name].values.flat[0])
-
-
-def _split_options(options: dict[str, Any]) -> tuple[dict[str, Any], ReadOptions]:
-    """The options that choose what to read, and those that say how."""
-    for name in options:
-        choose("option", name, dict.fromkeys([*_CHOOSING, *READ_OPTIONS]))
-    choices = {name: options[name] for name in _CHOOSING if options.get(name) is not None}
-    if "experts" in choices:
-        choices["experts"] = as_names(choices["experts"])
-    return choices, ReadOptions(**{name: options.get(name) for name in READ_OPTIONS})
-
-
 def _with_defaults(options: ReadOptions, like: xr.DataArray | None) -> ReadOptions:
     """The options, with a panel's own settings for those that are not given."""
     if like is None:
         return options
     return replace(
         options,
-        tz=options.tz or _setting(like, "timezone"),
-        aggregation=options.aggregation or _setting(like, "aggregation") or "mean",
-        cycle=options.cycle or _setting(like, "cycle") or "day",
+        tz=options.tz or setting(like, "timezone"),
+        aggregation=options.aggregation or setting(like, "aggregation") or "mean",
+        cycle=options.cycle or setting(like, "cycle") or "day",
     )
-
-
-def _as_given(source: Any, stated: ReadOptions) -> dict[str, Any]:
-    """An array or a netCDF file has settings of its own, which a panel's must not replace."""
-    if not isinstance(source, xr.Dataset | xr.DataArray):
-        if isinstance(source, pd.Series | pd.DataFrame) or not is_netcdf(find_files(source)[0]):
-            return {}
-    return {name: getattr(stated, name) for name in ("tz", *_SETTINGS)}
 
 
 def _request(
-    choices: dict[str, Any],
-    columns: list[str],
-    has_regressors: bool,
-    forecasts: bool | Collection[str],
-    like: Keys,
-    source: Source,
+    source: Source, columns: list[str], forecasts: bool | Collection[str], *, has_regressors: bool
 ) -> Request:
     """`column` and regressors ask for prices, and `observed` and `experts` for a panel."""
-    column, observed = as_names(choices.get("column")), as_names(choices.get("observed"))
-    experts = choices.get("experts") or None
-    wants: Any = "either" if forecasts and not (column or has_regressors) else "prices"
-    if observed or experts:
-        if wants == "prices" and source.folded is None:
-            raise XthiefError(
-                "The source is read as prices, not as a panel of forecasts. Leave out observed= "
-                "and experts=, and name the prices as column=."
-            )
-        wants = "panel"
-    return Request(
-        wants,
-        column or observed,
-        experts,
-        columns,
+    request = Request(
+        "either" if forecasts and not (source.column or has_regressors) else "prices",
+        observed=source.column or source.observed,
+        experts=source.experts or None,
+        regressors=columns,
         required_experts=() if isinstance(forecasts, bool) else forecasts,
-        like=replace(like, axes=[*like.axes, *_axes(source)]),
+        like=Keys.of_array(source.like),
         only_known_zones=source.in_files,
         short_zones=has_regressors,
     )
+    if not (source.observed or source.experts):
+        return request
+    if request.wants == "prices" and source.folded is None:
+        raise XthiefError(
+            "The source is read as prices, not as a panel of forecasts. Leave out observed= and "
+            "experts=, and name the prices as column=."
+        )
+    return replace(request, wants="panel")
 
 
-def _axes(source: Source) -> list[str]:
-    """The dimensions of an array stay dimensions."""
-    return [] if source.data is None else list(map(str, source.data.dims))
-
-
-def _has_roles(data: xr.Dataset, observed: list[str]) -> bool:
-    """Whether a Dataset along time can be read as a panel. Any other is returned as it is."""
-    return bool(observed or {"observed", "forecast"} & set(data))
-
-
-def _as_it_is(
-    source: Source, request: Request, choices: dict[str, Any], has_files: bool
-) -> xr.Dataset | None:
-    """A source that is already folded, unless some of its series are to be picked."""
-    data, options = source.folded, source.options
-    if data is None or request.observed or request.regressors:
+def _as_it_is(source: Source, request: Request, *, has_files: bool) -> xr.Dataset | None:
+    """A source that is already folded, unless it has to be taken apart like a table."""
+    data, stated = source.folded, source.stated
+    if data is None or request.observed or request.regressors or stated.resolution:
         return None
     if not {"observed", "forecast"} & set(data):
-        if len(arrays := hierarchies(data)) > 1:
+        if len(arrays := list(hierarchies(data).values())) > 1:
             return None
-        data = xr.Dataset({"observed": next(iter(arrays.values()))}, attrs=data.attrs)
-    given = [name for name in READ_OPTIONS if getattr(options, name) and name not in _SETTINGS]
-    if "resolution" in given and source.in_files and "forecast" not in data:
-        return None
-    if "resolution" in given or (given and not source.in_files and not has_files):
-        raise XthiefError(
-            f"{given[0] if 'resolution' not in given else 'resolution'}= is for time series and tables, but "
-            f"{source.name[:1].lower() + source.name[1:] if not source.in_files else source.name} is already folded into days. Leave it out."
-        )
-    if options.cycle is not None and options.cycle != (cycle := _setting(data, "cycle") or "day"):
-        if {"cycle", "timezone"} & set(data.coords):
-            raise XthiefError(
-                f'observed is already folded into {cycle}s, so cycle="{options.cycle}" does not '
-                "fit. Pass its time series instead."
-            )
-        Clock.of_length(options.cycle, length_of(next(iter(hierarchies(data).values()))), None)
-        data = data.assign_coords(cycle=options.cycle)
-    if "forecast" in data:
-        return data.assign_coords(aggregation=options.aggregation) if options.aggregation else data
-    observed = data["observed"]
-    if observed.sizes.get("expert", 1) > 1:
-        raise XthiefError(
-            f"observed holds several series: {listing(observed['expert'].values)}. "
-            'Select one, or forecast each of them with .rename(expert="zone").'
-        )
-    data = data.squeeze("expert", drop=True) if "expert" in observed.dims else data
-    if options.aggregation is None and "levels" not in choices:
-        return data
-    observed = aggregate(
-        data["observed"], levels=choices.get("levels"), aggregation=options.aggregation
-    )
-    others = data.drop_vars(["observed", "level", "aggregation"], errors="ignore")
-    return others.assign(observed=observed)
+        data = xr.Dataset({"observed": arrays[0]}, attrs=data.attrs)
+    unused = [x for x in READ_OPTIONS if getattr(stated, x) and x not in ("aggregation", "cycle")]
+    if unused and not (source.in_files or has_files):
+        raise XthiefError(f"{unused[0]}= is for reading files and time series, and none is given.")
+    if source.in_files and source.options.zone and "timezone" not in data.coords:
+        data = with_zone(data, source.options.zone, source.findings)
+    return as_prices(data, stated, source.levels)
 
 
-def _options_of(long: LongFrame) -> ReadOptions:
-    """The options with the settings that the tables state."""
-    return long.parts[0].table.options
-
-
-def _headings(selection: Selection) -> list[str]:
-    return list(dict.fromkeys(entry.written for entry in selection.entries("observed")))
-
-
-def _from_selection(
-    source: Source, long: LongFrame, selection: Selection, like: xr.DataArray | None, levels: Any
-) -> xr.Dataset:
+def _hierarchies(source: Source, long: LongFrame, selection: Selection) -> xr.Dataset:
     """A panel if there are experts, and otherwise the whole hierarchy of the observations."""
-    options, frame = _options_of(long), selection.periods
-    if frame is None or selection.entries("expert"):
-        data = completed(to_dataset(long, selection, options, like), levels, long.findings)
-    else:
-        if source.is_table and (frame := frame.dropna(how="all")).empty:
-            raise XthiefError(f"{long.name} has no values. Check the export.")
+    options, frame = long.options, selection.periods
+    if frame is None or (selection.rows["role"] == "expert").any():
+        return completed(source.dataset(long, selection), source.levels, long.findings)
+    if source.is_table:
+        frame = frame.dropna(how="all")
         step = parse_step(options.resolution) if options.resolution else shortest_gap(frame.index)
-        if (
-            source.is_table
-            and not options.aggregation
-            and (options.cycle or cycle_for(step)) != "day"
-        ):
-            is_amount = _is_amount(frame.columns[0].name, Path(source.name).stem)
+        if not options.aggregation and (options.cycle or cycle_for(step)) != "day":
+            is_amount = _is_amount(selection.rows["name"].iloc[0], Path(source.name).stem)
             options = replace(options, aggregation="sum" if is_amount else "mean")
             log.info(f"Blocks are {options.aggregation}s. Set that with aggregation=.")
-        data = to_dataset(long, selection._replace(periods=frame), options, like)
-        if frame.index.nlevels > 1:
-            data = completed(data, None, long.findings)
-        data = (
-            aggregate(data["observed"], levels=levels)
-            .assign_attrs(data["observed"].attrs)
-            .to_dataset()
-        )
-    data.encoding["observed_columns"] = _headings(selection)
-    return data
+    data = source.dataset(long, selection._replace(periods=frame), options)
+    observed = (completed(data, None, long.findings) if frame.index.nlevels > 1 else data)[
+        "observed"
+    ]
+    prices = aggregate(observed, levels=source.levels).assign_attrs(observed.attrs).to_dataset()
+    prices.encoding = data.encoding
+    return prices
 
 
 def _is_amount(column: str, file: str) -> bool:

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Self
 
+import pandas as pd
 import xarray as xr
 
 from xthief.io.columns import ZONES
-from xthief.io.long import Entry
+from xthief.io.long import LongFrame
 from xthief.io.parsing.cells import label, words
 
 ZONE_CODE = re.compile(r"(?<![^\W_])[A-Z]{2}\d?(?:[_-][A-Z\d]+)?(?![^\W_])")
@@ -30,11 +31,6 @@ def series_coords(array: xr.DataArray) -> dict[Hashable, xr.Variable]:
     return {name: array[name].variable for name in dict.fromkeys([*dims, *along])}
 
 
-def is_zone(key: str) -> bool:
-    """Whether a key is called zone, country, region or the like."""
-    return re.fullmatch(ZONES, words(key)) is not None
-
-
 @dataclass(frozen=True)
 class Keys:
     """The labels of the series to forecast."""
@@ -43,84 +39,62 @@ class Keys:
     """For each key, the label that each text in a file stands for: "NL" may for "NL price"."""
     identifying: Sequence[str] = ()
     """The keys that tell the series apart. Others group them, or have only one label."""
-    axes: Collection[str] = ()
-    """Those that are known to be dimensions of their own."""
-    other_zones: Collection[str] = ()
-    """Zones that are not forecast, but that the prices' file has too."""
 
     @classmethod
-    def of(cls, array: xr.DataArray | None) -> Self:
-        """The labels of an array."""
-        if array is None:
-            return cls()
-        coords = series_coords(array)
-        labels = {
-            str(key): spellings(str(key), map(label, x.values.tolist()))
-            for key, x in coords.items()
-        }
-        axes = [str(dim) for dim in series_dims(array)]
-        joined = [
-            str(key) for key, x in coords.items() if x.dims == ("series",) and key != "series"
-        ]
-        if joined:
-            axes.remove("series")
-        return cls(labels, [*axes, *joined], axes)
+    def of(cls, labels: Mapping[str, Iterable[str]], identifying: Sequence[str]) -> Self:
+        """The keys with some labels. A zone that is a whole heading goes by its code too."""
+        texts = {key: {text: text for text in own} for key, own in labels.items()}
+        if zones := texts.get("zone"):
+            texts["zone"] = {zone: x for x, zone in zones_in_headings(zones).items()} | zones
+        return cls(texts, identifying)
 
-    def covers(self, entry: Entry) -> bool:
-        """Whether a series has no label but those of the series to forecast."""
-        return all(
-            text in self.labels[key] for key, text in entry.keys.items() if key in self.labels
+    @classmethod
+    def of_array(cls, array: xr.DataArray | None) -> Self:
+        """The keys of an array's series."""
+        coords = {} if array is None else {str(k): x for k, x in series_coords(array).items()}
+        identifying = [key for key, coord in coords.items() if coord.dims[0] in (key, "series")]
+        if sum(coord.dims == ("series",) for coord in coords.values()) > 1:
+            identifying.remove("series")
+        return cls.of(
+            {key: map(label, x.values.tolist()) for key, x in coords.items()}, identifying
         )
 
-    def adopt(self, entries: Sequence[Entry], *, from_headings: bool = True) -> list[Entry]:
-        """The series of another table under these keys, in whichever way it names them."""
-        if not self.labels:
-            return list(entries)
-        theirs: dict[str, set[str]] = {}
-        for entry in entries:
-            for key, text in entry.keys.items():
-                theirs.setdefault(key, set()).add(text)
-        names = {key: self._own_name(key, theirs) for key in theirs}
-        adopted = []
-        for entry in entries:
-            keys = {names[key]: text for key, text in entry.keys.items()}
-            keys = {key: self.labels.get(key, {}).get(text, text) for key, text in keys.items()}
-            adopted.append(entry if keys == entry.keys else replace(entry, keys=keys))
-        if not from_headings:
-            return adopted
-        if "zone" in self.labels:
-            others = {zone: zone for zone in self.other_zones}
-            return with_zones(adopted, {**others, **self.labels["zone"]})
-        if len(self.identifying) != 1:
-            return adopted
-        # Other labels, such as the numbers of shops, count only as whole headings.
-        (key,) = self.identifying
-        return [
-            replace(entry, name="", keys={**entry.keys, key: entry.name})
-            if key not in entry.keys and entry.name in self.labels[key]
-            else entry
-            for entry in adopted
-        ]
+    def shared(self, long: LongFrame) -> pd.DataFrame:
+        """The labels that a frame's series have for these keys."""
+        return long.keys[[key for key in self.labels if key in long.keys]]
 
-    def _own_name(self, key: str, theirs: Mapping[str, set[str]]) -> str:
+    def cover(self, long: LongFrame) -> pd.Series:
+        """Which of a frame's series have no label but those of the series to forecast."""
+        covered = pd.Series(True, long.series.index)
+        for key, labels in self.shared(long).items():
+            covered &= labels.isna() | labels.isin(list(self.labels[key]))
+        return covered
+
+    def adopt(self, long: LongFrame, *, from_headings: bool = True) -> None:
+        """Spell a frame's keys and labels as these are, and find such labels in its headings."""
         for own in self.labels:
-            if own.casefold() == key.casefold():
-                return own
-        for own in (own for own in self.labels if own not in theirs):
-            is_only = len(theirs) == 1 and list(self.identifying) == [own]
-            if (is_zone(own) and is_zone(key) and len(self.identifying) < 2) or (
-                is_only and not theirs[key].isdisjoint(self.labels[own])
-            ):
-                return own
-        return key
+            fitting = [key for key in long.keys if self._is_the_same(own, key, long.keys[key])]
+            if fitting and own not in long.keys:
+                long.keys = long.keys.rename(columns={fitting[0]: own})
+        if from_headings and "zone" in self.labels:
+            take_zones(long, self.labels["zone"])
+        elif from_headings and len(self.identifying) == 1:
+            # Other labels, such as the numbers of shops, count only as whole headings.
+            (key,), names = self.identifying, long.series["name"]
+            relabel(long, key, {x: ("", x) for x in names.unique() if x in self.labels[key]})
+        for key, labels in self.shared(long).items():
+            long.keys[key] = labels.map(self.labels[key]).fillna(labels).astype(object)
 
-
-def spellings(key: str, labels: Iterable[str]) -> dict[str, str]:
-    """Each label by itself and, if the labels are headings such as "NL price", by its zone."""
-    texts = {text: text for text in labels}
-    if key != "zone":
-        return texts
-    return {zone: heading for heading, zone in zones_in_headings(texts).items()} | texts
+    def _is_the_same(self, own: str, key: str, labels: pd.Series) -> bool:
+        if own.casefold() == key.casefold():
+            return True
+        are_zones = all(re.fullmatch(ZONES, words(name)) for name in (own, key))
+        is_only = list(self.identifying) == [own] and "zone" in (own, key)
+        return (
+            key not in self.labels
+            and (are_zones or is_only)
+            and labels.isin(list(self.labels[own])).any()
+        )
 
 
 def zones_in_headings(headings: Collection[str]) -> dict[str, str]:
@@ -150,18 +124,12 @@ def zone_codes(headings: Collection[str]) -> list[str]:
     return list(zones.values()) if are_codes else []
 
 
-def with_zones(entries: Sequence[Entry], zones: Mapping[str, str]) -> list[Entry]:
-    """Move a zone from each name that has one, as "NL wind" does, to the key `zone`.
-
-    `zones` has the label for each spelling. A name with two zones, as a flow has, is of neither.
-    """
-    names = {entry.name for entry in entries if "zone" not in entry.keys}
-    if not (zones and names):
-        return list(entries)
-    spelling = {text.casefold(): zones[text] for text in sorted(zones, key=len, reverse=True)}
+def split_zones(names: Iterable[str], zones: Collection[str]) -> dict[str, tuple[str, str]]:
+    """The rest and the zone of each name that has one, as "NL wind" does. A flow has two, so none."""
+    spelling = {zone.casefold(): zone for zone in sorted(zones, key=len, reverse=True)}
     pattern = re.compile(rf"(?<![^\W_])({'|'.join(map(re.escape, spelling))})(?![^\W_])", re.I)
     split = {}
-    for name in names:
+    for name in names if zones else ():
         # In "wind at 100 m", "at" is not Austria.
         found = [
             x for x in pattern.findall(name) if x in zones or not (x.islower() and f" {x} " in name)
@@ -169,18 +137,24 @@ def with_zones(entries: Sequence[Entry], zones: Mapping[str, str]) -> list[Entry
         if len(found) == 1:
             rest = [part.strip(_SEPARATORS) for part in pattern.split(name)[::2]]
             split[name] = " ".join(filter(None, rest)), spelling[found[0].casefold()]
-    result = []
-    for entry in entries:
-        if "zone" not in entry.keys and entry.name in split:
-            name, zone = split[entry.name]
-            entry = replace(entry, name=name, keys={**entry.keys, "zone": zone})
-        result.append(entry)
-    return result
+    return split
 
 
-def as_written(entry: Entry) -> Entry:
-    """Undo `with_zones`."""
-    if entry.name == entry.written:
-        return entry
-    keys = {key: text for key, text in entry.keys.items() if key != "zone"}
-    return replace(entry, name=entry.written, keys=keys)
+def take_zones(long: LongFrame, zones: Collection[str]) -> None:
+    """Move some zones from the names of a frame's series to the key `zone`."""
+    relabel(long, "zone", split_zones(long.series["name"].unique(), zones))
+
+
+def relabel(long: LongFrame, key: str, split: Mapping[str, tuple[str, str]]) -> None:
+    """Give the series of some names, if they lack a label for a key, a new name and such a label."""
+    names = long.series["name"]
+    names = names[names.isin(list(split)) & labels_for(long, key).isna()] if split else names[:0]
+    if len(names):
+        long.keys[key] = labels_for(long, key)
+        long.keys.loc[names.index, key] = [split[name][1] for name in names]
+        long.series.loc[names.index, "name"] = [split[name][0] for name in names]
+
+
+def labels_for(long: LongFrame, key: str) -> pd.Series:
+    """The label of each series for a key that the frame may lack."""
+    return long.keys.get(key, pd.Series(None, long.series.index, object))

@@ -4,347 +4,266 @@ The series are listed at once, from headings and labels. Cells become numbers on
 are asked for, so a broken cell matters nowhere else.
 """
 
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
 from datetime import tzinfo
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from xthief.arrays import Bools, Floats, Ints
+from xthief.arrays import Floats, Ints
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding
 from xthief.io.columns import Columns, Stated, columns_of
 from xthief.io.parsing.cells import first_rows, is_number, row_ids
 from xthief.io.parsing.tables import Table, name_of
-from xthief.io.time_columns import KEYS
+from xthief.io.times import MAX_HORIZON
 from xthief.io.timezones import common_clock_changes, name_the_zone
 from xthief.panel.clock import zone_name
 from xthief.panel.memory import check_memory
 
-RESERVED = (
-    *("expert", "level", "position", "node", "day", "time", "product", "regressor", "lag", "lead"),
-    *("aggregation", "duration", "timezone", "cycle", "weekday", "first_month"),
-)
-"""The names that the data model uses for its own dimensions and coordinates."""
-
-Role = Literal["series", "observed", "expert", "regressor"]
-
-
-class Source(NamedTuple):
-    """Where the values of a series stand: in one column, on the rows with one of the part's `ids`."""
-
-    part: Columns
-    column: str
-    id: int
-
-
-@dataclass(frozen=True, eq=False)
-class Entry:
-    """One series."""
-
-    name: str
-    """What it measures or who forecast it: a heading, or a label in a column of names."""
-    keys: Mapping[str, str]
-    """Its label in each column that tells series apart."""
-    traits: Mapping[str, str]
-    sources: Sequence[Source]
-    written: str = ""
-    """The name as the table has it. `select` may take a zone out of `name`."""
-    heading: str = ""
-    """A name that no other series has."""
-    role: Role = "series"
-    horizon: int = 0
-    """Once it is read: how many cycles ahead its values were known, or 0 if that does not apply."""
-
-    @property
-    def title(self) -> str:
-        """The heading of its column in full."""
-        part, column, _ = self.sources[0]
-        return "" if column == part.named_values else part.table.titles[column]
-
-    @property
-    def unit(self) -> str | None:
-        """The unit that its files state. They must agree."""
-        units = {part.table.units.get(column): part.table for part, column, _ in self.sources}
-        stated = [(unit, table.name) for unit, table in units.items() if unit]
-        for unit, file in stated[1:]:
-            if unit.lower() != stated[0][0].lower():
-                raise XthiefError(
-                    f"{show(self.heading)} is in {unit} in {file}, but in {stated[0][0]} in "
-                    f"{stated[0][1]}. Convert one of them."
-                )
-        return stated[0][0] if stated else None
-
-    @property
-    def is_quote(self) -> bool:
-        """Whether its rows are traded products, rather than periods."""
-        return self.sources[0].part.product is not None
-
-    @property
-    def is_flag(self) -> bool:
-        """Whether it holds truth values."""
-        return self.sources[0].column in self.sources[0].part.flags
-
-    @property
-    def description(self) -> str:
-        """The series as messages name it."""
-        return self.heading + (f" at horizon {self.horizon}" if self.horizon > 1 else "")
-
 
 class _Values(NamedTuple):
-    """The known values, each with its row, its series, and the file that it is from."""
+    """The known values, each with its row and column in the result, and the file that it is from."""
 
     row: Ints
-    series: Ints
+    column: Ints
     value: Floats
     file: Ints
 
 
-@dataclass
 class LongFrame:
-    """The series of some tables."""
+    """The series of some tables. Those with one name and the same labels are one.
 
-    name: str
-    parts: list[Columns]
-    entries: list[Entry]
-    findings: list[Finding] = field(default_factory=list)
+    Attributes
+    ----------
+    series
+        A row for each series, by its number.
 
-    @classmethod
-    def of(cls, tables: Sequence[Table], stated: Stated) -> "LongFrame":
-        """List the series of some tables. Those with one name and the same labels are one."""
-        parts = [part for table in tables for part in columns_of(table, stated)]
-        entries = _merged([entry for part in parts for entry in _entries(part)])
-        long = cls(name_of(tables), parts, entries, tables[0].findings)
-        if not entries:
-            raise long.no_numbers()
-        return long
+        - `written` is its column, or its label in a column of names. `title` is the heading in full.
+        - `name` is the same until `select` takes a zone out of it.
+        - `heading` adds the labels that tell it from other series of that name.
+        - `role` is "observed", "expert" or "regressor" once `select` has given it one.
+        - `unit` and `part` are its unit and the number of its table.
+        - `flag`, `quote`, `whole` and `filled` say whether it holds truth values, traded products,
+          no fractions, and anything at all. `beside` is for a further column of a melted table.
+    keys
+        The labels of each series as text, NaN where its table lacks the column.
+    traits
+        The columns of `keys` that only group the series.
+    """
+
+    def __init__(self, tables: Sequence[Table], stated: Stated) -> None:
+        self.name, self.findings = name_of(tables), tables[0].findings
+        self.parts = [part for table in tables for part in columns_of(table, stated)]
+        self.options = self.parts[0].table.options
+        self.traits: set[str] = set()
+        self.texts: set[str] = set()
+        """The keys whose labels are known to be text, even if they look like numbers."""
+        listed = [self._list(at, part, stated) for at, part in enumerate(self.parts) if part.values]
+        if not listed:
+            raise self.no_numbers()
+        sources, self.keys = (
+            pd.concat(frames, ignore_index=True) for frames in zip(*listed, strict=True)
+        )
+        labels = self.telling(sources["name"], self.keys)
+        # Where only one quantity has several series, their labels alone tell them apart.
+        is_alone = (labels != "") & (sources["name"][labels != ""].nunique() == 1)
+        sources["heading"] = labels.where(is_alone, (sources["name"] + " " + labels).str.strip())
+        sources["series"] = row_ids(sources["name"], sources["quote"], labels)
+        sources["filled"] = np.bincount(sources["series"], sources["filled"])[sources["series"]] > 0
+        first = first_rows(sources["series"].to_numpy())
+        self._sources = sources
+        self.series = sources.iloc[first].reset_index(drop=True).assign(role="")
+        self.keys = self.keys.iloc[first].reset_index(drop=True)
+
+    def _list(self, at: int, part: Columns, stated: Stated) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """A row for each combination of labels and each column of values, and its keys."""
+        table, first = part.table, first_rows(part.ids)
+        columns = pd.DataFrame(
+            {
+                "part": at,
+                "column": column,
+                "title": "" if column == part.named_values else table.titles[column],
+                "unit": table.units.get(column, ""),
+                "flag": column in part.flags,
+                "quote": part.product is not None,
+                "whole": not table.has_fractions(column),
+                "filled": column in part.flags or any(map(is_number, table.samples[column])),
+                "beside": part.names is not None and column != part.named_values,
+            }
+            for column in part.values
+        )
+        ids, places = np.divmod(np.arange(len(first) * len(columns)), len(columns))
+        labels = {
+            name: np.asarray(x[first], object)[ids]
+            for name, x in (part.labels | part.traits).items()
+        }
+        sources = columns.iloc[places]
+        names = sources["column"]
+        if part.names is not None:
+            names = names.where(sources["beside"], labels.pop(part.names))
+        keys = part.key_names(zones=stated.zones)
+        self.traits |= {keys[column] for column in part.traits}
+        if table.typed:
+            self.texts |= {
+                keys[c] for c in keys if all(isinstance(x, str) for x in table.samples[c])
+            }
+        own_keys = pd.DataFrame(labels, range(len(ids)), dtype=object).rename(columns=keys)
+        return sources.assign(id=ids, name=names, written=names), own_keys
+
+    def telling(self, names: pd.Series, keys: pd.DataFrame) -> pd.Series:
+        """For each series, in one text, its labels that differ among the series of its name."""
+        text = pd.Series("", names.index, names.dtype)
+        for key in keys.columns.difference(list(self.traits), sort=False):
+            differs = keys[key].groupby(names).transform("nunique") > 1
+            text += " " + keys[key].where(differs).fillna("").astype(names.dtype)
+            text = text.str.strip()
+        return text
 
     def no_numbers(self) -> XthiefError:
         """The error for tables without a series."""
         columns = listing(self.parts[0].table.titles, 10)
         return XthiefError(f"{self.name} has no column of numbers among {columns}.")
 
-    def filled(self, entries: Iterable[Entry]) -> list[Entry]:
-        """The series whose column is not empty."""
-        columns = {
-            (part, column)
-            for part in self.parts
-            for column in part.values
-            if column in part.flags or any(map(is_number, part.table.samples[column]))
-        }
-        return [entry for entry in entries if any(x[:2] in columns for x in entry.sources)]
+    def units(self, chosen: Sequence[int]) -> pd.Series:
+        """The unit of each of some series that states one. Its files must agree."""
+        stated = self._sources[self._sources["series"].isin(chosen) & (self._sources["unit"] != "")]
+        stated = stated[
+            ~stated.assign(unit=stated["unit"].str.lower()).duplicated(["series", "unit"])
+        ]
+        if stated["series"].duplicated().any():
+            series = stated["series"][stated["series"].duplicated()].iloc[0]
+            one, other, *_ = stated[stated["series"] == series].itertuples()
+            raise XthiefError(
+                f"{show(one.heading)} is in {other.unit} in {self.parts[other.part].table.name}, but "
+                f"in {one.unit} in {self.parts[one.part].table.name}. Convert one of them."
+            )
+        return stated.set_index("series")["unit"]
 
-    def read(self, entries: Sequence[Entry]) -> pd.DataFrame:
-        """A column for each series and horizon, labelled by its `Entry`, and a row for each time.
+    def headings(self, columns: pd.MultiIndex) -> list[str]:
+        """What messages and `read_series` call the columns that `read` gives."""
+        headings = self.series["heading"].to_numpy()
+        return [headings[at] + (f" at horizon {h}" if h > 1 else "") for at, h in columns]
+
+    def read(self, chosen: Sequence[int]) -> pd.DataFrame:
+        """A row for each time, and a column for each (series, horizon). Horizon 0 is for none.
 
         Further levels of the index are the level and position, or the product. Different values
         for one cell need `duplicates`, with two exceptions. Where files disagree throughout on an
         expert or a regressor, each file gets a column of its own, named after it. Otherwise the
         file whose name comes last revises a regressor.
         """
-        index, values, columns, files = self._long(entries)
+        index, values, columns, files = self._gather(pd.Index(chosen))
         check_memory(len(index) * len(columns), self.name, "Read fewer series at a time.")
-        duplicates = self.parts[0].table.options.duplicates
-        wide, lost = _scatter(values, len(index), len(columns), duplicates)
-        replaced = []
+        wide, lost = _scatter(values, len(index), len(columns), self.options.duplicates)
+        split = []
         if len(lost) and len(files) > 1:
-            for at in np.unique(values.series[lost]):
-                if self._split_by_file(values, lost, at, columns, files):
-                    replaced.append(at)
-            if entries[0].role == "regressor":
+            clashing = np.unique(values.column[lost])
+            split = [at for at in clashing if self._split_by_file(values, lost, at, columns, files)]
+            if self.series.at[chosen[0], "role"] == "regressor":
                 values = _latest(values, files)
-            wide, lost = _scatter(values, len(index), len(columns), duplicates)
+            wide, lost = _scatter(values, len(index), len(columns), self.options.duplicates)
+        labels = pd.MultiIndex.from_tuples(columns, names=["series", "horizon"])
         if len(lost):
-            row, at = values.row[lost[0]], values.series[lost[0]]
-            same = (values.row == row) & (values.series == at)
-            sources = [files[file] for file in values.file[same]]
-            fault = clash(self.name, index, row, columns[at].description, values.value[same])
-            raise XthiefError(fault + _advice(index, row, sources))
-        frame = pd.DataFrame(wide, index, pd.Index(columns, dtype=object), copy=False)
+            row, at = values.row[lost[0]], values.column[lost[0]]
+            same = (values.row == row) & (values.column == at)
+            fault = clash(self.name, index, row, self.headings(labels)[at], values.value[same])
+            raise XthiefError(fault + _advice(index, row, [files[x] for x in values.file[same]]))
+        frame = pd.DataFrame(wide, index, labels, copy=False)
         # An empty row in the hour that clocks skip has no time.
         exists = index.get_level_values(0).notna()
-        if replaced or not exists.all():
-            frame = frame.iloc[exists, np.delete(np.arange(len(columns)), replaced)]
+        if split or not exists.all():
+            frame = frame.iloc[exists, np.delete(np.arange(len(columns)), split)]
         return frame if index.nlevels > 1 else frame.sort_index()
 
-    def _long(self, entries: Sequence[Entry]) -> tuple[pd.Index, _Values, list[Entry], list[str]]:
-        """The distinct rows, the values, and the series and files that these point to."""
-        wanted: dict[Columns, dict[str, Ints]] = {part: {} for part in self.parts}
-        for at, entry in enumerate(entries):
-            for part, column, row_id in entry.sources:
-                if column not in wanted[part]:
-                    wanted[part][column] = np.full(part.ids.max() + 1, -1)
-                wanted[part][column][row_id] = at
-        pieces = [_Piece.of(part, own, entries) for part, own in wanted.items() if own]
-        if len({tuple(piece.rows) for piece in pieces}) > 1:
+    def _gather(
+        self, chosen: pd.Index
+    ) -> tuple[pd.Index, _Values, list[tuple[int, int]], list[str]]:
+        """The distinct rows, the values, and the columns and files that these point to."""
+        sources = self._sources.assign(place=chosen.get_indexer(self._sources["series"]))
+        roles, horizons = self.series["role"].to_numpy()[chosen], MAX_HORIZON + 1
+        occurs = np.zeros(len(chosen) * horizons, dtype=bool)
+        files: dict[str, int] = {}
+        labels, pieces = [], []
+        for at, own in sources[sources["place"] >= 0].groupby("part"):
+            part, start = self.parts[at], sum(map(len, labels))
+            by_column = dict(list(own.groupby("column", sort=False)))
+            numbers = np.column_stack([part.numbers(column) for column in by_column])
+            labels.append(part.rows(numbers))
+            origin = part.table.cells.index
+            known = [files.setdefault(path, len(files)) for path in origin.levels[0]]
+            file = np.array(known, dtype=np.int32)[origin.codes[0]]
+            has_horizon = (roles == "expert") | ((roles != "observed") & part.has_vintages)
+            horizon, keep = part.horizons(labels[-1]) if has_horizon.any() else (0, True)
+            for series, value in zip(by_column.values(), numbers.T, strict=True):
+                places = np.full(part.ids.max() + 1, -1)
+                places[series["id"]] = series["place"]
+                place = places[part.ids]
+                ahead = has_horizon[place]
+                column, asked = place * horizons + ahead * horizon, (place >= 0) & (keep | ~ahead)
+                occurs[column[asked]] = True
+                rows = np.flatnonzero(asked & ~np.isnan(value))
+                pieces.append((start + rows, column[rows], value[rows], file[rows]))
+        index, distinct = self._index(labels)
+        values = _Values(*map(np.concatenate, zip(*pieces, strict=True)))
+        values = values._replace(
+            row=distinct[values.row], column=(np.cumsum(occurs) - 1)[values.column]
+        )
+        places, ahead = np.divmod(np.flatnonzero(occurs), horizons)
+        return index, values, list(zip(chosen[places], ahead.tolist(), strict=True)), list(files)
+
+    def _index(self, tables: list[pd.DataFrame]) -> tuple[pd.Index, Ints]:
+        """The distinct rows of some tables' labels, and the place of each row among them."""
+        if len({tuple(labels) for labels in tables}) > 1:
             raise XthiefError(
                 f"{self.name} mixes tables with different labels (time, level, position). Give "
                 "them the same columns, or read them apart and join them with xarray.merge."
             )
-        labels = pd.concat(_in_one_time_zone([piece.rows for piece in pieces]), ignore_index=True)
+        labels = pd.concat(_in_one_time_zone(tables), ignore_index=True)
         rows = row_ids(*(labels[column] for column in labels))
         labels = labels.iloc[first_rows(rows)]
-        index = (
-            pd.MultiIndex.from_frame(labels) if labels.shape[1] > 1 else pd.Index(labels.iloc[:, 0])
-        )
-
-        # A series is a pair of an entry and a horizon. Number those that occur.
-        horizons = 1 + max(int(piece.horizon.max()) for piece in pieces)
-        occurs = np.zeros(len(entries) * horizons, dtype=bool)
-        files: dict[str, int] = {}
-        parts = []
-        for piece in pieces:
-            row, rows = np.split(rows, [len(piece.rows)])
-            known = [files.setdefault(path, len(files)) for path in piece.origin.levels[0]]
-            file = np.array(known, dtype=np.int32)[piece.origin.codes[0]]
-            for series, value, asked in piece.columns(horizons):
-                occurs[series[asked]] = True
-                kept = asked & ~np.isnan(value)
-                parts.append([x if kept.all() else x[kept] for x in (row, series, value, file)])
-        values = _Values(*map(np.concatenate, zip(*parts, strict=True)))
-        values = values._replace(series=(np.cumsum(occurs) - 1)[values.series])
-        pairs = (divmod(series, horizons) for series in np.flatnonzero(occurs).tolist())
-        columns = [replace(entries[at], horizon=h) if h else entries[at] for at, h in pairs]
-        return index, values, columns, list(files)
+        return pd.MultiIndex.from_frame(labels) if labels.shape[1] > 1 else pd.Index(
+            labels.iloc[:, 0]
+        ), rows
 
     def _split_by_file(
-        self, values: _Values, lost: Ints, at: int, columns: list[Entry], files: list[str]
+        self, values: _Values, lost: Ints, at: int, columns: list[tuple[int, int]], files: list[str]
     ) -> bool:
-        """Move a series' values to a new one for each file, if the files disagree throughout."""
-        entry, own = columns[at], np.flatnonzero(values.series == at)
+        """Move a column's values to a new series for each file, if the files disagree throughout."""
+        (series, horizon), own = columns[at], np.flatnonzero(values.column == at)
         sources, source, counts = np.unique(
             values.file[own], return_inverse=True, return_counts=True
         )
         stems = [Path(files[file]).stem for file in sources]
-        taken = {
-            other.name
-            for other in columns
-            if (other.keys, other.horizon) == (entry.keys, entry.horizon)
-        }
         # Files that follow one another, with a revised overlap, are one series.
         same_days = counts.max() > len(np.unique(values.row[own])) / 2
-        disagree = (values.series[lost] == at).sum() > counts.min() / 2
-        nameable = 1 < len(stems) == len(set(stems) - taken)
-        if not (entry.role in ("expert", "regressor") and same_days and disagree and nameable):
+        disagree = (values.column[lost] == at).sum() > counts.min() / 2
+        nameable = 1 < len(stems) == len(set(stems) - set(self._sources["name"]))
+        name, role = self.series.loc[series, ["name", "role"]]
+        if not (role in ("expert", "regressor") and same_days and disagree and nameable):
             return False
         detail = (
-            f"Several files have different values in {show(entry.name)}. Each is taken as a "
-            f"series of its own, named after its file: {listing(stems)}."
+            f"Several files have different values in {show(name)}. Each is taken as a series of "
+            f"its own, named after its file: {listing(stems)}."
         )
-        self.findings.append(Finding("shared heading", detail, entry.name))
-        values.series[own] = len(columns) + source
-        columns += [replace(entry, name=stem, written=stem, heading=stem) for stem in stems]
+        self.findings.append(Finding("shared heading", detail, name))
+        values.column[own] = len(columns) + source
+        columns += [(len(self.series) + n, horizon) for n in range(len(stems))]
+        copies = self.series.loc[[series] * len(stems)].assign(
+            name=stems, written=stems, heading=stems
+        )
+        self.series = pd.concat([self.series, copies], ignore_index=True)
+        self.keys = pd.concat([self.keys, self.keys.loc[copies.index]], ignore_index=True)
         return True
-
-
-@dataclass(frozen=True)
-class _Piece:
-    """What is asked for of one table."""
-
-    rows: pd.DataFrame
-    origin: pd.MultiIndex
-    """The file and line of each row."""
-    values: Floats
-    """(row, column)."""
-    entry: list[Ints]
-    """For each column, the entry that each row belongs to, or -1."""
-    ahead: Bools
-    """For each entry, whether its rows keep their horizon."""
-    horizon: Ints
-    keep: Bools
-
-    @classmethod
-    def of(cls, part: Columns, wanted: Mapping[str, Ints], entries: Sequence[Entry]) -> "_Piece":
-        values = np.column_stack([part.numbers(column) for column in wanted])
-        rows = part.rows(values)
-        # A cutoff says little about other series, unless they have several rows for one time.
-        vintages = part.ahead is not None and (part.ahead.lower() == "horizon" or part.repeats)
-        roles = {"expert", "regressor", "series"} if vintages else {"expert"}
-        ahead = np.array([entry.role in roles for entry in entries])
-        horizon, keep = part.horizons(rows) if ahead.any() else (np.zeros(1, int), np.ones(1, bool))
-        entry = [at[part.ids] for at in wanted.values()]
-        return cls(rows, part.table.cells.index, values, entry, ahead, horizon, keep)
-
-    def columns(self, horizons: int) -> Iterator[tuple[Ints, Floats, Bools]]:
-        """For each column: the series of each row, its value, and whether it is asked for."""
-        for entry, value in zip(self.entry, self.values.T, strict=True):
-            ahead = self.ahead[entry]
-            yield (
-                entry * horizons + ahead * self.horizon,
-                value,
-                (entry >= 0) & (self.keep | ~ahead),
-            )
-
-
-def _entries(part: Columns) -> Iterator[Entry]:
-    """A series for each column of values and each combination of labels."""
-    first = first_rows(part.ids)
-    labels = {column: np.asarray(own[first]) for column, own in part.labels.items()}
-    traits = {column: np.asarray(own[first]) for column, own in part.traits.items()}
-    names = labels.pop(part.names) if part.names else None
-    labels, traits = (
-        {key_name(column): x for column, x in own.items()} for own in (labels, traits)
-    )
-    shared = [column for column in part.values if names is None or part.is_shared(column)]
-    for at in range(len(first)):
-        keys = {key: own[at] for key, own in labels.items()}
-        own_traits = {key: own[at] for key, own in traits.items()}
-        for column in part.values:
-            name = column
-            if names is not None and column == part.named_values:
-                name = names[at]
-            elif names is not None and column not in shared:
-                name = f"{column} {names[at]}"
-            yield Entry(name, keys, own_traits, [Source(part, column, at)])
-
-
-def key_name(column: str) -> str:
-    """What a column of labels is called as a dimension or coordinate."""
-    name = re.sub(r"\W+", "_", column).strip("_") or "key"
-    if re.fullmatch(KEYS, name, re.IGNORECASE):
-        return name.lower()
-    return f"{name}_id" if name in RESERVED else name
-
-
-def _merged(entries: list[Entry]) -> list[Entry]:
-    """Join the entries that no label tells apart, and give each series its heading."""
-    labels: dict[str, dict[str, set[str]]] = {}
-    for entry in entries:
-        for key, text in entry.keys.items():
-            labels.setdefault(entry.name, {}).setdefault(key, set()).add(text)
-    varying = {
-        name: {k for k, texts in keys.items() if len(texts) > 1} for name, keys in labels.items()
-    }
-    # Where only one quantity has several series, their labels alone tell them apart.
-    alone = sum(map(bool, varying.values())) == 1
-    groups: dict[tuple[object, ...], tuple[str, list[Entry]]] = {}
-    for entry in entries:
-        own = {key: text for key, text in entry.keys.items() if key in varying[entry.name]}
-        heading = " ".join(own.values() if own and alone else (entry.name, *own.values()))
-        identity = (entry.name, entry.is_quote, frozenset(own.items()))
-        groups.setdefault(identity, (heading, []))[1].append(entry)
-    return [
-        Entry(
-            first.name,
-            first.keys,
-            first.traits,
-            [source for entry in (first, *others) for source in entry.sources],
-            written=first.name,
-            heading=heading,
-        )
-        for heading, (first, *others) in groups.values()
-    ]
 
 
 def _scatter(
     values: _Values, rows: int, columns: int, duplicates: str | None
 ) -> tuple[Floats, Ints]:
     """Fill the wide array. Also return the values that conflict with the one in their cell."""
-    cell, value = values.series * rows + values.row, values.value
+    cell, value = values.column * rows + values.row, values.value
     wide, lost = np.full(rows * columns, np.nan), cell[:0]
     if duplicates is not None:
         merged = pd.Series(value).groupby(cell).agg(duplicates)
@@ -360,7 +279,7 @@ def _scatter(
 def _latest(values: _Values, files: list[str]) -> _Values:
     """In each cell, only the values of the file whose name comes last."""
     rank = pd.Series(np.argsort(np.argsort(files))[values.file])
-    is_latest = rank == rank.groupby([values.row, values.series]).transform("max")
+    is_latest = rank == rank.groupby([values.row, values.column]).transform("max")
     return _Values(*(part[is_latest.to_numpy()] for part in values))
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding
+from xthief.io.arrays import clock_like
 from xthief.io.columns import Stated
 from xthief.io.netcdf import open_netcdf
 from xthief.io.options import ReadOptions
@@ -27,6 +28,11 @@ from xthief.solver.hierarchy import Hierarchy
 def is_folded(data: xr.Dataset | xr.DataArray) -> bool:
     """Whether data is laid out by cycles and their positions, rather than along time."""
     return "time" not in data.dims
+
+
+def setting(data: xr.Dataset | xr.DataArray | None, name: str) -> Any:
+    """The text of a scalar coordinate such as `timezone`, or None."""
+    return None if data is None or name not in data.coords else str(data[name].values.flat[0])
 
 
 def open_stored(
@@ -54,14 +60,40 @@ def open_stored(
     return with_levels(data, levels) if has_one_level or levels is not None else data
 
 
+def as_prices(data: xr.Dataset, options: ReadOptions, levels: Iterable[int] | None) -> xr.Dataset:
+    """A folded panel or array with the cycle, the aggregation and the levels that are asked for."""
+    cycle = setting(data, "cycle") or "day"
+    if options.cycle not in (None, cycle):
+        if {"cycle", "timezone"} & set(data.coords):
+            raise XthiefError(
+                f'observed is already folded into {cycle}s, so cycle="{options.cycle}" does not '
+                "fit. Pass its time series instead."
+            )
+        data = data.assign_coords(cycle=options.cycle)
+        clock_like(next(iter(hierarchies(data).values())))  # The positions must fit the cycle.
+    if "forecast" in data:
+        return data.assign_coords(aggregation=options.aggregation) if options.aggregation else data
+    if data["observed"].sizes.get("expert", 1) > 1:
+        raise XthiefError(
+            f"observed holds several series: {listing(data['expert'].values)}. "
+            'Select one, or forecast each of them with .rename(expert="zone").'
+        )
+    data = data.squeeze("expert", drop=True) if "expert" in data["observed"].dims else data
+    if options.aggregation is None and levels is None:
+        return data
+    observed = aggregate(data["observed"], levels=levels, aggregation=options.aggregation)
+    others = data.drop_vars(["observed", "level", "aggregation"], errors="ignore")
+    return others.assign(observed=observed)
+
+
 def array_tables(
     name: str, data: xr.Dataset, options: ReadOptions, findings: list[Finding]
 ) -> tuple[list[Table], Stated]:
     """A table for each variable that has times, and what the dimensions say of their columns."""
-    settings = {key: data[key].item() for key in ("aggregation", "cycle") if key in data.coords}
-    options = replace(options, **{key: getattr(options, key) or x for key, x in settings.items()})
-    zone = str(data["timezone"].values) if "timezone" in data.coords else None
-    tables, dims = [], []
+    aggregation, cycle = (getattr(options, x) or setting(data, x) for x in ("aggregation", "cycle"))
+    options = replace(options, aggregation=aggregation, cycle=cycle, time_column="time")
+    tables: list[Table] = []
+    dims: list[str] = []
     for variable, array in data.items():
         if array.dtype.kind not in "fiub" or not {"time", "position", "node"} & set(array.dims):
             continue
@@ -81,27 +113,27 @@ def array_tables(
         array = array.drop_vars(set(array.coords) - {*array.dims, *groups})
         frame = array.transpose(..., "time").to_dataframe("value" if names else str(variable))
         frame.attrs = {"units": {frame.columns[-1]: attrs["units"]}} if "units" in attrs else {}
-        table = parse_frame(name, frame, replace(options, time_column="time"), findings)
-        tables.append(replace(table, stamps="start", zone=zone))
+        table = parse_frame(name, frame, options, findings)
+        tables.append(replace(table, stamps="start", zone=setting(data, "timezone")))
         dims += map(str, own)
     if not tables:
         raise XthiefError(
             f"None of the variables of {name} ({listing(data)}) has a dimension "
             '"time", "position" or "node". Rename the dimension of times to "time".'
         )
-    return tables, Stated(values=list(map(str, data)), keys=dims, hours_across=False)
+    return tables, Stated(values=list(map(str, data)), keys=dims, hours_across=False, zones=False)
 
 
 def completed(
     data: xr.Dataset, levels: Iterable[int] | None, findings: list[Finding]
 ) -> xr.Dataset:
     """A panel from tables without empty experts, and with `duration` and the levels wanted."""
-    data = _without_empty_experts(data, findings)
-    if "position" not in data.dims:
-        return data
-    if {"timezone", "cycle"} & set(data.coords) and data.sizes["position"] > 1:
+    encoding, data = data.encoding, _without_empty_experts(data, findings)
+    if {"timezone", "cycle"} & set(data.coords) and data.sizes.get("position", 1) > 1:
         data = _with_duration(data, findings)
-    return with_levels(data, levels)
+    data = with_levels(data, levels) if "position" in data.dims else data
+    data.encoding = encoding
+    return data
 
 
 def _without_empty_experts(data: xr.Dataset, findings: list[Finding]) -> xr.Dataset:

@@ -14,7 +14,7 @@ from xthief.io.arrays import along_time
 from xthief.io.columns import hours_across
 from xthief.io.exogenous import Regressor, split_requests
 from xthief.io.files import Files
-from xthief.io.inputs import Source, as_names, gather, load_panel
+from xthief.io.inputs import Source, gather, load_panel
 from xthief.io.keys import series_dims
 from xthief.io.options import DateOrder, Duplicates, Mark, ReadOptions, Stamps
 from xthief.io.resolution import month_starts, parse_step, resample, step_of_months
@@ -102,49 +102,31 @@ def read_series(
     2025-03-30 01:00:00+01:00  15.89
     2025-03-30 03:00:00+02:00   5.10
     """
-    options = ReadOptions(
-        tz=tz,
-        time_column=time_column,
-        period_column=period_column,
-        stamps=stamps,
-        date_order=date_order,
-        decimal=decimal,
-        duplicates=duplicates,
-        encoding=encoding,
-        sheet=sheet,
-        resolution=resolution,
-        aggregation=aggregation,
-    )
+    options = dict(locals())
     findings: list[Finding] = []
-    asked = None if column is None else as_names(column)
+    source = Source(options.pop("paths"), options, findings)
     melt = resolution is not None and parse_step(resolution) < DAY
-    frame = _series_frame(paths, asked, options, findings, hours_across=melt)
+    frame = _series_frame(source, None if column is None else source.column, hours_across=melt)
     report(findings)
     return frame
 
 
-def _series_frame(
-    given: Any,
-    asked: list[str] | None,
-    options: ReadOptions,
-    findings: list[Finding],
-    *,
-    hours_across: bool,
-) -> pd.DataFrame:
-    long = Source.of(given, options, findings).long(
-        findings, asked or (), hours_across=hours_across
-    )
-    frame = along_time(select_series(long, asked), long.name, long.parts[0].table.options, findings)
-    units = {entry.description: entry.unit for entry in frame.columns}
-    frame = frame.set_axis([entry.description for entry in frame.columns], axis=1)
+def _series_frame(source: Source, asked: list[str] | None, *, hours_across: bool) -> pd.DataFrame:
+    long, options = source.long(hours_across=hours_across, zones=False), source.options
+    frame = along_time(long, select_series(long, asked))
+    numbers, headings = frame.columns.get_level_values("series"), long.headings(frame.columns)
+    units = long.units(numbers).to_dict()
+    frame = frame.set_axis(headings, axis=1)
     if options.resolution is not None:
-        findings += check_span(frame.index, long.name)
+        long.findings += check_span(frame.index, long.name)
         frame = resample(frame, options.resolution, options.aggregation)
     elif _are_month_ends(frame.index):
         frame.index = month_starts(frame.index, step_of_months(frame.index) or 0)
     if (frame := frame.dropna(how="all").rename_axis("time")).empty:
         raise XthiefError(f"{long.name} has no whole period. Use a finer resolution.")
-    frame.attrs = {"units": {name: unit for name, unit in units.items() if unit}}
+    frame.attrs = {
+        "units": {x: units[at] for x, at in zip(headings, numbers, strict=True) if at in units}
+    }
     return frame
 
 
@@ -273,7 +255,7 @@ def read_regressors(
     """
     options = ReadOptions.of(**reading)
     findings: list[Finding] = []
-    regressors = gather(None, files, findings, like, False, reading).regressors
+    regressors = gather(None, files, findings, like, False, reading)[1]
     for at, regressor in enumerate(regressors):
         if options.resolution is not None and isinstance(regressor.values, pd.DataFrame):
             values = resample(regressor.values, options.resolution, options.aggregation)
@@ -349,27 +331,9 @@ def read_panel(
     >>> dict(xthief.read_panel(table)["forecast"].sizes)
     {'expert': 2, 'level': 8, 'position': 24, 'day': 2}
     """
+    options = dict(locals())
     findings: list[Finding] = []
-    data = load_panel(
-        path,
-        findings=findings,
-        observed=observed,
-        experts=experts,
-        levels=levels,
-        chunks=chunks,
-        cycle=cycle,
-        tz=tz,
-        time_column=time_column,
-        period_column=period_column,
-        stamps=stamps,
-        date_order=date_order,
-        decimal=decimal,
-        duplicates=duplicates,
-        encoding=encoding,
-        sheet=sheet,
-        resolution=resolution,
-        aggregation=aggregation,
-    )
+    data = load_panel(options.pop("path"), findings=findings, **options)
     report(findings)
     return data
 
@@ -432,7 +396,7 @@ def from_series(
     options = ReadOptions(tz=tz, resolution=resolution, aggregation=aggregation, cycle=cycle)
     findings: list[Finding] = []
     if cycle in (None, "day") and _has_hours_across(series):
-        series = _series_frame(series, None, ReadOptions(tz=tz), findings, hours_across=True)
+        series = _series_frame(Source(series, {"tz": tz}, findings), None, hours_across=True)
     frame = checked_frame(series, options.zone, "The series", findings)
     folded = fold(frame, options, findings)
     if isinstance(series, pd.Series):

@@ -1,32 +1,33 @@
 """Give the series of a long frame their roles: observed, expert or regressor.
 
 A name that the user gives always counts. Otherwise headings decide, and values only settle whether
-a column is a forecast at all.
+a column is a forecast at all. A choice of series is a part of `LongFrame.series`, here `rows`.
 """
 
 import re
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from xthief.exceptions import XthiefError, listing, show
+from xthief.arrays import Bools
+from xthief.exceptions import XthiefError, listing
 from xthief.findings import Finding
 from xthief.io.columns import ACTUAL, OBSERVED, SALES
 from xthief.io.keys import (
     ZONE_CODE,
     Keys,
-    as_written,
-    is_zone,
-    spellings,
-    with_zones,
+    labels_for,
+    relabel,
+    split_zones,
+    take_zones,
     zone_codes,
     zones_in_headings,
 )
-from xthief.io.long import Entry, LongFrame, Role
-from xthief.io.parsing.cells import words
+from xthief.io.long import LongFrame
+from xthief.io.parsing.cells import row_ids, words
 from xthief.io.parsing.tables import pick
 
 _PRICE = "prices?|(?:spot|strom)?(?:markt)?preis|precio|prix|prezzo|spot(?:price)?|lmp|rrp|mcp|pun"
@@ -106,98 +107,87 @@ class Selection(NamedTuple):
     periods: pd.DataFrame | None
     quotes: pd.DataFrame | None
     keys: Keys
-
-    def entries(self, role: Role) -> list[Entry]:
-        """The series that have a role."""
-        frames = [frame for frame in (self.periods, self.quotes) if frame is not None]
-        return [entry for frame in frames for entry in frame.columns if entry.role == role]
+    rows: pd.DataFrame
 
 
 def select_series(long: LongFrame, asked: Sequence[str] | None) -> pd.DataFrame:
     """The series that some names stand for, or all that hold numbers, without any role."""
-    if not (entries := long.filled(long.entries)):
-        raise long.no_numbers()
+    rows = _filled(long)
     if asked is None:
-        chosen = [entry for entry in entries if not entry.is_flag] or entries
-        _main_auction(long, chosen)
-    elif asked:
-        chosen = _unique(x for text in asked for x in _called(long, entries, text, "column"))
-    else:
-        raise XthiefError(f"column is an empty list. Choose from {_headings(entries)}.")
-    return long.read(chosen)
+        _main_auction(long, rows)
+        return long.read(rows.index[~rows["flag"] | rows["flag"].all()])
+    if not asked:
+        raise XthiefError(f"column is an empty list. Choose from {_listed(rows)}.")
+    return long.read(_called(long, rows, asked, "column").index)
 
 
 def select(long: LongFrame, request: Request) -> Selection:
     """The observations and the experts that a request asks for."""
-    entries = _with_zones_in_headings(request.like.adopt(long.entries), request)
-    lone = _names(long.filled(_series(entries))) if request.wants == "one expert" else []
-    if len(lone) == 1:
-        observed, experts = [], [entry for entry in entries if entry.name == lone[0]]
+    request.like.adopt(long)
+    take_zones(long, _zones_in_names(long, request.observed))
+    rows = _forecastable(_filled(long)) if request.wants == "one expert" else long.series[:0]
+    if is_lone := rows["name"].nunique() == 1:
+        observed, experts = rows[:0], rows
     else:
-        observed = _observed(long, entries, request)
-        experts = _experts(long, entries, observed, request)
-    if not observed and not experts:
+        observed = _observed(long, request)
+        _as_zones(long, observed, request)
+        experts = _experts(long, observed, request)
+    if observed.empty and experts.empty:
         raise XthiefError(
-            f"None of the columns {_headings(entries)} is known to hold observations. "
+            f"None of the columns {_listed(long.series)} is known to hold observations. "
             f"Name one as {request.option}=."
         )
-    observed = _as_one_quantity(observed, request)
-    observed = [replace(entry, role="observed") for entry in observed]
-    experts = [replace(entry, role="expert") for entry in experts]
+    long.series.loc[observed.index, "role"] = "observed"
+    long.series.loc[experts.index, "role"] = "expert"
 
-    periods = [entry for entry in (*observed, *experts) if not entry.is_quote]
-    frame = long.read(periods) if periods else None
-    quoted = [entry for entry in experts if entry.is_quote]
-    if frame is not None and experts and request.experts is None and len(lone) != 1:
-        frame = _without_false_experts(long, frame, request, has_quotes=bool(quoted))
+    periods, quoted = (
+        observed.index.append(experts.index[~experts["quote"]]),
+        experts[experts["quote"]],
+    )
+    frame = long.read(periods) if len(periods) else None
+    if len(periods) > len(observed) and request.experts is None and not is_lone:
+        frame = _without_false_experts(long, frame, request, has_quotes=not quoted.empty)
     if request.wants != "one expert":
         _check_quotes(long, quoted)
-    selection = Selection(frame, long.read(quoted) if quoted else None, Keys())
-    return _with_keys(long, selection, entries, request)
+    quotes = None if quoted.empty else long.read(quoted.index)
+    read = [x.columns.get_level_values("series") for x in (frame, quotes) if x is not None]
+    rows = long.series.loc[pd.unique(np.concatenate(read))]
+    return Selection(frame, quotes, _keys(long, rows, request.like), rows)
 
 
-def _unique(entries: Iterable[Entry]) -> list[Entry]:
-    return list(dict.fromkeys(entries))
+def _filled(long: LongFrame) -> pd.DataFrame:
+    if not long.series["filled"].any():
+        raise long.no_numbers()
+    return long.series[long.series["filled"]]
 
 
-def _names(entries: Iterable[Entry]) -> list[str]:
-    return list(dict.fromkeys(entry.name for entry in entries))
+def _listed(rows: pd.DataFrame) -> str:
+    return listing(rows["written"].unique(), 30)
 
 
-def _headings(entries: Iterable[Entry]) -> str:
-    return listing(dict.fromkeys(entry.written for entry in entries), 30)
-
-
-def _series(entries: Sequence[Entry]) -> list[Entry]:
-    """The entries without flags, bookkeeping, bounds and quantiles, unless those are all."""
-    first = {entry.name: entry for entry in reversed(entries)}
-    aside = set()
-    medians = {}
-    for name, entry in first.items():
-        part, column, _ = entry.sources[0]
-        is_bookkeeping = _BOOKKEEPING.fullmatch(words(name)) and not part.table.has_fractions(
-            column
-        )
-        # Beside a column of names, only the observations can be another series.
-        is_beside = part.names and column != part.named_values and not _observed_names([name])
-        if quantile := _QUANTILE.fullmatch(name):
+def _forecastable(rows: pd.DataFrame) -> pd.DataFrame:
+    """The series without flags, bookkeeping, bounds and quantiles, unless those are all."""
+    points, medians = [], {}
+    for row in rows.drop_duplicates("name").itertuples():
+        name = words(row.name)
+        if quantile := _QUANTILE.fullmatch(row.name):
             if float(quantile["named"] or quantile["percent"] or quantile["bare"]) in (0.5, 50):
-                medians[name] = quantile["stem"] or ""
-        if (
-            entry.is_flag
-            or is_bookkeeping
-            or is_beside
-            or quantile
-            or _BOUND.fullmatch(words(name))
-        ):
-            aside.add(name)
+                medians[row.name] = quantile["stem"] or ""
+            continue
+        is_bookkeeping = row.whole and _BOOKKEEPING.fullmatch(name)
+        # Beside a column of names, only the observations can be another series.
+        is_extra = row.beside and not _like_observations([row.name])
+        if not (row.flag or is_bookkeeping or is_extra or _BOUND.fullmatch(name)):
+            points.append(row.name)
     # A median is its model's forecast, unless the model gives another.
-    points = set(first) - aside - set(_observed_names(list(first)))
-    aside -= {name for name, stem in medians.items() if not any(x.startswith(stem) for x in points)}
-    return [entry for entry in entries if entry.name not in aside] or list(entries)
+    models = set(points) - set(_like_observations(points))
+    points += [
+        name for name, stem in medians.items() if not any(x.startswith(stem) for x in models)
+    ]
+    return rows[rows["name"].isin(points)] if points else rows
 
 
-def _observed_names(names: Sequence[str]) -> list[str]:
+def _like_observations(names: Collection[str]) -> list[str]:
     """The names that are most like those of observations."""
     for kind in _OBSERVED_KINDS:
         if fitting := [name for name in names if re.fullmatch(kind, words(name))]:
@@ -205,433 +195,370 @@ def _observed_names(names: Sequence[str]) -> list[str]:
     return []
 
 
-def _with_zones_in_headings(entries: list[Entry], request: Request) -> list[Entry]:
-    """Find the zones in headings such as "NL price": those asked for, or else those of prices."""
-    titles = {entry.name: entry.title for entry in entries if "zone" not in entry.keys}
-    prices = _observed_names(list(titles))
+def _zones_in_names(long: LongFrame, asked: Sequence[str]) -> list[str]:
+    """The zones in names such as "NL price": in those asked for, or else in those of prices."""
+    rows = long.series[labels_for(long, "zone").isna()]
+    titles = dict(zip(rows["name"], rows["title"], strict=True))
+
+    def with_word(word: str) -> list[str]:
+        found = re.compile(rf"(?<![^\W_]){word}(?![^\W_])", re.IGNORECASE).search
+        return [name for name, title in titles.items() if found(f"{name} {title}")]
+
+    groups = [with_word(re.escape(text)) for text in asked if text not in titles]
     # The patterns of observations know only the commoner codes of zones.
-    wider = [name for name in titles if re.search(r"\bprices?\b", words(name))]
-    groups = [wider, prices] if set(prices) <= set(wider) else [prices]
-    for text in request.observed:
-        word = re.compile(rf"(?<![^\W_]){re.escape(text)}(?![^\W_])", re.IGNORECASE)
-        if text not in titles:
-            groups.insert(
-                0, [name for name, title in titles.items() if word.search(f"{name} {title}")]
+    prices, wider = _like_observations(titles), with_word("prices?")
+    groups += [wider, prices] if set(prices) <= set(wider) else [prices]
+    groups.append([text for text in asked if text in titles])
+    return next(filter(None, map(zone_codes, groups)), [])
+
+
+def _called(long: LongFrame, rows: pd.DataFrame, texts: Iterable[str], option: str) -> pd.DataFrame:
+    """The series that a user's texts stand for. Each is a heading, a name, a label, or a part."""
+    chosen: list[int] = []
+    for text in texts:
+        found = rows[(rows[["heading", "written", "name"]] == text).any(axis=1)]
+        if found.empty and (found := _labelled(long, rows, text)).empty:
+            # The title of "NL price" would make "NL" stand for the prices of all zones.
+            titles = rows["title"].where(rows["name"] == rows["written"], "")
+            in_names = (
+                (rows["name"] + " " + titles)
+                .str.casefold()
+                .str.contains(text.casefold(), regex=False)
             )
-    zones = next(filter(None, map(zone_codes, groups)), [])
-    return with_zones(entries, {zone: zone for zone in zones})
+            names, titles = (
+                (rows["name"], titles) if in_names.any() else (rows["heading"], rows["title"])
+            )
+            found = rows[names == pick(option, text, dict(zip(names, titles, strict=True)))]
+        chosen += list((found if "sequence" in text.lower() else _main_auction(long, found)).index)
+    return rows.loc[list(dict.fromkeys(chosen))]
 
 
-def _called(long: LongFrame, entries: Sequence[Entry], text: str, option: str) -> list[Entry]:
-    """The series that a user's text stands for: a heading, a name, a label, or a part of one."""
-    found = [entry for entry in entries if text in (entry.heading, entry.written, entry.name)]
-    found = found or _labelled(entries, text)
-    if not found:
-        names = {
-            entry.name: entry.title if entry.name == entry.written else "" for entry in entries
-        }
-        if any(text.casefold() in f"{name} {title}".casefold() for name, title in names.items()):
-            name = pick(option, text, names)
-            found = [entry for entry in entries if entry.name == name]
-        else:
-            heading = pick(option, text, {entry.heading: entry.title for entry in entries})
-            found = [entry for entry in entries if entry.heading == heading]
-    return found if "sequence" in text.lower() else _main_auction(long, found)
+def _labelled(long: LongFrame, rows: pd.DataFrame, text: str) -> pd.DataFrame:
+    """The series with a label, or with the only zone of a country. Of several names, the prices."""
+    keys = long.keys.loc[rows.index]
+    labels = {label for label in keys.to_numpy().flat if isinstance(label, str)}
+    fitting = [text] if text in labels else [x for x in labels if x.casefold() == text.casefold()]
+    fitting = fitting or [x for x in labels if x[:2] == text and ZONE_CODE.fullmatch(x)]
+    found = rows[keys.isin(fitting if len(fitting) == 1 else []).any(axis=1)]
+    if found["name"].nunique() > 1:
+        found = found[found["name"].isin(_like_observations(found["name"].unique()))]
+    return found if found["name"].nunique() == 1 else found[:0]
 
 
-def _labelled(entries: Sequence[Entry], text: str) -> list[Entry]:
-    """The series with a label, or with the only zone of a country. Of several, the prices."""
-    labels = {label for entry in entries for label in entry.keys.values()}
-    fitting = {label for label in labels if label.casefold() == text.casefold()}
-    fitting = fitting or {x for x in labels if x[:2] == text and ZONE_CODE.fullmatch(x)}
-    if len(fitting) != 1:
-        return []
-    found = [entry for entry in entries if not fitting.isdisjoint(entry.keys.values())]
-    names = _names(found)
-    names = names if len(names) == 1 else _observed_names(names)
-    return [entry for entry in found if entry.name == names[0]] if len(names) == 1 else []
-
-
-def _main_auction(long: LongFrame, entries: Sequence[Entry]) -> list[Entry]:
+def _main_auction(long: LongFrame, rows: pd.DataFrame) -> pd.DataFrame:
     """The series without ENTSO-E's other auctions, which count only if they are asked for."""
-    others = [_OTHER_AUCTION.search(f"{entry.heading} {entry.title}") for entry in entries]
-    if entries and all(others):
+    others = [_OTHER_AUCTION.search(text) for text in rows["heading"] + " " + rows["title"]]
+    if others and all(others):
         sequence = next(filter(None, others))[0].lower()
         raise XthiefError(
             f"{long.name} has only {sequence}, which is not the main day-ahead auction. Download "
             f'it again once that has cleared, or ask for this one with column="{sequence}".'
         )
-    return [entry for entry, other in zip(entries, others, strict=True) if not other]
+    return rows.loc[[other is None for other in others]]
 
 
-def _observed(long: LongFrame, entries: list[Entry], request: Request) -> list[Entry]:
+def _observed(long: LongFrame, request: Request) -> pd.DataFrame:
     """The series that are asked for, or else those named like observations, or else the only one."""
-    needed = request.wants in ("prices", "either")
-    entries = [entry for entry in entries if not entry.is_quote]
-    if needed and not (entries := long.filled(entries)):
-        raise long.no_numbers()
+    needed, like = request.wants in ("prices", "either"), request.like
+    rows = _filled(long) if needed else long.series
+    rows = rows[~rows["quote"]]
     if request.observed:
-        return _unique(
-            x for text in request.observed for x in _called(long, entries, text, request.option)
-        )
+        return _called(long, rows, request.observed, request.option)
+    taken = rows.index.isin(_called(long, rows, request.regressors, "exogenous").index)
+    taken |= rows["name"].isin(request.experts or ())
+    rows = _main_auction(long, _forecastable(rows if needed and taken.all() else rows[~taken]))
 
-    taken = {x for text in request.regressors for x in _called(long, entries, text, "exogenous")}
-    free = [x for x in entries if x not in taken and x.name not in (request.experts or ())]
-    free = _main_auction(long, _series(free or entries))
-    if needed and request.like.identifying:
-        free = _of_panel(free, request)
-    names = _names(free)
-    fitting = _observed_names(names)
-    if needed and fitting and not re.fullmatch(f"{OBSERVED}|target", words(fitting[0])):
+    if needed and like.identifying:
+        labelled = like.shared(long).notna().any(axis=1)[rows.index]
+        key, headings = like.identifying[0], like.labels[like.identifying[0]]
+        is_whole = labelled & ((rows["name"] == "") | rows["written"].isin(list(headings)))
+        if is_whole.any() and not request.only_known_zones:
+            return rows  # A frame has a column for each series, and any other is a new one.
+        if request.only_known_zones and key == "zone":
+            labelled &= like.cover(long)[rows.index]
+        if not labelled.any():
+            raise XthiefError(
+                f"No column of prices is named after a {key} of the panel "
+                f'({listing(dict.fromkeys(headings.values()))}), and no column "{key}" has one: '
+                f"there are {listing(rows['heading'], 30)}."
+            )
+        if is_whole.any():
+            return rows[is_whole]
+        rows = rows[labelled]
+
+    names = list(rows["name"].unique())
+    fitting = _like_observations(names)
+    if not needed and len(fitting) > 1 and re.fullmatch(_OBSERVED_KINDS[-1], words(fitting[0])):
+        return rows[:0]  # Columns such as "price A" and "price B" may all be forecasts.
+    if needed and not fitting:
+        fitting = names
+    elif needed and not re.fullmatch(f"{OBSERVED}|target", words(fitting[0])):
         # Beside sales, a price is more likely what drives them.
-        fitting += [name for name in names if re.search(rf"\b({SALES})\b", words(name))]
-    if needed:
-        fitting = list(dict.fromkeys(fitting or names))
-    elif len(fitting) > 1 and re.fullmatch(_OBSERVED_KINDS[-1], words(fitting[0])):
-        return []  # Columns such as "price A" and "price B" may all be forecasts.
+        fitting += [x for x in names if x not in fitting and re.search(rf"\b({SALES})\b", words(x))]
     if len(fitting) > 1:
         raise XthiefError(
             f"{long.name} has several series: {listing(fitting, 30)}. Name the one that holds the "
             f"observations as {request.option}=."
         )
-    return [entry for entry in free if entry.name in fitting]
+    return rows[rows["name"].isin(fitting)]
 
 
-def _of_panel(entries: list[Entry], request: Request) -> list[Entry]:
-    """The series that have the labels of a panel. Its zones may be whole headings."""
+def _as_zones(long: LongFrame, rows: pd.DataFrame, request: Request) -> None:
+    """Make zones of several columns that are asked for, such as "Spain" and "Portugal"."""
     like = request.like
-    labelled = [x for x in entries if set(like.identifying) & set(x.keys)]
-    whole = [x for x in labelled if x.written in like.labels.get("zone", ()) or not x.name]
-    known = [entry for entry in whole or labelled if like.covers(entry)]
-    if not labelled or (request.only_known_zones and "zone" in like.labels and not known):
-        key = like.identifying[0]
-        raise XthiefError(
-            f"No column is named after a {key} of the panel ({listing(set(like.labels[key].values()))}), "
-            f'and there is no column "{key}" with these: there are {_headings(entries)}.'
-        )
-    if whole and not request.only_known_zones:
-        # In a frame with a column for each series, any other column is a new one.
-        key = like.identifying[0]
-        new = [x for x in entries if x not in labelled and not whole[0].name]
-        return [*whole, *(replace(x, name="", keys={**x.keys, key: x.name}) for x in new)]
-    return known if request.only_known_zones and "zone" in like.labels else labelled
+    if rows.empty or (len(rows) == 1 and not like.identifying):
+        return
+    key = like.identifying[0] if len(like.identifying) == 1 else "zone"
+    labels = labels_for(long, key)[rows.index]
+    texts = rows["written"].where(labels.isna(), rows["heading"])
+    in_full = texts.isin(request.observed)
+    needs_label = labels.isna() & (key in like.identifying) | (rows["name"].nunique() > 1)
+    if not request.short_zones:
+        needs_label |= in_full & (rows["name"] != rows["written"])
+    needs_label &= ~labels.isin(list(like.labels.get(key, ())))
+    if needs_label.any():
+        zones = texts if like.identifying else texts.map(zones_in_headings(texts.unique()))
+        long.keys[key] = labels_for(long, key)
+        long.keys.loc[rows.index[needs_label], key] = texts.where(in_full, zones)
 
 
-def _experts(
-    long: LongFrame, entries: list[Entry], observed: list[Entry], request: Request
-) -> list[Entry]:
+def _experts(long: LongFrame, observed: pd.DataFrame, request: Request) -> pd.DataFrame:
     """The series that are asked for, or else all others that may be forecasts."""
     if request.wants == "prices":
-        return []
-    names = set(_names(observed))
-    if len(observed) == 1 and not request.like.identifying:
+        return observed[:0]
+    if len(observed) == 1 and not request.like.identifying and "zone" in long.keys:
         # Without a dimension of zones, "BE price" is a name like any other.
-        others = [as_written(entry) for entry in entries if entry is not observed[0]]
-        others = [x for x in others if x.name != observed[0].written]
-    else:
-        others = [entry for entry in entries if entry.name not in names]
-    left_out = [x for x in entries if x.name in names and x not in set(observed) and not x.is_quote]
-    if request.observed and left_out:
-        others = [x for x in others if not x.keys or any(x.keys == y.keys for y in observed)]
+        long.keys.loc[long.series["name"] != long.series["written"], "zone"] = None
+        long.series["name"] = long.series["written"]
+    observed = long.series.loc[observed.index]
+    rows = long.series[~long.series["name"].isin(observed["name"])]
+    if request.observed:
+        labels = long.keys.loc[observed.index].dropna(axis=1)
+        rows = rows[Keys.of(labels, ()).cover(long)[rows.index]]
     if request.experts is not None:
-        return _unique(
-            x for text in request.experts for x in _called(long, others, text, "experts")
-        )
-    possible = set(_names(_series([*observed, *others])))
-    others = [
-        entry
-        for entry in others
-        if entry.name in possible and not _OTHER_AUCTION.search(entry.heading)
-    ]
-    if request.wants == "either":
-        units = {unit.lower() for unit in (observed[0].unit,) if unit}
-        others = [
-            x for x in long.filled(others) if not (units and x.unit) or str(x.unit).lower() in units
+        return _called(long, rows, request.experts, "experts")
+    rows = _forecastable(pd.concat([observed, rows])).drop(observed.index, errors="ignore")
+    if request.wants == "either" and not observed.empty:
+        unit = observed["unit"].iloc[0].lower()
+        has_keys = long.keys[_varying(long, observed)].notna().all(axis=1)[rows.index]
+        rows = rows[
+            rows["filled"] & has_keys & (rows["unit"].str.lower().isin(["", unit]) | (not unit))
         ]
-        needed = _varying(observed)
-        others = [entry for entry in others if set(needed) <= set(entry.keys)]
-        if not set(request.required_experts) <= set(_names(others)):
-            return []
-    return others
+        return rows if set(request.required_experts) <= set(rows["name"]) else rows[:0]
+    return rows
 
 
-def _as_one_quantity(observed: list[Entry], request: Request) -> list[Entry]:
-    """Several columns that are asked for, such as "Spain" and "Portugal", become zones."""
-    if not observed:
-        return []
-    like, in_full = request.like, () if request.short_zones else request.observed
-    lacks_key = len(like.identifying) == 1 and like.identifying[0] not in observed[0].keys
-    key = like.identifying[0] if lacks_key else "zone"
-    if len(observed) == 1 and not like.identifying:
-        return observed
-    several = len(_names(observed)) > 1 or lacks_key
-    zones = zones_in_headings({entry.heading for entry in observed})
-    result = []
-    for entry in observed:
-        known = entry.keys.get(key) in like.labels.get(key, ())
-        if entry.heading in in_full and entry.name != entry.written and not known:
-            entry = replace(entry, keys={**entry.keys, key: entry.heading})
-        elif several and not known:
-            heading = entry.heading if key in entry.keys else entry.written
-            is_code = request.short_zones and zone_codes(zones)
-            named = heading in request.observed and not is_code
-            entry = replace(
-                entry, keys={**entry.keys, key: heading if named else zones.get(heading, heading)}
-            )
-        result.append(entry)
-    return result
+def _varying(long: LongFrame, rows: pd.DataFrame) -> list[str]:
+    """The keys that tell some series apart."""
+    keys = long.keys.loc[rows.index]
+    return [key for key in keys if key not in long.traits and keys[key].nunique() > 1]
 
 
-def _varying(entries: Iterable[Entry], *, traits: bool = False) -> list[str]:
-    """The keys, or the traits, that have several labels."""
-    labels: dict[str, set[str]] = {}
-    for entry in entries:
-        for key, text in (entry.traits if traits else entry.keys).items():
-            labels.setdefault(key, set()).add(text)
-    return [key for key, texts in labels.items() if len(texts) > 1]
-
-
-def _with_keys(
-    long: LongFrame, selection: Selection, entries: list[Entry], request: Request
-) -> Selection:
-    """Work out which keys tell the chosen series apart. Prices have a zone under that name."""
-    like, observed, experts = request.like, *map(selection.entries, ("observed", "expert"))
-    chosen = [*observed, *experts]
-    present = dict.fromkeys(key for entry in chosen for key in entry.keys)
-    identifying = [key for key in like.identifying if key in present]
-    identifying += [key for key in _varying(chosen) if key not in like.labels or not identifying]
-    for entry in chosen:
-        if lacking := [key for key in identifying if key not in entry.keys]:
-            raise XthiefError(
-                f"{long.name} has a series for each {lacking[0]}, but {show(entry.heading)} is of "
-                "none. Give it that label too, or name the other experts as experts=."
-            )
-    labels: dict[str, dict[str, None]] = {}
-    for entry in chosen:
-        for key, text in {**entry.keys, **entry.traits}.items():
-            labels.setdefault(key, {})[text] = None
-    if len(chosen) == 1 and not labels and ZONE_CODE.fullmatch(chosen[0].name):
-        labels["zone"] = {chosen[0].name: None}
-    zones = {entry.keys["zone"] for entry in entries if "zone" in entry.keys}
-    keys = Keys(
-        {key: spellings(key, texts) for key, texts in labels.items()},
-        identifying,
-        like.axes,
-        zones - set(labels.get("zone", ())),
+def _keys(long: LongFrame, rows: pd.DataFrame, like: Keys) -> Keys:
+    """The keys of the chosen series. Those of a panel tell them apart even with one label."""
+    keys = long.keys.loc[rows.index].dropna(axis=1, how="all")
+    identifying = list(
+        dict.fromkeys([*(x for x in like.identifying if x in keys), *_varying(long, rows)])
     )
-    only = (identifying or list(labels))[:2]
-    is_prices = not experts and request.wants != "panel" and not like.identifying
-    if is_prices and len(only) == 1 and only != ["zone"] and is_zone(only[0]):
-        zoned = {"zone" if key == only[0] else key: texts for key, texts in keys.labels.items()}
-        keys = replace(keys, labels=zoned, identifying=["zone"] * len(identifying))
-        frame = selection.periods
-        assert frame is not None
-        columns = pd.Index(keys.adopt(observed, from_headings=False), dtype=object)
-        selection = selection._replace(periods=frame.set_axis(columns, axis=1))
-    return selection._replace(keys=keys)
+    for key in identifying:
+        if keys[key].hasnans:
+            raise XthiefError(
+                f"{long.name} has a series for each {key}, but {_listed(rows[keys[key].isna()])} "
+                "is of none. Give it that label too, or name the other experts as experts=."
+            )
+    labels = {key: keys[key].dropna().unique() for key in keys}
+    if len(rows) == 1 and not labels and ZONE_CODE.fullmatch(rows["name"].iloc[0]):
+        labels["zone"] = rows["name"]
+    return Keys.of(labels, identifying)
 
 
-def _check_quotes(long: LongFrame, quoted: list[Entry]) -> None:
+def _check_quotes(long: LongFrame, quoted: pd.DataFrame) -> None:
     """Daily columns base and peak are quotes only beside other tables, and even then may not be."""
-    for part in dict.fromkeys(entry.sources[0].part for entry in quoted):
-        if not part.unlabelled:
-            continue
-        products = listing(part.table.cells["product"].unique())
-        found = f"{part.table.name} has one value a day for {products}"
+    for table in (
+        long.parts[at].table for at in quoted["part"].unique() if long.parts[at].unlabelled
+    ):
+        found = f"{table.name} has one value a day for {listing(table.cells['product'].unique())}"
         if len(long.parts) == 1:
             raise XthiefError(
                 f"{found}, and none for the hours. Give hourly or finer values. Quotes of such "
                 "products can be read along with these."
             )
-        part.table.note("quotes", f"{found}. They are taken as quotes that were made a day ahead.")
+        table.note("quotes", f"{found}. They are taken as quotes that were made a day ahead.")
 
 
-def _distances(frame: pd.DataFrame) -> pd.DataFrame:
-    """For each expert: its mean absolute error, and the size and spreads of the observations."""
-    values, entries = frame.to_numpy(), list(frame.columns)
-    observed = [at for at, entry in enumerate(entries) if entry.role == "observed"]
-    experts = [at for at, entry in enumerate(entries) if entry.role == "expert"]
-    keys = _varying(entries[at] for at in observed)
-    place = {tuple(entries[at].keys.get(key) for key in keys): at for at in observed}
-    partners = np.array(
-        [place.get(tuple(entries[at].keys.get(key) for key in keys), -1) for at in experts]
-    )
-    errors = pd.DataFrame(
-        np.where(partners >= 0, abs(values[:, experts] - values[:, partners]), np.nan)
-    )
-    names = [entries[at].name for at in experts]
-    totals = errors.agg(["sum", "count"]).T.groupby(names, sort=False).sum()
-    actual = pd.DataFrame(values[:, observed])
-    return pd.DataFrame(
-        {
-            "error": totals["sum"] / totals["count"].where(totals["count"] > 0),
-            "size": actual.abs().mean(axis=None),
-            "spread": (actual - actual.mean(axis=None)).abs().mean(axis=None),
-            "own_spread": (actual - actual.mean()).abs().mean(axis=None),
-        }
-    )
+def _mean_errors(long: LongFrame, frame: pd.DataFrame, rows: pd.DataFrame) -> pd.Series:
+    """Each expert's mean absolute error. `rows` has the series of each column."""
+    is_expert, values = (rows["role"] == "expert").to_numpy(), frame.to_numpy()
+    keys = long.keys.loc[rows.index, _varying(long, rows[~is_expert])]
+    labels = row_ids(np.zeros(len(rows)), *(keys[key] for key in keys))
+    partners = pd.Index(labels[~is_expert]).get_indexer(labels[is_expert])
+    errors = abs(values[:, is_expert] - values[:, ~is_expert][:, partners])
+    errors[:, partners < 0] = np.nan
+    totals = pd.DataFrame({"sum": np.nansum(errors, axis=0), "count": (errors >= 0).sum(axis=0)})
+    totals = totals.groupby(rows["name"][is_expert].to_numpy(), sort=False).sum()
+    return totals["sum"] / totals["count"]
 
 
 def _without_false_experts(
     long: LongFrame, frame: pd.DataFrame, request: Request, *, has_quotes: bool
 ) -> pd.DataFrame:
     """Drop the columns that are named like load or fuel, and do not follow the observations."""
-
-    def quantities(entry: Entry) -> set[str]:
-        return set(_OTHER_QUANTITY.findall(words(f"{entry.name} {entry.title}")))
-
-    observed = next((entry for entry in frame.columns if entry.role == "observed"), None)
-    experts = {entry.name: entry for entry in frame.columns if entry.role == "expert"}
-    if not experts:
-        return frame
-    own = quantities(observed) if observed else set()
-    named = pd.Series({name: bool(quantities(entry) - own) for name, entry in experts.items()})
+    rows = long.series.loc[frame.columns.get_level_values("series")]
+    is_observed = (rows["role"] == "observed").to_numpy()
+    firsts = rows.drop_duplicates("name").set_index("name")
+    quantities = pd.Series(
+        {
+            x: set(_OTHER_QUANTITY.findall(words(f"{x} {title}")))
+            for x, title in firsts["title"].items()
+        }
+    )
+    own = set().union(*quantities[firsts["role"] == "observed"])
+    named = quantities[firsts["role"] == "expert"].map(lambda found: bool(found - own))
     false, findings = named & ~named.all(), []
-    if observed is not None and (distance := _distances(frame))["size"].notna().all():
+
+    if (actual := frame.loc[:, is_observed]).notna().any(axis=None):
+        error, size = _mean_errors(long, frame, rows), actual.abs().mean(axis=None)
         # Over years, fuel prices follow power prices a little, but not as closely as a forecast.
-        false = named & ~(distance["error"] <= distance["spread"] / 2)
-        far = ~false & (distance["error"] > 10 * distance["size"]) & (distance["size"] > 0)
-        if far.any():
+        false = named & ~(error <= (actual - actual.mean(axis=None)).abs().mean(axis=None) / 2)
+        astray = error > max(2 * (actual - actual.mean()).abs().mean(axis=None), size / 2)
+        if request.wants == "either" and (false | astray).all() and not has_quotes:
+            return actual
+        if size and (far := ~false & (error > 10 * size)).any():
             detail = (
-                f"The values of {listing(far.index[far])} are far from those of {show(observed.name)}. "
+                f"The values of {listing(far.index[far])} are far from those of {_listed(rows[is_observed])}. "
                 "If they are no forecasts of it, name those that are as experts=."
             )
             findings.append(Finding("far expert", detail))
-        astray = distance["error"] > np.maximum(2 * distance["own_spread"], distance["size"] / 2)
-        if request.wants == "either" and (false | astray).all() and not has_quotes:
-            return frame.loc[:, [entry.role == "observed" for entry in frame.columns]]
     if false.any():
         detail = (
             f"Left out as load, fuel or the like: {listing(false.index[false])}. To choose "
             "yourself, name the experts as experts=."
         )
         findings.append(Finding("other quantity", detail))
-    kept = [
-        name
-        for name in false.index[~false]
-        if experts[name].sources[0].part.names is None
-        and name in experts[name].sources[0].part.table.titles
-    ]
-    # The forecasts for tomorrow alone are expected to come without observations.
-    if observed is None and request.wants == "panel" and _day_count(frame) > 2:
-        if len(kept) > 1 and not all(re.search(_FORECAST, name, re.IGNORECASE) for name in kept):
-            detail = (
-                f"No column is known to hold observations, so all are experts: {listing(kept)}. If "
-                "one does, name it as observed=. If none does, name the experts as experts=."
-            )
-            findings.append(Finding("no observations", detail))
+    if request.wants == "panel" and not is_observed.any():
+        columns = firsts.index[~false & (firsts["column"] == firsts.index)]
+        findings += _no_observations(columns, frame.index.get_level_values(0).unique())
     long.findings += findings
-    return frame.loc[:, [x.role == "observed" or not false[x.name] for x in frame.columns]]
+    return frame.loc[:, ~rows["name"].isin(false.index[false]).to_numpy()]
 
 
-def _day_count(frame: pd.DataFrame) -> int:
-    times = frame.index.get_level_values(0).unique()
-    return (times.normalize() if isinstance(times, pd.DatetimeIndex) else times).nunique()
+def _no_observations(experts: Collection[str], times: pd.Index) -> list[Finding]:
+    """One of several experts may be the observations, unless all are named as forecasts."""
+    days = times.normalize() if isinstance(times, pd.DatetimeIndex) else times
+    are_forecasts = all(re.search(_FORECAST, name, re.IGNORECASE) for name in experts)
+    # The forecasts for tomorrow alone are expected to come without observations.
+    if len(experts) < 2 or are_forecasts or days.nunique() <= 2:
+        return []
+    detail = (
+        f"No column is known to hold observations, so all are experts: {listing(experts)}. If one "
+        "does, name it as observed=. If none does, name the experts as experts=."
+    )
+    return [Finding("no observations", detail)]
 
 
 def select_regressors(
-    long: LongFrame, asked: Sequence[str] | None, keys: Keys, prices: pd.DataFrame | None
-) -> pd.DataFrame | None:
+    long: LongFrame, asked: Sequence[str], keys: Keys, prices: pd.DataFrame | None
+) -> pd.DataFrame:
     """The regressors that some names stand for, or all, under the keys of the series to forecast.
 
-    `prices` are those series, if they have been read. None is returned if nothing is left.
+    `prices` are those series, if they have been read. Labels that they lack go into the names.
     """
-    if not (entries := long.filled(long.entries)):
-        raise long.no_numbers()
-    entries = keys.adopt(entries, from_headings=bool(asked or keys.identifying))
-    if asked:
-        groups = [_called(long, entries, text, "exogenous") for text in asked]
-        chosen = _unique(entry for group in groups for entry in _for_prices(group, keys))
-        forecast = {entry.sources[0] for entry in (() if prices is None else prices.columns)}
-        if both := [entry.heading for entry in chosen if entry.sources[0] in forecast]:
-            raise XthiefError(f"{listing(both)} cannot be both forecast and a regressor.")
-    else:
-        entries = _with_other_zones(entries) if "zone" in keys.identifying else entries
-        long.findings += _misspelt_zones(long.name, entries, keys)
-        chosen = _for_prices(entries, keys)
-    chosen = _without_measured(long, chosen, asked=bool(asked))
-    if not keys.identifying:
-        chosen = [as_written(entry) for entry in chosen]
-    frame = long.read([replace(entry, role="regressor") for entry in chosen])
+    keys.adopt(long, from_headings=bool(asked or keys.identifying))
+    if "zone" in keys.identifying:
+        # "FR wind" is of another zone if there is an "NL wind", but "EU gas" alone is of none.
+        names, zoned = (
+            long.series["name"].unique(),
+            set(long.series["name"][labels_for(long, "zone").notna()]),
+        )
+        split = split_zones(names, {code for name in names for code in ZONE_CODE.findall(name)})
+        relabel(long, "zone", {name: parts for name, parts in split.items() if parts[0] in zoned})
+    rows, covered = _filled(long), keys.cover(long)
+    is_own = covered & keys.shared(long).notna().any(axis=1)
+    groups = [_called(long, rows, [text], "exogenous") for text in asked] or [rows]
+    # The series of other zones are left out, unless none is of the prices' own.
+    rows = pd.concat([x[covered[x.index]] if is_own[x.index].any() else x for x in groups])
+    rows = rows[~rows.index.duplicated()]
+    if (both := rows["role"] == "observed").any():
+        raise XthiefError(
+            f"{listing(rows['heading'][both])} cannot be both forecast and a regressor."
+        )
+    if not asked:
+        long.findings += _misspelt_labels(long, keys)
+    rows = _without_measured(long, rows, asked=bool(asked))
+    long.series.loc[rows.index, "name"] = _regressor_names(long, rows, keys)
+    long.series.loc[rows.index, "role"] = "regressor"
+    long.keys.loc[~covered] = None
+
+    frame = long.read(rows.index)
+    rows = long.series.loc[frame.columns.get_level_values("series")]
     if prices is not None:
         copies = _copies(frame, prices)
     else:
-        copies = [x for x in frame.columns if not asked and words(x.name) in ("price", "observed")]
-        copies = copies if len(copies) < frame.shape[1] else []
-    if copies:
+        copies = rows["name"].map(words).isin([] if asked else ["price", "observed"]).to_numpy()
+        copies = copies & ~copies.all()
+    if copies.any():
         detail = (
-            f"{listing(entry.heading for entry in copies)} in {long.name} is what is forecast, so "
-            "it is left out. To choose the columns yourself, write FILE:COLUMN."
+            f"{listing(rows['heading'][copies])} in {long.name} is what is forecast, so it is left "
+            "out. To choose the columns yourself, write FILE:COLUMN."
         )
         long.findings.append(Finding("copy of the prices", detail, long.name))
-    return frame.drop(columns=copies) if len(copies) < frame.shape[1] else None
+    return frame.loc[:, ~copies]
 
 
-def _for_prices(entries: list[Entry], keys: Keys) -> list[Entry]:
-    """The series without those of other zones. If none is of the prices' own, each serves all."""
-    if any(keys.covers(entry) and entry.keys.keys() & keys.labels.keys() for entry in entries):
-        return [entry for entry in entries if keys.covers(entry)]
-    foreign = [as_written(entry) for entry in entries]
-    return [
-        replace(x, name=" ".join([x.name, *x.keys.values()]), written=x.heading, keys={})
-        if not keys.covers(x)
-        else x
-        for x in foreign
-    ]
+def _regressor_names(long: LongFrame, rows: pd.DataFrame, keys: Keys) -> pd.Series:
+    """Each regressor's name, with those of its labels that the series to forecast lack."""
+    covered, own = keys.cover(long)[rows.index], long.keys.loc[rows.index]
+    names = rows["name"].where(covered & bool(keys.identifying), rows["written"])
+    # ENTSO-E's XML calls load and wind alike "quantity", and says what it is in the title.
+    names = names.where(names != "quantity", rows["title"])
+    labels = long.telling(names, own.drop(columns=list(keys.labels), errors="ignore"))
+    for _, label in keys.shared(long).loc[rows.index].items():
+        labels = labels.where(
+            covered | (rows["name"] != rows["written"]), label.fillna("") + " " + labels
+        )
+    # A zone's label alone would not tell its load from its wind.
+    is_alone = (rows["heading"] == labels) & labels_for(long, "zone").isna()[rows.index]
+    return (names + " " + labels).str.strip().where(~is_alone, labels)
 
 
-def _with_other_zones(entries: list[Entry]) -> list[Entry]:
-    """ "FR wind" is of another zone if there is an "NL wind", but "EU gas" alone is of none."""
-    zoned = {entry.name for entry in entries if "zone" in entry.keys}
-    codes = {code: code for name in _names(entries) for code in ZONE_CODE.findall(name)}
-    pairs = zip(entries, with_zones(entries, codes), strict=True)
-    return [split if split.name in zoned else entry for entry, split in pairs]
-
-
-def _misspelt_zones(name: str, entries: list[Entry], keys: Keys) -> list[Finding]:
-    findings = []
-    for key, texts in keys.labels.items():
-        found = {entry.keys[key] for entry in entries if key in entry.keys}
-        lacking, unknown = set(texts.values()) - found, found - {*texts, *keys.other_zones}
-        if lacking and unknown:
+def _misspelt_labels(long: LongFrame, keys: Keys) -> Iterator[Finding]:
+    for key, labels in keys.shared(long).items():
+        wanted, found = set(keys.labels[key].values()), set(labels.dropna())
+        if wanted - found and found - wanted:
             detail = (
-                f"{name} has nothing for {listing(sorted(lacking))}, but has "
-                f"{listing(sorted(unknown))}. If these are the same, name them alike."
+                f"{long.name} has nothing for {listing(sorted(wanted - found))}, but has "
+                f"{listing(sorted(found - wanted))}. If these are the same, name them alike."
             )
-            findings.append(Finding("other labels", detail, name))
-    return findings
+            yield Finding("other labels", detail, long.name)
 
 
-def _without_measured(long: LongFrame, entries: list[Entry], *, asked: bool) -> list[Entry]:
+def _without_measured(long: LongFrame, rows: pd.DataFrame, *, asked: bool) -> pd.DataFrame:
     """Values that are measured after delivery make a backtest look better than it can be."""
-    titles = {entry.written: entry.title for entry in entries}
+    titles = dict(zip(rows["written"], rows["title"], strict=True))
     measured = [name for name, title in titles.items() if _MEASURED.match(words(f"{name} {title}"))]
     if not measured:
-        return entries
+        return rows
     fault = f"{listing(measured)} in {long.name} seems to be measured after delivery"
-    way_out = "Give its day-ahead forecast instead, or rename the column if it is one."
+    risk = (
+        "a backtest with it looks ahead, and tomorrow will lack it. Give its day-ahead forecast "
+        "instead, or rename the column if it is one."
+    )
     if asked:
-        detail = f"{fault}. It is used, but a backtest with it looks ahead, and tomorrow will lack it. {way_out}"
-        long.findings.append(Finding("measured regressor", detail, long.name))
-        return entries
+        long.findings.append(Finding("measured", f"{fault}. It is used, but {risk}", long.name))
+        return rows
     if len(measured) == len(titles):
-        raise XthiefError(
-            f"{fault}, so a backtest with it would look ahead, and tomorrow would lack it. "
-            f"{way_out} To use it all the same, ask for it as FILE:COLUMN."
-        )
+        raise XthiefError(f"{fault}, so {risk} To use it all the same, ask for it as FILE:COLUMN.")
     detail = f"{fault}, so it is left out. To choose the columns yourself, write FILE:COLUMN."
-    long.findings.append(Finding("measured regressor", detail, long.name))
-    return [entry for entry in entries if entry.written not in measured]
+    long.findings.append(Finding("measured", detail, long.name))
+    return rows[~rows["written"].isin(measured)]
 
 
-def _copies(frame: pd.DataFrame, prices: pd.DataFrame) -> list[Entry]:
-    """The series that have the very values of some prices, as the prices' own file would."""
+def _copies(frame: pd.DataFrame, prices: pd.DataFrame) -> Bools:
+    """Which columns have the very values of some prices, as the prices' own file would."""
     indexes = frame.index, prices.index
     if any(index.nlevels > 1 for index in indexes) or len({x.tz is None for x in indexes}) > 1:
-        return []
+        return np.zeros(frame.shape[1], dtype=bool)
     shared = frame.index.intersection(prices.dropna(how="all").index)[-200:]
     theirs, own = (np.nan_to_num(x.reindex(shared).to_numpy().T) for x in (frame, prices))
     known = {row.tobytes() for row in own if len(np.unique(row)) > 10}
-    return [
-        entry for entry, row in zip(frame.columns, theirs, strict=True) if row.tobytes() in known
-    ]
+    return np.array([row.tobytes() in known for row in theirs])

@@ -19,7 +19,8 @@ import xarray as xr
 from xthief.arrays import Floats, Ints
 from xthief.exceptions import XthiefError, listing, show, whole_number
 from xthief.findings import Finding, report
-from xthief.io.long import RESERVED, clash
+from xthief.io.columns import RESERVED
+from xthief.io.long import clash
 from xthief.io.options import ReadOptions
 from xthief.io.resolution import regular_periods
 from xthief.io.timezones import common_clock_changes, localize, name_the_zone, skipped_hour

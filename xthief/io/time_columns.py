@@ -10,7 +10,13 @@ import numpy as np
 from xthief.exceptions import XthiefError, listing, show
 from xthief.io.parsing.cells import Cell, convert, distinct, label, lone_number, mostly, row_ids
 from xthief.io.parsing.dates import (
-    ZONE_OF, as_text, covers_day, is_clock, is_date, is_period, time_of_day
+    ZONE_OF,
+    as_text,
+    covers_day,
+    is_clock,
+    is_date,
+    is_period,
+    time_of_day,
 )
 from xthief.io.parsing.sheets import cell_of
 from xthief.io.parsing.tables import Table, pick
@@ -129,7 +135,11 @@ class TimeColumns:
     def _with_numbering(self, option: str | None, taken: list[str]) -> Self:
         """Find the column that numbers the periods of a day: by option, heading or content."""
         table, cells, clock = self.table, self.table.cells, self.clock
-        free = [c for c in table.titles if c not in (*taken, *table.named(f"{KEYS}|{IDS}|level|horizon"))]
+        free = [
+            c
+            for c in table.titles
+            if c not in (*taken, *table.named(f"{KEYS}|{IDS}|level|horizon"))
+        ]
         named = [c for c in table.labels(_NUMBERED) if c in free]
         counts = [c for c in free if table.samples[c] and all(map(is_period, table.samples[c]))]
         if not (option or named or counts) or self.times_of_day - {0}:
