@@ -186,7 +186,7 @@ def test_measured_values_are_not_taken_in_silence():
 
 def test_measured_values_alone_are_refused_unless_asked_for():
     noise(2, "Actual Total Load").to_csv("load.csv")
-    with pytest.raises(XthiefError, match=r"would look ahead.*FILE:COLUMN"):
+    with pytest.raises(XthiefError, match=r"looks ahead.*FILE:COLUMN"):
         read_prices("price.csv", exogenous="load.csv")
     with pytest.warns(XthiefWarning, match="looks ahead"):
         assert read_prices("price.csv", exogenous="load.csv:Actual Total Load")[1]
