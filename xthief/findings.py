@@ -72,7 +72,8 @@ def computed(lazy: Any, findings: list[Finding]) -> Any:
 
     Of those that several chunks have in common, the first is kept.
     """
-    token = _collector.set(collected := [])
+    collected: list[Finding] = []
+    token = _collector.set(collected)
     try:
         result = lazy.compute(scheduler="synchronous")
     finally:

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from xthief.evaluation.contest import Contest
 from xthief.studies.formats import as_csv, as_latex, text_rows
-from xthief.studies.methods import StudyMethods
-from xthief.studies.results import Study
-from xthief.studies.scoring import score_methods
+from xthief.studies.results import Study, StudyMethods
+from xthief.studies.scoring import score_study
 from xthief.studies.tables import ScoreRow, ScoreTable
 from xthief.studies.verdict import verdict as verdict_of
 
@@ -26,9 +26,9 @@ def verdict(sizes, experts="AB", days=200, late=None):
     forecast = xr.DataArray(errors, coords, ("method", "position", "day")).thief.pack()
     if late:
         forecast.loc[late, :, : days // 2] = np.nan
-    forecasts = xr.Dataset({"forecast": forecast, "observed": 0 * forecast[-1].drop_vars("method")})
-    scores = score_methods(forecast, forecasts.observed, methods, gap=1).assign_attrs(gap=1)
-    return verdict_of(Study(methods, forecasts, scores, forecast))
+    contest = Contest.of(forecast, 0 * forecast[-1].drop_vars("method"))
+    scores = score_study(contest, methods, None, {}, "synchronous")
+    return verdict_of(Study(methods, contest, None, scores))
 
 
 @pytest.mark.parametrize(

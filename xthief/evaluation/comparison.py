@@ -170,12 +170,12 @@ class Forecasts:
         return np.nan * forecast.isel(node=slice(self.panel.tree.size)).sel(day=self.problem.days)
 
     def _solved(
-        self, methods: Mapping[str, Method], days: pd.Index, allow_empty: bool = False
+        self, methods: Mapping[Any, Method], days: pd.Index, allow_empty: bool = False
     ) -> dict[str, xr.DataArray]:
         """Methods that the solver computes in one pass, with the work that they share."""
         result, findings = run(
             replace(self.problem, days=days),
-            {label: method for label, method in methods.items()},  # noqa: C416
+            methods,
             allow_empty=self.skip_failures or allow_empty,
             allow_singular=self.skip_failures,
         )

@@ -12,7 +12,7 @@ from xthief.adaptation.correction import corrected
 from xthief.arrays import Bools, Floats
 from xthief.combination.estimators import estimator
 from xthief.combination.problem import Problem
-from xthief.combination.running import run
+from xthief.combination.running import Output, run
 from xthief.evaluation.comparison import (
     WINDOW,
     Forecasts,
@@ -256,7 +256,7 @@ def _shares(panel: Panel, settings: Settings, screen: Screen | None) -> xr.Datas
     problem = Problem.of(panel, settings)
     columns = problem.columns
     coarsest = (columns.index["level"] == columns.tree.levels[0])[: columns.targets]
-    output = partial(_both_shares, coarsest), {"kind": 2, "expert": len(columns.experts)}
+    output: Output = partial(_both_shares, coarsest), {"kind": 2, "expert": len(columns.experts)}
     both, _ = run(problem, [Method(estimator())], output=output)
     both = computed(both.squeeze("method"), [])
     return xr.Dataset({"share": both.isel(kind=0), "base_share": both.isel(kind=1)})

@@ -98,10 +98,10 @@ class Intervals:
     ) -> Self | None:
         """Join the results of the tasks, and add their findings. None without any quantiles."""
         findings += [finding for one in combinations for finding in one.findings]
-        if not (found := [one for one in combinations if one.quantiles is not None]):
+        if not (bands := [one.quantiles for one in combinations if one.quantiles is not None]):
             return None
-        quantiles = xr.concat([one.quantiles for one in found], "method")
-        daily = xr.concat([one.daily for one in found], "method")
+        quantiles = xr.concat(bands, "method")
+        daily = xr.concat([x.daily for x in combinations if x.quantiles is not None], "method")
         fitted = [year for year in years if year is not None]
         regressed = xr.concat(fitted, "day").reindex(day=quantiles["day"]) if fitted else None
         return cls(quantiles, daily, regressed)
