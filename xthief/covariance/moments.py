@@ -124,7 +124,8 @@ class ErrorSamples:
 class SampleMoments(Moments):
     """Moments computed from scratch, for cases that each have errors (column, row) of their own."""
 
-    def __init__(self, rows: Rows, columns: Ints) -> None:
+    def __init__(self, rows: Rows, columns: Ints, *, latest_first: bool = True) -> None:
+        self._order = slice(None, None, 1 if latest_first else -1)
         self._errors, self._weights = in_blocks(rows.errors, columns), rows.weights
         cases, length = len(rows.errors), rows.errors.shape[-1]
         weights = np.ones((1, length)) if rows.weights is None else rows.weights
@@ -170,8 +171,9 @@ class SampleMoments(Moments):
 
     @cached_property
     def rows(self) -> Rows:
-        """The errors (case, block, member, row) as they were given."""
-        return Rows(self._errors, self._weights)
+        """The errors (case, block, member, row) themselves."""
+        weights = None if self._weights is None else self._weights[:, self._order]
+        return Rows(self._errors[..., self._order], weights)
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,7 +71,12 @@ class DatedErrors:
     def moments(self, days: slice, columns: Ints) -> Moments:
         """The moments of a stack of blocks, updated from those of the previous batch."""
         if len(self.windows.stop) == 1:  # There is nothing to roll on from.
-            return SampleMoments(self.rows(days), columns)
+            start, stop, weights = self.windows.start[0], self.windows.stop[0], None
+            if self.windows.halflife is not None:
+                weights = self.windows.weights(days, np.arange(start, stop))
+                weights = weights.repeat(len(self.errors), axis=0)
+            window = Rows(self.errors[..., start:stop], weights)
+            return SampleMoments(window, columns, latest_first=False)
         key = len(columns), columns.tobytes()
         if key not in self._rolling:
             errors = in_blocks(self.errors, columns)
@@ -91,8 +96,6 @@ def _window_rows(errors: Floats, windows: Windows, days: slice) -> Rows:
     rows = scratch(1 if series == 1 else len(weights), *errors.shape[:-1], stop - start)
     rows[:] = errors[..., start:stop][..., ::-1]
     rows = rows.reshape(len(rows) * series, *rows.shape[2:])
-    if len(weights) == 1 and windows.halflife is None:
-        return Rows(rows, None)
     return Rows(rows, weights.repeat(series, axis=0))
 
 
@@ -261,6 +264,5 @@ class _RolledMoments(Moments):
     def rows(self) -> Rows:
         source = self._source
         errors, weights = _window_rows(source.errors, source.windows, self._days)
-        if weights is None:
-            return Rows(errors, None)
+        assert weights is not None
         return Rows(errors, weights / self._unit.repeat(len(source.errors), axis=0))

@@ -124,9 +124,11 @@ def _complete(
     if own != tree:
         given = np.full_like(built, np.nan)
         given[..., np.isin(tree.level, own.levels)] = values
-    misfit = np.fmax(np.abs(given - built), 0)
+    blocks = slice(tree.finest.start)
+    misfit = np.fmax(np.abs(given[..., blocks] - built[..., blocks]), 0)
+    largest = max(np.fmax.reduce(built, None, initial=0), -np.fmin.reduce(built, None, initial=0))
     # Published prices are rounded, so small misfits are normal.
-    if misfit.max(initial=0) > 0.01 * np.fmax.reduce(np.abs(built), axis=None, initial=0):
+    if misfit.max(initial=0) > 0.01 * largest:
         if fits_other_aggregation(tree, given, built[..., tree.finest], duration):
             raise XthiefError(other_aggregation_message("observed", tree))
         node = np.unravel_index(misfit.argmax(), misfit.shape)[-1]
@@ -136,7 +138,11 @@ def _complete(
             "It is used as given. Pass the finest level alone to have the others built from it."
         )
         record([Finding("incoherent_observations", detail, "observed")])
-    return np.where(np.isnan(given) | (duration == 0), built, given)
+    own_blocks = given[..., blocks]
+    np.copyto(
+        built[..., blocks], own_blocks, where=~np.isnan(own_blocks) & (duration[..., blocks] > 0)
+    )
+    return built
 
 
 def checked_errors(

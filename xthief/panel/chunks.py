@@ -26,7 +26,7 @@ from xthief.panel.layout import SeriesLabels
 from xthief.panel.memory import check_memory
 from xthief.panel.settings import Settings
 from xthief.panel.timeline import Timeline
-from xthief.solver.threads import one_blas_thread
+from xthief.solver.threads import in_slices, one_blas_thread
 
 if TYPE_CHECKING:
     from xthief.panel.panel import Panel
@@ -248,15 +248,23 @@ def _on_timeline(kernel: Kernel, held: int, chunk: Chunk, **arrays: Floats) -> d
     timeline = Timeline(chunk.windows.past[rows], chunk.gap)
     wanted = np.searchsorted(timeline.days, chunk.windows.today)
     step = max(_VALUES_AT_ONCE // (held * len(timeline.days)), 1)
-    parts = []
-    for first in range(0, len(chunk.series), step):
-        series = slice(first, first + step)
-        # Of the arrays here only the durations are the same for all series, and lack that axis.
-        own = {
-            k: x[:, rows] if k == "duration" else x[series, ..., rows] for k, x in arrays.items()
-        }
-        parts.append(kernel(chunk.of_series(series), timeline, **own))
-    return {name: np.concatenate([x[name][..., wanted] for x in parts]) for name in parts[0]}
+    parts: dict[int, tuple[Chunk, dict[str, Floats]]] = {}
+
+    def compute(series: slice) -> None:
+        part = replace(chunk.of_series(series), findings=[])
+        # The durations are the same for all series, and alone lack that axis.
+        own = {name: x if name == "duration" else x[series] for name, x in arrays.items()}
+        result = kernel(part, timeline, **{name: x[..., rows] for name, x in own.items()})
+        parts[series.start] = part, {name: x.take(wanted, -1) for name, x in result.items()}
+
+    if step > 1:
+        in_slices(compute, len(chunk.series), step)
+    else:  # So long a series keeps the threads busy by itself.
+        for series in range(len(chunk.series)):
+            compute(slice(series, series + 1))
+    chunks, results = zip(*(parts[first] for first in sorted(parts)), strict=True)
+    chunk.findings.extend(finding for part in chunks for finding in part.findings)
+    return {name: np.concatenate([result[name] for result in results]) for name in results[0]}
 
 
 def _on_days(array: xr.DataArray, days: pd.Index) -> xr.DataArray:

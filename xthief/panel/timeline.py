@@ -139,19 +139,29 @@ def quantiles_of(values: Floats, probabilities: Sequence[float]) -> Floats:
 
 def median_of(arrays: Sequence[Floats]) -> Floats:
     """The median of the known values across arrays of one shape."""
+    if len(arrays) == 1:
+        return arrays[0].copy("K")
     if len(arrays) > 8:
         return median(np.stack(arrays, axis=-1))[..., 0]
     # For so few arrays, an insertion sort of whole arrays is several times faster than `np.sort`.
     # fmin and maximum move NaN to the end.
-    ordered: list[Floats] = []
-    for new in arrays:
+    ordered = [np.fmin(arrays[0], arrays[1]), np.maximum(arrays[0], arrays[1])]
+    spare = np.empty_like(ordered[0])
+    for new in arrays[2:]:
+        rest = np.empty_like(spare)
         for at, old in enumerate(ordered):
-            ordered[at], new = np.fmin(old, new), np.maximum(old, new)
+            ordered[at], spare = np.fmin(old, new, out=spare), old
+            new = np.maximum(old, new, out=rest)
         ordered.append(new)
-    result = ordered[0].copy("K")
-    for last in range(1, len(ordered)):
-        middle = ordered[last // 2]
-        if last % 2:
-            middle = (middle + ordered[last // 2 + 1]) / 2
-        np.copyto(result, middle, where=~np.isnan(ordered[last]))
+
+    def middle(count: int) -> Floats:
+        if count % 2:
+            return ordered[count // 2]
+        return (ordered[count // 2 - 1] + ordered[count // 2]) * 0.5
+
+    result = middle(len(ordered))
+    for count in range(len(ordered) - 1, 0, -1):
+        if not (fewer := np.isnan(ordered[count])).any():
+            break
+        np.copyto(result, middle(count), where=fewer)
     return result

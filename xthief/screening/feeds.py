@@ -111,6 +111,8 @@ class Feeds:
     def _prices(self) -> Floats:
         """The observations. On days without any, the experts' median is used instead."""
         unknown = np.isnan(self.observed).all(axis=_ROW)
+        if not unknown.any():
+            return self.observed
         prices = self.observed.copy()
         prices.mT[unknown] = median_of([own.mT[unknown] for own in self._completed.swapaxes(0, 1)])
         return prices
@@ -142,6 +144,7 @@ class Feeds:
         # All experts may come from one broken file. Then use the recent prices, not their median.
         latest = self.timeline.lags(self._daily_high, np.array([self.timeline.gap]), axis=1)[..., 0]
         doubtful = ~(np.fmax.reduce(np.abs(reference), axis=_ROW) <= 3 * latest)
+        doubtful &= np.logical_or.accumulate(latest > 0, axis=1)
         values = reference.mT[doubtful]
         highest = np.fmax.reduce(self.highs(*doubtful.nonzero()), axis=1, keepdims=True)
         broken = (np.abs(values) > 3 * highest) & is_placeholder(values)
@@ -187,15 +190,6 @@ class Feeds:
     def bias(self) -> Floats:
         """The size of the mean deviation."""
         return np.abs(_mean(self.forecast - self.reference))
-
-    @cached_property
-    def spread(self) -> Floats:
-        """The median `distance` of the other experts and the recent prices on that day."""
-        recent = _mean(np.abs(self.recent[:, None] - self.reference))
-        experts = np.arange(self.forecast.shape[1])[:, None]
-        return median_of(
-            [np.where(experts == at, recent, self.distance[:, at, None]) for at in experts[:, 0]]
-        )
 
     @property
     def periods(self) -> Floats:
@@ -305,7 +299,10 @@ class Suspects:
     @cached_property
     def spread(self) -> Floats:
         """The median `distance` of the other experts and the recent prices on that day."""
-        return self.pick(self.feeds.spread)
+        others = self.feeds.distance[self.series, :, self.day]
+        recent = self.feeds.recent[self.series, :, self.day]
+        others[np.arange(len(self)), self.expert] = average(np.abs(recent - self.reference))[:, 0]
+        return median(others)[:, 0]
 
     @cached_property
     def has_shape(self) -> Bools:

@@ -43,21 +43,26 @@ def suspicious(feeds: Feeds) -> Bools:
     The bounds follow from the rules, since a `high_price` is at least today's, and a
     `usual_distance` at least a fiftieth of that.
     """
-    distance, high, periods = feeds.distance, feeds.reference_high, feeds.periods
-
-    def stands_out(factor: float) -> Bools:
-        return ~(distance <= factor * feeds.spread)
-
-    found = feeds.farthest > high  # placeholder, wild value, or too large
+    distance, farthest, high = feeds.distance, feeds.farthest, feeds.reference_high
+    periods = feeds.periods
+    found = farthest > high  # placeholder, wild value, or too large
     found |= distance > 0.7 * feeds.reference_size  # wrong sign or scale
-    found |= stands_out(1.4) & (feeds.farthest > 0.5 * high)  # far
-    found |= stands_out(5) & (distance > 0.08 * high)  # multiplied, or offset
-    if periods.shape[2] >= _FEWEST_TO_SHIFT:
-        found |= stands_out(1.2) & (distance > 0.03 * high)  # shifted
-    found |= (periods == 0).any(axis=2)  # zeros
+    if (zero := periods == 0).any():
+        found |= zero.any(axis=2)  # zeros
     step = np.abs(periods[:, :, 0] - periods[:, :, -1])
     found |= ~(step > 2e-9 * (distance + feeds.reference_size))  # constant
     found |= feeds.copies  # repeat
+
+    # The other rules need a distance that is some multiple of the other experts' too.
+    multiple = np.full(distance.shape, np.inf)
+    from_others = farthest + np.fmax.reduce(farthest, axis=1, keepdims=True)
+    multiple[from_others > 0.29 * high] = 5  # multiplied, or offset
+    multiple[farthest > 0.5 * high] = 1.4  # far
+    if periods.shape[2] >= _FEWEST_TO_SHIFT:
+        multiple[distance > 0.03 * high] = 1.2  # shifted
+    distant = (multiple < np.inf) & ~found
+    spread = Suspects(feeds, *distant.nonzero()).spread
+    found[distant] = ~(distance[distant] <= multiple[distant] * spread)
     return found & (feeds.count > 0)
 
 

@@ -29,7 +29,11 @@ def is_placeholder(values: Floats) -> Bools:
 def checksum(values: Floats, axis: int) -> Floats:
     """One number for the values along an axis, which equals that of a copy and hardly any other."""
     weights = np.sin(np.arange(values.shape[axis])) + 2
-    return np.moveaxis(np.where(np.isnan(values), 0.0, values), axis, -1) @ weights
+    rows = np.moveaxis(values, axis, -1)
+    sums = rows @ weights
+    gaps = np.isnan(sums)
+    sums[gaps] = np.nan_to_num(rows[gaps]) @ weights
+    return sums
 
 
 def is_copy(checksums: Floats, others: Floats) -> Bools:

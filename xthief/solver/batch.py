@@ -23,7 +23,7 @@ _FEWEST_RUNS_OF_A_THREAD = 16
 _ENTRIES_OF_ALL_THREADS = 2**23
 _ENTRIES_OF_A_BATCH = 2**21
 # Series are solved together until their batch holds about this many values.
-_VALUES_OF_A_GROUP = 2**20
+_VALUES_OF_A_GROUP = 2**21
 
 T = TypeVar("T")
 Pool: TypeAlias = tuple[int, ...] | None

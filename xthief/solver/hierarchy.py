@@ -169,19 +169,25 @@ class Hierarchy:
         weight = duration[..., self.finest]
         if self.aggregation == "sum" and base > 1:
             weight = np.sign(weight)
-        weighted = np.where(weight > 0, finest * weight, 0.0)
-        totals = [
-            weighted.reshape(*weighted.shape[:-1], self.length // k, k // base).sum(axis=-1)
-            for k in self.levels
-        ]
-        totals += [
-            weighted[..., row].sum(-1, keepdims=True) for row in self._product_periods[:, ::base]
-        ]
-        nodes = np.concatenate(totals, axis=-1)
-        if self.aggregation == "mean":
-            nodes /= np.maximum(duration, 1)
+        weighted = finest if (weight == 1).all() else np.where(weight > 0, finest * weight, 0.0)
+        outer = np.broadcast_shapes(finest.shape, weight.shape)[:-1]
+        # In the memory order of the input, whose last axis is often not its fastest.
+        nodes = np.empty_like(weighted, float, shape=(*outer, self.size))
+        for k in self.levels[:-1]:
+            blocks = weighted.reshape(*weighted.shape[:-1], self.length // k, k // base)
+            nodes[..., self.nodes(k)] = blocks.sum(axis=-1)
+        for row, covers in enumerate(self._product_periods[:, ::base], start=self.finest.stop):
+            nodes[..., row] = weighted[..., covers].sum(axis=-1)
         nodes[..., self.finest] = finest
-        return np.where(duration > 0, nodes, np.nan)
+        if self.aggregation == "mean":
+            nodes /= np.where(self._is_finest, 1, np.maximum(duration, 1))
+        if not (duration > 0).all():
+            np.copyto(nodes, np.nan, where=~(duration > 0))
+        return nodes
+
+    @cached_property
+    def _is_finest(self) -> Bools:
+        return (self.level == self.levels[-1]) & (self.position > 0)
 
     def to_bottom(self, nodes: Floats, duration: Floats) -> Floats:
         """The bottom level of coherent nodes (last axis), with NaN for what does not exist."""

@@ -109,7 +109,8 @@ def _volatility_and_shocks(
 def _effects(past: ForecastHistory, cycles: Cycles, regressors: Floats) -> dict[str, Floats]:
     means = cycles._replace(tree=replace(cycles.tree, aggregation="mean"))
     model = fundamentals.Fundamentals(past, means.periods(regressors))
-    return {"inflation": model.inflation, "stretch": model.stretch}
+    has_any = ~np.isnan(model.regressors).all(axis=(0, 2, 3))[:, None]
+    return {"inflation": np.where(has_any, model.inflation, np.nan), "stretch": model.stretch}
 
 
 def _shocks(past: ForecastHistory, cycles: Cycles, **effects: Floats) -> dict[str, Floats]:
@@ -118,7 +119,9 @@ def _shocks(past: ForecastHistory, cycles: Cycles, **effects: Floats) -> dict[st
     if effects:
         inflation, stretch = (np.nan_to_num(effects[x], nan=1) for x in ("inflation", "stretch"))
         # A day that lacked a regressor counts with the errors that it would have had otherwise.
-        ordinary = replace(past, observed=past.observed + past.errors * (1 - 1 / inflation))
+        otherwise = past.observed + past.errors * (1 - 1 / inflation)
+        has_none = np.isnan(effects["inflation"]).all(axis=(0, 2))[:, None]
+        ordinary = replace(past, observed=np.where(has_none, past.observed, otherwise))
     size = volatility.volatility(ordinary) * inflation
     # Just after a change of regime the expected size is out of date, so it must not scale errors.
     expected = np.where(ordinary.mae.surprising, np.nan, size)
