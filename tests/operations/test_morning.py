@@ -13,7 +13,7 @@ import xthief
 from tests.experts.markets import market
 from tests.operations.pages import text_of
 from xthief import XthiefError, XthiefWarning, forecast, publish
-from xthief.operations.few_errors import student_draws
+
 
 
 @pytest.fixture(scope="module")

@@ -27,7 +27,7 @@ from xthief.panel.aggregation import (
 from xthief.panel.calendar import ordinals
 from xthief.panel.labels import check_agreement, clean_products, match_labels
 from xthief.panel.packing import canonical, duration_of, hierarchy_of, node_coords
-from xthief.solver.hierarchy import Hierarchy
+from xthief.solver.hierarchy import Hierarchy, covered_periods
 
 _LONGEST_PAUSE = 31
 
@@ -242,6 +242,8 @@ def checked_quotes(products: xr.DataArray, forecast: xr.DataArray) -> xr.DataArr
     They may bring further experts. Without a horizon, they count as made one day ahead.
     """
     products = clean_products(products, "products")
+    for label in products.indexes["product"]:
+        covered_periods(label)
     check_agreement(products, "products", forecast, "the forecast")
     if "expert" in products.coords and "expert" not in products.dims:
         products = products.expand_dims("expert")

@@ -254,8 +254,8 @@ def on_series(panel: "Panel", series: SeriesLabels) -> "Panel":
 def _widened(panel: "Panel", new: "Panel") -> "Panel":
     """The panel with room for new values. Days and horizons are sorted, and others are added."""
     levels = set(panel.tree.levels)
-    if new.observed is not None:
-        levels |= {k for k in new.tree.levels if k % panel.tree.levels[-1] == 0}
+    if new.observed is not None and panel.observed is None:
+        levels.add(new.tree.levels[-1])
     if new.forecast.count():
         levels |= set(new.tree.levels)
     theirs, labels = _labels(new), {}
