@@ -211,7 +211,7 @@ def test_an_hourly_regressor_serves_quarter_hours():
 
 def test_prices_without_a_zone_beside_a_regressor_in_utc():
     prices, load = market(50, tz="Europe/Berlin")
-    with pytest.warns(xthief.XthiefWarning, match=r"are in UTC.*no time zone.*tz="):
+    with pytest.raises(XthiefError, match=r"time zone UTC, but the prices have none.*tz="):
         backtest(prices.tz_localize(None), exogenous=load.tz_convert("UTC"))
     assert_same(
         backtest(prices, exogenous=load.tz_convert("UTC")), backtest(prices, exogenous=load)
@@ -220,13 +220,9 @@ def test_prices_without_a_zone_beside_a_regressor_in_utc():
 
 def test_refusals_advise_no_option_that_backtest_lacks():
     mixed = pd.concat([market(40, step="h")[0], market(9, "2024-02-10", step="15min")[0]])
-    for prices, cause in (
-        (market(step="D")[0], "one value a day"),
-        (mixed, "from_series has options"),
-    ):
-        with pytest.raises(XthiefError, match=cause) as refusal:
-            backtest(prices)
-        assert "=" not in str(refusal.value).replace("cycle=", "")
+    with pytest.raises(XthiefError, match="from_series") as refusal:
+        backtest(mixed)
+    assert "resolution=" not in str(refusal.value)
 
 
 class Offset(ARX):

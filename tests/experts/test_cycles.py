@@ -95,8 +95,7 @@ def test_years_extend_a_panel():
 def test_a_short_history_is_counted_in_its_cycles():
     with pytest.raises(XthiefError, match=r"needs 2 years.*it has 2 years"):
         backtest(seasonal("MS", "year", 24), cycle="year")
-    with pytest.raises(XthiefError, match='cycle="year"'):
-        backtest(seasonal("MS", "year", 240))
+    assert backtest(seasonal("MS", "year", 240))["cycle"] == "year"
 
 
 @pytest.mark.parametrize("offset", [0, -200])

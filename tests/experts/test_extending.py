@@ -11,7 +11,6 @@ import xthief
 from tests.experts.markets import market
 from tests.textbook import assert_close
 from xthief import XthiefError, XthiefWarning, backtest
-from xthief.experts.extending import complete
 
 EXPERTS = ["GP", "ARX"]
 DAY = 4
@@ -39,13 +38,14 @@ def test_a_plain_result_is_all_that_tomorrow_needs(aggregation, tmp_path):
     assert json.loads(panel.attrs["backtest"])["regressors"] == ["load"]
 
 
-def test_a_panel_completes_itself():
-    prices, load = market(50)
-    panel = backtest(prices, EXPERTS, load)
-    with pytest.warns(XthiefWarning, match='"load" has no values'):
-        longer = complete(panel, "2024-02-20")
-    assert_close(longer["forecast"][..., -1], backtest(prices, EXPERTS)["forecast"][..., -1])
-    assert complete(foreign := panel.drop_attrs(), "2024-02-20") is foreign
+@pytest.mark.parametrize("horizon", [None, 2])
+def test_a_morning_completes_a_panel_that_says_how_it_was_made(horizon):
+    prices = market(70)[0]
+    panel = xthief.update(backtest(prices[:-DAY], EXPERTS, horizon=horizon), prices[-DAY:])
+    once = xthief.forecast(backtest(prices, EXPERTS, horizon=horizon))
+    xr.testing.assert_allclose(xthief.forecast(panel), once, rtol=1e-9)
+    with pytest.raises(XthiefError, match="No expert has a forecast for 2024-03-11"):
+        xthief.forecast(panel.drop_attrs())
 
 
 @pytest.mark.parametrize("horizon", [None, 2])
@@ -114,13 +114,8 @@ def test_a_panel_that_lacks_its_regressors_says_so():
     panel = start(prices[: -2 * DAY], load[:-DAY], "ARX").drop_dims("regressor")
     with pytest.warns(XthiefWarning, match='made with the regressors "load"'):
         backtest(prices[:-DAY], "ARX", into=panel)
-    released = panel.drop_attrs(deep=False).drop_vars("context")
-    with pytest.warns(XthiefWarning, match="seems to have been made with regressors"):
-        backtest(prices[:-DAY], "ARX", into=released)
-    given = backtest(prices[:-DAY], "ARX", load, into=released)["forecast"]
-    assert_close(given[..., :-1], released["forecast"])
-    assert_close(given.sel(level=1)[0, :, -1], prices[-DAY:], 0.1)
-    backtest(prices, "ARX", into=start(prices[:-DAY], None, "ARX").drop_attrs(deep=False))
+    given = backtest(prices[:-DAY], "ARX", load, into=panel)
+    assert_same(given, start(prices[:-DAY], load, "ARX"))
 
 
 def test_an_expert_that_fails_today_does_not_stop_the_morning():

@@ -11,7 +11,6 @@ import xarray as xr
 import xthief
 from tests.textbook import assert_close
 from xthief import XthiefError, backtest
-from xthief.experts.extending import complete
 from xthief.experts.neighbours import EFFECT, PRICES
 
 pytestmark = pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
@@ -133,7 +132,8 @@ def test_a_panel_remembers_the_option_and_one_zones_revision_reaches_the_others(
     panel = run(wrong[..., :-2], regressors.isel(day=slice(-1)), into=xr.Dataset(), days=None)
     assert json.loads(panel.attrs["backtest"])["neighbours"] is True
     panel = backtest(prices[:1, :, -5:-2], "GP", into=panel)
-    panel = complete(xthief.update(panel, prices[..., -2:-1], exogenous=regressors), DAYS[-1])
+    panel = xthief.update(panel, prices[..., -2:-1], exogenous=regressors)
+    panel = backtest(panel, "GP", into=panel)
     assert_close(panel["forecast"].sel(day=LATE), run(prices, regressors)["forecast"], 1e-9)
 
 

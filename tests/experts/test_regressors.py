@@ -80,6 +80,12 @@ def test_each_horizon_uses_its_vintage():
         assert_close(both["forecast"].sel(horizon=horizon), alone.sel(horizon=horizon))
 
 
+def test_a_regressor_that_is_mostly_missing_is_named():
+    prices, load = market(60)
+    with pytest.warns(XthiefWarning, match='"load".* cover only 20 of the last 60'):
+        forecast(prices, "naive", load.where(load.index.day <= 10))
+
+
 def test_a_regressor_of_another_year_is_named_and_left_out():
     prices, load = market(60)
     with pytest.warns(XthiefWarning, match='"load".*cover only 0'):

@@ -6,7 +6,7 @@ import xarray as xr
 
 import xthief
 from tests.experts.markets import market
-from xthief.experts.plan import Plan
+from xthief.experts import Naive
 from xthief.operations import cache, preparation
 
 EXPERTS = ["ARX", "naive"]
@@ -21,8 +21,13 @@ def data():
 @pytest.fixture
 def fitted(monkeypatch):
     """The number of days that the experts forecast in each run."""
-    counts, panel = [], Plan.panel
-    monkeypatch.setattr(Plan, "panel", lambda p, d, *x: counts.append(len(d)) or panel(p, d, *x))
+    counts, forecast = [], Naive.forecast
+
+    def counted(expert, history, rows):
+        counts.append(len(rows))
+        return forecast(expert, history, rows)
+
+    monkeypatch.setattr(Naive, "forecast", counted)
     return counts
 
 
@@ -46,14 +51,14 @@ def test_the_next_morning_fits_only_the_new_day(data, tmp_path, fitted):
 def test_what_is_outdated_is_made_again(data, tmp_path, fitted, monkeypatch, change):
     prices, load = (x.copy() for x in data)
     xthief.publish(prices[:"2024-03-20"], tmp_path, experts=EXPERTS, exogenous=load)
-    options = {"experts": ["ARX"]} if change == "experts" else {}
+    options = {"experts": ["naive"]} if change == "experts" else {}
     prices["2024-03-01":"2024-03-01"] += 20 * (change == "price")
     load["2024-03-02":"2024-03-02"] *= 1 + 0.1 * (change == "regressor")
     if change == "code":
         monkeypatch.setattr(cache, "_code", lambda: "another version")
     if change == "damage":
         stored = bytearray((tmp_path / cache.FILE).read_bytes())
-        stored[len(stored) // 3] ^= 1
+        stored[stored.index(prices["2024-03-01":].iloc[0].tobytes())] ^= 1
         (tmp_path / cache.FILE).write_bytes(stored)
     morning(tmp_path, prices[4 * (change == "start") :][:"2024-03-21"], load, **options)
     assert fitted[1] == (21 if change in ("price", "regressor") else fitted[2])

@@ -13,7 +13,8 @@ import xthief
 from tests.experts.markets import market
 from tests.operations.pages import text_of
 from xthief import XthiefError, XthiefWarning, forecast, publish
-
+from xthief.panel import Panel, Settings
+from xthief.uncertainty.few_errors import student_draws
 
 
 @pytest.fixture(scope="module")
@@ -54,10 +55,10 @@ def test_a_first_forecast_has_the_intervals_of_the_naive_one():
 
 @pytest.mark.parametrize("count", [1, 3, 12])
 def test_the_bands_of_a_constant_error_are_those_of_students_t(count):
-    today = xthief.pack(xthief.simulate(days=count + 1, length=4).observed)
-    errors = 0 * today[:, :count] + 2
-    draws = student_draws(today[:, -1:], errors, 200_000, None) - today[:, -1:]
-    found = np.quantile(draws, 0.9, axis=0)
+    observed = xthief.simulate(days=count + 1, length=4).observed
+    panel = Panel.of(observed + 2, observed, members=())
+    draws, _ = student_draws(panel, Settings(days=panel.days[-1:].tolist()), 200_000)
+    found = (draws - panel.forecast).quantile(0.9, "sample")
     np.testing.assert_allclose(found, 2 * stats.t.ppf(0.9, count), rtol=0.02)
 
 

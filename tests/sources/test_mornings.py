@@ -11,10 +11,8 @@ import xthief
 from tests.sources import services as truth
 from xthief import XthiefError
 from xthief.cli import main
-from xthief.exceptions import held_warnings
-from xthief.experts.plan import Plan
+from xthief.experts import GP
 from xthief.operations import fetched
-from xthief.operations.delivery import Request
 from xthief.sources.zones import find_zones
 
 OWN_WEATHER = ["radiation", "temperature", "wind speed"]
@@ -27,10 +25,10 @@ def _short_history(services, monkeypatch, tmp_path):
     services.move_to("2025-09-10 09:00")
 
 
-def inputs(folder, day=None, horizon=None):
-    request = Request(day, horizon, (0.5,), None, None, None)
-    with held_warnings():
-        return fetched.zone_panel(find_zones("NL"), folder, request, neighbours=False)["exogenous"]
+def inputs(folder, day=None, horizon=1):
+    options = {"day": day, "horizon": horizon, "resolution": None, "neighbours": False}
+    panel, _ = fetched.zone_panel(find_zones("NL"), folder, **options)
+    return xthief.pack(panel.to_dataset())["exogenous"]
 
 
 def names(*arguments):
@@ -48,8 +46,8 @@ def test_two_mornings_then_an_outage(service, services, tmp_path, monkeypatch):
     assert "wind onshore" not in page
     assert service in json.loads((tmp_path / "NL" / "latest.json").read_text("utf-8"))["credit"]
 
-    fitted, panel = [], Plan.panel
-    monkeypatch.setattr(Plan, "panel", lambda *x: fitted.append(len(x[1])) or panel(*x))
+    fitted, forecast = [], GP.forecast
+    monkeypatch.setattr(GP, "forecast", lambda *x: fitted.append(len(x[2])) or forecast(*x))
     services.move_to("2025-09-11 09:00")
     assert (result := run("nl", "-o", "NL")).exit_code == 0, result.output
     assert fitted == [1]

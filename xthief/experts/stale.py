@@ -51,8 +51,9 @@ def refreshed(
         made, findings = run_experts(plan, sound, todo, proven=proven)
         made = replace(made, forecast=made.forecast.where(needed.sel(day=todo)))
         # Outdated forecasts go, also where nothing takes their place.
-        gone = outdated & ((has["day"] > plan.last_price) | has["day"].isin(todo))
-        gone = gone.reindex_like(panel.forecast.isel(node=0), fill_value=False)
+        day, horizon = panel.forecast["day"], panel.forecast["horizon"]
+        gone = (day > last_valid) & ((day > plan.last_price) | day.isin(todo))
+        gone = gone.reindex(expert=panel.experts, fill_value=False) & horizon.isin(labels["horizon"])
         panel = replace(panel, forecast=panel.forecast.where(~gone))
         panel = panel.merge(made, overwrite=True).panel
 

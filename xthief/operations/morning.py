@@ -107,7 +107,7 @@ def forecast_morning(
     spreads = _spreads(request.zones, panel.series, published.columns)
     findings += _absent_zones(published, panel.series, spreads, day)
     panel, plan, span = planned(panel, day, request)
-    cache.identify(panel, (request.window, plan and plan.identity))
+    cache.identify(panel, (request.window, request.horizon, plan and plan.identity))
 
     sound, broken_prices, found = _screened(panel if plan is None else plan.inputs, day)
     if plan is not None:

@@ -26,7 +26,7 @@ from xthief.operations.preparation import Request, Source, SourceOptions, are_na
 from xthief.operations.record import add_entry, as_recorded, published_zones, read_record, stamp_of
 from xthief.panel.packing import padded
 from xthief.panel.settings import Bounds, Zones
-from xthief.report.folders import output_folder
+from xthief.report import output_folder
 from xthief.uncertainty.intervals import check_probabilities, quantile_columns
 
 RECORD, LATEST, INDEX = "published.nc", "latest.json", "index.html"

@@ -13,6 +13,7 @@ from tests.support import ROOT, toy_panel
 from tests.textbook import assert_close
 from xthief import XthiefError, XthiefWarning, update
 from xthief.io.files import locked
+from xthief.panel import Panel
 
 
 def table(start="2024-10-22", days=8, tz="Europe/Berlin", step="h"):
@@ -144,6 +145,63 @@ def test_realised_errors_follow():
     xr.testing.assert_allclose(update(whole.isel(day=slice(6)), whole, forecasts), whole)
 
 
+HOURS = pd.date_range("2024-03-01", "2024-04-30 23:00", freq="h", tz="Europe/Berlin")
+WIND = pd.Series(np.random.default_rng(0).uniform(1, 9, len(HOURS)), HOURS, name="wind")
+PRICES = (WIND * 0 + 50).rename("price")
+
+
+def test_a_gas_price_stands_over_the_weekend_day_by_day_as_in_one_file():
+    days = pd.bdate_range("2024-03-01", "2024-04-29")
+    gas = pd.Series(np.arange(len(days), dtype=float), days, name="gas")
+    panel = update(None, PRICES, exogenous=gas[:"2024-04-17"])
+    for day in days[days > "2024-04-17"]:
+        panel = update(panel, exogenous=gas[[day]])
+    xr.testing.assert_allclose(panel, update(None, PRICES, exogenous=gas))
+    assert panel["exogenous"].sel(day="2024-04-28", position=1).item() == gas["2024-04-26"]
+
+
+def test_a_revised_regressor_wins_and_a_gap_erases_nothing():
+    panel = update(None, PRICES, exogenous=WIND, lead={"wind": 2})
+    panel = update(panel, exogenous=(WIND[-48:] + 1).where(np.arange(48) >= 24))
+    found = xthief.to_series(panel["exogenous"].squeeze("regressor", drop=True))
+    assert_close(found, WIND + (np.arange(len(WIND))[::-1] < 24))
+    assert panel["lead"].item() == 2
+    with pytest.raises(XthiefError, match='Did you mean "wind"'):
+        update(panel, lead={"winds": 2})
+
+
+def test_each_horizon_gets_only_what_was_known():
+    vintages = pd.concat([WIND.to_frame().assign(horizon=h, wind=WIND + h) for h in (1, 2)])
+    regressors = [vintages, {"load": WIND * 2, "holiday": WIND * 0}]
+    stored = update(None, PRICES, exogenous=regressors, lead={"holiday": None})
+    known = Panel.of(stored, whole=True).reindex(horizon=pd.Index([1, 2, 3])).known_regressors()
+    for horizon, wanted in {1: "wind load holiday", 2: "wind holiday", 3: "holiday"}.items():
+        has = known.sel(horizon=horizon).dropna("regressor", how="all")
+        assert list(has["regressor"]) == wanted.split()
+    assert_close(known.sel(horizon=2, regressor="wind")[0, -24:, 0], WIND[:24] + 2)
+
+
+@pytest.mark.parametrize("aggregation", ["mean", "sum"])
+def test_a_panel_keeps_regressors_by_position_and_their_blocks_are_means(aggregation, tmp_path):
+    prices = xthief.from_series(PRICES, aggregation=aggregation)
+    xthief.save(update(None, prices, exogenous=WIND), tmp_path / "panel.nc")
+    stored = xthief.read_panel(tmp_path / "panel.nc")
+    assert stored["exogenous"].dims == ("regressor", "position", "day")
+    assert_close(xthief.pack(stored)["exogenous"][0, 0, 0], WIND[:24].mean())
+
+
+def test_a_merge_says_until_when_forecasts_stay_valid():
+    def valid_until(prices, wind):
+        new = Panel.of(update(None, prices, exogenous=wind), whole=True)
+        return f"{stored.merge(new).valid_until:%m-%d}"
+
+    stored = Panel.of(update(None, PRICES[:"2024-04-20"], exogenous=WIND), whole=True)
+    assert valid_until(PRICES["2024-04-10":"2024-04-20"], WIND) == "04-30"
+    assert valid_until(PRICES["2024-04-10":], WIND) == "04-21"
+    assert valid_until(PRICES["2024-04-10":] + 1, WIND) == "04-10"
+    assert valid_until(PRICES["2024-04-10":], WIND["2024-04-05":] + 1) == "04-04"
+
+
 def test_a_released_file_is_updated_whole():
     stored = xthief.read_panel(ROOT / "tests/data/format1/panel.nc")
     times = pd.date_range(stored["day"].values[-1] + np.timedelta64(1, "D"), periods=24, freq="h")
@@ -157,9 +215,9 @@ def test_a_released_file_is_updated_whole():
         ({"observed": table(tz="UTC")["a"]}, "panel has none"),
         ({"observed": table(tz=None)["a"].resample("2h").mean()}, "12 periods in a cycle"),
         ({"observed": table(tz=None)["a"] * np.nan}, "no values"),
-        ({"forecasts": {"v": table(tz=None)}}, "Select one"),
+        ({"forecasts": {"v": table(tz=None)}}, "one series of forecasts"),
         ({"forecasts": table(tz=None)["a"]}, "maps names"),
-        ({"forecasts": {"v": [1, 2]}}, "must be a DataArray"),
+        ({"forecasts": {"v": [1, 2]}}, "not int"),
         ({"forecasts": {"v": toy_panel(m=7)["observed"]}}, "7 periods"),
         ({"forecasts": {"v": toy_panel(m=24, aggregation="sum")["observed"]}}, "sums"),
         ({"forecasts": {"v": toy_panel(m=24)["observed"].expand_dims(zone=["N"])}}, "each zone"),
