@@ -15,10 +15,11 @@ from xthief.covariance.shrinkage import SHRINKAGE
 from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding, report
 from xthief.io import check_output, describe, read_values, save
-from xthief.panel import Panel, forecast_of, on_days
+from xthief.panel import forecast_of, on_days
 from xthief.panel.calendar import days_with
+from xthief.panel.checking import horizons_of
 from xthief.progress import compute
-from xthief.uncertainty.intervals import days_behind, quantile_columns
+from xthief.uncertainty.intervals import quantile_columns, span_behind
 
 _LEARNING = ("window", "gap", "min_periods", "halflife", "refit", "aggregation", "screen")
 _SPELLING = ("tz", "date_order", "decimal", "encoding", "duplicates", "stamps", "period_column")
@@ -111,13 +112,8 @@ def command(
         reading = {name: given[name] for name in _SPELLING}
         options["fixed"] = read_values(fixed, forecast_of(panel), findings=findings, **reading)
         report(findings)
-    days = slice(start, end)
-    if quantiles and "observed" not in panel:
-        raise XthiefError("--quantiles needs the variable observed, to learn from past errors.")
-
-    on_days(panel, days)
     with panel, cluster(workers, scheduler):
-        result = _combine(panel, method, chosen | options, days, quantiles)
+        result = _combine(panel, method, chosen | options, slice(start, end), quantiles)
         result = compute(result, "Combining") if result["combined"].chunks else result
     if (solved := days_with(result["combined"].notnull())).empty:
         raise XthiefError(
@@ -136,11 +132,14 @@ def _combine(
     days: slice,
     quantiles: list[float] | None,
 ) -> xr.Dataset:
-    # Intervals learn from the result's own past.
-    needed = days
+    """`combine` or the method of `compare`, and `quantiles` around it, as a program would."""
+    needed, wanted = days, on_days(panel, days).indexes["day"]
     if quantiles:
-        checked = Panel.of(panel["forecast"].isel(expert=0), panel["observed"], members=())
-        needed = days_behind(checked, days, options.get("gap", 1))
+        if "observed" not in panel:
+            raise XthiefError("--quantiles needs the variable observed, to learn from past errors.")
+        # Intervals learn from the result's own past.
+        gap = max(options.get("gap", 1), *horizons_of(forecast_of(panel)))
+        needed = span_behind(panel.indexes["day"], wanted, gap)
     if method is None:
         combined = xthief.combine(panel, days=needed, **options)
     else:

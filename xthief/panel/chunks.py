@@ -297,7 +297,7 @@ def _at_horizon(array: xr.Variable, at: int) -> xr.Variable:
 
 
 def _joined(by_horizon: Sequence[Any], dims: list[Any], coords: Mapping[str, Any]) -> xr.DataArray:
-    """Join the results (series, 1, ..., day) of the horizons, and give the zones their axis back."""
+    """Join the horizons' results (series, 1, ..., day), and give the zones their axis back."""
     data = by_horizon[0] if len(by_horizon) == 1 else np.concatenate(by_horizon, axis=1)
     outer = ["series", "horizon"]
     if "zone" in coords:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xthief.adaptation.correction import coherent_inputs
@@ -149,13 +150,17 @@ def sample(
 
 def days_behind(panel: Panel, days: Any, gap: int = 1) -> slice:
     """The days of a panel whose forecasts shape the intervals of `days`, at the default window."""
-    gap = max(whole_number("gap", gap), *panel.horizons)
-    reach = WINDOW + gap + volatility.lookback(gap)
-    if panel.regressors.size:
-        reach += gap + fundamentals.lookback(gap)
     wanted = on_days(panel.duration, days).indexes["day"]
-    first = windows(wanted[:1], panel.days, window=reach, gap=gap).start[0]
-    return slice(panel.days[first], wanted[-1])
+    gap = max(gap, *panel.horizons)
+    return span_behind(panel.days, wanted, gap, regressors=panel.regressors.size > 0)
+
+
+def span_behind(days: pd.Index, wanted: pd.Index, gap: int, *, regressors: bool = False) -> slice:
+    """`days_behind` for plain indexes of all `days` and of those that are `wanted`."""
+    reach = WINDOW + gap + volatility.lookback(gap)
+    if regressors:
+        reach += gap + fundamentals.lookback(gap)
+    return slice(days[windows(wanted[:1], days, window=reach, gap=gap).start[0]], wanted[-1])
 
 
 def quantile_columns(result: xr.Dataset) -> xr.Dataset:

@@ -1,0 +1,102 @@
+"""Series that are computed together, each with gaps of its own, keep the numbers they have alone."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xthief
+from tests import textbook
+from tests.support import toy_panel
+from tests.textbook import assert_close
+from xthief import XthiefError, XthiefWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
+DAYS = 45
+
+
+def shops(count, days=DAYS):
+    each = [xthief.simulate(days, length=6, seed=seed) for seed in range(count)]
+    return xr.concat(each, pd.Index(range(count), name="shop")).thief.pack()
+
+
+@pytest.fixture(scope="module")
+def panel():
+    panel, rng = shops(9), np.random.default_rng(0)
+    forecast, observed = panel["forecast"].values, panel["observed"].values
+    forecast[1, 1, :, :15] = np.nan  # an expert starts late
+    observed[2, :, [3, 17, 30]] = np.nan
+    forecast[3][rng.random(forecast[3].shape) < 0.1] = np.nan
+    forecast[4, 2] = forecast[4, 0, -3] = np.nan  # an expert and a node never come
+    forecast[5, 2] = forecast[5, 0]  # one expert twice
+    forecast[6, :, :, :12] = observed[6, :, -3:] = np.nan  # it opens late, and reports late
+    forecast[7, 0, :, 35] *= 1000
+    observed[7, :, 25] = 9999
+    return panel
+
+
+def last_day(panel):
+    return panel["day"].values[-1:]
+
+
+def lagged(panel):
+    errors = panel["forecast"] - panel["observed"]
+    lags = pd.Index(range(1, 15), name="lag")
+    return xthief.combine(panel["forecast"], xr.concat([errors.shift(day=k) for k in lags], lags))
+
+
+CALLS = {
+    "rolling": lambda p: xthief.combine(p, window=20, screen="drop"),
+    "one day": lambda p: xthief.combine(p, halflife=9, days=last_day(p)),
+    "refit and bounds": lambda p: xthief.combine(p, refit=4, bounds=(55, 90)),
+    "qis": lambda p: xthief.combine(p, structure="full", shrink="qis"),
+    "markov": lambda p: xthief.combine(p, structure="har1", halflife=7),
+    "own function": lambda p: xthief.combine(p, shrink=textbook.linear, window=15),
+    "projection": lambda p: xthief.combine(p, form="projection"),
+    "no errors": lambda p: xthief.reconcile(p["forecast"], structure="str"),
+    "in sample": lagged,
+    "combine first": lambda p: xthief.sequential(p, weights="cov"),
+    "reconcile first": lambda p: xthief.sequential(p, order="reconcile_first", weights="var"),
+    "shares": xthief.shares,
+    "fit": lambda p: xthief.fit(p, window=20)["weights"],
+    "apply": lambda p: xthief.apply(p.isel(day=slice(-5, None)), xthief.fit(p.isel(day=slice(-5)))),
+    "adaptive": xthief.adaptive,
+    "quantiles": lambda p: xthief.quantiles(xthief.adaptive(p), p, [0.2, 0.8], bounds=(30, None)),
+    "sample": lambda p: xthief.sample(xthief.combine(p), p, size=30, days=last_day(p)),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_together_equals_alone(panel, name):
+    together = CALLS[name](panel)
+    for shop in panel["shop"].values:
+        assert_close(together.sel(shop=shop), CALLS[name](panel.sel(shop=shop)), 1e-8)
+
+
+def test_many_series_against_the_dense_formula():
+    panel = toy_panel(30)
+    noise = np.random.default_rng(0).normal(size=(700, *panel["forecast"].shape))
+    forecast = panel["forecast"] + xr.DataArray(noise, dims=("shop", *panel["forecast"].dims))
+    panel = panel.assign(forecast=forecast)
+    result = xthief.combine(panel)
+    for shop in (0, 350, 699):
+        expected = textbook.rolling(panel.isel(shop=shop), lambda e: textbook.by_expert(e, 3))
+        assert_close(textbook.flat(result.isel(shop=shop)), expected)
+
+
+@pytest.mark.parametrize("chunks", [None, {"shop": 2}])
+def test_a_series_without_a_result_is_named_and_stops_no_other(chunks):
+    panel = shops(4)
+    panel["observed"][2] = np.nan
+    given = panel if chunks is None else panel.chunk(chunks)
+    with pytest.warns(XthiefWarning, match="^shop 2: There are too few errors") as caught:
+        result = xthief.combine(given, screen="off").compute()
+    assert len(caught) == 1
+    assert result.notnull().any(["node", "day"]).values.tolist() == [True, True, False, True]
+
+
+def test_an_error_names_its_series():
+    panel = shops(3)
+    lower = xr.DataArray([0, 0, 200], {"shop": panel["shop"]})
+    with pytest.raises(XthiefError, match=r"^shop 2: The constraints of day 2023-01-01"):
+        xthief.combine(panel, bounds=(lower, 100))
