@@ -27,7 +27,7 @@ def _short_history(services, monkeypatch, tmp_path):
 
 def inputs(folder, day=None, horizon=1):
     options = {"day": day, "horizon": horizon, "resolution": None, "neighbours": False}
-    panel, _ = fetched.zone_panel(find_zones("NL"), folder, **options)
+    panel, _ = fetched.zone_panel(find_zones("NL"), folder, [], **options)
     return xthief.pack(panel.to_dataset())["exogenous"]
 
 

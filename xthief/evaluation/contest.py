@@ -12,11 +12,11 @@ import xarray as xr
 from xthief.arrays import Bools, Floats, Ints
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding, recorder
-from xthief.panel import Data, Panel, node_coords, observed_of, ordinals, result_of
+from xthief.panel import Data, Panel, observed_of, ordinals, result_of
 from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_message
 from xthief.panel.calendar import naive_lags
 from xthief.panel.labels import match_labels
-from xthief.panel.packing import padded
+from xthief.panel.packing import node_coords, padded
 from xthief.solver.hierarchy import Hierarchy
 
 Record: TypeAlias = Callable[[Iterable[Finding]], None]

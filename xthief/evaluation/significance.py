@@ -14,8 +14,9 @@ from xthief.evaluation.contest import Contest, Output, Record, apply_each, check
 from xthief.evaluation.metrics import LossName, central_intervals, daily_loss, quantiles_of
 from xthief.exceptions import XthiefError, choose, listing, show, whole_number
 from xthief.findings import Finding, recorder, report
-from xthief.panel import Data, observed_of, ordinals, result_of, with_attributes
+from xthief.panel import Data, observed_of, ordinals, result_of
 from xthief.panel.labels import match_labels
+from xthief.panel.packing import with_attributes
 from xthief.solver.hierarchy import Aggregation
 
 TestName: TypeAlias = Literal["dm", "gw"]

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, listing, show
-from xthief.findings import Finding
+from xthief.findings import Finding, report
 from xthief.io import load_panel, save
 from xthief.io.files import File, damaged, locked
 from xthief.operations.days import delivery_day
@@ -68,6 +68,7 @@ def fetch_file(
         raise XthiefError(f"Fetched data is kept as netCDF, and {path} is not. End it in .nc.")
     with _kept(found, path) as (store, write):
         failures = download(store, wanted, days, write)
+    report(store.findings)
     if failures:
         raise XthiefError("\n".join([*map(str, failures), f"All else is kept in {path}."]))
     panel = store.to_dataset()
@@ -132,6 +133,7 @@ def named_zones(source: Any, folder: Path | None) -> list[Zone]:
 def zone_panel(
     zones: Sequence[Zone],
     folder: Path | None,
+    notes: list[Finding],
     *,
     day: Hashable | None,
     horizon: int,
@@ -156,6 +158,7 @@ def zone_panel(
         columns = [column for column in store.regressors if column in offered]
         inputs = _inputs(store, columns, delivery, before_auction=delivery >= unpriced)
 
+    notes += store.findings
     findings = [failure.as_finding() for failure in failures]
     if day is None and delivery <= today:
         detail = (

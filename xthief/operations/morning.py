@@ -22,8 +22,8 @@ from xthief.operations.days import delivery_day, doubtful_dates, last_price
 from xthief.operations.delivery import DRAWS, Delivery, deliver, joined, with_spreads
 from xthief.operations.preparation import Request, Source, gathered, planned
 from xthief.panel import Panel, Settings
+from xthief.panel.axes import on_series
 from xthief.panel.layout import SeriesLabels
-from xthief.panel.merging import on_series
 from xthief.progress import compute, dask_client
 from xthief.screening.check import table_of
 from xthief.screening.screen import screen_prices, screen_regressors

@@ -112,6 +112,7 @@ def gathered(
         panel, findings = zone_panel(
             zones,
             folder,
+            notes,
             day=request.day,
             horizon=request.horizon or 1,
             resolution=reading.pop("resolution", None),

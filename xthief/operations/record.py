@@ -12,7 +12,7 @@ from xthief.exceptions import XthiefError, show
 from xthief.io import load_panel
 from xthief.operations.morning import Morning
 from xthief.panel import Panel, pack
-from xthief.panel.merging import on_series
+from xthief.panel.axes import on_series
 from xthief.panel.packing import duration_of
 
 _FORECASTS = ["combined", "quantiles"]

@@ -1,23 +1,22 @@
-"""Build the levels of a hierarchy from its finest one, and check that they add up."""
+"""The calls on single arrays: build the levels, check that they add up, pack and unpack."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.exceptions import WarnOnce, XthiefError, XthiefWarning, listing, option
-from xthief.panel.calendar import ordinals
-from xthief.panel.labels import aggregation_of, check_agreement, match_labels
+from xthief.exceptions import XthiefError, listing
 from xthief.panel.memory import check_memory
 from xthief.panel.packing import (
+    Labelled,
     canonical,
     duration_of,
     hierarchy_of,
     node_coords,
+    padded,
     restore_layout,
     with_attributes,
 )
@@ -77,31 +76,34 @@ def hierarchy(
 
 
 def over_nodes(
-    kernel: Callable[..., Floats], packed: xr.DataArray, duration: xr.DataArray, tree: Hierarchy
-) -> xr.DataArray:
-    """Apply ``kernel(values, duration)``, with nodes on the last axis, to get `tree`'s nodes."""
-    values = xr.apply_ufunc(
+    kernel: Callable[..., Floats], values: xr.Variable, duration: xr.Variable, size: int
+) -> xr.Variable:
+    """Apply ``kernel(values, duration)``, with nodes on the last axis, to get `size` nodes."""
+    return xr.apply_ufunc(
         kernel,
-        packed.variable,
-        duration.variable,
+        values,
+        duration,
         input_core_dims=[["node"], ["node"]],
         output_core_dims=[["node"]],
         exclude_dims={"node"},
         dask="parallelized",
         output_dtypes=[float],
-        dask_gufunc_kwargs={"output_sizes": {"node": tree.size}},
-    ).transpose(*packed.dims)
-    coords = {**packed.drop_vars(_along_nodes(packed)).coords.variables, **node_coords(tree)}
+        dask_gufunc_kwargs={"output_sizes": {"node": size}},
+    ).transpose(*values.dims)
+
+
+def rebuilt(
+    kernel: Callable[..., Floats], packed: xr.DataArray, duration: xr.DataArray, tree: Hierarchy
+) -> xr.DataArray:
+    """`over_nodes` for a canonical array, which gets the nodes of `tree`."""
+    values = over_nodes(kernel, packed.variable, duration.variable, tree.size)
+    coords = {name: x for name, x in packed.coords.variables.items() if "node" not in x.dims}
     if "duration" in packed.coords:
         coords["duration"] = duration.variable.astype(np.int32)
-    return xr.DataArray(values, coords, name=packed.name, attrs=packed.attrs)
+    return xr.DataArray(values, coords | node_coords(tree), name=packed.name, attrs=packed.attrs)
 
 
-def _along_nodes(packed: xr.DataArray) -> list[Any]:
-    return [name for name, coord in packed.coords.items() if "node" in coord.dims]
-
-
-def _with_levels(
+def with_levels(
     packed: xr.DataArray, name: str, levels: Iterable[int]
 ) -> tuple[Hierarchy, xr.DataArray]:
     """The hierarchy that adds `levels` to those of an array, and its durations."""
@@ -113,14 +115,8 @@ def _with_levels(
             f"Level {listing(strays)} cannot be built from level {base}, the finest in {name}. "
             "Give it at level 1."
         )
-    return tree, duration_on(tree, packed)
-
-
-def duration_on(tree: Hierarchy, packed: xr.DataArray) -> xr.DataArray:
-    """The durations of a hierarchy's rows, from those of an array's finest level."""
     duration = duration_of(packed)
-    nodes = duration_from(hierarchy_of(packed), duration.values, tree)
-    return xr.DataArray(nodes, dims=duration.dims)
+    return tree, xr.DataArray(duration_from(own, duration.values, tree), dims=duration.dims)
 
 
 def duration_from(own: Hierarchy, duration: Floats, tree: Hierarchy) -> Floats:
@@ -174,8 +170,8 @@ def aggregate(
         levels = own.levels if len(own.levels) > 1 else possible
     levels = Hierarchy.of(own.length, levels).levels
     finest = select_levels(packed, own.levels[-1:])
-    tree, duration = _with_levels(finest, "the data", levels)
-    built = select_levels(over_nodes(tree.aggregate, finest, duration, tree), levels)
+    tree, duration = with_levels(finest, "the data", levels)
+    built = select_levels(rebuilt(tree.aggregate, finest, duration, tree), levels)
     return restore_layout(with_attributes(built, data), data)
 
 
@@ -197,7 +193,7 @@ def incoherence(data: xr.DataArray, *, aggregation: Aggregation | None = None) -
     """
     packed = canonical(data, "The data", aggregation, needs_day=False)
     tree = hierarchy_of(packed)
-    size = abs(over_nodes(tree.violation, packed, duration_of(packed), tree)).fillna(-1)
+    size = abs(rebuilt(tree.violation, packed, duration_of(packed), tree)).fillna(-1)
     over = [dim for dim in ("node", "day") if dim in size.dims]
     largest = xr.concat([size.isel(node=tree.nodes(k)).max(over) for k in tree.levels], "level")
     largest = largest.where(largest >= 0).assign_coords(level=list(tree.levels))
@@ -229,100 +225,40 @@ def other_aggregation_message(name: str, tree: Hierarchy) -> str:
     other = "sum" if tree.aggregation == "mean" else "mean"
     return (
         f"The blocks of {name} are {other}s of the finest level, but aggregation is "
-        f'"{tree.aggregation}". Pass {option("aggregation", other)} or set that coordinate, '
+        f'"{tree.aggregation}". Pass aggregation="{other}" or set that coordinate, '
         f"or convert the blocks to {tree.aggregation}s."
     )
 
 
-def _complete(
-    warn: WarnOnce, own: Hierarchy, tree: Hierarchy, values: Floats, duration: Floats
-) -> Floats:
-    """Fill the nodes that were not observed from the finest level, and check those that were."""
-    built = tree.aggregate(values[..., own.finest], duration)
-    if len(own.levels) == 1:
-        return built
-    given = values
-    if own != tree:
-        given = np.full_like(built, np.nan)
-        given[..., np.isin(tree.level, own.levels)] = values
-    misfit = np.fmax(np.abs(given - built), 0)
-    # Published prices are rounded, so small misfits are normal.
-    if misfit.max(initial=0) > 0.01 * np.fmax.reduce(np.abs(built), axis=None, initial=0):
-        if fits_other_aggregation(tree, given, built[..., tree.finest], duration):
-            raise XthiefError(other_aggregation_message("observed", tree))
-        node = np.unravel_index(misfit.argmax(), misfit.shape)[-1]
-        message = (
-            f"observed does not add up: level {tree.level[node]}, position {tree.position[node]} "
-            f"differs from the {tree.aggregation} of the finest level by {misfit.max():.4g}. "
-            "It is used as given. Pass the finest level alone to have the others built from it."
-        )
-        warn(XthiefWarning(message, "incoherent_observations"))
-    return np.where(np.isnan(given) | (duration == 0), built, given)
+def pack(data: Labelled) -> Labelled:
+    """Replace the dimensions `level` and `position` by one dimension `node`, without padding.
 
+    Nodes run from coarse to fine, with `level` and `position` as plain coordinates, and
+    `duration` counts the periods of each node. In a Dataset, a variable given at the finest
+    level alone is aggregated.
 
-def canonical_like(
-    array: xr.DataArray, name: str, like: xr.DataArray, aggregation: str | None = None
-) -> xr.DataArray:
-    """Make an array canonical, and check that it describes the same cycle as `like`."""
-    tree = hierarchy_of(like)
-    packed = canonical(array, name, tree.aggregation)
-    if aggregation is None and aggregation_of(array, name) not in (None, tree.aggregation):
-        raise XthiefError(
-            f'{name} has aggregation "{aggregation_of(array, name)}", but the forecasts have '
-            f'"{tree.aggregation}". Correct one coordinate, or pass {option("aggregation")} to '
-            "override both."
-        )
-    if (length := hierarchy_of(packed).length) != tree.length:
-        raise XthiefError(
-            f"{name} has {length} positions in a cycle, but the forecasts have {tree.length}. "
-            "Bring both to the same resolution."
-        )
-    check_agreement(packed, name, like, "the forecast")
-    ordinals(like.indexes["day"], packed.indexes["day"])
-    return packed
-
-
-def share_duration(packed: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
-    """Give a canonical array the durations of `other`, on the days and levels that both have."""
-    if "duration" not in other.coords:
-        return packed
-    own, theirs = hierarchy_of(packed), hierarchy_of(other)
-    if any(k % theirs.levels[-1] for k in own.levels):
-        return packed
-    tree, known = _with_levels(select_levels(other, theirs.levels[-1:]), "the data", own.levels)
-    at = other.indexes["day"].get_indexer(packed.indexes["day"])
-    duration = duration_of(packed).values
-    merged = np.where(at >= 0, known.values[np.isin(tree.level, own.levels)][:, at], duration)
-    if "duration" in packed.coords and (clash := (merged != duration).any(axis=0)).any():
-        raise XthiefError(
-            f"The forecasts and observations disagree on the duration of day "
-            f"{listing(packed.indexes['day'][clash])}. Build both with the same time zone."
-        )
-    return packed.assign_coords(duration=(("node", "day"), merged.astype(np.int32)))
-
-
-def observed_like(
-    observed: xr.DataArray | xr.Dataset,
-    like: xr.DataArray,
-    aggregation: str | None = None,
-    skip: tuple[str, ...] = (),
-) -> xr.DataArray:
-    """Bring observations to the nodes and zones of a canonical forecast. They keep their days.
-
-    Labels are not matched along the dimensions in `skip`.
+    Examples
+    --------
+    >>> import xarray as xr, xthief
+    >>> packed = xr.DataArray([10, 20], dims="position").thief.aggregate().thief.pack()
+    >>> packed.values, packed.level.values
+    (array([15., 10., 20.]), array([2, 1, 1]))
     """
-    if isinstance(observed, xr.Dataset) and "observed" in observed:
-        observed = observed["observed"]
-    packed = canonical_like(observed, "observed", like, aggregation)  # type: ignore[arg-type]
-    if strays := [dim for dim in ("expert", "lag") if dim in packed.dims]:
-        raise XthiefError(
-            f'observed has the dimension "{strays[0]}", which observations cannot have. '
-            "If these are errors, pass them as errors."
-        )
-    packed = share_duration(match_labels(packed, "observed", like, skip), like)
-    own, levels = hierarchy_of(packed), hierarchy_of(like).levels
-    if not own.nested and set(levels) <= set(own.levels):
-        return select_levels(packed, levels)
-    tree, duration = _with_levels(packed, "observed", levels)
-    complete = partial(_complete, WarnOnce(lazy=packed.chunks is not None), own, tree)
-    return select_levels(over_nodes(complete, packed, duration, tree), levels)
+    if isinstance(data, xr.DataArray):
+        packed = canonical(data, str(data.name or "The data"), needs_day=False)
+        return packed if "day" in data.dims or "day" not in packed.dims else packed.squeeze("day")
+    variables = {}
+    for name, array in data.data_vars.items():
+        if "position" in array.dims and "level" in data.dims and "level" not in array.dims:
+            # The blocks of regressors are means, also in a panel of sums.
+            kind: Any = "mean" if "regressor" in array.dims else None
+            built = aggregate(array, levels=data["level"].values, aggregation=kind)
+            own = array.coords.get("aggregation", built["aggregation"]).variable
+            array = built.assign_coords(aggregation=own).assign_attrs(array.attrs)
+        variables[name] = pack(array) if {"position", "node"} & set(array.dims) else array
+    return xr.Dataset(variables, attrs=data.attrs)
+
+
+def unpack(data: Labelled) -> Labelled:
+    """Replace the dimension `node` by `level` and `position`, padded with NaN."""
+    return padded(pack(data))

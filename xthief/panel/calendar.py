@@ -74,15 +74,6 @@ def rows_of(index: pd.Index, days: pd.Index) -> slice | Ints:
     return rows
 
 
-def days_in_use(forecast: xr.DataArray, days: Any, window: int | None, gap: int) -> slice:
-    """The rows of a forecast from the start of the first wanted day's window to the last day."""
-    if days is None:
-        return slice(None)
-    own, wanted = forecast.indexes["day"], on_days(forecast, days).indexes["day"]
-    first = windows(wanted[:1], own, window=window, gap=gap).start[0]
-    return slice(first, own.get_loc(wanted[-1]) + 1)
-
-
 def days_with(mask: xr.DataArray) -> pd.Index:
     """The days on which any value of a mask is true."""
     others = tuple(axis for axis, dim in enumerate(mask.dims) if dim != "day")

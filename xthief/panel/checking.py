@@ -1,10 +1,10 @@
-"""The checks behind `Panel.of`: bring each of the user's arrays to the nodes of the forecast.
+"""The checks behind `Panel.of`: bring each of the user's arrays to the forecast's labels.
 
 The arrays here are canonical, as `packing.canonical` describes: packed, with the user's labels.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -16,20 +16,151 @@ from xthief.arrays import Floats
 from xthief.exceptions import XthiefError, listing
 from xthief.findings import Finding, recorder
 from xthief.panel.aggregation import (
-    _with_levels,
-    canonical_like,
     fits_other_aggregation,
     other_aggregation_message,
-    over_nodes,
+    rebuilt,
     select_levels,
-    share_duration,
+    with_levels,
 )
+from xthief.panel.axes import placed, reindexed
 from xthief.panel.calendar import ordinals
-from xthief.panel.labels import check_agreement, clean_products, match_labels
+from xthief.panel.labels import (
+    aggregation_of,
+    check_agreement,
+    check_length,
+    clean_products,
+    match_labels,
+)
+from xthief.panel.layout import Layout, SeriesLabels
 from xthief.panel.packing import canonical, duration_of, hierarchy_of, node_coords
+from xthief.panel.variables import Data
 from xthief.solver.hierarchy import Hierarchy, covered_periods
 
+_AXES = ("horizon", "regressor", "product", "level", "position", "node", "day", "lag")
 _LONGEST_PAUSE = 31
+
+
+def panel_fields(
+    source: Data,
+    forecast: xr.DataArray,
+    given: Mapping[str, Any],
+    *,
+    aggregation: str | None,
+    members: tuple[str, ...],
+    further: Iterable[xr.DataArray],
+    own_days: bool,
+) -> dict[str, Any]:
+    """Check the `given` arrays against a canonical forecast, and bring all to a panel's axes."""
+    horizons = horizons_of(forecast)
+    stated = horizons if "horizon" in forecast.coords else None
+    kept = tuple(dim for dim in members if dim != "expert")
+    findings: list[Finding] = []
+    arrays: dict[str, xr.DataArray] = {}
+    for name, array in given.items():
+        if name != "exogenous" and isinstance(array, xr.DataArray):
+            array = on_horizons(array, name, stated)
+        if name == "observed":
+            arrays[name] = checked_observed(array, forecast, aggregation, kept, findings)
+            forecast = share_duration(forecast, arrays[name])
+        elif name == "errors":
+            arrays[name] = checked_errors(array, forecast, aggregation, kept)
+        elif name == "products":
+            arrays[name] = checked_quotes(array, forecast)
+        else:
+            arrays[name] = checked_regressors(array, arrays.get("observed", forecast))
+
+    series = SeriesLabels.of([forecast, *arrays.values(), *further], (*_AXES, *members))
+    layout = _layout(source, forecast, series, arrays.get("observed"), arrays.get("exogenous"))
+    duration = duration_of(forecast)
+    if not layout.observed_days.isin(layout.days).all():
+        duration = duration.combine_first(duration_of(arrays["observed"]))
+    labels = {"horizon": pd.Index(horizons), "day": duration.indexes["day"]}
+    if "products" in arrays:
+        quoting = arrays["products"].indexes["expert"]
+        labels["expert"] = forecast.indexes["expert"].union(quoting, sort=False)
+
+    def field(name: str, *axes: str, own: str | None = None) -> Any:
+        """An array on these axes. It keeps its `own` labels along one."""
+        wanted = {dim: index for dim, index in labels.items() if dim != own}
+        return on_axes(arrays[name], series, axes, wanted) if name in arrays else None
+
+    arrays["forecast"] = forecast
+    fields = {
+        "tree": hierarchy_of(forecast),
+        "layout": layout,
+        "duration": duration,
+        "forecast": field(
+            "forecast", "horizon", *members, "node", "day", own="day" if own_days else None
+        ),
+        "observed": field("observed", *kept, "node", "day"),
+        "errors": field("errors", "horizon", *members, "node", "day", "lag", own="day"),
+        "quotes": field("products", "horizon", *members, "product", "day"),
+        "regressors": field(
+            "exogenous", "horizon", *kept, "regressor", "node", "day", own="horizon"
+        ),
+        "findings": tuple(findings),
+    }
+    if fields["quotes"] is None:
+        fields["quotes"] = _no_quotes(fields["forecast"])
+    if fields["regressors"] is None:
+        fields["regressors"] = _no_regressors(len(series), duration)
+    return fields
+
+
+def _layout(
+    source: Data,
+    forecast: xr.DataArray,
+    series: SeriesLabels,
+    observed: xr.DataArray | None,
+    exogenous: xr.DataArray | None,
+) -> Layout:
+    days, coords = forecast.indexes["day"], forecast.coords.variables
+    return Layout(
+        series,
+        days=days,
+        observed_days=days[:0] if observed is None else observed.indexes["day"],
+        coords={k: x for k, x in coords.items() if "node" not in x.dims and k not in series.coords},
+        units=forecast.attrs.get("units"),
+        packed="node" in source.dims,
+        single_day="day" not in source.dims,
+        has_horizons="horizon" in forecast.dims,
+        has_duration="duration" in coords,
+        shared_regressors=exogenous is None or not set(exogenous.dims) & set(series.sizes),
+    )
+
+
+def on_axes(
+    array: xr.DataArray, series: SeriesLabels, axes: Iterable[str], labels: Mapping[str, pd.Index]
+) -> xr.DataArray:
+    """An array as (series, *axes) with these labels. One without `horizon` serves them all."""
+    axes = [dim for dim in axes if dim in array.dims or dim == "horizon"]
+    values = array.variable.to_base_variable()
+    coords = {dim: array.coords.variables[dim] for dim in axes if dim in array.indexes}
+    if "horizon" in labels and "horizon" in axes:
+        values = values.set_dims({"horizon": len(labels["horizon"]), **values.sizes})
+        coords["horizon"] = labels["horizon"]
+    if "lead" in array.coords and "regressor" in axes:
+        coords["lead"] = array["lead"].variable
+    flat = series.flatten(values).transpose("series", *axes)
+    flat.attrs = {}
+    return reindexed(xr.DataArray(flat, coords), labels)
+
+
+def _no_quotes(forecast: xr.DataArray) -> xr.DataArray:
+    sizes = {"product" if dim == "node" else dim: size for dim, size in forecast.sizes.items()}
+    coords = {**forecast.coords, "product": np.array([], dtype=str)}
+    return xr.DataArray(np.empty(tuple((sizes | {"product": 0}).values())), coords, tuple(sizes))
+
+
+def _no_regressors(series: int, duration: xr.DataArray) -> xr.DataArray:
+    coords = {
+        "horizon": [1],
+        "regressor": np.array([], dtype=str),
+        "day": duration["day"],
+        "lead": ("regressor", np.empty(0)),
+    }
+    dims = ("series", "horizon", "regressor", "node", "day")
+    return xr.DataArray(np.empty((series, 1, 0, *duration.shape)), coords, dims)
 
 
 def horizons_of(array: xr.DataArray) -> list[int]:
@@ -80,6 +211,43 @@ def forecast_or_blank(data: xr.Dataset, aggregation: str | None) -> xr.DataArray
     return xr.DataArray(blank, coords, ("expert", *like.dims), attrs=attrs)
 
 
+def canonical_like(
+    array: xr.DataArray, name: str, like: xr.DataArray, aggregation: str | None = None
+) -> xr.DataArray:
+    """Make an array canonical, and check that it describes the same cycle as `like`."""
+    tree = hierarchy_of(like)
+    packed = canonical(array, name, tree.aggregation)
+    if aggregation is None and aggregation_of(array, name) not in (None, tree.aggregation):
+        raise XthiefError(
+            f'{name} has aggregation "{aggregation_of(array, name)}", but the forecasts have '
+            f'"{tree.aggregation}". Correct one coordinate, or pass aggregation= to '
+            "override both."
+        )
+    check_length(name, hierarchy_of(packed), tree)
+    check_agreement(packed, name, like, "the forecast")
+    ordinals(like.indexes["day"], packed.indexes["day"])
+    return packed
+
+
+def share_duration(packed: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
+    """Give a canonical array the durations of `other`, on the days and levels that both have."""
+    if "duration" not in other.coords:
+        return packed
+    own, theirs = hierarchy_of(packed), hierarchy_of(other)
+    if any(k % theirs.levels[-1] for k in own.levels):
+        return packed
+    tree, known = with_levels(select_levels(other, theirs.levels[-1:]), "the data", own.levels)
+    at = other.indexes["day"].get_indexer(packed.indexes["day"])
+    duration = duration_of(packed).values
+    merged = np.where(at >= 0, known.values[np.isin(tree.level, own.levels)][:, at], duration)
+    if "duration" in packed.coords and (clash := (merged != duration).any(axis=0)).any():
+        raise XthiefError(
+            f"The forecasts and observations disagree on the duration of day "
+            f"{listing(packed.indexes['day'][clash])}. Build both with the same time zone."
+        )
+    return packed.assign_coords(duration=(("node", "day"), merged.astype(np.int32)))
+
+
 def checked_observed(
     observed: Any,
     like: xr.DataArray,
@@ -104,9 +272,9 @@ def checked_observed(
     own, levels = hierarchy_of(packed), hierarchy_of(like).levels
     if not own.nested and set(levels) <= set(own.levels):
         return select_levels(packed, levels)
-    tree, duration = _with_levels(packed, "observed", levels)
+    tree, duration = with_levels(packed, "observed", levels)
     complete = partial(_complete, recorder(findings, lazy=bool(packed.chunks)), own, tree)
-    return select_levels(over_nodes(complete, packed, duration, tree), levels)
+    return select_levels(rebuilt(complete, packed, duration, tree), levels)
 
 
 def _complete(
@@ -175,25 +343,17 @@ def checked_errors(
 def checked_forecast(array: Any, name: str, tree: Hierarchy, days: pd.Index) -> xr.DataArray:
     """A further forecast on the nodes of a hierarchy. It keeps its days."""
     packed = canonical(array, name, tree.aggregation)
-    if (length := hierarchy_of(packed).length) != tree.length:
-        raise XthiefError(
-            f"{name} has {length} positions in a cycle, but the forecasts have {tree.length}. "
-            "Bring both to the same resolution."
-        )
+    check_length(name, hierarchy_of(packed), tree)
     ordinals(days, packed.indexes["day"])
     return on_nodes(packed, tree)
 
 
 def on_nodes(packed: xr.DataArray, tree: Hierarchy) -> xr.DataArray:
     """Keep the levels of `tree`, with NaN for those that an array lacks."""
-    own = hierarchy_of(packed)
-    if set(tree.levels) <= set(own.levels):
+    if set(tree.levels) <= set((own := hierarchy_of(packed)).levels):
         return select_levels(packed, tree.levels)
-    has = np.isin(tree.level, own.levels)
-    at = np.zeros(tree.size, dtype=int)
-    at[has] = np.flatnonzero(np.isin(own.level, tree.levels))
     bare = packed.drop_vars(["level", "position", "duration"], errors="ignore")
-    return bare.isel(node=at).where(xr.Variable("node", has)).assign_coords(node_coords(tree))
+    return placed(bare, own, tree).assign_coords(node_coords(tree))
 
 
 def _without_empty_origins(errors: xr.DataArray) -> xr.DataArray:
@@ -202,7 +362,7 @@ def _without_empty_origins(errors: xr.DataArray) -> xr.DataArray:
     A Dataset pads the errors with such origins on the days between two refits. The look back is
     limited, so that a chunk needs only its neighbours and the errors can stream.
     """
-    from xthief.panel.chunks import regular
+    from xthief.panel.chunks import regular  # It needs Panel itself.
 
     errors = errors.transpose(..., "expert", "node", "day", "lag")
     if errors.chunks is None:
@@ -281,15 +441,11 @@ def checked_regressors(exogenous: xr.DataArray, like: xr.DataArray) -> xr.DataAr
         )
     packed = share_duration(canonical(exogenous, "exogenous", "mean"), like)
     tree = hierarchy_of(like)
-    if (own := hierarchy_of(packed)).length != tree.length:
-        raise XthiefError(
-            f"exogenous has {own.length} positions in a cycle, but the prices have {tree.length}. "
-            "Bring both to the same resolution."
-        )
+    check_length("exogenous", own := hierarchy_of(packed), tree)
     if own.levels != tree.levels:
         finest = select_levels(packed, own.levels[-1:])
-        means, duration = _with_levels(finest, "exogenous", tree.levels)
-        packed = select_levels(over_nodes(means.aggregate, finest, duration, means), tree.levels)
+        means, duration = with_levels(finest, "exogenous", tree.levels)
+        packed = select_levels(rebuilt(means.aggregate, finest, duration, means), tree.levels)
     for dim in packed.indexes.keys() & like.indexes.keys() - {"day", "horizon"}:
         packed = packed.reindex({dim: like.indexes[dim]}, copy=False)
     horizons = horizons_of(packed)

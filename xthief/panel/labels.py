@@ -189,6 +189,15 @@ def aggregation_of(array: xr.DataArray, name: str) -> str | None:
     return str(kinds[0])
 
 
+def check_length(name: str, own: Hierarchy, tree: Hierarchy) -> None:
+    """Refuse an array whose `own` cycle has other periods than the panel's."""
+    if own.length != tree.length:
+        raise XthiefError(
+            f"{name} has {own.length} positions in a cycle, but the panel has {tree.length}. "
+            "Bring both to the same resolution."
+        )
+
+
 def check_agreement(array: xr.DataArray, name: str, other: xr.DataArray, other_name: str) -> None:
     """Refuse two arrays whose units or clocks are both stated and differ."""
     own, others = (side.attrs.get("units") for side in (array, other))

@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from xthief.findings import Labels
+from xthief.panel.packing import node_coords, padded, with_attributes
+from xthief.solver.hierarchy import Hierarchy
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,68 @@ class Layout:
     attrs: Mapping[Hashable, Mapping[Any, Any]] = field(default_factory=dict)
     """Of a whole panel: the attributes of each variable that it came with."""
 
-    def coords_of(self, result: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    def wrap(
+        self, result: Any, tree: Hierarchy, duration: xr.DataArray, attrs: dict[str, object]
+    ) -> Any:
+        """See `Panel.wrap`."""
+        is_array = isinstance(result, xr.DataArray)
+        arrays = {None: result} if is_array else result.data_vars
+        variables: dict[Hashable, xr.Variable] = {}
+        for name, array in arrays.items():
+            values = self._unflattened(array.variable)
+            if values.sizes.get("node", 0) > (nodes := tree.finest.stop):
+                if not is_array:
+                    rows = values.isel(node=slice(nodes, None))
+                    dims = ["product" if dim == "node" else dim for dim in rows.dims]
+                    variables[f"product_{name}"] = xr.Variable(dims, rows.data, rows.attrs)
+                values = values.isel(node=slice(nodes))
+            variables["result" if is_array else name] = values
+        coords = {
+            name: self._unflattened(coord) if coord.dims != (name,) else coord
+            for name, coord in result.coords.variables.items()
+            if name != "horizon" or (self.has_horizons and coord.dims)
+        }
+        labelled: Any = xr.Dataset(variables, coords)
+        labelled = labelled.assign_coords(
+            self._coords_of(labelled) | self._node_coords(labelled, tree, duration)
+        )
+        if is_array:
+            labelled = labelled["result"].rename(result.name)
+        units = {"units": self.units} if self.units else {}
+        labelled = with_attributes(labelled, None, **units | attrs)
+        if not self.packed:
+            labelled = padded(labelled)
+        if self.single_day and labelled.sizes.get("day") == 1:
+            labelled = labelled.squeeze("day")
+        return labelled
+
+    def _unflattened(self, values: xr.Variable) -> xr.Variable:
+        """With the user's dimensions for `series`, and any `horizon` just before the nodes."""
+        values = self.series.unflatten(values)
+        if "horizon" not in values.dims:
+            return values
+        if not self.has_horizons:
+            return values.isel(horizon=0)
+        inner = [dim for dim in values.dims if dim in ("level", "position", "node", "day")]
+        return values.transpose(..., "horizon", *inner)
+
+    def _node_coords(
+        self, result: xr.Dataset, tree: Hierarchy, durations: xr.DataArray
+    ) -> dict[Hashable, Any]:
+        coords: dict[Hashable, Any] = {"aggregation": tree.aggregation}
+        if "product" in result.dims and "product" not in result.coords:
+            coords["product"] = list(tree.products)
+        if "node" not in result.dims:
+            return coords
+        nodes = replace(tree, products=())
+        if "day" in result.dims:
+            duration = durations.reindex(day=result.indexes["day"]).values[: nodes.size]
+            duration = np.where(np.isnan(duration), nodes.level[:, None], duration)
+            if self.has_duration or (duration != nodes.level[:, None]).any():
+                coords["duration"] = ("node", "day"), duration.astype(np.int32)
+        return node_coords(nodes) | coords
+
+    def _coords_of(self, result: xr.Dataset) -> dict[Hashable, xr.Variable]:
         """The user's coordinates that fit a result whose series are no longer flattened."""
         kept = {}
         for name, coord in {**self.series.coords, **self.coords}.items():

@@ -12,9 +12,9 @@ import xarray as xr
 from xthief.arrays import Bools, Floats
 from xthief.exceptions import XthiefError, choose, listing, show, whole_number
 from xthief.findings import Finding
+from xthief.panel.axes import on_series
 from xthief.panel.calendar import days_with, ordinals
-from xthief.panel.labels import check_agreement
-from xthief.panel.layout import SeriesLabels
+from xthief.panel.labels import check_agreement, check_length
 from xthief.solver.hierarchy import Hierarchy
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ def _conformed(new: "Panel", panel: "Panel") -> "Panel":
     """Check that new values fit a panel, and count their levels in its periods."""
     name = _name(new)
     ordinals(panel.days, new.days)
-    check_agreement(_description(new), name, _description(panel), "the panel")
+    check_agreement(new.description.expand_dims(day=new.days), name, panel.description, "the panel")
     if name == "exogenous":
         return _regressors_for(new, panel)
     if "timezone" in new.layout.coords and "timezone" not in panel.layout.coords:
@@ -165,20 +165,9 @@ def _conformed(new: "Panel", panel: "Panel") -> "Panel":
     return new
 
 
-def _description(panel: "Panel") -> xr.DataArray:
-    """An empty array with a panel's days, time zone and units."""
-    zone = {name: coord for name, coord in panel.layout.coords.items() if name == "timezone"}
-    units = {"units": panel.layout.units}
-    return panel.duration[:0].assign_coords(zone).assign_attrs(units)
-
-
 def _regressors_for(new: "Panel", panel: "Panel") -> "Panel":
     """Regressors alone, on the series and levels of a panel. They never add any of their own."""
-    if new.tree.length != panel.tree.length:
-        raise XthiefError(
-            f"exogenous has {new.tree.length} positions in a cycle, but the prices have "
-            f"{panel.tree.length}. Bring both to the same resolution."
-        )
+    check_length("exogenous", new.tree, panel.tree)
     for dim in new.series.sizes:
         own = new.series.index(dim)
         wanted = panel.series.index(dim) if dim in panel.series.sizes else own[:0]
@@ -236,19 +225,6 @@ def _resized(new: "Panel", name: str, length: int) -> "Panel":
         forecast=new.forecast * factor,
         observed=None if new.observed is None else new.observed * factor,
     )
-
-
-def on_series(panel: "Panel", series: SeriesLabels) -> "Panel":
-    """A panel with these series: NaN for those it lacks, and copies along a dimension it lacks."""
-    own = panel.series
-    places = xr.Variable(tuple(own.sizes), np.arange(len(own)).reshape(tuple(own.sizes.values())))
-    labelled = xr.DataArray(places, {dim: own.index(dim) for dim in own.sizes})
-    wanted = {dim: series.index(dim) for dim in own.sizes}
-    rows = series.flatten(labelled.reindex(wanted, fill_value=-1).variable).values
-    if not np.array_equal(rows, np.arange(len(own))):
-        known = xr.Variable("series", rows >= 0)
-        panel = panel.map(lambda x: x[rows] if known.all() else x[rows].where(known))
-    return panel.with_layout(series=series)
 
 
 def _widened(panel: "Panel", new: "Panel") -> "Panel":

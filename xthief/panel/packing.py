@@ -290,8 +290,3 @@ def with_attributes(
             if isinstance(value, str | int | float | np.number) and not isinstance(value, bool)
         }
     return result
-
-
-def label_result(result: Labelled, source: xr.DataArray, **settings: object) -> Labelled:
-    """Record a packed result's settings, and give it the units and layout of the user's input."""
-    return restore_layout(with_attributes(result, source, **settings), source)

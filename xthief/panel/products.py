@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from xthief.arrays import Floats
 from xthief.exceptions import XthiefError, listing
-from xthief.panel import Panel, canonical, duration_of, hierarchy_of, with_attributes
 from xthief.panel.clock import clock_of
-from xthief.panel.packing import Labelled
+from xthief.panel.packing import Labelled, canonical, duration_of, hierarchy_of, with_attributes
+from xthief.panel.panel import Panel
 from xthief.panel.variables import hierarchies
 from xthief.solver.hierarchy import NAMED, SPAN, Hierarchy, covered_periods
 

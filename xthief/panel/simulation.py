@@ -9,7 +9,8 @@ import xarray as xr
 
 from xthief.arrays import Floats
 from xthief.exceptions import whole_number
-from xthief.panel import check_memory, node_coords, unpack, with_attributes
+from xthief.panel import check_memory, unpack
+from xthief.panel.packing import node_coords, with_attributes
 from xthief.solver.hierarchy import Aggregation, Hierarchy
 
 

@@ -1,7 +1,7 @@
 """Find the variables of a Dataset by name, so that every call also takes plain arrays."""
 
 from collections.abc import Hashable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -42,13 +42,23 @@ def observed_of(data: Data, observed: Data | None) -> Data:
     raise XthiefError("There is nothing to compare the forecasts with. Pass observed.")
 
 
-def history_of(
-    data: Data, errors: xr.DataArray | None, observed: xr.DataArray | None
-) -> tuple[xr.DataArray | None, xr.DataArray | None]:
-    """The errors and observations to learn from. What was passed overrules the Dataset."""
-    if isinstance(data, xr.Dataset) and observed is None:
-        return data.get("errors") if errors is None else errors, data.get("observed")
-    return errors, observed
+def inputs_in(
+    data: Data, observed: Data | None, errors: xr.DataArray | None, products: xr.DataArray | None
+) -> dict[str, Any]:
+    """The arrays that go with a forecast. What was passed overrules the Dataset."""
+    own: Any = data if isinstance(data, xr.Dataset) else {}
+    exogenous = own.get("exogenous")
+    if observed is None:
+        observed = own.get("observed")
+        errors = own.get("errors") if errors is None else errors
+    elif isinstance(observed, xr.Dataset):
+        observed, exogenous = (
+            observed.get("observed", observed),
+            observed.get("exogenous", exogenous),
+        )
+    products = own.get("product_forecast") if products is None else products
+    found = {"observed": observed, "errors": errors, "products": products, "exogenous": exogenous}
+    return {name: array for name, array in found.items() if array is not None}
 
 
 def hierarchies(data: xr.Dataset) -> dict[Hashable, xr.DataArray]:

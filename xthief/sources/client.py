@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from urllib.parse import quote_plus, urlsplit
 
 from xthief.exceptions import XthiefError
+from xthief.findings import Finding
 from xthief.progress import log
 
 T = TypeVar("T")
@@ -110,6 +111,8 @@ class Client:
     def __init__(self) -> None:
         self._session, self._limits = _session(), RateLimits()
         self._keys: set[str] = set()
+        self.findings: list[Finding] = []
+        """What the replies have said besides their values."""
 
     def __enter__(self) -> "Client":
         # urllib3 logs each address, and Open-Meteo takes its key only there.

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from xthief.exceptions import XthiefWarning, warn
+from xthief.findings import Finding
 from xthief.sources.client import Client, Endpoint
 from xthief.sources.feeds import (
     LOAD,
@@ -64,10 +64,11 @@ def _read(
     first, last = days[0] - pd.Timedelta(days=1), days[-1] + pd.Timedelta(days=1)
     query = query | {"start": f"{first:%Y-%m-%d}", "end": f"{last:%Y-%m-%d}"}
     field = "price" if quantity == PRICE else "forecast_values"
-    return client.get(endpoint, query, partial(_parse, field), days=len(days)).to_frame(quantity)
+    parse = partial(_parse, field, client.findings)
+    return client.get(endpoint, query, parse, days=len(days)).to_frame(quantity)
 
 
-def _parse(field: str, status: int, text: str) -> pd.Series:
+def _parse(field: str, findings: list[Finding], status: int, text: str) -> pd.Series:
     if status == 404 and "no content available" in text.lower():
         return pd.Series(dtype=float)
     reply = json.loads(text)
@@ -77,7 +78,7 @@ def _parse(field: str, status: int, text: str) -> pd.Series:
         raise ValueError("These are not the values that were asked for.")
     if reply.get("deprecated"):
         message = f"{_SERVICE} will retire this interface within six months. Upgrade xthief."
-        warn(XthiefWarning(message, "deprecated_service"))
+        findings.append(Finding("deprecated_service", message, _SERVICE))
     # The step changes within a reply, and is not stated. A period is as long as the shorter of
     # the steps beside it, so that no value is spread over a gap.
     steps = np.diff(times).clip(max=3600)

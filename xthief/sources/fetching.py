@@ -95,7 +95,7 @@ def fetch(
         for name, own in parts.items()
     }
     prices = store.morning_panel([], panel.days[-1], None).on_levels(None).to_dataset()["observed"]
-    report(failure.as_finding() for failure in failures)
+    report([*store.findings, *(failure.as_finding() for failure in failures)])
     return prices.rename(PRICE).assign_attrs(credit=panel.attrs["credit"]), regressors or None
 
 
@@ -221,6 +221,7 @@ def download(
                 failed_last.discard(service)
                 if part[0] < today - _RECENT and not done % (1 + len(planned) // _CHECKPOINTS):
                     checkpoint()
+    store.findings += client.findings
     _require_prices(store, wanted, days, failures)
     # Grid operators lack some series for good, but there is weather everywhere.
     for feed in {feed.name: feed for feed, _ in planned if feed.name not in failures}.values():

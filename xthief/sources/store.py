@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, listing
+from xthief.findings import Finding
 from xthief.io.options import ReadOptions
 from xthief.io.series import fold, unfold
 from xthief.panel import Panel
@@ -44,6 +45,8 @@ class Store:
         """For the latest delivery days, the regressors that came before their prices."""
         self.shares: dict[Column, pd.Series] = {}
         """For each series that has any value, the share that it has of each such day."""
+        self.findings: list[Finding] = []
+        """What the services have said in this run, besides their values."""
         self._panel: Panel | None = None
         self._replies: dict[Column, list[pd.Series]] = {}
 

@@ -16,7 +16,7 @@ import xarray as xr
 
 from xthief.arrays import Floats
 from xthief.exceptions import XthiefError, listing, require, show
-from xthief.panel import node_coords
+from xthief.panel.packing import node_coords
 from xthief.solver.hierarchy import Hierarchy
 
 EXPERTS = ("ARX", "NARX", "XGB", "MITRA")
