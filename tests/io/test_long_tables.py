@@ -228,7 +228,7 @@ def test_tourism():
     np.testing.assert_allclose(by_state.transpose("State", "day"), expected)
 
 
-@pytest.mark.filterwarnings("ignore:.*too few past errors")
+@pytest.mark.filterwarnings("ignore:.*past errors")
 class TestForecasts:
     OPTIONS = {"aggregation": "sum", "experts": "smoothing"}  # noqa: RUF012
 

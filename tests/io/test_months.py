@@ -116,7 +116,7 @@ def test_resolution_merges_days(saved, resolution, rule):
         read_prices(path, resolution="1h")
 
 
-@pytest.mark.filterwarnings("ignore:.*too few past errors")
+@pytest.mark.filterwarnings("ignore:.*past errors")
 def test_a_file_of_days_is_forecast_in_months(saved):
     days = pd.date_range("2019-01-01", "2024-12-31", name="date")
     sales = pd.Series(np.random.default_rng(0).poisson(20, len(days)), days, name="sales")

@@ -163,14 +163,14 @@ def _joined_names(keys: pd.DataFrame, known: Mapping[Hashable, xr.Variable]) -> 
 def _units(long: LongFrame, rows: pd.DataFrame) -> dict[str, str]:
     """The attribute `units` of some series. Refuses those that state different ones."""
     units = long.units(rows["series"])
-    if units.str.lower().nunique() > 1:
-        columns = sorted(set(zip(long.series["written"][units.index], units, strict=True)))
+    if len({unit.lower() for unit in units.values()}) > 1:
+        columns = sorted({(long.series["written"][series], unit) for series, unit in units.items()})
         stated = ", ".join(f"{show(column)} in {unit}" for column, unit in columns)
         option = "experts" if (rows["role"] == "expert").any() else "column"
         raise XthiefError(
             f"{long.name} has {stated}. Convert them, or take only some with {option}=."
         )
-    return {"units": units.min()} if len(units) else {}
+    return {"units": min(units.values())} if units else {}
 
 
 def _on_nodes(

@@ -40,7 +40,8 @@ from xthief.io.parsing.dates import (
 )
 from xthief.io.parsing.tables import Heading, Table
 from xthief.io.time_columns import IDS, KEYS, TimeColumns, no_times, with_colons_in_clocks
-from xthief.io.times import read_horizons, read_times
+from xthief.io.times import read_horizons, read_times, written_times
+from xthief.io.timezones import WallTimes
 from xthief.panel.products import check_products
 
 RESERVED = (
@@ -193,6 +194,8 @@ class Columns:
 
     def _ids(self, columns: Iterable[pd.Categorical]) -> Ints:
         codes = [labels.codes for labels in columns]
+        if len(codes) == 1:
+            return codes[0].astype(np.int64)
         return row_ids(*codes) if codes else np.zeros(len(self.table.cells), dtype=np.int64)
 
     def _told_apart(self, columns: Iterable[pd.Categorical]) -> int:
@@ -291,6 +294,13 @@ class Columns:
         ids = row_ids(self.ids, *(self.table.cells[column] for column in placing))
         return bool(ids.max() + 1 < 0.9 * len(ids))
 
+    @cached_property
+    def written(self) -> WallTimes:
+        """The times as the table gives them."""
+        if self.when is None:
+            raise no_times(self.table)
+        return written_times(self.when)
+
     def numbers(self, column: str) -> Floats:
         """The values of a column. True is 1, and false is 0."""
         table = self.table
@@ -317,8 +327,9 @@ class Columns:
         else:
             files = table.cells.index.codes[0].astype(np.int64)
             others = [table.cells[c] for c in (self.ahead, self.nodes.get("level")) if c]
-            group = row_ids(files * (self.ids.max() + 1) + self.ids, *others)
-            rows = pd.DataFrame({"time": read_times(self.when, values, group)})
+            group = files * (self.ids.max() + 1) + self.ids
+            group = row_ids(group, *others) if others else group
+            rows = pd.DataFrame({"time": read_times(self.when, self.written, values, group)})
         if self.product:
             products = _commonest_spelling(as_labels(table.cells[self.product]))
             return rows.assign(product=convert(pd.Series(products), _product_label))

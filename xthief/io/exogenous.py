@@ -75,9 +75,11 @@ class Regressor:
         if self.labels is None:
             series = frame.iloc[:, 0].dropna()
         else:
-            keys = pd.MultiIndex.from_frame(self.labels)
-            series = pd.concat([column.dropna() for _, column in frame.items()], keys=keys)
-            series = series.reorder_levels([-1, *range(keys.nlevels)])
+            keys, values = pd.MultiIndex.from_frame(self.labels.infer_objects()), frame.to_numpy().T
+            columns, rows = np.nonzero(~np.isnan(values))
+            codes = [rows, *(own[columns] for own in keys.codes)]
+            index = pd.MultiIndex([frame.index, *keys.levels], codes, names=["time", *keys.names])
+            series = pd.Series(values[columns, rows], index)
         series.name, series.attrs = (
             self.name,
             {"units": {self.name: self.unit} if self.unit else {}},

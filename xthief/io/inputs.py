@@ -444,10 +444,8 @@ def _is_amount(column: str, file: str) -> bool:
 
 def _summer_time(long: LongFrame) -> list[Finding]:
     """A panel that began in winter takes the +00:00 of Lisbon and London for UTC."""
-    offsets: set[float] = set()
-    for part in long.parts:
-        if part.when and len(part.when.date) == 1:
-            offsets |= set(pd.Series(part.table.times(part.when.date[0]).offset).dropna().unique())
+    written = (part.written.offset for part in long.parts if part.when)
+    offsets = {x for offsets in written for x in pd.Series(offsets).dropna().unique()}
     if offsets not in ({3_600}, {0, 3_600}):
         return []
     detail = (

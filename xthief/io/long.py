@@ -4,13 +4,14 @@ The series are listed at once, from headings and labels. Cells become numbers on
 are asked for, so a broken cell matters nowhere else.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import tzinfo
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from xthief.arrays import Floats, Ints
 from xthief.exceptions import XthiefError, listing, show
@@ -67,21 +68,22 @@ class LongFrame:
         sources, self.keys = (
             pd.concat(frames, ignore_index=True) for frames in zip(*listed, strict=True)
         )
-        labels = self.telling(sources["name"], self.keys)
+        names = sources["name"].to_numpy(object)
+        labels = self.telling(names, self.keys)
+        series = row_ids(names, sources["quote"], labels)
         # Where only one quantity has several series, their labels alone tell them apart.
-        is_alone = (labels != "") & (sources["name"][labels != ""].nunique() == 1)
-        sources["heading"] = labels.where(is_alone, (sources["name"] + " " + labels).str.strip())
-        sources["series"] = row_ids(sources["name"], sources["quote"], labels)
-        sources["filled"] = np.bincount(sources["series"], sources["filled"])[sources["series"]] > 0
-        first = first_rows(sources["series"].to_numpy())
-        self._sources = sources
-        self.series = sources.iloc[first].reset_index(drop=True).assign(role="")
-        self.keys = self.keys.iloc[first].reset_index(drop=True)
+        is_alone = len(set(names[labels != ""])) == 1
+        headings = np.where(labels == "", names, labels if is_alone else names + " " + labels)
+        filled = np.bincount(series, sources["filled"])[series] > 0
+        self._sources = sources.assign(series=series, heading=headings, filled=filled, role="")
+        self.series, self.keys = (
+            x.iloc[first_rows(series)].reset_index(drop=True) for x in (self._sources, self.keys)
+        )
 
     def _list(self, at: int, part: Columns, stated: Stated) -> tuple[pd.DataFrame, pd.DataFrame]:
         """A row for each combination of labels and each column of values, and its keys."""
         table, first = part.table, first_rows(part.ids)
-        columns = pd.DataFrame(
+        columns = [
             {
                 "part": at,
                 "column": column,
@@ -94,32 +96,33 @@ class LongFrame:
                 "beside": part.names is not None and column != part.named_values,
             }
             for column in part.values
-        )
+        ]
         ids, places = np.divmod(np.arange(len(first) * len(columns)), len(columns))
         labels = {
             name: np.asarray(x[first], object)[ids]
             for name, x in (part.labels | part.traits).items()
         }
-        sources = columns.iloc[places]
+        sources = {fact: np.array([x[fact] for x in columns])[places] for fact in columns[0]}
         names = sources["column"]
         if part.names is not None:
-            names = names.where(sources["beside"], labels.pop(part.names))
+            names = np.where(sources["beside"], names, labels.pop(part.names))
         keys = part.key_names(zones=stated.zones)
         self.traits |= {keys[column] for column in part.traits}
         if table.typed:
             self.texts |= {
                 keys[c] for c in keys if all(isinstance(x, str) for x in table.samples[c])
             }
-        own_keys = pd.DataFrame(labels, range(len(ids)), dtype=object).rename(columns=keys)
-        return sources.assign(id=ids, name=names, written=names), own_keys
+        own_keys = pd.DataFrame(
+            {keys[c]: x for c, x in labels.items()}, range(len(ids)), dtype=object
+        )
+        return pd.DataFrame(sources | {"id": ids, "name": names, "written": names}), own_keys
 
-    def telling(self, names: pd.Series, keys: pd.DataFrame) -> pd.Series:
+    def telling(self, names: Any, keys: pd.DataFrame) -> NDArray[np.object_]:
         """For each series, in one text, its labels that differ among the series of its name."""
-        text = pd.Series("", names.index, names.dtype)
-        for key in keys.columns.difference(list(self.traits), sort=False):
-            differs = keys[key].groupby(names).transform("nunique") > 1
-            text += " " + keys[key].where(differs).fillna("").astype(names.dtype)
-            text = text.str.strip()
+        text = np.full(len(keys), "", dtype=object)
+        for key in (key for key in keys if key not in self.traits):
+            differs = keys[key].notna() & (keys[key].groupby(names).transform("nunique") > 1)
+            text[differs] += np.where(text[differs] == "", "", " ") + keys[key][differs].to_numpy()
         return text
 
     def no_numbers(self) -> XthiefError:
@@ -127,20 +130,21 @@ class LongFrame:
         columns = listing(self.parts[0].table.titles, 10)
         return XthiefError(f"{self.name} has no column of numbers among {columns}.")
 
-    def units(self, chosen: Sequence[int]) -> pd.Series:
+    def units(self, chosen: Iterable[int]) -> dict[int, str]:
         """The unit of each of some series that states one. Its files must agree."""
-        stated = self._sources[self._sources["series"].isin(chosen) & (self._sources["unit"] != "")]
-        stated = stated[
-            ~stated.assign(unit=stated["unit"].str.lower()).duplicated(["series", "unit"])
-        ]
-        if stated["series"].duplicated().any():
-            series = stated["series"][stated["series"].duplicated()].iloc[0]
-            one, other, *_ = stated[stated["series"] == series].itertuples()
-            raise XthiefError(
-                f"{show(one.heading)} is in {other.unit} in {self.parts[other.part].table.name}, but "
-                f"in {one.unit} in {self.parts[one.part].table.name}. Convert one of them."
-            )
-        return stated.set_index("series")["unit"]
+        first: dict[int, tuple[str, int]] = {}
+        wanted, sources = set(chosen), self._sources
+        for series, unit, part in zip(
+            sources["series"], sources["unit"], sources["part"], strict=True
+        ):
+            if unit and series in wanted:
+                known, known_part = first.setdefault(series, (unit, part))
+                if known.lower() != unit.lower():
+                    raise XthiefError(
+                        f"{show(self.series['heading'][series])} is in {unit} in {self.parts[part].table.name}, "
+                        f"but in {known} in {self.parts[known_part].table.name}. Convert one of them."
+                    )
+        return {series: unit for series, (unit, _) in first.items()}
 
     def headings(self, columns: pd.MultiIndex) -> list[str]:
         """What messages and `read_series` call the columns that `read` gives."""
@@ -182,30 +186,35 @@ class LongFrame:
         self, chosen: pd.Index
     ) -> tuple[pd.Index, _Values, list[tuple[int, int]], list[str]]:
         """The distinct rows, the values, and the columns and files that these point to."""
-        sources = self._sources.assign(place=chosen.get_indexer(self._sources["series"]))
+        place_of = chosen.get_indexer(self._sources["series"])
+        part_of, column_of, id_of = (self._sources[x].to_numpy() for x in ("part", "column", "id"))
         roles, horizons = self.series["role"].to_numpy()[chosen], MAX_HORIZON + 1
         occurs = np.zeros(len(chosen) * horizons, dtype=bool)
         files: dict[str, int] = {}
-        labels, pieces = [], []
-        for at, own in sources[sources["place"] >= 0].groupby("part"):
+        labels: list[pd.DataFrame] = []
+        pieces: list[Sequence[Any]] = []
+        for at in np.unique(part_of[place_of >= 0]):
             part, start = self.parts[at], sum(map(len, labels))
-            by_column = dict(list(own.groupby("column", sort=False)))
-            numbers = np.column_stack([part.numbers(column) for column in by_column])
+            own = (part_of == at) & (place_of >= 0)
+            names = pd.unique(column_of[own])
+            numbers = np.column_stack([part.numbers(name) for name in names])
             labels.append(part.rows(numbers))
             origin = part.table.cells.index
-            known = [files.setdefault(path, len(files)) for path in origin.levels[0]]
-            file = np.array(known, dtype=np.int32)[origin.codes[0]]
+            paths = [files.setdefault(path, len(files)) for path in origin.levels[0]]
+            file = np.array(paths, dtype=np.int32)[origin.codes[0]]
             has_horizon = (roles == "expert") | ((roles != "observed") & part.has_vintages)
             horizon, keep = part.horizons(labels[-1]) if has_horizon.any() else (0, True)
-            for series, value in zip(by_column.values(), numbers.T, strict=True):
-                places = np.full(part.ids.max() + 1, -1)
-                places[series["id"]] = series["place"]
-                place = places[part.ids]
-                ahead = has_horizon[place]
-                column, asked = place * horizons + ahead * horizon, (place >= 0) & (keep | ~ahead)
+            for name, value in zip(names, numbers.T, strict=True):
+                places, sources = np.full(part.ids.max() + 1, -1), own & (column_of == name)
+                places[id_of[sources]] = place_of[sources]
+                column, asked = (places * horizons)[part.ids], (places >= 0)[part.ids]
+                if (ahead := has_horizon[places] & (places >= 0)).any():
+                    column += ahead[part.ids] * horizon
+                    asked &= keep | ~ahead[part.ids]
                 occurs[column[asked]] = True
-                rows = np.flatnonzero(asked & ~np.isnan(value))
-                pieces.append((start + rows, column[rows], value[rows], file[rows]))
+                known = asked & ~np.isnan(value)
+                piece = (np.arange(start, start + len(value)), column, value, file)
+                pieces.append(piece if known.all() else [x[known] for x in piece])
         index, distinct = self._index(labels)
         values = _Values(*map(np.concatenate, zip(*pieces, strict=True)))
         values = values._replace(

@@ -1,6 +1,6 @@
 """Open stored panels, complete those from tables, and give arrays to the reader as tables."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
@@ -12,7 +12,7 @@ import xarray as xr
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding
 from xthief.io.arrays import clock_like
-from xthief.io.columns import Stated
+from xthief.io.columns import RESERVED, Stated
 from xthief.io.netcdf import open_netcdf
 from xthief.io.options import ReadOptions
 from xthief.io.parsing.formats import parse_frame
@@ -92,30 +92,34 @@ def array_tables(
     """A table for each variable that has times, and what the dimensions say of their columns."""
     aggregation, cycle = (getattr(options, x) or setting(data, x) for x in ("aggregation", "cycle"))
     options = replace(options, aggregation=aggregation, cycle=cycle, time_column="time")
-    tables: list[Table] = []
-    dims: list[str] = []
+    groups: dict[Hashable, xr.Dataset] = {}
     for variable, array in data.items():
         if array.dtype.kind not in "fiub" or not {"time", "position", "node"} & set(array.dims):
             continue
-        attrs = array.attrs
         if is_folded(array):
             packed = canonical(array.astype(float), str(variable))
-            array = unfold(packed, hierarchy_of(packed).levels[-1], findings=findings)
+            line = unfold(packed, hierarchy_of(packed).levels[-1], findings=findings)
+            array = line.assign_attrs(array.attrs)
         # As a column of names, the labels of experts and regressors take the variable's place.
-        names = [dim for dim in ("expert", "regressor") if dim in array.dims]
-        array = array.rename(dict.fromkeys(names, "variable"))
-        own = [dim for dim in array.dims if dim not in ("time", "horizon", "variable")]
-        groups = [
+        if names := [dim for dim in ("expert", "regressor") if dim in array.dims]:
+            groups[variable] = array.rename({names[0]: "variable"}).to_dataset(name="value")
+        else:
+            groups.setdefault(frozenset(array.dims), xr.Dataset())[variable] = array
+    tables = []
+    for group in groups.values():
+        traits = [
             k
-            for k, x in array.coords.items()
-            if x.ndim == 1 and x.dims[0] in own and x.dtype.kind in "OUT"
+            for k, x in group.coords.items()
+            if x.ndim == 1 and x.dims != ("time",) and x.dtype.kind in "OUT"
         ]
-        array = array.drop_vars(set(array.coords) - {*array.dims, *groups})
-        frame = array.transpose(..., "time").to_dataframe("value" if names else str(variable))
-        frame.attrs = {"units": {frame.columns[-1]: attrs["units"]}} if "units" in attrs else {}
+        group = group.drop_vars(set(group.coords) - {*group.dims, *traits})
+        frame = group.to_dataframe([*(dim for dim in group.dims if dim != "time"), "time"])
+        frame.attrs = {
+            "units": {k: x.attrs["units"] for k, x in group.items() if "units" in x.attrs}
+        }
         table = parse_frame(name, frame, options, findings)
         tables.append(replace(table, stamps="start", zone=setting(data, "timezone")))
-        dims += map(str, own)
+    dims = [str(dim) for dim in data.dims if dim not in (*RESERVED, "horizon")]
     if not tables:
         raise XthiefError(
             f"None of the variables of {name} ({listing(data)}) has a dimension "

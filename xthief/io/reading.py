@@ -115,7 +115,7 @@ def _series_frame(source: Source, asked: list[str] | None, *, hours_across: bool
     long, options = source.long(hours_across=hours_across, zones=False), source.options
     frame = along_time(long, select_series(long, asked))
     numbers, headings = frame.columns.get_level_values("series"), long.headings(frame.columns)
-    units = long.units(numbers).to_dict()
+    units = long.units(numbers)
     frame = frame.set_axis(headings, axis=1)
     if options.resolution is not None:
         long.findings += check_span(frame.index, long.name)
@@ -205,7 +205,8 @@ def read_prices(
     if "observed" not in data:
         raise XthiefError(f"{paths} has no observations. Name the series to forecast as column=.")
     prices, columns = data["observed"], data.encoding.get("observed_columns", ["observed"])
-    prices = aggregate(prices).assign_attrs(prices.attrs)
+    if prices.sizes.get("level", 1) == 1 and "node" not in prices.dims:
+        prices = aggregate(prices).assign_attrs(prices.attrs)
     prices = prices.rename(None) if series_dims(prices) else _named(prices, columns[0])
     regressors = [*_stored_regressors(data), *regressors]
     report(findings)

@@ -40,8 +40,8 @@ def shortest_gap(times: pd.Index) -> float:
     """The seconds between the two closest times, or 0 if there are not two."""
     if not isinstance(times, pd.DatetimeIndex):
         return 0
-    gaps = np.diff(np.unique(seconds(times.dropna())))
-    return gaps.min() if len(gaps) else 0
+    gaps = np.diff(np.sort(seconds(times.dropna())))
+    return gaps[gaps > 0].min() if gaps.any() else 0
 
 
 def is_daily(times: pd.Index) -> bool:

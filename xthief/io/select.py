@@ -215,8 +215,9 @@ def _zones_in_names(long: LongFrame, asked: Sequence[str]) -> list[str]:
 def _called(long: LongFrame, rows: pd.DataFrame, texts: Iterable[str], option: str) -> pd.DataFrame:
     """The series that a user's texts stand for. Each is a heading, a name, a label, or a part."""
     chosen: list[int] = []
+    called = np.column_stack([rows[column] for column in ("heading", "written", "name")])
     for text in texts:
-        found = rows[(rows[["heading", "written", "name"]] == text).any(axis=1)]
+        found = rows[(called == text).any(axis=1)]
         if found.empty and (found := _labelled(long, rows, text)).empty:
             # The title of "NL price" would make "NL" stand for the prices of all zones.
             titles = rows["title"].where(rows["name"] == rows["written"], "")
@@ -247,14 +248,17 @@ def _labelled(long: LongFrame, rows: pd.DataFrame, text: str) -> pd.DataFrame:
 
 def _main_auction(long: LongFrame, rows: pd.DataFrame) -> pd.DataFrame:
     """The series without ENTSO-E's other auctions, which count only if they are asked for."""
-    others = [_OTHER_AUCTION.search(text) for text in rows["heading"] + " " + rows["title"]]
+    others = [
+        _OTHER_AUCTION.search(text)
+        for text in rows["heading"].to_numpy() + " " + rows["title"].to_numpy()
+    ]
     if others and all(others):
         sequence = next(filter(None, others))[0].lower()
         raise XthiefError(
             f"{long.name} has only {sequence}, which is not the main day-ahead auction. Download "
             f'it again once that has cleared, or ask for this one with column="{sequence}".'
         )
-    return rows.loc[[other is None for other in others]]
+    return rows.loc[[other is None for other in others]] if any(others) else rows
 
 
 def _observed(long: LongFrame, request: Request) -> pd.DataFrame:
@@ -511,7 +515,8 @@ def _regressor_names(long: LongFrame, rows: pd.DataFrame, keys: Keys) -> pd.Seri
     names = rows["name"].where(covered & bool(keys.identifying), rows["written"])
     # ENTSO-E's XML calls load and wind alike "quantity", and says what it is in the title.
     names = names.where(names != "quantity", rows["title"])
-    labels = long.telling(names, own.drop(columns=list(keys.labels), errors="ignore"))
+    foreign = own.drop(columns=list(keys.labels), errors="ignore")
+    labels = pd.Series(long.telling(names, foreign), rows.index, names.dtype)
     for _, label in keys.shared(long).loc[rows.index].items():
         labels = labels.where(
             covered | (rows["name"] != rows["written"]), label.fillna("") + " " + labels

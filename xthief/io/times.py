@@ -48,9 +48,11 @@ _START_AND_END = re.compile(r"(^\d\d?|:\d\d\)?) ?([-\u2013] |\u2013|to |bis )|^[
 _SPAN = re.compile(r"^([\dab:]+) ?[-\u2013] ?[\dab:]+$", re.IGNORECASE)
 
 
-def read_times(when: TimeColumns, values: Floats, group: Ints) -> pd.DatetimeIndex:
-    """The start of each row's period. See `localize_rows` for the arguments."""
-    options, (written, dates_only) = when.table.options, _written(when)
+def read_times(
+    when: TimeColumns, written: WallTimes, values: Floats, group: Ints
+) -> pd.DatetimeIndex:
+    """The start of each row's period, from its `written_times`. See `localize_rows` for the rest."""
+    options, dates_only = when.table.options, written.dates_only
     zone = options.zone if written.zone is None else time_zone(written.zone)
     numbered = when.numbered if dates_only else None
     if dates_only and not numbered:
@@ -89,8 +91,8 @@ def _first_days(ends: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return ends - pd.Timedelta(days=6 if step == WEEK else 0)
 
 
-def _written(when: TimeColumns) -> tuple[WallTimes, bool]:
-    """Parse the date, clock and zone columns. Also return whether they give only dates."""
+def written_times(when: TimeColumns) -> WallTimes:
+    """Parse the date, clock and zone columns."""
     table, cells = when.table, when.table.cells[when.date[0]]
     if len(when.date) == 3:
         year, month, day = (whole_numbers(table.cells[part], f"the {part}") for part in when.date)
@@ -111,7 +113,7 @@ def _written(when: TimeColumns) -> tuple[WallTimes, bool]:
         times, dates_only = timed._replace(zone=timed.zone or times.zone), False
     if when.zone is not None and times.zone is None and np.isnan(times.offset).all():
         times = _with_zone_column(times, table.cells[when.zone])
-    return times._replace(zone=times.zone or _stated_zone(when)), dates_only
+    return times._replace(zone=times.zone or _stated_zone(when), dates_only=dates_only)
 
 
 def _spans(table: Table, years: str, spans: str) -> pd.Series:

@@ -39,6 +39,7 @@ class WallTimes(NamedTuple):
     zone: str | tzinfo | None = None
     at_24: Bools = np.zeros(0, dtype=bool)
     """Which rows were written as 24:00 of the day before, if any were."""
+    dates_only: bool = False
 
 
 def _in_zone(wall: pd.DatetimeIndex, zone: tzinfo, summer: Bools | bool) -> pd.DatetimeIndex:

@@ -156,6 +156,8 @@ class Clock:
 
     def day_of(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """The naive local midnight at which the cycle of each time starts."""
+        if self.cycle == "day":
+            return times.tz_localize(None).normalize()  # Several times faster than periods.
         return self.cycles(times).start_time
 
     def days(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:

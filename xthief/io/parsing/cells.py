@@ -52,8 +52,19 @@ def is_blank(cells: pd.Series) -> Bools:
 def row_ids(first: Any, *others: Any) -> Ints:
     """Number the distinct rows of some columns, in order of appearance."""
     first = pd.Series(first, copy=False)
-    if first.dtype.kind == "M" and (np.diff(first.array.asi8) > 0).all() and not first.hasnans:
-        return np.arange(len(first))  # Sorted, distinct times need no hashing.
+    if first.dtype.kind == "M":
+        # Sorted, distinct times need no hashing, nor do they if they repeat for series after series.
+        times = first.array.asi8
+        turns = np.flatnonzero(times[1:] <= times[:-1])
+        count = turns[0] + 1 if len(turns) else len(times)
+        if count == len(times):
+            return np.arange(count)
+        if (
+            not others
+            and len(times) % count == 0
+            and (times.reshape(-1, count) == times[:count]).all()
+        ):
+            return np.tile(np.arange(count), len(times) // count)
     ids = pd.factorize(first, use_na_sentinel=False)[0]
     for column in others:
         codes, values = pd.factorize(pd.Series(column, copy=False), use_na_sentinel=False)
@@ -82,6 +93,7 @@ def label(cell: object) -> str:
     return re.sub(r"(?:^|(?<=[;\s]))'(?=[\s\"\']*[=+@-]|#)", "", " ".join(str(cell).split()))
 
 
+@lru_cache(maxsize=2**12)
 def words(heading: str) -> str:
     """A heading in lower case with single spaces: "HourEnding" is "hour ending"."""
     return " ".join(re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", heading))).lower()

@@ -210,7 +210,10 @@ def _split_columns(name: str, text: str, delimiter: str, width: int, lines: int)
 
     def tidy(column: Any) -> Any:
         if not text.isascii() and not pc.all(pc.string_is_ascii(column)).as_py():
-            return pa.array(convert(column.to_pandas(), _tidy), pa.string())
+            column = column.combine_chunks()
+            odd = pc.invert(pc.string_is_ascii(column))
+            tidied = convert(column.filter(odd).to_pandas(), _tidy)
+            column = pc.replace_with_mask(column, odd, pa.array(tidied, pa.string()))
         return pc.ascii_trim_whitespace(column)
 
     cells = pa.table(list(map(tidy, table.columns)), names).to_pandas(types_mapper=pd.ArrowDtype)

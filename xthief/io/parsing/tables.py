@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from xthief.io.parsing.cells import (
     words,
 )
 from xthief.io.parsing.dates import parse_times
-from xthief.io.parsing.sheets import Sheet, cell_of
+from xthief.io.parsing.sheets import Sheet, cell_of, is_value
 from xthief.io.timezones import WallTimes
 
 UNIT = re.compile(
@@ -88,16 +88,10 @@ class Table:
     def samples(self) -> dict[str, list[Cell]]:
         """For each column, some cells that are not missing, from all over the table."""
         samples = {}
-        for name, cells in self.cells.reset_index(drop=True).items():
-            for rows in (cells.iloc[sample_rows(len(cells), 2_000)], cells):
-                distinct = rows.drop_duplicates().dropna()
-                if distinct.dtype.kind in "OU":
-                    distinct = distinct[~distinct.isin(MISSING)]
-                if len(distinct):
-                    break
-            samples[name] = [
-                cell_of(cell) for cell in distinct.iloc[sample_rows(len(distinct), 50)]
-            ]
+        rows = sample_rows(len(self.cells), 2_000)
+        for name, column in self.cells.items():
+            cells = _known(column.array.take(rows)) or _known(column.array)
+            samples[name] = [cell_of(cells[at]) for at in sample_rows(len(cells), 50)]
         return samples
 
     def holds(self, column: str, test: Callable[[Cell], object]) -> bool:
@@ -166,6 +160,15 @@ class Table:
     def times(self, column: str) -> WallTimes:
         """A column's dates or times."""
         return parse_times(self.cells[column], self.options.date_order, self.date_order)
+
+
+def _known(cells: Any) -> list[Any]:
+    """The distinct cells of an array that are not missing. Of many, some from all over it."""
+    distinct = cells.unique()
+    distinct = distinct[~distinct.isna()]
+    if len(distinct) > 100:
+        distinct = distinct.take(sample_rows(len(distinct), 100))
+    return [cell for cell in np.asarray(distinct, object).tolist() if cell not in MISSING]
 
 
 def name_of(tables: Sequence[Table]) -> str:
@@ -248,19 +251,36 @@ def from_frame(name: str, frame: pd.DataFrame) -> Table:
         raise XthiefError(f"{name} has several rows of column names. Give each column one name.")
     columns = []
     for at in range(frame.index.nlevels):
-        level = frame.index.get_level_values(at)
+        level = _index_level(frame.index, at)
         if level.name or level.dtype.kind not in "iu":
-            columns.append((level.name or "", pd.Series(level)))
+            columns.append((level.name or "", level))
     columns += frame.reset_index(drop=True).items()
     cells = pd.concat([_typed(column) for _, column in columns], axis=1, ignore_index=True)
-    cells.index = _places(name, range(1, len(frame) + 1))
+    cells.index = _places(name, np.arange(1, len(frame) + 1))
     table = build(cells, [heading for heading, _ in columns])
     units = frame.attrs.get("units") or {}
     units = units if isinstance(units, dict) else dict.fromkeys(table.titles, str(units))
     return replace(table, units={**table.units, **units}, typed=True)
 
 
+def _index_level(index: pd.Index, at: int) -> pd.Series:
+    """One level as a column. Labels keep their codes, which saves comparing millions of texts."""
+    if (
+        index.nlevels > 1
+        and index.levels[at].inferred_type == "string"
+        and index.codes[at].min() >= 0
+    ):
+        labels = pd.Categorical.from_codes(index.codes[at], index.levels[at].astype(object))
+        return pd.Series(labels, name=index.names[at])
+    return pd.Series(index.get_level_values(at))
+
+
 def _typed(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
+        if column.cat.categories.inferred_type == "string" and not mostly(
+            is_value, column.cat.categories[:50]
+        ):
+            return column
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     if column.dtype.kind in "iu" and not column.hasnans:
@@ -275,9 +295,9 @@ def _typed(column: pd.Series) -> pd.Series:
         return column.map(cell_of)
 
 
-def _places(name: str, lines: Sequence[int]) -> pd.MultiIndex:
+def _places(name: str, lines: Ints) -> pd.MultiIndex:
     codes = [np.zeros(len(lines), dtype=int), np.arange(len(lines))]
-    return pd.MultiIndex([[name], np.array(lines)], codes, verify_integrity=False)
+    return pd.MultiIndex([[name], lines], codes, verify_integrity=False)
 
 
 def cells_of(sheet: Sheet, width: int) -> pd.DataFrame:
@@ -285,4 +305,4 @@ def cells_of(sheet: Sheet, width: int) -> pd.DataFrame:
     if sheet.cells.empty:
         raise XthiefError(f"{sheet.name} has no rows of data. Check the export or the download.")
     cells = sheet.cells.reindex(columns=range(width), fill_value="")
-    return cells.set_axis(_places(sheet.name, cells.index))
+    return cells.set_axis(_places(sheet.name, cells.index.to_numpy()))
