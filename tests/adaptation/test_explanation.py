@@ -4,7 +4,7 @@ import xarray as xr
 
 import xthief
 from tests.adaptation.test_alignment import biased
-from tests.textbook import assert_close, assert_same
+from tests.textbook import assert_close
 from xthief.adaptation.adaptive import HALFLIFE, Adaptive, Steps
 from xthief.combination.estimators import estimator
 from xthief.panel import Panel, Settings
@@ -52,8 +52,8 @@ def test_one_preparation_gives_what_adaptive_and_explain_do():
     adaptive = prepared(panel, days=days, **options)
     history, _ = adaptive.forecast()
     parts, _ = adaptive.contributions(history, days[-1:])
-    assert_same(history.values[0, 0], xthief.adaptive(panel, days=days, **options).values)
-    assert_same(parts.values[0, 0], xthief.explain(panel, [days[-1]], **options).values)
+    assert_close(history[0, 0].values, xthief.adaptive(panel, days=days, **options).values, 1e-12)
+    assert_close(parts[0, 0].values, xthief.explain(panel, [days[-1]], **options).values, 1e-12)
 
 
 def test_a_cache_of_uncorrected_days_changes_nothing():

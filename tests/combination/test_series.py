@@ -1,4 +1,4 @@
-"""Series that are computed together, each with gaps of its own, keep the numbers they have alone."""
+"""Series that are computed together, each with its own gaps, keep the numbers they have alone."""
 
 import numpy as np
 import pandas as pd

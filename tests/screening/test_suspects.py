@@ -11,7 +11,7 @@ from xthief.solver.hierarchy import Hierarchy
 
 
 def damaged(periods, experts, rng):
-    """Forecasts and prices of several series. Each fault comes in all sizes, from slight to gross."""
+    """Forecasts and prices of several series. Each fault comes in all sizes."""
     panels = [xthief.simulate(150, length=periods, seed=seed).thief.pack() for seed in range(8)]
     forecast = np.stack([panel["forecast"].values[:experts] for panel in panels])
     observed = np.stack([panel["observed"].values for panel in panels])

@@ -56,9 +56,10 @@ def suspicious(feeds: Feeds) -> Bools:
     # The other rules need a distance that is some multiple of the other experts' too.
     multiple = np.full(distance.shape, np.inf)
     from_others = farthest + np.fmax.reduce(farthest, axis=1, keepdims=True)
-    multiple[from_others > 0.29 * high] = 5  # multiplied, or offset
+    several = distance.shape[1] > 1
+    multiple[several & (from_others > 0.29 * high)] = 5  # multiplied, or offset
     multiple[farthest > 0.5 * high] = 1.4  # far
-    if periods.shape[2] >= _FEWEST_TO_SHIFT:
+    if several and periods.shape[2] >= _FEWEST_TO_SHIFT:
         multiple[distance > 0.03 * high] = 1.2  # shifted
     distant = (multiple < np.inf) & ~found
     spread = Suspects(feeds, *distant.nonzero()).spread

@@ -229,7 +229,7 @@ def _of_prices(chunk: Chunk, fault: Ints) -> Finding | None:
         f"The prices hold zeros, another unit or a placeholder such as 9999 ({listing(days)}). "
         "Such days are taken as unknown. xthief.check lists them: correct them, or set them to NaN."
     )
-    return Finding("broken_prices", detail, "observed")
+    return Finding("broken_input", detail, "observed")
 
 
 def screen_regressors(
@@ -310,7 +310,7 @@ def _of_regressors(names: list[Any], chunk: Chunk, fault: Ints) -> Finding:
         f"{show(days[-1])}. A day is forecast without its broken regressors. xthief.check(panel) "
         "lists them."
     )
-    return Finding("broken_regressors", detail, broken[0])
+    return Finding("broken_input", detail, broken[0])
 
 
 def _origin_of_last_day(panel: Panel) -> int:
