@@ -16,10 +16,10 @@ from tests.support import ROOT, no_compute, shared
 from tests.textbook import assert_close, assert_same
 from xthief import XthiefWarning, backtest
 from xthief.experts import KRR, MLP, NARX, XGB, WholeDay
+from xthief.experts.day_features import supply_curve
 from xthief.experts.history import fill
 from xthief.experts.models import gaussian_process, network
 from xthief.experts.models.lear import _lasso
-from xthief.experts.supply_curve import supply_curve
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from xthief.experts.models.narx import NARX
 from xthief.experts.models.network import MLP
 from xthief.experts.models.statistical import ARIMA, ETS, Theta
 from xthief.experts.models.xgb import XGB
-from xthief.experts.whole_day import WholeDay
+from xthief.experts.scikit import WholeDay
 
 __all__ = [
     "ARIMA",

@@ -20,9 +20,8 @@ from xthief.experts.models.smoothing import Smoothing
 from xthief.experts.models.statistical import ARIMA, ETS, Theta
 from xthief.experts.models.xgb import XGB
 from xthief.experts.per_level import PerLevel
-from xthief.experts.per_node import PerNode
 from xthief.experts.protocol import Batched, Estimator, Forecaster, ForecastFunction
-from xthief.experts.whole_day import WholeDay
+from xthief.experts.scikit import PerNode, WholeDay
 
 Model: TypeAlias = Forecaster | ForecastFunction | Estimator | Batched
 

@@ -13,8 +13,8 @@ from xthief.exceptions import XthiefError, listing, show, whole_number
 from xthief.experts.calendars import Country, countries
 from xthief.experts.history import Schedule
 from xthief.experts.per_level import PerLevel
-from xthief.experts.per_node import PerNode
 from xthief.experts.protocol import Batched
+from xthief.experts.scikit import PerNode
 from xthief.findings import Finding
 from xthief.panel import Panel, ordinals
 from xthief.panel.calendar import days_after, days_with, select_days
