@@ -218,11 +218,12 @@ def test_prices_without_a_zone_beside_a_regressor_in_utc():
     )
 
 
-def test_refusals_advise_no_option_that_backtest_lacks():
+def test_the_advice_of_a_refusal_works_in_backtest():
     mixed = pd.concat([market(40, step="h")[0], market(9, "2024-02-10", step="15min")[0]])
-    with pytest.raises(XthiefError, match="from_series") as refusal:
+    with pytest.raises(XthiefError, match='resolution="1h"'):
         backtest(mixed)
-    assert "resolution=" not in str(refusal.value)
+    hourly = backtest(mixed.resample("h").mean(), "naive")
+    assert_close(backtest(mixed, "naive", resolution="1h")["forecast"], hourly["forecast"])
 
 
 class Offset(ARX):

@@ -20,7 +20,18 @@ LABELS = {
     "year, Q1": (QUARTERS, {"Year": QUARTERS.year, "Qtr": [f"Q{n}" for n in QUARTERS.quarter]}),
     **{
         spelling: (MONTHS, {"Month": MONTHS.strftime(spelling)})
-        for spelling in ("%b %Y", "%B %Y", "%Y %b", "%b-%y", "%Y-%m", "%m/%Y", "%YM%m", "%Y%m")
+        for spelling in (
+            "%b %Y",
+            "%B %Y",
+            "%Y %b",
+            "%b-%y",
+            "%Y-%m",
+            "%m/%Y",
+            "%YM%m",
+            "%Y%m",
+            "%d/%m/%Y",
+            "%m/%d/%Y",
+        )
     },
     "month's end": (MONTHS, {"date": MONTHS + pd.offsets.MonthEnd()}),
     "year, month": (MONTHS, {"year": MONTHS.year, "month": MONTHS.month}),

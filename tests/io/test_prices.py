@@ -113,6 +113,17 @@ def test_a_file_for_each_zone_and_quantity(market):
         read_prices("price_NL.csv", exogenous="wind_SE_3.csv")
 
 
+def test_a_zone_of_a_stored_panel_brings_its_regressors(market):
+    panel = xthief.update(None, write_long(market), exogenous="wind", lead={"wind": 2})
+    panel.thief.save("panel.nc")
+    prices, regressors = read_prices("panel.nc", "SE_3")
+    assert hourly(prices) == pytest.approx(market["price", "SE_3"].values)
+    assert hourly(regressors["wind"]) == pytest.approx(market["wind", "SE_3"].values)
+    assert regressors["wind"]["lead"] == 2
+    both, regressors = read_inputs("panel.nc", findings=[], column=["SE_4", "NL"])
+    assert list(both["zone"]) == list(regressors["zone"]) == ["SE_4", "NL"]
+
+
 def test_whole_headings_stay_the_labels(market):
     prices, _ = read_prices(write_wide(market), ["NL price", "SE_3 price"])
     assert list(prices["zone"].values) == ["NL price", "SE_3 price"]

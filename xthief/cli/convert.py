@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from xthief.cli.reading import panel_options, reading_options
+from xthief.cli.reading import cycle_option, panel_options, reading_options
 from xthief.io import check_output, describe, read_panel, save
 
 
@@ -14,11 +14,7 @@ from xthief.io import check_output, describe, read_panel, save
     "-o", "--output", required=True, metavar="FILE", help="A .nc, .csv, .xlsx or .parquet file."
 )
 @click.option("--column", metavar="NAME", help="Take this column alone, as the observations.")
-@click.option(
-    "--cycle",
-    type=click.Choice(["day", "week", "month", "year"]),
-    help="The cycle that the periods add up to.  [default: day]",
-)
+@cycle_option
 @panel_options
 @reading_options
 def command(files: tuple[str, ...], output: str, column: str | None, **reading: Any) -> None:

@@ -42,7 +42,7 @@ def _countries(_context: object, _option: object, texts: tuple[str, ...]) -> Any
 def _leads(_context: object, _option: object, texts: tuple[str, ...]) -> dict[str, int | None]:
     pairs = [text.rpartition("=")[::2] for text in texts]
     try:
-        return {k: None if v.lower() in ("always", "none") else int(v) for k, v in pairs}
+        return {k: None if v.lower() == "always" else int(v) for k, v in pairs}
     except ValueError:
         raise click.BadParameter("write it as wind=1 or holiday=always.") from None
 
@@ -54,7 +54,9 @@ def split_names(_context: object, _option: object, texts: tuple[str, ...]) -> li
 
 reading_options = _group(
     click.option("--tz", metavar="ZONE", help="The market's time zone, such as Europe/Berlin."),
-    click.option("--resolution", metavar="STEP", help="One period length, such as 1h or 15min."),
+    click.option(
+        "--resolution", metavar="STEP", help="One period length, such as 1h, 15min or 1MS."
+    ),
     click.option(
         "--date-order",
         type=click.Choice(["dmy", "mdy", "ymd"], case_sensitive=False),
@@ -81,6 +83,11 @@ _aggregation = click.option(
     type=click.Choice(["mean", "sum"]),
     help="Whether blocks are means (prices) or sums (energy).  [default: the file's, or mean]",
 )
+cycle_option = click.option(
+    "--cycle",
+    type=click.Choice(get_args(Cycle)),
+    help="What the periods add up to.  [default: a day for hours, a week for days, else a year]",
+)
 table_options = _group(
     click.option("--observed", metavar="NAME", help="The column that holds the observations."),
     click.option("--levels", metavar="K,K", callback=_levels, help="Block lengths, as in 24,4,1."),
@@ -99,7 +106,10 @@ panel_options = _group(
 )
 market_options = _group(
     click.option(
-        "--column", multiple=True, metavar="NAME", help="The prices. Repeat it for several zones."
+        "--column",
+        multiple=True,
+        metavar="NAME",
+        help="The series to forecast. Repeat it for several zones.",
     ),
     click.option(
         "--exogenous",
@@ -116,11 +126,7 @@ market_options = _group(
     ),
     click.option("--title", help="The market's name, for the page."),
     click.option("--units", help="The unit of the prices, such as EUR/MWh."),
-    click.option(
-        "--cycle",
-        type=click.Choice(get_args(Cycle)),
-        help="What the periods add up to.  [default: day]",
-    ),
+    cycle_option,
     _aggregation,
     reading_options,
 )

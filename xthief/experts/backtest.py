@@ -42,6 +42,7 @@ def backtest(
     cycle: Cycle | None = None,
     neighbours: bool | None = None,
     country: Country | None = None,
+    **reading: Any,
 ) -> xr.Dataset:
     """Make rolling forecasts at every node, ready for `adaptive` or `combine`.
 
@@ -112,6 +113,8 @@ def backtest(
         Whose public holidays "auto" knows: a code such as "DE" or "US-PA", or a mapping from zones
         to codes. The default is that of `into`, or else the European country whose code begins the
         zone's name, as in "DE_LU" or "SE3", or else the holidays that most of Europe shares.
+    **reading
+        How to read a table or a series, as in `read_prices`: `column`, `tz`, `resolution` and so on.
 
     Returns
     -------
@@ -132,7 +135,9 @@ def backtest(
     """
     if into is not None and not isinstance(into, xr.Dataset):
         raise XthiefError(f"into must be a panel, which is a Dataset, not {type(into).__name__}.")
-    merged = merged_prices(into, observed, exogenous, lead, aggregation=aggregation, cycle=cycle)
+    merged = merged_prices(
+        into, observed, exogenous, lead, aggregation=aggregation, cycle=cycle, **reading
+    )
     options = options_for(
         merged.panel if into else None,
         experts,

@@ -186,6 +186,22 @@ def from_long(
             )
 
 
+def stored_in(panel: xr.Dataset | None, keys: Keys) -> list[Regressor]:
+    """The regressors that a panel holds. If one of its series has been picked, those of that."""
+    if panel is None or "regressor" not in panel.dims:
+        return []
+    stored = panel["exogenous"]
+    for dim in map(str, series_dims(stored)):
+        if dim in keys.labels and dim not in keys.identifying:
+            texts = [label(text) for text in stored[dim].values.tolist()]
+            stored = stored.isel(
+                {dim: texts.index(next(iter(keys.labels[dim].values())))}, drop=True
+            )
+    return [
+        Regressor(str(name), stored.sel(regressor=name)) for name in stored.indexes["regressor"]
+    ]
+
+
 def from_objects(
     values: Any, name: Hashable, keys: Keys, options: ReadOptions, findings: list[Finding]
 ) -> Iterator[Regressor]:

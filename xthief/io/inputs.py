@@ -22,6 +22,7 @@ from xthief.io.exogenous import (
     from_objects,
     is_file,
     split_requests,
+    stored_in,
     to_array,
 )
 from xthief.io.files import File, find_files
@@ -202,7 +203,7 @@ def gather(
     files = [name for name in names if given is None or is_file(name, source.headings)]
     columns = [str(name) for name in names if name not in files]
     request = _request(source, columns, forecasts, has_regressors=bool(names or objects))
-    keys, prices, beside = request.like, None, []
+    keys, prices, stored, beside = request.like, None, [], []
     if given is None:
         data = xr.Dataset()
     elif (folded := _as_it_is(source, request, has_files=bool(files))) is not None:
@@ -215,6 +216,7 @@ def gather(
             selection.keys,
             selection.periods,
         )
+        stored = stored_in(source.folded, keys)
         beside = list(from_long(long, columns, keys, prices)) if columns else []
         if source.is_table and source.stated.tz is None and source.options.tz == "UTC":
             findings += _summer_time(long)
@@ -225,7 +227,12 @@ def gather(
     for_files = replace(source.options, tz=tz, cycle=cycle, borrowed=source.is_table)
     for_objects = ReadOptions(tz=source.stated.tz, cycle=cycle)
     regressors = [x for file in files for x in from_files(file, keys, prices, for_files, findings)]
-    regressors += [*beside, *from_objects(objects, None, keys, for_objects, findings)]
+    regressors = [
+        *stored,
+        *regressors,
+        *beside,
+        *from_objects(objects, None, keys, for_objects, findings),
+    ]
     days = [x.indexes["day"] for x in (like, data) if x is not None and "day" in x.indexes]
     findings += doubts(regressors, days[0].append(days[1:]) if days else None)
     if source.in_files or source.is_table:

@@ -127,8 +127,14 @@ class LongFrame:
 
     def no_numbers(self) -> XthiefError:
         """The error for tables without a series."""
-        columns = listing(self.parts[0].table.titles, 10)
-        return XthiefError(f"{self.name} has no column of numbers among {columns}.")
+        first = self.parts[0]
+        if first.values:
+            return XthiefError(
+                f"{self.name} has no values in {listing(first.values)}. Check where it came from."
+            )
+        return XthiefError(
+            f"{self.name} has no column of numbers among {listing(first.table.titles, 10)}."
+        )
 
     def units(self, chosen: Iterable[int]) -> dict[int, str]:
         """The unit of each of some series that states one. Its files must agree."""
@@ -174,7 +180,9 @@ class LongFrame:
             row, at = values.row[lost[0]], values.column[lost[0]]
             same = (values.row == row) & (values.column == at)
             fault = clash(self.name, index, row, self.headings(labels)[at], values.value[same])
-            raise XthiefError(fault + _advice(index, row, [files[x] for x in values.file[same]]))
+            sources = [files[file] for file in values.file[same]]
+            is_usual = len(sources) > 3 or len(lost) > max(len(values.row) / 4, 2)
+            raise XthiefError(fault + _advice(index, row, sources, is_usual=is_usual))
         frame = pd.DataFrame(wide, index, labels, copy=False)
         # An empty row in the hour that clocks skip has no time.
         exists = index.get_level_values(0).notna()
@@ -304,8 +312,8 @@ def clash(name: str, index: pd.Index, row: int, series: object, values: Floats) 
     )
 
 
-def _advice(index: pd.Index, row: int, files: list[str]) -> str:
-    """What to do about several values in one cell, which come from `files`."""
+def _advice(index: pd.Index, row: int, files: list[str], *, is_usual: bool) -> str:
+    """What to do about several values in one cell, which come from `files`, as in many if `is_usual`."""
     merge = 'pass duplicates="first", "last" or "mean".'
     if len(set(files)) > 1:
         return (
@@ -316,7 +324,7 @@ def _advice(index: pd.Index, row: int, files: list[str]) -> str:
         dates_only = (index == index.normalize()).all()
         if not dates_only and index.tz is None and common_clock_changes(index[[row]])[1, 0]:
             return name_the_zone("If the clocks go back then")
-        if len(files) > 3:
+        if is_usual:
             ways = f' If a column tells series apart, end its name in "_id". For revisions, {merge}'
             numbered = " If a column numbers the periods, name it as period_column=."
             return (

@@ -12,10 +12,10 @@ from xthief.exceptions import XthiefError
 from xthief.findings import Finding, report
 from xthief.io.arrays import along_time
 from xthief.io.columns import hours_across
-from xthief.io.exogenous import Regressor, split_requests
+from xthief.io.exogenous import Regressor, split_requests, stored_in
 from xthief.io.files import Files
 from xthief.io.inputs import Source, gather, load_panel
-from xthief.io.keys import series_dims
+from xthief.io.keys import Keys, series_dims
 from xthief.io.options import DateOrder, Duplicates, Mark, ReadOptions, Stamps
 from xthief.io.resolution import month_starts, parse_step, resample, step_of_months
 from xthief.io.select import select_series
@@ -204,11 +204,11 @@ def read_prices(
     data, regressors = gather(paths, exogenous, findings, like, False, options | reading)
     if "observed" not in data:
         raise XthiefError(f"{paths} has no observations. Name the series to forecast as column=.")
-    prices, columns = data["observed"], data.encoding.get("observed_columns", ["observed"])
-    if prices.sizes.get("level", 1) == 1 and "node" not in prices.dims:
-        prices = aggregate(prices).assign_attrs(prices.attrs)
+    prices, columns = data["observed"], data.encoding.get("observed_columns")
+    if columns is None:  # The source was folded already.
+        prices, columns = aggregate(prices).assign_attrs(prices.attrs), ["observed"]
     prices = prices.rename(None) if series_dims(prices) else _named(prices, columns[0])
-    regressors = [*_stored_regressors(data), *regressors]
+    regressors = [*stored_in(data, Keys()), *regressors]
     report(findings)
     return prices, _by_name(regressors) or None
 
@@ -221,11 +221,6 @@ def _named(array: xr.DataArray, name: Any) -> xr.DataArray:
         if array.name is None and name is not None
         else array
     )
-
-
-def _stored_regressors(data: xr.Dataset) -> list[Regressor]:
-    names = data.indexes.get("regressor", []) if "exogenous" in data else []
-    return [Regressor(str(name), data["exogenous"].sel(regressor=name)) for name in names]
 
 
 def _by_name(regressors: list[Regressor]) -> Regressors:

@@ -27,6 +27,7 @@ def update(
     *,
     exogenous: Any = None,
     lead: Leads | None = None,
+    **reading: Any,
 ) -> xr.Dataset:
     """Add new days, new experts, and revised prices and regressors to a panel.
 
@@ -51,6 +52,8 @@ def update(
     exogenous, lead
         Regressors, and how many days ahead each is known, as in `backtest`. They are joined by
         name with those that the panel holds.
+    **reading
+        How to read tables and series, as in `read_prices`.
 
     Returns
     -------
@@ -66,7 +69,7 @@ def update(
     >>> panel["observed"].sel(level=24, position=1).values
     array([50., nan])
     """
-    merged = updated(panel, observed, forecasts, exogenous, overwrite=replace, lead=lead)
+    merged = updated(panel, observed, forecasts, exogenous, overwrite=replace, lead=lead, **reading)
     report(merged.findings)
     return merged.panel.to_dataset()
 

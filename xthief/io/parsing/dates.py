@@ -213,6 +213,9 @@ def _dates(
         del rivals["ymd"]  # Nearly any short year can be a day: only a closer fit counts.
     if "dmy" in rivals and not any(re.match(r"\d\d?[-/]", text) for text in texts):
         rivals.pop("mdy", None)  # No one writes the month first with dots.
+    for name, dates in rivals.items():
+        if (dates.day == 1).all() and dates.nunique() > 12:
+            usual = name  # These are months, and not the first days of each January.
     if usual in rivals:
         return rivals[usual][codes]
     for name, dates in rivals.items():

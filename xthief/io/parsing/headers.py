@@ -232,7 +232,8 @@ def from_sheet(sheet: Sheet, spare: int = 0) -> Table:
         begins = show(", ".join(map(label, rows[0]))[:60])
         raise XthiefError(
             f"{sheet.name} has no rows with both a time and a number. It begins with {begins}. "
-            'Separate columns by commas, semicolons or tabs. Write times like "2025-03-30 14:00".'
+            "Check that it has values. Separate columns by commas, semicolons or tabs, and write "
+            'times like "2025-03-30 14:00".'
         )
     # Every row of data has a value in this column: that of the dates, if there is one.
     anchor = next((at for at, cells in enumerate(columns) if mostly(is_date, cells)), numeric[0])
