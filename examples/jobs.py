@@ -29,7 +29,7 @@ import xarray as xr
 import xthief
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "cd37ff1"
+RELEASE = "7d2c4ce"
 DATA = ROOT.parent / "shared" / "data"
 # Name: (file, first day, last day with prices, options).
 MORNINGS = {

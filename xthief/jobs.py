@@ -16,7 +16,7 @@ from functools import partial
 from typing import Any, Literal, TypeAlias
 
 from xthief.exceptions import whole_number
-from xthief.panel.memory import collect_garbage_rarely
+from xthief.panel.memory import collect_garbage_rarely, release_memory
 from xthief.progress import dask_client
 
 Workers: TypeAlias = int | Literal["auto"] | None
@@ -57,7 +57,13 @@ def task(call: Callable[..., Any], *needs: Any, **fixed: Any) -> Any:
     import dask
 
     name = f"{getattr(call, '__name__', 'task')}-{uuid.uuid4().hex}"
-    return dask.delayed(partial(call, **fixed), name=name)(*needs, dask_key_name=name)
+    return dask.delayed(partial(_run, call, **fixed), name=name)(*needs, dask_key_name=name)
+
+
+def _run(call: Callable[..., Any], /, *needs: Any, **fixed: Any) -> Any:
+    result = call(*needs, **fixed)
+    release_memory()
+    return result
 
 
 def usual_workers() -> int:

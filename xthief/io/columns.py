@@ -95,9 +95,7 @@ class Columns:
         """Whether only headings such as base and peak suggest that the rows are quotes."""
         self._values = _called(table, stated.values)
         self.nodes = self._node_columns()
-        self.when = TimeColumns.find(
-            self.table, numbered="position" not in self.nodes, values=self._values
-        )
+        self.when = TimeColumns.find(self.table, numbered="position" not in self.nodes)
         if self.when is None and not (("position" in self.nodes or product) and table.named("day")):
             raise no_times(table)
         cutoffs = [c for c in table.named("cutoff") if self.when and c in self.when.other_dates]
@@ -106,7 +104,7 @@ class Columns:
         self._placing = [
             *(self.when.columns if self.when else table.named("day")[:1]),
             *self.nodes.values(),
-            *(column for column in table.named("cutoff") if column not in self._values),
+            *table.named("cutoff"),
             *self._labels("horizon"),
             *filter(None, [product]),
         ]

@@ -1,6 +1,7 @@
 """The memory of the process: what can fit in it, and when it is freed."""
 
 import atexit
+import ctypes
 import gc
 from contextlib import suppress
 from functools import cache
@@ -27,6 +28,12 @@ def check_memory(values: float, what: str, way_out: str) -> None:
             f"{what} needs about {needed / 1e9:,.0f} GB of memory, "
             f"and this machine has {memory / 1e9:,.0f} GB. {way_out}"
         )
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system. Of the C libraries, only glibc needs to be asked."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def collect_garbage_rarely() -> None:

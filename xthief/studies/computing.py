@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -30,6 +30,7 @@ from xthief.exceptions import XthiefError, listing
 from xthief.findings import Finding, computed
 from xthief.jobs import task
 from xthief.panel import Panel, Settings, forecast_of
+from xthief.panel.memory import release_memory
 from xthief.panel.settings import Screen
 from xthief.progress import compute, log
 from xthief.solver.gls import System
@@ -54,6 +55,8 @@ _FULL = ("shr", "lis", "qis", "gis")
 # The cube of the columns, summed over the refits, at which the decompositions take about a minute.
 _A_MINUTE = 2e11
 _CORRECTED_REFERENCE = f"{REFERENCE}+correct"
+
+Arrays: TypeAlias = dict[str, xr.DataArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +107,7 @@ class Plan:
 
     def run(self, scheduler: Any = None) -> tuple[Study, list[Finding]]:
         """Compute all methods and their scores."""
-        panel, methods, days = self.panel, self.methods, self.settings.days
+        panel, methods = self.panel, self.methods
         self._say_if_long()
         own = {
             label: own_forecast(label, function, self.data, Problem.of(panel, self.settings))
@@ -112,43 +115,47 @@ class Plan:
         }
         done = compute(self._tasks(), f"Comparing {len(methods.all)} methods", scheduler)
         reference, adaptive, added = done[REFERENCE], done[ADAPTIVE], done["added"]
-        findings = [*panel.findings, *reference.findings]
-        findings = with_adaptives(findings, adaptive.findings, alone=self.screen is None)
+        findings = with_adaptives(reference.findings, adaptive.findings, self.screen is None)
         findings += [x for x in added.findings if x.kind != "broken_forecasts"]
 
-        arrays = {label: array.compute() for label, array in own.items()}
-        for made in (reference, adaptive, added, *done.pop("whole")):
-            arrays |= {label: array.sel(day=days) for label, array in made.arrays.items()}
-        parts = [made.arrays for made in done.pop("by_days")]
-        for label in list(parts[0]):
-            arrays[label] = xr.concat([part.pop(label) for part in parts], "day")
-        if methods.naive:
-            arrays[NAIVE] = _without_gaps(arrays[NAIVE])
-        blank = np.nan * arrays[REFERENCE]
-        forecast = join_methods({label: arrays.pop(label, blank) for label in methods.all})
-
+        whole = [own, *(made.arrays for made in (reference, adaptive, added, *done.pop("whole")))]
+        forecast = self._joined(whole, [made.arrays for made in done.pop("by_days")])
         tested = replace(panel, forecast=forecast, errors=None)
         contest = Contest(tested, findings, gap=self.settings.gap)
-        bands = intervals.Intervals.of(done["intervals"], done["qra"], findings)
+        bands = intervals.Intervals.of(done.pop("intervals"), done.pop("qra"), findings)
+        release_memory()
+
         scores = score_study(contest, methods, bands, self.data["observed"].attrs, scheduler)
         if done["shares"] is not None:
-            shares = panel.wrap(done["shares"])
-            scores = scores.assign(shares.drop_attrs().data_vars)
+            scores = scores.assign(panel.wrap(done["shares"]).data_vars)
         correction = reference.recorded[REFERENCE] | {"window": self.settings.window or WINDOW}
-        recorded = reference.recorded | adaptive.recorded | {"+correct": correction}
-        attrs = panel.wrap(xr.Dataset(), errors=self._errors, **recorded_settings(recorded)).attrs
-        scores.attrs = attrs
+        recorded = recorded_settings(
+            reference.recorded | adaptive.recorded | {"+correct": correction}
+        )
+        scores.attrs = panel.wrap(xr.Dataset(), errors=self._errors, **recorded).attrs
         quantiles = None if bands is None else bands.quantiles
         return Study(methods, contest, quantiles, scores, self._too_large), findings
 
+    def _joined(self, whole: list[Arrays], by_days: list[Arrays]) -> xr.DataArray:
+        """All methods on the test period. One that could not be computed is NaN."""
+        days = self.settings.days
+        arrays = {label: x.sel(day=days).compute() for part in whole for label, x in part.items()}
+        arrays |= {label: xr.concat([x[label] for x in by_days], "day") for label in by_days[0]}
+        if self.methods.naive:
+            arrays[NAIVE] = _without_gaps(arrays[NAIVE])
+        blank = np.nan * arrays[REFERENCE]
+        return join_methods({label: arrays.get(label, blank) for label in self.methods.all})
+
     def _tasks(self) -> dict[str, Any]:
         """The dask tasks that make the forecasts, their intervals and the experts' shares."""
+        from dask.graph_manipulation import bind
+
         panel, methods, tested = self.panel, self.methods, self.settings
         # The intervals learn from a combination's past errors, so these two start on the first day.
         past = replace(tested, days=slice(tested.days[-1]))
         loud = partial(task, _forecasts, panel=panel, screen=self.screen)
         reference = loud(settings=past, labels=[REFERENCE])
-        adaptive = loud(settings=past, labels=[ADAPTIVE], if_it_fails="The study leaves out")
+        adaptive = loud(settings=past, labels=[ADAPTIVE], optional=True)
         # The report lists the methods without a result, so the findings of these are not passed on.
         quiet = partial(loud, settings=tested, screen="drop" if self.screen == "drop" else "off")
         corrections = [*methods.corrected, *methods.corrected_pools]
@@ -163,20 +170,21 @@ class Plan:
         regressed = partial(task, intervals.benchmark, reference, adaptive)
         experts = prices.select(expert=panel.experts[: len(methods.experts)])
         shares = task(_shares, panel=panel, settings=tested, screen=self.screen)
+        around = [bands(reference), bands(adaptive)]
+        # The other methods share their decompositions, so they are split by days instead.
+        others = [label for label in usual if label not in apart]
+        by_days = [quiet(settings=x, labels=others) for x in _parts(tested, self._count_of_parts)]
         return {
             REFERENCE: reference,
             ADAPTIVE: adaptive,
             "added": loud(settings=tested, labels=added, skip_failures=False),
             "whole": [
-                *(quiet(labels=[label], if_it_fails="There is no") for label in corrections),
+                *(quiet(labels=[label], optional=True) for label in corrections),
                 task(_corrected_reference, reference, panel=prices, settings=tested),
             ],
-            # These methods share their decompositions, so they are split by days instead.
-            "by_days": [
-                quiet(settings=part, labels=[x for x in usual if x not in apart])
-                for part in _parts(tested, self._count_of_parts)
-            ],
-            "intervals": [bands(reference), bands(adaptive)],
+            # Otherwise dask would keep the longest tasks, those of the intervals, for the end.
+            "by_days": bind(by_days, around[0]),
+            "intervals": around,
             "qra": [regressed(panel=experts, settings=year) for year in years],
             "shares": None if methods.quick else shares,
         }
@@ -224,9 +232,9 @@ def _forecasts(
     screen: Screen | None,
     labels: list[str],
     skip_failures: bool = True,
-    if_it_fails: str = "",
+    optional: bool = False,
 ) -> Made:
-    """Compute some methods. With `if_it_fails`, an error is a finding that begins so."""
+    """Compute some methods. If they are `optional`, an error becomes a finding."""
     if not labels:
         return Made({}, {}, [])
     try:
@@ -234,9 +242,10 @@ def _forecasts(
         joined = computed(made.joined(labels), made.findings)
     except XthiefError as error:
         # In-sample errors serve the others but not adaptive, and an expert may lack the hours.
-        if not if_it_fails:
+        if not optional:
             raise
-        return Made({}, {}, [Finding("no_result", f"{if_it_fails} {', '.join(labels)}. {error}")])
+        detail = f"The study leaves out {', '.join(labels)}. {error}"
+        return Made({}, {}, [Finding("no_result", detail)])
     arrays = {label: joined.sel({"method": label}, drop=True) for label in labels}
     return Made(arrays, made.recorded, made.findings)
 

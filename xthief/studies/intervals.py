@@ -8,9 +8,8 @@ import xarray as xr
 
 from xthief.evaluation.comparison import join_methods
 from xthief.evaluation.contest import Contest
-from xthief.evaluation.metrics import daily_loss
+from xthief.evaluation.metrics import METRICS, Metric, daily_loss, losses
 from xthief.evaluation.qra import regressed_quantiles
-from xthief.evaluation.scores import scores
 from xthief.evaluation.significance import compare_losses, interval_tests
 from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding, computed
@@ -31,7 +30,7 @@ class Around(NamedTuple):
 
     quantiles: xr.DataArray | None
     daily: xr.Dataset
-    """The CRPS and the energy score of its draws, by level and day."""
+    """The mean losses of its quantiles and its draws, by level and day."""
     findings: list[Finding]
 
 
@@ -48,16 +47,19 @@ def around(made: Made, panel: Panel, settings: Settings, quick: bool) -> Around:
     try:
         simulated, findings = simulate(panel, own, _PROBABILITIES, 0 if quick else DRAWS)
         lazy = xr.Dataset({"quantiles": simulated["quantiles"]})
-        if not quick:
-            draws = Contest(replace(panel, forecast=simulated["samples"]))
-            lazy = lazy.assign({name: daily_loss(draws, name) for name in ("crps", "energy")})
+        for forecast in simulated.values():
+            contest = Contest(replace(panel, forecast=forecast))
+            metrics: dict[str, Metric] = {
+                name: x for name, x in METRICS.items() if x.kind == contest.kind
+            }
+            lazy = lazy.assign({k: contest.daily(x) for k, x in losses(contest, metrics).items()})
         result = computed(lazy, findings).expand_dims(method=[label], axis=2)
     except XthiefError as error:
         detail = f"The study has no prediction intervals. combination {show(label)}: {error}"
         return Around(None, xr.Dataset(), [Finding("no_intervals", detail, label)])
     recorded = {"window": WINDOW, "min_periods": fewest, "gap": settings.gap}
     quantiles = result["quantiles"].assign_attrs(recorded)
-    return Around(quantiles, result.drop_dims(["quantile", "node"]), findings)
+    return Around(quantiles, result.drop_dims("node"), findings)
 
 
 def benchmark(
@@ -106,33 +108,33 @@ class Intervals:
         regressed = xr.concat(fitted, "day").reindex(day=quantiles["day"]) if fitted else None
         return cls(quantiles, daily, regressed)
 
-    def scored(self, contest: Contest) -> tuple[xr.Dataset, list[Finding]]:
-        """Their scores and tests, wrapped, against the observations of the study's contest."""
-        contest = replace(contest.with_forecast(self.quantiles), findings=[])
-        result = self._own_scores(contest).rename(method="combination")
-        result = replace(contest, dim="combination", given_dims=("combination",)).wrap(result)
-        ends = replace(contest, panel=contest.panel.on_levels(_ends(contest.panel)))
+    def scores(self, contest: Contest) -> xr.Dataset:
+        """The scores of each combination, on the days that they all have, wrapped for the user."""
+        used = contest.common_days(self.daily["pinball"].notnull())
+        units = contest.panel.layout.units
+        result = xr.Dataset({"interval_days": used.sum("day")})
+        for name, metric in METRICS.items():
+            if name in self.daily:
+                weight = used if name == "energy" else used * contest.observed_nodes
+                result[name] = self.daily[name].weighted(weight).mean("day")
+                result[name].attrs = {"units": str(units)} if units and metric.has_units else {}
+        return _wrapped(contest, result, "combination")
+
+    def with_benchmark(self, contest: Contest) -> Contest:
+        """The contest of the combinations and their benchmark, at the finest and coarsest level."""
+        panel = replace(contest.panel, forecast=self.quantiles).on_levels(_ends(contest.panel))
         if self.benchmark is not None:
             rival = join_methods({QRA: self.benchmark})
-            ends = ends.with_forecast(xr.concat([ends.forecast, rival], "method"))
-        tests = _side_by_side(ends).rename(method="interval_method")
-        tests = replace(ends, dim="interval_method", given_dims=("interval_method",)).wrap(tests)
-        tests["common_pinball"].attrs = result["pinball"].attrs
-        return result.assign(tests.data_vars), contest.findings
-
-    def _own_scores(self, contest: Contest) -> xr.Dataset:
-        # The quantiles are large, so they are scored in pieces.
-        pieces = contest.with_forecast(self.quantiles.chunk(day=_CHUNK_DAYS))
-        result = computed(scores(pieces), contest.findings).rename(days="interval_days")
-        if self.daily:
-            used = contest.common_days(self.daily["crps"].notnull())
-            for name, weight in (("crps", used * contest.observed_nodes), ("energy", used)):
-                mean = self.daily[name].weighted(weight).mean("day")
-                result[name] = mean.assign_attrs(result["pinball"].attrs)
-        return result
+            panel = replace(panel, forecast=xr.concat([panel.forecast, rival], "method"))
+        return Contest(panel, gap=contest.gap)
 
 
-def _side_by_side(contest: Contest) -> xr.Dataset:
+def _wrapped(contest: Contest, result: xr.Dataset, dim: str) -> xr.Dataset:
+    """These methods are not those of the study, so they lie along another dimension."""
+    return replace(contest, dim=dim, given_dims=(dim,)).wrap(result.rename(method=dim))
+
+
+def side_by_side(contest: Contest) -> tuple[xr.Dataset, list[Finding]]:
     """Score and test the intervals of all methods, on the days that they all have."""
     used = contest.common_days()
     daily = daily_loss(contest, "pinball").where(used)
@@ -149,4 +151,7 @@ def _side_by_side(contest: Contest) -> xr.Dataset:
     hits = (tests["coverage"] * tests["days"]).sum("position")
     days = tests["days"].sum("position")
     result = result.assign(tests[["kupiec_p", "christoffersen_p"]].data_vars)
-    return result.assign(common_coverage=hits / days.where(days > 0))
+    result["common_coverage"] = hits / days.where(days > 0)
+    if units := contest.panel.layout.units:
+        result["common_pinball"].attrs["units"] = str(units)
+    return _wrapped(contest, result, "interval_method"), contest.findings

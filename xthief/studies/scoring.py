@@ -22,14 +22,14 @@ from xthief.panel.clock import HOUR
 from xthief.plot.names import Names
 from xthief.progress import compute
 from xthief.solver.threads import one_blas_thread
-from xthief.studies.intervals import Intervals
+from xthief.studies.intervals import Intervals, side_by_side
 from xthief.studies.results import LOSSES, REFERENCE, StudyMethods
 
 GROUPS: tuple[Group, ...] = ("position", "weekday", "month", "year")
 KEPT_DAYS = 0.75
 """A method is not scored if it would leave less than this share of the reference's days."""
 # Scoring holds several copies of its input.
-_VALUES_AT_ONCE = 2**21
+_VALUES_AT_ONCE = 2**20
 
 Scored: TypeAlias = tuple[xr.Dataset, list[Finding]]
 
@@ -58,7 +58,7 @@ def score_study(
             task(_tests, points, used=used, methods=methods, ahead=ahead, loss=loss)
             for loss in LOSSES.values()
         ],
-        "intervals": intervals and task(intervals.scored, contest=groups[0]),
+        "intervals": intervals and task(side_by_side, contest=intervals.with_benchmark(contest)),
     }
     done = compute(tasks, "Scoring and testing", scheduler)
     tests = xr.concat([result for result, _ in done["tests"]], "loss", coords="minimal")
@@ -73,7 +73,7 @@ def score_study(
     if intervals:
         result, findings = done["intervals"]
         contest.findings.extend(findings)
-        scores = scores.assign(result.data_vars)
+        scores = scores.assign(intervals.scores(contest).data_vars).assign(result.data_vars)
     return scores
 
 
