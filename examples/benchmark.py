@@ -230,13 +230,14 @@ def sales(count: int, m: int, cycles: int, experts: int = 3) -> xr.Dataset:
 
 
 def in_turns(name: str, ours: Callable[[], xr.DataArray], rival: Callable[[], Array]) -> None:
-    """Print the best times of one cycle of many series in seconds."""
+    """Print the least processor time of one cycle of many series, both on one thread."""
     own = other = np.inf
-    for _ in range(9):
-        elapsed, result = best(ours, 1)
-        with threadpool_limits(1):
-            taken, expected = best(rival, 1)
-        own, other = min(own, elapsed / 1e3), min(other, taken / 1e3)
+    with threadpool_limits(1):
+        for _ in range(7):
+            start = time.process_time()
+            result, middle = ours(), time.process_time()
+            expected = rival()
+            own, other = min(own, middle - start), min(other, time.process_time() - middle)
     difference = np.abs(result.values[..., 0] / expected - 1).max()
     if not difference < 1e-8:
         sys.exit(f"{name}: the results differ by {difference:.1e}")
@@ -245,7 +246,7 @@ def in_turns(name: str, ours: Callable[[], xr.DataArray], rival: Callable[[], Ar
 
 def series() -> None:
     """Many small series: `combine` against batched numpy, and `reconcile` against MinTrace."""
-    print(f"{'seconds':44}{'xthief':>10}{'rival':>10}{'ours/it':>8}{'difference':>12}")
+    print(f"{'processor seconds':44}{'xthief':>10}{'rival':>10}{'ours/it':>8}{'difference':>12}")
     for m, errors in ((7, 100), (12, 30)):
         panel = sales(5000, m, errors + 1)
         summing = xthief.hierarchy(m, aggregation="sum")["summing_matrix"].values

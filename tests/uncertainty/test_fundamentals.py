@@ -117,3 +117,12 @@ def test_a_horizon_knows_only_the_regressors_that_were_known_then():
     vintages = ahead.assign(exogenous=ahead["exogenous"].expand_dims(horizon=[1]))
     vintages = vintages.reindex(horizon=[1, 2])
     assert_close(xthief.quantiles(forecast, vintages), fan)
+
+
+def test_a_series_without_any_regressor_gets_the_intervals_of_a_run_without_them():
+    panel, best, _ = market(120)
+    best = best.where(best["day"] >= best["day"][40])
+    has = xr.DataArray([True, False], {"zone": ["with", "without"]})
+    both = xthief.quantiles(best, panel.assign(exogenous=panel["exogenous"].where(has)), TAILS)
+    assert_close(both.sel(zone="with"), xthief.quantiles(best, panel, TAILS))
+    assert_close(both.sel(zone="without"), xthief.quantiles(best, panel["observed"], TAILS))

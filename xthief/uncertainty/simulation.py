@@ -109,7 +109,7 @@ def _volatility_and_shocks(
 def _effects(past: ForecastHistory, cycles: Cycles, regressors: Floats) -> dict[str, Floats]:
     means = cycles._replace(tree=replace(cycles.tree, aggregation="mean"))
     model = fundamentals.Fundamentals(past, means.periods(regressors))
-    has_any = ~np.isnan(model.regressors).all(axis=(0, 2, 3))[:, None]
+    has_any = ~np.isnan(model.regressors).min(axis=(0, 2, 3))[:, None]
     return {"inflation": np.where(has_any, model.inflation, np.nan), "stretch": model.stretch}
 
 
@@ -120,7 +120,7 @@ def _shocks(past: ForecastHistory, cycles: Cycles, **effects: Floats) -> dict[st
         inflation, stretch = (np.nan_to_num(effects[x], nan=1) for x in ("inflation", "stretch"))
         # A day that lacked a regressor counts with the errors that it would have had otherwise.
         otherwise = past.observed + past.errors * (1 - 1 / inflation)
-        has_none = np.isnan(effects["inflation"]).all(axis=(0, 2))[:, None]
+        has_none = np.isnan(effects["inflation"]).min(axis=(0, 2))[:, None]
         ordinary = replace(past, observed=np.where(has_none, past.observed, otherwise))
     size = volatility.volatility(ordinary) * inflation
     # Just after a change of regime the expected size is out of date, so it must not scale errors.
