@@ -231,3 +231,10 @@ def test_the_smallest_lag_is_the_latest_error():
         today.thief.compare(labels, lagged.expand_dims(day=today.day.values), halflife=10),
         today.thief.compare(labels, errors, halflife=10),
     )
+
+
+def test_one_slice_of_a_horizon_records_the_gap_that_held():
+    panel = toy_panel(30)
+    result = xthief.combine(panel.assign_coords(horizon=3))
+    assert result.attrs["gap"] == 3
+    np.testing.assert_allclose(result, xthief.combine(panel, gap=3))

@@ -13,7 +13,7 @@ from xthief.adaptation import error_model
 from xthief.adaptation.history import MONTH, Cycles, ForecastHistory, map_history
 from xthief.arrays import Floats
 from xthief.combination.limits import Limits, align_limits, limited_products
-from xthief.combination.problem import settings_of
+from xthief.combination.problem import for_panel, settings_of
 from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding, report
 from xthief.panel import Chunk, Data, Panel, Settings, map_days, on_days
@@ -78,7 +78,7 @@ def correct(
     panel, settings = coherent_inputs(locals())
     result, findings = corrected(panel, settings)
     report([*panel.findings, *findings])
-    return panel.wrap(result.rename("corrected"), window=window, gap=gap)
+    return panel.wrap(result.rename("corrected"), window=window, gap=settings.gap)
 
 
 def coherent_inputs(
@@ -116,7 +116,7 @@ def coherent_inputs(
     )[0]["forecast"]
     if given.chunks is not None:
         forecast = forecast.chunk(day=given.sel(day=panel.layout.days).chunksizes["day"])
-    return replace(panel, forecast=forecast), settings
+    return replace(panel, forecast=forecast), for_panel(settings, panel)
 
 
 def _coherent(tree: Hierarchy, chunk: Chunk, forecast: Floats, duration: Floats) -> dict[str, Any]:

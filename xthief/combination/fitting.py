@@ -87,7 +87,10 @@ def fit(
     result, findings = _fit(problem, chosen, day)
     report(problem.findings + findings)
     kind = "in_sample" if problem.in_sample else "dated"
-    return problem.wrap(result, **described(chosen), errors=kind)
+    result = problem.wrap(result, **described(chosen), errors=kind)
+    if problem.panel.layout.has_horizons:
+        return result.transpose("horizon", ..., "recent_day", missing_dims="ignore")
+    return result
 
 
 def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, list[Finding]]:
@@ -128,9 +131,10 @@ def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, lis
         reach=reach,
         across_zones=True,
     )
+    labels = {dim: like[dim].variable for dim in like.indexes}
     result = xr.Dataset(
-        {x: found[x].squeeze("day", drop=True).transpose(..., *shapes[x]) for x in shapes},
-        {"period": columns.tree.edges[:-1] + 1},
+        {x: found[x].variable.isel(day=0).transpose(..., *shapes[x]) for x in shapes},
+        {**labels, "period": columns.tree.edges[:-1] + 1},
     )
     result["intensity"] = _by_block(result["intensity"], chosen, sizes)
     if errors is None or not chosen.needs_errors:
@@ -144,8 +148,12 @@ def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, lis
         result["zone_summing"] = problem.zones
     recent = problem.days if day is None else problem.days[problem.days < days[0]]
     if panel.observed is not None and len(recent):
-        for name, array in {"forecast": panel.forecast, "observed": panel.observed}.items():
-            result[f"recent_{name}"] = array.sel(day=recent[-MONTH:]).rename(day="recent_day")
+        kept = xr.Variable("recent_day", panel.days.get_indexer(recent[-MONTH:]))
+        result = result.assign(
+            recent_day=recent[-MONTH:].to_numpy(),
+            recent_forecast=panel.forecast.variable.isel(day=kept),
+            recent_observed=panel.observed.variable.isel(day=kept),
+        )
     return result, findings
 
 

@@ -40,7 +40,14 @@ def inputs_of(arguments: Mapping[str, Any]) -> tuple[Panel, Settings]:
         members=("expert", *settings.members),
         further=settings.further,
     )
-    return panel, settings
+    return panel, for_panel(settings, panel)
+
+
+def for_panel(settings: Settings, panel: Panel) -> Settings:
+    """The settings with the gap that holds, if the forecasts are one slice of a horizon."""
+    if panel.layout.has_horizons:
+        return settings
+    return replace(settings, gap=settings.gap_at(panel.horizons[0]))
 
 
 @dataclass(frozen=True, eq=False)

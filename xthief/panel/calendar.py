@@ -129,6 +129,8 @@ def ordinals(*indexes: pd.Index) -> tuple[Ints, ...]:
     Integers are their own numbers. Dates count in years, quarters, months, weeks or days:
     the longest step that fits them all. Other labels count by their rank.
     """
+    if len(indexes) > 1 and all(index.identical(indexes[0]) for index in indexes[1:]):
+        return ordinals(indexes[0]) * len(indexes)
     kinds = [_kind(index) for index in indexes]
     if len(set(kinds)) > 1:
         raise XthiefError(

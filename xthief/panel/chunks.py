@@ -190,14 +190,14 @@ def map_days(
         own = {name: _at_horizon(array, at) for name, array in arrays.items()}
         results.append(_graph(task, chunk, own, shapes) if lazy else task.in_memory(chunk, own))
 
-    coords: dict[str, Any] = {"day": days}
-    coords |= {} if horizons is None else {"horizon": horizons}
-    coords |= {} if zones is None else {"zone": zones}
+    dims = {"horizon", "zone", *(dim for sizes in output.values() for dim in sizes)}
+    labels = {dim: _labels_along(dim, given) for dim in dims} | {"day": days}
+    coords = {dim: xr.IndexVariable(dim, x) for dim, x in labels.items() if x is not None}
     labelled = {}
     for name, sizes in output.items():
-        array = _joined([result[name] for result in results], list(sizes), coords)
-        known = {dim: _labels_along(dim, given) for dim in sizes}
-        labelled[name] = array.assign_coords({k: x for k, x in known.items() if x is not None})
+        array = _joined([result[name] for result in results], list(sizes), zones)
+        array = array.isel(horizon=0) if horizons is None else array
+        labelled[name] = xr.DataArray(array, {k: x for k, x in coords.items() if k in array.dims})
     return labelled, findings
 
 
@@ -296,18 +296,14 @@ def _at_horizon(array: xr.Variable, at: int) -> xr.Variable:
     return array.transpose("series", ..., "day", missing_dims="ignore")
 
 
-def _joined(by_horizon: Sequence[Any], dims: list[Any], coords: Mapping[str, Any]) -> xr.DataArray:
-    """Join the horizons' results (series, 1, ..., day), and give the zones their axis back."""
+def _joined(by_horizon: Sequence[Any], dims: list[Any], zones: pd.Index | None) -> xr.Variable:
+    """Join the horizons' results (series, 1, ..., day), and give any `zones` their axis back."""
     data = by_horizon[0] if len(by_horizon) == 1 else np.concatenate(by_horizon, axis=1)
-    outer = ["series", "horizon"]
-    if "zone" in coords:
-        data = data.reshape((-1, len(coords["zone"]), *data.shape[1:]))
-        outer.insert(1, "zone")
-    array = xr.DataArray(data, dims=(*outer, *dims, "day"))
-    if "horizon" not in coords:
-        array = array.squeeze("horizon")
-    order = ("series", "horizon", ..., "zone", "node", "day")
-    return array.assign_coords(coords).transpose(*order, missing_dims="ignore")
+    if zones is None:
+        return xr.Variable(("series", "horizon", *dims, "day"), data)
+    data = data.reshape((-1, len(zones), *data.shape[1:]))
+    array = xr.Variable(("series", "zone", "horizon", *dims, "day"), data)
+    return array.transpose("series", "horizon", ..., "zone", "node", "day", missing_dims="ignore")
 
 
 class _Task(NamedTuple):

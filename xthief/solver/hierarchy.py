@@ -95,17 +95,17 @@ class Hierarchy:
             return f"level {self.level[row]}, position {self.position[row]}"
         return f"product {show(self.products[row - self.size])}"
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of rows of S, n."""
         return len(self.level)
 
-    @property
+    @cached_property
     def finest(self) -> slice:
         """The nodes of the finest level."""
         return self.nodes(self.levels[-1])
 
-    @property
+    @cached_property
     def nested(self) -> bool:
         """Whether the finest level builds every other. Levels 3 and 2 alone are not nested."""
         return all(k % self.levels[-1] == 0 for k in self.levels)

@@ -14,7 +14,7 @@ from xthief.arrays import Floats
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
 from xthief.exceptions import XthiefError, listing, show, whole_number
 from xthief.findings import report
-from xthief.panel import Data, Panel, on_days, windows
+from xthief.panel import Data, Panel, Settings, on_days, windows
 from xthief.panel.settings import Bounds, Zones
 from xthief.solver.hierarchy import Aggregation
 from xthief.uncertainty import fundamentals, volatility
@@ -89,7 +89,7 @@ def quantiles(
     panel, settings = coherent_inputs(locals(), regressors=True)
     result, findings = simulate(panel, replace(settings, screen="drop"), probabilities)
     report([*panel.findings, *findings])
-    return panel.wrap(result["quantiles"], window=window, min_periods=min_periods, gap=gap)
+    return _wrapped(result["quantiles"], panel, settings)
 
 
 def sample(
@@ -144,8 +144,13 @@ def sample(
     panel, settings = coherent_inputs(locals(), regressors=True)
     result, findings = simulate(panel, replace(settings, screen="drop"), draws=size, seed=seed)
     report([*panel.findings, *findings])
-    attrs = {"window": window, "min_periods": min_periods, "seed": str(seed), "gap": gap}
-    return panel.wrap(result["samples"], **attrs)
+    return _wrapped(result["samples"], panel, settings, seed=str(seed))
+
+
+def _wrapped(result: xr.DataArray, panel: Panel, settings: Settings, **attrs: str) -> xr.DataArray:
+    recorded = {name: settings.attrs[name] for name in ("window", "min_periods", "gap")}
+    by_zone = result.transpose("series", "zone", ..., missing_dims="ignore")
+    return panel.wrap(by_zone, **recorded, **attrs)
 
 
 def days_behind(panel: Panel, days: Any, gap: int = 1) -> slice:

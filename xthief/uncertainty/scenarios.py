@@ -1,6 +1,5 @@
 """Filtered historical simulation: past days' errors, rescaled to today's volatility."""
 
-import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -65,10 +64,13 @@ def draw(usable: Bools, size: int, seed: Sequence[int]) -> Ints:
     """
     rng = np.random.default_rng(seed)
     days = np.resize(rng.permutation(usable.shape[1]), size)
+    if usable.all():
+        return np.broadcast_to(days, (len(usable), size))
     chosen, lacking, count = np.tile(days, (len(usable), 1)), ~usable[:, days], usable.sum(axis=1)
-    for own in np.unique(count[lacking.any(axis=1)]):
-        series = count == own
-        order = copy.deepcopy(rng).permutation(own)
+    state = rng.bit_generator.state
+    for own in set(count.tolist()):
+        series, rng.bit_generator.state = count == own, state
+        order = rng.permutation(own)
         turn = order[(lacking[series].cumsum(axis=1) - 1) % own]
         substitutes = np.take_along_axis(usable[series].nonzero()[1].reshape(-1, own), turn, axis=1)
         chosen[series] = np.where(lacking[series], substitutes, days)
@@ -89,14 +91,15 @@ def hold(
     lower: Floats,
     upper: Floats,
     observed: Floats,
+    strays: Bools,
 ) -> None:
-    """Move scenarios (node, scenario) into their limits in place, where that needs no solver.
+    """Move the `strays` of scenarios (node, scenario) into their limits, if that needs no solver.
 
     Those are the cases in which only fixed values bind, or only bounds on the finest level.
-    `observed` (period, scenario) holds the past days from which the scenarios come.
+    `observed` (period, scenario) holds the past days from which the scenarios come. They are
+    changed in place.
     """
-    strays = outside(scenarios, lower, upper)
-    if not (tree.nested and strays.any()):
+    if not tree.nested:
         return
     exists, periods = ~np.isnan(scenarios), np.nan_to_num(scenarios[tree.finest])
     fixed = (lower == upper) & exists[:, 0]
@@ -113,9 +116,10 @@ def hold(
                 periods[:, at] = bound + sign * raise_to_floor(tree, heights, duration[tree.finest])
         periods = np.fmin(np.fmax(periods, low), high)
     moved = np.where(exists, summing @ periods, np.nan)
-    rounding = 1e-12 * np.abs(periods).max()
-    met = np.isclose(moved[fixed], lower[fixed, None], rtol=1e-12, atol=rounding)
-    moved[fixed] = np.where(met, lower[fixed, None], moved[fixed])
+    if fixed.any():
+        rounding = 1e-12 * np.abs(periods).max()
+        met = np.isclose(moved[fixed], lower[fixed, None], rtol=1e-12, atol=rounding)
+        moved[fixed] = np.where(met, lower[fixed, None], moved[fixed])
     np.copyto(scenarios, moved, where=strays & ~outside(moved, lower, upper))
 
 

@@ -231,9 +231,11 @@ class _Simulation:
     ) -> None:
         """Move the `usable` scenarios (series, node, scenario) of one day into their limits."""
         lower, upper = limits.lower[series, :, day], limits.upper[series, :, day]
-        for at in np.flatnonzero(scenarios.outside(nodes, lower, upper).any(axis=1)):
-            own, past = (values[at].compress(usable[at], axis=1) for values in (nodes, observed))
-            scenarios.hold(self.tree, own, summing, duration, lower[at], upper[at], past)
-            for stray in np.flatnonzero(scenarios.outside(own, lower[at], upper[at])):
+        strays = scenarios.outside(nodes, lower, upper)
+        for at in np.flatnonzero(strays.any(axis=1)):
+            kept = slice(None) if usable[at].all() else usable[at]
+            own, past, bounds = nodes[at][:, kept], observed[at][:, kept], (lower[at], upper[at])
+            scenarios.hold(self.tree, own, summing, duration, *bounds, past, strays[at, kept])
+            for stray in np.flatnonzero(scenarios.outside(own, *bounds)):
                 own[:, stray] = limits.enforce(own[:, stray], series[at], day, summing)
-            nodes[at][:, usable[at]] = own
+            nodes[at][:, kept] = own
