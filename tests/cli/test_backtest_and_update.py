@@ -94,7 +94,7 @@ def test_refusals_name_the_options_of_the_command(frame):
         f"{BACKTEST} --exogenous cents.csv -o p.nc", 1
     )
     frame.resample("D").mean().to_csv("daily.csv")
-    assert "--cycle week" in cli("backtest daily.csv --column price -o panel.nc", 1)
+    assert "--cycle week" in cli("backtest daily.csv --column price --cycle day -o panel.nc", 1)
     assert "NAME=FILE" in cli("update panel.nc --forecast a.csv", 2)
     assert not list(Path().glob("*.nc"))
 

@@ -87,6 +87,16 @@ def test_several_keys_are_coordinates_along_series(given):
     assert_holds(prices, shops(), ["shop", "article"], "month", "sales")
 
 
+def test_the_keys_along_series_can_be_unstacked():
+    keys = ["shop", "article"]
+    square = read_prices(shops())[0].drop_vars("series").set_index(series=keys).unstack("series")
+    assert square.sel(level=1).count(["position", "day"]).transpose(*keys).values.tolist() == [
+        [96, 96],
+        [96, 96],
+        [0, 96],
+    ]
+
+
 def test_a_column_that_groups_the_series_is_a_coordinate(given):
     table = sales({"state": ["N", "N", "S"], "town": ["a", "b", "c"]})
     prices, _ = read_prices(given(table))

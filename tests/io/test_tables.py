@@ -120,6 +120,15 @@ def test_many_files_as_list_folder_pattern_or_archive(saved, tmp_path):
     np.testing.assert_array_equal(hourly["Spain"][23:26], [24.75, 3.25, 7.25])
 
 
+def test_an_entsoe_file_of_another_auction_is_refused(saved):
+    text = "MTU (UTC),Area,Sequence,Price (EUR/MWh)\n" + "".join(
+        f"03/04/2025 0{h}:00:00 - 03/04/2025 0{h + 1}:00:00,BZN|AT,Sequence 2,{h}\n" for h in (0, 1)
+    )
+    with pytest.raises(XthiefError, match='not the main.*column="sequence 2"'):
+        read_series(saved(text))
+    assert read_series(saved(text), "sequence 2").squeeze().tolist() == [0, 1]
+
+
 def test_files_may_overlap_and_settle_each_others_dates(saved):
     a = saved("time,price\n03/04/2025 00:00,1\n", "a.csv")
     b = saved("TIME,PRICE\n03/04/2025 00:00,1\n13/04/2025 00:00,2\n", "b.csv")
@@ -311,6 +320,7 @@ def test_another_code_page_changes_only_names(saved):
         (CLEAN + "2025-01-13 14:00,1,5\n", "line 4 has 3 fields"),
         (CLEAN + "2025-02-30 14:00,1\n", "line 4.*not a date"),
         (CLEAN + "2025-01-13 25:00,1\n", "line 4.*not a time"),
+        (CLEAN + "2025-01-13 14:00,1\0\n", "line 4.*NUL"),
         (CLEAN + "noon,1\n", "line 4.*not a time"),
         (CLEAN + ",1\n", "line 4.*not a time"),
         (CLEAN.replace("Preis", "Preis\n,1"), "line 2.*not a time"),
@@ -389,6 +399,8 @@ def test_two_columns_of_one_name_are_pointed_out(saved):
         ([], {}, "empty"),
         (3, {}, "not int"),
         ("a", {"decimal": ";"}, "decimal="),
+        ("a", {"encoding": "cp99"}, "Unknown encoding="),
+        (np.ones(3), {}, "has no times"),
     ],
 )
 def test_bad_arguments(paths, options, message):
