@@ -124,7 +124,7 @@ def test_an_entsoe_file_of_another_auction_is_refused(saved):
     text = "MTU (UTC),Area,Sequence,Price (EUR/MWh)\n" + "".join(
         f"03/04/2025 0{h}:00:00 - 03/04/2025 0{h + 1}:00:00,BZN|AT,Sequence 2,{h}\n" for h in (0, 1)
     )
-    with pytest.raises(XthiefError, match='not the main.*column="sequence 2"'):
+    with pytest.raises(XthiefError, match=r'not the main.*column="sequence 2"'):
         read_series(saved(text))
     assert read_series(saved(text), "sequence 2").squeeze().tolist() == [0, 1]
 
