@@ -73,6 +73,15 @@ def test_headings_may_name_the_zone_of_prices_and_experts():
     np.testing.assert_allclose(to_series(panel["forecast"])["BE", "ARX"], table["ARX"] + 1)
 
 
+def test_prices_of_zones_may_be_named_as_experts():
+    table, names = (
+        wide().set_axis(["price ES", "price FR", "price PT"], axis=1),
+        ["price FR", "price PT"],
+    )
+    assert list(read_panel(table, observed="price ES")["expert"]) == names
+    assert list(read_panel(table, experts=names)["expert"]) == names
+
+
 def test_every_reader_takes_a_saved_table(tmp_path):
     table = wide()
     save(read_panel(table), tmp_path / "a.csv")

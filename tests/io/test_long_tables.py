@@ -228,6 +228,24 @@ def test_an_array_along_time_reads_as_its_file_and_its_table(tmp_path):
     assert inputs(square)[0]["observed"].dims[:2] == ("colour", "zone")
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["level", "zone", "date", "time", "index", 0, ("a", "b"), "hour", "q10", "position", "horizon",
+     "", "2024-01-01", "model", "cutoff", "aggregation", "product", "store"],
+)  # fmt: skip
+def test_the_name_of_a_series_does_not_change_its_role(name):
+    series = pd.Series(np.arange(96) % 24 + 1, MONTHS.rename("time"), name=name)
+    assert to_series(inputs(series)[0]["observed"]).to_dict() == series.to_dict()
+
+
+def test_a_frame_with_a_column_for_each_series_may_bring_a_new_one():
+    panel = read_prices(sales({"shop": [1, 2]}))[0]
+    frame = pd.DataFrame({2: 20.0, 7: 70.0}, MONTHS)
+    forecast = read_forecast(frame, "desk", findings=[], like=panel)["forecast"]
+    for array in (inputs(frame, like=panel)[0]["observed"], forecast.squeeze("expert")):
+        assert array.max(["level", "position", "day"]).to_series().to_dict() == {2: 20, 7: 70}
+
+
 def test_tourism():
     path = shared("data/tourism.csv")
     trips, _ = read_prices(path, aggregation="sum")

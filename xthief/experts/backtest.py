@@ -114,7 +114,7 @@ def backtest(
         to codes. The default is that of `into`, or else the European country whose code begins the
         zone's name, as in "DE_LU" or "SE3", or else the holidays that most of Europe shares.
     **reading
-        How to read a table or a series, as in `read_prices`: `column`, `tz`, `resolution` and so on.
+        How to read a table or a series, as in `read_prices`: `column`, `tz` and so on.
 
     Returns
     -------

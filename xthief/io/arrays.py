@@ -66,7 +66,7 @@ def to_dataset(
     )
     frames = [frame for frame in (selection.periods, selection.quotes) if frame is not None]
     horizons = sorted({h for frame in frames for h in frame.columns.unique("horizon") if h})
-    members = {
+    members: Coords = {
         "expert": xr.Variable("expert", list(rows["name"][rows["role"] == "expert"].unique()))
     }
     members |= {"horizon": xr.Variable("horizon", horizons)} if horizons != [1] else {}
@@ -183,7 +183,8 @@ def _on_nodes(
         return folded.expand_dims(level=[1], axis=1)
     if options.resolution is not None:
         raise XthiefError(
-            f"{long.name} gives levels and positions, so it has no other resolution. Leave out resolution=."
+            f"{long.name} gives levels and positions, so it has no other resolution. "
+            "Leave out resolution=."
         )
     return _from_nodes(frame, long.name, options, like, long.findings)
 

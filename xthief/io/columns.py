@@ -95,7 +95,9 @@ class Columns:
         """Whether only headings such as base and peak suggest that the rows are quotes."""
         self._values = _called(table, stated.values)
         self.nodes = self._node_columns()
-        self.when = TimeColumns.find(self.table, numbered="position" not in self.nodes)
+        self.when = TimeColumns.find(
+            self.table, numbered="position" not in self.nodes, values=self._values
+        )
         if self.when is None and not (("position" in self.nodes or product) and table.named("day")):
             raise no_times(table)
         cutoffs = [c for c in table.named("cutoff") if self.when and c in self.when.other_dates]
@@ -104,7 +106,7 @@ class Columns:
         self._placing = [
             *(self.when.columns if self.when else table.named("day")[:1]),
             *self.nodes.values(),
-            *table.named("cutoff"),
+            *(column for column in table.named("cutoff") if column not in self._values),
             *self._labels("horizon"),
             *filter(None, [product]),
         ]

@@ -26,7 +26,7 @@ from xthief.io.panels import array_tables, is_folded, open_stored
 from xthief.io.parsing.cells import label
 from xthief.io.parsing.formats import parse_files, parse_frame
 from xthief.io.parsing.layouts import dates_or_table
-from xthief.io.resolution import is_daily, month_starts, shortest_gap, step_of_months
+from xthief.io.resolution import month_starts, shortest_gap, step_of_months
 from xthief.io.select import select_regressors
 from xthief.io.series import checked_frame, fold
 from xthief.io.timezones import common_clock_changes, earliest
@@ -239,7 +239,7 @@ def from_objects(
     elif values is not None:
         raise XthiefError(
             f"A regressor must be a pandas object, an xarray object, or the name of a file or a "
-            f"column, not {type(values).__name__}. Give it its times, as in pd.Series(values, times)."
+            f"column, not {type(values).__name__}. Give it times, as in pd.Series(values, times)."
         )
 
 
@@ -267,9 +267,9 @@ def doubts(regressors: Sequence[Regressor], days: pd.Index | None) -> Iterator[F
             )
         if old.span[0] <= new.span[0] and new.span[1] < old.span[1] - _REVISED:
             detail = (
-                f"{new.file} has {show(new.name)} only from {show(new.span[0])} to {show(new.span[1])}, "
-                f"and replaces the values of {old.file} there, which go on to {show(old.span[1])}. "
-                "Check that its dates are right."
+                f"{new.file} has {show(new.name)} only from {show(new.span[0])} to "
+                f"{show(new.span[1])}, and replaces the values of {old.file} there, which go on "
+                f"to {show(old.span[1])}. Check that its dates are right."
             )
             yield Finding("misdated file", detail, new.name)
     if not isinstance(days, pd.DatetimeIndex):
@@ -377,65 +377,63 @@ def _check_labels(name: str, key: Hashable, own: Iterable[Any], known: Iterable[
 def _from_frame(regressor: Regressor, like: xr.DataArray, findings: list[Finding]) -> xr.DataArray:
     """Values along time, folded into the days and periods of the prices, and onto their series."""
     clock, title = clock_like(like), f"The regressor {show(regressor.name)}"
-    frame: pd.DataFrame = regressor.values
-    if (
-        clock.zone is None
-        and isinstance(frame.index, pd.DatetimeIndex)
-        and frame.index.has_duplicates
-    ):
-        twice = frame.index[frame.index.duplicated()]
-        if frame.index.tz is None and common_clock_changes(twice)[1].all():
-            frame = frame.groupby(level=0).mean()  # The prices have the autumn hour only once.
-    dated = isinstance(frame.index, pd.DatetimeIndex) and frame.index.tz is None
-    zone = clock.zone if dated and frame.index.has_duplicates else None
-    frame = checked_frame(frame, zone, title, findings)
-    steps = np.array([shortest_gap(frame.index[known]) for known in frame.notna().to_numpy().T])
+    frame = _with_distinct_times(regressor.values, clock, title, findings)
+    known = frame.notna().to_numpy().T
+    if not known.any():
+        raise XthiefError(f"{title} has no values. Check where it came from.")
+    options = ReadOptions(cycle=clock.cycle, resolution=step_name(clock.step))
+    # Each zone may have a step of its own.
+    steps = np.array([shortest_gap(frame.index[rows]) if rows.any() else -1 for rows in known])
     parts = []
-    for step in pd.unique(steps[frame.notna().any().to_numpy()]):
+    for step in np.unique(steps[steps >= 0]):
         columns = np.flatnonzero(steps == step)
-        own = frame if len(columns) == frame.shape[1] else frame.iloc[:, columns].dropna(how="all")
-        own = _on_clock(own, clock, title, findings)
-        options = ReadOptions(cycle=clock.cycle, resolution=step_name(clock.step))
+        own = frame if len(columns) == len(steps) else frame.iloc[:, columns].dropna(how="all")
+        if step >= DAY - HOUR or len(own) == 1:
+            own = _from_dates(own.dropna(how="all"), clock)
+        else:
+            own = _from_times(own, clock, title, findings)
         try:
-            parts.append(fold(own, options, findings, clock).assign_coords(column=columns))
+            folded = fold(own, options, findings, clock)
         except XthiefError as error:
             raise XthiefError(f"{title} does not fit the periods of the prices. {error}") from error
-    if not parts:
-        raise XthiefError(f"{title} has no values. Check where it came from.")
-    folded = xr.concat([x.reset_coords(drop=True) for x in parts], "column", join="outer")
+        parts.append(folded.reset_coords(drop=True).assign_coords(column=columns))
+    folded = xr.concat(parts, "column", join="outer")
     labels = pd.DataFrame(index=[0]) if regressor.labels is None else regressor.labels
-    known, coords = series_coords(like), Coords()
-    for key in labels:
-        if key in known:
-            _check_labels(regressor.name, key, labels[key], known[key].values.tolist())
-            (dim,) = known[key].dims
-            coords |= {dim: known[dim], key: known[key]}
-        else:
-            coords[key] = xr.Variable(
-                key,
-                np.sort(labels[key].unique())
-                if key == "horizon"
-                else np.asarray(labels[key].unique()),
-            )
+    coords = _coords_for(regressor.name, labels, like)
     return arranged(folded.drop_vars("column"), labels.iloc[folded.indexes["column"]], coords)
 
 
-def _on_clock(
+def _coords_for(name: str, labels: pd.DataFrame, like: xr.DataArray) -> Coords:
+    """The prices' coordinates for the keys that they share, and a dimension for each other key."""
+    known, coords = series_coords(like), Coords()
+    for key, own in labels.items():
+        if key in known:
+            _check_labels(name, key, own, known[key].values.tolist())
+            (dim,) = known[key].dims
+            coords |= {dim: known[dim], key: known[key]}
+        else:
+            distinct = np.asarray(own.unique())
+            coords[key] = xr.Variable(key, np.sort(distinct) if key == "horizon" else distinct)
+    return coords
+
+
+def _with_distinct_times(
     frame: pd.DataFrame, clock: Clock, title: str, findings: list[Finding]
 ) -> pd.DataFrame:
-    """A frame of one step, in the time zone of the prices, and on a grid that their periods fit."""
-    known, zone = frame.dropna(how="all"), frame.index.tz
-    if is_daily(known.index) or len(frame) == 1:
-        is_list = _are_lists(known).all()
-        is_finer = clock.step <= DAY or shortest_gap(known.index) < WEEK - HOUR or is_list
-        if is_finer and (len(frame) > 1 or clock.step <= DAY):
-            return _from_days(known, clock)
-        if clock.step >= MONTH and (step := step_of_months(known.index)) and step > clock.step:
-            starts = month_starts(known.index.tz_localize(None), step)
-            end = starts[-1] + pd.DateOffset(months=step // MONTH)
-            months = pd.date_range(starts[0], end, freq=step_name(clock.step), inclusive="left")
-            known = known.set_axis(starts).reindex(months, method="ffill")
-        return known.set_axis(earliest(known.index.tz_localize(None), clock.zone))
+    """Check a frame. Without a zone, its two autumn hours are told apart, or else averaged."""
+    times, zone = frame.index, None
+    if isinstance(times, pd.DatetimeIndex) and times.tz is None and times.has_duplicates:
+        zone = clock.zone
+        if zone is None and common_clock_changes(times[times.duplicated()])[1].all():
+            frame = frame.groupby(level=0).mean()
+    return checked_frame(frame, zone, title, findings)
+
+
+def _from_times(
+    frame: pd.DataFrame, clock: Clock, title: str, findings: list[Finding]
+) -> pd.DataFrame:
+    """Several values a day, in the prices' time zone, and on a grid that their periods fit."""
+    zone = frame.index.tz
     if zone is not None and clock.zone is None:
         raise XthiefError(
             f"{title} is in the time zone {zone}, but the prices have none, so their times cannot "
@@ -452,8 +450,23 @@ def _on_clock(
     return _spread(frame) if clock.step < DAY else frame
 
 
+def _from_dates(frame: pd.DataFrame, clock: Clock) -> pd.DataFrame:
+    """One value a day or fewer, at a step that the periods of the prices can be made of."""
+    dates = frame.index.tz_localize(None)
+    are_days = 0 < shortest_gap(dates) < WEEK - HOUR or _are_lists(frame).all()
+    if clock.step <= DAY or are_days:
+        return _from_days(frame, clock)
+    step = step_of_months(dates) or 0
+    if step > clock.step >= MONTH:  # Each quarter stands for its months.
+        starts = month_starts(dates, step)
+        end = starts[-1] + pd.DateOffset(months=step // MONTH)
+        dates = pd.date_range(starts[0], end, freq=step_name(clock.step), inclusive="left")
+        frame = frame.set_axis(starts).reindex(dates, method="ffill")
+    return frame.set_axis(earliest(dates, clock.zone))
+
+
 def _are_lists(frame: pd.DataFrame) -> pd.Series:
-    """Which columns are lists of dates, such as holidays: 1 on a few days, and unknown on others."""
+    """Which columns are lists of dates, such as holidays: 1 on a few days, and else unknown."""
     days = (frame.index[-1] - frame.index[0]).days
     return ((frame == 1) | frame.isna()).all() & (2 * frame.count() < days)
 
@@ -473,9 +486,7 @@ def _from_days(frame: pd.DataFrame, clock: Clock) -> pd.DataFrame:
         days = days.reindex(years).fillna(0)
     days = days.asfreq("D")
     days = days.ffill().where(days.bfill().notna())
-    starts = replace(
-        clock, cycle="day", step=min(clock.step, DAY), weekday=0, first_month=1
-    ).starts(days.index)
+    starts = Clock("day", min(clock.step, DAY), clock.zone).starts(days.index)
     return days.reindex(starts.tz_localize(None).normalize()).set_axis(starts)
 
 

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -95,11 +96,19 @@ class Source:
         elif isinstance(given, xr.Dataset):
             self.data = given
         elif isinstance(given, pd.Series):
-            frame = given.to_frame("observed" if given.name is None else given.name)
+            frame = given.to_frame("observed" if given.name is None else str(given.name))
+            frame.index = frame.index.set_names(
+                [None if x in frame else x for x in frame.index.names]
+            )
             table = parse_frame("The series", frame, self.options, findings)
             self.tables, self._values = [replace(table, stamps="start")], list(table.titles)[-1:]
         elif isinstance(given, pd.DataFrame):
             self.tables = [parse_frame("The DataFrame", given, self.options, findings)]
+        elif isinstance(given, np.ndarray | Mapping):
+            raise XthiefError(
+                f"A {type(given).__name__} has no times. Give files, or a pandas or xarray object "
+                "such as pd.Series(values, times)."
+            )
         elif given is not None:
             self._open(find_files(given))
 

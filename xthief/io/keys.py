@@ -1,4 +1,4 @@
-"""The labels that tell the series to forecast apart, and how other tables and headings name them."""
+"""The labels of the series to forecast, and how other tables and their headings name them."""
 
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
@@ -125,7 +125,7 @@ def zone_codes(headings: Collection[str]) -> list[str]:
 
 
 def split_zones(names: Iterable[str], zones: Collection[str]) -> dict[str, tuple[str, str]]:
-    """The rest and the zone of each name that has one, as "NL wind" does. A flow has two, so none."""
+    """The rest and the zone of each name that has one, as "NL wind" does, and not two."""
     spelling = {zone.casefold(): zone for zone in sorted(zones, key=len, reverse=True)}
     pattern = re.compile(rf"(?<![^\W_])({'|'.join(map(re.escape, spelling))})(?![^\W_])", re.I)
     split = {}
@@ -146,7 +146,7 @@ def take_zones(long: LongFrame, zones: Collection[str]) -> None:
 
 
 def relabel(long: LongFrame, key: str, split: Mapping[str, tuple[str, str]]) -> None:
-    """Give the series of some names, if they lack a label for a key, a new name and such a label."""
+    """Give the series of some names a new name and a label for a key, unless they have one."""
     names = long.series["name"]
     names = names[names.isin(list(split)) & labels_for(long, key).isna()] if split else names[:0]
     if len(names):

@@ -26,7 +26,7 @@ from xthief.panel.memory import check_memory
 
 
 class _Values(NamedTuple):
-    """The known values, each with its row and column in the result, and the file that it is from."""
+    """The known values, each with its row and column in the result, and its file."""
 
     row: Ints
     column: Ints
@@ -42,7 +42,8 @@ class LongFrame:
     series
         A row for each series, by its number.
 
-        - `written` is its column, or its label in a column of names. `title` is the heading in full.
+        - `written` is its column, or its label in a column of names.
+        - `title` is that column's heading in full.
         - `name` is the same until `select` takes a zone out of it.
         - `heading` adds the labels that tell it from other series of that name.
         - `role` is "observed", "expert" or "regressor" once `select` has given it one.
@@ -146,9 +147,10 @@ class LongFrame:
             if unit and series in wanted:
                 known, known_part = first.setdefault(series, (unit, part))
                 if known.lower() != unit.lower():
+                    file, other = (self.parts[at].table.name for at in (part, known_part))
                     raise XthiefError(
-                        f"{show(self.series['heading'][series])} is in {unit} in {self.parts[part].table.name}, "
-                        f"but in {known} in {self.parts[known_part].table.name}. Convert one of them."
+                        f"{show(self.series['heading'][series])} is in {unit} in {file}, but in "
+                        f"{known} in {other}. Convert one of them."
                     )
         return {series: unit for series, (unit, _) in first.items()}
 
@@ -248,7 +250,7 @@ class LongFrame:
     def _split_by_file(
         self, values: _Values, lost: Ints, at: int, columns: list[tuple[int, int]], files: list[str]
     ) -> bool:
-        """Move a column's values to a new series for each file, if the files disagree throughout."""
+        """Move a column's values to a new series for each file, if these disagree throughout."""
         (series, horizon), own = columns[at], np.flatnonzero(values.column == at)
         sources, source, counts = np.unique(
             values.file[own], return_inverse=True, return_counts=True
@@ -313,7 +315,7 @@ def clash(name: str, index: pd.Index, row: int, series: object, values: Floats) 
 
 
 def _advice(index: pd.Index, row: int, files: list[str], *, is_usual: bool) -> str:
-    """What to do about several values in one cell, which come from `files`, as in many if `is_usual`."""
+    """What to do about several values in one cell, from `files`. `is_usual` if many have them."""
     merge = 'pass duplicates="first", "last" or "mean".'
     if len(set(files)) > 1:
         return (

@@ -13,6 +13,7 @@ from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding
 from xthief.io.arrays import clock_like
 from xthief.io.columns import RESERVED, Stated
+from xthief.io.keys import series_coords
 from xthief.io.netcdf import open_netcdf
 from xthief.io.options import ReadOptions
 from xthief.io.parsing.formats import parse_frame
@@ -99,7 +100,7 @@ def array_tables(
         if is_folded(array):
             packed = canonical(array.astype(float), str(variable))
             line = unfold(packed, hierarchy_of(packed).levels[-1], findings=findings)
-            array = line.assign_attrs(array.attrs)
+            array = line.assign_coords(series_coords(packed)).assign_attrs(array.attrs)
         # As a column of names, the labels of experts and regressors take the variable's place.
         if names := [dim for dim in ("expert", "regressor") if dim in array.dims]:
             groups[variable] = array.rename({names[0]: "variable"}).to_dataset(name="value")

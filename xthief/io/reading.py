@@ -151,7 +151,7 @@ def read_prices(
     Parameters
     ----------
     paths
-        Tables as `read_series` takes them, or netCDF or xarray data: a panel, or variables along `time`.
+        Tables as `read_series` takes them, a panel, or variables along `time`, also as netCDF.
     column
         The series to forecast, by its name or a part of it. Several become a dimension `zone`. So
         does a name such as "price" that a table has for each zone. The default is the only series,
@@ -316,8 +316,9 @@ def read_panel(
     Dataset
         ``forecast(expert, level, position, day)`` and ``observed(level, position, day)``, as far
         as the input has them. A column that tells series apart, such as `unique_id` or `zone`,
-        becomes a further dimension, and several become `series`. `horizon` is one too, and may follow
-        from `cutoff`. Rows that name a `product` go to ``product_forecast(expert, product, day)``.
+        becomes a further dimension, and several become `series`. `horizon` is a dimension too, and
+        may follow from `cutoff`. Rows that name a `product` go to
+        ``product_forecast(expert, product, day)``.
 
     Examples
     --------

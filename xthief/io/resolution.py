@@ -44,11 +44,6 @@ def shortest_gap(times: pd.Index) -> float:
     return gaps[gaps > 0].min() if gaps.any() else 0
 
 
-def is_daily(times: pd.Index) -> bool:
-    """Whether no two times are closer than the shortest day."""
-    return shortest_gap(times) >= DAY - HOUR
-
-
 def cycle_for(step: float) -> Cycle:
     """The usual cycle of a step: a day for hours, a week for days, and a year for any longer."""
     if step < DAY - HOUR:
@@ -65,7 +60,7 @@ def month_starts(times: pd.DatetimeIndex, step: int) -> pd.DatetimeIndex:
 
 
 def step_of_months(dates: pd.DatetimeIndex) -> int | None:
-    """The step of sorted, distinct dates that stand for months, quarters or the like, if they do."""
+    """The step of sorted, distinct dates if they stand for months, quarters or the like."""
     day, gaps = dates.day, np.diff((12 * dates.year + dates.month).to_numpy(np.int64))
     alike = day.min() >= _MONTH_END or day.max() <= _MONTH_START or day.min() == day.max()
     if not (alike and len(gaps) and gaps.all()):
@@ -228,7 +223,7 @@ def regular_periods(
 
 
 def _days(clock: Clock, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """The cycles of some times. Those before a year's first week or quarter are of the year before."""
+    """The cycles of some times. A year begins with its first week or quarter."""
     days = clock.days(times)
     if clock.step < WEEK:
         return days
@@ -238,7 +233,7 @@ def _days(clock: Clock, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
 
 
 def _alike(values: Floats, finest: int) -> list[tuple[Ints, Ints]]:
-    """Groups of columns, each with its rows. Below an hour, a column's gaps may be longer periods."""
+    """Groups of columns, each with its rows. Below an hour, gaps may be longer periods."""
     if finest >= HOUR:
         return [(np.arange(len(values)), np.arange(values.shape[1]))]
     known = ~np.isnan(values)

@@ -29,6 +29,7 @@ from xthief.io.keys import (
 from xthief.io.long import LongFrame
 from xthief.io.parsing.cells import row_ids, words
 from xthief.io.parsing.tables import pick
+from xthief.io.time_columns import IDS
 
 _PRICE = "prices?|(?:spot|strom)?(?:markt)?preis|precio|prix|prezzo|spot(?:price)?|lmp|rrp|mcp|pun"
 # Markets, units and bidding zones: words that leave a price what it is.
@@ -124,10 +125,12 @@ def select_series(long: LongFrame, asked: Sequence[str] | None) -> pd.DataFrame:
 def select(long: LongFrame, request: Request) -> Selection:
     """The observations and the experts that a request asks for."""
     request.like.adopt(long)
-    take_zones(long, _zones_in_names(long, request.observed))
-    rows = _forecastable(_filled(long)) if request.wants == "one expert" else long.series[:0]
-    if is_lone := rows["name"].nunique() == 1:
-        observed, experts = rows[:0], rows
+    zones = _zones_in_names(long, request.observed)
+    if not split_zones(request.experts or (), zones):  # "price DE" may be asked for as an expert.
+        take_zones(long, zones)
+    experts = _lone_expert(long, request) if request.wants == "one expert" else long.series[:0]
+    if is_lone := not experts.empty:
+        observed = experts[:0]
     else:
         observed = _observed(long, request)
         _as_zones(long, observed, request)
@@ -165,6 +168,16 @@ def _listed(rows: pd.DataFrame) -> str:
     return listing(rows["written"].unique(), 30)
 
 
+def _lone_expert(long: LongFrame, request: Request) -> pd.DataFrame:
+    """The series of a source that has only one quantity, whatever it is called, or else none."""
+    rows = _forecastable(_filled(long))
+    if (rows["name"] == "").any():  # A frame has a column for each series of the panel.
+        _as_zones(long, rows, request)
+        long.series.loc[rows.index, "name"] = ""
+        return rows
+    return rows if rows["name"].nunique() == 1 else rows[:0]
+
+
 def _forecastable(rows: pd.DataFrame) -> pd.DataFrame:
     """The series without flags, bookkeeping, bounds and quantiles, unless those are all."""
     points, medians = [], {}
@@ -174,7 +187,7 @@ def _forecastable(rows: pd.DataFrame) -> pd.DataFrame:
             if float(quantile["named"] or quantile["percent"] or quantile["bare"]) in (0.5, 50):
                 medians[row.name] = quantile["stem"] or ""
             continue
-        is_bookkeeping = row.whole and _BOOKKEEPING.fullmatch(name)
+        is_bookkeeping = row.whole and (_BOOKKEEPING.fullmatch(name) or re.fullmatch(IDS, name))
         # Beside a column of names, only the observations can be another series.
         is_extra = row.beside and not _like_observations([row.name])
         if not (row.flag or is_bookkeeping or is_extra or _BOUND.fullmatch(name)):
@@ -262,7 +275,7 @@ def _main_auction(long: LongFrame, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _observed(long: LongFrame, request: Request) -> pd.DataFrame:
-    """The series that are asked for, or else those named like observations, or else the only one."""
+    """The series that are asked for, or those named like observations, or else the only one."""
     needed, like = request.wants in ("prices", "either"), request.like
     rows = _filled(long) if needed else long.series
     rows = rows[~rows["quote"]]
@@ -294,11 +307,10 @@ def _observed(long: LongFrame, request: Request) -> pd.DataFrame:
     fitting = _like_observations(names)
     if not needed and len(fitting) > 1 and re.fullmatch(_OBSERVED_KINDS[-1], words(fitting[0])):
         return rows[:0]  # Columns such as "price A" and "price B" may all be forecasts.
-    if needed and not fitting:
-        fitting = names
-    elif needed and not re.fullmatch(f"{OBSERVED}|target", words(fitting[0])):
-        # Beside sales, a price is more likely what drives them.
+    if needed and not (fitting and re.fullmatch(f"{OBSERVED}|target", words(fitting[0]))):
+        # Beside sales, a price may be what drives them, so that is not guessed.
         fitting += [x for x in names if x not in fitting and re.search(rf"\b({SALES})\b", words(x))]
+        fitting = fitting or names
     if len(fitting) > 1:
         raise XthiefError(
             f"{long.name} has several series: {listing(fitting, 30)}. Name the one that holds the "
@@ -368,7 +380,8 @@ def _keys(long: LongFrame, rows: pd.DataFrame, like: Keys) -> Keys:
         if keys[key].hasnans:
             raise XthiefError(
                 f"{long.name} has a series for each {key}, but {_listed(rows[keys[key].isna()])} "
-                "is of none. Give it that label too, or name the other experts as experts=."
+                "is of none. Give it that label too, leave it out with experts=, or pick one "
+                "series as observed=."
             )
     labels = {key: keys[key].dropna().unique() for key in keys}
     if len(rows) == 1 and not labels and ZONE_CODE.fullmatch(rows["name"].iloc[0]):
@@ -429,8 +442,9 @@ def _without_false_experts(
             return actual
         if size and (far := ~false & (error > 10 * size)).any():
             detail = (
-                f"The values of {listing(far.index[far])} are far from those of {_listed(rows[is_observed])}. "
-                "If they are no forecasts of it, name those that are as experts=."
+                f"The values of {listing(far.index[far])} are far from those of "
+                f"{_listed(rows[is_observed])}. If they are no forecasts of it, name those that "
+                "are as experts=."
             )
             findings.append(Finding("far expert", detail))
     if false.any():

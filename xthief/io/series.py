@@ -182,8 +182,9 @@ def unfold(
         odd = ((stated != duration) & known).any(axis=0)
         if findings is not None and clock.zone is not None and odd.any():
             detail = (
-                f"The clock of {clock.zone} and the data's `duration` differ on {listing(days[odd])}. "
-                "The times follow the clock, so the levels may not add up on those days."
+                f"The clock of {clock.zone} and the data's `duration` differ on "
+                f"{listing(days[odd])}. The times follow the clock, so the levels may not add up "
+                "on those days."
             )
             findings.append(Finding("other durations", detail))
         block, day = periods.position // level, periods.day

@@ -1,6 +1,7 @@
 """Find the columns of a table that say when each value is for."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Self
@@ -86,8 +87,13 @@ class TimeColumns:
     repeat_flag: str | None = None
 
     @classmethod
-    def find(cls, table: Table, *, numbered: bool = True) -> Self | None:
-        """Find the columns of delivery times, as opposed to times of issue or ends of periods."""
+    def find(
+        cls, table: Table, *, numbered: bool = True, values: Iterable[str] = ()
+    ) -> Self | None:
+        """Find the columns of delivery times, as opposed to times of issue or ends of periods.
+
+        The columns `values` number no periods, unless `period_column` names one.
+        """
         dated, options = _dated(table), table.options
         parts = [column for pattern in _DATE_PARTS for column in table.named(pattern)[:1]]
         if options.time_column is not None:
@@ -111,7 +117,7 @@ class TimeColumns:
             zone=next(iter(zones), None),
             repeat_flag=next(iter(table.named(_REPEAT_FLAG)), None),
         )
-        taken = [*date, *clocks, *dated]
+        taken = [*date, *clocks, *dated, *values]
         return found._with_numbering(options.period_column, taken) if numbered else found
 
     @property

@@ -51,7 +51,7 @@ _SPAN = re.compile(r"^([\dab:]+) ?[-\u2013] ?[\dab:]+$", re.IGNORECASE)
 def read_times(
     when: TimeColumns, written: WallTimes, values: Floats, group: Ints
 ) -> pd.DatetimeIndex:
-    """The start of each row's period, from its `written_times`. See `localize_rows` for the rest."""
+    """The start of each row's period, from its `written_times`. See also `localize_rows`."""
     options, dates_only = when.table.options, written.dates_only
     zone = options.zone if written.zone is None else time_zone(written.zone)
     numbered = when.numbered if dates_only else None

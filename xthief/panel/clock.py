@@ -105,8 +105,8 @@ class Clock:
     """Cycles of one kind, cut into periods of `step` seconds, in a time zone or in none.
 
     A week belongs to the year in which its label falls. A year has 52 positions for them, and a
-    53rd week shares the last, as the two repeated hours of autumn share one. A quarter belongs to the year in which
-    it begins.
+    53rd week shares the last, as the two repeated hours of autumn share one. A quarter belongs to
+    the year in which it begins.
     """
 
     cycle: Cycle

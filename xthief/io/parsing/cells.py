@@ -53,7 +53,7 @@ def row_ids(first: Any, *others: Any) -> Ints:
     """Number the distinct rows of some columns, in order of appearance."""
     first = pd.Series(first, copy=False)
     if first.dtype.kind == "M":
-        # Sorted, distinct times need no hashing, nor do they if they repeat for series after series.
+        # Sorted, distinct times need no hashing, even if they repeat for series after series.
         times = first.array.asi8
         turns = np.flatnonzero(times[1:] <= times[:-1])
         count = turns[0] + 1 if len(turns) else len(times)

@@ -231,7 +231,7 @@ def _dates(
 
 
 def as_text(cell: Cell) -> Cell:
-    """Spell out a time given as a number: YYYYMM[DD[HH[MM[SS]]]], Unix time or Excel's day count."""
+    """Spell out a number as a time: YYYYMM[DD[HH[MM[SS]]]], Unix time or Excel's day count."""
     value = number(cell, ".") or number(cell, ",")
     if value is None or not 20_000 < value < 1e14:
         return cell

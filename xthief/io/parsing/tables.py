@@ -277,9 +277,8 @@ def _index_level(index: pd.Index, at: int) -> pd.Series:
 
 def _typed(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
-        if column.cat.categories.inferred_type == "string" and not mostly(
-            is_value, column.cat.categories[:50]
-        ):
+        labels = column.cat.categories
+        if labels.inferred_type == "string" and not mostly(is_value, labels[:50]):
             return column
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
