@@ -226,7 +226,8 @@ def describe(data: xr.Dataset | xr.DataArray) -> str:
     columns = data.encoding.get("observed_columns") or ["observed"]
     facts = {"Observed": listing(columns, 10) if "observed" in data else "none"}
     for dim in series_dims(data["observed"]) if "observed" in data else ():
-        facts[f"Along {dim}"] = listing(data.get_index(dim), 3 if dim == "series" else 10)
+        if list(data.get_index(dim)) != columns:
+            facts[f"Along {dim}"] = listing(data.get_index(dim), 3 if dim == "series" else 10)
     for dim in ("expert", "horizon", "product", "regressor"):
         facts[f"{dim.title()}s"] = listing(data.indexes.get(dim, []), 10)
     others = data.drop_vars(["forecast", "observed", "product_forecast"], errors="ignore")

@@ -236,8 +236,8 @@ def _parquet(name: str, content: bytes) -> Table:
 
 def _text(name: str, text: str, to_tables: ToTables) -> Iterable[_Found]:
     start = text[:2_000].lstrip()
-    before_nul = start.partition("\0")[0]
-    if 0 < text.count("\0") < 3 and "".join(before_nul.split()).isprintable():
+    # In a long text, a NUL or two are damage. A binary file has many.
+    if "\0" in text and text.count("\0") < min(3, len(text) / 50):
         line = text[: text.index("\0")].count("\n") + 1
         raise XthiefError(f"{name}, line {line}: there is a NUL character. Correct that line.")
     if start.startswith("<") and "_MarketDocument" in start:
