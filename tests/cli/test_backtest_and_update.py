@@ -85,7 +85,7 @@ def test_a_daily_file_is_a_regressor(frame):
 
 def test_refusals_name_the_options_of_the_command(frame):
     said = cli(f"{BACKTEST} --start 2025-01-01 -o panel.nc", 1)
-    assert "--start 2025-01-01 leaves no day" in said
+    assert "from 2025-01-01 to the end leaves no day" in said
     assert "to 2024-04-02" in said
     assert "either -o" in cli(BACKTEST, 2)
     assert "End it in .nc" in cli(f"{BACKTEST} --into panel.csv", 1)

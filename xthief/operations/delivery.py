@@ -109,11 +109,8 @@ def _deliver(
     latest = panel.days[panel.days >= panel.clock.shift(panel.days[-1], -1)]
     prices = screen_prices(forecasts.panel, vouch=True, first=broken_prices, explain=latest)
     # Longer horizons would only say the same of the prices again.
-    findings = [
-        replace(finding, series=tuple(x for x in finding.series if x[0] != "horizon"))
-        for finding in (*forecasts.findings, *prices.findings)
-        if finding.source != "observed" or settings.gap == 1
-    ]
+    findings = [*forecasts.findings, *prices.findings]
+    findings = [x for x in findings if x.source != "observed" or settings.gap == 1]
 
     priced, least = filled_share(panel) >= 0.5, fewest_scenarios(probabilities)
     count = (priced & has_forecast).sum("day").clip(max=settings.window)
@@ -135,7 +132,7 @@ def _deliver(
         findings,
         arrays.assign(traded_products(panel, arrays)),
         observed,
-        [note for note in notes if note.kind not in _NOT_OF_TODAY],
+        [replace(x, day=panel.days[-1]) for x in notes if x.kind not in _NOT_OF_TODAY],
         combined.uncorrected,
     )
 

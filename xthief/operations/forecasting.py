@@ -18,7 +18,6 @@ from xthief.panel.settings import Bounds, Zones
 from xthief.screening.forecasts import RULES
 from xthief.screening.prices import LEFT_OUT
 from xthief.screening.regressors import FAULTS
-from xthief.uncertainty.intervals import check_probabilities
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -84,16 +83,7 @@ def forecast(
     >>> list(tomorrow), str(tomorrow["day"].values[0])[:10]
     (['combined', 'quantiles', 'contribution'], '2023-04-01')
     """
-    request = Request(
-        day=day,
-        horizon=horizon,
-        probabilities=check_probabilities(quantiles),
-        window=window,
-        bounds=bounds,
-        zones=zones,
-        workers=workers,
-        options=options,
-    )
+    request = Request.of(locals())
     morning = forecast_morning(source, request, Cache(), published_zones(None))
     report(morning.notes)
     for warning in as_warnings(morning.table, morning.day):

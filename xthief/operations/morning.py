@@ -209,7 +209,7 @@ def _deliveries(
     count = len(panel.series)
     size = min(math.ceil(count / 2), max(_DRAWS_OF_A_GROUP // (DRAWS * panel.tree.size), 1))
     groups = [slice(start, start + size) for start in range(0, count, size)]
-    unchanged = cache.unchanged_days(panel)
+    panel, unchanged = panel.with_layout(has_horizons=False), cache.unchanged_days(panel)
     calls = {}
     for horizon in panel.horizons:
         due = panel.clock.shift(day, horizon - 1)
@@ -221,7 +221,7 @@ def _deliveries(
             calls[horizon, name] = {
                 "panel": part,
                 "settings": settings,
-                "probabilities": request.probabilities,
+                "probabilities": request.quantiles,
                 "broken_prices": broken_prices[group],
                 "stored": stored,
                 "keep_samples": keep_samples,

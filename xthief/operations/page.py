@@ -129,13 +129,8 @@ class Section:
         self.case = dict(labels)
         self.name, self.label = case_name(self.case), " ".join(map(str, self.case.values()))
         self.spread = self.case.get("zone") in morning.spreads
-        self.notes = [
-            note.detail
-            for note in morning.notes
-            if note.kind == "short_history"
-            and note.series == labels
-            and note.day in (None, self.day)
-        ]
+        own = ("short_history", self.day, labels)
+        self.notes = [x.detail for x in morning.notes if (x.kind, x.day, x.series) == own]
         self.arrays = morning.arrays.isel(series=at).dropna("day", how="all", subset=["combined"])
         self.today = self.arrays.isel(day=0)
         self.finest, self.daily = self.panel.tree.levels[-1], self.clock.cycle == "day"

@@ -3,6 +3,7 @@
 import itertools
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, fields
 from os import PathLike
 from pathlib import Path
@@ -137,7 +138,7 @@ def backtest_file(
     days, levels, lead = (options.pop(name, None) for name in ("days", "levels", "lead"))
     fitting = {x.name: options.pop(x.name) for x in fields(Options) if x.name in options}
     findings: list[Finding] = []
-    with locked(_checked_path(output, inputs) if extend else output):
+    with locked(_checked_path(output, inputs)) if extend else nullcontext():
         stored = _stored(output, options.get("tz"), findings) if extend else None
         merged = merged_prices(stored, paths, exogenous or None, lead, column=column, **options)
         before = None if stored is None else merged.before
@@ -243,15 +244,17 @@ def _ends_long_before(priced: pd.Index, stored: Panel) -> bool:
 def _description(panel: Panel) -> tuple[object, ...]:
     """What can change without new values: attributes, leads, and forecasts that were removed."""
     leads = str(panel.regressors["lead"].values)
-    return str(panel.attrs), panel.layout.units, leads, int(panel.forecast.count())
+    attrs = {name: str(value) for name, value in panel.attrs.items()}
+    return attrs, panel.layout.units, leads, int(panel.forecast.count())
 
 
 def _save_anew(path: Path, panel: Panel, findings: list[Finding]) -> xr.Dataset:
     """Save a panel in the place of any other, which is kept if it holds more."""
     data = panel.to_dataset()
-    if fault := _loss(path, data):
-        findings.append(_kept(path, f"{path} {fault}", "To add to a panel instead, use --into."))
-    with dask_stage("Writing"):
+    with locked(path), dask_stage("Writing"):
+        if fault := _loss(path, data):
+            way_out = "To add to a panel instead, use xthief backtest --into."
+            findings.append(_kept(path, f"{path} {fault}", way_out))
         save(data, path)
     days = panel.layout.days if panel.lazy else days_with(panel.forecast.notnull())
     log.info(

@@ -1,12 +1,12 @@
 """Turn whatever `forecast` is given into a panel, and plan what its experts have yet to do."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import timedelta, tzinfo
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias, TypedDict
+from typing import Any, Self, TypeAlias, TypedDict
 
 import pandas as pd
 import xarray as xr
@@ -33,6 +33,7 @@ from xthief.panel.clock import Cycle
 from xthief.panel.merging import Leads
 from xthief.panel.settings import Bounds, Zones
 from xthief.solver.hierarchy import Aggregation
+from xthief.uncertainty.intervals import check_probabilities
 
 Source: TypeAlias = xr.Dataset | xr.DataArray | pd.Series | pd.DataFrame | Files
 HISTORY = 728
@@ -79,20 +80,23 @@ class Request:
 
     day: Hashable | None
     horizon: int | None
-    probabilities: Floats
+    quantiles: Floats
     window: int | None
     bounds: Bounds | None
     zones: Zones | Iterable[str] | None
     workers: Workers
     options: SourceOptions
 
-    def __post_init__(self) -> None:
-        numbers = {"horizon": self.horizon, "window": self.window, "workers": self.workers}
-        for name, value in numbers.items():
-            if value is not None and (name, value) != ("workers", "auto"):
-                whole_number(name, value)
-        for name in self.options:
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """Check the `locals()` of `forecast` or `publish`."""
+        for name in ("horizon", "window", "workers"):
+            if arguments[name] is not None and (name, arguments[name]) != ("workers", "auto"):
+                whole_number(name, arguments[name])
+        for name in arguments["options"]:
             choose("option", name, SourceOptions.__annotations__)
+        given = {x.name: arguments[x.name] for x in fields(cls)}
+        return cls(**given | {"quantiles": check_probabilities(given["quantiles"])})
 
     def option(self, name: str) -> Any:
         """One of the `options`, or None if it is not given or is empty."""

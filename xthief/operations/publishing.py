@@ -27,7 +27,7 @@ from xthief.operations.record import add_entry, as_recorded, published_zones, re
 from xthief.panel.packing import padded
 from xthief.panel.settings import Bounds, Zones
 from xthief.report import output_folder
-from xthief.uncertainty.intervals import check_probabilities, quantile_columns
+from xthief.uncertainty.intervals import quantile_columns
 
 RECORD, LATEST, INDEX = "published.nc", "latest.json", "index.html"
 
@@ -101,16 +101,7 @@ def publish(
     ...     xthief.publish(xthief.simulate(days=60), folder, day="2023-03-01").page.name
     '2023-03-01.html'
     """
-    request = Request(
-        day=day,
-        horizon=horizon,
-        probabilities=check_probabilities(quantiles),
-        window=window,
-        bounds=bounds,
-        zones=zones,
-        workers=workers,
-        options=options,
-    )
+    request = Request.of(locals())
     folder, protected = Path(output).expanduser(), as_list(inputs)
     if are_names(panel) and not named_zones(panel, folder):
         protected += as_list(panel)

@@ -23,6 +23,7 @@ from xthief.panel.packing import (
 from xthief.panel.variables import Data, forecast_of, inputs_in, result_of, with_experts
 from xthief.solver.hierarchy import Hierarchy
 
+_OF_THE_CLOCK = ("timezone", "cycle", "weekday", "first_month")
 _ARRAYS = ("duration", "forecast", "observed", "errors", "quotes", "regressors")
 
 
@@ -150,8 +151,7 @@ class Panel:
     @property
     def cycle(self) -> str:
         """The cycle that the data states, or else "day"."""
-        coords = {**self.series.coords, **self.layout.coords}
-        return str(coords["cycle"].values.flat[0]) if "cycle" in coords else "day"
+        return str(self._clock_coords["cycle"].values) if "cycle" in self._clock_coords else "day"
 
     @property
     def attrs(self) -> Mapping[Any, Any]:
@@ -161,20 +161,24 @@ class Panel:
     @property
     def description(self) -> xr.DataArray:
         """An array without values that states the panel's unit and time zone, to compare with."""
-        coords = {**self.series.coords, **self.layout.coords}
-        zone = {"timezone": coords["timezone"].values.flat[0]} if "timezone" in coords else {}
-        return xr.DataArray(np.nan, zone, attrs={"units": self.layout.units})
+        return xr.DataArray(np.nan, self._clock_coords, attrs={"units": self.layout.units})
 
     @property
     def is_on_clock(self) -> bool:
         """Whether the days are dates in a stated time zone or cycle, which fixes their lengths."""
-        stated = {"timezone", "cycle"} & set(self.layout.coords)
+        stated = {"timezone", "cycle"} & set(self._clock_coords)
         return bool(stated) and isinstance(self.days, pd.DatetimeIndex)
 
     @cached_property
     def clock(self) -> Clock:
         """The periods of each cycle in local time. Data that has no clear clock is refused."""
-        return clock_from({**self.series.coords, **self.layout.coords}, self.days, self.tree.length)
+        return clock_from(self._clock_coords, self.days, self.tree.length)
+
+    @cached_property
+    def _clock_coords(self) -> dict[Hashable, xr.Variable]:
+        """All series share the lengths of their days, so the first one's clock stands for all."""
+        coords = {**self.series.coords, **self.layout.coords}
+        return {name: x[(0,) * x.ndim] for name, x in coords.items() if name in _OF_THE_CLOCK}
 
     @property
     def arrays(self) -> dict[str, Any]:
