@@ -235,6 +235,6 @@ def test_the_smallest_lag_is_the_latest_error():
 
 def test_one_slice_of_a_horizon_records_the_gap_that_held():
     panel = toy_panel(30)
-    result = xthief.combine(panel.assign_coords(horizon=3))
+    result = panel.assign_coords(horizon=3).thief.combine()
     assert result.attrs["gap"] == 3
-    np.testing.assert_allclose(result, xthief.combine(panel, gap=3))
+    np.testing.assert_allclose(result, panel.thief.combine(gap=3))
