@@ -281,3 +281,9 @@ def test_the_default_list_copes_with_an_expert_that_cannot_be_reconciled():
         result = panel.thief.compare()
     assert result.loc["A+shr"].isnull().all()
     assert_close(result.loc["shr_be"], panel.thief.combine())
+
+
+def test_an_average_on_levels_that_do_not_nest_must_be_reconciled_before_its_correction():
+    panel = toy_panel(40, m=12).sel(level=[12, 4, 3])
+    with pytest.raises(XthiefError, match="finest, 3, which does not divide them all"):
+        panel.thief.compare("sa+correct")

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -262,3 +264,29 @@ def test_a_grouping_that_does_not_fit_is_refused(panel):
         score(panel, by="hour")
     with pytest.raises(XthiefError, match="needs days that are dates"):
         score(panel.assign_coords(day=range(30)), by="year")
+
+
+def test_horizons_can_be_the_methods(panel):
+    forecast = panel.forecast[:2].rename(expert="horizon").assign_coords(horizon=[1, 2])
+    mae = abs(forecast - panel.observed).mean(CELLS)
+    gain = score(forecast, panel.observed, dim="horizon", baseline=1).mae_improvement
+    np.testing.assert_allclose(gain, 100 * (1 - mae / mae[0]))
+
+
+def test_each_horizon_has_its_own_test_of_coverage(panel):
+    bands = panel.forecast[0] + spread("quantile", [0.2, 0.8])
+    together = coverage_test(bands.expand_dims(horizon=[1, 3]), panel.observed)
+    for horizon in (1, 3):
+        alone = coverage_test(bands, panel.observed, horizon=horizon)
+        xr.testing.assert_allclose(together.sel(horizon=horizon, drop=True), alone)
+
+
+def test_the_draws_of_one_day_are_not_padded_to_the_days_of_the_prices():
+    panel = toy_panel(days=2000)
+    draws = panel.observed[..., -1:].expand_dims(sample=500)
+    tracemalloc.start()
+    try:
+        assert score(draws, panel.observed, metrics="crps").crps.max() == 0
+        assert tracemalloc.get_traced_memory()[1] < 8 * 500 * 12 * 2000 / 10
+    finally:
+        tracemalloc.stop()

@@ -302,3 +302,13 @@ def test_processes_and_a_cluster_give_the_same_results_and_warnings(panel):
     for scores, messages in others:
         xr.testing.assert_allclose(scores, expected, rtol=1e-10)
         assert messages == said
+
+
+def test_errors_on_disk_give_the_same_results_and_no_further_warnings():
+    panel, past = small(40), small(5, seed=1)
+    errors = (past.forecast - past.observed).drop_vars("day").rename(day="lag")
+    # Five errors, each twice, make a singular covariance for "lis".
+    panel["errors"] = xr.concat([errors, 2 * errors], "lag").expand_dims(day=panel.day)
+    eager, lazy = (compute_study(x, start="2024-01-25") for x in (panel, panel.chunk(day=8)))
+    assert (eager.scores.days.sel({"method": "lis"}) == 0).all()
+    xr.testing.assert_allclose(lazy.scores, eager.scores)
