@@ -91,7 +91,8 @@ def test_a_backtest_carries_on_from_a_released_panel():
 @pytest.mark.filterwarnings("ignore:The intervals rest on")
 def test_a_morning_and_an_update_carry_on_from_a_released_panel():
     old = xr.load_dataset("zones.nc")
-    morning = xthief.publish("zones.nc", "out")
+    with pytest.warns(xthief.XthiefWarning, match="rest on only 18 past errors"):
+        morning = xthief.publish("zones.nc", "out")
     assert morning.page.name == "2024-02-29.html"
     assert morning.forecast["combined"].sel(level=1).count() == 2 * 2 * 4
     prices = write_markets("all.csv").loc["2024-02-29":"2024-02-29"]

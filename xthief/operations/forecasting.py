@@ -12,7 +12,6 @@ from xthief.jobs import Workers
 from xthief.operations.cache import Cache
 from xthief.operations.morning import COLUMNS, forecast_morning
 from xthief.operations.preparation import Request, Source, SourceOptions
-from xthief.operations.record import published_zones
 from xthief.panel.packing import padded
 from xthief.panel.settings import Bounds, Zones
 from xthief.screening.forecasts import RULES
@@ -84,7 +83,7 @@ def forecast(
     (['combined', 'quantiles', 'contribution'], '2023-04-01')
     """
     request = Request.of(locals())
-    morning = forecast_morning(source, request, Cache(), published_zones(None))
+    morning = forecast_morning(source, request, Cache())
     report(morning.notes)
     for warning in as_warnings(morning.table, morning.day):
         issue(warning)

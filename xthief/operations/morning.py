@@ -98,9 +98,10 @@ class Morning:
 
 
 def forecast_morning(
-    source: Source, request: Request, cache: Cache, published: pd.DataFrame
+    source: Source, request: Request, cache: Cache, published: pd.DataFrame | None = None
 ) -> Morning:
-    """What `forecast` and `publish` share. `published` (day, zone) is what earlier runs had."""
+    """What `forecast` and `publish` share. `published` says which series earlier days had."""
+    published = pd.DataFrame(index=pd.DatetimeIndex([])) if published is None else published
     notes: list[Finding] = []
     panel, findings = gathered(source, request, cache.folder, notes)
     day = delivery_day(panel, request.day)
@@ -246,7 +247,8 @@ def _spreads(zones: Any, series: SeriesLabels, published: pd.Index) -> Spreads:
         return {}
     if list(series.sizes) != ["zone"]:
         raise XthiefError('Spreads need prices with one further dimension, called "zone".')
-    known = list(series.index("zone").union(published, sort=False))
+    earlier = [label for labels in published for _, label in labels]
+    known = list(dict.fromkeys([*series.index("zone"), *earlier]))
     if not isinstance(zones, Mapping):
         zones = parse_zones([zones] if isinstance(zones, str) else zones, known)
     if taken := [name for name in zones if name in series.index("zone")]:
@@ -260,13 +262,12 @@ def _absent_zones(
     published: pd.DataFrame, series: SeriesLabels, spreads: Spreads, day: pd.Timestamp
 ) -> Iterator[Finding]:
     """The zones that the last morning published, and that this one does not have."""
-    if "zone" not in series.sizes:
-        return
-    absent = published.columns.difference([*series.index("zone"), *spreads], sort=False)
-    for last, had in published.loc[published.index < day, absent].tail(1).iterrows():
+    present = {series[at] for at in range(len(series))} | {(("zone", name),) for name in spreads}
+    for last, had in published[published.index < day].tail(1).iterrows():
         detail = f"It was published for {show(last)}, but this run does not have it."
-        for zone in absent[had.astype(bool)]:
-            yield Finding("missing", detail, "forecast", day, (("zone", zone),))
+        for labels in had.index[had.astype(bool)]:
+            if labels not in present:
+                yield Finding("missing", detail, "forecast", day, labels)
 
 
 def _with_spreads(morning: Morning) -> Morning:

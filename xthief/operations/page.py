@@ -13,7 +13,7 @@ from xthief.operations import charts, effects
 from xthief.operations.charts import Chart, Series, bands, chart
 from xthief.operations.forecasting import as_warnings
 from xthief.operations.morning import Morning
-from xthief.operations.record import recorded, stamp_of, with_horizons
+from xthief.operations.record import Record
 from xthief.operations.track_record import RECORD_DAYS, TrackRecord, base_of
 from xthief.panel.clock import Clock
 from xthief.panel.products import block_values
@@ -32,8 +32,8 @@ Table: TypeAlias = tuple[list[str], list[list[TextRow]]]
 class Pages:
     """The pages of a morning, from the record as it was `before` and as it is now."""
 
-    def __init__(self, morning: Morning, before: xr.Dataset | None, record: xr.Dataset) -> None:
-        self.morning, self.record, self.clock = morning, with_horizons(record), morning.panel.clock
+    def __init__(self, morning: Morning, before: Record | None, record: Record) -> None:
+        self.morning, self.record, self.clock = morning, record, morning.panel.clock
         self.date = date_name(morning.day, self.clock)
         shared = Shared(morning, before, self.record)
         self.sections = [Section(shared, at) for at in morning.made]
@@ -55,7 +55,7 @@ class Pages:
     def _shared(self) -> dict[str, Any]:
         morning = self.morning
         return {
-            "title": f"{self.record.attrs.get('title', 'Forecast')} for {self.date}",
+            "title": f"{self.record.arrays.attrs.get('title', 'Forecast')} for {self.date}",
             "notes": list(self._notes()),
             "findings": list(map(str, as_warnings(morning.table, morning.day))),
             "overview": self.sections if morning.panel.series.sizes else [],
@@ -66,12 +66,12 @@ class Pages:
 
     def _notes(self) -> Iterator[str]:
         """When the forecast was published, and which days before it were missed."""
-        time, revision = stamp_of(self.record, self.morning)
+        time, revision = self.record.stamp(self.morning.day)
         time = time.tz_convert(self.clock.zone or "UTC")
         yield f"Published on {time.day} {time:%B %Y at %H:%M %Z}."
         if revision:
             yield f"This is revision {revision}. It replaces a forecast that was published earlier."
-        published = self.record["revision"].sel(horizon=1).dropna("day").indexes["day"]
+        published = self.record.arrays["revision"].sel(horizon=1).dropna("day").indexes["day"]
         due = self.clock.days(pd.DatetimeIndex([published[0], self.morning.day]))[-RECORD_DAYS:]
         if len(missed := due.difference(published)):
             names = [date_name(day, self.clock, year=False) for day in missed[-3:]]
@@ -91,11 +91,11 @@ def date_name(day: pd.Timestamp, clock: Clock, year: bool = True) -> str:
 class Shared:
     """What the sections show, worked out for all series at once. `before` is the earlier record."""
 
-    def __init__(self, morning: Morning, before: xr.Dataset | None, record: xr.Dataset) -> None:
+    def __init__(self, morning: Morning, before: Record | None, record: Record) -> None:
         panel, today = morning.panel, pd.DatetimeIndex([morning.day])
         assert panel.observed is not None
         self.morning, self.names = morning, Names.of(panel)
-        self.units = record["combined"].attrs.get("units", "")
+        self.units = record.panel.layout.units or ""
         self.past = TrackRecord(morning, record)
         self.experts = (
             panel.select(days=today).with_product_rows().forecast[:, 0, :, : panel.tree.size]
@@ -104,9 +104,8 @@ class Shared:
         self.price_bases = base_of(panel, panel.observed).values
         self.earlier_bases = None
         if before is not None:
-            self.earlier_bases = base_of(panel, recorded(before, "combined", morning, today))[
-                ..., 0
-            ]
+            earlier = before.of_series(panel.series)["combined"].reindex(day=today)
+            self.earlier_bases = base_of(panel, earlier)[..., 0]
 
     @cached_property
     def history(self) -> tuple[Floats, pd.DatetimeIndex]:

@@ -95,8 +95,9 @@ class Request:
                 whole_number(name, arguments[name])
         for name in arguments["options"]:
             choose("option", name, SourceOptions.__annotations__)
-        given = {x.name: arguments[x.name] for x in fields(cls)}
-        return cls(**given | {"quantiles": check_probabilities(given["quantiles"])})
+        given: dict[str, Any] = {x.name: arguments[x.name] for x in fields(cls)}
+        given["quantiles"] = check_probabilities(given["quantiles"])
+        return cls(**given)
 
     def option(self, name: str) -> Any:
         """One of the `options`, or None if it is not given or is empty."""

@@ -23,7 +23,7 @@ from xthief.operations.morning import Morning, forecast_morning
 from xthief.operations.page import Pages
 from xthief.operations.panel_file import as_list
 from xthief.operations.preparation import Request, Source, SourceOptions, are_names
-from xthief.operations.record import add_entry, as_recorded, published_zones, read_record, stamp_of
+from xthief.operations.record import Record
 from xthief.panel.packing import padded
 from xthief.panel.settings import Bounds, Zones
 from xthief.report import output_folder
@@ -109,8 +109,8 @@ def publish(
         protected += regressor_files(as_list(exogenous))
     with output_folder(folder, [RECORD, LATEST], protected):
         cache = Cache(folder)
-        earlier = published_zones(read_record(folder / RECORD))
-        morning = forecast_morning(panel, request, cache, earlier)
+        record = Record.read(folder / RECORD)
+        morning = forecast_morning(panel, request, cache, record.published() if record else None)
         if title != "Forecast":
             morning = dataclasses.replace(morning, panel=morning.panel.with_attrs(title=title))
         page, notes = folder / f"{morning.day:%Y-%m-%d}.html", list(morning.notes)
@@ -128,10 +128,11 @@ def publish(
 def _write(morning: Morning, page: Path, replace: bool, notes: list[Finding]) -> tuple[str, bool]:
     """Write all files. Returns the summary, and whether the record has changed."""
     folder, table = page.parent, page.with_suffix(".csv")
-    before = read_record(folder / RECORD)
-    record, new = add_entry(before, morning, folder / RECORD, replace)
-    morning = morning if new else as_recorded(morning, record)
-    pages, stamp = Pages(morning, before, record), stamp_of(record, morning)
+    record, new = Record.of(morning), True
+    if before := Record.read(folder / RECORD):
+        record, new = before.with_morning(morning, folder / RECORD, replace)
+    morning = morning if new else record.as_published(morning)
+    pages, (_, revision) = Pages(morning, before, record), record.stamp(morning.day)
     texts = {page: pages.day()}
     if _is_newest(morning.day, folder / LATEST):
         texts[folder / LATEST] = _latest_json(morning, record)
@@ -145,9 +146,9 @@ def _write(morning: Morning, page: Path, replace: bool, notes: list[Finding]) ->
             files.enter_context(atomic(path)).write_text(text, "utf-8", newline="\n")
         save(_as_table(morning), files.enter_context(atomic(table)))
         if new:
-            save(padded(record), files.enter_context(atomic(folder / RECORD)))
-        kept = table.with_suffix(f".{stamp.revision - 1}.csv")
-        if new and stamp.revision and table.exists() and not kept.exists():
+            save(record.to_dataset(), files.enter_context(atomic(folder / RECORD)))
+        kept = table.with_suffix(f".{revision - 1}.csv")
+        if new and revision and table.exists() and not kept.exists():
             files.enter_context(atomic(kept)).write_bytes(table.read_bytes())
             detail = (
                 f"The forecast for {table.stem} is replaced. The earlier one is kept as {kept}."
@@ -182,16 +183,16 @@ def _is_newest(day: pd.Timestamp, latest: Path) -> bool:
     return True
 
 
-def _latest_json(morning: Morning, record: xr.Dataset) -> str:
+def _latest_json(morning: Morning, record: Record) -> str:
     """The finest level along its times, for programs that steer a battery or a heat pump."""
-    stamp, found = stamp_of(record, morning), morning.table
+    (time, revision), found = record.stamp(morning.day), morning.table
     found = found.assign(day=found["day"].dt.strftime("%Y-%m-%d"))
     content = {
-        "title": record.attrs.get("title"),
+        "title": record.arrays.attrs.get("title"),
         "day": f"{morning.day:%Y-%m-%d}",
-        "published_at": stamp.time.isoformat(),
-        "revision": stamp.revision,
-        "unit": record["combined"].attrs.get("units"),
+        "published_at": time.isoformat(),
+        "revision": revision,
+        "unit": record.panel.layout.units,
         "findings": json.loads(found.to_json(orient="records")),
         "credit": morning.panel.attrs.get("credit"),
     }

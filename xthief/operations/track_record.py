@@ -12,7 +12,7 @@ from xthief.evaluation.metrics import METRICS, MetricName
 from xthief.evaluation.scores import scores_on
 from xthief.operations.charts import Chart, Series, bands, chart
 from xthief.operations.morning import Morning
-from xthief.operations.record import recorded
+from xthief.operations.record import Record
 from xthief.panel import Panel
 from xthief.panel.products import block_values
 from xthief.report import Cell, TextRow, number
@@ -29,19 +29,17 @@ def base_of(panel: Panel, array: xr.DataArray) -> xr.DataArray:
 class TrackRecord:
     """The scores of every series, on the last days that have both a forecast and prices."""
 
-    def __init__(self, morning: Morning, record: xr.Dataset) -> None:
+    def __init__(self, morning: Morning, record: Record) -> None:
         panel = morning.panel
         assert panel.observed is not None
         self.levels = sorted({panel.tree.levels[-1], panel.tree.levels[0]})
-        days = record.indexes["day"].intersection(panel.days)
+        days = record.arrays.indexes["day"].intersection(panel.days)
         days = days[(days >= panel.clock.shift(morning.day, -RECORD_DAYS)) & (days < morning.day)]
         self._scored = np.zeros((len(panel.series), 0, 0), dtype=bool)
         if days.empty:
             return
-        self._stamps = record[["late", "revision"]].sel(day=days)
-        self._point, self._bands = (
-            recorded(record, x, morning, days) for x in ("combined", "quantiles")
-        )
+        self._recent = record.of_series(panel.series).sel(day=days)
+        self._point, self._bands = self._recent["combined"], self._recent["quantiles"]
         self._scored = (self._point - panel.observed).notnull().any("node").values
         self._whole = panel.tree.levels[0] == panel.tree.length
         self._published = base_of(panel, self._point)
@@ -98,7 +96,7 @@ class TrackRecord:
     def notes(self, at: int) -> Iterator[str]:
         """What keeps the scores from being those of forecasts that were made in time."""
         faults = {"late": "made after their prices were known", "revision": "revised"}
-        stamps = self._stamps.isel(day=self._scored[at].any(axis=0))
+        stamps = self._recent[list(faults)].isel(day=self._scored[at].any(axis=0))
         for name, words in faults.items():
             if count := int((stamps[name] > 0).any("horizon").sum()):
                 yield f"Of these, {count} {'was' if count == 1 else 'were'} {words}."

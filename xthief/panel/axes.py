@@ -46,12 +46,8 @@ def reindexed(array: xr.DataArray, labels: Mapping[str, pd.Index | None]) -> xr.
 
 def on_series(panel: P, series: SeriesLabels) -> P:
     """A panel with these series: NaN for those it lacks, and copies along a dimension it lacks."""
-    own = panel.series
-    places = xr.Variable(tuple(own.sizes), np.arange(len(own)).reshape(tuple(own.sizes.values())))
-    labelled = xr.DataArray(places, {dim: own.index(dim) for dim in own.sizes})
-    wanted = {dim: series.index(dim) for dim in own.sizes}
-    rows = series.flatten(labelled.reindex(wanted, fill_value=-1).variable).values
-    if not np.array_equal(rows, np.arange(len(own))):
+    rows = panel.series.rows_for(series)
+    if not np.array_equal(rows, np.arange(len(panel.series))):
         known = xr.Variable("series", rows >= 0)
         panel = panel.map(lambda x: x[rows] if known.all() else x[rows].where(known))
     return panel.with_layout(series=series)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xthief.arrays import Ints
 from xthief.findings import Labels
 from xthief.panel.packing import node_coords, padded, with_attributes
 from xthief.solver.hierarchy import Hierarchy
@@ -79,6 +80,15 @@ class SeriesLabels:
         sizes = {dim: labels.sizes.get(dim, size) for dim, size in self.sizes.items()}
         coords = dict(labels.variables)
         return type(self)(sizes, coords, range(math.prod(sizes.values())))
+
+    def rows_for(self, other: "SeriesLabels") -> Ints:
+        """For each of the other series, the row of the one here that has its labels, or -1."""
+        rows = np.arange(len(self)).reshape(tuple(self.sizes.values()))
+        labelled = xr.DataArray(
+            rows, {dim: self.index(dim) for dim in self.sizes}, tuple(self.sizes)
+        )
+        wanted = {dim: other.index(dim) for dim in self.sizes}
+        return other.flatten(labelled.reindex(wanted, fill_value=-1).variable).values
 
     def flatten(self, values: xr.Variable) -> xr.Variable:
         """Replace the dimensions by a leading `series`. Those that `values` lacks are broadcast."""
