@@ -169,6 +169,21 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
 
 
+def test_the_code_has_what_its_guide_names():
+    guide, package = (ROOT / "docs" / "internals.md").read_text("utf-8"), ROOT / "xthief"
+    code = "\n".join(path.read_text("utf-8") for path in package.rglob("*.py"))
+    for path in re.findall(r"`([\w/]+(?:/|\.pyi?))`", guide):
+        assert (package / path).exists() or (ROOT / path).exists(), path
+    for name in re.findall(r"`([\w.]+)`(?<!\.py`)(?<!\.pyi`)", guide):
+        assert re.search(rf"\b{name.split('.')[-1]}\b", code), name
+    steps = re.findall(r"(?m)^\| \d+ \| (.*?) \| (.*?) \|", guide)
+    assert steps
+    for names, files in steps:
+        text = "".join((package / x).read_text("utf-8") for x in re.findall("`(.*?)`", files))
+        for name in re.findall(r"\w+", names):
+            assert re.search(rf"(def|class) {name}\b", text), name
+
+
 def test_the_reference_and_the_readme_are_complete():
     listed = re.findall(r"^   (xthief\.\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.M)
     for module in (xthief, xthief.plot, xthief.experts):
