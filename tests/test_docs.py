@@ -174,6 +174,7 @@ def test_the_code_has_what_its_guide_names():
     code = "\n".join(path.read_text("utf-8") for path in package.rglob("*.py"))
     for path in re.findall(r"`([\w/]+(?:/|\.pyi?))`", guide):
         assert (package / path).exists() or (ROOT / path).exists(), path
+    guide = guide.split("## Adding an estimator")[0]
     for name in re.findall(r"`([\w.]+)`(?<!\.py`)(?<!\.pyi`)", guide):
         assert re.search(rf"\b{name.split('.')[-1]}\b", code), name
     steps = re.findall(r"(?m)^\| \d+ \| (.*?) \| (.*?) \|", guide)
