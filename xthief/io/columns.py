@@ -328,9 +328,11 @@ class Columns:
             )
         else:
             files = table.cells.index.codes[0].astype(np.int64)
-            others = [table.cells[c] for c in (self.ahead, self.nodes.get("level")) if c]
             group = files * (self.ids.max() + 1) + self.ids
-            group = row_ids(group, *others) if others else group
+            if self.nodes:
+                group = group * (nodes["level"].max() + 1) + nodes["level"]
+            if self.ahead:
+                group = row_ids(group, table.cells[self.ahead])
             rows = pd.DataFrame({"time": read_times(self.when, self.written, values, group)})
         if self.product:
             products = _commonest_spelling(as_labels(table.cells[self.product]))

@@ -1,5 +1,6 @@
 """The inner readers: from whatever a user gives to arrays. They append to a list of findings."""
 
+import logging
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
@@ -244,7 +245,7 @@ def gather(
     ]
     days = [x.indexes["day"] for x in (like, data) if x is not None and "day" in x.indexes]
     findings += doubts(regressors, days[0].append(days[1:]) if days else None)
-    if source.in_files or source.is_table:
+    if (source.in_files or source.is_table) and log.isEnabledFor(logging.INFO):
         named = listing(dict.fromkeys(regressor.name for regressor in regressors), 10) or "none"
         log.info(describe(data) + ("" if "forecast" in data else f" Exogenous: {named}."))
     return data, regressors

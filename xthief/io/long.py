@@ -199,37 +199,43 @@ class LongFrame:
         place_of = chosen.get_indexer(self._sources["series"])
         part_of, column_of, id_of = (self._sources[x].to_numpy() for x in ("part", "column", "id"))
         roles, horizons = self.series["role"].to_numpy()[chosen], MAX_HORIZON + 1
+        # Until all are known, a column's number is made of its series' place and its horizon.
         occurs = np.zeros(len(chosen) * horizons, dtype=bool)
         files: dict[str, int] = {}
         labels: list[pd.DataFrame] = []
-        pieces: list[Sequence[Any]] = []
+        pieces = []
         for at in np.unique(part_of[place_of >= 0]):
             part, start = self.parts[at], sum(map(len, labels))
             own = (part_of == at) & (place_of >= 0)
             names = pd.unique(column_of[own])
-            numbers = np.column_stack([part.numbers(name) for name in names])
-            labels.append(part.rows(numbers))
+            numbers = np.array([part.numbers(name) for name in names])
+            labels.append(part.rows(numbers.T))
             origin = part.table.cells.index
             paths = [files.setdefault(path, len(files)) for path in origin.levels[0]]
             file = np.array(paths, dtype=np.int32)[origin.codes[0]]
             has_horizon = (roles == "expert") | ((roles != "observed") & part.has_vintages)
             horizon, keep = part.horizons(labels[-1]) if has_horizon.any() else (0, True)
-            for name, value in zip(names, numbers.T, strict=True):
+            for name, value in zip(names, numbers, strict=True):
                 places, sources = np.full(part.ids.max() + 1, -1), own & (column_of == name)
                 places[id_of[sources]] = place_of[sources]
                 column, asked = (places * horizons)[part.ids], (places >= 0)[part.ids]
-                if (ahead := has_horizon[places] & (places >= 0)).any():
-                    column += ahead[part.ids] * horizon
-                    asked &= keep | ~ahead[part.ids]
-                occurs[column[asked]] = True
+                if has_horizon[place_of[sources]].any():
+                    ahead = has_horizon[places][part.ids]
+                    column += ahead * horizon
+                    asked &= keep | ~ahead
+                    occurs[column[asked]] = True
+                else:
+                    occurs[place_of[sources] * horizons] = True
                 known = asked & ~np.isnan(value)
-                piece = (np.arange(start, start + len(value)), column, value, file)
-                pieces.append(piece if known.all() else [x[known] for x in piece])
+                kept = slice(None) if known.all() else known
+                pieces.append((slice(start, start + len(value)), kept, column, value, file))
         index, distinct = self._index(labels)
-        values = _Values(*map(np.concatenate, zip(*pieces, strict=True)))
-        values = values._replace(
-            row=distinct[values.row], column=(np.cumsum(occurs) - 1)[values.column]
-        )
+        number = np.cumsum(occurs) - 1
+        parts = [
+            (distinct[rows][kept], number[column[kept]], value[kept], file[kept])
+            for rows, kept, column, value, file in pieces
+        ]
+        values = _Values(*map(np.concatenate, zip(*parts, strict=True)))
         places, ahead = np.divmod(np.flatnonzero(occurs), horizons)
         return index, values, list(zip(chosen[places], ahead.tolist(), strict=True)), list(files)
 

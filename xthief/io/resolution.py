@@ -216,8 +216,12 @@ def regular_periods(
         parts = lengths // fine.step
         first = np.searchsorted(fine_starts, seconds(times[rows]), side="right") - 1
         at = np.repeat(first - parts.cumsum() + parts, parts) + np.arange(parts.sum())
-        each = values[np.ix_(columns, rows)] / (parts if options.aggregation == "sum" else 1)
-        spread[np.ix_(columns, at)] = np.repeat(each, parts, axis=1)
+        each = values[columns] if len(rows) == len(times) else values[np.ix_(columns, rows)]
+        if (parts > 1).any():
+            each = np.repeat(each / parts if options.aggregation == "sum" else each, parts, axis=1)
+        spread[np.ix_(columns, at)] = each
+    if fine.step == clock.step:
+        return clock, days, spread[:, edges[0] : edges[-1]]
     merged = np.add.reduceat(spread, edges, axis=1)[:, :-1]
     return clock, days, merged if options.aggregation == "sum" else merged / np.diff(edges)
 

@@ -509,6 +509,8 @@ def select_regressors(
 
     frame = long.read(rows.index)
     rows = long.series.loc[frame.columns.get_level_values("series")]
+    if (long.series["role"] == "observed").any():
+        return frame  # These columns were asked for beside the prices.
     if prices is not None:
         copies = _copies(frame, prices)
     else:
@@ -577,7 +579,7 @@ def _copies(frame: pd.DataFrame, prices: pd.DataFrame) -> Bools:
     indexes = frame.index, prices.index
     if any(index.nlevels > 1 for index in indexes) or len({x.tz is None for x in indexes}) > 1:
         return np.zeros(frame.shape[1], dtype=bool)
-    shared = frame.index.intersection(prices.dropna(how="all").index)[-200:]
+    shared = frame.index.intersection(prices.index[prices.notna().to_numpy().any(axis=1)])[-200:]
     theirs, own = (np.nan_to_num(x.reindex(shared).to_numpy().T) for x in (frame, prices))
     known = {row.tobytes() for row in own if len(np.unique(row)) > 10}
     return np.array([row.tobytes() in known for row in theirs])

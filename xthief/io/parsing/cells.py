@@ -65,12 +65,14 @@ def row_ids(first: Any, *others: Any) -> Ints:
             and (times.reshape(-1, count) == times[:count]).all()
         ):
             return np.tile(np.arange(count), len(times) // count)
-    ids = pd.factorize(first, use_na_sentinel=False)[0]
+    ids, labels = pd.factorize(first, use_na_sentinel=False)
+    count = len(labels)
     for column in others:
-        codes, values = pd.factorize(pd.Series(column, copy=False), use_na_sentinel=False)
-        if len(values) > 1:
-            ids = pd.factorize(ids * len(values) + codes)[0]
-    return ids
+        codes, labels = pd.factorize(pd.Series(column, copy=False), use_na_sentinel=False)
+        if count * len(labels) > 2**62:
+            ids, count = pd.factorize(ids)[0], len(ids)
+        ids, count = ids * len(labels) + codes, count * len(labels)
+    return pd.factorize(ids)[0] if others else ids
 
 
 def first_rows(ids: Ints) -> Ints:
