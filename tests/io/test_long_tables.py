@@ -246,6 +246,14 @@ def test_a_frame_with_a_column_for_each_series_may_bring_a_new_one():
         assert array.max(["level", "position", "day"]).to_series().to_dict() == {2: 20, 7: 70}
 
 
+def test_update_takes_the_options_that_its_refusals_advise():
+    table = shops().assign(price=2.5)
+    with pytest.raises(XthiefError, match="column="):
+        xthief.update(None, table)
+    panel = xthief.update(None, table, column="sales")
+    assert_holds(panel["observed"], table, ["shop", "article"], "month", "sales")
+
+
 def test_tourism():
     path = shared("data/tourism.csv")
     trips, _ = read_prices(path, aggregation="sum")

@@ -1,7 +1,8 @@
 """The first steps of every forecast: read what has arrived, and merge it into a panel."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace as replaced
+from datetime import timedelta, tzinfo
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,10 +12,12 @@ import xarray as xr
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding, report
 from xthief.io import read_forecast, read_inputs
+from xthief.io.options import READ_OPTIONS, DateOrder, Duplicates, Mark, Stamps
 from xthief.panel import Panel, ordinals
 from xthief.panel.calendar import days_with
-from xthief.panel.clock import check_span
+from xthief.panel.clock import Cycle, check_span
 from xthief.panel.merging import Leads, Merged
+from xthief.solver.hierarchy import Aggregation
 
 Values: TypeAlias = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
 
@@ -27,7 +30,19 @@ def update(
     *,
     exogenous: Any = None,
     lead: Leads | None = None,
-    **reading: Any,
+    column: str | Iterable[str] | None = None,
+    tz: str | tzinfo | None = None,
+    resolution: str | timedelta | None = None,
+    aggregation: Aggregation | None = None,
+    cycle: Cycle | None = None,
+    time_column: str | None = None,
+    period_column: str | None = None,
+    stamps: Stamps | None = None,
+    date_order: DateOrder | None = None,
+    decimal: Mark | None = None,
+    duplicates: Duplicates | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> xr.Dataset:
     """Add new days, new experts, and revised prices and regressors to a panel.
 
@@ -52,8 +67,10 @@ def update(
     exogenous, lead
         Regressors, and how many days ahead each is known, as in `backtest`. They are joined by
         name with those that the panel holds.
-    **reading
-        How to read tables and series, as in `read_prices`.
+    column, tz, resolution, aggregation, cycle
+        As in `read_prices`. The panel gives their defaults.
+    time_column, period_column, stamps, date_order, decimal, duplicates, encoding, sheet
+        As in `read_series`.
 
     Returns
     -------
@@ -69,6 +86,7 @@ def update(
     >>> panel["observed"].sel(level=24, position=1).values
     array([50., nan])
     """
+    reading = {name: value for name, value in locals().items() if name in ("column", *READ_OPTIONS)}
     merged = updated(panel, observed, forecasts, exogenous, overwrite=replace, lead=lead, **reading)
     report(merged.findings)
     return merged.panel.to_dataset()
