@@ -164,6 +164,13 @@ def test_distributions_are_tested_by_their_own_losses():
         (lambda f, o: dm_test(f[0, :1], f[1, 1:], o), "no level in common"),
         (lambda f, o: dm_test(f[0, ..., :9], f[1, ..., 9:], o), "no day in common"),
         (lambda f, o: dm_test(f, f[:2], o), 'no expert "C"'),
+        (lambda f, o: dm_test(f[0], f[1].expand_dims(lag=2), o), '"lag"'),
+        (lambda f, o: dm_test(f[0], f[1].expand_dims(quantile=1, sample=1), o), "both dimensions"),
+        (lambda f, o: dm_test(f[0], f[1].assign_coords(aggregation="sum"), o), 'aggregation "sum"'),
+        (
+            lambda f, o: dm_test(f[0], f[1].assign_attrs(units="a"), o.assign_attrs(units="b")),
+            '"b"',
+        ),
         (lambda f, o: pairwise_test(f, o, test="t"), '"dm", "gw"'),
         (lambda f, o: mcb(f[0], o), "two or more"),
         (lambda f, o: mcb(f, o, confidence=95), "between 0 and 1"),

@@ -1,7 +1,7 @@
 """What a forecast earns: one cycle of a battery each day, traded on the forecast."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
 from numbers import Real
@@ -13,11 +13,11 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from xthief.arrays import Floats
-from xthief.evaluation.contest import Contest, apply
+from xthief.evaluation.contest import Contest, given_observed, map_kernel
 from xthief.exceptions import XthiefError, show
 from xthief.findings import report
 from xthief.io.series import restore_repeats
-from xthief.panel import Data, observed_of, result_of
+from xthief.panel import Data, result_of
 from xthief.panel.clock import HOUR, Clock, step_name
 
 Attrs: TypeAlias = Mapping[Any, Any]
@@ -76,9 +76,7 @@ def battery(
     """
     terms = Battery(hours, charge, discharge, cost)
     contest = Contest.of(data, observed, dim)
-    truth = observed_of(data, observed)
-    truth = truth["observed"] if isinstance(truth, xr.Dataset) else truth
-    result = earnings(contest, terms, result_of(data).attrs, truth.attrs)
+    result = earnings(contest, terms, result_of(data).attrs, given_observed(data, observed).attrs)
     report(contest.findings)
     return contest.wrap(result, **asdict(terms))
 
@@ -102,17 +100,6 @@ class Battery:
                     "as 0.98."
                 )
 
-    def periods(self, step: int) -> int:
-        """The length of a block, in periods of `step` seconds."""
-        periods = round(self.hours * HOUR / step, 6)
-        if periods % 1 or not 0 < self.hours <= 12:
-            raise XthiefError(
-                f"hours={show(self.hours)} does not fit. It must be a multiple of "
-                f"{step_name(step)}, the finest period, and at most 12, so that two blocks fit in "
-                "a day."
-            )
-        return int(periods)
-
     def margin(self, bought: Floats, sold: Floats) -> Floats:
         """What one cycle earns for each MWh."""
         return self.discharge * sold - bought / self.charge - self.cost
@@ -130,7 +117,13 @@ def earnings(
             f'"{tree.aggregation}".'
         )
     level = tree.levels[-1]
-    trade = partial(_trade, terms, terms.periods(clock.step * level))
+    periods = round(terms.hours * HOUR / (clock.step * level), 6)
+    if periods % 1 or not 0 < terms.hours <= 12:
+        raise XthiefError(
+            f"hours={show(terms.hours)} does not fit. It must be a multiple of "
+            f"{step_name(clock.step * level)}, the finest period, and at most 12, so that two "
+            "blocks fit in a day."
+        )
     forecast, prices, duration = (
         array.isel(node=tree.finest)
         for array in (contest.forecast, contest.observed, contest.duration)
@@ -139,21 +132,31 @@ def earnings(
     used = contest.common_days(contest.complete.sel(level=[level]) & priced)
     used = used.squeeze("level", drop=True)
 
-    def margins(expected: xr.DataArray, attrs: Attrs) -> xr.DataArray:
-        kernel = partial(_margins, trade, clock, attrs, observed_attrs)
-        inputs = expected, prices, duration / level, prices["day"]
-        return apply(kernel, *inputs, along=[["node"], ["node"], ["node"], []])
+    def trade(attrs: Attrs, expected: Floats, paid: Floats, repeats: Floats, days: Any) -> Floats:
+        """The margin of each day (..., day). Days of 23, 24 and 25 hours are traded in turn."""
+        expected, paid = np.broadcast_arrays(expected, paid)
+        result = np.full(expected.shape[:-1], np.nan)
+        for kind in np.unique(repeats, axis=0):
+            alike = (repeats == kind).all(axis=1)
+            result[..., alike] = _trade(
+                terms,
+                int(periods),
+                _in_time(clock, attrs, expected[..., alike, :], kind, days[alike]),
+                _in_time(clock, observed_attrs, paid[..., alike, :], kind, days[alike]),
+            )
+        return result
 
     def mean(margin: xr.DataArray, days: xr.DataArray) -> xr.DataArray:
         profit = margin.where(days).sum("day") / days.sum("day").where(days.any("day"))
-        units = contest.panel.layout.units
-        return profit.assign_attrs(units=str(units)) if units else profit
+        return profit.assign_attrs(contest.units)
 
-    realised = margins(forecast, forecast_attrs)
+    market, along = (prices, duration / level, prices["day"]), [["node"], ["node"], ["node"], []]
+    realised = map_kernel(partial(trade, forecast_attrs), forecast, *market, along=along)
+    perfect = map_kernel(partial(trade, observed_attrs), prices, *market, along=along)
     return xr.Dataset(
         {
             "profit": mean(realised, used),
-            "perfect": mean(margins(prices, observed_attrs), used.any(contest.dim)),
+            "perfect": mean(perfect, used.any(contest.dim)),
             "trades": (realised.notnull() & used).sum("day"),
             "days": used.sum("day"),
         }
@@ -174,31 +177,8 @@ def _in_time(clock: Clock, attrs: Attrs, values: Floats, repeats: Floats, days: 
     periods = clock.periods(pd.DatetimeIndex(days))
     if len(periods.day) != math.prod(values.shape[-2:]):
         return values
-    return restore_repeats(periods, values.reshape(-1, len(periods.day)), attrs).reshape(
-        values.shape
-    )
-
-
-def _margins(
-    trade: Callable[[Floats, Floats], Floats],
-    clock: Clock,
-    forecast_attrs: Attrs,
-    observed_attrs: Attrs,
-    forecast: Floats,
-    prices: Floats,
-    repeats: Floats,
-    days: Any,
-) -> Floats:
-    """The margin of each day (..., day). Days of 23, 24 and 25 hours are traded in turn."""
-    forecast, prices = np.broadcast_arrays(forecast, prices)
-    result = np.full(forecast.shape[:-1], np.nan)
-    for kind in np.unique(repeats, axis=0):
-        alike = (repeats == kind).all(axis=1)
-        result[..., alike] = trade(
-            _in_time(clock, forecast_attrs, forecast[..., alike, :], kind, days[alike]),
-            _in_time(clock, observed_attrs, prices[..., alike, :], kind, days[alike]),
-        )
-    return result
+    restored = restore_repeats(periods, values.reshape(-1, len(periods.day)), attrs)
+    return restored.reshape(values.shape)
 
 
 def _trade(terms: Battery, periods: int, forecast: Floats, prices: Floats) -> Floats:

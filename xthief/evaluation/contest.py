@@ -1,6 +1,6 @@
 """`Contest`: some methods' forecasts beside what happened, and the days that can be scored."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self, TypeAlias
@@ -15,13 +15,12 @@ from xthief.findings import Finding, recorder
 from xthief.panel import Data, Panel, observed_of, ordinals, result_of
 from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_message
 from xthief.panel.calendar import naive_lags
+from xthief.panel.checking import canonical_like, horizons_of, share_duration
 from xthief.panel.labels import match_labels
 from xthief.panel.packing import node_coords, padded
 from xthief.solver.hierarchy import Hierarchy
 
 Record: TypeAlias = Callable[[Iterable[Finding]], None]
-Output: TypeAlias = tuple[Sequence[str], type]
-"""The last axes and the type of a kernel's result."""
 
 DISTRIBUTIONS = ("quantile", "sample")
 _CELLS = ("level", "position", "node", "day")
@@ -68,6 +67,10 @@ class Contest:
         """The contest of other forecasts, or of some of these."""
         return replace(self, panel=replace(self.panel, forecast=forecast))
 
+    def on_levels(self, levels: Iterable[int]) -> Self:
+        """The contest at some of its levels."""
+        return replace(self, panel=self.panel.on_levels(levels))
+
     def wrap(self, result: xr.Dataset, **attrs: object) -> xr.Dataset:
         """Give scores or tests the user's dimensions, with the methods first and levels last."""
         if self.dim not in self.given_dims and self.dim in result.dims:
@@ -96,6 +99,11 @@ class Contest:
     def kind(self) -> str:
         """What was forecast: "point", "quantile" or "sample"."""
         return next((dim for dim in DISTRIBUTIONS if dim in self.forecast.dims), "point")
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The attributes of a score in the forecasts' units."""
+        return {"units": str(self.panel.layout.units)} if self.panel.layout.units else {}
 
     @property
     def record(self) -> Record:
@@ -129,7 +137,8 @@ class Contest:
         if self.kind != "point":
             centre = centre.mean(self.kind, skipna=False)
         kernel = partial(_missing, self.record, self.tree)
-        missing = apply(kernel, centre, self.observed, self.duration, along="node", to=["node"])
+        inputs = centre, self.observed, self.duration
+        missing = map_kernel(kernel, *inputs, along=3 * [["node"]], to=[["node"]])
         return (self._sum_by_level(missing) == 0) & (self.observed_nodes > 0)
 
     def common_days(self, complete: xr.DataArray | None = None) -> xr.DataArray:
@@ -139,16 +148,12 @@ class Contest:
         """
         complete = self.complete if complete is None else complete
         kernel = partial(_common, self.record, complete["level"].values)
-        core = [self.dim, "level", "day"]
-        return apply(kernel, complete, along=[core], to=core, dtype=bool)
+        core = [[self.dim, "level", "day"]]
+        return map_kernel(kernel, complete, along=core, to=core, dtypes=[bool])
 
     def ahead(self, horizon: int = 1) -> xr.DataArray:
         """How many days ahead the forecasts of each horizon look, but at least `horizon`."""
         return self.forecast["horizon"].clip(min=max(horizon, self.gap))
-
-    def naive(self) -> Self:
-        """The contest of the naive forecast alone, without an axis of methods."""
-        return self.with_forecast(naive_forecast(self.panel, self.days, self.gap))
 
     def daily(self, loss: xr.DataArray) -> xr.DataArray:
         """Average a loss over each level's nodes. It is NaN where the forecast is incomplete."""
@@ -177,7 +182,7 @@ class Contest:
         levels = list(self.tree.levels)
         starts = [self.tree.nodes(level).start for level in levels]
         kernel = partial(np.add.reduceat, indices=starts, axis=-1, dtype=float)
-        sums = apply(kernel, values, along="node", to=["level"], sizes={"level": len(levels)})
+        sums = map_kernel(kernel, values, along=[["node"]], to=[["level"]], level=len(levels))
         return sums.assign_coords(level=levels)
 
 
@@ -194,11 +199,7 @@ def methods_panel(
             f"Methods cannot be compared along dim={show(dim)}: the dimensions are "
             f"{listing(dims, 10)}. Name the one that tells the methods apart."
         )
-    if set(DISTRIBUTIONS) <= set(dims):
-        raise XthiefError(
-            'The forecast has both dimensions "quantile" and "sample". '
-            "Give points, or quantiles, or draws."
-        )
+    _check_kind(dims)
     members = tuple(name for name in (dim, *DISTRIBUTIONS) if name in dims and name != "horizon")
     panel = Panel.of(forecast, observed, aggregation=aggregation, members=members, own_days=True)
     if dim not in dims:
@@ -206,18 +207,35 @@ def methods_panel(
     return panel, dim
 
 
-def check_same_cycle(panel: Panel, other: Panel, name: str) -> None:
-    """Refuse a second forecast that cannot stand beside the first."""
-    if other.tree.length != panel.tree.length:
+def _check_kind(dims: Sequence[Hashable]) -> None:
+    if set(DISTRIBUTIONS) <= set(dims):
         raise XthiefError(
-            f"{name} has {other.tree.length} positions in a cycle, but the forecasts have "
-            f"{panel.tree.length}. Bring both to the same resolution."
+            'The forecast has both dimensions "quantile" and "sample". '
+            "Give points, or quantiles, or draws."
         )
-    if other.tree.aggregation != panel.tree.aggregation:
-        raise XthiefError(
-            f'{name} has aggregation "{other.tree.aggregation}", but the forecasts have '
-            f'"{panel.tree.aggregation}". Correct one coordinate.'
-        )
+
+
+def second_forecast(
+    truth: xr.DataArray, other: Data, name: str, aggregation: str | None = None
+) -> xr.DataArray:
+    """Check a forecast against an array from `with_own_dims`. It keeps its levels and days."""
+    packed = canonical_like(result_of(other), name, truth, aggregation)
+    _check_kind(packed.dims)
+    horizons_of(packed)  # It refuses labels that are no horizons.
+    if "lag" in packed.dims:
+        raise XthiefError(f'{name} has the dimension "lag", which only errors may have.')
+    return match_labels(share_duration(packed, truth), name, truth)
+
+
+def with_own_dims(panel: Panel, array: xr.DataArray) -> xr.DataArray:
+    """A panel's array, packed, with the user's dimensions, so that another may broadcast."""
+    return panel.with_layout(packed=True, single_day=False).wrap(array)
+
+
+def given_observed(data: Data, observed: Data | None) -> xr.DataArray:
+    """The observations as the user gave them, with their attributes."""
+    truth = observed_of(data, observed)
+    return truth["observed"] if isinstance(truth, xr.Dataset) else truth
 
 
 def _missing(
@@ -256,7 +274,8 @@ def naive_forecast(panel: Panel, days: pd.Index, gap: int = 1) -> xr.DataArray:
     # Blocks are rebuilt from the finest level, since a clock change alters their lengths.
     nodes = {"node": panel.tree.finest if panel.tree.nested else slice(None)}
     observed, duration = panel.observed.isel(nodes), panel.duration.isel(nodes)
-    filled = apply(_fill_skipped, observed, duration, along="node", to=["node"])
+    # The hour that the clock skipped gets the values of the period before it.
+    filled = map_kernel(fill_forward, observed, duration > 0, along=2 * [["node"]], to=[["node"]])
     today, past = ordinals(days, panel.days)
     daily = isinstance(days, pd.DatetimeIndex) and today[0] == days[0].toordinal()
     by_horizon = []
@@ -270,10 +289,9 @@ def naive_forecast(panel: Panel, days: pd.Index, gap: int = 1) -> xr.DataArray:
     return panel.aggregate(naive) if panel.tree.nested else naive
 
 
-def _fill_skipped(values: Floats, duration: Floats) -> Floats:
-    """Give the hour that the clock skipped the values of the period before it."""
-    node = np.arange(values.shape[-1])
-    latest = np.maximum.accumulate(np.where(duration > 0, node, 0), axis=-1)
+def fill_forward(values: Floats, known: Bools) -> Floats:
+    """Along the last axis, repeat the latest value that is `known`."""
+    latest = np.maximum.accumulate(np.where(known, np.arange(values.shape[-1]), 0), axis=-1)
     return np.take_along_axis(values, np.broadcast_to(latest, values.shape), axis=-1)
 
 
@@ -282,39 +300,26 @@ def one_chunk(array: xr.DataArray, *dims: str) -> xr.DataArray:
     return array if array.chunks is None else array.chunk(dict.fromkeys(dims, -1))
 
 
-def apply(
+def map_kernel(
     kernel: Callable[..., Any],
     *arrays: xr.DataArray,
-    along: str | Sequence[Sequence[str]],
-    to: Sequence[str] = (),
-    dtype: type = float,
-    sizes: dict[str, int] | None = None,
-) -> xr.DataArray:
-    """`apply_each` for a kernel with one result, whose last axes are `to`."""
-    return apply_each(kernel, *arrays, along=along, to={"": (to, dtype)}, sizes=sizes)[""]
+    along: Sequence[Sequence[str]],
+    to: Sequence[Sequence[str]] = ((),),
+    dtypes: Sequence[type] = (),
+    **sizes: int,
+) -> Any:
+    """Run a numpy kernel, lazily if an array is lazy, and return its result or a tuple of them.
 
-
-def apply_each(
-    kernel: Callable[..., Any],
-    *arrays: xr.DataArray,
-    along: str | Sequence[Sequence[str]],
-    to: Mapping[str, Output],
-    sizes: dict[str, int] | None = None,
-) -> dict[str, xr.DataArray]:
-    """Run a numpy kernel, lazily if an array is lazy. Other axes than `along` broadcast.
-
-    `along` is the last axis of all arrays, or lists the last axes of each. `to` names the
-    results, and `sizes` gives the length of any new axis.
+    `along` lists the last axes of each array, and `to` those of each result. The other axes
+    broadcast. `sizes` gives the length of any new axis. Results are floats, but for `dtypes`.
     """
-    core = [[along]] * len(arrays) if isinstance(along, str) else along
-    results = xr.apply_ufunc(
+    return xr.apply_ufunc(
         kernel,
-        *(one_chunk(array, *dims) for array, dims in zip(arrays, core, strict=True)),
-        input_core_dims=core,
-        output_core_dims=[dims for dims, _ in to.values()],
-        output_dtypes=[dtype for _, dtype in to.values()],
+        *(one_chunk(array, *dims) for array, dims in zip(arrays, along, strict=True)),
+        input_core_dims=along,
+        output_core_dims=to,
+        output_dtypes=dtypes or [float] * len(to),
         dask="parallelized",
-        dask_gufunc_kwargs={"output_sizes": sizes or {}},
+        dask_gufunc_kwargs={"output_sizes": sizes},
         keep_attrs=False,
     )
-    return dict(zip(to, results if len(to) > 1 else [results], strict=True))

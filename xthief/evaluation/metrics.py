@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.evaluation.contest import Contest, apply
+from xthief.evaluation.contest import Contest, map_kernel
 from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.panel import check_memory
 
@@ -58,7 +58,8 @@ def central_intervals(quantiles: xr.DataArray) -> tuple[xr.DataArray, xr.DataArr
     return lower, upper
 
 
-def _inside(contest: Contest) -> xr.DataArray:
+def inside(contest: Contest) -> xr.DataArray:
+    """Whether each central interval holds the observation."""
     lower, upper = central_intervals(contest.forecast)
     return (lower <= contest.observed) & (contest.observed <= upper)
 
@@ -69,10 +70,10 @@ def _width(contest: Contest) -> xr.DataArray:
 
 
 def _crps(contest: Contest) -> xr.DataArray:
-    return apply(crps, contest.forecast, contest.observed, along=[["sample"], []])
+    return map_kernel(_crps_of_draws, contest.forecast, contest.observed, along=[["sample"], []])
 
 
-def crps(draws: Floats, observed: Floats) -> Floats:
+def _crps_of_draws(draws: Floats, observed: Floats) -> Floats:
     """E|X - y| - E|X - X'| / 2 for draws on the last axis. Sorting avoids a sum over pairs."""
     size = draws.shape[-1]
     errors = draws - observed[..., None]
@@ -86,14 +87,10 @@ def _energy(contest: Contest) -> xr.DataArray:
     check_memory(
         size**2 / 2, f"The energy score of {size:,} draws", 'Use fewer, or metrics="crps".'
     )
-    return apply(
-        partial(_energy_scores, [contest.tree.nodes(level) for level in levels]),
-        contest.forecast,
-        contest.observed,
-        along=[["sample", "node"], ["node"]],
-        to=["level"],
-        sizes={"level": len(levels)},
-    ).assign_coords(level=levels)
+    kernel = partial(_energy_scores, [contest.tree.nodes(level) for level in levels])
+    inputs, along = (contest.forecast, contest.observed), [["sample", "node"], ["node"]]
+    scores = map_kernel(kernel, *inputs, along=along, to=[["level"]], level=len(levels))
+    return scores.assign_coords(level=levels)
 
 
 def _energy_scores(levels: list[slice], draws: Floats, observed: Floats) -> Floats:
@@ -118,7 +115,7 @@ METRICS: dict[MetricName, Metric] = {
     "bias": Metric(_error, lower_is_better=False),
     "rmae": Metric(lambda contest: abs(_error(contest)), has_units=False, relative=True),
     "pinball": Metric(_pinball, "quantile"),
-    "coverage": Metric(_inside, "quantile", lower_is_better=False, has_units=False),
+    "coverage": Metric(inside, "quantile", lower_is_better=False, has_units=False),
     "width": Metric(_width, "quantile", lower_is_better=False),
     "below": Metric(_below, "quantile", lower_is_better=False, has_units=False),
     "crps": Metric(_crps, "sample"),
@@ -141,8 +138,8 @@ def _quantiles_last(draws: Floats) -> Floats:
 def quantiles_of(forecast: xr.DataArray) -> xr.DataArray:
     """Check the labels of a quantile forecast, or take `PROBABILITIES` from draws."""
     if "sample" in forecast.dims:
-        sizes = {"quantile": len(PROBABILITIES)}
-        quantiles = apply(_quantiles_last, forecast, along="sample", to=["quantile"], sizes=sizes)
+        along, to, size = [["sample"]], [["quantile"]], len(PROBABILITIES)
+        quantiles = map_kernel(_quantiles_last, forecast, along=along, to=to, quantile=size)
         return quantiles.assign_coords(quantile=PROBABILITIES)
     p = forecast["quantile"].values
     if p.dtype.kind != "f" or not ((p >= 0) & (p <= 1)).all():
@@ -167,8 +164,9 @@ def applicable(table: Mapping[Any, Metric], contest: Contest) -> dict[str, Metri
     return {name: metric for name, metric in table.items() if metric.kind in kinds}
 
 
-def find_metric(option: str, name: str, table: Mapping[Any, Metric], contest: Contest) -> Metric:
+def find_metric(option: str, name: str, contest: Contest) -> Metric:
     """Look up a metric, and refuse one that is meant for another kind of forecast."""
+    table: Mapping[Any, Metric] = LOSSES if option == "loss" else METRICS
     metric, possible = choose(option, name, table), applicable(table, contest)
     if name not in possible:
         raise XthiefError(
@@ -178,6 +176,7 @@ def find_metric(option: str, name: str, table: Mapping[Any, Metric], contest: Co
     return metric
 
 
-def daily_loss(contest: Contest, loss: str) -> xr.DataArray:
-    """The mean loss by level and day."""
-    return contest.daily(losses(contest, {loss: find_metric("loss", loss, LOSSES, contest)})[loss])
+def daily_loss(contest: Contest, name: str, option: str = "loss") -> xr.DataArray:
+    """The mean loss by level and day. The `option` that names it is "loss" or "metric"."""
+    metric = find_metric(option, name, contest)
+    return contest.daily(losses(contest, {name: metric})[name])

@@ -6,11 +6,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats, Ints
-from xthief.evaluation.contest import apply, methods_panel, one_chunk
+from xthief.evaluation.contest import map_kernel, methods_panel, one_chunk
 from xthief.exceptions import XthiefError, listing, whole_number
 from xthief.findings import report
 from xthief.panel import Data, Panel, Settings, observed_of, ordinals, result_of
@@ -97,16 +96,17 @@ def regressed_quantiles(panel: Panel, settings: Settings, probabilities: Floats)
             "Give a longer history or window, or lower min_periods."
         )
     inputs = [panel.forecast, panel.observed.sel(day=past)]
-    quantiles = apply(
+    quantiles = map_kernel(
         partial(_regress, numbers, rows, probabilities, settings),
         *(array if array.chunks is None else array.chunk(node=2) for array in inputs),
         panel.forecast["horizon"].clip(min=settings.gap),
         along=[["day", "method"], ["day"], []],
-        to=["quantile", "wanted"],
-        sizes={"quantile": len(probabilities), "wanted": len(wanted)},
+        to=[["quantile", "wanted"]],
+        quantile=len(probabilities),
+        wanted=len(wanted),
     )
     quantiles = one_chunk(quantiles.rename(wanted="day").rename("quantiles"), "node")
-    quantiles = quantiles.assign_coords(quantile=probabilities, day=pd.Index(wanted))
+    quantiles = quantiles.assign_coords(quantile=probabilities, day=wanted)
     return quantiles.transpose("series", "horizon", "quantile", "node", "day")
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.evaluation.contest import Contest, apply
+from xthief.evaluation.contest import Contest, map_kernel, naive_forecast
 from xthief.evaluation.metrics import METRICS, Metric, MetricName, applicable, find_metric, losses
 from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.findings import report
@@ -87,50 +87,39 @@ def score(
     {2: 1.0, 1: 2.0}
     """
     contest = Contest.of(data, observed, dim, aggregation)
-    result = scores(contest, metrics, by, baseline)
-    report(contest.findings)
-    return contest.wrap(result, baseline=baseline)
-
-
-def scores(
-    contest: Contest,
-    metrics: MetricName | Iterable[MetricName] | None = None,
-    by: Group | None = None,
-    baseline: Hashable | None = None,
-) -> xr.Dataset:
-    """The result of `score`, by series, horizon, method and level."""
     if baseline is not None:
         check_baseline(contest, baseline)
-    if by is not None:
-        choose("by", by, dict.fromkeys(get_args(Group)))
     if metrics is None:
         chosen = {name: m for name, m in applicable(METRICS, contest).items() if not m.relative}
         if by == "position":
             chosen.pop("energy", None)
     else:
         names = [metrics] if isinstance(metrics, str) else metrics
-        chosen = {name: find_metric("metric", name, METRICS, contest) for name in names}
+        chosen = {name: find_metric("metric", name, contest) for name in names}
 
     result = scores_on(contest, contest.common_days(), chosen, by)
     for name, metric in chosen.items():
         if baseline is not None and metric.lower_is_better:
             base = result[name].sel({contest.dim: baseline}, drop=True)
-            gain = apply(improvement, result[name], base, along=[[], []])
+            gain = map_kernel(percent_gain, result[name], base, along=[[], []])
             result[f"{name}_improvement"] = gain.assign_attrs(units="%")
-    return result
+    report(contest.findings)
+    return contest.wrap(result, baseline=baseline)
 
 
 def scores_on(
     contest: Contest, used: xr.DataArray, chosen: Mapping[Any, Metric], by: Group | None = None
 ) -> xr.Dataset:
     """The scores on the days that are `used` at each level, and the number of those days."""
-    units, result = contest.panel.layout.units, {}
+    if by is not None:
+        choose("by", by, dict.fromkeys(get_args(Group)))
+    result = {}
     for name, loss in losses(contest, chosen).items():
         if loss.size == 0:  # Quantiles that form no central interval have no coverage.
             continue
         result[name] = _score(chosen[name], loss, contest, used, by)
-        if units and chosen[name].has_units:
-            result[name].attrs["units"] = str(units)
+        if chosen[name].has_units:
+            result[name].attrs |= contest.units
     days = _sum_days(_used_nodes(contest, used) if by == "position" else used, contest, by)
     return xr.Dataset({**result, "days": days.fillna(0).astype(int)})
 
@@ -141,7 +130,7 @@ def _score(
     """One metric, from its loss on the days that are `used`."""
     if not metric.relative:
         return metric.finish(_mean(loss, contest, used, by))
-    naive = contest.naive()
+    naive = contest.with_forecast(naive_forecast(contest.panel, contest.days, contest.gap))
     used = used & naive.complete
     yardstick = metric.finish(_mean(metric.loss(naive), naive, used, by))
     return metric.finish(_mean(loss, contest, used, by)) / yardstick.where(yardstick > 0)
@@ -183,7 +172,7 @@ def _sum_days(values: xr.DataArray, contest: Contest, by: Group | None) -> xr.Da
     return xr.concat(sums, labels, coords="minimal", compat="override")
 
 
-def improvement(value: Floats, baseline: Floats) -> Floats:
+def percent_gain(value: Floats, baseline: Floats) -> Floats:
     """How many percent `value` lies below `baseline`. NaN if only the baseline is zero."""
     percent = 100 * (1 - value / np.where(baseline > 0, baseline, np.nan))
     return np.where(value == baseline, 0.0, percent)

@@ -1,5 +1,6 @@
 """Tests of significance: of two forecasts, of many methods, and of prediction intervals."""
 
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any, Literal, TypeAlias
@@ -10,11 +11,19 @@ from numpy.typing import NDArray
 
 from xthief.arrays import Floats, Ints
 from xthief.evaluation import statistics
-from xthief.evaluation.contest import Contest, Output, Record, apply_each, check_same_cycle
-from xthief.evaluation.metrics import LossName, central_intervals, daily_loss, quantiles_of
+from xthief.evaluation.contest import (
+    Contest,
+    Record,
+    given_observed,
+    map_kernel,
+    second_forecast,
+    with_own_dims,
+)
+from xthief.evaluation.metrics import LossName, daily_loss, inside, quantiles_of
 from xthief.exceptions import XthiefError, choose, listing, show, whole_number
 from xthief.findings import Finding, recorder, report
-from xthief.panel import Data, observed_of, ordinals, result_of
+from xthief.panel import Data, ordinals
+from xthief.panel.checking import on_nodes
 from xthief.panel.labels import match_labels
 from xthief.panel.packing import with_attributes
 from xthief.solver.hierarchy import Aggregation
@@ -22,8 +31,6 @@ from xthief.solver.hierarchy import Aggregation
 TestName: TypeAlias = Literal["dm", "gw"]
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 TESTS = {"dm": statistics.diebold_mariano, "gw": statistics.giacomini_white}
-_NUMBER: Output = ((), float)
-_COUNT: Output = ((), int)
 
 
 def dm_test(
@@ -153,20 +160,12 @@ def pairwise_test(
            [1., 1.]])
     """
     contest = Contest.of(data, observed, dim, aggregation)
-    result = paired_tests(contest, test, loss, horizon, alternative)
+    contest.check_several()
+    daily, ahead = daily_loss(contest, loss), contest.ahead(whole_number("horizon", horizon))
+    against = daily.rename({contest.dim: "against"})
+    result = compare_losses(daily, against, ahead, test, alternative, contest.record)
     report(contest.findings)
     return contest.wrap(result, test=test, loss=loss, horizon=horizon, alternative=alternative)
-
-
-def paired_tests(
-    contest: Contest, test: str, loss: str, horizon: int, alternative: str
-) -> xr.Dataset:
-    """The result of `pairwise_test`, by series, horizon, method, level and `against`."""
-    contest.check_several()
-    daily = daily_loss(contest, loss)
-    against = daily.rename({contest.dim: "against"})
-    ahead = contest.ahead(whole_number("horizon", horizon))
-    return compare_losses(daily, against, ahead, test, alternative, contest.record)
 
 
 def _test_two(
@@ -179,29 +178,30 @@ def _test_two(
     alternative: str,
     aggregation: str | None,
 ) -> xr.Dataset:
-    """Test two forecasts. Each may have its own levels, days and dimensions, so each is a panel."""
-    name, observed = "The other forecast", observed_of(data, observed)
-    one = Contest.of(data, observed, None, aggregation)
-    if "aggregation" not in getattr(result_of(other), "coords", ()):
-        aggregation = one.tree.aggregation
-    two = Contest.of(other, observed, None, aggregation)
-    check_same_cycle(one.panel, two.panel, name)
-    ahead = one.ahead(whole_number("horizon", horizon))
-    first = one.wrap(xr.Dataset({"loss": daily_loss(one, loss), "ahead": ahead}))
-    second = two.wrap(xr.Dataset({"loss": daily_loss(two, loss)}))["loss"]
-    second = match_labels(second, name, first["loss"], skip=("level",))
+    """Test two forecasts. The other may have its own levels, days and dimensions."""
+    name, contest = "The other forecast", Contest.of(data, observed, None, aggregation)
+    ahead = contest.ahead(whole_number("horizon", horizon))
+    first = contest.wrap(xr.Dataset({"loss": daily_loss(contest, loss), "ahead": ahead}))
+    truth = with_own_dims(contest.panel, contest.observed)
+    truth.attrs |= given_observed(data, observed).attrs
+    rival = match_labels(second_forecast(truth, other, name, aggregation), name, first["loss"])
+    shared = {}
     for dim in ("level", "day"):
-        if first.indexes[dim].intersection(second.indexes[dim]).empty:
-            own, others = (listing(side.indexes[dim], 3) for side in (first, second))
+        own, others = first.indexes[dim], rival[dim].to_index().unique()
+        shared[dim] = own[own.isin(others)]
+        if shared[dim].empty:
             raise XthiefError(
-                f"The two forecasts have no {dim} in common: one has {own}, the other {others}. "
-                "A test needs both on the same ones."
+                f"The two forecasts have no {dim} in common: one has {listing(own, 3)}, the other "
+                f"{listing(others, 3)}. A test needs both on the same ones."
             )
-    first, second = xr.align(first, second, join="inner")
-    findings = one.findings + two.findings
-    record = recorder(findings, lazy=bool(first.chunks or second.chunks))
+    rival = on_nodes(rival, contest.tree).reindex(day=contest.days)
+    # These two have the user's dimensions in the place of `series`, and broadcast by name.
+    panel = replace(contest.panel, forecast=rival, observed=truth.reset_coords(drop=True))
+    against = replace(contest, panel=panel)
+    first, second = first.sel(shared), daily_loss(against, loss).sel(shared)
+    record = recorder(contest.findings, lazy=bool(first.chunks or second.chunks))
     result = compare_losses(first["loss"], second, first["ahead"], test, alternative, record)
-    report(findings)
+    report(contest.findings)
     settings = {"test": test, "loss": loss, "horizon": horizon, "alternative": alternative}
     return with_attributes(result.transpose(..., "level"), None, **settings)
 
@@ -222,9 +222,19 @@ def compare_losses(
         calendar=ordinals(first.indexes["day"])[0],
         side=choose("alternative", alternative, statistics.ALTERNATIVES),
     )
-    results = dict.fromkeys(["statistic", "p_value", "difference"], _NUMBER) | {"days": _COUNT}
     along = [["day"], ["day"], []]
-    return xr.Dataset(apply_each(kernel, first, second, ahead, along=along, to=results))
+    return _tested(
+        kernel, first, second, ahead, along=along, statistic=[], p_value=[], difference=[]
+    )
+
+
+def _tested(
+    kernel: Any, *arrays: xr.DataArray, along: list[list[str]], **results: list[str]
+) -> xr.Dataset:
+    """Run a test. It returns the `results`, with these last axes, and then its number of days."""
+    to, dtypes = [*results.values(), []], [float] * len(results) + [int]
+    values = map_kernel(kernel, *arrays, along=along, to=to, dtypes=dtypes)
+    return xr.Dataset(dict(zip([*results, "days"], values, strict=True)))
 
 
 def _paired(
@@ -302,13 +312,8 @@ def mean_ranks(daily: xr.DataArray, dim: str, confidence: float = 0.95) -> xr.Da
             f"confidence must lie between 0 and 1, as 0.95 does, not {show(confidence)}."
         )
     kernel = partial(statistics.rank_test, confidence=confidence)
-    results = {
-        "mean_rank": ([dim], float),
-        "critical_distance": _NUMBER,
-        "friedman_p": _NUMBER,
-        "days": _COUNT,
-    }
-    return xr.Dataset(apply_each(kernel, daily, along=[[dim, "day"]], to=results))
+    along = [[dim, "day"]]
+    return _tested(kernel, daily, along=along, mean_rank=[dim], critical_distance=[], friedman_p=[])
 
 
 def mcs(
@@ -369,8 +374,7 @@ def confidence_set(
     if block is not None and not (isinstance(block, Real) and 1 <= block < np.inf):
         raise XthiefError(f"block must be a number of days, 1 or more, not {show(block)}.")
     kernel = partial(statistics.model_confidence_sets, seed=seed, resamples=resamples, block=block)
-    results = {"p_value": ([dim], float), "days": _COUNT}
-    return xr.Dataset(apply_each(kernel, daily, along=[[dim, "day"]], to=results))
+    return _tested(kernel, daily, along=[[dim, "day"]], p_value=[dim])
 
 
 def coverage_test(
@@ -421,19 +425,13 @@ def interval_tests(contest: Contest, horizon: int = 1) -> xr.Dataset:
     """The result of `coverage_test`, by series, horizon, method, interval, level and position."""
     if contest.kind == "point":
         raise XthiefError("A point forecast has no intervals. Make them with .thief.quantiles().")
-    lower, upper = central_intervals(quantiles_of(contest.forecast))
-    if not lower.size:
+    hits = inside(contest.with_forecast(quantiles_of(contest.forecast)))
+    if not hits.size:
         raise XthiefError("The quantiles form no central interval. Give pairs, as 0.05 and 0.95.")
-    known = contest.by_node(contest.complete) & contest.observed.notnull()
-    hits = ((lower <= contest.observed) & (contest.observed <= upper)).where(known)
-    names = ["coverage", "kupiec_p", "independence_p", "christoffersen_p", "days"]
-    tests = apply_each(
-        partial(statistics.coverage_tests, calendar=ordinals(contest.days)[0]),
-        hits,
-        hits["interval"],
-        contest.ahead(horizon),
-        along=[["day"], [], []],
-        to=dict.fromkeys(names, _NUMBER),
-    )
-    result = xr.Dataset({name: contest.by_position(values) for name, values in tests.items()})
+    hits = hits.where(contest.by_node(contest.complete) & contest.observed.notnull())
+    kernel = partial(statistics.coverage_tests, calendar=ordinals(contest.days)[0])
+    inputs, along = (hits, hits["interval"], contest.ahead(horizon)), [["day"], [], []]
+    names = ["coverage", "kupiec_p", "independence_p", "christoffersen_p"]
+    result = _tested(kernel, *inputs, along=along, **{name: [] for name in names})
+    result = result.map(contest.by_position)
     return result.assign(days=result["days"].fillna(0).astype(int))

@@ -218,7 +218,7 @@ def _confidence_set(
 
 def coverage_tests(
     hits: Floats, nominal: Floats, horizon: Ints, *, calendar: Ints
-) -> tuple[Floats, ...]:
+) -> tuple[Any, ...]:
     """The coverage, the p-values of Kupiec, independence and Christoffersen, and the days.
 
     `hits` is (..., day), with 1 for a hit and 0 for a miss. The other axes broadcast.
@@ -239,11 +239,11 @@ def coverage_tests(
         followed = outcomes[:, None, ..., earlier] & outcomes[..., later]
         moves += followed.sum(axis=-1) * (horizon == lag)
 
-    days = np.where(counts.any(axis=0), counts.sum(axis=0), np.nan)
+    days = counts.sum(axis=0)
     rate = 2 * (log_likelihood(counts) - log_likelihood(counts, nominal))
     markov = log_likelihood(moves[0]) + log_likelihood(moves[1])
     runs = 2 * (markov - log_likelihood(moves.sum(axis=0)))
-    rate = np.where(counts.any(axis=0), rate.clip(min=0), np.nan)
+    rate = np.where(days > 0, rate.clip(min=0), np.nan)
     runs = np.where(moves.any(axis=(0, 1)), runs.clip(min=0), np.nan)
     p_values = special.chdtrc(1, rate), special.chdtrc(1, runs), special.chdtrc(2, rate + runs)
-    return counts[1] / days, *p_values, days
+    return counts[1] / np.where(days > 0, days, np.nan), *p_values, days

@@ -1,24 +1,24 @@
-"""Figures of scores and tests."""
+"""Figures of scores and tests. Each `draw_` function takes results, as a study has them too."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xthief.evaluation.contest import Contest
-from xthief.evaluation.metrics import METRICS, LossName, MetricName, find_metric, losses
-from xthief.evaluation.scores import Group, check_baseline, scores
+from xthief.evaluation.metrics import METRICS, LossName, MetricName, daily_loss, find_metric
+from xthief.evaluation.scores import Group, check_baseline, percent_gain, scores_on
 from xthief.evaluation.significance import (
     Alternative,
     TestName,
     common_losses,
+    compare_losses,
     mean_ranks,
-    paired_tests,
 )
 from xthief.exceptions import XthiefError, choose, whole_number
 from xthief.findings import report
@@ -61,32 +61,31 @@ def mcb(
     >>> import xthief
     >>> ax = xthief.simulate(days=60).thief.plot.mcb(level=24, loss="squared")
     """
-    with _contest(data, observed, dim, aggregation) as contest:
-        return draw_mcb(contest, level, loss, confidence, ax)
+    contest = _contest(data, observed, dim, aggregation)
+    daily, blocks = _at_level(contest, common_losses(contest, loss), level)
+    report(contest.findings)
+    return draw_ranks(mean_ranks(daily, "method", confidence), blocks, loss, ax)
 
 
-@contextmanager
 def _contest(
     data: Data, observed: Data | None, dim: str | None, aggregation: str | None
-) -> Iterator[Contest]:
-    """Check the input of a figure of several methods, and report what drawing it has found."""
+) -> Contest:
     contest = Contest.of(data, observed, dim, aggregation)
     canvas.check_single(contest.panel, contest.dim, contest.kind)
-    yield contest
-    report(contest.findings)
+    return contest
 
 
-def draw_mcb(
-    contest: Contest,
-    level: int | None = None,
-    loss: LossName = "absolute",
-    confidence: float = 0.95,
-    ax: Axes | None = None,
-) -> Axes:
-    """`mcb` of a contest with one series and horizon."""
+def _at_level(contest: Contest, daily: xr.DataArray, level: int | None) -> tuple[xr.DataArray, str]:
+    """The daily losses (method, day) at the level that was asked for, and its name."""
     level = canvas.check_level(level, contest.tree.levels)
-    result = mean_ranks(common_losses(contest, loss), contest.dim, confidence)
-    result = canvas.at_level(result, level, contest.dim)
+    daily = canvas.only(daily.sel(level=level), contest.dim, "day").reset_coords(drop=True)
+    if daily.isnull().all():
+        raise XthiefError(f"No day can be evaluated at level {level}. Choose another level.")
+    return daily.rename({contest.dim: "method"}), Names.of(contest.panel).level(level)
+
+
+def draw_ranks(result: xr.Dataset, blocks: str, loss: str, ax: Axes | None) -> Axes:
+    """Draw `mean_ranks` at the level whose name is `blocks`."""
     ranks = result["mean_rank"].to_series().dropna().sort_values()
     half = np.nan_to_num(result["critical_distance"].item()) / 2
     rows, best = np.arange(len(ranks)), ranks.iloc[0]
@@ -101,8 +100,7 @@ def draw_mcb(
     ax.grid(axis="y", alpha=0.25)
     friedman = result["friedman_p"].item()
     found = "< 0.001" if friedman < 0.001 else f"= {friedman:.3f}"
-    blocks = Names.of(contest.panel).level(level).capitalize()
-    canvas.title(ax, f"{blocks}, {result['days'].item():,} days, Friedman p {found}")
+    canvas.title(ax, f"{blocks.capitalize()}, {result['days'].item():,} days, Friedman p {found}")
     return ax
 
 
@@ -137,40 +135,46 @@ def improvement(
     >>> panel = xthief.simulate(days=60)
     >>> ax = panel.thief.plot.improvement(baseline=panel.expert.values[0], metric="rmse")
     """
-    with _contest(data, observed, dim, aggregation) as contest:
-        return draw_improvement(contest, baseline, metric, by, level, ax)
+    contest = _contest(data, observed, dim, aggregation)
+    _check_ranking(contest, metric, baseline)
+    chosen = {metric: find_metric("metric", metric, contest)}
+    scores = scores_on(contest, contest.common_days(), chosen, by)[metric].sortby("level")
+    if by is not None:
+        scores = scores.sel(level=canvas.check_level(level, contest.tree.levels))
+    scores = canvas.only(scores, contest.dim, by or "level")
+    report(contest.findings)
+    return draw_gains(scores, baseline, metric, Names.of(contest.panel), ax)
 
 
-def draw_improvement(
-    contest: Contest,
-    baseline: Hashable,
-    metric: MetricName = "mae",
-    by: Group | None = None,
-    level: int | None = None,
-    ax: Axes | None = None,
+def _check_ranking(contest: Contest, metric: MetricName, baseline: Hashable) -> None:
+    choose("metric", metric, {name: m for name, m in METRICS.items() if m.lower_is_better})
+    if baseline is None:
+        raise XthiefError("An improvement needs a baseline. Give the label of one method.")
+    check_baseline(contest, baseline)
+
+
+def draw_gains(
+    scores: xr.DataArray, baseline: Hashable, metric: str, names: Names, ax: Axes | None
 ) -> Axes:
-    """`improvement` of a contest with one series and horizon."""
-    _check_ranking(metric, baseline)
-    gain = scores(contest, metric, by, baseline)[f"{metric}_improvement"]
-    gain = gain.drop_sel({contest.dim: baseline}).transpose(contest.dim, ...)
-    names, heading = Names.of(contest.panel), f"Reduction of {metric.upper()} against {baseline}"
-    ax = canvas.axes(ax)
-    if by is None:
-        gains: pd.DataFrame = canvas.only(gain.sortby("level"), contest.dim, "level").to_pandas()
+    """Draw scores (method, level), or those (method, group) of one level, against a baseline's."""
+    by = str(scores.dims[1])
+    percent = scores.copy(data=percent_gain(scores.values, scores.loc[baseline].values))
+    gains: pd.DataFrame = percent.to_pandas().drop(index=baseline)
+    ax, heading = canvas.axes(ax), f"Reduction of {metric.upper()} against {baseline}"
+    if by == "level":
         labels = [names.short(level) for level in gains.columns]
         # Where only some levels are labelled, the last one is among them.
         ticks = range(len(labels) - 1, -1, -math.ceil(len(labels) / 9))[::-1]
         ax.set(xlabel="block length" if names.step else "level (periods in a block)")
     else:
-        level = canvas.check_level(level, contest.tree.levels)
-        gains = canvas.only(gain.sel(level=level), contest.dim, by).to_pandas()
+        level = scores["level"].item()
         gains = gains.dropna(axis=1, how="all") if by == "position" else gains
         labels = [names.group(by, level, label) for label in gains.columns]
         ticks = range(0, len(labels), math.ceil(len(labels) / (8 if by == "position" else 12)))
         heading += f", {names.level(level)}"
     ax.set_xticks(ticks, [labels[at] for at in ticks], fontsize="small")
     marks = {"marker": "o", "markersize": 4} if len(labels) <= 12 else {}
-    return _draw_gains(ax, np.arange(len(labels)), gains, heading, **marks)
+    return canvas.lines(ax, np.arange(len(labels)), gains, heading, 100, **marks)
 
 
 def improvement_over_time(
@@ -201,56 +205,35 @@ def improvement_over_time(
     >>> import xthief
     >>> ax = xthief.simulate(days=60).thief.plot.improvement_over_time(baseline="Noisy", window=14)
     """
-    with _contest(data, observed, dim, aggregation) as contest:
-        return draw_improvement_over_time(contest, baseline, metric, level, window, ax)
-
-
-def draw_improvement_over_time(
-    contest: Contest,
-    baseline: Hashable,
-    metric: MetricName = "mae",
-    level: int | None = None,
-    window: int = 91,
-    ax: Axes | None = None,
-) -> Axes:
-    """`improvement_over_time` of a contest with one series and horizon."""
-    _check_ranking(metric, baseline)
+    contest = _contest(data, observed, dim, aggregation)
     contest.check_several()
-    check_baseline(contest, baseline)
-    dim, level = contest.dim, canvas.check_level(level, contest.tree.levels)
-    chosen = find_metric("metric", metric, METRICS, contest)
-    daily = contest.daily(losses(contest, {metric: chosen})[metric])
-    daily = daily.where(contest.common_days()).sel(level=level)
-    table: pd.DataFrame = canvas.only(daily, dim, "day").transpose("day", dim).to_pandas()
-    table = table.dropna(how="all")
-    if len(table) < whole_number("window", window):
+    _check_ranking(contest, metric, baseline)
+    daily = daily_loss(contest, metric, "metric").where(contest.common_days())
+    daily, blocks = _at_level(contest, daily, level)
+    report(contest.findings)
+    return draw_moving_gains(daily, baseline, metric, blocks, whole_number("window", window), ax)
+
+
+def draw_moving_gains(
+    daily: xr.DataArray,
+    baseline: Hashable,
+    metric: MetricName,
+    blocks: str,
+    window: int,
+    ax: Axes | None,
+) -> Axes:
+    """Draw the moving score of daily losses (method, day) against a baseline's."""
+    table: pd.DataFrame = daily.dropna("day", how="all").T.to_pandas()
+    if len(table) < window:
         raise XthiefError(f"window={window} is longer than the {len(table)} test days. Shorten it.")
-    moving = chosen.finish(table.rolling(window).mean()[window - 1 :])
+    moving = METRICS[metric].finish(table.rolling(window).mean()[window - 1 :])
     base = moving.pop(baseline)
     gains = 100 * (1 - moving.T / base.where(base > 0))
 
     ax = canvas.axes(ax)
     ax.margins(x=0)
-    heading = f"Reduction of {metric.upper()} against {baseline}"
-    heading += f", {Names.of(contest.panel).level(level)}, moving {window} days"
-    return _draw_gains(ax, canvas.day_axis(ax, gains.columns), gains, heading)
-
-
-def _check_ranking(metric: MetricName, baseline: Hashable) -> None:
-    choose("metric", metric, {name: m for name, m in METRICS.items() if m.lower_is_better})
-    if baseline is None:
-        raise XthiefError("An improvement needs a baseline. Give the label of one method.")
-
-
-def _draw_gains(ax: Axes, x: Any, gains: pd.DataFrame, heading: str, **marks: Any) -> Axes:
-    ax.axhline(0, color=canvas.INK, linewidth=0.8)
-    for (name, row), style in zip(gains.iterrows(), canvas.styles(gains.index), strict=True):
-        ax.plot(x, row.to_numpy(), label=canvas.text(name), **style, **marks)
-    canvas.percent(ax.yaxis, 100)
-    canvas.title(ax, heading)
-    ax.grid(axis="y", alpha=0.25)
-    canvas.legend(ax)
-    return ax
+    heading = f"Reduction of {metric.upper()} against {baseline}, {blocks}, moving {window} days"
+    return canvas.lines(ax, canvas.day_axis(ax, gains.columns), gains, heading, 100)
 
 
 def p_values(
@@ -280,45 +263,35 @@ def p_values(
     >>> import xthief
     >>> ax = xthief.simulate(days=60).thief.plot.p_values(test="gw")
     """
-    with _contest(data, observed, dim, aggregation) as contest:
-        return draw_p_values(contest, level, test, loss, horizon, alternative, ax)
+    contest = _contest(data, observed, dim, aggregation)
+    contest.check_several()
+    daily, blocks = _at_level(contest, daily_loss(contest, loss), level)
+    ahead = canvas.only(contest.ahead(whole_number("horizon", horizon)))
+    against = daily.rename(method="against")
+    result = compare_losses(daily, against, ahead, test, alternative, contest.findings.extend)
+    report(contest.findings)
+    return draw_p_values(result, blocks, test, loss, alternative, ax)
 
 
 def draw_p_values(
-    contest: Contest,
-    level: int | None = None,
-    test: TestName = "dm",
-    loss: LossName = "absolute",
-    horizon: int = 1,
-    alternative: Alternative = "less",
-    ax: Axes | None = None,
+    result: xr.Dataset, blocks: str, test: str, loss: str, alternative: str, ax: Axes | None
 ) -> Axes:
-    """`p_values` of a contest with one series and horizon."""
+    """Draw tests (method, against) at the level whose name is `blocks`."""
     from matplotlib.colors import BoundaryNorm, ListedColormap
 
-    level, pair = canvas.check_level(level, contest.tree.levels), (contest.dim, "against")
-    result = paired_tests(contest, test, loss, horizon, alternative)
-    p_value = canvas.at_level(result, level, *pair)["p_value"].transpose(*pair)
-    names = canvas.texts(p_value["against"].values)
-
+    names = canvas.texts(result["against"].values)
     ax = canvas.axes(ax, min(2.6 + 0.25 * len(names), 7.5))
     cells = ax.pcolormesh(
-        np.where(np.eye(len(names)), np.nan, p_value),
+        np.where(np.eye(len(names)), np.nan, result["p_value"]),
         cmap=ListedColormap(_P_COLOURS),
         norm=BoundaryNorm(_P_STEPS, len(_P_COLOURS)),
         edgecolors="white",
         linewidth=1,
     )
-    centres = np.arange(len(names)) + 0.5
-    ax.set_xticks(centres, names, rotation=45, ha="right", rotation_mode="anchor")
-    ax.set_yticks(centres, names)
+    canvas.label_matrix(ax, names, 45, cells, label="p-value", format="%g")
     ax.set_ylim(len(names), 0)
-    ax.spines[:].set_visible(False)
-    ax.tick_params(length=0)
-    canvas.colour_bar(ax, cells, label="p-value", format="%g")
-    claim = {"less": "beats", "greater": "loses to", "two-sided": "differs from"}
-    blocks = Names.of(contest.panel).level(level).capitalize()
-    canvas.title(ax, f"{blocks}: row {claim[alternative]} column ({test.upper()}, {loss} loss)")
+    claim = {"less": "beats", "greater": "loses to", "two-sided": "differs from"}[alternative]
+    canvas.title(ax, f"{blocks.capitalize()}: row {claim} column ({test.upper()}, {loss} loss)")
     return ax
 
 
@@ -348,23 +321,23 @@ def calibration(
     >>> spread = xr.DataArray([-20, 0, 20], {"quantile": [0.1, 0.5, 0.9]})
     >>> ax = (panel.forecast[0] + spread).thief.plot.calibration(panel.observed, levels=[1, 24])
     """
-    with _contest(data, observed, None, aggregation) as contest:
-        if contest.kind != "point":
-            canvas.check_single(contest.panel, contest.kind)
-        return draw_calibration(contest, levels, ax)
+    contest = _contest(data, observed, None, aggregation)
+    find_metric("metric", "below", contest)
+    canvas.check_single(contest.panel, contest.kind)
+    possible = contest.tree.levels
+    shown = possible if levels is None else [canvas.check_level(k, possible) for k in levels]
+    ax = draw_calibration(contest, shown, ax)
+    report(contest.findings)
+    return ax
 
 
-def draw_calibration(
-    contest: Contest, levels: Iterable[int] | None = None, ax: Axes | None = None
-) -> Axes:
-    """`calibration` of a contest with one series, horizon and method."""
+def draw_calibration(contest: Contest, levels: Iterable[int], ax: Axes | None) -> Axes:
+    """Draw the calibration of a contest with one series, horizon and method."""
     from matplotlib import colormaps
 
-    below, names = scores(contest, "below")["below"], Names.of(contest.panel)
-    if levels is not None:
-        below = below.sel(level=[canvas.check_level(k, contest.tree.levels) for k in levels])
-    below = canvas.only(below.sortby(["level", "quantile"]), "level", "quantile")
-    table: pd.DataFrame = below.transpose("level", "quantile").to_pandas()
+    below = scores_on(contest, contest.common_days(), {"below": METRICS["below"]})["below"]
+    below = canvas.only(below.sel(level=sorted(levels)).sortby("quantile"), "level", "quantile")
+    table, names = below.to_pandas(), Names.of(contest.panel)
 
     ax = canvas.axes(ax)
     ax.axline((0, 0), slope=1, color=canvas.FAINT, linewidth=1, linestyle="--")

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import re
 import textwrap
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Ints
 from xthief.exceptions import XthiefError, listing, show
 from xthief.panel import Panel, ordinals
-from xthief.panel.packing import Labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -132,8 +133,26 @@ def legend(ax: Axes, heading: str | None = None) -> None:
     )  # fmt: skip
 
 
-def colour_bar(ax: Axes, colours: Any, **options: Any) -> None:
-    """Put a colour bar where other figures have their legend, so that a grid of them aligns."""
+def lines(ax: Axes, x: Any, table: pd.DataFrame, heading: str, whole: float, **marks: Any) -> Axes:
+    """Draw each row of a table as a method's line, in percent of `whole`."""
+    ax.axhline(0, color=INK, linewidth=0.8)
+    for (name, row), style in zip(table.iterrows(), styles(table.index), strict=True):
+        ax.plot(x, row.to_numpy(), label=text(name), **style, **marks)
+    percent(ax.yaxis, whole)
+    title(ax, heading)
+    ax.grid(axis="y", alpha=0.25)
+    legend(ax)
+    return ax
+
+
+def label_matrix(ax: Axes, names: list[str], rotation: float, colours: Any, **options: Any) -> None:
+    """Name the rows and columns of a matrix, and add the bar of its `colours`."""
+    centres = np.arange(len(names)) + 0.5
+    ax.set_xticks(centres, names, rotation=rotation, ha="right", rotation_mode="anchor")
+    ax.set_yticks(centres, names)
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)
+    # The bar stands where other figures have their legend, so that a grid of them aligns.
     ax.figure.colorbar(colours, cax=ax.inset_axes((1.03, 0, 0.035, 1)), **options)
 
 
@@ -153,31 +172,29 @@ def day_axis(ax: Axes, days: pd.Index) -> Any:
 
 def label_days(ax: Axes, days: pd.Index, places: Ints) -> None:
     """Label up to four of the days on the x axis."""
-    every = slice(None, None, -(-len(days) // 4))
+    every = slice(None, None, math.ceil(len(days) / 4))
     ax.set_xticks(places[every], [text(show(day)) for day in days[every]])
 
 
-def check_one(labels: Mapping[Hashable, pd.Index]) -> None:
-    """Refuse several labels along dimensions that the figure has no room for."""
-    for dim, index in labels.items():
-        if len(index) > 1:
+def check_one(array: xr.DataArray, *shown: str) -> None:
+    """Refuse several labels along the dimensions that the figure has no room for."""
+    for dim, size in array.sizes.items():
+        if size > 1 and dim not in shown:
             raise XthiefError(
-                f"This figure shows one {dim}, but the data has {len(index)}. "
-                f"Pick one, as in .sel({{{show(dim)}: {show(index[0])}}})."
+                f"This figure shows one {dim}, but the data has {size}. "
+                f"Pick one, as in .sel({{{show(dim)}: {show(array.get_index(dim)[0])}}})."
             )
 
 
 def check_single(panel: Panel, *shown: str) -> None:
     """Refuse a panel with several series, horizons or members, unless the figure shows them."""
-    forecast = panel.forecast
-    axes = [dim for dim in forecast.dims if dim not in ("series", "node", "day", *shown)]
-    check_one({dim: forecast.get_index(dim) for dim in axes})
-    check_one({dim: panel.series.index(dim) for dim in panel.series.sizes})
+    check_one(panel.wrap(panel.forecast.isel(node=0, day=0, drop=True)), *shown)
 
 
-def only(data: Labelled, *dims: str) -> Labelled:
-    """Compute what is to be drawn. Its other dimensions than `dims` have length 1."""
-    return data.squeeze([dim for dim in data.dims if dim not in dims], drop=True).compute()
+def only(data: xr.DataArray, *dims: str) -> xr.DataArray:
+    """Compute what is to be drawn. It gets the order of `dims`, and the others have length 1."""
+    others = [dim for dim in data.dims if dim not in dims]
+    return data.squeeze(others, drop=True).transpose(*dims).compute()
 
 
 def check_level(level: int | None, levels: Iterable[int]) -> int:
@@ -186,11 +203,3 @@ def check_level(level: int | None, levels: Iterable[int]) -> int:
     if level is not None and level not in possible:
         raise XthiefError(f"There is no level {show(level)}. Choose from {listing(possible, 30)}.")
     return int(possible[0] if level is None else level)
-
-
-def at_level(result: xr.Dataset, level: int, *dims: str) -> xr.Dataset:
-    """One level of a test's result, which must rest on some days."""
-    result = only(result.sel(level=level), *dims)
-    if not result["days"].any():
-        raise XthiefError(f"No day can be evaluated at level {level}. Choose another level.")
-    return result

@@ -13,7 +13,7 @@ from xthief.combination.estimators import Shrink, StructureChoice
 from xthief.evaluation.contest import Contest, methods_panel
 from xthief.exceptions import XthiefError
 from xthief.findings import report
-from xthief.panel import Data, Panel, check_memory, result_of
+from xthief.panel import Data, check_memory, result_of
 from xthief.panel.settings import Bounds, Screen, Zones
 from xthief.plot import canvas
 from xthief.plot.names import Names
@@ -58,7 +58,9 @@ def correlation(
         panel, dim = contest.with_forecast(contest.forecast - contest.observed).panel, contest.dim
     canvas.check_single(panel, dim)
     report(panel.findings)
-    return draw_correlation(panel, dim, level, ax)
+    return draw_correlation(
+        canvas.only(panel.forecast, dim, "node", "day"), Names.of(panel), level, ax
+    )
 
 
 def _last_sample(errors: xr.DataArray) -> xr.DataArray:
@@ -72,18 +74,17 @@ def _last_sample(errors: xr.DataArray) -> xr.DataArray:
 
 
 def draw_correlation(
-    errors: Panel, dim: str, level: int | None = None, ax: Axes | None = None
+    errors: xr.DataArray, names: Names, level: int | None, ax: Axes | None
 ) -> Axes:
-    """`correlation` of a panel whose forecast holds the errors of one series and horizon."""
-    table, tree = canvas.only(errors.forecast, dim, "node", "day"), errors.tree
-    unnamed = dim not in table.indexes and table.sizes[dim] == 1
-    names = [""] if unnamed else canvas.texts(table[dim].values)
-    count, nodes, values = len(names), tree.size, table.values
+    """Draw the correlation of errors (expert, node, day)."""
+    dim, tree, count = errors.dims[0], names.tree, len(errors)
+    labels = [""] if dim not in errors.indexes and count == 1 else canvas.texts(errors[dim].values)
+    nodes, values = tree.size, errors.values
     heading = "Error correlation of all nodes, coarse to fine"
     if level is not None:
         level = canvas.check_level(level, tree.levels)
         nodes, values = 1, values[..., tree.nodes(level), :]
-        heading = f"Error correlation, {Names.of(errors).level(level)}"
+        heading = f"Error correlation, {names.level(level)}"
     columns = count * nodes
     check_memory(6 * columns**2, f"The correlation of {columns:,} nodes", "Select fewer experts.")
     matrix = _pairwise_correlation(values.reshape(columns, -1))
@@ -101,13 +102,8 @@ def draw_correlation(
     for edge in range(1, count):
         ax.axhline(edge, color="white", linewidth=2)
         ax.axvline(edge, color="white", linewidth=2)
-    centres = np.arange(count) + 0.5
-    ax.set_xticks(centres, names, rotation=30, ha="right", rotation_mode="anchor")
-    ax.set_yticks(centres, names)
-    ax.spines[:].set_visible(False)
-    ax.tick_params(length=0)
+    canvas.label_matrix(ax, labels, 30, image)
     canvas.title(ax, heading)
-    canvas.colour_bar(ax, image)
     return ax
 
 
@@ -161,22 +157,13 @@ def shares(
     ):
         raise XthiefError("This figure needs a panel, or the result of shares() without options.")
     share = result_of(data)
-    canvas.check_one({dim: share.get_index(dim) for dim in share.dims if dim not in _SHARE_DIMS})
+    canvas.check_one(share, *_SHARE_DIMS)
     return draw_shares(share, ax)
 
 
-def draw_shares(share: xr.DataArray, ax: Axes | None = None) -> Axes:
-    """`shares` of one series and horizon."""
-    share = canvas.only(share, *_SHARE_DIMS).transpose(*_SHARE_DIMS)
-    ax = canvas.axes(ax)
-    days = canvas.day_axis(ax, share.get_index("day"))
-    ax.axhline(0, color=canvas.INK, linewidth=0.8)
-    experts = share["expert"].values
-    for name, row, style in zip(experts, share.values, canvas.styles(experts), strict=True):
-        ax.plot(days, row, label=canvas.text(name), **style)
-    canvas.percent(ax.yaxis)
-    canvas.title(ax, "Each expert's share of the combination")
-    ax.grid(axis="y", alpha=0.25)
+def draw_shares(share: xr.DataArray, ax: Axes | None) -> Axes:
+    """Draw the shares of one series and horizon."""
+    ax, table = canvas.axes(ax), canvas.only(share, *_SHARE_DIMS).to_pandas()
     ax.margins(x=0)
-    canvas.legend(ax)
-    return ax
+    days = canvas.day_axis(ax, table.columns)
+    return canvas.lines(ax, days, table, "Each expert's share of the combination", 1)

@@ -11,15 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats, Ints
-from xthief.evaluation.contest import DISTRIBUTIONS, check_same_cycle
+from xthief.evaluation.contest import DISTRIBUTIONS, second_forecast, with_own_dims
 from xthief.evaluation.metrics import central_intervals, quantiles_of
 from xthief.exceptions import XthiefError, show
 from xthief.findings import report
 from xthief.panel import Data, Panel, ordinals, result_of
-from xthief.panel.labels import match_labels
+from xthief.panel.checking import on_nodes
+from xthief.panel.variables import with_experts
 from xthief.plot import canvas
 from xthief.plot.names import Names
-from xthief.solver.hierarchy import Hierarchy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,14 +65,11 @@ def day(
     canvas.check_single(panel)
     experts = None
     if base is not None:
-        forecast = result_of(data)
-        given = match_labels(result_of(base), "base", forecast, ("level", "position"))
+        given = second_forecast(with_own_dims(panel, panel.forecast), base, "base")
         if "expert" not in (*given.dims, *given.coords):
             given = given.assign_coords(expert="base")
-        stated = None if "aggregation" in given.coords else panel.tree.aggregation
-        experts = Panel.of(given, aggregation=stated)
-        check_same_cycle(panel, experts, "base")
-        canvas.check_single(experts, "expert")
+        experts = on_nodes(with_experts(given), panel.tree)
+        canvas.check_one(experts, "expert", "node", "day")
     report(panel.findings)
     today = _days_in(panel, slice(day, day))[-1:]
     return draw_day(panel, today, experts, _method_of(result_of(data)), levels, ax)
@@ -81,12 +78,12 @@ def day(
 def draw_day(
     panel: Panel,
     today: pd.Index,
-    experts: Panel | None,
+    experts: xr.DataArray | None,
     method: Hashable,
-    levels: Iterable[int] | None = None,
-    ax: Axes | None = None,
+    levels: Iterable[int] | None,
+    ax: Axes | None,
 ) -> Axes:
-    """`day` of panels with one series and horizon. `today` holds one day."""
+    """Draw a panel with one series and horizon beside `experts`. `today` holds one day."""
     tree = panel.tree
     if levels is None:
         levels = {tree.levels[0], tree.levels[len(tree.levels) // 2], tree.levels[-1]}
@@ -96,22 +93,22 @@ def draw_day(
     starts = np.cumsum([0, *(widths[:-1] + _GUTTER)])
     axes, names = canvas.axes(ax), Names.of(panel)
 
-    def draw_line(line: xr.DataArray, own: Hierarchy, **style: Any) -> None:
+    def draw_line(line: xr.DataArray, **style: Any) -> None:
         values, x, y = canvas.only(line.reindex(day=today), "node").values, [], []
         for start, width, level in zip(starts, widths, levels, strict=True):
-            if level in own.levels:
-                edges = start + np.linspace(0, width, tree.length // level + 1)
-                x += [*np.repeat(edges, 2)[1:-1], np.nan]
-                y += [*np.repeat(values[own.nodes(level)], 2), np.nan]
+            edges = start + np.linspace(0, width, tree.length // level + 1)
+            x += [*np.repeat(edges, 2)[1:-1], np.nan]
+            y += [*np.repeat(values[tree.nodes(level)], 2), np.nan]
         axes.plot(x, y, solid_capstyle="butt", **style)
 
     if experts is not None:
-        for label, style in zip(experts.experts, canvas.styles(experts.experts), strict=True):
+        labels = experts.indexes["expert"]
+        for label, style in zip(labels, canvas.styles(labels), strict=True):
             style |= {"label": canvas.text(label), "linewidth": 0.9, "alpha": 0.8}
-            draw_line(experts.forecast.sel(expert=label), experts.tree, **style)
+            draw_line(experts.sel(expert=label), **style)
     if panel.observed is not None:
-        draw_line(panel.observed, tree, label="observed", color=canvas.INK, linewidth=1.6)
-    draw_line(panel.forecast, tree, label="combined", color=_colour(method), linewidth=2.4)
+        draw_line(panel.observed, label="observed", color=canvas.INK, linewidth=1.6)
+    draw_line(panel.forecast, label="combined", color=_colour(method), linewidth=2.4)
     _label_strips(axes, names, list(zip(starts, widths, levels, strict=True)))
     axes.margins(y=0.1)
     axes.set(xlim=(0, starts[-1] + widths[-1]), ylabel=canvas.text(panel.layout.units or ""))
@@ -179,13 +176,9 @@ def fan(
 
 
 def draw_fan(
-    panel: Panel,
-    shown: pd.Index,
-    method: Hashable,
-    level: int | None = None,
-    ax: Axes | None = None,
+    panel: Panel, shown: pd.Index, method: Hashable, level: int | None, ax: Axes | None
 ) -> Axes:
-    """`fan` of a panel with one series and horizon, on the days that are `shown`."""
+    """Draw the fan of a panel with one series and horizon, on the days that are `shown`."""
     level = canvas.check_level(level, panel.tree.levels)
     cells = {"day": shown, "node": panel.tree.nodes(level)}
     quantiles = canvas.only(quantiles_of(panel.forecast.sel(cells)), "quantile", "day", "node")
@@ -198,7 +191,7 @@ def draw_fan(
     x = np.insert(number[:, None] + edges, gaps, np.nan)
 
     def steps(values: xr.DataArray) -> Floats:
-        return np.insert(np.repeat(values.transpose("day", "node").values, 2), gaps, np.nan)
+        return np.insert(np.repeat(values.values, 2), gaps, np.nan)
 
     ax, names, colour = canvas.axes(ax), Names.of(panel), _colour(method)
     lower, upper = (

@@ -4,13 +4,16 @@ import base64
 import io
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
+import xarray as xr
 
+from xthief.evaluation.significance import compare_losses, mean_ranks
+from xthief.jobs import task
 from xthief.plot import accuracy, canvas, experts, forecasts
 from xthief.studies.results import AVERAGE, REFERENCE, Study
 
@@ -33,116 +36,101 @@ class Image(NamedTuple):
         return f"data:image/svg+xml;base64,{base64.b64encode(self.svg.encode()).decode()}"
 
 
-class Drawing(NamedTuple):
-    """A figure that is still to be drawn."""
-
-    name: str
-    draw: Callable[..., object]
-    caption: str
-    height: float = 3.5
-
-
-def image(drawing: Drawing, methods: Sequence[object]) -> Image:
+def _image(draw: Callable[..., object], caption: str, height: float, methods: list[str]) -> Image:
     """Draw a figure that is narrow enough to be read on a phone.
 
     The `methods` get their colours in this order, so that all figures of a page agree.
     """
     import matplotlib.figure
 
-    with (
-        _DRAWING,
-        canvas.colours_for(methods),
-        matplotlib.rc_context(_STYLE),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = matplotlib.figure.Figure((canvas.NARROW, drawing.height), layout="constrained")
-        drawing.draw(ax=figure.add_subplot())
+    # Matplotlib only measures the text, so it does not matter if its own font lacks a script.
+    warnings.filterwarnings("ignore", "Glyph .* missing from", module=__name__)
+    with _DRAWING, canvas.colours_for(methods), matplotlib.rc_context(_STYLE):
+        figure = matplotlib.figure.Figure((canvas.NARROW, height), layout="constrained")
+        draw(ax=figure.add_subplot())
         svg = io.StringIO()
         figure.savefig(svg, format="svg", metadata=_NO_METADATA)
-    return Image(svg.getvalue(), drawing.caption)
+    return Image(svg.getvalue(), caption)
 
 
-def drawings(study: Study) -> list[Drawing]:
-    """The figures of one case. One that has nothing to show is left out."""
-    mae = study.table("mae").loc[study.methods.experts].sort_values(study.finest)
-    best = mae.dropna(how="all").index[:_MOST_EXPERTS]
-    shown = [expert for expert in study.methods.experts if expert in best]
-    among = " Of the experts, the six best are shown." if len(mae) > _MOST_EXPERTS else ""
-    return [
-        *_gains(study),
-        *_significance(study, shown, among),
-        *_experts(study, shown, among),
-        *_intervals(study),
-    ]
+def images(study: Study) -> dict[str, Any]:
+    """The tasks that draw the figures of one case, by name. Empty ones are left out."""
+    methods, names, scores, finest = study.methods, study.names, study.scores, study.finest
+    tasks, colours = {}, [*methods.experts, *methods.own]
 
+    def add(name: str, draw: Callable[..., object], caption: str, height: float = 3.5) -> None:
+        tasks[name] = task(_image, draw=draw, caption=caption, height=height, methods=colours)
 
-def _gains(study: Study) -> Iterator[Drawing]:
-    if (base := study.expert) is None:
-        return
-    contest, level = study.compared(study.focus), study.finest
-    above = f"Above zero, a method is more accurate than {base}, the best expert."
-    window = _moving_window(study.days)
-    draw = partial(accuracy.draw_improvement_over_time, contest, base, level=level, window=window)
-    yield Drawing("gain_over_time", draw, above)
-    draw = partial(accuracy.draw_improvement, contest, base)
-    yield Drawing("gain_by_level", draw, above)
-    if study.names.tree.length > level:
-        yield Drawing("gain_by_position", partial(draw, by="position", level=level), above)
+    def losses(shown: list[str], level: int) -> xr.DataArray:
+        own = scores.sel({"loss": "absolute", "method": shown, "level": level})
+        return own["daily_loss"].where(own["used"])
+
+    if (base := study.expert) is not None:
+        above = f"Above zero, a method is more accurate than {base}, the best expert."
+        daily, window = losses(study.focus, finest), _moving_window(study.days)
+        draw = partial(accuracy.draw_moving_gains, daily, base, "mae", names.level(finest), window)
+        add("gain_over_time", draw, above)
+        mae = scores["mae"].loc[study.focus].sortby("level")
+        add("gain_by_level", partial(accuracy.draw_gains, mae, base, "mae", names), above)
+        if names.tree.length > finest:
+            mae = scores["mae_by_position"].loc[study.focus].sel(level=finest)
+            add("gain_by_position", partial(accuracy.draw_gains, mae, base, "mae", names), above)
+
+    ranking = study.table("mae").loc[methods.experts].sort_values(finest).dropna(how="all").index
+    best = [expert for expert in methods.experts if expert in ranking[:_MOST_EXPERTS]]
+    among = ""
+    if len(methods.experts) > _MOST_EXPERTS:
+        among = " Of the experts, the six best are shown."
+    wanted = {*best, *(f"{expert}+shr" for expert in best), *study.focus}
+    for end, level in zip(("finest", "coarsest"), study.ends, strict=False):
+        shown = [x for x in methods.main if x in wanted and study.table("days").loc[x, level]]
+        if len(shown) < 2:
+            continue
+        daily, blocks = losses(shown, level), names.level(level)
+        caption = f"A method whose 95% interval misses the band is worse than the best.{among}"
+        draw = partial(accuracy.draw_ranks, mean_ranks(daily, "method"), blocks, "absolute")
+        add(f"ranks_{end}", draw, caption, 1 + 0.22 * len(shown))
+        if level == finest:
+            against, ahead = daily.rename(method="against"), xr.DataArray(study.horizons[0])
+            # The study's own tests have already told of too few days.
+            tests = compare_losses(daily, against, ahead, "dm", "less", lambda findings: None)
+            caption = f"In a dark cell, the row is significantly better than the column.{among}"
+            draw = partial(accuracy.draw_p_values, tests, blocks, "dm", "absolute", "less")
+            add("p_values", draw, caption, 2 + 0.19 * len(shown))
+
+    contest, today = study.contest, pd.Index([study.last_day])
+    method = REFERENCE if study.candidate == AVERAGE else study.candidate
+    last = contest.forecast.sel(day=today)
+    combined = replace(contest.panel, forecast=last.sel({"method": method}))
+    pool = last.sel({"method": best}).rename(method="expert")
+    draw = partial(forecasts.draw_day, combined, today, pool, method, None)
+    add("last_day", draw, f"The last test day, combined by {method}.", 3.8)
+    if methods.average and "base_share" in scores:
+        top = names.level(names.tree.levels[0])
+        caption = f"How far the {top} of {REFERENCE} moves when an expert's forecast moves by one."
+        add("shares", partial(experts.draw_shares, scores["base_share"]), caption)
+    if len(best) > 1:
+        used = scores["used"].loc[best].sel(level=finest).variable
+        errors = (contest.forecast.sel({"method": best}) - contest.observed).where(used)
+        errors = canvas.only(errors, "method", "node", "day")
+        caption = f"Experts whose errors are less alike gain more from being pooled.{among}"
+        add("correlation", partial(experts.draw_correlation, errors, names, finest), caption)
+
+    if study.quantiles is not None and (around := study.interval_method):
+        contest = contest.with_forecast(study.quantiles.sel({"method": [around]}))
+        days = contest.days[contest.days <= study.last_day][-3:]
+        recent = contest.forecast.sel(day=days, quantile=forecasts.FAN_QUANTILES)
+        draw = partial(
+            forecasts.draw_fan, replace(contest.panel, forecast=recent), days, around, finest
+        )
+        add("fan", draw, f"The last days, around {around}.")
+        draw = partial(accuracy.draw_calibration, contest.on_levels(study.ends), study.ends)
+        caption = f"Calibration around {around}. Calibrated quantiles lie on the diagonal."
+        add("calibration", draw, caption)
+    return tasks
 
 
 def _moving_window(days: int) -> int:
     if days >= 365:
         return 91
     return 28 if days >= 84 else max(days // 4, 1)
-
-
-def _significance(study: Study, best: list[str], among: str) -> Iterator[Drawing]:
-    days = study.table("days")
-    wanted = {*best, *(f"{expert}+shr" for expert in best), *study.focus}
-    for name, level in zip(("finest", "coarsest"), study.ends, strict=False):
-        shown = [x for x in study.methods.main if x in wanted and days.loc[x, level]]
-        if len(shown) < 2:
-            continue
-        contest = study.compared(shown, level)
-        caption = f"A method whose 95% interval misses the band is worse than the best.{among}"
-        draw = partial(accuracy.draw_mcb, contest)
-        yield Drawing(f"ranks_{name}", draw, caption, 1 + 0.22 * len(shown))
-        if level == study.finest:
-            caption = f"In a dark cell, the row is significantly better than the column.{among}"
-            draw = partial(accuracy.draw_p_values, contest)
-            yield Drawing("p_values", draw, caption, 2 + 0.19 * len(shown))
-
-
-def _experts(study: Study, best: list[str], among: str) -> Iterator[Drawing]:
-    method = REFERENCE if study.candidate == AVERAGE else study.candidate
-    panel, today = study.contest.panel, pd.Index([study.last_day])
-    last = panel.forecast.sel(day=today)
-    combined = replace(panel, forecast=last.sel({"method": method}))
-    base = replace(panel, forecast=last.sel({"method": best}).rename(method="expert"))
-    draw = partial(forecasts.draw_day, combined, today, base, method)
-    yield Drawing("last_day", draw, f"The last test day, combined by {method}.", 3.8)
-    if study.methods.average and "base_share" in study.scores:
-        top = study.names.level(study.names.tree.levels[0])
-        caption = f"How far the {top} of {REFERENCE} moves when an expert's forecast moves by one."
-        yield Drawing("shares", partial(experts.draw_shares, study.scores["base_share"]), caption)
-    if len(best) > 1:
-        contest = study.compared(best, study.finest)
-        errors = replace(contest.panel, forecast=contest.forecast - contest.observed)
-        caption = f"Experts whose errors are less alike gain more from being pooled.{among}"
-        draw = partial(experts.draw_correlation, errors, "method", study.finest)
-        yield Drawing("correlation", draw, caption)
-
-
-def _intervals(study: Study) -> Iterator[Drawing]:
-    if study.quantiles is None or (method := study.interval_method) is None:
-        return
-    contest = study.contest.with_forecast(study.quantiles.sel({"method": [method]}))
-    days = contest.days[contest.days <= study.last_day][-3:]
-    recent = contest.forecast.sel(day=days, quantile=forecasts.FAN_QUANTILES)
-    panel = replace(contest.panel, forecast=recent)
-    draw = partial(forecasts.draw_fan, panel, days, method, study.finest)
-    yield Drawing("fan", draw, f"The last days, around {method}.")
-    ends = replace(contest, panel=contest.panel.on_levels(study.ends))
-    caption = f"Calibration around {method}. Calibrated quantiles lie on the diagonal."
-    yield Drawing("calibration", partial(accuracy.draw_calibration, ends), caption)

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from xthief.evaluation.scores import scores
+from xthief.evaluation.metrics import METRICS
+from xthief.evaluation.scores import scores_on
 from xthief.exceptions import XthiefError, choose
 from xthief.findings import report
 from xthief.io import atomic, describe
@@ -81,7 +82,8 @@ def _beside_published(study: Study, market: str) -> pd.DataFrame:
     published = wide.rename(columns=int).stack().rename_axis(["metric", "method", "level"])
     forecast = study.contest.forecast.sel({"method": list(published.index.unique("method"))})
     contest = study.contest.with_forecast(forecast)
-    scored = contest.wrap(scores(contest, ["mae", "rmse"]))
+    metrics = {name: METRICS[name] for name in ("mae", "rmse")}
+    scored = contest.wrap(scores_on(contest, contest.common_days(), metrics))
     ours = scored[["mae", "rmse"]].to_dataarray("metric").to_series()
     table = pd.DataFrame({"ours": ours.reindex(published.index), "published": published})
     days = scored["days"].to_series().reindex(published.index.droplevel("metric"))

@@ -13,7 +13,7 @@ from xthief.evaluation.comparison import Recorded
 from xthief.evaluation.contest import Contest
 from xthief.evaluation.labels import ESTIMATORS
 from xthief.evaluation.metrics import METRICS, LossName, MetricName
-from xthief.evaluation.scores import improvement
+from xthief.evaluation.scores import percent_gain
 from xthief.evaluation.statistics import diebold_mariano, paired_test
 from xthief.findings import Finding
 from xthief.panel import ordinals
@@ -163,14 +163,6 @@ class Study:
         stated = {name: array.assign_attrs(attrs) for name, array in arrays.items()}
         return panel.wrap(xr.Dataset(stated)).assign_attrs(self.scores.attrs)
 
-    def compared(self, methods: Sequence[str], level: int | None = None) -> Contest:
-        """Some methods of one case, on the days on which they are scored, perhaps at one level."""
-        contest = self.contest.with_forecast(self.contest.forecast.sel({"method": list(methods)}))
-        if level is not None:
-            contest = replace(contest, panel=contest.panel.on_levels([level]))
-        used = contest.by_node(self.scores["used"].loc[list(methods)].reset_coords(drop=True))
-        return contest.with_forecast(contest.forecast.where(used))
-
     @cached_property
     def names(self) -> Names:
         """Names of the levels and positions, for text and figures."""
@@ -256,7 +248,7 @@ class Study:
     def gain(self, method: str, over: str, metric: str = "mae") -> pd.Series:
         """By how many percent one method improves on another, by level."""
         scores = self.table(metric)
-        return pd.Series(improvement(scores.loc[method], scores.loc[over]), scores.columns)
+        return pd.Series(percent_gain(scores.loc[method], scores.loc[over]), scores.columns)
 
     def compare(
         self, method: str, other: str, metric: MetricName = "mae", level: int = 0
@@ -276,4 +268,4 @@ class Study:
         first, second = losses.values
         p_value = np.max([test(first, second, horizon)[1] for horizon in self.horizons])
         days = losses.notnull().all("method").sum().item()
-        return Comparison(improvement(*scores.values).item(), p_value.item(), days)
+        return Comparison(percent_gain(*scores.values).item(), p_value.item(), days)

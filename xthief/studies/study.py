@@ -4,7 +4,6 @@ import re
 import textwrap
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -13,13 +12,13 @@ from xthief.exceptions import listing, show
 from xthief.findings import Finding, messages, report
 from xthief.io import atomic, save
 from xthief.io.files import File, Files
-from xthief.jobs import Workers, scheduler, task
+from xthief.jobs import Workers, scheduler
 from xthief.panel import Settings
 from xthief.panel.settings import Screen
 from xthief.progress import compute, log
 from xthief.report import Case, Cell, TextRow, case_name, output_folder, render
 from xthief.studies.computing import Plan
-from xthief.studies.figures import Image, drawings, image
+from xthief.studies.figures import Image, images
 from xthief.studies.formats import as_csv, as_latex, log_table, text_rows
 from xthief.studies.intervals import DRAWS, QRA_REFIT
 from xthief.studies.results import REFERENCE, Study
@@ -121,7 +120,9 @@ def run_study(
     ):
         with scheduler(workers, large=plan.panel.forecast.size > _WORTH_PROCESSES) as where:
             results, findings = plan.run(where)
-            cases = _case_reports(results, where)
+            parts = list(results.cases())
+            drawn = compute([images(part) for _, part in parts], "Drawing figures", where)
+        cases = [CaseReport(*part, own) for part, own in zip(parts, drawn, strict=True)]
         texts = _texts(results, cases, title, notes=sorted(messages(findings)))
         # Earlier files are replaced only when all are complete.
         with ExitStack() as stack:
@@ -143,17 +144,6 @@ def run_study(
         log.info("\n%s", QUICK)
     log.info("\nReport: %s", folder / REPORT)
     return results, findings
-
-
-def _case_reports(results: Study, where: Any) -> list[CaseReport]:
-    """The verdict, the tables and the figures of each case."""
-    colours, parts = [*results.methods.experts, *results.methods.own], list(results.cases())
-    figures = [
-        {x.name: task(image, drawing=x, methods=colours) for x in drawings(part)}
-        for _, part in parts
-    ]
-    figures = compute(figures, "Drawing figures", where)
-    return [CaseReport(*part, own) for part, own in zip(parts, figures, strict=True)]
 
 
 def _texts(results: Study, cases: list[CaseReport], title: str, notes: list[str]) -> dict[str, str]:

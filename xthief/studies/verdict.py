@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xthief.evaluation.scores import improvement
+from xthief.evaluation.scores import percent_gain
 from xthief.studies.results import (
     ADAPTIVE,
     AVERAGE,
@@ -246,7 +246,7 @@ def _against_qra(study: Study, method: str) -> str:
     p_value = scores["qra_p_value"].sel(interval_method=method).item()
     if np.isnan(ours + benchmark):
         return ""
-    test = Comparison(improvement(ours, benchmark).item(), p_value, 0)
+    test = Comparison(percent_gain(ours, benchmark).item(), p_value, 0)
     return (
         f" The pinball loss is {_margin(test)} that of quantile regression averaging "
         f"({_significance(test)})."
