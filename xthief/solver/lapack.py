@@ -3,10 +3,14 @@
 numpy has no triangular solve, and the wrappers in `scipy.linalg.lapack` hold the GIL, so dask's
 threads would take turns. These are the same routines, called through the function pointers that
 scipy publishes for Cython. LAPACK reads our row-major matrices as their transposes.
+
+A call costs more than the arithmetic of a small matrix. So a long stack of those is solved row by
+row instead, for all its matrices at once.
 """
 
 import ctypes
 import importlib
+import math
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
@@ -14,6 +18,10 @@ from typing import Any
 import numpy as np
 
 from xthief.arrays import Floats
+
+_MOST_ROWS = 12
+# One row of all matrices takes about as long as so many calls.
+_CALLS_OF_A_ROW = 16
 
 
 @cache
@@ -36,13 +44,23 @@ def _pointers(stack: Floats) -> Iterator[ctypes.c_void_p]:
     return map(ctypes.c_void_p, range(first, first + stack.nbytes, step))
 
 
+def _many_and_small(stack: Floats) -> bool:
+    rows = stack.shape[-1]
+    return rows <= _MOST_ROWS and math.prod(stack.shape[:-2]) > _CALLS_OF_A_ROW * rows
+
+
 def cholesky(stack: Floats) -> None:
     """Overwrite the upper triangle of each matrix with R, where R'R is the matrix.
 
     Where a matrix is not positive definite, the pivot that fails is set to zero.
     """
-    if (p := stack.shape[-1]) == 1:
-        np.sqrt(np.maximum(stack, 0), out=stack)
+    p = stack.shape[-1]
+    if _many_and_small(stack):
+        r = np.moveaxis(stack, (-2, -1), (0, 1)).copy()
+        for i in range(p):
+            r[i, i:] -= np.einsum("k...,kj...->j...", r[:i, i], r[:i, i:])
+            r[i, i:] /= np.sqrt(np.where(r[i, i] > 0, r[i, i], np.inf))
+        stack[:] = np.moveaxis(r, (0, 1), (-2, -1))
         return
     potrf, integer = _routine("cython_lapack", "dpotrf")
     failed = integer()
@@ -57,8 +75,14 @@ def substitute(factors: Floats, sides: Floats, *, transposed: bool) -> None:
     """Overwrite each p x k matrix of `sides` with R^-1 times it, or with R'^-1 times it."""
     p, k = sides.shape[-2:]
     assert factors.shape == (*sides.shape[:-1], p)
-    if p == 1:
-        sides /= factors
+    if _many_and_small(factors):
+        # Reversing the rows and columns of R makes it a lower triangle, as R' is.
+        lower = factors.mT if transposed else factors[..., ::-1, ::-1]
+        x = sides if transposed else sides[..., ::-1, :]
+        with np.errstate(all="ignore"):  # Like BLAS, leave a pivot of zero to the caller.
+            for i in range(p):
+                x[..., i, :] -= np.einsum("...k,...kj->...j", lower[..., i, :i], x[..., :i, :])
+                x[..., i, :] /= lower[..., i, i, None]
         return
     trsm, integer = _routine("cython_blas", "dtrsm")
     size, count, one = map(ctypes.byref, (integer(p), integer(k), ctypes.c_double(1)))
