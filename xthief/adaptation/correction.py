@@ -122,11 +122,12 @@ def coherent_inputs(
 def _coherent(tree: Hierarchy, chunk: Chunk, forecast: Floats, duration: Floats) -> dict[str, Any]:
     """Rebuild a forecast that is coherent but for rounding, and refuse any other."""
     values, duration = forecast.mT, duration.T
-    misfit = np.abs(tree.violation(values, duration))
+    rebuilt = tree.to_nodes(tree.to_bottom(values, duration), duration)
+    misfit = np.abs(values - rebuilt)
     largest = np.fmax.reduce(np.abs(values), axis=-1, keepdims=True)
     wrong = misfit > _ROUNDING * np.fmax(largest, median(largest, axis=1))
     if not wrong.any():
-        return {"forecast": tree.to_nodes(tree.to_bottom(values, duration), duration).mT}
+        return {"forecast": rebuilt.mT}
     series, day, node = np.argwhere(wrong)[0]
     own = values[series]
     if tree.nested and fits_other_aggregation(tree, own, own[:, tree.finest], duration):
@@ -202,9 +203,6 @@ def _node_correction(
 def _nearest_within_limits(
     tree: Hierarchy, chunk: Chunk, forecast: Floats, duration: Floats, **stated: Floats
 ) -> dict[str, Floats]:
-    limits, held = Limits(Columns(tree), chunk, **stated), forecast.copy()
-    broken = ((forecast < limits.lower) | (forecast > limits.upper)).any(axis=1)
-    for series, day in np.argwhere(broken):
-        summing = tree.summing(duration[:, day])
-        held[series, :, day] = limits.enforce(forecast[series, :, day], series, day, summing)
-    return {"forecast": held}
+    limits = Limits(Columns(tree), chunk, duration, **stated)
+    series, day = np.indices((len(chunk.series), len(chunk.days)), sparse=True)
+    return {"forecast": limits.enforce(forecast.mT, series, day).mT}

@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.arrays import Floats, Ints
+from xthief.arrays import Floats, alike
 from xthief.exceptions import XthiefError, listing, show
 from xthief.panel import Chunk, Panel, Settings, ordinals
 from xthief.panel.labels import check_agreement, clean_labels, clean_products, node_labels
 from xthief.solver.columns import Columns
 from xthief.solver.constraints import InfeasibleError, constrain
 from xthief.solver.hierarchy import Hierarchy
+
+# Each case that is moved needs a matrix like S. They are taken until those hold so many values.
+_VALUES_AT_ONCE = 2**21
 
 
 def limited_products(settings: Settings) -> list[str]:
@@ -158,9 +161,15 @@ class Limits:
     """The bounds and fixed values of a chunk, each of shape (series, target, day)."""
 
     def __init__(
-        self, columns: Columns, chunk: Chunk, lower: Floats, upper: Floats, fixed: Floats
+        self,
+        columns: Columns,
+        chunk: Chunk,
+        duration: Floats,
+        lower: Floats,
+        upper: Floats,
+        fixed: Floats,
     ) -> None:
-        self._columns, self._chunk = columns, chunk
+        self._columns, self._chunk, self._duration = columns, chunk, duration.T
         shape = (len(chunk.series), columns.targets, len(chunk.days))
         lower, upper, fixed = (limit.reshape(shape) for limit in (lower, upper, fixed))
         self._stated = {"at least": lower, "at most": upper, "fixed at": fixed}
@@ -171,30 +180,33 @@ class Limits:
             raise self._refusal(series, day, [target])
 
     def enforce(
-        self, values: Floats, series: int, day: int, summing: Floats, factor: Floats | None = None
+        self, values: Floats, series: Any, day: Any, factor: Floats | None = None
     ) -> Floats:
-        """The constrained optimum of one series on one day. See `constrain`."""
-        lower, upper = self.lower[series, :, day], self.upper[series, :, day]
-        try:
-            return constrain(values, summing, factor, lower, upper)
-        except InfeasibleError as error:
-            raise self._refusal(series, day, error.targets) from None
+        """Move the forecasts (..., target) that break a limit to their optimum. See `constrain`.
 
-    def enforce_runs(
-        self, result: Floats, series: Ints, runs: Ints, summing: Floats, factor: Floats
-    ) -> None:
-        """`enforce` in place on a result (day, series, target), for the days (run, k) of a batch.
-
-        Each case that breaks a limit is a small optimisation of its own.
+        The places `series` and `day`, and the matrices `factor`, broadcast to their leading axes.
         """
-        days = slice(runs[0, 0], runs[-1, -1] + 1)
-        lower, upper = (x[series, :, days].transpose(2, 0, 1) for x in (self.lower, self.upper))
-        broken = ((result[days] < lower) | (result[days] > upper)).any(axis=-1)
-        for day, at in (np.argwhere(broken) + np.array([days.start, 0])).tolist():
-            case = np.searchsorted(runs[:, -1], day) * len(series) + at
-            result[day, at] = self.enforce(
-                result[day, at], series[at], day, summing[case % len(summing)], factor[case]
-            )
+        lower, upper = self.lower[series, :, day], self.upper[series, :, day]
+        broken = ((values < lower) | (values > upper)).any(axis=-1)
+        if not broken.any():
+            return values
+        series, day = (np.broadcast_to(place, broken.shape) for place in (series, day))
+        if factor is not None:
+            factor = np.broadcast_to(factor, broken.shape + factor.shape[-2:])
+        held, places = values.copy(), np.argwhere(broken)
+        for cases in alike(self._duration[day[broken]]):
+            summing = self._columns.summing(self._duration[day[broken][cases[:1]]])[0]
+            step = max(_VALUES_AT_ONCE // summing.size, 1)
+            for first in range(0, len(cases), step):
+                at = tuple(places[cases[first : first + step]].T)
+                own = None if factor is None else factor[at]
+                limits = self.lower[series[at], :, day[at]], self.upper[series[at], :, day[at]]
+                try:
+                    held[at] = constrain(values[at], summing, own, *limits)
+                except InfeasibleError as error:
+                    case = error.case
+                    raise self._refusal(series[at][case], day[at][case], error.targets) from None
+        return held
 
     def _refusal(self, series: int, day: int, targets: Iterable[int]) -> XthiefError:
         tree, zones, limits = self._columns.tree, self._columns.zones, []

@@ -170,7 +170,7 @@ class _Solver:
     def __call__(self, chunk: Chunk, **arrays: Floats) -> dict[str, Floats]:
         columns, count, days = self.stacker.columns, len(chunk.series), len(chunk.days)
         stated = {name: arrays.pop(name) for name in ("lower", "upper", "fixed") if name in arrays}
-        limits = Limits(columns, chunk, **stated) if stated else None
+        limits = Limits(columns, chunk, arrays["duration"], **stated) if stated else None
         stack = self.stacker(chunk, **arrays)
         steps = [step for _, method in self.methods for step in method.estimators]
         entries = columns.size * max(columns.largest_block(step.keys) for step in steps)
@@ -219,9 +219,7 @@ class _Solver:
                     by_run = values.reshape(len(days), len(series), *values.shape[1:])
                     result[at, days] = np.moveaxis(by_run, -1, 1)
                     if limits and not self.read and solution.factor is not None:
-                        limits.enforce_runs(
-                            result[at], series, days, batch.summing, solution.factor
-                        )
+                        _hold(limits, result[at], series, days, solution.factor)
                 advance(len(series) * int(days[-1, -1] + 1 - days[0, 0]))
 
         with in_background(solve_all, by_thread[1:]):
@@ -233,3 +231,12 @@ class _Solver:
             sparse=self.sparse,
         )
         return result
+
+
+def _hold(limits: Limits, result: Floats, series: Ints, runs: Ints, factor: Floats) -> None:
+    """Move a result (day, series, target) into its limits, on the days (run, k) of a batch."""
+    by_run = factor.reshape(len(runs), 1, len(series), *factor.shape[1:])
+    # A short run repeats its last day, which need not be moved again.
+    values, is_new = result[runs], np.diff(runs, prepend=-1) > 0
+    values[~is_new] = np.nan
+    result[runs[is_new]] = limits.enforce(values, series, runs[..., None], by_run)[is_new]

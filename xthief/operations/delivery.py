@@ -27,7 +27,7 @@ from xthief.panel.products import block_values
 from xthief.screening.screen import screen_forecasts, screen_prices
 from xthief.uncertainty.few_errors import student_draws
 from xthief.uncertainty.intervals import WINDOW, days_behind, fewest_scenarios
-from xthief.uncertainty.simulation import simulate
+from xthief.uncertainty.simulation import intervals_of
 
 DRAWS = 3640
 # The morning's own findings say this of the delivery day, and earlier days are not being published.
@@ -224,7 +224,7 @@ def _intervals(
     simulated = xr.Dataset()
     if enough.any():
         with suppress(NoResultError):
-            arrays, found = simulate(history, settings, probabilities, DRAWS)
+            arrays, found = intervals_of(history, settings, probabilities, DRAWS)
             simulated = xr.Dataset(arrays)
             notes += found
     enough = enough & (_is_whole(history, simulated["quantiles"]) if simulated else False)

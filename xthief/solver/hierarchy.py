@@ -210,12 +210,8 @@ class Hierarchy:
 
         Where the levels are not nested, the distance is to the nearest coherent vector.
         """
-        if self.nested:
-            return values - self.aggregate(values[..., self.finest], duration)
         duration = self.level.astype(float) if duration is None else duration
-        summing = np.apply_along_axis(self.summing, -1, duration)
-        known = np.where(duration > 0, values, 0.0)[..., None]
-        return values - (summing @ (np.linalg.pinv(summing) @ known))[..., 0]
+        return values - self.to_nodes(self.to_bottom(values, duration), duration)
 
 
 def covered_periods(product: str, periods: int = _MINUTES) -> Bools:

@@ -16,7 +16,7 @@ from xthief.findings import Finding, computed
 from xthief.panel import Panel, Settings
 from xthief.studies.results import QRA, Made
 from xthief.uncertainty.intervals import TWENTIETHS, WINDOW, fewest_scenarios
-from xthief.uncertainty.simulation import simulate
+from xthief.uncertainty.simulation import intervals_of
 
 DRAWS, QRA_REFIT = 200, 28
 INTERVALS = (0.5, 0.8, 0.9)
@@ -45,7 +45,7 @@ def around(made: Made, panel: Panel, settings: Settings, quick: bool) -> Around:
     )
     panel = replace(panel, forecast=combined.chunk(day=_CHUNK_DAYS))
     try:
-        simulated, findings = simulate(panel, own, _PROBABILITIES, 0 if quick else DRAWS)
+        simulated, findings = intervals_of(panel, own, _PROBABILITIES, 0 if quick else DRAWS)
         lazy = xr.Dataset({"quantiles": simulated["quantiles"]})
         for forecast in simulated.values():
             contest = Contest(replace(panel, forecast=forecast))

@@ -14,7 +14,6 @@ from xthief.findings import Finding
 from xthief.panel import Chunk, Panel, Settings, map_days, on_days
 from xthief.solver.columns import Columns
 from xthief.solver.hierarchy import Hierarchy
-from xthief.uncertainty.scenarios import outside
 from xthief.uncertainty.simulation import day_seed
 
 
@@ -23,7 +22,7 @@ def student_draws(
 ) -> tuple[xr.DataArray, list[Finding]]:
     """An even number of coherent draws around a panel's forecast, on the one day of `settings`.
 
-    The panel is as for `simulate`. Each series has a finding of the kind "few_errors" that says
+    The panel is as for `intervals_of`. Each series has a finding of the kind "few_errors" that says
     what its draws rest on: the forecast's past errors, or else those of a naive forecast.
     """
     days = on_days(panel.forecast, settings.days).indexes["day"]
@@ -61,16 +60,13 @@ def _draw_chunk(
     durations: Floats,
     **stated: Floats,
 ) -> dict[str, Floats]:
-    known, numbers = slice(chunk.windows.stop[0]), chunk.windows.past[: chunk.windows.stop[0]]
-    history, observed, durations = (
-        history[..., known].mT,
-        observed[..., known].mT,
-        durations.T[known],
-    )
+    known = slice(chunk.windows.stop[0])
+    numbers, durations = chunk.windows.past[known], durations.T[known]
+    history, observed = history[..., known].mT, observed[..., known].mT
     periods = (durations[:, tree.finest] > 0).sum(axis=-1)
     priced = 2 * (~np.isnan(observed[..., tree.finest])).sum(axis=-1) >= periods
     with_errors = priced & ~np.isnan(history).all(axis=-1)
-    limits = Limits(Columns(tree), chunk, **stated) if stated else None
+    limits = Limits(Columns(tree), chunk, duration, **stated) if stated else None
     summing = tree.summing(duration[:, 0])
 
     samples = np.full((len(forecast), size, tree.size, 1), np.nan)
@@ -100,12 +96,8 @@ def _draw_chunk(
             continue
         chunk.note(series, "few_errors", detail)
         noise = _student(tree.to_bottom(errors, durations[rows]), size, day_seed(chunk.days[0]))
-        nodes = forecast[series] + summing @ noise.T
-        if limits:
-            lower, upper = limits.lower[series, :, 0], limits.upper[series, :, 0]
-            for stray in np.flatnonzero(outside(nodes, lower, upper)):
-                nodes[:, stray] = limits.enforce(nodes[:, stray], series, 0, summing)
-        samples[series, :, :, 0] = nodes.T
+        nodes = forecast[series].T + noise @ summing.T
+        samples[series, :, :, 0] = limits.enforce(nodes, series, 0) if limits else nodes
     return {"samples": samples}
 
 

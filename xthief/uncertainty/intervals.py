@@ -18,7 +18,7 @@ from xthief.panel import Data, Panel, Settings, on_days, windows
 from xthief.panel.settings import Bounds, Zones
 from xthief.solver.hierarchy import Aggregation
 from xthief.uncertainty import fundamentals, volatility
-from xthief.uncertainty.simulation import simulate
+from xthief.uncertainty.simulation import intervals_of
 
 TWENTIETHS = tuple(step / 20 for step in range(1, 20))
 WINDOW = 364
@@ -87,7 +87,7 @@ def quantiles(
     probabilities = check_probabilities(quantiles)
     min_periods = fewest_scenarios(probabilities) if min_periods is None else min_periods
     panel, settings = coherent_inputs(locals(), regressors=True)
-    result, findings = simulate(panel, replace(settings, screen="drop"), probabilities)
+    result, findings = intervals_of(panel, replace(settings, screen="drop"), probabilities)
     report([*panel.findings, *findings])
     return _wrapped(result["quantiles"], panel, settings)
 
@@ -142,7 +142,7 @@ def sample(
     size, seed = whole_number("size", size), whole_number("seed", seed, least=0)
     min_periods = DEFAULT_MIN_PERIODS if min_periods is None else min_periods
     panel, settings = coherent_inputs(locals(), regressors=True)
-    result, findings = simulate(panel, replace(settings, screen="drop"), draws=size, seed=seed)
+    result, findings = intervals_of(panel, replace(settings, screen="drop"), draws=size, seed=seed)
     report([*panel.findings, *findings])
     return _wrapped(result["samples"], panel, settings, seed=str(seed))
 

@@ -77,53 +77,29 @@ def draw(usable: Bools, size: int, seed: Sequence[int]) -> Ints:
     return chosen
 
 
-def outside(scenarios: Floats, lower: Floats, upper: Floats) -> Bools:
-    """Which scenarios (..., node, scenario) break a bound (..., node). NaN is no bound."""
-    beyond = (scenarios < lower[..., None]) | (scenarios > upper[..., None])
-    return np.logical_or.reduce(beyond, axis=-2)
-
-
-def hold(
+def within_period_bounds(
     tree: Hierarchy,
     scenarios: Floats,
-    summing: Floats,
-    duration: Floats,
+    observed: Floats,
     lower: Floats,
     upper: Floats,
-    observed: Floats,
-    strays: Bools,
-) -> None:
-    """Move the `strays` of scenarios (node, scenario) into their limits, if that needs no solver.
+    duration: Floats,
+) -> Floats:
+    """The periods of scenarios, moved within their own bounds. All are (period, scenario).
 
-    Those are the cases in which only fixed values bind, or only bounds on the finest level.
-    `observed` (period, scenario) holds the past days from which the scenarios come. They are
-    changed in place.
+    `observed` holds the past days from which the scenarios come.
     """
-    if not tree.nested:
-        return
-    exists, periods = ~np.isnan(scenarios), np.nan_to_num(scenarios[tree.finest])
-    fixed = (lower == upper) & exists[:, 0]
-    low, high = lower[tree.finest, None], upper[tree.finest, None]
-    if fixed.any():
-        excess = scenarios[fixed] - lower[fixed, None]
-        periods -= np.linalg.lstsq(summing[fixed], excess)[0]
-    else:
-        # A past day that was itself at a bound has the bound's effect in its errors already.
-        # Clipping it again would bias the blocks.
-        for sign, bound in ((1, low), (-1, high)):
-            if np.isfinite(bound).all() and (at := (observed == bound).any(axis=0) & strays).any():
-                heights = sign * (periods[:, at] - bound)
-                periods[:, at] = bound + sign * raise_to_floor(tree, heights, duration[tree.finest])
-        periods = np.fmin(np.fmax(periods, low), high)
-    moved = np.where(exists, summing @ periods, np.nan)
-    if fixed.any():
-        rounding = 1e-12 * np.abs(periods).max()
-        met = np.isclose(moved[fixed], lower[fixed, None], rtol=1e-12, atol=rounding)
-        moved[fixed] = np.where(met, lower[fixed, None], moved[fixed])
-    np.copyto(scenarios, moved, where=strays & ~outside(moved, lower, upper))
+    periods = np.nan_to_num(scenarios)
+    # A past day that was itself at a bound has the bound's effect in its errors already.
+    # Clipping it again would bias the blocks.
+    for sign, bound in ((1, lower), (-1, upper)):
+        if (at := (observed == bound).any(axis=0) & np.isfinite(bound).all(axis=0)).any():
+            heights = sign * (periods[:, at] - bound[:, at])
+            periods[:, at] = bound[:, at] + sign * _raise_to_floor(tree, heights, duration)
+    return np.fmin(np.fmax(periods, lower), upper)
 
 
-def raise_to_floor(tree: Hierarchy, heights: Floats, duration: Floats) -> Floats:
+def _raise_to_floor(tree: Hierarchy, heights: Floats, duration: Floats) -> Floats:
     """Make heights above a floor (period, scenario) non-negative, and keep the blocks' means.
 
     Clipping would raise the mean of every block. Instead the whole day keeps its total, if that

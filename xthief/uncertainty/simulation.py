@@ -26,7 +26,7 @@ from xthief.uncertainty import fundamentals, scenarios, volatility
 _VALUES_AT_ONCE = 2**18
 
 
-def simulate(
+def intervals_of(
     panel: Panel, settings: Settings, quantiles: Floats | None = None, draws: int = 0, seed: int = 0
 ) -> tuple[dict[str, xr.DataArray], list[Finding]]:
     """`quantiles` and `samples`, as far as they are asked for, from one set of scenarios.
@@ -145,7 +145,7 @@ def day_seed(day: Any) -> int:
 
 @dataclass(frozen=True)
 class _Simulation:
-    """The kernel of `simulate`."""
+    """The kernel of `intervals_of`."""
 
     tree: Hierarchy
     quantiles: Floats | None
@@ -166,7 +166,7 @@ class _Simulation:
         **stated: Floats,
     ) -> dict[str, Floats]:
         tree, (start, stop) = self.tree, chunk.windows[:2]
-        limits = Limits(Columns(tree), chunk, **stated) if stated else None
+        limits = Limits(Columns(tree), chunk, duration, **stated) if stated else None
         shocks, usable = np.ascontiguousarray(shocks), ~np.isnan(shocks[:, 0])
         seen = np.pad(usable.cumsum(axis=1), [(0, 0), (1, 0)])
         count = seen[:, stop] - seen[:, start]
@@ -188,20 +188,16 @@ class _Simulation:
                 )
                 nodes = (summing * -size[series, None, :, day]) @ today
                 nodes += forecast[series, :, day, None]
-                known = usable[series, window]
                 if limits:
-                    past = observed[series, :, window]
-                    self._hold(limits, nodes, known, past, series, day, summing, own)
+                    self._hold(limits, nodes, observed[series, :, window], series, day, own)
                 if self.quantiles is not None:
                     bands = scenarios.quantiles(nodes, count[series, day], self.quantiles)
                     results["quantiles"][series, day] = bands
                 if self.draws:
-                    chosen = scenarios.draw(
-                        known, self.draws, [self.seed, day_seed(chunk.days[day])]
-                    )
-                    results["samples"][series, day] = nodes[
-                        np.arange(len(series))[:, None], :, chosen
-                    ]
+                    seed = [self.seed, day_seed(chunk.days[day])]
+                    chosen = scenarios.draw(usable[series, window], self.draws, seed)
+                    rows = np.arange(len(series))[:, None]
+                    results["samples"][series, day] = nodes[rows, :, chosen]
         return {name: np.moveaxis(values, 1, -1) for name, values in results.items()}
 
     def _live(self, chunk: Chunk, count: Ints, forecast: Floats, size: Floats) -> Bools:
@@ -222,20 +218,32 @@ class _Simulation:
         self,
         limits: Limits,
         nodes: Floats,
-        usable: Bools,
         observed: Floats,
         series: Ints,
         day: int,
-        summing: Floats,
         duration: Floats,
     ) -> None:
-        """Move the `usable` scenarios (series, node, scenario) of one day into their limits."""
-        lower, upper = limits.lower[series, :, day], limits.upper[series, :, day]
-        strays = scenarios.outside(nodes, lower, upper)
-        for at in np.flatnonzero(strays.any(axis=1)):
-            kept = slice(None) if usable[at].all() else usable[at]
-            own, past, bounds = nodes[at][:, kept], observed[at][:, kept], (lower[at], upper[at])
-            scenarios.hold(self.tree, own, summing, duration, *bounds, past, strays[at, kept])
-            for stray in np.flatnonzero(scenarios.outside(own, *bounds)):
-                own[:, stray] = limits.enforce(own[:, stray], series[at], day, summing)
-            nodes[at][:, kept] = own
+        """Move the scenarios (series, node, scenario) of one day into their limits, in place."""
+        tree, lower, upper = self.tree, limits.lower[series, :, day], limits.upper[series, :, day]
+        at, scenario = _outside(nodes, lower[..., None], upper[..., None]).nonzero()
+        if not len(at):
+            return
+        strays, lower, upper = nodes[at, :, scenario], lower[at], upper[at]
+        # Where only bounds on the finest level bind, no solver is needed.
+        if tree.nested:
+            own, low, high = (x.T[tree.finest] for x in (strays, lower, upper))
+            past = observed[at, :, scenario].T
+            periods = scenarios.within_period_bounds(
+                tree, own, past, low, high, duration[tree.finest]
+            )
+            exists = ~np.isnan(strays)
+            moved = np.where(exists, periods.T @ tree.summing(duration).T, np.nan)
+            has_fixed = ((lower == upper) & exists).any(axis=1)
+            is_held = ~_outside(moved, lower, upper) & ~has_fixed
+            strays[is_held] = moved[is_held]
+        nodes[at, :, scenario] = limits.enforce(strays, series[at], day)
+
+
+def _outside(nodes: Floats, lower: Floats, upper: Floats) -> Bools:
+    """Whether any node (second axis) breaks a bound. NaN is no bound."""
+    return np.logical_or.reduce((nodes < lower) | (nodes > upper), axis=1)
