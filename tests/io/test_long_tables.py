@@ -81,6 +81,24 @@ def test_one_key_is_a_dimension_of_its_name(given, key, labels):
     assert sorted(read_series(source)) == sorted(map(str, labels))
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [["1.1", "1.10"], ["1", "1.0"], ["2020-01", "2020-02"], ["10:30", "11:30"], ["nan", "-", "a"]],
+)
+@pytest.mark.parametrize("key", ["unique_id", "article_code"])
+def test_codes_that_look_like_numbers_or_times_stay_text(given, key, labels):
+    table = sales({key: labels})
+    assert_holds(read_prices(given(table))[0], table, [key])
+
+
+def test_a_code_does_not_settle_the_decimal_mark(tmp_path):
+    rows = [f"{code};2024-0{month}-01;1,250" for code in ("1.1", "1.2") for month in (1, 2, 3)]
+    (tmp_path / "table.csv").write_text("\n".join(["unique_id;ds;y", *rows]))
+    with pytest.raises(XthiefError, match=r"could be 1250 or 1\.25"):
+        read_series(tmp_path / "table.csv")
+    assert (read_series(tmp_path / "table.csv", decimal=",") == 1.25).all(axis=None)
+
+
 def test_several_keys_are_coordinates_along_series(given):
     prices, _ = read_prices(given(shops()))
     assert (prices.dims[0], prices["aggregation"]) == ("series", "sum")

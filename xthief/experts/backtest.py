@@ -252,9 +252,8 @@ def extended(
     sound = screen_inputs(plan.inputs, findings)
     panel, failures = refreshed(panel, plan, sound, days, merged.valid_until)
     # The panel starts where it did, or with its first forecast.
-    starts = [
-        *days_with(panel.forecast.notnull())[:1],
-        *merged.before.layout.days[: int(not is_new)],
-    ]
+    starts = list(days_with(panel.forecast.notnull())[:1])
+    if not is_new:
+        starts.append(merged.before.layout.days[0])
     own_days = panel.days[panel.days >= min(starts, default=panel.days[0])]
     return panel.with_layout(days=own_days), findings + failures

@@ -53,9 +53,8 @@ def refreshed(
         # Outdated forecasts go, also where nothing takes their place.
         day, horizon = panel.forecast["day"], panel.forecast["horizon"]
         gone = (day > last_valid) & ((day > plan.last_price) | day.isin(todo))
-        gone = gone.reindex(expert=panel.experts, fill_value=False) & horizon.isin(
-            labels["horizon"]
-        )
+        gone = gone.reindex(expert=panel.experts, fill_value=False)
+        gone = gone & horizon.isin(labels["horizon"])
         panel = replace(panel, forecast=panel.forecast.where(~gone))
         panel = panel.merge(made, overwrite=True).panel
 

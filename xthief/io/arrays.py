@@ -61,15 +61,14 @@ def to_dataset(
     for key in labels:
         if not (known[key].dtype.kind in "OUST" if key in known else key in long.texts):
             labels[key] = typed_labels(labels[key])
-    series = _series_coords(
-        labels, keys, {*_OWN_AXES, *axes, *(x.dims[0] for x in known.values())}, known
-    )
+    axes = {*_OWN_AXES, *axes, *(coord.dims[0] for coord in known.values())}
+    series = _series_coords(labels, keys, axes, known)
     frames = [frame for frame in (selection.periods, selection.quotes) if frame is not None]
     horizons = sorted({h for frame in frames for h in frame.columns.unique("horizon") if h})
-    members: Coords = {
-        "expert": xr.Variable("expert", list(rows["name"][rows["role"] == "expert"].unique()))
-    }
-    members |= {"horizon": xr.Variable("horizon", horizons)} if horizons != [1] else {}
+    experts = list(rows["name"][rows["role"] == "expert"].unique())
+    members: Coords = {"expert": xr.Variable("expert", experts)}
+    if horizons != [1]:
+        members["horizon"] = xr.Variable("horizon", horizons)
     attrs = {"xthief_format_version": FORMAT_VERSION, **_units(long, rows)}
 
     def variable(array: xr.DataArray, frame: pd.DataFrame, role: str) -> xr.DataArray:
@@ -135,9 +134,9 @@ def _series_coords(
     joined = [key for key in keys if key not in axes or key == "series"]
     if len(joined) < 2 and not (joined and "series" in known):
         joined = []
-    groups = {key: [key] for key in keys if key not in joined} | (
-        {"series": joined} if joined else {}
-    )
+    groups = {key: [key] for key in keys if key not in joined}
+    if joined:
+        groups["series"] = joined
     coords: Coords = {}
     for dim, own in groups.items():
         rows = labels.drop_duplicates(own)

@@ -62,6 +62,8 @@ _NODES = {"level": 'the block length, so 1 for "1H"', "position": "1 for the fir
 _MOST_LEVELS = 24
 _TRUTH = dict.fromkeys(("true", "yes", "y", "wahr", "ja"), 1.0)
 _TRUTH |= dict.fromkeys(("false", "no", "n", "falsch", "nein"), 0.0)
+# A probability such as 0.10 may end in a zero.
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,18})(\.0|\.\d*[1-9])?|0\.\d+")
 _CLOCK_HEADING = r"\d\d?[ab]?:\d\d(?::00)?(?: ?[-\u2013] ?\d\d?:\d\d)?|\d\d? ?[-\u2013] ?\d\d?"
 _PERIOD_HEADING = re.compile(
     rf"(?:(?<![^\W\d_]){PREFIX})?(?<![\d:])({_CLOCK_HEADING}|{NUMBER})(?![\d:])", re.IGNORECASE
@@ -221,21 +223,19 @@ class Columns:
             if "" in labels.categories:
                 raise cell_error(table.cells[column], labels == "", "is empty. Fill it in")
         ids, named = table.labels(IDS), table.labels(KEYS)
-        no_keys = {*keys, self.named_values, *table.named(f"{_NO_KEYS}|{OBSERVED}|{SALES}")} - set(
-            ids
-        )
+        no_keys = {*keys, self.named_values, *table.named(f"{_NO_KEYS}|{OBSERVED}|{SALES}")}
+        no_keys -= set(ids)
         candidates = []
         for column in free:
             cells = table.samples[column]
-            if (
-                column in no_keys
-                or not cells
-                or table.holds(column, lambda x: is_date(x) or is_clock(x))
-            ):
+            if column in no_keys or not cells:
                 continue
+            if table.holds(column, lambda x: is_date(x) or is_clock(x)):
+                continue
+            has_fractions = column in table.numeric and table.has_fractions(column)
             if column in named or (column in table.named(ZONES) and len(cells) == 1):
                 keys[column] = self._labels_in(column)
-            elif len(cells) > 1 and not (column in table.numeric and table.has_fractions(column)):
+            elif column in table.codes or (len(cells) > 1 and not has_fractions):
                 candidates.append(column)
         if candidates and self._told_apart(keys.values()) < rows:
             keys |= self._needed(keys, [column for column in candidates if column not in keys])
@@ -323,9 +323,8 @@ class Columns:
             if (bad := nodes[name] < 1).any():
                 raise cell_error(table.cells[column], bad, f"is below 1. Give {_NODES[name]}")
         if self.when is None:
-            rows = pd.DataFrame(
-                {"day": typed_labels(convert(table.cells[self._placing[0]], label))}
-            )
+            days = typed_labels(convert(table.cells[self._placing[0]], label))
+            rows = pd.DataFrame({"day": days})
         else:
             files = table.cells.index.codes[0].astype(np.int64)
             group = files * (self.ids.max() + 1) + self.ids
@@ -405,10 +404,12 @@ def _commonest_spelling(labels: pd.Categorical) -> pd.Categorical:
 
 
 def typed_labels(texts: Iterable[str]) -> list[Any]:
-    """Labels as numbers, if they are all written as such. "007" is not."""
+    """Labels as numbers, if they are all written as such. "007" and "1.10" are not."""
     texts = list(texts)
-    numeric = all(re.fullmatch(r"-?(0|[1-9]\d{0,18})(\.\d+)?", text) for text in set(texts))
-    return pd.to_numeric(texts).tolist() if numeric else texts
+    if not all(map(_PLAIN_NUMBER.fullmatch, set(texts))):
+        return texts
+    numbers = pd.to_numeric(texts).tolist()
+    return numbers if len(set(numbers)) == len(set(texts)) else texts
 
 
 def hours_across(headings: Iterable[object]) -> dict[str, list[Heading]]:

@@ -80,10 +80,8 @@ class Regressor:
             codes = [rows, *(own[columns] for own in keys.codes)]
             index = pd.MultiIndex([frame.index, *keys.levels], codes, names=["time", *keys.names])
             series = pd.Series(values[columns, rows], index)
-        series.name, series.attrs = (
-            self.name,
-            {"units": {self.name: self.unit} if self.unit else {}},
-        )
+        series.name = self.name
+        series.attrs = {"units": {self.name: self.unit} if self.unit else {}}
         return series
 
     @property
@@ -194,9 +192,8 @@ def stored_in(panel: xr.Dataset | None, keys: Keys) -> list[Regressor]:
     for dim in map(str, series_dims(stored)):
         if dim in keys.labels and dim not in keys.identifying:
             texts = [label(text) for text in stored[dim].values.tolist()]
-            stored = stored.isel(
-                {dim: texts.index(next(iter(keys.labels[dim].values())))}, drop=True
-            )
+            picked = next(iter(keys.labels[dim].values()))
+            stored = stored.isel({dim: texts.index(picked)}, drop=True)
     return [
         Regressor(str(name), stored.sel(regressor=name)) for name in stored.indexes["regressor"]
     ]
@@ -231,11 +228,8 @@ def from_objects(
             yield from from_objects(part, key, keys, options, findings)
     elif isinstance(values, pd.Series | xr.DataArray):
         name = str(next(x for x in (name, values.name, "exogenous") if x is not None))
-        yield (
-            Regressor.of_series(name, values)
-            if isinstance(values, pd.Series)
-            else Regressor(name, values)
-        )
+        is_series = isinstance(values, pd.Series)
+        yield Regressor.of_series(name, values) if is_series else Regressor(name, values)
     elif values is not None:
         raise XthiefError(
             f"A regressor must be a pandas object, an xarray object, or the name of a file or a "
@@ -302,9 +296,8 @@ def to_array(
             whole = _from_array(regressor.values, regressor.name, like)
         else:
             whole = _from_frame(regressor, like, findings)
-        durations += (
-            [whole["duration"].reset_coords(drop=True)] if "duration" in whole.coords else []
-        )
+        if "duration" in whole.coords:
+            durations.append(whole["duration"].reset_coords(drop=True))
         for given, array in _each(whole, regressor.name, like):
             lead = float(array["lead"]) if "lead" in array.coords else np.nan
             array, name, count = array.reset_coords(drop=True), given, 1
@@ -330,10 +323,8 @@ def to_array(
     if {"timezone", "cycle"} & set(coords) and isinstance(days, pd.DatetimeIndex):
         duration = clock_like(like).periods(days).duration
     elif durations:
-        joined = reduce(xr.DataArray.combine_first, durations)
-        duration = (
-            joined.reindex(day=days).fillna(1).transpose("position", "day").values.astype(np.int32)
-        )
+        joined = reduce(xr.DataArray.combine_first, durations).reindex(day=days).fillna(1)
+        duration = joined.transpose("position", "day").values.astype(np.int32)
     else:
         return stacked
     stacked = stacked.assign_coords(duration=(("position", "day"), duration))

@@ -77,10 +77,8 @@ class Source:
             **{name: options[name] for name in READ_OPTIONS if name in options}
         )
         self.options, self.findings, self.like = _with_defaults(self.stated, like), findings, like
-        self.column, self.observed = (
-            as_names(options.get("column")),
-            as_names(options.get("observed")),
-        )
+        self.column = as_names(options.get("column"))
+        self.observed = as_names(options.get("observed"))
         self.experts = None if options.get("experts") is None else as_names(options["experts"])
         self.levels, self.chunks = options.get("levels"), options.get("chunks")
         self.name, self.in_files = "The data", False
@@ -221,11 +219,8 @@ def gather(
     else:
         long = source.long(columns, forecasts=request.wants != "prices")
         selection = select(long, request)
-        data, keys, prices = (
-            _hierarchies(source, long, selection),
-            selection.keys,
-            selection.periods,
-        )
+        data = _hierarchies(source, long, selection)
+        keys, prices = selection.keys, selection.periods
         stored = stored_in(source.folded, keys)
         beside = list(from_long(long, columns, keys, prices)) if columns else []
         if source.is_table and source.stated.tz is None and source.options.tz == "UTC":
@@ -236,13 +231,9 @@ def gather(
     tz = source.options.tz or (None if zone == "UTC" else zone)
     for_files = replace(source.options, tz=tz, cycle=cycle, borrowed=source.is_table)
     for_objects = ReadOptions(tz=source.stated.tz, cycle=cycle)
-    regressors = [x for file in files for x in from_files(file, keys, prices, for_files, findings)]
-    regressors = [
-        *stored,
-        *regressors,
-        *beside,
-        *from_objects(objects, None, keys, for_objects, findings),
-    ]
+    read = [x for file in files for x in from_files(file, keys, prices, for_files, findings)]
+    in_memory = from_objects(objects, None, keys, for_objects, findings)
+    regressors = [*stored, *read, *beside, *in_memory]
     days = [x.indexes["day"] for x in (like, data) if x is not None and "day" in x.indexes]
     findings += doubts(regressors, days[0].append(days[1:]) if days else None)
     if (source.in_files or source.is_table) and log.isEnabledFor(logging.INFO):
@@ -371,9 +362,7 @@ def _with_series_of(template: xr.DataArray, *others: xr.DataArray) -> xr.DataArr
             ]
             labels = xr.concat(both, dims[0]).drop_duplicates(dims[0])
             bare = template.isel({dims[0]: 0}, drop=True)
-            template = bare.expand_dims({dims[0]: labels.sizes[dims[0]]}).assign_coords(
-                labels.coords
-            )
+            template = bare.expand_dims(dict(labels.sizes)).assign_coords(labels.coords)
         elif dims and not series_dims(template):
             template = other
     return template
@@ -445,9 +434,9 @@ def _hierarchies(source: Source, long: LongFrame, selection: Selection) -> xr.Da
             options = replace(options, aggregation="sum" if is_amount else "mean")
             log.info(f"Blocks are {options.aggregation}s. Set that with aggregation=.")
     data = source.dataset(long, selection._replace(periods=frame), options)
-    observed = (completed(data, None, long.findings) if frame.index.nlevels > 1 else data)[
-        "observed"
-    ]
+    if frame.index.nlevels > 1:
+        data = completed(data, None, long.findings)
+    observed = data["observed"]
     prices = aggregate(observed, levels=source.levels).assign_attrs(observed.attrs).to_dataset()
     prices.encoding = data.encoding
     return prices

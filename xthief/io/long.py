@@ -249,9 +249,9 @@ class LongFrame:
         labels = pd.concat(_in_one_time_zone(tables), ignore_index=True)
         rows = row_ids(*(labels[column] for column in labels))
         labels = labels.iloc[first_rows(rows)]
-        return pd.MultiIndex.from_frame(labels) if labels.shape[1] > 1 else pd.Index(
-            labels.iloc[:, 0]
-        ), rows
+        if labels.shape[1] == 1:
+            return pd.Index(labels.iloc[:, 0]), rows
+        return pd.MultiIndex.from_frame(labels), rows
 
     def _split_by_file(
         self, values: _Values, lost: Ints, at: int, columns: list[tuple[int, int]], files: list[str]

@@ -216,11 +216,9 @@ def read_prices(
 def _named(array: xr.DataArray, name: Any) -> xr.DataArray:
     """An array under a column's name, or with it as `long_name` if netCDF has no room for it."""
     array = array.rename(variable_name(name))
-    return (
-        array.assign_attrs(long_name=str(name))
-        if array.name is None and name is not None
-        else array
-    )
+    if array.name is None and name is not None:
+        return array.assign_attrs(long_name=str(name))
+    return array
 
 
 def _by_name(regressors: list[Regressor]) -> Regressors:

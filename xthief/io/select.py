@@ -143,10 +143,8 @@ def select(long: LongFrame, request: Request) -> Selection:
     long.series.loc[observed.index, "role"] = "observed"
     long.series.loc[experts.index, "role"] = "expert"
 
-    periods, quoted = (
-        observed.index.append(experts.index[~experts["quote"]]),
-        experts[experts["quote"]],
-    )
+    periods = observed.index.append(experts.index[~experts["quote"]])
+    quoted = experts[experts["quote"]]
     frame = long.read(periods) if len(periods) else None
     if len(periods) > len(observed) and request.experts is None and not is_lone:
         frame = _without_false_experts(long, frame, request, has_quotes=not quoted.empty)
@@ -234,14 +232,9 @@ def _called(long: LongFrame, rows: pd.DataFrame, texts: Iterable[str], option: s
         if found.empty and (found := _labelled(long, rows, text)).empty:
             # The title of "NL price" would make "NL" stand for the prices of all zones.
             titles = rows["title"].where(rows["name"] == rows["written"], "")
-            in_names = (
-                (rows["name"] + " " + titles)
-                .str.casefold()
-                .str.contains(text.casefold(), regex=False)
-            )
-            names, titles = (
-                (rows["name"], titles) if in_names.any() else (rows["heading"], rows["title"])
-            )
+            names = rows["name"]
+            if not any(text.casefold() in full.casefold() for full in names + " " + titles):
+                names, titles = rows["heading"], rows["title"]
             found = rows[names == pick(option, text, dict(zip(names, titles, strict=True)))]
         chosen += list((found if "sequence" in text.lower() else _main_auction(long, found)).index)
     return rows.loc[list(dict.fromkeys(chosen))]
@@ -261,10 +254,8 @@ def _labelled(long: LongFrame, rows: pd.DataFrame, text: str) -> pd.DataFrame:
 
 def _main_auction(long: LongFrame, rows: pd.DataFrame) -> pd.DataFrame:
     """The series without ENTSO-E's other auctions, which count only if they are asked for."""
-    others = [
-        _OTHER_AUCTION.search(text)
-        for text in rows["heading"].to_numpy() + " " + rows["title"].to_numpy()
-    ]
+    texts = rows["heading"].to_numpy() + " " + rows["title"].to_numpy()
+    others = list(map(_OTHER_AUCTION.search, texts))
     if others and all(others):
         sequence = next(filter(None, others))[0].lower()
         raise XthiefError(
@@ -357,9 +348,8 @@ def _experts(long: LongFrame, observed: pd.DataFrame, request: Request) -> pd.Da
     if request.wants == "either" and not observed.empty:
         unit = observed["unit"].iloc[0].lower()
         has_keys = long.keys[_varying(long, observed)].notna().all(axis=1)[rows.index]
-        rows = rows[
-            rows["filled"] & has_keys & (rows["unit"].str.lower().isin(["", unit]) | (not unit))
-        ]
+        has_unit = rows["unit"].str.lower().isin(["", unit]) | (not unit)
+        rows = rows[rows["filled"] & has_keys & has_unit]
         return rows if set(request.required_experts) <= set(rows["name"]) else rows[:0]
     return rows
 
@@ -373,9 +363,8 @@ def _varying(long: LongFrame, rows: pd.DataFrame) -> list[str]:
 def _keys(long: LongFrame, rows: pd.DataFrame, like: Keys) -> Keys:
     """The keys of the chosen series. Those of a panel tell them apart even with one label."""
     keys = long.keys.loc[rows.index].dropna(axis=1, how="all")
-    identifying = list(
-        dict.fromkeys([*(x for x in like.identifying if x in keys), *_varying(long, rows)])
-    )
+    known = [key for key in like.identifying if key in keys]
+    identifying = list(dict.fromkeys([*known, *_varying(long, rows)]))
     for key in identifying:
         if keys[key].hasnans:
             raise XthiefError(
@@ -391,9 +380,8 @@ def _keys(long: LongFrame, rows: pd.DataFrame, like: Keys) -> Keys:
 
 def _check_quotes(long: LongFrame, quoted: pd.DataFrame) -> None:
     """Daily columns base and peak are quotes only beside other tables, and even then may not be."""
-    for table in (
-        long.parts[at].table for at in quoted["part"].unique() if long.parts[at].unlabelled
-    ):
+    parts = [long.parts[at] for at in quoted["part"].unique()]
+    for table in (part.table for part in parts if part.unlabelled):
         found = f"{table.name} has one value a day for {listing(table.cells['product'].unique())}"
         if len(long.parts) == 1:
             raise XthiefError(
@@ -423,12 +411,8 @@ def _without_false_experts(
     rows = long.series.loc[frame.columns.get_level_values("series")]
     is_observed = (rows["role"] == "observed").to_numpy()
     firsts = rows.drop_duplicates("name").set_index("name")
-    quantities = pd.Series(
-        {
-            x: set(_OTHER_QUANTITY.findall(words(f"{x} {title}")))
-            for x, title in firsts["title"].items()
-        }
-    )
+    headings = firsts.index.to_series() + " " + firsts["title"]
+    quantities = headings.map(lambda heading: set(_OTHER_QUANTITY.findall(words(heading))))
     own = set().union(*quantities[firsts["role"] == "observed"])
     named = quantities[firsts["role"] == "expert"].map(lambda found: bool(found - own))
     false, findings = named & ~named.all(), []
@@ -484,10 +468,8 @@ def select_regressors(
     keys.adopt(long, from_headings=bool(asked or keys.identifying))
     if "zone" in keys.identifying:
         # "FR wind" is of another zone if there is an "NL wind", but "EU gas" alone is of none.
-        names, zoned = (
-            long.series["name"].unique(),
-            set(long.series["name"][labels_for(long, "zone").notna()]),
-        )
+        names = long.series["name"].unique()
+        zoned = set(long.series["name"][labels_for(long, "zone").notna()])
         split = split_zones(names, {code for name in names for code in ZONE_CODE.findall(name)})
         relabel(long, "zone", {name: parts for name, parts in split.items() if parts[0] in zoned})
     rows, covered = _filled(long), keys.cover(long)

@@ -86,10 +86,10 @@ def checked_frame(
         raise XthiefError(
             f"{name} is infinite at {times[infinite.argmax()]}. Use NaN if the value is unknown."
         )
-    if zone is not None:
-        frame = (
-            localize(frame, zone, name, findings) if times.tz is None else frame.tz_convert(zone)
-        )
+    if zone is not None and times.tz is None:
+        frame = localize(frame, zone, name, findings)
+    elif zone is not None:
+        frame = frame.tz_convert(zone)
     return _without_copies(frame, name) if frame.index.has_duplicates else frame.sort_index()
 
 

@@ -141,11 +141,8 @@ class TimeColumns:
     def _with_numbering(self, option: str | None, taken: list[str]) -> Self:
         """Find the column that numbers the periods of a day: by option, heading or content."""
         table, cells, clock = self.table, self.table.cells, self.clock
-        free = [
-            c
-            for c in table.titles
-            if c not in (*taken, *table.named(f"{KEYS}|{IDS}|level|horizon"))
-        ]
+        taken = [*taken, *table.named(f"{KEYS}|{IDS}|level|horizon")]
+        free = [c for c in table.titles if c not in taken]
         named = [c for c in table.labels(_NUMBERED) if c in free]
         counts = [c for c in free if table.samples[c] and all(map(is_period, table.samples[c]))]
         if not (option or named or counts) or self.times_of_day - {0}:
@@ -200,7 +197,7 @@ def _year_and_span(table: Table) -> list[str]:
 def _dated(table: Table) -> list[str]:
     """The columns of dates. Numbers count as dates only under a heading of time, or as YYYYMMDD."""
     samples = table.samples
-    dated = [c for c in samples if mostly(is_date, samples[c]) or _in_days(samples[c], 3e4, 6e4)]
+    dated = [c for c in samples if table.holds(c, is_date) or _in_days(samples[c], 3e4, 6e4)]
     by_name = [c for c in table.named(_TIME) if mostly(is_date, map(as_text, samples[c]))]
     by_name = [column for column in by_name if column not in dated]
     if set(dated) - set(table.named(ISSUED)):

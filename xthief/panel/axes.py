@@ -59,9 +59,8 @@ def on_levels(panel: P, levels: Iterable[int] | None) -> P:
     if (tree := Hierarchy.of(own.length, levels, own.aggregation)) == own:
         return panel
     duration = duration_from(own, panel.duration.values, tree)
-    duration[np.isin(tree.level, own.levels)] = panel.duration.values[
-        np.isin(own.level, tree.levels)
-    ]
+    stated = panel.duration.values[np.isin(own.level, tree.levels)]
+    duration[np.isin(tree.level, own.levels)] = stated
 
     def built(array: xr.DataArray, aggregation: str) -> xr.DataArray:
         base, kept = own.levels[-1], placed(array, own, tree)

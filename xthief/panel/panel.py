@@ -17,9 +17,7 @@ from xthief.panel.calendar import rows_of, select_days
 from xthief.panel.clock import Clock, clock_from
 from xthief.panel.labels import match_labels
 from xthief.panel.layout import Layout, SeriesLabels
-from xthief.panel.packing import (
-    canonical,
-)
+from xthief.panel.packing import canonical
 from xthief.panel.variables import Data, forecast_of, inputs_in, result_of, with_experts
 from xthief.solver.hierarchy import Hierarchy
 

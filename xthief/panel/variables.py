@@ -52,10 +52,8 @@ def inputs_in(
         observed = own.get("observed")
         errors = own.get("errors") if errors is None else errors
     elif isinstance(observed, xr.Dataset):
-        observed, exogenous = (
-            observed.get("observed", observed),
-            observed.get("exogenous", exogenous),
-        )
+        exogenous = observed.get("exogenous", exogenous)
+        observed = observed.get("observed", observed)
     products = own.get("product_forecast") if products is None else products
     found = {"observed": observed, "errors": errors, "products": products, "exogenous": exogenous}
     return {name: array for name, array in found.items() if array is not None}

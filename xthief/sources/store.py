@@ -181,9 +181,7 @@ class Store:
         self, regressors: Sequence[Column], last: pd.Timestamp, resolution: str | timedelta | None
     ) -> Panel:
         """The prices and some regressors up to a day. If those prices are hourly, it is too."""
-        panel = self.panel.select(
-            regressor=list(dict.fromkeys(name for name, _, _ in regressors)),
-        )
+        panel = self.panel.select(regressor=list(dict.fromkeys(name for name, _, _ in regressors)))
         vintages = pd.Index(sorted({1, *(horizon for _, horizon, _ in regressors)}))
         panel = panel.reindex(vintage=vintages)
         chosen = np.array([x in regressors for x in self._columns_of(panel)[0][len(self.zones) :]])

@@ -33,6 +33,8 @@ UNIT = re.compile(
     r"(?:€|£|\$|\b(?:[A-Z]{3}|Euro|ct|cent))\s?/\s?[kMG]Wh\b|\b[kMGT]Wh?\b|[€£$%]|\bEUR\b",
     re.IGNORECASE,
 )
+# "ID" alone, or after "price", may be the intraday market.
+_CODE = r"(?!.*\b(price|date|time|year|month|week|day|hour|period)\b)(.+ id|(.* )?(code|sku))"
 _BRACKETS = re.compile(r"\s*[\[(]([^\[(]*)[\])]")
 
 Heading = tuple[str, str]
@@ -94,9 +96,14 @@ class Table:
             samples[name] = [cell_of(cells[at]) for at in sample_rows(len(cells), 50)]
         return samples
 
+    @cached_property
+    def codes(self) -> list[str]:
+        """The columns that are named like `unique_id`. In them, 47.11 and 2020-01 are mere text."""
+        return [name for name in self.titles if re.fullmatch(_CODE, words(name))]
+
     def holds(self, column: str, test: Callable[[Cell], object]) -> bool:
-        """Whether most cells of a column pass a test."""
-        return mostly(test, self.samples[column])
+        """Whether most cells of a column pass a test, such as that of a date. No code does."""
+        return column not in self.codes and mostly(test, self.samples[column])
 
     def with_cells(self, cells: pd.DataFrame) -> Self:
         """The table with other rows or columns."""
@@ -140,7 +147,7 @@ class Table:
 
     def has_fractions(self, column: str) -> bool:
         """Whether a column holds a number that is not whole, and so cannot hold labels."""
-        cells = self.samples[column]
+        cells = [] if column in self.codes else self.samples[column]
         return any((number(cell, mark) or 0) % 1 > 0 for cell in cells for mark in ".,")
 
     def labels(self, pattern: str) -> list[str]:
@@ -152,7 +159,8 @@ class Table:
         own = Numbers(self.cells[column])
         if mark := self.options.decimal or own.mark:
             return own.read(mark)
-        shown = {Numbers(pd.Series(self.samples[name], dtype=object)).mark for name in self.numeric}
+        others = [name for name in self.numeric if name not in self.codes]
+        shown = {Numbers(pd.Series(self.samples[name], dtype=object)).mark for name in others}
         marks = shown - {None}
         mark = marks.pop() if len(marks) == 1 else self.decimal
         return own.read(mark, usual="." if self.delimiter == "," else None)
