@@ -1,4 +1,4 @@
-"""Short names for the types of numpy arrays, and a way to treat like rows together."""
+"""Short names for the types of numpy arrays, and a few operations on their rows."""
 
 from typing import TypeAlias
 
@@ -21,3 +21,13 @@ def alike(*traits: NDArray[np.generic]) -> list[Ints]:
     group = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_inverse=True)[1]
     groups = np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
     return sorted(groups, key=min)
+
+
+def last_true(mask: Bools) -> Ints:
+    """The last place along each row at which a mask is true, or -1."""
+    return np.where(mask, np.arange(mask.shape[1]), -1).max(axis=1, initial=-1)
+
+
+def has_values(values: Floats) -> Bools:
+    """Shape (series, day): whether an array (series, ..., day) holds any value."""
+    return ~np.isnan(values).all(axis=tuple(range(1, values.ndim - 1)))

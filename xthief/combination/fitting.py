@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.arrays import Floats, Ints, alike
+from xthief.arrays import Floats, Ints, alike, has_values, last_true
 from xthief.combination.diagnosis import Diagnosis
 from xthief.combination.estimators import Form, Shrink, StructureChoice, described, estimator
 from xthief.combination.limits import align_limits, limited_products
@@ -183,9 +183,7 @@ def _fit_chunk(
     stack, count = stacker(chunk, **arrays), len(chunk.series)
     last = np.full(count, -1)
     if stack.errors is not None:
-        errors = stack.errors[..., : stack.windows.stop[0]]
-        known = ~np.isnan(errors).all(axis=tuple(range(1, errors.ndim - 1)))
-        last = np.where(known, np.arange(known.shape[1]), -1).max(axis=1, initial=-1)
+        last = last_true(has_values(stack.errors[..., : stack.windows.stop[0]]))
 
     result = {name: np.empty((count, *shape.values(), 1)) for name, shape in shapes.items()}
     result["as_of"][:, 0] = chunk.skipped + last
@@ -365,19 +363,23 @@ def _with_recent_days(panel: Panel, fit: xr.Dataset) -> Panel:
     own = panel.layout.days
     if "recent_forecast" not in fit or fit.indexes["recent_day"].dtype.kind != own.dtype.kind:
         return panel
-    recent = fit.rename(recent_day="day").isel(day=fit.indexes["recent_day"] < own[0])
-    if not recent.sizes["day"]:
+    recent = fit.indexes["recent_day"]
+    if (earlier := recent[recent < own[0]]).empty:
         return panel
-    panel = panel.reindex(day=panel.days.union(recent.indexes["day"]))
+    panel = panel.reindex(day=panel.days.union(earlier))
+    rows = xr.Variable("day", np.where(panel.days < own[0], recent.get_indexer(panel.days), -1))
     forecast, observed = (
-        _on_rows(recent, name, panel).reindex(day=panel.days.to_numpy())
+        _on_rows(fit, name, panel).variable.isel(recent_day=rows).where(rows >= 0)
         for name in ("recent_forecast", "recent_observed")
     )
-    observed = observed.isel(horizon=0, drop=True, missing_dims="ignore")
+    observed = observed.isel(horizon=0, missing_dims="ignore")
+    if panel.observed is not None:
+        observed = panel.observed.variable.fillna(observed)
+    forecast = panel.forecast.variable.fillna(forecast)
     return replace(
         panel,
-        forecast=panel.forecast.fillna(forecast),
-        observed=observed if panel.observed is None else panel.observed.fillna(observed),
+        forecast=panel.forecast.copy(deep=False, data=forecast.data),
+        observed=xr.DataArray(observed, panel.duration.coords),
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xthief.arrays import last_true
 from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding
 from xthief.panel import Panel
@@ -34,13 +35,8 @@ def last_price(panel: Panel) -> pd.Timestamp:
     priced = filled_share(panel).values > 0.5
     if not priced.any():
         raise XthiefError("There is no price to learn from. Add past prices to the panel.")
-    last = np.sort(_last_true(priced[priced.any(axis=1)]))
+    last = np.sort(last_true(priced[priced.any(axis=1)]))
     return panel.days[last[len(last) // 2]]
-
-
-def _last_true(mask: np.ndarray) -> np.ndarray:
-    """The last place along each row at which a mask is true, or -1."""
-    return np.where(mask, np.arange(mask.shape[1]), -1).max(axis=1, initial=-1)
 
 
 def delivery_day(panel: Panel, day: Hashable | None) -> pd.Timestamp:
@@ -86,13 +82,13 @@ def doubtful_dates(panel: Panel, day: pd.Timestamp, *, is_named: bool) -> Iterat
         detail = f"Only {own[at]:.0%} of them are there, so this is the forecast for {show(day)}."
         yield Finding("incomplete", detail, "observed", day, panel.series[at])
 
-    before = _last_true((shares.values > 0.5) & (panel.days < origin))
+    before = last_true((shares.values > 0.5) & (panel.days < origin))
     has_gap = (before >= 0) & (panel.days[before] < panel.clock.shift(origin, -1))
     for at in where((latest > 0.5) & has_gap):
         detail = f"The prices before these are of {show(panel.days[before[at]])}. Check that date."
         yield Finding("after a gap", detail, "observed", origin, panel.series[at])
 
-    reached = _last_true(panel.forecast.sel(horizon=1).notnull().any(["expert", "node"]).values)
+    reached = last_true(panel.forecast.sel(horizon=1).notnull().any(["expert", "node"]).values)
     for at in where((reached >= 0) & (panel.days[reached] > day) & (own <= 0.5)):
         detail = (
             f"The last price is of {show(origin)}, so this is the forecast for {show(day)}. The "

@@ -148,7 +148,7 @@ def on_axes(
 
 def _no_quotes(forecast: xr.DataArray) -> xr.DataArray:
     sizes = {"product" if dim == "node" else dim: size for dim, size in forecast.sizes.items()}
-    coords = {**forecast.coords, "product": np.array([], dtype=str)}
+    coords = {**forecast.coords.variables, "product": np.array([], dtype=str)}
     return xr.DataArray(np.empty(tuple((sizes | {"product": 0}).values())), coords, tuple(sizes))
 
 
@@ -156,7 +156,7 @@ def _no_regressors(series: int, duration: xr.DataArray) -> xr.DataArray:
     coords = {
         "horizon": [1],
         "regressor": np.array([], dtype=str),
-        "day": duration["day"],
+        "day": duration.coords.variables["day"],
         "lead": ("regressor", np.empty(0)),
     }
     dims = ("series", "horizon", "regressor", "node", "day")

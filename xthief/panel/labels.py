@@ -201,21 +201,16 @@ def check_length(name: str, own: Hierarchy, tree: Hierarchy) -> None:
 def check_agreement(array: xr.DataArray, name: str, other: xr.DataArray, other_name: str) -> None:
     """Refuse two arrays whose units or clocks are both stated and differ."""
     own, others = (side.attrs.get("units") for side in (array, other))
-    if not (own and others and own != others):
-        own, others = (
-            "timezone" in side.coords and str(labels_of(side, "timezone").flat[0])
-            for side in (array, other)
+    differ = own and others and own != others
+    if not differ and "timezone" in array.coords and "timezone" in other.coords:
+        own, others = (str(labels_of(side, "timezone").flat[0]) for side in (array, other))
+        differ = own and others and own != others
+        differ = differ and not _same_clock(own, others, array.indexes.get("day"))
+    if differ:
+        raise XthiefError(
+            f"{name} is in {show(own)}, but {other_name} is in {show(others)}. "
+            "Convert one of them, or correct its label."
         )
-        if (
-            not (own and others)
-            or own == others
-            or _same_clock(own, others, array.indexes.get("day"))
-        ):
-            return
-    raise XthiefError(
-        f"{name} is in {show(own)}, but {other_name} is in {show(others)}. "
-        "Convert one of them, or correct its label."
-    )
 
 
 def _same_clock(zone: str, other: str, days: pd.Index | None) -> bool:
@@ -239,13 +234,14 @@ def match_labels(
             continue
         if dim in array.indexes and dim in like.indexes:
             wanted = like.indexes[dim]
+            if wanted.equals(array.indexes[dim]):
+                continue
             if len(lacking := wanted.difference(array.indexes[dim], sort=False)):
                 raise XthiefError(
                     f"{name} has no {dim} {listing(lacking)}, which the forecasts have. "
                     f"Add it to {name}, or leave it out with .drop_sel({dim}=...)."
                 )
-            if not wanted.equals(array.indexes[dim]):
-                array = array.sel({dim: wanted})
+            array = array.sel({dim: wanted})
         elif dim in array.indexes or dim in like.indexes or array.sizes[dim] != like.sizes[dim]:
             raise XthiefError(
                 f'{name} cannot be matched with the forecasts along "{dim}". '

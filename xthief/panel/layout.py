@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from xthief.arrays import Ints
 from xthief.findings import Labels
 from xthief.panel.packing import node_coords, padded, with_attributes
 from xthief.solver.hierarchy import Hierarchy
+
+Indexes: TypeAlias = Mapping[Hashable, pd.Index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,17 +155,22 @@ class Layout:
                     variables[f"product_{name}"] = xr.Variable(dims, rows.data, rows.attrs)
                 values = values.isel(node=slice(nodes))
             variables["result" if is_array else name] = values
-        coords = {
+        coords: dict[Hashable, Any] = {
             name: self._unflattened(coord) if coord.dims != (name,) else coord
             for name, coord in result.coords.variables.items()
             if name != "horizon" or (self.has_horizons and coord.dims)
         }
-        labelled: Any = xr.Dataset(variables, coords)
-        labelled = labelled.assign_coords(
-            self._coords_of(labelled) | self._node_coords(labelled, tree, duration)
-        )
+        dims = {dim for values in (*variables.values(), *coords.values()) for dim in values.dims}
+        indexes = {dim: index for dim, index in result.indexes.items() if dim in coords}
+        coords |= self._coords_of(dims, indexes, {*variables, *coords})
+        if "product" in dims and "product" not in coords:
+            coords["product"] = list(tree.products)
+        coords |= self._node_coords(dims, indexes, tree, duration)
+        labelled: Any
         if is_array:
-            labelled = labelled["result"].rename(result.name)
+            labelled = xr.DataArray(variables["result"], coords, name=result.name)
+        else:
+            labelled = xr.Dataset(variables, coords)
         units = {"units": self.units} if self.units else {}
         labelled = with_attributes(labelled, None, **units | attrs)
         if not self.packed:
@@ -183,42 +190,43 @@ class Layout:
         return values.transpose(..., "horizon", *inner)
 
     def _node_coords(
-        self, result: xr.Dataset, tree: Hierarchy, durations: xr.DataArray
+        self, dims: set[Hashable], indexes: Indexes, tree: Hierarchy, durations: xr.DataArray
     ) -> dict[Hashable, Any]:
-        coords: dict[Hashable, Any] = {"aggregation": tree.aggregation}
-        if "product" in result.dims and "product" not in result.coords:
-            coords["product"] = list(tree.products)
-        if "node" not in result.dims:
-            return coords
-        nodes = replace(tree, products=())
-        if "day" in result.dims:
-            duration = durations.reindex(day=result.indexes["day"]).values[: nodes.size]
-            duration = np.where(np.isnan(duration), nodes.level[:, None], duration)
-            if self.has_duration or (duration != nodes.level[:, None]).any():
+        if "node" not in dims:
+            return {"aggregation": tree.aggregation}
+        nodes = replace(tree, products=()) if tree.products else tree
+        coords = node_coords(nodes)
+        if "day" in dims:
+            at = durations.indexes["day"].get_indexer(indexes["day"])
+            ordinary = nodes.level[:, None]
+            duration = np.where(at >= 0, durations.values[: nodes.size, at], ordinary)
+            if self.has_duration or (duration != ordinary).any():
                 coords["duration"] = ("node", "day"), duration.astype(np.int32)
-        return node_coords(nodes) | coords
+        return coords
 
-    def _coords_of(self, result: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    def _coords_of(
+        self, dims: set[Hashable], indexes: Indexes, taken: set[Hashable]
+    ) -> dict[Hashable, xr.Variable]:
         """The user's coordinates that fit a result whose series are no longer flattened."""
         kept = {}
         for name, coord in {**self.series.coords, **self.coords}.items():
             if not coord.dims:
-                if name not in result.variables and name not in result.dims:
+                if name not in taken | dims:
                     kept[name] = coord
-            elif set(coord.dims) <= set(result.dims):
-                places = {dim: self._places(dim, result) for dim in coord.dims}
+            elif set(coord.dims) <= dims:
+                places = {dim: self._places(dim, indexes) for dim in coord.dims}
                 if all(at is not None for at in places.values()):
                     kept[name] = coord.isel(places)
         return kept
 
-    def _places(self, dim: Hashable, result: xr.Dataset) -> Any:
+    def _places(self, dim: Hashable, indexes: Indexes) -> Any:
         """Where the input has the result's labels along a dimension, or None if it lacks some."""
         if dim in self.series.sizes:
             return slice(None)
-        if dim not in self.coords or dim not in result.indexes:
+        if dim not in self.coords or dim not in indexes:
             return None
-        own, wanted = self.coords[dim].to_index(), result.indexes[dim]
-        if own.equals(wanted):
+        own = self.coords[dim].to_index()
+        if own.equals(indexes[dim]):
             return slice(None)
-        places = own.get_indexer(wanted)
+        places = own.get_indexer(indexes[dim])
         return places if (places >= 0).all() else None

@@ -106,9 +106,9 @@ def _gather(
     else:
         packed = np.empty((*block.shape[:axis], len(cells[0]), *block.shape[axis + 2 :]))
         order, stray = np.argsort(nodes[1]), False
+        ordered = block if (np.diff(order) == 1).all() else block.take(order, axis + 1)
         for row, first, count in zip(*np.unique(cells[0], True, return_counts=True), strict=True):
-            level = block[(*before, row)]
-            level = level if (np.diff(order) == 1).all() else level.take(order, axis)
+            level = ordered[(*before, row)]
             packed[(*before, slice(first, first + count))] = level[(*before, slice(count))]
             padding = level[(*before, slice(count, None))]
             stray |= not np.isnan(np.fmax.reduce(padding, None, float, initial=np.nan))

@@ -145,23 +145,24 @@ def median_of(arrays: Sequence[Floats]) -> Floats:
         return median(np.stack(arrays, axis=-1))[..., 0]
     # For so few arrays, an insertion sort of whole arrays is several times faster than `np.sort`.
     # fmin and maximum move NaN to the end.
-    ordered = [np.fmin(arrays[0], arrays[1]), np.maximum(arrays[0], arrays[1])]
+    first, second, *others = arrays
+    ordered = [np.fmin(first, second, order="C"), np.maximum(first, second, order="C")]
     spare = np.empty_like(ordered[0])
-    for new in arrays[2:]:
+    for new in others:
         rest = np.empty_like(spare)
         for at, old in enumerate(ordered):
             ordered[at], spare = np.fmin(old, new, out=spare), old
             new = np.maximum(old, new, out=rest)
         ordered.append(new)
 
-    def middle(count: int) -> Floats:
-        if count % 2:
-            return ordered[count // 2]
-        return (ordered[count // 2 - 1] + ordered[count // 2]) * 0.5
-
-    result = middle(len(ordered))
+    result = ordered[len(ordered) // 2]
+    if len(ordered) % 2 == 0:
+        result = np.add(result, ordered[len(ordered) // 2 - 1], out=spare)
+        result *= 0.5
+    # Where values are missing, the middle is that of fewer.
+    fewer = np.flatnonzero(np.isnan(ordered[-1]))
     for count in range(len(ordered) - 1, 0, -1):
-        if not (fewer := np.isnan(ordered[count])).any():
-            break
-        np.copyto(result, middle(count), where=fewer)
+        low, high = ordered[(count - 1) // 2].take(fewer), ordered[count // 2].take(fewer)
+        result.put(fewer, (low + high) * 0.5)
+        fewer = fewer[np.isnan(ordered[count - 1].take(fewer))]
     return result

@@ -68,7 +68,8 @@ def check(
             data = data.assign(forecast=(prices * np.nan).expand_dims(expert=["none"]))
     panel = Panel.of(data, observed, None, products, aggregation=aggregation, regressors=True)
     report(panel.findings)
-    panel = panel.map(xr.DataArray.compute)
+    if panel.lazy:
+        panel = panel.map(xr.DataArray.compute)
     wanted = panel.with_layout(days=panel.days).wanted_days(days)
     findings = screen_forecasts(panel, settings, wanted, explain=wanted).findings
     if panel.observed is not None:
@@ -84,5 +85,6 @@ def table_of(findings: list[Finding], panel: Panel) -> pd.DataFrame:
         {"day": x.day, "source": x.source, "finding": x.kind, "detail": x.detail, **dict(x.series)}
         for x in findings
     ]
-    table = pd.DataFrame(rows, columns=[*_COLUMNS, *dims]).astype({"day": panel.days.dtype})
+    table = pd.DataFrame(rows, columns=[*_COLUMNS, *dims])
+    table["day"] = table["day"].astype(panel.days.dtype)
     return table.sort_values("day", kind="stable", ignore_index=True)

@@ -155,36 +155,35 @@ class Feeds:
         return np.where(self.known, reference[:, None], np.nan)
 
     @cached_property
-    def _reference_sizes(self) -> tuple[Floats, Floats]:
-        sizes = np.abs(self.reference)
-        largest = np.fmax.reduce(np.fmax.reduce(sizes, axis=_ROW), axis=1, keepdims=True)
-        return _mean(sizes), largest
-
-    @property
-    def reference_size(self) -> Floats:
-        """The reference's mean absolute value."""
-        return self._reference_sizes[0]
-
-    @property
-    def reference_high(self) -> Floats:
-        """The largest absolute value of any expert's reference."""
-        return self._reference_sizes[1]
+    def _reference_sizes(self) -> Floats:
+        return np.abs(self.reference)
 
     @cached_property
-    def _distances(self) -> tuple[Floats, Floats]:
-        distances = self.forecast - self.reference
-        np.abs(distances, out=distances)
-        return _mean(distances), np.fmax.reduce(distances, axis=_ROW)
+    def reference_size(self) -> Floats:
+        """The reference's mean absolute value."""
+        return _mean(self._reference_sizes)
 
-    @property
+    @cached_property
+    def reference_high(self) -> Floats:
+        """The largest absolute value of any expert's reference."""
+        return np.fmax.reduce(self._reference_sizes, axis=(1, _ROW))[:, None]
+
+    @cached_property
+    def distances(self) -> Floats:
+        """The absolute deviations from the reference, (series, expert, row, day)."""
+        deviations = self.forecast - self.reference
+        return np.abs(deviations, out=deviations)
+
+    @cached_property
     def distance(self) -> Floats:
-        """The mean absolute deviation from the reference."""
-        return self._distances[0]
+        """Their mean."""
+        return _mean(self.distances)
 
-    @property
-    def farthest(self) -> Floats:
-        """The largest absolute deviation."""
-        return self._distances[1]
+    @cached_property
+    def recent_distance(self) -> Floats:
+        """The `distance` of the recent prices."""
+        deviations = self.recent[:, None] - self.reference
+        return _mean(np.abs(deviations, out=deviations))
 
     @cached_property
     def bias(self) -> Floats:
@@ -300,8 +299,7 @@ class Suspects:
     def spread(self) -> Floats:
         """The median `distance` of the other experts and the recent prices on that day."""
         others = self.feeds.distance[self.series, :, self.day]
-        recent = self.feeds.recent[self.series, :, self.day]
-        others[np.arange(len(self)), self.expert] = average(np.abs(recent - self.reference))[:, 0]
+        others[np.arange(len(self)), self.expert] = self.pick(self.feeds.recent_distance)
         return median(others)[:, 0]
 
     @cached_property

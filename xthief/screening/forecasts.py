@@ -43,8 +43,8 @@ def suspicious(feeds: Feeds) -> Bools:
     The bounds follow from the rules, since a `high_price` is at least today's, and a
     `usual_distance` at least a fiftieth of that.
     """
-    distance, farthest, high = feeds.distance, feeds.farthest, feeds.reference_high
-    periods = feeds.periods
+    distance, high, periods = feeds.distance, feeds.reference_high, feeds.periods
+    farthest = np.fmax.reduce(feeds.distances, axis=2)
     found = farthest > high  # placeholder, wild value, or too large
     found |= distance > 0.7 * feeds.reference_size  # wrong sign or scale
     if (zero := periods == 0).any():
@@ -284,8 +284,9 @@ def shifted(suspects: Suspects) -> Bools:
     peers = _Peers.of(suspects, usual=1.7, spread=1.2)
     own, others, recent = (x - average(x) for x in (peers.own, peers.others, peers.recent))
     lags = np.arange(24) * periods // 24
-    moved = own[:, (np.arange(periods) + lags[:, None]) % periods]
-    distances = np.nan_to_num(_size(moved - others[:, None]), nan=np.inf)
+    moved = own.take((np.arange(periods) + lags[:, None]) % periods, axis=1)
+    misfits = moved - others[:, None]
+    distances = np.nan_to_num(average(np.abs(misfits, out=misfits))[..., 0], nan=np.inf)
     best = distances.argmin(axis=1)
     hours = np.minimum(lags[best], periods - lags[best]) * 24 / periods
     explained = distances[:, 0] > 2.2 * distances.min(axis=1)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.arrays import Bools, Floats, Ints
+from xthief.arrays import Floats, Ints, has_values, last_true
 from xthief.exceptions import listing, show
 from xthief.findings import Finding, Labels
 from xthief.panel import Panel, Settings, ordinals
@@ -25,8 +25,8 @@ from xthief.screening.feeds import LOOKBACK, Feeds, Suspects
 from xthief.screening.series import MONTH, Series
 from xthief.solver.hierarchy import Hierarchy
 
-# About how many copies of its input each kernel holds at a time.
-_COPIES = 12
+# About how many copies of its input a kernel holds at a time: of a series, and of the forecasts.
+_COPIES, _COPIES_OF_FORECASTS = 12, 6
 _MOST_CASES_NAMED = 3
 
 
@@ -59,35 +59,39 @@ def screen_forecasts(
     arrays = {"forecast": panel.forecast, "duration": panel.duration}
     if panel.observed is not None:
         arrays["observed"] = panel.observed
-    origin = 0 if explain is None else _origin_of_last_day(panel)
+    origin, stale = 0, []
+    if explain is not None:
+        (numbers,) = ordinals(panel.days)
+        # The day on which the longest horizon forecast the last day.
+        origin = int(numbers[panel.days.get_loc(panel.layout.days[-1])]) - max(panel.horizons)
+        stale = list(dict.fromkeys(_stale(panel, settings, explain, numbers, origin)))
     found, findings = map_timeline(
-        partial(_judge_forecasts, panel.tree, panel.experts, _labels(explain), origin),
+        partial(_judge_forecasts, panel.tree, panel.experts, explain, origin),
         panel,
         panel.days if days is None else days,
         arrays,
         output={"fault": {"expert": len(panel.experts)}},
         lookback=LOOKBACK,
-        held=_COPIES * len(panel.experts) * panel.tree.size,
+        held=_COPIES_OF_FORECASTS * len(panel.experts) * panel.tree.size,
         gap=settings.gap,
     )
     fault, drop = found["fault"], settings.screen == "drop"
     if explain is None:
         fault, findings = _summarised(panel, fault, partial(_of_forecasts, panel.experts, drop))
-    elif panel.observed is not None:
-        findings += dict.fromkeys(_stale(panel, settings, explain))
+    findings += stale
     if not drop and fault.chunks is None:
         return Screened(panel, findings, fault)
     # A lazy forecast depends on the verdict even if nothing is dropped, so that it warns.
-    forecast, errors = _without(panel.forecast, (fault > 0) & drop), panel.errors
-    if drop and errors is not None and "lag" not in errors.dims:
-        errors = _without(errors, fault > 0)
+    broken = (fault > 0) & drop
+    forecast = _without(panel.forecast, broken)
+    errors = _dated_errors_without(panel, broken) if drop else panel.errors
     return Screened(replace(panel, forecast=forecast, errors=errors), findings, fault)
 
 
 def _judge_forecasts(
     tree: Hierarchy,
     experts: list[Any],
-    explain: Any,
+    explain: pd.Index | None,
     origin: int,
     chunk: Chunk,
     timeline: Timeline,
@@ -99,7 +103,7 @@ def _judge_forecasts(
     fault = forecasts.judge(feeds)
     if explain is None:
         return {"fault": fault}
-    labels, asked = chunk.past_days, np.isin(chunk.past_days, explain)
+    labels, asked = chunk.past_days, np.isin(chunk.past_days, explain.to_numpy())
     told = (fault > 0) & asked
     details = forecasts.describe(Suspects(feeds, *told.nonzero()), fault[told], labels)
     for (series, expert, day), (name, detail) in zip(np.argwhere(told), details, strict=True):
@@ -135,20 +139,23 @@ def _of_forecasts(experts: list[Any], drop: bool, chunk: Chunk, fault: Ints) -> 
     return Finding("broken_forecasts", detail)
 
 
-def _stale(panel: Panel, settings: Settings, explain: pd.Index) -> Iterable[Finding]:
-    """A finding for each series whose prices end too long before its last forecast."""
-    assert panel.observed is not None
-    (numbers,), days = ordinals(panel.days), panel.days
-    priced = _last_true(_has_values(panel.observed))
-    origin = _origin_of_last_day(panel)
-    for horizon in panel.horizons:
-        made = _has_values(panel.forecast.sel(horizon=horizon)) & (numbers <= origin + horizon)
-        last = _last_true(made)
+def _stale(
+    panel: Panel, settings: Settings, explain: pd.Index, numbers: Ints, origin: int
+) -> Iterable[Finding]:
+    """A finding for each series whose prices end too long before its last forecast.
+
+    `numbers` are the calendar numbers of the panel's days.
+    """
+    if panel.observed is None:
+        return
+    days, priced = panel.days, last_true(has_values(panel.observed.values))
+    for at, horizon in enumerate(panel.horizons):
+        made = has_values(panel.forecast.variable[:, at].values) & (numbers <= origin + horizon)
+        last = last_true(made)
         ages = numbers[last] - numbers[priced]
         asked = (last >= 0) & days.isin(explain)[last]
-        for series in np.flatnonzero(
-            asked & ((priced < 0) | (ages > settings.gap_at(horizon)))
-        ).tolist():
+        too_old = (priced < 0) | (ages > settings.gap_at(horizon))
+        for series in np.flatnonzero(asked & too_old).tolist():
             detail = "There is no price at all."
             if priced[series] >= 0:
                 latest = show(days[priced[series]])
@@ -177,7 +184,7 @@ def screen_prices(
     if first is not None:
         arrays["first"] = first.reindex(day=panel.days, fill_value=0)
     found, findings = map_timeline(
-        partial(_judge_prices, _labels(explain)),
+        partial(_judge_prices, explain),
         panel,
         panel.days,
         arrays,
@@ -191,15 +198,14 @@ def screen_prices(
     findings = [replace(finding, series=_any_horizon(finding.series)) for finding in findings]
     if explain is None and not quiet:
         fault, findings = _summarised(panel, fault, _of_prices)
-    broken, errors = prices.is_left_out(fault), panel.errors
-    if errors is not None and "lag" not in errors.dims:
-        errors = _without(errors, broken)
+    broken = fault.copy(deep=False, data=prices.is_left_out(fault.data))
+    errors = _dated_errors_without(panel, broken)
     screened = replace(panel, observed=_without(panel.observed, broken), errors=errors)
     return Screened(screened, list(dict.fromkeys(findings)), fault)
 
 
 def _judge_prices(
-    explain: Any,
+    explain: pd.Index | None,
     chunk: Chunk,
     timeline: Timeline,
     observed: Floats,
@@ -216,7 +222,7 @@ def _judge_prices(
         fault = prices.judge(series, average(sizes, axis=1)[:, 0])
     if explain is not None:
         labels = chunk.past_days
-        for at, day in np.argwhere((fault > 0) & np.isin(labels, explain)):
+        for at, day in np.argwhere((fault > 0) & np.isin(labels, explain.to_numpy())):
             name = prices.FAULTS[fault[at, day] - 1]
             chunk.note(at, name, series.describe(at, day, name, labels), "observed", labels[day])
     return {"fault": fault}
@@ -249,13 +255,9 @@ def screen_regressors(
         return Screened(panel, [], values.isel(node=0))
     if panel.layout.shared_regressors:
         judged, values = panel.with_layout(series=SeriesLabels({}, {}, range(1))), values[:1]
-    origin = 0
-    if first_due is not None:
-        origin = _number_of(panel, first_due) - 1
-    elif explain is not None:
-        origin = _latest_origin(panel)
+    origin = 0 if explain is None else _latest_origin(panel, first_due)
     found, findings = map_timeline(
-        partial(_judge_regressors, names, _labels(explain), origin),
+        partial(_judge_regressors, names, explain, origin),
         judged,
         panel.days,
         {"values": values, "duration": panel.duration.isel(node=panel.tree.finest)},
@@ -277,7 +279,7 @@ def screen_regressors(
 
 def _judge_regressors(
     names: list[Any],
-    explain: Any,
+    explain: pd.Index | None,
     origin: int,
     chunk: Chunk,
     timeline: Timeline,
@@ -292,7 +294,7 @@ def _judge_regressors(
         told = np.where(
             verdict.fault > 0, ~verdict.ended, regressors.lacks_values(series, periods) & due
         )
-        for at, day in np.argwhere(told & np.isin(labels, explain)):
+        for at, day in np.argwhere(told & np.isin(labels, explain.to_numpy())):
             name, detail = regressors.describe(series, verdict, at, day, periods[day], labels)
             chunk.note(at // len(names), name, detail, names[at % len(names)], labels[day])
     shape = (len(values), len(names), -1)
@@ -313,25 +315,19 @@ def _of_regressors(names: list[Any], chunk: Chunk, fault: Ints) -> Finding:
     return Finding("broken_input", detail, broken[0])
 
 
-def _origin_of_last_day(panel: Panel) -> int:
-    """The calendar number of the day on which the longest horizon forecast the last day."""
-    return _number_of(panel, panel.layout.days[-1]) - max(panel.horizons)
-
-
-def _number_of(panel: Panel, day: Hashable) -> int:
-    return int(ordinals(panel.days)[0][panel.days.get_loc(day)])
-
-
-def _latest_origin(panel: Panel) -> int:
+def _latest_origin(panel: Panel, first_due: Hashable | None) -> int:
     """The calendar number of the latest day with prices, or from which a forecast was made.
 
-    A panel's own days may go on further, for longer horizons or for a list of holidays.
+    A panel's own days may go on further, for longer horizons or for a list of holidays. If
+    `first_due` is given, it is the day before that.
     """
     (numbers,), horizon = ordinals(panel.days), min(panel.horizons)
-    made = numbers[_has_values(panel.forecast.sel(horizon=horizon)).any(axis=0)] - horizon
+    if first_due is not None:
+        return int(numbers[panel.days.get_loc(first_due)]) - 1
+    made = numbers[has_values(panel.forecast.sel(horizon=horizon).values).any(axis=0)] - horizon
     priced = numbers[:0]
     if panel.observed is not None:
-        priced = numbers[_has_values(panel.observed).any(axis=0)]
+        priced = numbers[has_values(panel.observed.values).any(axis=0)]
     return int(max([numbers[0] - 1, *made[-1:], *priced[-1:]]))
 
 
@@ -363,19 +359,10 @@ def _without(array: xr.DataArray, broken: xr.DataArray) -> xr.DataArray:
     return array.where(~broken).transpose("series", "horizon", ..., missing_dims="ignore")
 
 
+def _dated_errors_without(panel: Panel, broken: xr.DataArray) -> xr.DataArray | None:
+    errors = panel.errors
+    return errors if errors is None or "lag" in errors.dims else _without(errors, broken)
+
+
 def _any_horizon(labels: Labels) -> Labels:
     return tuple((dim, label) for dim, label in labels if dim != "horizon")
-
-
-def _labels(days: pd.Index | None) -> Any:
-    return None if days is None else days.to_numpy()
-
-
-def _has_values(array: xr.DataArray) -> Bools:
-    """Shape (series, day): whether an array (series, ..., day) holds any value."""
-    return ~np.isnan(array.values).all(axis=tuple(range(1, array.ndim - 1)))
-
-
-def _last_true(mask: Bools) -> Ints:
-    """The last true column of each row, or -1."""
-    return np.where(mask, np.arange(mask.shape[1]), -1).max(axis=1)

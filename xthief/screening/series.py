@@ -31,8 +31,8 @@ def checksum(values: Floats, axis: int) -> Floats:
     weights = np.sin(np.arange(values.shape[axis])) + 2
     rows = np.moveaxis(values, axis, -1)
     sums = rows @ weights
-    gaps = np.isnan(sums)
-    sums[gaps] = np.nan_to_num(rows[gaps]) @ weights
+    if (gaps := np.isnan(sums)).any():
+        sums[gaps] = np.nan_to_num(rows[gaps]) @ weights
     return sums
 
 
