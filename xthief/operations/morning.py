@@ -103,11 +103,11 @@ def forecast_morning(
     """What `forecast` and `publish` share. `published` says which series earlier days had."""
     published = pd.DataFrame(index=pd.DatetimeIndex([])) if published is None else published
     notes: list[Finding] = []
-    panel, findings = gathered(source, request, cache.folder, notes)
-    day = delivery_day(panel, request.day)
-    spreads = _spreads(request.zones, panel.series, published.columns)
-    findings += _absent_zones(published, panel.series, spreads, day)
-    panel, plan, span = planned(panel, day, request)
+    given, findings = gathered(source, request, cache.folder, notes)
+    day = delivery_day(given, request.day)
+    spreads = _spreads(request.zones, given.series, published.columns)
+    findings += _absent_zones(published, given.series, spreads, day)
+    panel, plan, span = planned(given, day, request)
     cache.identify(panel, (request.window, request.horizon, plan and plan.identity))
 
     sound, broken_prices, found = _screened(panel if plan is None else plan.inputs, day)
@@ -116,11 +116,10 @@ def forecast_morning(
     findings += [*doubtful_dates(panel, day, is_named=request.day is not None), *found]
     late = day <= last_price(panel)
 
-    panel = _known_before(panel, day, _horizons(panel, request.horizon))
-    regressors = sound.reindex(day=panel.days).on_levels(panel.tree.levels).regressors
-    deliveries = _deliveries(
-        replace(panel, regressors=regressors), broken_prices, day, request, cache, bool(spreads)
-    )
+    known = _known_before(panel, day, _horizons(panel, request.horizon))
+    regressors = sound.reindex(day=known.days).on_levels(known.tree.levels).regressors
+    usable = replace(known, regressors=regressors)
+    deliveries = _deliveries(usable, broken_prices, day, request, cache, bool(spreads))
     today = deliveries[0]
     if not today.arrays:
         raise XthiefError(today.findings[0].detail)
@@ -128,13 +127,13 @@ def forecast_morning(
         findings += delivery.findings
         notes += delivery.notes
 
-    series = list(panel.series.rows)
+    series = list(known.series.rows)
     days = [x.arrays.reindex(series=series).drop_vars("series") for x in deliveries if x.arrays]
     arrays = xr.concat(days, "day", data_vars="all", coords="minimal", compat="override")
     arrays["contribution"] = arrays["contribution"].where(arrays["day"] == day)
-    observed = today.observed.reindex(series=series, day=panel.days).drop_vars("series")
-    panel = replace(panel, observed=observed).select(horizon=[1])
-    morning = Morning(day, panel, arrays, spreads, findings, notes, late)
+    observed = today.observed.reindex(series=series, day=known.days).drop_vars("series")
+    shown = replace(known, observed=observed).select(horizon=[1])
+    morning = Morning(day, shown, arrays, spreads, findings, notes, late)
     return _with_spreads(morning) if spreads else morning
 
 
