@@ -121,6 +121,33 @@ def test_a_column_that_groups_the_series_is_a_coordinate(given):
     assert prices["state"].to_series().to_dict() == {"a": "N", "b": "N", "c": "S"}
 
 
+def test_an_update_of_some_series_keeps_whole_keys_whole():
+    table = shops()
+    is_late = table["month"] >= "2023"
+    panel = xthief.update(None, table[~is_late & (table["shop"] < 3)])
+    panel = xthief.update(panel, table[is_late & (table["shop"] > 1)])
+    assert list(map(repr, panel["shop"].values.tolist())) == ["1", "1", "2", "2", "3"]
+
+
+@pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
+def test_the_advice_for_two_years_of_months_works():
+    table = sales({"unique_id": ["a", "b"]}, MONTHS[:24])
+    with pytest.raises(XthiefError, match="backtest with a lower min_periods="):
+        xthief.forecast(table, experts="naive")
+    result = xthief.forecast(xthief.backtest(table, "naive", min_periods=1))
+    last_year = table["y"].to_numpy().reshape(2, 24)[:, 12:]
+    np.testing.assert_allclose(result["combined"].sel(level=1).squeeze("day"), last_year)
+
+
+@pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
+def test_the_advice_for_a_column_that_is_no_forecast_works():
+    table = sales({"unique_id": ["a", "b"]})
+    table["budget"] = table["y"] + 1
+    with pytest.raises(XthiefError, match="name it as column="):
+        xthief.forecast(table)
+    assert xthief.forecast(table, column="y")["combined"].sel(level=1).count() == 24
+
+
 def test_text_stays_text_and_long_numbers_whole():
     for labels in (["1", "2"], [2**60 + 1, 2**60 + 2]):
         assert read_prices(sales({"unique_id": labels}))[0]["unique_id"].values.tolist() == labels

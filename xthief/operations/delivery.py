@@ -145,7 +145,11 @@ def _as_far_as_known(
     least: int,
     stored: xr.DataArray | None,
 ) -> "_Combined":
-    """`adaptive` for the series whose `count` of errors allows it, and else structural weights."""
+    """`adaptive` for the series whose `count` of errors allows it, and else structural weights.
+
+    A series `is_learnt` if `adaptive` gives all of its delivery day. It `is_short` if that leaves
+    fewer than the `least` past errors that its intervals need.
+    """
     settings = replace(settings, days=days_behind(panel, settings.days, settings.gap))
     is_learnt = count >= DEFAULT_MIN_PERIODS
     learnt = _combined(panel, settings, Steps(), stored) if is_learnt.any() else None
@@ -262,7 +266,8 @@ def _without_forecast(panel: Panel, days: pd.Index) -> str:
     span = " to ".join(map(show, days[[0, -1]])) if len(days) else "no day"
     return (
         f"No expert has a forecast for {day}. They cover {span}. "
-        "Add the day with xthief update or xthief backtest --into, or name another day."
+        "Add the day with xthief update or xthief backtest --into, or name another day. "
+        "To fit experts to one column of a table instead, name it as column=."
     )
 
 

@@ -127,13 +127,13 @@ def gathered(
         regressors = read_inputs(None, exogenous, findings=notes, like=like, **reading)[1]
     else:
         # A download's other columns look like forecasts, but models that are asked for are fitted.
-        is_taken = are_names(experts) and not all(map(_is_model, as_list(experts)))
-        accepted = True if experts is None or is_taken else are_names(experts) and as_list(experts)
-        if is_taken and not isinstance(source, xr.Dataset):
-            reading["experts"] = as_list(experts)
-        data, regressors = read_inputs(
-            source, exogenous, findings=notes, forecasts=accepted, **reading
-        )
+        named = as_list(experts) if are_names(experts) else []
+        are_columns = not all(map(_is_model, named))
+        if are_columns and not isinstance(source, xr.Dataset):
+            reading["experts"] = named
+        # A table that has a column for each model that is named holds finished forecasts.
+        reading["forecasts"] = experts is None or are_columns or named or False
+        data, regressors = read_inputs(source, exogenous, findings=notes, **reading)
         panel = Panel.of(_for_a_morning(data, request), whole=True)
     merged = merge_arrivals(panel, [], regressors, lead=request.option("lead"))
     notes += merged.findings
@@ -168,7 +168,6 @@ def planned(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Panel, P
     """The panel on the days to learn from, any plan for its experts, and the span of that."""
     if not panel.experts:
         return _from_prices(panel, day, request)
-    own_days = panel.select(days=panel.layout.days)
     options = recorded_options(panel)
     if options is not None and day not in days_with(panel.forecast[:, 0].notnull()):
         # A backtest stops where its regressors do, but the morning must not.
@@ -177,7 +176,10 @@ def planned(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Panel, P
             plan = Plan(on_priced_days(panel), options, tomorrow=True, until=span)
             plan.days(span)
             return panel.select(days=slice(panel.layout.days[0], None)), plan, span
-    return own_days, None, slice(None)
+    own = panel.select(days=panel.layout.days)
+    # If nothing but tomorrow is forecast, its intervals come from the prices before that.
+    has_prices = own.observed is not None and own.observed.count() > 0
+    return (own if has_prices else panel), None, slice(None)
 
 
 def _from_prices(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Panel, Plan, slice]:

@@ -78,7 +78,10 @@ class SeriesLabels:
                 labels = labels.reindex({dim: both.to_numpy()})
         # Keys such as the region of a shop come along with its label.
         labels, added = labels.reset_coords(), xr.Dataset(coords=other.coords).reset_coords()
-        labels = labels.fillna(added[[name for name in added if name in labels]])
+        for name in labels.data_vars.keys() & added.data_vars.keys():
+            filled = labels[name].fillna(added[name])
+            is_whole = self.coords[name].dtype.kind == added[name].dtype.kind == "i"
+            labels[name] = filled.astype(int) if is_whole and filled.notnull().all() else filled
         sizes = {dim: labels.sizes.get(dim, size) for dim, size in self.sizes.items()}
         coords = dict(labels.variables)
         return type(self)(sizes, coords, range(math.prod(sizes.values())))
