@@ -53,6 +53,46 @@ def test_labels(saved, spelling):
         assert to_series(read_prices(source)[0]).dropna().to_dict() == expected
 
 
+def numbered_weeks():
+    """Six whole ISO years, of which 2019 and 2020 begin in December, and 2020 has 53 weeks."""
+    mondays = pd.date_range("2016-01-04", "2021-12-27", freq="W-MON")
+    return mondays.isocalendar()[["year", "week"]].assign(sales=100.0 + np.arange(len(mondays)))
+
+
+@pytest.mark.parametrize("joined", [False, True])
+def test_a_numbered_week_counts_in_the_year_of_its_number(joined, tmp_path):
+    weeks = numbered_weeks()
+    table = weeks.reset_index(drop=True)
+    if joined:
+        table = pd.DataFrame({"week": weeks.index.strftime("%G-W%V"), "sales": table["sales"]})
+    sales = read_prices(table)[0]
+    xthief.save(sales, tmp_path / "sales.csv")
+    xthief.save(sales.to_dataset(), tmp_path / "sales.nc")
+    again = [read_prices(tmp_path / f"sales.{kind}", "sales")[0] for kind in ("csv", "nc")]
+    for array in (sales, *again):
+        totals, firsts = (array.sel(level=level, position=1).values for level in (52, 1))
+        assert totals.tolist() == weeks.groupby("year")["sales"].sum().tolist()
+        assert firsts.tolist() == weeks["sales"][weeks["week"] == 1].tolist()
+        assert list(to_series(array).index) == list(weeks.index)
+    assert to_series(sales).tolist() == weeks["sales"].tolist()
+
+
+@pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
+def test_dates_join_a_panel_of_numbered_weeks():
+    weeks = numbered_weeks()
+    days = pd.date_range(weeks.index[0], periods=7 * len(weeks))
+    daily = pd.Series(np.random.default_rng(0).normal(size=len(days)), days, name="weather")
+    panel = xthief.update(None, weeks[weeks["year"] < 2019].reset_index(drop=True))
+    panel = xthief.update(panel, weeks["sales"][weeks["year"] >= 2019], exogenous=daily)
+    assert to_series(panel["observed"]).to_dict() == weeks["sales"].to_dict()
+    means = daily.to_numpy().reshape(-1, 7).mean(axis=1)[weeks["week"] == 1]
+    np.testing.assert_allclose(panel["exogenous"].sel(position=1).squeeze(), means)
+    forecast = to_series(xthief.forecast(panel["observed"], experts="naive")["combined"])
+    assert list(forecast.index.strftime("%G-W%V")[[0, -1]]) == ["2022-W01", "2022-W52"]
+    with pytest.raises(XthiefError, match="begins its weeks or quarters on other days"):
+        xthief.update(panel, from_series(weeks["sales"], aggregation="sum"))
+
+
 def test_a_week_that_does_not_exist_is_named(saved):
     with pytest.raises(XthiefError, match=r'line 3: "2021-W53".*not a date'):
         read_series(saved("week,sales\n2021-W52,1\n2021-W53,2\n"))

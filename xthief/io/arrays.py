@@ -252,7 +252,9 @@ def _with_first_period(clock: Clock, rows: pd.MultiIndex) -> Clock:
     if times.nunique() <= times.year.nunique():  # The rows have only the first day of their year.
         return clock
     if position.max() == 52:
-        return replace(clock, weekday=times[0].day_of_week)
+        weekday, by_date = times[0].day_of_week, np.minimum((times.day_of_year + 6) // 7, 52)
+        are_numbered = weekday == 0 and bool((by_date != position).any())
+        return replace(clock, weekday=weekday, iso_weeks=are_numbered)
     months = 12 // position.max()
     return replace(clock, first_month=(times[0].month - 1) % months + 1) if months else clock
 

@@ -42,11 +42,12 @@ from xthief.io.parsing.tables import Heading, Table
 from xthief.io.time_columns import IDS, KEYS, TimeColumns, no_times, with_colons_in_clocks
 from xthief.io.times import read_horizons, read_times, written_times
 from xthief.io.timezones import WallTimes
+from xthief.panel.clock import CLOCK_COORDS
 from xthief.panel.products import check_products
 
 RESERVED = (
     *("expert", "level", "position", "node", "day", "time", "product", "regressor", "lag", "lead"),
-    *("aggregation", "duration", "timezone", "cycle", "weekday", "first_month"),
+    *("aggregation", "duration", *CLOCK_COORDS),
 )
 """The names that the data model uses for its own dimensions and coordinates."""
 ZONES = "(bidding |price )?zone|bzn|country|region|area"

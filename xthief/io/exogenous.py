@@ -31,7 +31,7 @@ from xthief.io.select import select_regressors
 from xthief.io.series import checked_frame, fold
 from xthief.io.timezones import common_clock_changes, earliest
 from xthief.panel.calendar import ordinals
-from xthief.panel.clock import DAY, HOUR, MONTH, WEEK, Clock, seconds, step_name
+from xthief.panel.clock import CLOCK_COORDS, DAY, HOUR, MONTH, WEEK, Clock, seconds, step_name
 from xthief.panel.labels import check_agreement
 from xthief.panel.packing import canonical, hierarchy_of
 
@@ -315,7 +315,7 @@ def to_array(
     stacked = stacked.transpose(
         "regressor", "horizon", ..., "position", "day", missing_dims="ignore"
     )
-    settings = ("aggregation", "timezone", "cycle", "weekday", "first_month")
+    settings = ("aggregation", *CLOCK_COORDS)
     coords: dict[str, Any] = {name: like[name].variable for name in settings if name in like.coords}
     coords |= {"regressor": list(arrays), "lead": ("regressor", list(leads.values()))}
     stacked = stacked.assign_coords(coords).rename("exogenous")

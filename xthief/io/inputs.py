@@ -45,7 +45,7 @@ from xthief.io.parsing.cells import words
 from xthief.io.parsing.formats import parse_files, parse_frame
 from xthief.io.parsing.tables import Table
 from xthief.io.resolution import cycle_for, parse_step, shortest_gap
-from xthief.io.select import Request, Selection, select
+from xthief.io.select import Selection, Wanted, select
 from xthief.io.writing import describe
 from xthief.panel import aggregate
 from xthief.panel.variables import hierarchies, result_of
@@ -58,7 +58,7 @@ _AMOUNT = re.compile(
 _CHOOSING = ("column", "observed", "experts", "levels", "chunks")
 
 
-class Source:
+class Parsed:
     """What a user gave, parsed: as `tables`, or as a Dataset `data`, which may need no reading.
 
     `options` are those of `read_panel`, and `column`. A panel `like` gives their defaults.
@@ -206,19 +206,19 @@ def gather(
     options: Mapping[str, Any],
 ) -> tuple[xr.Dataset, list[Regressor]]:
     """`read_inputs`, with each regressor still at its own step."""
-    source = Source(given, options, findings, template_of(like))
+    source = Parsed(given, options, findings, template_of(like))
     names, objects = split_requests(exogenous)
     files = [name for name in names if given is None or is_file(name, source.headings)]
     columns = [str(name) for name in names if name not in files]
-    request = _request(source, columns, forecasts, has_regressors=bool(names or objects))
-    keys, prices, stored, beside = request.like, None, [], []
+    wanted = _wanted(source, columns, forecasts, has_regressors=bool(names or objects))
+    keys, prices, stored, beside = wanted.like, None, [], []
     if given is None:
         data = xr.Dataset()
-    elif (folded := _as_it_is(source, request, has_files=bool(files))) is not None:
+    elif (folded := _as_it_is(source, wanted, has_files=bool(files))) is not None:
         data, keys = folded, Keys.of_array(template_of(folded))
     else:
-        long = source.long(columns, forecasts=request.wants != "prices")
-        selection = select(long, request)
+        long = source.long(columns, forecasts=wanted.wants != "prices")
+        selection = select(long, wanted)
         data = _hierarchies(source, long, selection)
         keys, prices = selection.keys, selection.periods
         stored = stored_in(source.folded, keys)
@@ -244,7 +244,7 @@ def gather(
 
 def load_panel(given: Any, *, findings: list[Finding], **options: Any) -> xr.Dataset:
     """The inner `read_panel`."""
-    source = Source(given, options, findings)
+    source = Parsed(given, options, findings)
     observed, data = source.observed or source.column, source.data
     # A Dataset along time is read like a table if it is clear what its observations are.
     if data is not None and (
@@ -257,7 +257,7 @@ def load_panel(given: Any, *, findings: list[Finding], **options: Any) -> xr.Dat
             )
         return data
     long = source.long(forecasts=True, zones=False)
-    selection = select(long, Request("panel", observed, source.experts))
+    selection = select(long, Wanted("panel", observed, source.experts))
     data = completed(source.dataset(long, selection), source.levels, findings)
     chunked = in_chunks(data, source.chunks)
     chunked.encoding = data.encoding
@@ -277,7 +277,7 @@ def read_forecast(
     Among several experts it takes `column`, or else the one called `name`.
     """
     experts = as_names(options.get("column")) or None
-    source = Source(given, options | {"experts": experts}, findings, template_of(like))
+    source = Parsed(given, options | {"experts": experts}, findings, template_of(like))
     data = source.folded
     if data is None:
         data = completed(_one_expert(source), None, findings)
@@ -306,7 +306,7 @@ def read_values(
 
     A file with both nodes and products gives a Dataset of the two.
     """
-    source = Source(
+    source = Parsed(
         path, options | {"tz": setting(like, "timezone") or options.get("tz")}, findings, like
     )
     data = _one_expert(source) if source.folded is None else source.folded
@@ -324,10 +324,10 @@ def read_values(
     return arrays[0]
 
 
-def _one_expert(source: Source) -> xr.Dataset:
+def _one_expert(source: Parsed) -> xr.Dataset:
     long = source.long(forecasts=True, zones=source.like is not None)
-    request = Request("one expert", experts=source.experts, like=Keys.of_array(source.like))
-    return source.dataset(long, select(long, request))
+    wanted = Wanted("one expert", experts=source.experts, like=Keys.of_array(source.like))
+    return source.dataset(long, select(long, wanted))
 
 
 def as_names(names: Any) -> list[str]:
@@ -380,11 +380,11 @@ def _with_defaults(options: ReadOptions, like: xr.DataArray | None) -> ReadOptio
     )
 
 
-def _request(
-    source: Source, columns: list[str], forecasts: bool | Collection[str], *, has_regressors: bool
-) -> Request:
+def _wanted(
+    source: Parsed, columns: list[str], forecasts: bool | Collection[str], *, has_regressors: bool
+) -> Wanted:
     """`column` and regressors ask for prices, and `observed` and `experts` for a panel."""
-    request = Request(
+    wanted = Wanted(
         "either" if forecasts and not (source.column or has_regressors) else "prices",
         observed=source.column or source.observed,
         experts=source.experts or None,
@@ -395,19 +395,19 @@ def _request(
         short_zones=has_regressors,
     )
     if not (source.observed or source.experts):
-        return request
-    if request.wants == "prices" and source.folded is None:
+        return wanted
+    if wanted.wants == "prices" and source.folded is None:
         raise XthiefError(
             "The source is read as prices, not as a panel of forecasts. Leave out observed= and "
             "experts=, and name the prices as column=."
         )
-    return replace(request, wants="panel")
+    return replace(wanted, wants="panel")
 
 
-def _as_it_is(source: Source, request: Request, *, has_files: bool) -> xr.Dataset | None:
+def _as_it_is(source: Parsed, wanted: Wanted, *, has_files: bool) -> xr.Dataset | None:
     """A source that is already folded, unless it has to be taken apart like a table."""
     data, stated = source.folded, source.stated
-    if data is None or request.observed or request.regressors or stated.resolution:
+    if data is None or wanted.observed or wanted.regressors or stated.resolution:
         return None
     if not {"observed", "forecast"} & set(data):
         if len(arrays := list(hierarchies(data).values())) > 1:
@@ -421,7 +421,7 @@ def _as_it_is(source: Source, request: Request, *, has_files: bool) -> xr.Datase
     return as_prices(data, stated, source.levels)
 
 
-def _hierarchies(source: Source, long: LongFrame, selection: Selection) -> xr.Dataset:
+def _hierarchies(source: Parsed, long: LongFrame, selection: Selection) -> xr.Dataset:
     """A panel if there are experts, and otherwise the whole hierarchy of the observations."""
     options, frame = long.options, selection.periods
     if frame is None or (selection.rows["role"] == "expert").any():

@@ -5,6 +5,7 @@ are asked for, so a broken cell matters nowhere else.
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -59,7 +60,9 @@ class LongFrame:
     def __init__(self, tables: Sequence[Table], stated: Stated) -> None:
         self.name, self.findings = name_of(tables), tables[0].findings
         self.parts = [part for table in tables for part in columns_of(table, stated)]
-        self.options = self.parts[0].table.options
+        self.options, when = self.parts[0].table.options, self.parts[0].when
+        if when and when.has_iso_weeks:
+            self.options = replace(self.options, iso_weeks=True)
         self.traits: set[str] = set()
         self.texts: set[str] = set()
         """The keys whose labels are known to be text, even if they look like numbers."""

@@ -39,6 +39,8 @@ class ReadOptions:
     resolution: str | timedelta | None = None
     aggregation: Aggregation | None = None
     cycle: Cycle | None = None
+    iso_weeks: bool = field(default=False, repr=False)
+    """Whether the source numbers its weeks, so that each counts in the year of its number."""
     borrowed: bool = field(default=False, repr=False)
     """Whether they were given for another file, so that they only settle what this leaves open."""
 

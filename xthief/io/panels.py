@@ -93,6 +93,7 @@ def array_tables(
     """A table for each variable that has times, and what the dimensions say of their columns."""
     aggregation, cycle = (getattr(options, x) or setting(data, x) for x in ("aggregation", "cycle"))
     options = replace(options, aggregation=aggregation, cycle=cycle, time_column="time")
+    options = replace(options, iso_weeks="iso_weeks" in data.coords)
     groups: dict[Hashable, xr.Dataset] = {}
     for variable, array in data.items():
         if array.dtype.kind not in "fiub" or not {"time", "position", "node"} & set(array.dims):

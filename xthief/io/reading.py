@@ -14,7 +14,7 @@ from xthief.io.arrays import along_time
 from xthief.io.columns import hours_across
 from xthief.io.exogenous import Regressor, split_requests, stored_in
 from xthief.io.files import Files
-from xthief.io.inputs import Source, gather, load_panel
+from xthief.io.inputs import Parsed, gather, load_panel
 from xthief.io.keys import Keys, series_dims
 from xthief.io.options import DateOrder, Duplicates, Mark, ReadOptions, Stamps
 from xthief.io.resolution import month_starts, parse_step, resample, step_of_months
@@ -104,14 +104,14 @@ def read_series(
     """
     options = dict(locals())
     findings: list[Finding] = []
-    source = Source(options.pop("paths"), options, findings)
+    source = Parsed(options.pop("paths"), options, findings)
     melt = resolution is not None and parse_step(resolution) < DAY
     frame = _series_frame(source, None if column is None else source.column, hours_across=melt)
     report(findings)
     return frame
 
 
-def _series_frame(source: Source, asked: list[str] | None, *, hours_across: bool) -> pd.DataFrame:
+def _series_frame(source: Parsed, asked: list[str] | None, *, hours_across: bool) -> pd.DataFrame:
     long, options = source.long(hours_across=hours_across, zones=False), source.options
     frame = along_time(long, select_series(long, asked))
     numbers, headings = frame.columns.get_level_values("series"), long.headings(frame.columns)
@@ -391,7 +391,7 @@ def from_series(
     options = ReadOptions(tz=tz, resolution=resolution, aggregation=aggregation, cycle=cycle)
     findings: list[Finding] = []
     if cycle in (None, "day") and _has_hours_across(series):
-        series = _series_frame(Source(series, {"tz": tz}, findings), None, hours_across=True)
+        series = _series_frame(Parsed(series, {"tz": tz}, findings), None, hours_across=True)
     frame = checked_frame(series, options.zone, "The series", findings)
     folded = fold(frame, options, findings)
     if isinstance(series, pd.Series):

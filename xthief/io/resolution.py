@@ -167,6 +167,8 @@ def _wanted_clock(own: Clock, options: ReadOptions, like: Clock | None) -> Clock
     clock = Clock.of_step(cycle, step, own.zone)
     pattern = like if like is not None and like.step == step else own
     clock = replace(clock, weekday=pattern.weekday, first_month=pattern.first_month)
+    if step == WEEK:
+        clock = replace(clock, iso_weeks=options.iso_weeks if pattern is own else pattern.iso_weeks)
     if own.step >= MONTH:
         months = own.step // MONTH
         fits = step % own.step == 0 and (clock.first_month - own.first_month) % months == 0
@@ -199,12 +201,13 @@ def regular_periods(
     clock = _wanted_clock(own, options, like)
     days = _days(clock, times)
 
-    # The last week or quarter may end in the next year.
+    # The last week or quarter may end in the next year, and an ISO week begin in the last.
     longer = days.append(pd.DatetimeIndex([clock.shift(days[-1], 1)]))
     fine = own if clock.step >= DAY else replace(own, step=int(np.gcd(finest, clock.step)))
-    fine_starts = seconds(replace(fine, cycle=clock.cycle).starts(longer))
+    around = longer.insert(0, clock.shift(days[0], -1)) if clock.iso_weeks else longer
+    fine_starts = seconds(replace(fine, cycle=clock.cycle).starts(around))
     starts = clock.starts(longer)
-    count = starts.tz_localize(None).searchsorted(longer[-1])
+    count = starts.tz_localize(None).searchsorted(longer[-1] - clock.early)
     edges = np.searchsorted(fine_starts, seconds(starts[: count + 1]))
 
     values, spread = frame.to_numpy(float).T, np.full((frame.shape[1], len(fine_starts)), np.nan)

@@ -77,7 +77,7 @@ _MEASURED = re.compile(
 
 
 @dataclass(frozen=True)
-class Request:
+class Wanted:
     """What a caller wants of some tables."""
 
     wants: Literal["prices", "either", "panel", "one expert"]
@@ -122,23 +122,23 @@ def select_series(long: LongFrame, asked: Sequence[str] | None) -> pd.DataFrame:
     return long.read(_called(long, rows, asked, "column").index)
 
 
-def select(long: LongFrame, request: Request) -> Selection:
-    """The observations and the experts that a request asks for."""
-    request.like.adopt(long)
-    zones = _zones_in_names(long, request.observed)
-    if not split_zones(request.experts or (), zones):  # "price DE" may be asked for as an expert.
+def select(long: LongFrame, wanted: Wanted) -> Selection:
+    """The observations and the experts that are wanted."""
+    wanted.like.adopt(long)
+    zones = _zones_in_names(long, wanted.observed)
+    if not split_zones(wanted.experts or (), zones):  # "price DE" may be asked for as an expert.
         take_zones(long, zones)
-    experts = _lone_expert(long, request) if request.wants == "one expert" else long.series[:0]
+    experts = _lone_expert(long, wanted) if wanted.wants == "one expert" else long.series[:0]
     if is_lone := not experts.empty:
         observed = experts[:0]
     else:
-        observed = _observed(long, request)
-        _as_zones(long, observed, request)
-        experts = _experts(long, observed, request)
+        observed = _observed(long, wanted)
+        _as_zones(long, observed, wanted)
+        experts = _experts(long, observed, wanted)
     if observed.empty and experts.empty:
         raise XthiefError(
             f"None of the columns {_listed(long.series)} is known to hold observations. "
-            f"Name one as {request.option}=."
+            f"Name one as {wanted.option}=."
         )
     long.series.loc[observed.index, "role"] = "observed"
     long.series.loc[experts.index, "role"] = "expert"
@@ -146,14 +146,14 @@ def select(long: LongFrame, request: Request) -> Selection:
     periods = observed.index.append(experts.index[~experts["quote"]])
     quoted = experts[experts["quote"]]
     frame = long.read(periods) if len(periods) else None
-    if len(periods) > len(observed) and request.experts is None and not is_lone:
-        frame = _without_false_experts(long, frame, request, has_quotes=not quoted.empty)
-    if request.wants != "one expert":
+    if len(periods) > len(observed) and wanted.experts is None and not is_lone:
+        frame = _without_false_experts(long, frame, wanted, has_quotes=not quoted.empty)
+    if wanted.wants != "one expert":
         _check_quotes(long, quoted)
     quotes = None if quoted.empty else long.read(quoted.index)
     read = [x.columns.get_level_values("series") for x in (frame, quotes) if x is not None]
     rows = long.series.loc[pd.unique(np.concatenate(read))]
-    return Selection(frame, quotes, _keys(long, rows, request.like), rows)
+    return Selection(frame, quotes, _keys(long, rows, wanted.like), rows)
 
 
 def _filled(long: LongFrame) -> pd.DataFrame:
@@ -166,11 +166,11 @@ def _listed(rows: pd.DataFrame) -> str:
     return listing(rows["written"].unique(), 30)
 
 
-def _lone_expert(long: LongFrame, request: Request) -> pd.DataFrame:
+def _lone_expert(long: LongFrame, wanted: Wanted) -> pd.DataFrame:
     """The series of a source that has only one quantity, whatever it is called, or else none."""
     rows = _forecastable(_filled(long))
     if (rows["name"] == "").any():  # A frame has a column for each series of the panel.
-        _as_zones(long, rows, request)
+        _as_zones(long, rows, wanted)
         long.series.loc[rows.index, "name"] = ""
         return rows
     return rows if rows["name"].nunique() == 1 else rows[:0]
@@ -265,24 +265,24 @@ def _main_auction(long: LongFrame, rows: pd.DataFrame) -> pd.DataFrame:
     return rows.loc[[other is None for other in others]] if any(others) else rows
 
 
-def _observed(long: LongFrame, request: Request) -> pd.DataFrame:
+def _observed(long: LongFrame, wanted: Wanted) -> pd.DataFrame:
     """The series that are asked for, or those named like observations, or else the only one."""
-    needed, like = request.wants in ("prices", "either"), request.like
+    needed, like = wanted.wants in ("prices", "either"), wanted.like
     rows = _filled(long) if needed else long.series
     rows = rows[~rows["quote"]]
-    if request.observed:
-        return _called(long, rows, request.observed, request.option)
-    taken = rows.index.isin(_called(long, rows, request.regressors, "exogenous").index)
-    taken |= rows["name"].isin(request.experts or ())
+    if wanted.observed:
+        return _called(long, rows, wanted.observed, wanted.option)
+    taken = rows.index.isin(_called(long, rows, wanted.regressors, "exogenous").index)
+    taken |= rows["name"].isin(wanted.experts or ())
     rows = _main_auction(long, _forecastable(rows if needed and taken.all() else rows[~taken]))
 
     if needed and like.identifying:
         labelled = like.shared(long).notna().any(axis=1)[rows.index]
         key, headings = like.identifying[0], like.labels[like.identifying[0]]
         is_whole = labelled & ((rows["name"] == "") | rows["written"].isin(list(headings)))
-        if is_whole.any() and not request.only_known_zones:
+        if is_whole.any() and not wanted.only_known_zones:
             return rows  # A frame has a column for each series, and any other is a new one.
-        if request.only_known_zones and key == "zone":
+        if wanted.only_known_zones and key == "zone":
             labelled &= like.cover(long)[rows.index]
         if not labelled.any():
             raise XthiefError(
@@ -305,22 +305,22 @@ def _observed(long: LongFrame, request: Request) -> pd.DataFrame:
     if len(fitting) > 1:
         raise XthiefError(
             f"{long.name} has several series: {listing(fitting, 30)}. Name the one that holds the "
-            f"observations as {request.option}=."
+            f"observations as {wanted.option}=."
         )
     return rows[rows["name"].isin(fitting)]
 
 
-def _as_zones(long: LongFrame, rows: pd.DataFrame, request: Request) -> None:
+def _as_zones(long: LongFrame, rows: pd.DataFrame, wanted: Wanted) -> None:
     """Make zones of several columns that are asked for, such as "Spain" and "Portugal"."""
-    like = request.like
+    like = wanted.like
     if rows.empty or (len(rows) == 1 and not like.identifying):
         return
     key = like.identifying[0] if len(like.identifying) == 1 else "zone"
     labels = labels_for(long, key)[rows.index]
     texts = rows["written"].where(labels.isna(), rows["heading"])
-    in_full = texts.isin(request.observed)
+    in_full = texts.isin(wanted.observed)
     needs_label = labels.isna() & (key in like.identifying) | (rows["name"].nunique() > 1)
-    if not request.short_zones:
+    if not wanted.short_zones:
         needs_label |= in_full & (rows["name"] != rows["written"])
     needs_label &= ~labels.isin(list(like.labels.get(key, ())))
     if needs_label.any():
@@ -329,28 +329,28 @@ def _as_zones(long: LongFrame, rows: pd.DataFrame, request: Request) -> None:
         long.keys.loc[rows.index[needs_label], key] = texts.where(in_full, zones)
 
 
-def _experts(long: LongFrame, observed: pd.DataFrame, request: Request) -> pd.DataFrame:
+def _experts(long: LongFrame, observed: pd.DataFrame, wanted: Wanted) -> pd.DataFrame:
     """The series that are asked for, or else all others that may be forecasts."""
-    if request.wants == "prices":
+    if wanted.wants == "prices":
         return observed[:0]
-    if len(observed) == 1 and not request.like.identifying and "zone" in long.keys:
+    if len(observed) == 1 and not wanted.like.identifying and "zone" in long.keys:
         # Without a dimension of zones, "BE price" is a name like any other.
         long.keys.loc[long.series["name"] != long.series["written"], "zone"] = None
         long.series["name"] = long.series["written"]
     observed = long.series.loc[observed.index]
     rows = long.series[~long.series["name"].isin(observed["name"])]
-    if request.observed:
+    if wanted.observed:
         labels = long.keys.loc[observed.index].dropna(axis=1)
         rows = rows[Keys.of(labels, ()).cover(long)[rows.index]]
-    if request.experts is not None:
-        return _called(long, rows, request.experts, "experts")
+    if wanted.experts is not None:
+        return _called(long, rows, wanted.experts, "experts")
     rows = _forecastable(pd.concat([observed, rows])).drop(observed.index, errors="ignore")
-    if request.wants == "either" and not observed.empty:
+    if wanted.wants == "either" and not observed.empty:
         unit = observed["unit"].iloc[0].lower()
         has_keys = long.keys[_varying(long, observed)].notna().all(axis=1)[rows.index]
         has_unit = rows["unit"].str.lower().isin(["", unit]) | (not unit)
         rows = rows[rows["filled"] & has_keys & has_unit]
-        return rows if set(request.required_experts) <= set(rows["name"]) else rows[:0]
+        return rows if set(wanted.required_experts) <= set(rows["name"]) else rows[:0]
     return rows
 
 
@@ -405,7 +405,7 @@ def _mean_errors(long: LongFrame, frame: pd.DataFrame, rows: pd.DataFrame) -> pd
 
 
 def _without_false_experts(
-    long: LongFrame, frame: pd.DataFrame, request: Request, *, has_quotes: bool
+    long: LongFrame, frame: pd.DataFrame, wanted: Wanted, *, has_quotes: bool
 ) -> pd.DataFrame:
     """Drop the columns that are named like load or fuel, and do not follow the observations."""
     rows = long.series.loc[frame.columns.get_level_values("series")]
@@ -422,7 +422,7 @@ def _without_false_experts(
         # Over years, fuel prices follow power prices a little, but not as closely as a forecast.
         false = named & ~(error <= (actual - actual.mean(axis=None)).abs().mean(axis=None) / 2)
         astray = error > max(2 * (actual - actual.mean()).abs().mean(axis=None), size / 2)
-        if request.wants == "either" and (false | astray).all() and not has_quotes:
+        if wanted.wants == "either" and (false | astray).all() and not has_quotes:
             return actual
         if size and (far := ~false & (error > 10 * size)).any():
             detail = (
@@ -437,7 +437,7 @@ def _without_false_experts(
             "yourself, name the experts as experts=."
         )
         findings.append(Finding("other quantity", detail))
-    if request.wants == "panel" and not is_observed.any():
+    if wanted.wants == "panel" and not is_observed.any():
         columns = firsts.index[~false & (firsts["column"] == firsts.index)]
         findings += _no_observations(columns, frame.index.get_level_values(0).unique())
     long.findings += findings

@@ -138,6 +138,13 @@ class TimeColumns:
             return {0}
         return set(map(time_of_day, self.table.samples[self.date[0]]))
 
+    @property
+    def has_iso_weeks(self) -> bool:
+        """Whether the dates are numbered weeks, such as 2016-W01."""
+        if len(self.date) == 2:
+            return self.date[1] in self.table.named(SPAN_PARTS["W"])
+        return self.table.holds(self.date[0], lambda cell: re.search(r"(?i)W\d+$", str(cell)))
+
     def _with_numbering(self, option: str | None, taken: list[str]) -> Self:
         """Find the column that numbers the periods of a day: by option, heading or content."""
         table, cells, clock = self.table, self.table.cells, self.clock

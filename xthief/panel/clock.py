@@ -25,6 +25,9 @@ MONTH = 366 * DAY // 12
 MAX_GAP_YEARS = 30
 
 Cycle = Literal["day", "week", "month", "year"]
+YEAR_COORDS = ("weekday", "first_month", "iso_weeks")
+"""The scalar coordinates that say when the periods of a year begin."""
+CLOCK_COORDS = ("timezone", "cycle", *YEAR_COORDS)
 # The pandas period of each cycle, and its longest length.
 _CYCLES = {
     "day": ("D", DAY),
@@ -104,9 +107,9 @@ class Periods(NamedTuple):
 class Clock:
     """Cycles of one kind, cut into periods of `step` seconds, in a time zone or in none.
 
-    A week belongs to the year in which its label falls. A year has 52 positions for them, and a
-    53rd week shares the last, as the two repeated hours of autumn share one. A quarter belongs to
-    the year in which it begins.
+    A week belongs to the year in which its label falls, unless it is numbered. A year has 52
+    positions for them, and a 53rd week shares the last, as the two repeated hours of autumn share
+    one. A quarter belongs to the year in which it begins.
     """
 
     cycle: Cycle
@@ -116,6 +119,8 @@ class Clock:
     """The day by which periods of a week are labelled. Monday is 0."""
     first_month: int = 1
     """The month in which a year's first period of several months begins."""
+    iso_weeks: bool = False
+    """Whether weeks are numbered as in 2019-W01, which begins on 31 December 2018."""
 
     @classmethod
     def of_step(cls, cycle: Cycle, step: int, zone: tzinfo | None) -> Self:
@@ -150,9 +155,14 @@ class Clock:
         """The number of positions, m."""
         return _CYCLES[self.cycle][1] // self.step
 
+    @property
+    def early(self) -> np.timedelta64:
+        """How long before its label a cycle's first period may begin."""
+        return np.timedelta64(3 if self.iso_weeks else 0, "D")
+
     def cycles(self, times: pd.DatetimeIndex) -> pd.PeriodIndex:
         """The cycle of each time."""
-        return times.tz_localize(None).to_period(_CYCLES[self.cycle][0])
+        return (times.tz_localize(None) + self.early).to_period(_CYCLES[self.cycle][0])
 
     def day_of(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """The naive local midnight at which the cycle of each time starts."""
@@ -176,9 +186,8 @@ class Clock:
             months = self.first_month - 1 + steps * (self.step // MONTH)
             return (first.astype("datetime64[M]") + months).astype(first.dtype)
         if self.step == WEEK:
-            first = first + ((self.weekday - days.day_of_week.to_numpy()[:, None]) % 7).astype(
-                "m8[D]"
-            )
+            wait = (self.weekday - (days - self.early).day_of_week.to_numpy()[:, None]) % 7
+            first = first - self.early + wait.astype("m8[D]")
         return first + steps * np.timedelta64(self.step, "s")
 
     def _local(self, wall: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -188,7 +197,8 @@ class Clock:
 
     def starts(self, days: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """The start of every period from the first of `days` to the last."""
-        bounds = pd.DatetimeIndex([days.min(), (self.cycles(days).max() + 1).start_time])
+        end = (self.cycles(days).max() + 1).start_time
+        bounds = pd.DatetimeIndex([days.min(), end]) - self.early
         check_memory(
             16 * np.ptp(seconds(bounds)) / self.step,
             f"The time from {show(bounds[0])} to {show(bounds[1])} in steps of "
@@ -196,9 +206,8 @@ class Clock:
             "Check the first and last dates.",
         )
         if self.step >= DAY:
-            freq = (
-                pd.offsets.Week(weekday=self.weekday) if self.step == WEEK else step_name(self.step)
-            )
+            week = pd.offsets.Week(weekday=self.weekday)
+            freq = week if self.step == WEEK else step_name(self.step)
             first = bounds[0] + pd.DateOffset(months=self.first_month - 1)
             starts = pd.date_range(first, bounds[1], freq=freq)
             return self._local(starts[starts < bounds[1]])
@@ -211,7 +220,8 @@ class Clock:
         if self.step % MONTH == 0:
             elapsed = (wall.month.to_numpy(np.int64) - self.first_month) * MONTH
         else:
-            elapsed = seconds(wall.normalize() if self.step >= DAY else wall) - seconds(first)
+            begins = wall.normalize() + self.early if self.step >= DAY else wall
+            elapsed = seconds(begins) - seconds(first)
         position, off_grid = np.divmod(elapsed, self.step)
         if self.step == WEEK:
             position, off_grid = position.clip(max=51), 0 * off_grid
@@ -230,6 +240,7 @@ class Clock:
         """The scalar coordinates from which the clock can be rebuilt."""
         coords: dict[str, str | int] = {"weekday": self.weekday} if self.weekday else {}
         coords |= {"first_month": self.first_month} if self.first_month > 1 else {}
+        coords |= {"iso_weeks": 1} if self.iso_weeks else {}
         coords |= {} if self.zone is None else {"timezone": zone_name(self.zone)}
         return coords if self.cycle == "day" else {**coords, "cycle": self.cycle}
 
@@ -256,8 +267,9 @@ def clock_from(coords: Mapping[Any, xr.Variable], days: pd.Index, length: int) -
     zone = time_zone(labels["timezone"][0]) if "timezone" in labels else None
     cycle = cast(Cycle, str(labels.get("cycle", ["day"])[0]))
     clock = Clock.of_length(cycle, length, zone)
-    if clock.step == WEEK and "weekday" in coords:
-        return replace(clock, weekday=int(coords["weekday"].values))
+    if clock.step == WEEK:
+        weekday = int(coords["weekday"].values) if "weekday" in coords else 0
+        return replace(clock, weekday=weekday, iso_weeks="iso_weeks" in coords)
     if clock.step > MONTH and "first_month" in coords:
         return replace(clock, first_month=int(coords["first_month"].values))
     return clock

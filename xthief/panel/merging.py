@@ -14,6 +14,7 @@ from xthief.exceptions import XthiefError, choose, listing, show, whole_number
 from xthief.findings import Finding
 from xthief.panel.axes import on_series
 from xthief.panel.calendar import days_with, ordinals
+from xthief.panel.clock import YEAR_COORDS
 from xthief.panel.labels import check_agreement, check_length
 from xthief.solver.hierarchy import Hierarchy
 
@@ -148,6 +149,12 @@ def _conformed(new: "Panel", panel: "Panel") -> "Panel":
             f"The blocks of {name} are {new.tree.aggregation}s, but those of the panel are "
             f'{panel.tree.aggregation}s. Read it with aggregation="{panel.tree.aggregation}".'
         )
+    for coord in YEAR_COORDS if new.tree.length == panel.tree.length else ():
+        if int(new.layout.coords.get(coord, 0)) != int(panel.layout.coords.get(coord, 0)):
+            raise XthiefError(
+                f"{name} begins its weeks or quarters on other days than the panel: their "
+                f'coordinate "{coord}" differs. Give it as a time series instead.'
+            )
     for dim in set(new.series.sizes) ^ set(panel.series.sizes):
         has, lacks = (name, "the panel") if dim in new.series.sizes else ("The panel", name)
         labels = (new if dim in new.series.sizes else panel).series.index(dim)

@@ -14,14 +14,13 @@ from xthief.findings import Finding
 from xthief.panel import axes, checking, merging, storing
 from xthief.panel.aggregation import over_nodes
 from xthief.panel.calendar import rows_of, select_days
-from xthief.panel.clock import Clock, clock_from
+from xthief.panel.clock import CLOCK_COORDS, Clock, clock_from
 from xthief.panel.labels import match_labels
 from xthief.panel.layout import Layout, SeriesLabels
 from xthief.panel.packing import canonical
 from xthief.panel.variables import Data, forecast_of, inputs_in, result_of, with_experts
 from xthief.solver.hierarchy import Hierarchy
 
-_OF_THE_CLOCK = ("timezone", "cycle", "weekday", "first_month")
 _ARRAYS = ("duration", "forecast", "observed", "errors", "quotes", "regressors")
 
 
@@ -176,7 +175,7 @@ class Panel:
     def _clock_coords(self) -> dict[Hashable, xr.Variable]:
         """All series share the lengths of their days, so the first one's clock stands for all."""
         coords = {**self.series.coords, **self.layout.coords}
-        return {name: x[(0,) * x.ndim] for name, x in coords.items() if name in _OF_THE_CLOCK}
+        return {name: x[(0,) * x.ndim] for name, x in coords.items() if name in CLOCK_COORDS}
 
     @property
     def arrays(self) -> dict[str, Any]:
