@@ -25,8 +25,10 @@ from xthief.screening.feeds import LOOKBACK, Feeds, Suspects
 from xthief.screening.series import MONTH, Series
 from xthief.solver.hierarchy import Hierarchy
 
-# About how many copies of its input a kernel holds at a time: of a series, and of the forecasts.
-_COPIES, _COPIES_OF_FORECASTS = 12, 6
+# About how many copies of its input each kernel holds at a time.
+_COPIES = 12
+# Forecasts take many passes and little arithmetic, so their pieces should fit the cache.
+_CACHED_COPIES = 24
 _MOST_CASES_NAMED = 3
 
 
@@ -72,7 +74,7 @@ def screen_forecasts(
         arrays,
         output={"fault": {"expert": len(panel.experts)}},
         lookback=LOOKBACK,
-        held=_COPIES_OF_FORECASTS * len(panel.experts) * panel.tree.size,
+        held=_CACHED_COPIES * len(panel.experts) * panel.tree.size,
         gap=settings.gap,
     )
     fault, drop = found["fault"], settings.screen == "drop"
