@@ -30,4 +30,4 @@ def last_true(mask: Bools) -> Ints:
 
 def has_values(values: Floats) -> Bools:
     """Shape (series, day): whether an array (series, ..., day) holds any value."""
-    return ~np.isnan(values).all(axis=tuple(range(1, values.ndim - 1)))
+    return np.logical_or.reduce(~np.isnan(values), axis=tuple(range(1, values.ndim - 1)))

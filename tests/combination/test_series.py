@@ -49,6 +49,9 @@ CALLS = {
     "rolling": lambda p: xthief.combine(p, window=20, screen="drop"),
     "one day": lambda p: xthief.combine(p, halflife=9, days=last_day(p)),
     "refit and bounds": lambda p: xthief.combine(p, refit=4, bounds=(55, 90)),
+    "fixed and bounds": lambda p: xthief.combine(
+        p, refit=4, bounds=(20, None), fixed=xr.DataArray(45.0, {"level": 6})
+    ),
     "qis": lambda p: xthief.combine(p, structure="full", shrink="qis"),
     "markov": lambda p: xthief.combine(p, structure="har1", halflife=7),
     "own function": lambda p: xthief.combine(p, shrink=textbook.linear, window=15),
@@ -82,6 +85,20 @@ def test_many_series_against_the_dense_formula():
     for shop in (0, 350, 699):
         expected = textbook.rolling(panel.isel(shop=shop), lambda e: textbook.by_expert(e, 3))
         assert_close(textbook.flat(result.isel(shop=shop)), expected)
+
+
+def test_fixed_totals_of_many_series_against_the_formula():
+    panel = shops(2, days=12)
+    rng = np.random.default_rng(0)
+    forecast = panel["forecast"].isel(shop=0, expert=0, drop=True)
+    forecast = forecast + xr.DataArray(rng.normal(size=(200, 12)), dims=("shop", "node"))
+    totals = xr.DataArray(rng.normal(60, 5, (200, 12)), {"day": panel["day"]}, ("shop", "day"))
+    free = xthief.reconcile(forecast, structure="ols").transpose("shop", "node", "day")
+    held = xthief.reconcile(forecast, structure="ols", fixed=totals.assign_coords(level=6))
+    s = textbook.summing(6)
+    response = s @ np.linalg.solve(s.T @ s, s[0])
+    shift = (totals.values - free.values[:, 0])[:, None] * response[:, None] / response[0]
+    assert_close(held.transpose(*free.dims).values, free.values + shift)
 
 
 @pytest.mark.parametrize("chunks", [None, {"shop": 2}])

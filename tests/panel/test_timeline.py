@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from xthief.panel.timeline import Timeline
+from xthief.panel.timeline import Timeline, median_of
 
 RNG = np.random.default_rng(0)
 DAYS = np.sort(RNG.choice(500, 300, replace=False)) + 1000 * (np.arange(300) > 200)
@@ -43,3 +43,12 @@ def test_a_long_gap_skips_the_weekdays_not_yet_known():
 def test_mean_uses_the_known_values():
     mean = Timeline(np.arange(4), 1).mean(np.array([3, np.nan, 8, 100]), halflife=1)
     np.testing.assert_allclose(mean, [np.nan, 3, 3, (3 / 4 + 8) / (1 / 4 + 1)])
+
+
+@pytest.mark.filterwarnings("ignore:All-NaN slice")
+@pytest.mark.parametrize("count", range(1, 11))
+def test_the_median_across_arrays_skips_missing_values(count):
+    rng = np.random.default_rng(count)
+    arrays = rng.normal(size=(count, 40, 30))
+    arrays[rng.random(arrays.shape) < np.linspace(0, 1, 30)] = np.nan
+    np.testing.assert_array_equal(median_of(list(arrays.mT)), np.nanmedian(arrays.mT, axis=0))

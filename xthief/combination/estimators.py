@@ -71,8 +71,8 @@ def arguments(chosen: Estimator) -> dict[str, str]:
     rules: dict[Rule | None, str] = {rule: name for name, rule in _RULES.items()}
     if chosen.structure is None:
         return {"structure": "given", "shrink": "none"}
-    own = chosen.structure.rule or chosen.structure.prior
-    shrink = "none" if own else rules.get(chosen.rule, "custom")
+    has_own_estimate = chosen.structure.rule or chosen.structure.prior
+    shrink = "none" if has_own_estimate else rules.get(chosen.rule, "custom")
     return {"structure": structures[chosen.structure], "shrink": shrink}
 
 
@@ -151,11 +151,10 @@ def user_covariance(covariance: Any, columns: Columns, quoted: bool) -> dict[str
         place = _places(labelled, dim, wanted[own])[columns.index[own]][stacked]
         index.append(place[:, :, None] if dim == own else place[:, None, :])
     width = stacked.shape[1]
-    matrices = np.asarray(labelled, dtype=float)[tuple(index)]
+    entries = np.asarray(labelled, dtype=float)[tuple(index)]
+    matrices = np.broadcast_to(entries, (*stacked.shape, width))
     rows, slot = np.empty((columns.size, width)), np.empty_like(block)
-    for members, matrix in zip(
-        stacked, np.broadcast_to(matrices, (*stacked.shape, width)), strict=True
-    ):
+    for members, matrix in zip(stacked, matrices, strict=True):
         check_covariance(matrix, width, "covariance")
         rows[members], slot[members] = matrix, np.arange(width)
     dims, shape = ("series", *sizes), (1, *sizes.values())
@@ -173,10 +172,8 @@ def _labelled_covariance(covariance: Any, sizes: dict[str, int]) -> xr.DataArray
     if isinstance(covariance, xr.DataArray):
         if "position" in covariance.dims:
             covariance = canonical(covariance, "covariance", needs_day=False)
-        own, allowed = (
-            set(covariance.dims),
-            [x for pair in zip(dims, partners, strict=True) for x in pair],
-        )
+        own = set(covariance.dims)
+        allowed = [name for dim in dims for name in (dim, f"{dim}_2")]
         unpaired = any(f"{dim}_2" in own and dim not in own for dim in dims)
         if "node" not in own or unpaired or not own <= set(allowed):
             raise XthiefError(

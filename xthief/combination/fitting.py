@@ -86,7 +86,7 @@ def fit(
     problem = Problem.of(*inputs_of(locals()), [chosen])
     result, findings = _fit(problem, chosen, day)
     report(problem.findings + findings)
-    kind = "in_sample" if problem.in_sample else "dated"
+    kind = "in_sample" if problem.lags else "dated"
     result = problem.wrap(result, **described(chosen), errors=kind)
     if problem.panel.layout.has_horizons:
         return result.transpose("horizon", ..., "recent_day", missing_dims="ignore")
@@ -100,7 +100,7 @@ def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, lis
         problem.require_errors(enough=False)
     days = _one_day(day, problem.days if errors is None else errors.indexes["day"])
     reach, window = problem.reach, None
-    if day is None and not problem.in_sample:
+    if day is None and not problem.lags:
         reach, window = _all_errors, problem.settings.window or math.inf
 
     sizes = {"expert": len(columns.experts), **problem.targets}
@@ -205,9 +205,11 @@ def _fit_group(
     batch, _ = next(stack.batches(entries)[0])
     system, blocks = batch.system(chosen, None), batch.covariance(chosen, None)
     method, diagnosis = Method(chosen), Diagnosis(stack, chunk, series)
-    for at in np.flatnonzero(system.singular >= 0)[:1]:
+    if (system.singular >= 0).any():
+        at = int(np.argmax(system.singular >= 0))
         raise chunk.error(series[at], diagnosis.singular(method, system.singular[at, None]))
-    for at in np.flatnonzero(~system.determined)[:1]:
+    if not system.determined.all():
+        at = int(system.determined.argmin())
         raise chunk.error(series[at], diagnosis.no_result(method, at))
     unused = ~system.used.reshape(len(series), len(stack.columns.experts), -1).max(axis=2)
     diagnosis.tell([*diagnosis.duplicates(), *diagnosis.left_out(method, unused)])

@@ -93,14 +93,17 @@ class Problem:
         return zones | {"node": self.panel.tree.size}
 
     @property
-    def in_sample(self) -> bool:
-        """Whether there is one sample of errors for each origin."""
-        return self.errors is not None and "lag" in self.errors.dims
+    def lags(self) -> int | None:
+        """If each origin has a sample of errors of its own, the most of them that a day uses."""
+        if self.errors is None or "lag" not in self.errors.dims:
+            return None
+        lags = self.errors.sizes["lag"]
+        return min(lags, self.settings.window or lags)
 
     @property
     def reach(self) -> Reach:
         """The rule for which rows of the errors a day may use."""
-        return _latest_origin if self.in_sample else dated
+        return _latest_origin if self.lags else dated
 
     def require_errors(self, *, enough: bool = True) -> None:
         """Refuse a problem without errors, or one in which no day can have `enough` of them."""
@@ -113,8 +116,7 @@ class Problem:
             return
         settings = replace(self.settings, gap=self.settings.gap_at(max(self.panel.horizons)))
         found = self.reach(self.days, self.errors.indexes["day"], settings)
-        lags = self.errors.sizes.get("lag", 1)
-        longest = int((found.stop - found.start).max()) * min(lags, settings.window or lags)
+        longest = int((found.stop - found.start).max()) * (self.lags or 1)
         if longest < settings.fewest_errors:
             raise NoResultError(
                 f"There are too few errors: no day has more than {longest} error days in its "

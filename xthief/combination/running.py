@@ -111,10 +111,7 @@ class Stacker:
     @classmethod
     def of(cls, problem: Problem) -> "Stacker":
         """The stacker of a problem's chunks."""
-        lags = None
-        if problem.errors is not None and problem.in_sample:
-            lags = min(problem.errors.sizes["lag"], problem.settings.window or math.inf)
-        return cls(problem.columns, problem.settings.fewest_errors, lags)  # type: ignore[arg-type]
+        return cls(problem.columns, problem.settings.fewest_errors, problem.lags)
 
     def __call__(
         self,

@@ -191,13 +191,10 @@ class _Rolling:
             start = int(self.windows.start[min(first + width, days) - 1])
             stop = int(self.windows.stop[first])
             parent = self._group(first, width * _FAN_OUT) if width < days else None
-            if start >= stop or (parent and (parent.start, parent.stop) == (start, stop)):
-                self._path[width] = first, parent
-            else:
-                self._path[width] = (
-                    first,
-                    _Group(self.values, self.windows, start, stop, parent),
-                )
+            group = parent
+            if start < stop and not (parent and (parent.start, parent.stop) == (start, stop)):
+                group = _Group(self.values, self.windows, start, stop, parent)
+            self._path[width] = first, group
         return self._path[width][1]
 
     def moments(self, days: slice) -> Moments:

@@ -154,8 +154,8 @@ class Layout:
             if values.sizes.get("node", 0) > (nodes := tree.finest.stop):
                 if not is_array:
                     rows = values.isel(node=slice(nodes, None))
-                    dims = ["product" if dim == "node" else dim for dim in rows.dims]
-                    variables[f"product_{name}"] = xr.Variable(dims, rows.data, rows.attrs)
+                    renamed = ["product" if dim == "node" else dim for dim in rows.dims]
+                    variables[f"product_{name}"] = xr.Variable(renamed, rows.data, rows.attrs)
                 values = values.isel(node=slice(nodes))
             variables["result" if is_array else name] = values
         coords: dict[Hashable, Any] = {

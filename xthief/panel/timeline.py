@@ -88,7 +88,7 @@ class Timeline:
             for first in range(stretch.start, stretch.stop, _BLOCK):
                 block = slice(first, first + _BLOCK)
                 low, high = start[block], stop[block]
-                a, b = -(-low[-1] // _BLOCK), high[0] // _BLOCK
+                a, b = math.ceil(low[-1] / _BLOCK), high[0] // _BLOCK
                 rows, dates = flat[low[0] : high[-1]], days[low[0] : high[-1]]
                 if a < b:
                     left, right = slice(low[0], a * _BLOCK), slice(b * _BLOCK, high[-1])
@@ -130,7 +130,7 @@ def median(values: Floats, axis: int = -1) -> Floats:
     return (low + high) / 2
 
 
-def quantiles_of(values: Floats, probabilities: Sequence[float]) -> Floats:
+def nearest_ranks(values: Floats, probabilities: Sequence[float]) -> Floats:
     """The known values of nearest rank along the last axis, as (probability, ...)."""
     ordered, last = np.sort(values), (~np.isnan(values)).sum(axis=-1, keepdims=True) - 1
     ranks = np.rint(last * np.asarray(probabilities)).astype(int)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
-from xthief.panel.timeline import Timeline, average, median, median_of, quantiles_of
+from xthief.panel.timeline import Timeline, average, median, median_of, nearest_ranks
 from xthief.screening.series import (
     FEWEST_DAYS,
     MONTH,
@@ -287,7 +287,7 @@ class Suspects:
         low, high = (extreme.reduce(self.deviation, axis=-1) for extreme in (np.fmin, np.fmax))
         # Sorting is slow, and the rules need quartiles only for distant forecasts.
         quartiles, far = np.zeros((2, len(self))), self.distance > 2 * self.noise
-        quartiles[:, far] = quantiles_of(self.deviation[far], [0.25, 0.5])
+        quartiles[:, far] = nearest_ranks(self.deviation[far], [0.25, 0.5])
         return np.stack([low, *quartiles, high])
 
     @cached_property
@@ -320,7 +320,7 @@ class Suspects:
     @cached_property
     def high_price(self) -> Floats:
         """A high absolute price: the reference's today, or the month's upper quartile."""
-        month = quantiles_of(self.feeds.highs(self.series, self.day), [0.75])[0]
+        month = nearest_ranks(self.feeds.highs(self.series, self.day), [0.75])[0]
         return np.fmax(month, self.pick(self.feeds.reference_high))
 
     @cached_property

@@ -267,8 +267,6 @@ def _multiplied(suspects: Suspects) -> Bools:
 def _offset(suspects: Suspects) -> Bools:
     """The forecast is the others' plus a constant that is large for the market."""
     peers = _Peers.of(suspects, usual=5, spread=7, bias=9)
-    if not peers.chosen.any():
-        return peers.chosen
     offset = average(peers.own - peers.others)
     size = np.abs(offset[:, 0])
     unusual = size > 18 * suspects.among(peers.chosen).usual_bias

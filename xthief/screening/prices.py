@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
-from xthief.panel.timeline import average, median, quantiles_of
+from xthief.panel.timeline import average, median, nearest_ranks
 from xthief.screening.series import MONTH, Series, first_true, in_any_period, is_placeholder
 
 FAULTS = ("placeholder", "zeros", "wrong scale", "repeat")
@@ -71,7 +71,7 @@ def _wrong_scale(series: Series, expected: Floats) -> Bools:
     large = (level > 20 * series.usual(positive)) & ~(expected > level / 4)
     for days in (MONTH, _YEAR):
         if large.any():
-            dear = quantiles_of(series.before(positive, days)[large], [0.75])[0]
+            dear = nearest_ranks(series.before(positive, days)[large], [0.75])[0]
             large[large] = level[large] > 20 * dear
     tiny = (size > 0) & (size < series.usual_size / 250) & ~(expected < 4 * size)
     tiny &= 2 * series.count > series.periods

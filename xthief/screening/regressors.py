@@ -197,7 +197,18 @@ def _is_code(series: Series) -> Bools:
     return code & (series.share(code, series.count > 0) > 0.9)
 
 
-def _freedom(series: Series, sound: Bools) -> "_Freedom":
+class _Freedom(NamedTuple):
+    """How freely a series moves, as known on each day."""
+
+    firm: Bools
+    """It stays well above zero all day, as load does."""
+    may_vanish: Bools
+    """It may well come close to zero, as a temperature does."""
+    may_leap: Bools
+    """It may be many times its recent values, as rain may."""
+
+
+def _freedom(series: Series, sound: Bools) -> _Freedom:
     """How freely the series has moved on its sound days."""
     known = sound & (series.count > 0)
     negative = in_any_period(series.values < 0)
@@ -264,17 +275,6 @@ def _unit_length(values: Floats) -> Floats:
     """Scale each row to length 1, with zero for what is unknown."""
     values = np.where(np.isfinite(values), values, 0)
     return values / np.maximum(np.sqrt(np.vecdot(values, values)), 1e-300)[..., None]
-
-
-class _Freedom(NamedTuple):
-    """How freely a series moves, as known on each day."""
-
-    firm: Bools
-    """It stays well above zero all day, as load does."""
-    may_vanish: Bools
-    """It may well come close to zero, as a temperature does."""
-    may_leap: Bools
-    """It may be many times its recent values, as rain may."""
 
 
 def _units(size: Floats, freedom: _Freedom) -> tuple[Bools, Floats]:

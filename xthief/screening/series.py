@@ -59,7 +59,7 @@ def range_of(values: Floats, axis: int = -1) -> Floats:
 def first_true(found: list[Bools]) -> Ints:
     """The number from 1 of the first mask that is true in each place, or 0."""
     stacked = np.array(found)
-    return stacked.any(axis=0) * (stacked.argmax(axis=0) + 1)
+    return np.where(stacked.any(axis=0), stacked.argmax(axis=0) + 1, 0)
 
 
 def in_any_period(holds: Bools) -> Bools:
@@ -119,7 +119,7 @@ class Series:
     @cached_property
     def distinct(self) -> Floats:
         """The number of distinct values."""
-        return (np.diff(np.sort(self.values)) > 0).sum(axis=-1) + np.sign(self.count)
+        return (np.diff(np.sort(self.values)) > 0).sum(axis=-1) + np.minimum(self.count, 1)
 
     @cached_property
     def month_high(self) -> Floats:

@@ -212,14 +212,13 @@ class Stack:
         """The stack of some of the series, in rising order."""
         unbroken = series[-1] - series[0] + 1 == len(series)
         at = slice(series[0], series[-1] + 1) if unbroken else series
-        stored = self.stored
+        stored = None if self.stored is None else StoredCovariance._make(x[at] for x in self.stored)
         return replace(
             self,
             forecast=self.forecast[at],
             errors=None if self.errors is None else self.errors[at],
             precision=None if self.precision is None else self.precision[at],
-            stored=stored
-            and StoredCovariance(stored.covariance[at], stored.block[at], stored.slot[at]),
+            stored=stored,
         )
 
     def batches(self, entries: int, threads: int = 1) -> list[Iterator[tuple[Batch, Ints]]]:

@@ -50,7 +50,8 @@ def constrain(
             moved[cases] += (steps @ move)[..., 0]
 
     violation = np.fmax.reduce(np.fmax(lower - moved, moved - upper), axis=1)
-    for case in np.flatnonzero(violation > _ROUNDING * np.fmax.reduce(np.abs(values), axis=1)):
+    scale = np.fmax.reduce(np.abs(values), axis=1)
+    for case in np.flatnonzero(violation > _ROUNDING * scale).tolist():
         steps = _steps(summing, None if factor is None else factor[case])
         moved[case] = _least_distance(case, values[case], steps, lower[case], upper[case])
 

@@ -83,9 +83,8 @@ class Whitener:
         result = np.zeros((*self.used.shape, k))
         first = 0
         for columns, gain, factor in self._stacks:
-            rows = (
-                whitened[:, first : first + columns.size].reshape(cases, *columns.shape, k).copy()
-            )
+            rows = whitened[:, first : first + columns.size].copy()
+            rows = rows.reshape(cases, *columns.shape, k)
             substitute(factor, rows, transposed=False)
             result[:, columns] = rows * gain[..., None]
             first += columns.size
@@ -138,12 +137,9 @@ class System:
         """R with R'R = S'K' W^-1 K S in its upper triangle, and y of shape (case, m, k)."""
 
     def _determined(self, columns: Columns) -> Bools:
-        if columns.tree.nested:
-            bottom = columns.bottom[: columns.targets]
-            determined = self._covered[:, bottom].sum(axis=1) == self._exists.sum(axis=1)
-        else:
-            determined = np.zeros(len(self._covered), dtype=bool)
         unknowns = self._exists.sum(axis=1)
+        bottom = self._covered[:, columns.bottom[: columns.targets]].sum(axis=1)
+        determined: Bools = (bottom == unknowns) & columns.tree.nested
         possible = (self._covered.sum(axis=1) >= unknowns) & (unknowns > 0)
         for cases, covered, summing in self._patterns(possible & ~determined):
             determined[cases] = np.linalg.matrix_rank(summing[covered]) == unknowns[cases]

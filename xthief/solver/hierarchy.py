@@ -178,16 +178,13 @@ class Hierarchy:
             nodes[..., self.nodes(k)] = blocks.sum(axis=-1)
         for row, covers in enumerate(self._product_periods[:, ::base], start=self.finest.stop):
             nodes[..., row] = weighted[..., covers].sum(axis=-1)
-        nodes[..., self.finest] = finest
         if self.aggregation == "mean":
-            nodes /= np.where(self._is_finest, 1, np.maximum(duration, 1))
+            for rows in (slice(self.finest.start), slice(self.finest.stop, None)):
+                nodes[..., rows] /= np.maximum(duration[..., rows], 1)
+        nodes[..., self.finest] = finest
         if not (duration > 0).all():
             np.copyto(nodes, np.nan, where=~(duration > 0))
         return nodes
-
-    @cached_property
-    def _is_finest(self) -> Bools:
-        return (self.level == self.levels[-1]) & (self.position > 0)
 
     def to_bottom(self, nodes: Floats, duration: Floats) -> Floats:
         """The bottom level of coherent nodes (last axis), with NaN for what does not exist."""

@@ -48,14 +48,13 @@ class Fundamentals:
         missing &= ~np.isnan(past.forecast).all(axis=-1, keepdims=True)
         for lacking in np.unique(missing[missing.any(axis=-1)], axis=0):
             cases = (missing == lacking).all(axis=-1)
-            without = self._fitted(~lacking)
-            lost = _NONLINEAR * (self._fitted_with_all - without) * self._price_scale
+            with_all = regression.fitted(self._coefficients, self._features)
+            lost = _NONLINEAR * (with_all - self._fitted(~lacking)) * self._price_scale
             sizes = np.abs(np.stack([past.errors - lost, past.errors], axis=2))
             # Relative to the prices' own swings, so that no single week of spikes decides.
             sizes = np.minimum(ratio(sizes, self._price_scale[..., None]), _CLIP)
-            had = ~np.isnan(sizes[:, :, :1]) & self._covered[..., None, lacking].all(
-                -1, keepdims=True
-            )
+            had_them = self._covered[..., None, lacking].all(axis=-1, keepdims=True)
+            had = had_them & ~np.isnan(sizes[:, :, :1])
             sums = past.timeline.total(np.where(had, sizes, 0.0), MONTH, YEAR)[cases]
             # One period's errors are few, so the whole day's count as well.
             sums += sums.mean(axis=-1, keepdims=True) / 2
@@ -134,7 +133,7 @@ class Fundamentals:
         weeks = timeline.weekly(past.observed, 4)
         lags = timeline.latest(past.observed), weeks[:, 0], average(weeks, 1)[:, 0]
         midnight = self._scaled(past.last_observed)[..., -1:] * past.fade(today.shape[-1] / 4)
-        weekdays = [(timeline.days % 7 == k)[:, None, None] * 1.0 for k in (6, 0, 1)]
+        weekdays = [(timeline.days % 7 == k).astype(float)[:, None, None] for k in (6, 0, 1)]
         others = np.stack(np.broadcast_arrays(*map(self._scaled, lags), midnight, *weekdays), 2)
         features = np.concatenate([today, timeline.latest(today), others], axis=2)
         return np.where(np.isnan(features), 0.0, features)
@@ -146,10 +145,6 @@ class Fundamentals:
     @cached_property
     def _coefficients(self) -> Floats:
         return self._regress(self._features)
-
-    @cached_property
-    def _fitted_with_all(self) -> Floats:
-        return regression.fitted(self._coefficients, self._features)
 
     def _fitted(self, kept: Bools) -> Floats:
         """The regression's values with only some of the regressors."""

@@ -43,7 +43,7 @@ def stretched(shocks: Floats, factor: Floats) -> Floats:
     return shocks + (factor - 1) * np.minimum(shocks + 1, 0)
 
 
-def quantiles(scenarios: Floats, count: Ints, probabilities: Floats) -> Floats:
+def weibull_quantiles(scenarios: Floats, count: Ints, probabilities: Floats) -> Floats:
     """The quantiles (series, probability, node) of scenarios (series, node, scenario).
 
     Each series has its own `count` of them, and NaN for the rest. The i-th smallest of N stands at
@@ -69,8 +69,9 @@ def draw(usable: Bools, size: int, seed: Sequence[int]) -> Ints:
     chosen, lacking, count = np.tile(days, (len(usable), 1)), ~usable[:, days], usable.sum(axis=1)
     state = rng.bit_generator.state
     for own in set(count.tolist()):
-        series, rng.bit_generator.state = count == own, state
-        order = rng.permutation(own)
+        # Each series gets the order that it would get alone.
+        rng.bit_generator.state = state
+        series, order = count == own, rng.permutation(own)
         turn = order[(lacking[series].cumsum(axis=1) - 1) % own]
         substitutes = np.take_along_axis(usable[series].nonzero()[1].reshape(-1, own), turn, axis=1)
         chosen[series] = np.where(lacking[series], substitutes, days)

@@ -165,16 +165,16 @@ class _Simulation:
         observed: Floats,
         **stated: Floats,
     ) -> dict[str, Floats]:
-        tree, (start, stop) = self.tree, chunk.windows[:2]
+        tree, start, stop = self.tree, chunk.windows.start, chunk.windows.stop
         limits = Limits(Columns(tree), chunk, duration, **stated) if stated else None
         shocks, usable = np.ascontiguousarray(shocks), ~np.isnan(shocks[:, 0])
         seen = np.pad(usable.cumsum(axis=1), [(0, 0), (1, 0)])
         count = seen[:, stop] - seen[:, start]
         live = self._live(chunk, count, forecast, size)
 
-        members = {"quantiles": 0 if self.quantiles is None else len(self.quantiles)}
-        members["samples"] = self.draws
-        results = {k: np.full((*count.shape, n, tree.size), np.nan) for k, n in members.items()}
+        probabilities = np.empty(0) if self.quantiles is None else self.quantiles
+        bands = np.full((*count.shape, len(probabilities), tree.size), np.nan)
+        samples = np.full((*count.shape, self.draws, tree.size), np.nan)
         step = max(_VALUES_AT_ONCE // (tree.size * max(chunk.longest, 1)), 1)
         ordinary = tree.summing()
         for day in np.flatnonzero(live.any(axis=0)).tolist():
@@ -190,15 +190,15 @@ class _Simulation:
                 nodes += forecast[series, :, day, None]
                 if limits:
                     self._hold(limits, nodes, observed[series, :, window], series, day, own)
-                if self.quantiles is not None:
-                    bands = scenarios.quantiles(nodes, count[series, day], self.quantiles)
-                    results["quantiles"][series, day] = bands
+                if len(probabilities):
+                    known = count[series, day]
+                    bands[series, day] = scenarios.weibull_quantiles(nodes, known, probabilities)
                 if self.draws:
                     seed = [self.seed, day_seed(chunk.days[day])]
                     chosen = scenarios.draw(usable[series, window], self.draws, seed)
                     rows = np.arange(len(series))[:, None]
-                    results["samples"][series, day] = nodes[rows, :, chosen]
-        return {name: np.moveaxis(values, 1, -1) for name, values in results.items()}
+                    samples[series, day] = nodes[rows, :, chosen]
+        return {"quantiles": np.moveaxis(bands, 1, -1), "samples": np.moveaxis(samples, 1, -1)}
 
     def _live(self, chunk: Chunk, count: Ints, forecast: Floats, size: Floats) -> Bools:
         """Which (series, day) can be simulated. It notes the others, except for the warm-up."""
