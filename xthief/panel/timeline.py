@@ -155,9 +155,11 @@ def median_of(arrays: Sequence[Floats]) -> Floats:
             new = np.maximum(old, new, out=rest)
         ordered.append(new)
 
-    result = ordered[len(ordered) // 2]
-    if len(ordered) % 2 == 0:
-        result = np.add(result, ordered[len(ordered) // 2 - 1], out=spare)
+    middle = len(ordered) // 2
+    if len(ordered) % 2:
+        result = ordered[middle].copy()
+    else:
+        result = np.add(ordered[middle - 1], ordered[middle], out=spare)
         result *= 0.5
     # Where values are missing, the middle is that of fewer.
     fewer = np.flatnonzero(np.isnan(ordered[-1]))
