@@ -352,7 +352,7 @@ def _like_fit(panel: Panel, fit: xr.Dataset, zones: bool, findings: list[Finding
 
 def _on_rows(fit: xr.Dataset, name: str, panel: Panel) -> xr.DataArray:
     """A variable of the fit on the series and rows of a panel, with those of its products."""
-    nodes = canonical(fit[name], f"The fit's {name}", needs_day=False).reset_coords(drop=True)
+    nodes = canonical(fit[name], f"The fit's {name}", needs_day=False)
     rows = nodes.pad(node=(0, len(panel.tree.products))) if panel.tree.products else nodes
     if f"product_{name}" in fit:
         rows = rows.fillna(panel.product_rows(fit[f"product_{name}"]).variable)

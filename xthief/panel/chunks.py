@@ -190,14 +190,13 @@ def map_days(
         own = {name: _at_horizon(array, at) for name, array in arrays.items()}
         results.append(_graph(task, chunk, own, shapes) if lazy else task.in_memory(chunk, own))
 
-    dims = {"horizon", "zone", *(dim for sizes in output.values() for dim in sizes)}
-    labels = {dim: _labels_along(dim, given) for dim in dims} | {"day": days}
-    coords = {dim: xr.IndexVariable(dim, x) for dim, x in labels.items() if x is not None}
     labelled = {}
     for name, sizes in output.items():
         array = _joined([result[name] for result in results], list(sizes), zones)
         array = array.isel(horizon=0) if horizons is None else array
-        labelled[name] = xr.DataArray(array, {k: x for k, x in coords.items() if k in array.dims})
+        labels = {dim: _labels_along(dim, given) for dim in array.dims[1:-1]}
+        labels["day"] = days
+        labelled[name] = xr.DataArray(array, {k: x for k, x in labels.items() if x is not None})
     return labelled, findings
 
 
@@ -220,7 +219,8 @@ def map_timeline(
     """
     rows = days
     for array in arrays.values():
-        rows = rows.union(array.indexes["day"])
+        if not rows.equals(array.indexes["day"]):
+            rows = rows.union(array.indexes["day"])
     arrays = {name: _on_days(array, rows) for name, array in arrays.items()}
     if any(array.chunks for array in arrays.values()):
         arrays = {name: array.chunk(day=TIMELINE_DAYS) for name, array in arrays.items()}
@@ -277,7 +277,7 @@ def _on_days(array: xr.DataArray, days: pd.Index) -> xr.DataArray:
     return array.reindex(day=days.to_numpy())
 
 
-def _labels_along(dim: str, arrays: Arrays) -> pd.Index | None:
+def _labels_along(dim: Hashable, arrays: Arrays) -> pd.Index | None:
     return next((x.indexes[dim] for x in arrays.values() if dim in x.indexes), None)
 
 

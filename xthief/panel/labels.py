@@ -16,8 +16,8 @@ from xthief.solver.hierarchy import Hierarchy
 def labels_of(array: xr.DataArray | xr.Dataset, name: str) -> NDArray[Any]:
     """The values of a coordinate. If `.chunk()` made it lazy, it is computed in this thread."""
     variable = array.coords.variables.get(name)  # Much faster than `array[name]`.
-    if variable is not None and variable.chunks is None:
-        return variable.values
+    if variable is not None and isinstance(values := variable.data, np.ndarray):
+        return values
     return array[name].variable.to_base_variable().compute(scheduler="synchronous").values
 
 
@@ -159,7 +159,7 @@ def find_hierarchy(array: xr.DataArray, name: str, aggregation: str | None) -> H
         aggregation = aggregation_of(array, name) or "mean"
     level, position = node_labels(array, name)
     if "node" not in array.dims:
-        if (gaps := np.setdiff1d(np.arange(1, len(position) + 1), position)).size:
+        if gaps := sorted(set(range(1, len(position) + 1)) - set(position.tolist())):
             raise XthiefError(
                 f"{name} lacks position {listing(gaps)}. Positions run from 1 to the cycle "
                 "length: relabel them, or fill the gaps with .reindex(position=...)."

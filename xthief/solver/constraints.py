@@ -41,14 +41,7 @@ def constrain(
         The limits, like `values`: infinite or NaN for none, and equal for a fixed value.
     """
     moved = values.copy()
-    fixed = (lower == upper) & ~np.isnan(values)
-    for cases in alike(fixed):
-        if (targets := fixed[cases[0]]).any():
-            steps = _steps(summing, None if factor is None else factor[cases])
-            shortfall = (lower - values)[cases][:, targets, None]
-            move = np.linalg.pinv(steps[..., targets, :], _REDUNDANT) @ shortfall
-            moved[cases] += (steps @ move)[..., 0]
-
+    meet_fixed(moved[..., None], summing, factor, lower, upper)
     violation = np.fmax.reduce(np.fmax(lower - moved, moved - upper), axis=1)
     scale = np.fmax.reduce(np.abs(values), axis=1)
     for case in np.flatnonzero(violation > _ROUNDING * scale).tolist():
@@ -62,6 +55,27 @@ def constrain(
         finest = np.nan_to_num(moved[:, single.argmax(axis=0)])
         moved = _clip(np.where(np.isnan(moved), np.nan, finest @ summing.T), lower, upper)
     return moved
+
+
+def meet_fixed(
+    values: Floats, summing: Floats, factor: Floats | None, lower: Floats, upper: Floats
+) -> None:
+    """`constrain` to the fixed values alone, in place, for k forecasts (case, target, k) a case.
+
+    Fixed values that contradict each other stay unmet.
+    """
+    fixed = lower == upper
+    if not fixed.any():
+        return
+    fixed[fixed] = ~np.isnan(values[fixed]).all(axis=-1)
+    for cases in alike(fixed):
+        if (targets := np.flatnonzero(fixed[cases[0]])).size:
+            steps = _steps(summing, None if factor is None else factor[cases])
+            at, normals = (cases[:, None], targets), steps[..., targets, :]
+            wanted, given = lower[at][..., None], values[at]
+            values[cases] += steps @ (np.linalg.pinv(normals, _REDUNDANT) @ (wanted - given))
+            is_met = np.abs(values[at] - wanted) <= _ROUNDING * (np.abs(wanted) + np.abs(given))
+            values[at] = np.where(is_met, wanted, values[at])
 
 
 def _steps(summing: Floats, factor: Floats | None) -> Floats:

@@ -19,6 +19,7 @@ from xthief.findings import Finding
 from xthief.panel import Chunk, Panel, Settings, map_days, on_days, windows
 from xthief.screening.screen import screen_prices, screen_regressors
 from xthief.solver.columns import Columns
+from xthief.solver.constraints import meet_fixed
 from xthief.solver.hierarchy import Hierarchy
 from xthief.uncertainty import fundamentals, scenarios, volatility
 
@@ -189,7 +190,9 @@ class _Simulation:
                 nodes = (summing * -size[series, None, :, day]) @ today
                 nodes += forecast[series, :, day, None]
                 if limits:
-                    self._hold(limits, nodes, observed[series, :, window], series, day, own)
+                    self._hold(
+                        limits, nodes, observed[series, :, window], series, day, summing, own
+                    )
                 if len(probabilities):
                     known = count[series, day]
                     bands[series, day] = scenarios.weibull_quantiles(nodes, known, probabilities)
@@ -221,27 +224,28 @@ class _Simulation:
         observed: Floats,
         series: Ints,
         day: int,
+        summing: Floats,
         duration: Floats,
     ) -> None:
         """Move the scenarios (series, node, scenario) of one day into their limits, in place."""
         tree, lower, upper = self.tree, limits.lower[series, :, day], limits.upper[series, :, day]
+        meet_fixed(nodes, summing, None, lower, upper)
         at, scenario = _outside(nodes, lower[..., None], upper[..., None]).nonzero()
-        if not len(at):
-            return
-        strays, lower, upper = nodes[at, :, scenario], lower[at], upper[at]
         # Where only bounds on the finest level bind, no solver is needed.
-        if tree.nested:
+        if len(at) and tree.nested:
+            has_fixed = ((lower == upper) & (duration > 0)).any(axis=1)
+            strays, lower, upper = nodes[at, :, scenario], lower[at], upper[at]
             own, low, high = (x.T[tree.finest] for x in (strays, lower, upper))
             past = observed[at, :, scenario].T
             periods = scenarios.within_period_bounds(
                 tree, own, past, low, high, duration[tree.finest]
             )
-            exists = ~np.isnan(strays)
-            moved = np.where(exists, periods.T @ tree.summing(duration).T, np.nan)
-            has_fixed = ((lower == upper) & exists).any(axis=1)
-            is_held = ~_outside(moved, lower, upper) & ~has_fixed
-            strays[is_held] = moved[is_held]
-        nodes[at, :, scenario] = limits.enforce(strays, series[at], day)
+            moved = np.where(np.isnan(strays), np.nan, periods.T @ summing.T)
+            is_held = ~_outside(moved, lower, upper) & ~has_fixed[at]
+            nodes[at[is_held], :, scenario[is_held]] = moved[is_held]
+            at, scenario = at[~is_held], scenario[~is_held]
+        if len(at):
+            nodes[at, :, scenario] = limits.enforce(nodes[at, :, scenario], series[at], day)
 
 
 def _outside(nodes: Floats, lower: Floats, upper: Floats) -> Bools:
