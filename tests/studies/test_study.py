@@ -32,6 +32,11 @@ def compute_study(panel, *, processes=None, start=None, end=None, quick=False, *
     return study
 
 
+def case_of(study):
+    (case,) = study.cases()
+    return case
+
+
 def small(days=90, **options):
     return toy_panel(days, m=2, **options)
 
@@ -88,7 +93,7 @@ def test_days_after_the_end_change_nothing(panel, study):
 
 def test_gains_and_marks_of_the_main_table(panel, study):
     loss = daily_mae(study.forecasts().compute().forecast, panel).sortby("level")
-    rows = [row for row in tables(study, "mae")[0].rows if row.over]
+    rows = [row for row in tables(case_of(study), "mae")[0].rows if row.over]
     assert len(rows) == 9
     for row in rows:
         own, base = loss.loc[row.method], loss.loc[row.over]
@@ -103,7 +108,7 @@ def test_gains_and_marks_of_the_main_table(panel, study):
 
 def test_a_comparison_is_no_more_lenient_than_either_test(panel, study):
     forecast = study.forecasts().compute().forecast
-    comparison = study.compare("shr_be", "A")
+    comparison = case_of(study).compare("shr_be", "A")
     tests = (
         forecast.loc["shr_be"].thief.dm_test(forecast.loc["A"], panel, horizon=h) for h in (1, 4)
     )
@@ -129,10 +134,10 @@ def test_zones_are_studied_apart(panel, study):
     other.forecast[0, ..., :70] = np.nan
     zones = xr.concat([other, panel], pd.Index(["south", "north"], name="zone"))
     with warnings.catch_warnings(action="ignore"):
-        (south, late), (north, whole) = compute_study(zones, **OPTIONS).cases()
-    assert (south, north) == ({"zone": "south"}, {"zone": "north"})
+        late, whole = compute_study(zones, **OPTIONS).cases()
+    assert (late.labels, whole.labels) == ({"zone": "south"}, {"zone": "north"})
     xr.testing.assert_allclose(whole.scores.drop_vars("zone"), study.scores)
-    assert late.table("days").loc[["A", "B"], 1].tolist() == [0, 49]
+    assert late.by_level["days"].loc[["A", "B"], 1].tolist() == [0, 49]
 
 
 def test_in_sample_errors_and_numbered_days():
@@ -145,15 +150,15 @@ def test_in_sample_errors_and_numbered_days():
     assert study.scores.errors == "in-sample"
 
     with pytest.warns(XthiefWarning) as caught:
-        days = compute_study(panel.isel(day=slice(6))).table("days")[1]
+        days = case_of(compute_study(panel.isel(day=slice(6)))).by_level["days"][1]
     assert any("leaves out adaptive" in str(warning.message) for warning in caught)
     assert (days["shr_be"], days["adaptive"]) == (6, 0)
 
 
 def test_a_full_covariance_that_is_too_large_is_left_out(panel, monkeypatch):
     monkeypatch.setattr("xthief.studies.computing._MOST_COLUMNS", 8)
-    study = compute_study(panel, **OPTIONS)
-    days = study.table("days")[1]
+    study = case_of(compute_study(panel, **OPTIONS))
+    days = study.by_level["days"][1]
     assert any("too long: shr; lis; qis; gis." in line for line in verdict(study).caveats)
     assert set(days.index[days == 0]) == {"shr", "lis", "qis", "gis"}
 
@@ -242,8 +247,8 @@ def test_a_quick_study_has_the_same_main_results_and_says_what_it_left_out(panel
     assert list(quick.scores.method.values) == study.methods.main
     xr.testing.assert_allclose(quick.scores.mae, study.scores.mae.loc[study.methods.main])
     xr.testing.assert_allclose(quick.scores.coverage, study.scores.coverage)
-    assert verdict(quick).headline == verdict(study).headline
-    assert any("left out" in line for line in verdict(quick).caveats)
+    assert verdict(case_of(quick)).headline == verdict(case_of(study)).headline
+    assert any("left out" in line for line in verdict(case_of(quick)).caveats)
 
 
 def test_a_long_study_names_quick_before_it_starts(caplog):
@@ -258,8 +263,8 @@ def test_a_long_study_names_quick_before_it_starts(caplog):
 
 def test_the_french_verdict():
     panel = xthief.read_panel(shared("data/panels/fr.nc"))
-    study = compute_study(panel, start="2023", window=1092, quick=True)
-    mae = study.table("mae")[1]
+    study = case_of(compute_study(panel, start="2023", window=1092, quick=True))
+    mae = study.by_level["mae"][1]
     assert mae["shr_be"] < mae["KRR"] == pytest.approx(16.76, abs=5e-3)
     assert mae["adaptive"] < 13.3 < mae[study.corrected_expert] < 14
     assert "pooling adds" in verdict(study).headline
@@ -267,9 +272,9 @@ def test_the_french_verdict():
 
 def test_each_horizon_is_a_case_with_its_own_gap(panel):
     ahead = panel.assign(forecast=panel.forecast.expand_dims(horizon=[1, 3]))
-    (_, _), (case, third) = compute_study(ahead, **OPTIONS).cases()
+    _, third = compute_study(ahead, **OPTIONS).cases()
     alone = compute_study(panel, gap=3, **OPTIONS)
-    assert (case, verdict(third)) == ({"horizon": 3}, verdict(alone))
+    assert (third.labels, verdict(third)) == ({"horizon": 3}, verdict(case_of(alone)))
     xr.testing.assert_allclose(third.scores.drop_vars("horizon"), alone.scores)
 
 

@@ -27,8 +27,8 @@ def verdict(sizes, experts="AB", days=200, late=None):
     if late:
         forecast.loc[late, :, : days // 2] = np.nan
     contest = Contest.of(forecast, 0 * forecast[-1].drop_vars("method"))
-    scores = score_study(contest, methods, None, {}, "synchronous")
-    return verdict_of(Study(methods, contest, None, scores))
+    scores = score_study(contest, methods, None, None, {}, "synchronous")
+    return verdict_of(*Study(methods, contest, None, scores).cases())
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from xthief.evaluation.labels import ESTIMATORS, ParsedLabel, expert_label, pars
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding, report
 from xthief.panel import Data, Panel, Settings, result_of
+from xthief.panel.packing import Labelled
 from xthief.panel.settings import Bounds, Screen, Zones
 from xthief.solver.hierarchy import Aggregation
 from xthief.solver.methods import Method
@@ -255,9 +256,10 @@ class Forecasts:
         return result.squeeze("method")
 
 
-def join_methods(arrays: Mapping[str, xr.DataArray]) -> xr.DataArray:
+def join_methods(arrays: Mapping[str, Labelled]) -> Labelled:
     """Forecasts (series, horizon, ..., node, day) by label, with `method` as the third axis."""
-    joined = xr.concat(arrays.values(), "method", coords="minimal", compat="override", join="exact")
+    parts: Any = arrays.values()
+    joined = xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
     joined = joined.assign_coords(method=list(arrays))
     return joined.transpose("series", "horizon", "method", ..., "node", "day")
 

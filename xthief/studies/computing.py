@@ -1,15 +1,16 @@
-"""Compute a study: every method and its intervals as one dask graph, and then their scores."""
+"""Compute a study: every method and its intervals as dask tasks, and then their scores."""
 
 import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
 from xthief.adaptation.correction import corrected
-from xthief.arrays import Bools, Floats
+from xthief.arrays import Floats
 from xthief.combination.estimators import estimator
 from xthief.combination.problem import Problem
 from xthief.combination.running import Output, run
@@ -18,15 +19,16 @@ from xthief.evaluation.comparison import (
     Forecasts,
     Methods,
     OwnMethods,
+    Recorded,
     join_methods,
     own_forecast,
     recorded_settings,
     split_methods,
     with_adaptives,
 )
-from xthief.evaluation.contest import Contest
+from xthief.evaluation.contest import Contest, fill_forward
 from xthief.evaluation.labels import expert_label
-from xthief.exceptions import XthiefError, listing
+from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding, computed
 from xthief.jobs import task
 from xthief.panel import Panel, Settings, forecast_of
@@ -40,8 +42,8 @@ from xthief.studies.results import (
     ADAPTIVE,
     COMBINATIONS,
     NAIVE,
+    QRA,
     REFERENCE,
-    Made,
     Study,
     StudyMethods,
 )
@@ -56,7 +58,13 @@ _FULL = ("shr", "lis", "qis", "gis")
 _A_MINUTE = 2e11
 _CORRECTED_REFERENCE = f"{REFERENCE}+correct"
 
-Arrays: TypeAlias = dict[str, xr.DataArray]
+
+class Made(NamedTuple):
+    """What a task returns: results by label, the settings that made them, and its findings."""
+
+    results: Mapping[str, Any] = {}
+    recorded: Mapping[str, Recorded] = {}
+    findings: Sequence[Finding] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,122 +110,120 @@ class Plan:
         labels, functions = split_methods(own)
         if taken := set(functions) & set(usual.all):
             raise XthiefError(f"The study already has a method {listing(taken)}. Rename yours.")
-        methods = replace(usual, own=[label for label in labels if label not in usual.main])
+        methods = StudyMethods(usual.experts, [x for x in labels if x not in usual.main], quick)
         return cls(data, panel, settings, screen, methods, functions)
 
     def run(self, scheduler: Any = None) -> tuple[Study, list[Finding]]:
         """Compute all methods and their scores."""
-        panel, methods = self.panel, self.methods
-        self._say_if_long()
+        panel, methods, settings = self.panel, self.methods, self.settings
+        # About the work of the eigendecompositions: each expert's block, and the full matrix.
+        experts, nodes = len(methods.experts), panel.tree.size
+        too_large = [x for x in _FULL if x in methods.all and experts * nodes > _MOST_COLUMNS]
+        cubes = experts * nodes**3 + (0 if too_large else (experts * nodes) ** 3)
+        combinations = len(panel.series) * len(panel.horizons) * len(settings.days)
+        if not methods.quick and combinations * cubes / settings.refit > _A_MINUTE:
+            log.info("This study will take minutes. quick=True gives the verdict much sooner.")
         own = {
-            label: own_forecast(label, function, self.data, Problem.of(panel, self.settings))
+            label: own_forecast(label, function, self.data, Problem.of(panel, settings))
             for label, function in self.functions.items()
         }
-        done = compute(self._tasks(), f"Comparing {len(methods.all)} methods", scheduler)
-        reference, adaptive, added = done[REFERENCE], done[ADAPTIVE], done["added"]
-        findings = with_adaptives(reference.findings, adaptive.findings, self.screen is None)
-        findings += [x for x in added.findings if x.kind != "broken_forecasts"]
+        parts = max(math.ceil(combinations * experts * nodes / _VALUES_OF_A_TASK), 4)
+        tasks = self._tasks(too_large, min(parts, max(len(settings.days) // 32, 1)))
+        done = compute(tasks, f"Comparing {len(methods.all)} methods", scheduler)
 
-        whole = [own, *(made.arrays for made in (reference, adaptive, added, *done.pop("whole")))]
-        forecast = self._joined(whole, [made.arrays for made in done.pop("by_days")])
+        reference, adaptive, added = done["loud"]
+        findings = with_adaptives([*reference.findings], adaptive.findings, self.screen is None)
+        findings += [x for x in added.findings if x.kind != "broken_forecasts"]
+        findings += [x for made in done["intervals"] for x in made.findings]
+        forecast = self._joined([Made(own), *done["loud"], *done.pop("quiet")])
         tested = replace(panel, forecast=forecast, errors=None)
-        contest = Contest(tested, findings, gap=self.settings.gap)
-        bands = intervals.Intervals.of(done.pop("intervals"), done.pop("qra"), findings)
+        contest = Contest(tested, findings, gap=settings.gap)
+        bands = {label: x for made in done.pop("intervals") for label, x in made.results.items()}
+        scored = join_methods(bands) if bands else None
+        del bands
+        benchmark = self._by_label(done.pop("qra")).get(QRA)
         release_memory()
 
-        scores = score_study(contest, methods, bands, self.data["observed"].attrs, scheduler)
+        attrs = self.data["observed"].attrs
+        scores = score_study(contest, methods, scored, benchmark, attrs, scheduler)
         if done["shares"] is not None:
             scores = scores.assign(panel.wrap(done["shares"]).data_vars)
-        correction = reference.recorded[REFERENCE] | {"window": self.settings.window or WINDOW}
-        recorded = recorded_settings(
-            reference.recorded | adaptive.recorded | {"+correct": correction}
-        )
-        scores.attrs = panel.wrap(xr.Dataset(), errors=self._errors, **recorded).attrs
-        quantiles = None if bands is None else bands.quantiles
-        return Study(methods, contest, quantiles, scores, self._too_large), findings
+        correction = reference.recorded[REFERENCE] | {"window": settings.window or WINDOW}
+        recorded = reference.recorded | adaptive.recorded | {"+correct": correction}
+        errors = "realised"
+        if panel.errors is not None:
+            errors = "in-sample" if "lag" in panel.errors.dims else "given"
+        scores.attrs = panel.wrap(xr.Dataset(), errors=errors, **recorded_settings(recorded)).attrs
+        quantiles = None if scored is None else scored["quantiles"]
+        return Study(methods, contest, quantiles, scores, too_large), findings
 
-    def _joined(self, whole: list[Arrays], by_days: list[Arrays]) -> xr.DataArray:
-        """All methods on the test period. One that could not be computed is NaN."""
+    def _by_label(self, parts: Iterable[Made]) -> dict[str, xr.DataArray]:
+        """Each label's result on the test period, from the tasks that each made a run of days."""
+        runs: dict[str, list[xr.DataArray]] = {}
+        for made in parts:
+            for label, array in made.results.items():
+                runs.setdefault(label, []).append(array)
         days = self.settings.days
-        arrays = {label: x.sel(day=days).compute() for part in whole for label, x in part.items()}
-        arrays |= {label: xr.concat([x[label] for x in by_days], "day") for label in by_days[0]}
+        return {label: xr.concat(x, "day").reindex(day=days).compute() for label, x in runs.items()}
+
+    def _joined(self, parts: Iterable[Made]) -> xr.DataArray:
+        """All methods on the test period. One that could not be computed is NaN."""
+        arrays = self._by_label(parts)
         if self.methods.naive:
-            arrays[NAIVE] = _without_gaps(arrays[NAIVE])
+            # Repeat the last value where a price was missing, so that naive has the others' days.
+            values = arrays[NAIVE].values
+            arrays[NAIVE] = arrays[NAIVE].copy(data=fill_forward(values, ~np.isnan(values)))
         blank = np.nan * arrays[REFERENCE]
         return join_methods({label: arrays.get(label, blank) for label in self.methods.all})
 
-    def _tasks(self) -> dict[str, Any]:
+    def _tasks(self, too_large: list[str], parts: int) -> dict[str, Any]:
         """The dask tasks that make the forecasts, their intervals and the experts' shares."""
         from dask.graph_manipulation import bind
 
         panel, methods, tested = self.panel, self.methods, self.settings
+        prices = replace(panel, errors=None)
         # The intervals learn from a combination's past errors, so these two start on the first day.
         past = replace(tested, days=slice(tested.days[-1]))
-        loud = partial(task, _forecasts, panel=panel, screen=self.screen)
-        reference = loud(settings=past, labels=[REFERENCE])
-        adaptive = loud(settings=past, labels=[ADAPTIVE], optional=True)
-        # The report lists the methods without a result, so the findings of these are not passed on.
-        quiet = partial(loud, settings=tested, screen="drop" if self.screen == "drop" else "off")
-        corrections = [*methods.corrected, *methods.corrected_pools]
-        corrections.remove(_CORRECTED_REFERENCE)
-        usual = replace(methods, own=()).all
-        apart = {*COMBINATIONS, *corrections, _CORRECTED_REFERENCE, *self._too_large}
+        loud = partial(_forecasts, panel=panel, screen=self.screen)
+        reference = task(loud, settings=past, labels=[REFERENCE])
+        # In-sample errors serve the others but not adaptive, and an expert may lack the hours.
+        excuse = Finding("no_result", f"The study leaves out {ADAPTIVE}.")
+        adaptive = _optional(loud, excuse=excuse, settings=past, labels=[ADAPTIVE])
+        usual = StudyMethods(methods.experts, quick=methods.quick).all
         added = [x for x in methods.own if x not in (*usual, *self.functions)]
 
-        prices = replace(panel, errors=None)
-        bands = partial(task, intervals.around, panel=prices, settings=tested, quick=methods.quick)
-        years = [] if methods.quick else _parts(tested, math.ceil(len(tested.days) / 364))
-        regressed = partial(task, intervals.benchmark, reference, adaptive)
+        around = []
+        for label, made in zip(COMBINATIONS, (reference, adaptive), strict=True):
+            detail = f"The study has no prediction intervals. combination {show(label)}:"
+            excuse = Finding("no_intervals", detail, label)
+            call = partial(_intervals, panel=prices, settings=tested, quick=methods.quick)
+            around.append(_optional(call, made, excuse=excuse))
         experts = prices.select(expert=panel.experts[: len(methods.experts)])
-        shares = task(_shares, panel=panel, settings=tested, screen=self.screen)
-        around = [bands(reference), bands(adaptive)]
+        years = [] if methods.quick else _parts(tested, math.ceil(len(tested.days) / 364))
+
+        # The report lists the methods without a result, so the findings of these are not passed on.
+        screen: Screen = "drop" if self.screen == "drop" else "off"
+        quiet = partial(_forecasts, panel=panel, screen=screen)
+        corrections = [*methods.corrected, *methods.corrected_pools]
         # The other methods share their decompositions, so they are split by days instead.
-        others = [label for label in usual if label not in apart]
-        by_days = [quiet(settings=x, labels=others) for x in _parts(tested, self._count_of_parts)]
+        others = [x for x in usual if x not in (*COMBINATIONS, *corrections, *too_large)]
+        by_days = [task(quiet, settings=part, labels=others) for part in _parts(tested, parts)]
+        corrections.remove(_CORRECTED_REFERENCE)
+        shares = task(_shares, panel=panel, settings=replace(tested, screen=screen))
         return {
-            REFERENCE: reference,
-            ADAPTIVE: adaptive,
-            "added": loud(settings=tested, labels=added, skip_failures=False),
-            "whole": [
-                *(quiet(labels=[label], optional=True) for label in corrections),
-                task(_corrected_reference, reference, panel=prices, settings=tested),
+            "loud": [reference, adaptive, task(loud, settings=tested, labels=added, skip=False)],
+            "quiet": [
+                *(_optional(quiet, settings=tested, labels=[label]) for label in corrections),
+                _optional(_corrected_reference, reference, panel=prices, settings=tested),
+                # Otherwise dask would keep the longest tasks, those of the intervals, for the end.
+                *bind(by_days, around[0]),
             ],
-            # Otherwise dask would keep the longest tasks, those of the intervals, for the end.
-            "by_days": bind(by_days, around[0]),
             "intervals": around,
-            "qra": [regressed(panel=experts, settings=year) for year in years],
+            "qra": [
+                _optional(_benchmark, reference, adaptive, panel=experts, settings=x) for x in years
+            ],
             "shares": None if methods.quick else shares,
         }
-
-    @property
-    def _errors(self) -> str:
-        if self.panel.errors is None:
-            return "realised"
-        return "in-sample" if "lag" in self.panel.errors.dims else "given"
-
-    @property
-    def _too_large(self) -> list[str]:
-        """The estimators that would take too long."""
-        columns = len(self.methods.experts) * self.panel.tree.size
-        return [x for x in _FULL if x in self.methods.all and columns > _MOST_COLUMNS]
-
-    @property
-    def _cases(self) -> int:
-        """How many combinations each method makes on the test period."""
-        return len(self.panel.series) * len(self.panel.horizons) * len(self.settings.days)
-
-    @property
-    def _count_of_parts(self) -> int:
-        values = self._cases * len(self.methods.experts) * self.panel.tree.size
-        wanted = max(math.ceil(values / _VALUES_OF_A_TASK), 4)
-        return min(wanted, max(len(self.settings.days) // 32, 1))
-
-    def _say_if_long(self) -> None:
-        # About the work of the eigendecompositions: each expert's block, and the full matrix.
-        experts, nodes = len(self.methods.experts), self.panel.tree.size
-        cubes = experts * nodes**3 + (0 if self._too_large else (experts * nodes) ** 3)
-        if not self.methods.quick and self._cases * cubes / self.settings.refit > _A_MINUTE:
-            log.info("This study will take minutes. quick=True gives the verdict much sooner.")
 
 
 def _parts(settings: Settings, count: int) -> list[Settings]:
@@ -226,57 +232,64 @@ def _parts(settings: Settings, count: int) -> list[Settings]:
     return [replace(settings, days=settings.days[part]) for part in rows]
 
 
+def _optional(
+    call: Callable[..., Made], *needs: Any, excuse: Finding | None = None, **fixed: Any
+) -> Any:
+    """A task that the study can do without. If it fails, the error completes its `excuse`."""
+
+    def attempt(*results: Made) -> Made:
+        try:
+            return call(*results, **fixed)
+        except XthiefError as error:
+            return Made(
+                findings=[replace(excuse, detail=f"{excuse.detail} {error}")] if excuse else []
+            )
+
+    return task(attempt, *needs)
+
+
 def _forecasts(
-    panel: Panel,
-    settings: Settings,
-    screen: Screen | None,
-    labels: list[str],
-    skip_failures: bool = True,
-    optional: bool = False,
+    panel: Panel, settings: Settings, screen: Screen | None, labels: list[str], skip: bool = True
 ) -> Made:
-    """Compute some methods. If they are `optional`, an error becomes a finding."""
     if not labels:
-        return Made({}, {}, [])
-    try:
-        made = Forecasts.of(panel, settings, labels, screen, skip_failures)
-        joined = computed(made.joined(labels), made.findings)
-    except XthiefError as error:
-        # In-sample errors serve the others but not adaptive, and an expert may lack the hours.
-        if not optional:
-            raise
-        detail = f"The study leaves out {', '.join(labels)}. {error}"
-        return Made({}, {}, [Finding("no_result", detail)])
+        return Made()
+    made = Forecasts.of(panel, settings, labels, screen, skip_failures=skip)
+    joined = computed(made.joined(labels), made.findings)
     arrays = {label: joined.sel({"method": label}, drop=True) for label in labels}
     return Made(arrays, made.recorded, made.findings)
 
 
 def _corrected_reference(reference: Made, panel: Panel, settings: Settings) -> Made:
     own = Settings(window=settings.window or WINDOW, gap=settings.gap, days=settings.days)
-    try:
-        result, _ = corrected(replace(panel, forecast=reference.arrays[REFERENCE]), own)
-    except XthiefError:
-        return Made({}, {}, [])
-    return Made({_CORRECTED_REFERENCE: result}, {}, [])
+    result, _ = corrected(replace(panel, forecast=reference.results[REFERENCE]), own)
+    return Made({_CORRECTED_REFERENCE: result})
 
 
-def _shares(panel: Panel, settings: Settings, screen: Screen | None) -> xr.Dataset:
+def _intervals(made: Made, panel: Panel, settings: Settings, quick: bool) -> Made:
+    findings: list[Finding] = []
+    results = {
+        label: intervals.around(replace(panel, forecast=combined), settings, quick, findings)
+        for label, combined in made.results.items()
+    }
+    return Made(results, findings=findings)
+
+
+def _benchmark(reference: Made, adaptive: Made, panel: Panel, settings: Settings) -> Made:
+    # It regresses on the last combination too, or it would lose merely for lack of the correction.
+    (combined,) = (adaptive.results or reference.results).values()
+    return Made({QRA: intervals.benchmark(panel, combined, settings)})
+
+
+def _shares(panel: Panel, settings: Settings) -> xr.Dataset:
     """`shares` without a level and at the coarsest, from one pass of the solver."""
-    settings = replace(settings, screen="drop" if screen == "drop" else "off")
     problem = Problem.of(panel, settings)
     columns = problem.columns
     coarsest = (columns.index["level"] == columns.tree.levels[0])[: columns.targets]
-    output: Output = partial(_both_shares, coarsest), {"kind": 2, "expert": len(columns.experts)}
+
+    def both_shares(system: System) -> Floats:
+        return np.hstack([system.shares(), system.shares(coarsest)])
+
+    output: Output = both_shares, {"kind": 2, "expert": len(columns.experts)}
     both, _ = run(problem, [Method(estimator())], output=output)
     both = computed(both.squeeze("method"), [])
     return xr.Dataset({"share": both.isel(kind=0), "base_share": both.isel(kind=1)})
-
-
-def _both_shares(rows: Bools, system: System) -> Floats:
-    return np.hstack([system.shares(), system.shares(rows)])
-
-
-def _without_gaps(naive: xr.DataArray) -> xr.DataArray:
-    """Repeat the last value where a price was missing, so that naive has the others' days."""
-    known = np.where(naive.isnull(), 0, np.arange(naive.sizes["day"]))
-    latest = np.maximum.accumulate(known, axis=-1)
-    return naive.copy(data=np.take_along_axis(naive.values, latest, axis=-1))

@@ -15,7 +15,7 @@ import xarray as xr
 from xthief.evaluation.significance import compare_losses, mean_ranks
 from xthief.jobs import task
 from xthief.plot import accuracy, canvas, experts, forecasts
-from xthief.studies.results import AVERAGE, REFERENCE, Study
+from xthief.studies.results import AVERAGE, REFERENCE, CaseStudy
 
 _MOST_EXPERTS = 6
 # Text stays text, so the browser's fonts supply any script. The salt makes the file repeatable.
@@ -53,7 +53,7 @@ def _image(draw: Callable[..., object], caption: str, height: float, methods: li
     return Image(svg.getvalue(), caption)
 
 
-def images(study: Study) -> dict[str, Any]:
+def images(study: CaseStudy) -> dict[str, Any]:
     """The tasks that draw the figures of one case, by name. Empty ones are left out."""
     methods, names, scores, finest = study.methods, study.names, study.scores, study.finest
     tasks, colours = {}, [*methods.experts, *methods.own]
@@ -76,14 +76,14 @@ def images(study: Study) -> dict[str, Any]:
             mae = scores["mae_by_position"].loc[study.focus].sel(level=finest)
             add("gain_by_position", partial(accuracy.draw_gains, mae, base, "mae", names), above)
 
-    ranking = study.table("mae").loc[methods.experts].sort_values(finest).dropna(how="all").index
+    ranking = study.by_level["mae"].loc[methods.experts].sort_values(finest).dropna(how="all").index
     best = [expert for expert in methods.experts if expert in ranking[:_MOST_EXPERTS]]
     among = ""
     if len(methods.experts) > _MOST_EXPERTS:
         among = " Of the experts, the six best are shown."
     wanted = {*best, *(f"{expert}+shr" for expert in best), *study.focus}
     for end, level in zip(("finest", "coarsest"), study.ends, strict=False):
-        shown = [x for x in methods.main if x in wanted and study.table("days").loc[x, level]]
+        shown = [x for x in methods.main if x in wanted and study.by_level["days"].loc[x, level]]
         if len(shown) < 2:
             continue
         daily, blocks = losses(shown, level), names.level(level)

@@ -1,20 +1,19 @@
 """The study's prediction intervals: scores, tests, and quantile regression as a benchmark."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xthief.evaluation.comparison import join_methods
 from xthief.evaluation.contest import Contest
-from xthief.evaluation.metrics import METRICS, Metric, daily_loss, losses
+from xthief.evaluation.metrics import METRICS, daily_loss
 from xthief.evaluation.qra import regressed_quantiles
 from xthief.evaluation.significance import compare_losses, interval_tests
-from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding, computed
 from xthief.panel import Panel, Settings
-from xthief.studies.results import QRA, Made
+from xthief.studies.results import QRA
 from xthief.uncertainty.intervals import TWENTIETHS, WINDOW, fewest_scenarios
 from xthief.uncertainty.simulation import intervals_of
 
@@ -25,108 +24,60 @@ _PROBABILITIES = np.array(TWENTIETHS)
 _CHUNK_DAYS = 64
 
 
-class Around(NamedTuple):
-    """The quantiles around one combination, or else why there are none."""
+def around(panel: Panel, settings: Settings, quick: bool, findings: list[Finding]) -> xr.Dataset:
+    """The `quantiles` on the test period, from a combination that reaches back before it.
 
-    quantiles: xr.DataArray | None
-    daily: xr.Dataset
-    """The mean losses of its quantiles and its draws, by level and day."""
-    findings: list[Finding]
-
-
-def around(made: Made, panel: Panel, settings: Settings, quick: bool) -> Around:
-    """The intervals on the test period, from a combination that reaches back before it."""
-    if not made.arrays:
-        return Around(None, xr.Dataset(), [])
-    ((label, combined),) = made.arrays.items()
+    Beside them are the mean losses of the quantiles and of the draws, by level and day.
+    """
     fewest = fewest_scenarios(_PROBABILITIES)
-    own = Settings(
-        window=WINDOW, gap=settings.gap, min_periods=fewest, days=settings.days, screen="drop"
-    )
-    panel = replace(panel, forecast=combined.chunk(day=_CHUNK_DAYS))
-    try:
-        simulated, findings = intervals_of(panel, own, _PROBABILITIES, 0 if quick else DRAWS)
-        lazy = xr.Dataset({"quantiles": simulated["quantiles"]})
-        for forecast in simulated.values():
-            contest = Contest(replace(panel, forecast=forecast))
-            metrics: dict[str, Metric] = {
-                name: x for name, x in METRICS.items() if x.kind == contest.kind
-            }
-            lazy = lazy.assign({k: contest.daily(x) for k, x in losses(contest, metrics).items()})
-        result = computed(lazy, findings).expand_dims(method=[label], axis=2)
-    except XthiefError as error:
-        detail = f"The study has no prediction intervals. combination {show(label)}: {error}"
-        return Around(None, xr.Dataset(), [Finding("no_intervals", detail, label)])
-    recorded = {"window": WINDOW, "min_periods": fewest, "gap": settings.gap}
-    quantiles = result["quantiles"].assign_attrs(recorded)
-    return Around(quantiles, result.drop_dims("node"), findings)
+    recorded: dict[str, Any] = {"window": WINDOW, "min_periods": fewest, "gap": settings.gap}
+    own = Settings(days=settings.days, screen="drop", **recorded)
+    panel = replace(panel, forecast=panel.forecast.chunk(day=_CHUNK_DAYS))
+    simulated, noticed = intervals_of(panel, own, _PROBABILITIES, 0 if quick else DRAWS)
+    findings += noticed
+    lazy = xr.Dataset({"quantiles": simulated["quantiles"].assign_attrs(recorded)})
+    for forecast in simulated.values():
+        contest = Contest(replace(panel, forecast=forecast))
+        metrics = [name for name, metric in METRICS.items() if metric.kind == contest.kind]
+        lazy = lazy.assign({name: daily_loss(contest, name, "metric") for name in metrics})
+    return computed(lazy, findings)
 
 
-def benchmark(
-    reference: Made, adaptive: Made, panel: Panel, settings: Settings
-) -> xr.DataArray | None:
-    """Quantile regression averaging at the finest and coarsest level, if the history suffices."""
-    # It regresses on the last combination too, or it would lose merely for lack of the correction.
-    (combined,) = (adaptive.arrays or reference.arrays).values()
+def benchmark(panel: Panel, combined: xr.DataArray, settings: Settings) -> xr.DataArray:
+    """Quantile regression averaging of the experts and a combination, at the outer levels."""
     experts = panel.forecast.sel(day=combined.indexes["day"]).drop_vars("expert")
     regressors = xr.concat([experts, combined], "expert").rename(expert="method")
-    panel = replace(panel, forecast=regressors).on_levels(_ends(panel))
+    panel = replace(panel, forecast=regressors).on_levels(outer_levels(panel))
     own = Settings(
         window=364, gap=settings.gap, refit=QRA_REFIT, min_periods=56, days=settings.days
     )
-    try:
-        return regressed_quantiles(panel, own, _PROBABILITIES)
-    except XthiefError:
-        return None
+    return regressed_quantiles(panel, own, _PROBABILITIES)
 
 
-def _ends(panel: Panel) -> list[int]:
+def outer_levels(panel: Panel) -> list[int]:
+    """The finest and the coarsest level, or the only one."""
     return sorted({panel.tree.levels[0], panel.tree.levels[-1]})
 
 
-@dataclass(frozen=True, eq=False)
-class Intervals:
-    """The intervals around the combinations, and their benchmark."""
+def interval_scores(contest: Contest, daily: xr.Dataset) -> xr.Dataset:
+    """The means of the losses from `around`, on the days that all combinations have. Wrapped."""
+    used = contest.common_days(daily["pinball"].notnull())
+    result = xr.Dataset({"interval_days": used.sum("day")})
+    for name, metric in METRICS.items():
+        if name in daily:
+            weight = used if name == "energy" else used * contest.observed_nodes
+            result[name] = daily[name].weighted(weight).mean("day")
+            result[name].attrs = contest.units if metric.has_units else {}
+    return _wrapped(contest, result, "combination")
 
-    quantiles: xr.DataArray
-    """(series, horizon, method, quantile, node, day)."""
-    daily: xr.Dataset
-    benchmark: xr.DataArray | None
-    """(series, horizon, quantile, node, day), at the finest and coarsest level."""
 
-    @classmethod
-    def of(
-        cls, combinations: list[Around], years: list[xr.DataArray | None], findings: list[Finding]
-    ) -> Self | None:
-        """Join the results of the tasks, and add their findings. None without any quantiles."""
-        findings += [finding for one in combinations for finding in one.findings]
-        if not (bands := [one.quantiles for one in combinations if one.quantiles is not None]):
-            return None
-        quantiles = xr.concat(bands, "method")
-        daily = xr.concat([x.daily for x in combinations if x.quantiles is not None], "method")
-        fitted = [year for year in years if year is not None]
-        regressed = xr.concat(fitted, "day").reindex(day=quantiles["day"]) if fitted else None
-        return cls(quantiles, daily, regressed)
-
-    def scores(self, contest: Contest) -> xr.Dataset:
-        """The scores of each combination, on the days that they all have, wrapped for the user."""
-        used = contest.common_days(self.daily["pinball"].notnull())
-        units = contest.panel.layout.units
-        result = xr.Dataset({"interval_days": used.sum("day")})
-        for name, metric in METRICS.items():
-            if name in self.daily:
-                weight = used if name == "energy" else used * contest.observed_nodes
-                result[name] = self.daily[name].weighted(weight).mean("day")
-                result[name].attrs = {"units": str(units)} if units and metric.has_units else {}
-        return _wrapped(contest, result, "combination")
-
-    def with_benchmark(self, contest: Contest) -> Contest:
-        """The contest of the combinations and their benchmark, at the finest and coarsest level."""
-        panel = replace(contest.panel, forecast=self.quantiles).on_levels(_ends(contest.panel))
-        if self.benchmark is not None:
-            rival = join_methods({QRA: self.benchmark})
-            panel = replace(panel, forecast=xr.concat([panel.forecast, rival], "method"))
-        return Contest(panel, gap=contest.gap)
+def with_benchmark(contest: Contest, bands: xr.DataArray, rival: xr.DataArray | None) -> Contest:
+    """The contest of the combinations' quantiles and their benchmark, at the outer levels."""
+    panel = replace(contest.panel, forecast=bands).on_levels(outer_levels(contest.panel))
+    if rival is not None:
+        both = xr.concat([panel.forecast, join_methods({QRA: rival})], "method")
+        panel = replace(panel, forecast=both)
+    return Contest(panel, gap=contest.gap)
 
 
 def _wrapped(contest: Contest, result: xr.Dataset, dim: str) -> xr.Dataset:
@@ -138,7 +89,8 @@ def side_by_side(contest: Contest) -> tuple[xr.Dataset, list[Finding]]:
     """Score and test the intervals of all methods, on the days that they all have."""
     used = contest.common_days()
     daily = daily_loss(contest, "pinball").where(used)
-    result = xr.Dataset({"common_pinball": daily.mean("day"), "common_days": used.sum("day")})
+    pinball = daily.mean("day").assign_attrs(contest.units)
+    result = xr.Dataset({"common_pinball": pinball, "common_days": used.sum("day")})
     if QRA in daily.indexes["method"]:
         # Volatile spells last, so the losses may be correlated over n^(1/3) days.
         lags = max(round(result["common_days"].max().item() ** (1 / 3)) - 1, 0)
@@ -152,6 +104,4 @@ def side_by_side(contest: Contest) -> tuple[xr.Dataset, list[Finding]]:
     days = tests["days"].sum("position")
     result = result.assign(tests[["kupiec_p", "christoffersen_p"]].data_vars)
     result["common_coverage"] = hits / days.where(days > 0)
-    if units := contest.panel.layout.units:
-        result["common_pinball"].attrs["units"] = str(units)
     return _wrapped(contest, result, "interval_method"), contest.findings

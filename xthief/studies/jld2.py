@@ -3,9 +3,9 @@
 They come from the Hugging Face data set lipiecki/thief (CC BY-ND 4.0), which users download.
 """
 
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -35,25 +35,18 @@ def files_of(folder: Path, market: str) -> list[Path]:
 
 def read_market(folder: Path, market: str) -> xr.Dataset:
     """Open a market's four files as a packed panel. The in-sample errors stay on disk."""
-    import dask.array as da
-
     paths = files_of(folder, market)
     if lacking := [path.name for path in paths if not path.is_file()]:
         raise XthiefError(f"{folder} lacks {listing(lacking)}. Download them from {SOURCE}.")
-    first, *others = models = [_Model.read(path) for path in paths]
-    for other in others:
-        first.check_agreement(other)
-    longest = max(model.samples for model in models)
-    errors = da.stack([model.errors(longest) for model in models])
-    units = {"units": "EUR/MWh"}
-    return xr.Dataset(
-        {
-            "forecast": (("expert", "node", "day"), np.stack([m.forecasts for m in models]), units),
-            "observed": (("node", "day"), first.observations, units),
-            "errors": (("expert", "node", "day", "lag"), errors, units),
-        },
-        {"expert": list(EXPERTS), "day": first.days, **node_coords(_TREE)},
+    models = [_read_model(path) for path in paths]
+    for other in models[1:]:
+        _check_agreement(models[0], other)
+    # A model with a shorter sample is padded with NaN.
+    panel = xr.concat(
+        models, "expert", ["forecast", "errors"], compat="override", coords="minimal", join="outer"
     )
+    panel = panel.drop_vars("lag").drop_attrs(deep=False).chunk(lag=-1)
+    return panel.assign_coords({"expert": list(EXPERTS), **node_coords(_TREE)})
 
 
 def import_h5py() -> ModuleType:
@@ -79,67 +72,52 @@ def _faulty(path: Path, fault: str) -> XthiefError:
     return XthiefError(f"{path} {fault}. Download it again from {SOURCE}.")
 
 
-@dataclass(frozen=True)
-class _Model:
+def _read_model(path: Path) -> xr.Dataset:
     """One file, with its nodes from coarse to fine."""
+    import dask.array as da
 
-    path: Path
-    days: pd.DatetimeIndex
-    forecasts: Floats
-    observations: Floats
-    samples: int
+    with _opened(path) as file:
+        days = _days(_array(file, path, "dates", (None,))[()], path)
+        forecasts, observations = (
+            _array(file, path, name, (_TREE.size, len(days)))[()][_COARSE_FIRST].astype(float)
+            for name in ("forecasts", "observations")
+        )
+        shape = _array(file, path, "in_sample_errors", (_TREE.size, len(days), None)).shape
+    misfit = np.abs(_TREE.violation(observations.T))
+    if not (misfit <= 1e-3 * np.abs(observations).max()).all():
+        raise _faulty(path, "has observations whose blocks are not the means of their hours")
+    name = f"jld2-{uuid.uuid4().hex}"
+    chunks, meta = da.core.normalize_chunks((-1, _CHUNK_DAYS, -1), shape), np.empty((0, 0, 0))
+    errors = da.map_blocks(_read_errors, path.resolve(), name=name, chunks=chunks, meta=meta)
+    units = {"units": "EUR/MWh"}
+    variables = {
+        "forecast": (("node", "day"), forecasts, units),
+        "observed": (("node", "day"), observations, units),
+        "errors": (("node", "day", "lag"), errors, units),
+    }
+    return xr.Dataset(variables, {"day": days, "lag": range(shape[-1])}, {"file": path.name})
 
-    @classmethod
-    def read(cls, path: Path) -> "_Model":
-        with _opened(path) as file:
-            dates = _array(file, path, "dates", (None,))[()]
-            forecasts, observations = (
-                _array(file, path, name, (_TREE.size, len(dates)))[()][_COARSE_FIRST].astype(float)
-                for name in ("forecasts", "observations")
-            )
-            errors = _array(file, path, "in_sample_errors", (_TREE.size, len(dates), None))
-            model = cls(path, _days(dates, path), forecasts, observations, errors.shape[-1])
-        misfit = np.abs(_TREE.violation(observations.T))
-        if not (misfit <= 1e-3 * np.abs(observations).max()).all():
-            raise _faulty(path, "has observations whose blocks are not the means of their hours")
-        return model
 
-    def check_agreement(self, other: "_Model") -> None:
-        """Refuse two files that describe different days or prices."""
-        if not self.days.equals(other.days):
-            what, days = "dates", self.days.symmetric_difference(other.days)
-        else:
-            # The tolerance lets one file hold the prices in single precision.
-            alike = np.isclose(self.observations, other.observations, rtol=1e-6, atol=1e-4)
-            what, days = "observations", self.days[~alike.all(axis=0)]
-        if len(days):
-            raise XthiefError(
-                f"{self.path.name} and {other.path.name} disagree on the {what} of "
-                f"{listing(days, 3)}. Download both again from {SOURCE}."
-            )
-
-    def errors(self, samples: int) -> Any:
-        """The in-sample errors as a dask array (node, day, lag), padded to `samples` lags."""
-        import dask.array as da
-        from dask.base import tokenize
-
-        shape = (_TREE.size, len(self.days), samples)
-        name = f"jld2-{tokenize(self.path.resolve(), self.path.stat().st_mtime_ns, shape)}"
-        chunks = da.core.normalize_chunks((-1, _CHUNK_DAYS, -1), shape)
-        meta = np.empty((0, 0, 0))
-        return da.map_blocks(
-            _read_errors, self.path.resolve(), name=name, chunks=chunks, meta=meta, dtype=float
+def _check_agreement(first: xr.Dataset, other: xr.Dataset) -> None:
+    """Refuse two files that describe different days or prices."""
+    what, days = "dates", first.indexes["day"].symmetric_difference(other.indexes["day"])
+    if days.empty:
+        # The tolerance lets one file hold the prices in single precision.
+        alike = np.isclose(first["observed"], other["observed"], rtol=1e-6, atol=1e-4)
+        what, days = "observations", first.indexes["day"][~alike.all(axis=0)]
+    if len(days):
+        raise XthiefError(
+            f"{first.attrs['file']} and {other.attrs['file']} disagree on the {what} of "
+            f"{listing(days, 3)}. Download both again from {SOURCE}."
         )
 
 
 def _read_errors(path: Path, block_info: Any = None) -> Floats:
     """Read one chunk. The file is opened here, since an open file cannot be pickled."""
-    block = np.full(block_info[None]["chunk-shape"], np.nan)
     with _opened(path) as file:
         stored = file["in_sample_errors"][:, slice(*block_info[None]["array-location"][1])]
     # The files are taken to run from the oldest error to the newest, and lags run backwards.
-    block[..., : stored.shape[-1]] = stored[_COARSE_FIRST, :, ::-1]
-    return block
+    return stored[_COARSE_FIRST, :, ::-1].astype(float, copy=False)
 
 
 def _array(file: Any, path: Path, name: str, shape: tuple[int | None, ...]) -> Any:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from xthief.panel.clock import HOUR
 from xthief.plot.names import Names
 from xthief.progress import compute
 from xthief.solver.threads import one_blas_thread
-from xthief.studies.intervals import Intervals, side_by_side
+from xthief.studies.intervals import interval_scores, side_by_side, with_benchmark
 from xthief.studies.results import LOSSES, REFERENCE, StudyMethods
 
 GROUPS: tuple[Group, ...] = ("position", "weekday", "month", "year")
@@ -31,35 +32,36 @@ KEPT_DAYS = 0.75
 # Scoring holds several copies of its input.
 _VALUES_AT_ONCE = 2**20
 
-Scored: TypeAlias = tuple[xr.Dataset, list[Finding]]
-
 
 def score_study(
     contest: Contest,
     methods: StudyMethods,
-    intervals: Intervals | None,
+    bands: xr.Dataset | None,
+    benchmark: xr.DataArray | None,
     price_attrs: Mapping[Any, Any],
     scheduler: Any = None,
 ) -> xr.Dataset:
-    """Score every method, test it against the main ones, and rank those. Wrapped for the user."""
+    """Score every method, test it against the main ones, and rank those. Wrapped for the user.
+
+    `bands` and `benchmark` come from `intervals.around` and `intervals.benchmark`.
+    """
     groups, main = _groups(contest, methods.all), _groups(contest, methods.main)
     used = scored_days(_join(group.complete for group in groups), methods)
     _check_days(contest, used)
 
     points = [task(_point_scores, contest=group, used=used) for group in groups]
-    ahead = contest.ahead()
     finest = contest.with_forecast(contest.forecast.isel(method=slice(len(methods.main))))
-    finest = replace(finest, panel=finest.panel.on_levels(contest.tree.levels[-1:]))
+    finest = finest.on_levels(contest.tree.levels[-1:])
+    tested = partial(task, _tests, points, used=used, methods=methods, ahead=contest.ahead())
     tasks = {
         "points": points,
         "groups": [task(_by_group, contest=group, used=used) for group in main],
         "battery": task(_battery, contest=finest, used=used, attrs=price_attrs),
-        "tests": [
-            task(_tests, points, used=used, methods=methods, ahead=ahead, loss=loss)
-            for loss in LOSSES.values()
-        ],
-        "intervals": intervals and task(side_by_side, contest=intervals.with_benchmark(contest)),
+        "tests": [tested(loss=loss) for loss in LOSSES.values()],
     }
+    if bands is not None:
+        rivals = with_benchmark(contest, bands["quantiles"], benchmark)
+        tasks["intervals"] = task(side_by_side, contest=rivals)
     done = compute(tasks, "Scoring and testing", scheduler)
     tests = xr.concat([result for result, _ in done["tests"]], "loss", coords="minimal")
     contest.findings.extend(finding for _, findings in done["tests"] for finding in findings)
@@ -70,10 +72,10 @@ def score_study(
     for part in (*parts, points[["daily_loss"]], tests):
         scores = scores.assign(contest.wrap(part).data_vars)
     scores = scores.transpose("loss", ...)
-    if intervals:
+    if bands is not None:
         result, findings = done["intervals"]
         contest.findings.extend(findings)
-        scores = scores.assign(intervals.scores(contest).data_vars).assign(result.data_vars)
+        scores = scores.assign(interval_scores(contest, bands).data_vars).assign(result.data_vars)
     return scores
 
 
@@ -150,7 +152,7 @@ def _tests(
     methods: StudyMethods,
     ahead: xr.DataArray,
     loss: LossName,
-) -> Scored:
+) -> tuple[xr.Dataset, list[Finding]]:
     losses = _join(part["daily_loss"].sel(loss=loss, drop=True) for part in points).where(used)
     main, ranked = losses.sel({"method": methods.main}), losses.sel({"method": methods.ranked})
     findings: list[Finding] = []

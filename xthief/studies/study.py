@@ -8,7 +8,7 @@ from pathlib import Path
 import xarray as xr
 
 from xthief.evaluation.comparison import Methods
-from xthief.exceptions import listing, show
+from xthief.exceptions import listing
 from xthief.findings import Finding, messages, report
 from xthief.io import atomic, save
 from xthief.io.files import File, Files
@@ -16,12 +16,12 @@ from xthief.jobs import Workers, scheduler
 from xthief.panel import Settings
 from xthief.panel.settings import Screen
 from xthief.progress import compute, log
-from xthief.report import Case, Cell, TextRow, case_name, output_folder, render
+from xthief.report import Cell, TextRow, output_folder, render
 from xthief.studies.computing import Plan
 from xthief.studies.figures import Image, images
 from xthief.studies.formats import as_csv, as_latex, log_table, text_rows
 from xthief.studies.intervals import DRAWS, QRA_REFIT
-from xthief.studies.results import REFERENCE, Study
+from xthief.studies.results import REFERENCE, CaseStudy, Study
 from xthief.studies.tables import NAMES, all_tables, summary
 from xthief.studies.verdict import QUICK, verdict
 
@@ -93,21 +93,11 @@ def study(
 class CaseReport:
     """All that is reported of one zone, horizon or scenario."""
 
-    def __init__(self, labels: Case, study: Study, figures: dict[str, Image]) -> None:
-        self.labels, self.name, self.study, self.figures = labels, case_name(labels), study, figures
+    def __init__(self, study: CaseStudy, figures: dict[str, Image]) -> None:
+        self.study, self.name, self.figures = study, study.name, figures
         self.verdict, self.summary, self.tables = verdict(study), summary(study), all_tables(study)
-
-    @property
-    def period(self) -> str:
-        """The first and the last day that were scored."""
-        used = self.study.scores["used"].loc[REFERENCE].any("level").to_series()
-        return " to ".join(show(day) for day in used.index[used][[0, -1]])
-
-    @property
-    def days(self) -> list[list[TextRow]]:
-        """A row with the number of test days at each level."""
-        days = self.study.table("days").loc[REFERENCE]
-        return [[TextRow("test days", [Cell(f"{count:,}") for count in days])]]
+        days = study.by_level["days"].loc[REFERENCE]
+        self.days = [[TextRow("test days", [Cell(f"{count:,}") for count in days])]]
 
 
 def run_study(
@@ -120,9 +110,9 @@ def run_study(
     ):
         with scheduler(workers, large=plan.panel.forecast.size > _WORTH_PROCESSES) as where:
             results, findings = plan.run(where)
-            parts = list(results.cases())
-            drawn = compute([images(part) for _, part in parts], "Drawing figures", where)
-        cases = [CaseReport(*part, own) for part, own in zip(parts, drawn, strict=True)]
+            parts = results.cases()
+            drawn = compute([images(part) for part in parts], "Drawing figures", where)
+        cases = [CaseReport(part, own) for part, own in zip(parts, drawn, strict=True)]
         texts = _texts(results, cases, title, notes=sorted(messages(findings)))
         # Earlier files are replaced only when all are complete.
         with ExitStack() as stack:
@@ -137,7 +127,7 @@ def run_study(
         findings.append(Finding("older_files", detail))
     units = results.scores.attrs.get("units")
     for case in cases:
-        heading = ", ".join(filter(None, ["MAE by level", units, case.name, case.period]))
+        heading = ", ".join(filter(None, ["MAE by level", units, case.name, case.study.period]))
         log_table(heading, ["", *case.summary.headings], text_rows(case.summary))
         log.info(textwrap.fill(case.verdict.headline, 80, break_on_hyphens=False))
     if results.methods.quick:
@@ -164,6 +154,8 @@ def _texts(results: Study, cases: list[CaseReport], title: str, notes: list[str]
         suffix = f"_{number}_" + re.sub(r"[^\w-]+", "_", case.name)[:40] if case.name else ""
         texts |= {f"{_FIGURES}/{name}{suffix}.svg": x.svg for name, x in case.figures.items()}
     for name in NAMES:
-        if tables := [(case.labels, case.tables[name]) for case in cases if name in case.tables]:
+        if tables := [
+            (case.study.labels, case.tables[name]) for case in cases if name in case.tables
+        ]:
             texts |= {f"{name}.{form}": write(tables) for form, write in _FORMATS.items()}
     return texts

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 import pandas as pd
 
 from xthief.evaluation.metrics import MetricName
-from xthief.studies.intervals import INTERVALS
-from xthief.studies.results import COMBINATIONS, LOSSES, REFERENCE, SIGNIFICANCE, Study
+from xthief.studies.intervals import INTERVALS, outer_levels
+from xthief.studies.results import COMBINATIONS, LOSSES, REFERENCE, SIGNIFICANCE, CaseStudy
 from xthief.studies.scoring import GROUPS
 
 _BY_METRIC = ("main", "structures", "shrinkage", "leave_one_out", "sequential")
@@ -55,10 +55,10 @@ class ScoreTable:
     """Whether the lowest numbers of each column are marked as the best."""
 
     @classmethod
-    def of(cls, study: Study, metric: str, title: str, note: str, *groups: list[str]) -> Self:
+    def of(cls, study: CaseStudy, metric: str, title: str, note: str, *groups: list[str]) -> Self:
         """The table of some groups of methods."""
         measure = "rMAE" if metric == "rmae" else metric.upper()
-        rows = _rows(study.table(metric), *groups)
+        rows = _rows(study.by_level[metric], *groups)
         return cls(measure, title, note, rows, study.decimals(metric), heading=study.names.short)
 
     @property
@@ -81,7 +81,7 @@ def _rows(scores: pd.DataFrame, *groups: list[str]) -> list[list[ScoreRow]]:
     return [[ScoreRow(x, scores.loc[x]) for x in group] for group in groups if group]
 
 
-def all_tables(study: Study) -> dict[str, ScoreTable]:
+def all_tables(study: CaseStudy) -> dict[str, ScoreTable]:
     """The tables of one case, by the names of their files."""
     found = {
         f"{name}_{metric}": table
@@ -91,15 +91,14 @@ def all_tables(study: Study) -> dict[str, ScoreTable]:
     return found | dict([*_further(study), *_by_group(study), *_intervals(study)])
 
 
-def summary(study: Study) -> ScoreTable:
+def summary(study: CaseStudy) -> ScoreTable:
     """The MAE of the experts and of the usual choices."""
     methods, corrected = study.methods, study.corrected_expert
     groups = [*methods.naive, *methods.experts], [corrected] if corrected else []
-    pools = [*methods.average, *COMBINATIONS, *methods.own]
-    return ScoreTable.of(study, "mae", "Accuracy by level", "", *groups, pools)
+    return ScoreTable.of(study, "mae", "Accuracy by level", "", *groups, methods.pools)
 
 
-def tables(study: Study, metric: MetricName) -> list[ScoreTable]:
+def tables(study: CaseStudy, metric: MetricName) -> list[ScoreTable]:
     """The paper's five tables for "mae" or "rmse". A quick study has the first alone."""
     methods = study.methods
     table = partial(ScoreTable.of, study, metric)
@@ -109,17 +108,17 @@ def tables(study: Study, metric: MetricName) -> list[ScoreTable]:
         f"Diebold-Mariano test at {SIGNIFICANCE:.0%} finds no difference from (a) that base "
         "forecast or (b) the expert reconciled.",
         methods.experts,
-        methods.reconciled(),
+        methods.each("shr"),
         COMBINATIONS,
-        [*methods.own],
+        methods.own,
         methods.corrected,
         [*methods.corrected_pools, *methods.naive],
     )
-    pairs = zip(methods.experts, methods.reconciled(), strict=True)
+    pairs = zip(methods.experts, methods.each("shr"), strict=True)
     main.groups.extend(_gains(study, metric, base, reconciled) for base, reconciled in pairs)
     if methods.quick:
         return [main]
-    best = study.best(methods.reconciled(), metric)
+    best = study.best(methods.each("shr"), metric)
     return [
         main,
         table(
@@ -128,7 +127,7 @@ def tables(study: Study, metric: MetricName) -> list[ScoreTable]:
             "the shrunk covariance (shr). Then all together, with a covariance that is diagonal "
             "(wls), full (shr), by node (shr_bn) or by expert (shr_be).",
             methods.experts,
-            *(methods.reconciled(estimator) for estimator in ("bu", "wls", "shr")),
+            *(methods.each(estimator) for estimator in ("bu", "wls", "shr")),
             ["wls", "shr", "shr_bn", REFERENCE],
         ),
         table(
@@ -154,7 +153,7 @@ def tables(study: Study, metric: MetricName) -> list[ScoreTable]:
     ]
 
 
-def _gains(study: Study, metric: MetricName, base: str, reconciled: str) -> list[ScoreRow]:
+def _gains(study: CaseStudy, metric: MetricName, base: str, reconciled: str) -> list[ScoreRow]:
     """How much reconciliation and combination improve on one expert."""
     rows = []
     for method in (reconciled, *COMBINATIONS):
@@ -169,12 +168,11 @@ def _gains(study: Study, metric: MetricName, base: str, reconciled: str) -> list
     return rows
 
 
-def _further(study: Study) -> Iterator[tuple[str, ScoreTable]]:
+def _further(study: CaseStudy) -> Iterator[tuple[str, ScoreTable]]:
     """Yield named tables: relative MAE, the model confidence set, and a battery's profit."""
     methods, scores = study.methods, study.scores
     corrected = [*methods.corrected, *methods.corrected_pools]
-    pools = [*methods.average, *COMBINATIONS, *methods.own]
-    groups = methods.naive, methods.experts, methods.reconciled(), corrected, pools
+    groups = methods.naive, methods.experts, methods.each("shr"), corrected, methods.pools
     note = (
         "The MAE divided by that of the naive forecast: last week's prices on Monday, Saturday "
         "and Sunday, and yesterday's otherwise."
@@ -203,7 +201,7 @@ def _further(study: Study) -> Iterator[tuple[str, ScoreTable]]:
         yield "battery", ScoreTable("Profit", "A battery", note, rows, 2, across="", ranked=False)
 
 
-def _by_group(study: Study) -> Iterator[tuple[str, ScoreTable]]:
+def _by_group(study: CaseStudy) -> Iterator[tuple[str, ScoreTable]]:
     title = f"Accuracy on {study.names.level(study.finest)}"
     for by in GROUPS:
         if (name := f"mae_by_{by}") in study.scores:
@@ -213,7 +211,7 @@ def _by_group(study: Study) -> Iterator[tuple[str, ScoreTable]]:
             yield name, ScoreTable("MAE", title, "", rows, study.decimals("mae"), by, heading)
 
 
-def _intervals(study: Study) -> Iterator[tuple[str, ScoreTable]]:
+def _intervals(study: CaseStudy) -> Iterator[tuple[str, ScoreTable]]:
     if study.interval_method is None:
         return
     scores, places, names = study.scores.sortby("level"), study.decimals("pinball"), study.names
@@ -236,7 +234,7 @@ def _intervals(study: Study) -> Iterator[tuple[str, ScoreTable]]:
     table = partial(ScoreTable, decimals=places, ranked=False)
     yield "intervals", table("Coverage and scores", "Intervals", "", groups, heading=names.short)
 
-    groups, ends = [], scores.sel(level=sorted({names.tree.levels[0], names.tree.levels[-1]}))
+    groups, ends = [], scores.sel(level=outer_levels(study.contest.panel))
     for method in scores["interval_method"].values:
         own = ends.sel(interval_method=method, interval=0.9)
         passed = {

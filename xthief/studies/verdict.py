@@ -14,8 +14,8 @@ from xthief.studies.results import (
     QRA,
     REFERENCE,
     SIGNIFICANCE,
+    CaseStudy,
     Comparison,
-    Study,
 )
 from xthief.studies.scoring import KEPT_DAYS
 
@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
     caveats: list[str]
 
 
-def verdict(study: Study) -> Verdict:
+def verdict(study: CaseStudy) -> Verdict:
     """The verdict on one case."""
     benchmarks = _benchmarks(study)
     headline = _headline(study, benchmarks)
@@ -52,9 +52,9 @@ def verdict(study: Study) -> Verdict:
     )
 
 
-def _benchmarks(study: Study) -> dict[str, Comparison]:
+def _benchmarks(study: CaseStudy) -> dict[str, Comparison]:
     """The candidate's comparisons with each method that a reader would ask about."""
-    methods, days = study.methods, study.table("days")[study.finest]
+    methods, days = study.methods, study.by_level["days"][study.finest]
     unscored = [expert for expert in methods.experts if not days[expert]]
     names = [study.expert, study.corrected_expert, *methods.average, REFERENCE]
     names += [*methods.own, study.best(methods.all), *unscored]
@@ -86,7 +86,7 @@ def _days(count: int) -> str:
     return "1 day" if count == 1 else f"{count:,} days"
 
 
-def _headline(study: Study, benchmarks: dict[str, Comparison]) -> str:
+def _headline(study: CaseStudy, benchmarks: dict[str, Comparison]) -> str:
     candidate, expert, methods = _name(study.candidate), study.expert, study.methods
     corrected = study.corrected_expert
     if expert is None:
@@ -119,7 +119,7 @@ def _headline(study: Study, benchmarks: dict[str, Comparison]) -> str:
     return advice
 
 
-def _split(study: Study, correction: Comparison, pooling: Comparison) -> str:
+def _split(study: CaseStudy, correction: Comparison, pooling: Comparison) -> str:
     """Split the gain into what one expert gets from the error correction, and the rest."""
     corrected, pools = study.corrected_expert, "pooling" if study.methods.average else "reconciling"
     assert study.expert is not None
@@ -138,12 +138,12 @@ def _split(study: Study, correction: Comparison, pooling: Comparison) -> str:
     return f"{first}, and {pools} adds {rest:.1f} points, which is {clear}."
 
 
-def _units(study: Study) -> str:
+def _units(study: CaseStudy) -> str:
     return f" {study.scores.attrs['units']}" if "units" in study.scores.attrs else ""
 
 
-def _accuracy(study: Study) -> str:
-    mae, rmae = (study.table(x).loc[study.candidate, study.finest] for x in ("mae", "rmae"))
+def _accuracy(study: CaseStudy) -> str:
+    mae, rmae = (study.by_level[x].loc[study.candidate, study.finest] for x in ("mae", "rmae"))
     relative = "" if np.isnan(rmae) else f", which is {rmae:.2f} of the naive forecast's (rMAE)"
     return (
         f"Over {_days(study.days)}, the MAE of {_name(study.candidate)} on "
@@ -152,9 +152,9 @@ def _accuracy(study: Study) -> str:
     )
 
 
-def _against_benchmarks(study: Study, benchmarks: dict[str, Comparison]) -> Iterator[str]:
+def _against_benchmarks(study: CaseStudy, benchmarks: dict[str, Comparison]) -> Iterator[str]:
     candidate = _name(study.candidate)
-    mae, places = study.table("mae")[study.finest], study.decimals("mae")
+    mae, places = study.by_level["mae"][study.finest], study.decimals("mae")
     best = "best" if study.methods.average else "only"
     roles: dict[str | None, str] = {
         study.best(study.methods.all): f", the best of all {mae.count()} methods in hindsight",
@@ -184,7 +184,7 @@ def _against_benchmarks(study: Study, benchmarks: dict[str, Comparison]) -> Iter
         )
 
 
-def _confidence_set(study: Study) -> Iterator[str]:
+def _confidence_set(study: CaseStudy) -> Iterator[str]:
     p_values = study.scores["mcs_p_value"].sel(loss="absolute", level=study.finest).to_series()
     if inside := list(p_values[p_values > CONFIDENCE_SET].sort_values(ascending=False).index):
         yield (
@@ -193,7 +193,7 @@ def _confidence_set(study: Study) -> Iterator[str]:
         )
 
 
-def _profit(study: Study) -> Iterator[str]:
+def _profit(study: CaseStudy) -> Iterator[str]:
     if "battery_profit" not in study.scores or study.expert is None:
         return
     profit, perfect = study.scores["battery_profit"].to_series(), study.scores["battery_perfect"]
@@ -207,9 +207,9 @@ def _profit(study: Study) -> Iterator[str]:
         )
 
 
-def _levels(study: Study) -> Iterator[str]:
+def _levels(study: CaseStudy) -> Iterator[str]:
     found: dict[str, dict[int, Comparison]] = {metric.upper(): {} for metric in LOSSES}
-    for metric, level in itertools.product(LOSSES, study.table("mae")):
+    for metric, level in itertools.product(LOSSES, study.by_level["mae"]):
         expert = study.best(study.methods.experts, metric, level)
         if expert and (test := study.compare(study.candidate, expert, metric, level)):
             found[metric.upper()][level] = test
@@ -227,7 +227,7 @@ def _levels(study: Study) -> Iterator[str]:
     ) + (f" It has the higher {' and the higher '.join(worse)}." if worse else "")
 
 
-def _coverage(study: Study) -> Iterator[str]:
+def _coverage(study: CaseStudy) -> Iterator[str]:
     if method := study.interval_method:
         scores = study.scores.sel(combination=method, level=study.finest, interval=0.9)
         cover, days = scores["coverage"].item(), scores["interval_days"].item()
@@ -238,7 +238,7 @@ def _coverage(study: Study) -> Iterator[str]:
         yield f"{found}.{_against_qra(study, method)}"
 
 
-def _against_qra(study: Study, method: str) -> str:
+def _against_qra(study: CaseStudy, method: str) -> str:
     if "qra_p_value" not in study.scores:
         return ""
     scores = study.scores.sel(level=study.finest)
@@ -253,9 +253,9 @@ def _against_qra(study: Study, method: str) -> str:
     )
 
 
-def _unscored(study: Study) -> Iterator[str]:
+def _unscored(study: CaseStudy) -> Iterator[str]:
     """Name the methods that have no score at some levels, grouped by those levels."""
-    days = study.table("days")
+    days = study.by_level["days"]
     groups: dict[tuple[int, ...], list[str]] = {}
     for method, row in days.iterrows():
         if (lacking := tuple(row.index[row == 0])) and method not in study.too_large:
@@ -272,7 +272,7 @@ def _unscored(study: Study) -> Iterator[str]:
         )
 
 
-def _caveats(study: Study) -> Iterator[str]:
+def _caveats(study: CaseStudy) -> Iterator[str]:
     if study.days < _FEW_DAYS:
         yield f"With only {_days(study.days)} to test on, the ranking may well change."
     if not study.methods.average:
