@@ -112,6 +112,19 @@ def test_scale_does_not_matter(test, scale):
     np.testing.assert_allclose(scaled.statistic, plain.statistic)
 
 
+def test_the_other_forecast_has_its_own_levels_days_and_dimensions():
+    panel = toy_panel()
+    first, second = panel.forecast[0], panel.forecast[1].sel(level=[2, 1])[..., 10:]
+    other = second + xr.DataArray([0, 3], {"shift": [0, 3]})
+    result = dm_test(first, other, panel.observed)
+    losses = [abs(x - panel.observed).mean("position") for x in (first, other)]
+    xr.testing.assert_allclose(
+        result.difference.reset_coords(drop=True),
+        (losses[0] - losses[1]).mean("day").reset_coords(drop=True).transpose("shift", "level"),
+    )
+    assert "expert" not in result.coords
+
+
 def test_too_few_days_are_nan_with_a_warning():
     forecast, observed = with_losses([[1, 2], [3, 5]])
     with pytest.warns(XthiefWarning, match=r"too few days \(2\)"):

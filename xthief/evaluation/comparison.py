@@ -105,7 +105,7 @@ def compare(
     for label, function in own.items():
         made.arrays[label] = own_forecast(label, function, data, made.problem)
     report(findings + made.findings)
-    result = made.joined(labels).rename("methods")
+    result = join_methods({label: made.arrays[label] for label in labels}).rename("methods")
     result = made.problem.wrap(result, **recorded_settings(made.recorded))
     return result.transpose("method", ...)
 
@@ -161,10 +161,6 @@ class Forecasts:
                 made.arrays[label] = made._blank()
                 made.recorded.pop(label, None)
         return made
-
-    def joined(self, labels: Iterable[str]) -> xr.DataArray:
-        """Some of the forecasts, as (series, horizon, method, [zone,] node, day)."""
-        return join_methods({label: self.arrays[label] for label in labels})
 
     def _blank(self) -> xr.DataArray:
         forecast = self.problem.panel.forecast.isel(expert=0, drop=True)

@@ -71,7 +71,7 @@ def expert_label(name: Hashable) -> str:
     """How to write an expert in a label: in double quotes if it could be read as anything else."""
     text = str(name)
     plain = not _pooled(text) and not any(mark in text for mark in ("+", '"', ",", _WITHOUT))
-    return text if plain and text == text.strip() != "" else _quoted(name)
+    return text if text and plain and text == text.strip() else _quoted(name)
 
 
 def _experts(text: str, experts: Sequence[Hashable]) -> Iterator[tuple[int, str]]:
@@ -128,8 +128,9 @@ def parse_label(label: str, experts: Sequence[Hashable]) -> ParsedLabel:
     known = [*_ESTIMATORS, *AVERAGES, "adaptive", "naive", *names]
     known += [*(f"{name}+shr" for name in names), *(name + _CORRECT for name in known)]
     close = difflib.get_close_matches(str(label), known, n=1)
+    hint = f" Did you mean {show(close[0])}?" if close else ""
     raise XthiefError(
-        f"Unknown method {show(label)}.{f' Did you mean {show(close[0])}?' if close else ''} "
+        f"Unknown method {show(label)}.{hint} "
         f"A label is an expert ({listing(experts)}), an estimator ({', '.join(ESTIMATORS)}, ...), "
         'an average (sa, var, cov), "adaptive" or "naive", or has the form "EXPERT+shr", "sa+shr", '
         '"shr+sa", "METHOD+correct" or "shr_be without EXPERT".'

@@ -99,7 +99,7 @@ def _energy_scores(levels: list[slice], draws: Floats, observed: Floats) -> Floa
 
     observed = np.broadcast_to(observed, draws[..., 0, :].shape)
     scores = np.empty((*draws.shape[:-2], len(levels)))
-    # The pairs of one day's draws fill the cache, so there is nothing to gain from a batch.
+    # The pairs of one day's draws fill the cache, so a batch of days is slower.
     for day in np.ndindex(draws.shape[:-2]):
         errors = np.where(np.isnan(observed[day]), 0, draws[day] - observed[day])
         for at, nodes in enumerate(levels):

@@ -167,9 +167,7 @@ def _sum_days(values: xr.DataArray, contest: Contest, by: Group | None) -> xr.Da
             "Relabel them with .assign_coords(day=...)."
         )
     group = np.asarray(days.day_of_week if by == "weekday" else getattr(days, by), dtype=int)
-    labels = pd.Index(np.unique(group), name=by)
-    sums = [values.isel(day=group == label).sum("day", skipna=False) for label in labels]
-    return xr.concat(sums, labels, coords="minimal", compat="override")
+    return values.groupby(xr.DataArray(group, dims="day", name=by)).sum(skipna=False)
 
 
 def percent_gain(value: Floats, baseline: Floats) -> Floats:

@@ -203,7 +203,8 @@ def _test_two(
     result = compare_losses(first["loss"], second, first["ahead"], test, alternative, record)
     report(contest.findings)
     settings = {"test": test, "loss": loss, "horizon": horizon, "alternative": alternative}
-    return with_attributes(result.transpose(..., "level"), None, **settings)
+    result = result.transpose(*contest.given_dims, ..., "level", missing_dims="ignore")
+    return with_attributes(result, None, **settings)
 
 
 def compare_losses(
@@ -373,7 +374,9 @@ def confidence_set(
     seed, resamples = whole_number("seed", seed, least=0), whole_number("resamples", resamples)
     if block is not None and not (isinstance(block, Real) and 1 <= block < np.inf):
         raise XthiefError(f"block must be a number of days, 1 or more, not {show(block)}.")
-    kernel = partial(statistics.model_confidence_sets, seed=seed, resamples=resamples, block=block)
+    # Each table has its own days, and so its own thousands of resamples: they cannot be batched.
+    one = partial(statistics.model_confidence_set, seed=seed, resamples=resamples, block=block)
+    kernel = np.vectorize(one, [float, int], signature="(method,day)->(method),()")
     return _tested(kernel, daily, along=[[dim, "day"]], p_value=[dim])
 
 

@@ -31,13 +31,13 @@ def paired_test(
     first, second, horizons = np.broadcast_arrays(first, second, np.expand_dims(horizon, -1))
     shape, horizons = first.shape[:-1], horizons[..., 0].ravel()
     first, second = np.atleast_2d(first, second)
-    found = np.full((4, len(horizons)), np.nan)
+    results = np.full((4, len(horizons)), np.nan)
     for h in np.unique(horizons):
         series = np.flatnonzero(horizons == h)
         for some in np.split(series, range(_SERIES_AT_ONCE, len(series), _SERIES_AT_ONCE)):
             at = np.unravel_index(some, first.shape[:-1])
-            found[:, some] = _paired_rows(first[at], second[at], test, calendar, int(h), side)
-    statistic, p_value, difference, days = (row.reshape(shape) for row in found)
+            results[:, some] = _paired_rows(first[at], second[at], test, calendar, int(h), side)
+    statistic, p_value, difference, days = (row.reshape(shape) for row in results)
     return statistic, p_value, difference, days.astype(np.int64)
 
 
@@ -170,21 +170,13 @@ def _bootstrap_counts(days: int, resamples: int, block: float, seed: int) -> Any
     return counts[:, :days] + counts[:, days:-1]
 
 
-def model_confidence_sets(losses: Floats, **options: Any) -> tuple[Floats, Ints]:
-    """The p-values (..., method) under the range statistic, and the days, of (..., method, day).
+def model_confidence_set(
+    losses: Floats, *, seed: int, resamples: int, block: float | None
+) -> tuple[Floats, int]:
+    """The p-values under the range statistic, and the number of days, of losses (method, day).
 
     A method without any loss takes no part. The others must have the same days.
     """
-    p_values, days = np.empty(losses.shape[:-1]), np.empty(losses.shape[:-2], dtype=int)
-    # Each table has its own days, and so its own thousands of resamples.
-    for table in np.ndindex(days.shape):
-        p_values[table], days[table] = _confidence_set(losses[table], **options)
-    return p_values, days
-
-
-def _confidence_set(
-    losses: Floats, *, seed: int, resamples: int, block: float | None
-) -> tuple[Floats, int]:
     known = ~np.isnan(losses)
     members = np.flatnonzero(known.any(axis=1))
     losses = losses[members][:, known.any(axis=0)]

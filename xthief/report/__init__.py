@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,20 +42,16 @@ def number(value: float, places: int) -> str:
 
 def render(template: str, **values: object) -> str:
     """Fill a template. Everything that it prints is escaped."""
-    return _environment().get_template(template).render(version=version("xthief"), **values)
-
-
-@cache
-def _environment() -> Any:
     import jinja2
 
-    return jinja2.Environment(
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    return environment.get_template(template).render(version=version("xthief"), **values)
 
 
 @contextmanager

@@ -254,7 +254,7 @@ def _forecasts(
     if not labels:
         return Made()
     made = Forecasts.of(panel, settings, labels, screen, skip_failures=skip)
-    joined = computed(made.joined(labels), made.findings)
+    joined = computed(join_methods(made.arrays), made.findings)
     arrays = {label: joined.sel({"method": label}, drop=True) for label in labels}
     return Made(arrays, made.recorded, made.findings)
 

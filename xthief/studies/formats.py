@@ -20,10 +20,8 @@ def text_rows(table: ScoreTable) -> list[list[TextRow]]:
     def line(row: ScoreRow) -> TextRow:
         if row.marks is None:
             places = table.decimals if row.decimals is None else row.decimals
-            cells = zip(row.values, rank.loc[row.method], strict=True)
-            return TextRow(
-                row.method, [Cell(number(value, places), place) for value, place in cells]
-            )
+            ranked = zip(row.values, rank.loc[row.method], strict=True)
+            return TextRow(row.method, [Cell(number(x, places), place) for x, place in ranked])
         marked = zip(row.values, row.marks, strict=True)
         label = f"{row.method} over {row.over}, %"
         return TextRow(label, [Cell(number(value, 1), 0, mark) for value, mark in marked])

@@ -15,7 +15,8 @@ from xthief.evaluation.metrics import METRICS, LossName, MetricName
 from xthief.evaluation.scores import percent_gain
 from xthief.evaluation.statistics import diebold_mariano, paired_test
 from xthief.exceptions import show
-from xthief.panel import ordinals
+from xthief.findings import Labels
+from xthief.panel import Panel, ordinals
 from xthief.plot.names import Names
 from xthief.report import case_name
 
@@ -108,14 +109,18 @@ class Study:
         return panel.wrap(xr.Dataset(stated)).assign_attrs(self.scores.attrs)
 
 
+def case_labels(panel: Panel, series: int, horizon: int) -> Labels:
+    """The user's labels for a place along `series` and `horizon`."""
+    ahead = [("horizon", panel.horizons[horizon])] if panel.layout.has_horizons else []
+    return (*panel.series[series], *ahead)
+
+
 class CaseStudy:
     """The results for one series and horizon, and the methods that stand out in them."""
 
     def __init__(self, whole: Study, row: int, horizon: int) -> None:
         panel = whole.contest.panel.select(series=slice(row, row + 1), horizon=[horizon])
-        self.labels = dict(panel.series[0])
-        if panel.layout.has_horizons:
-            self.labels["horizon"] = horizon
+        self.labels = dict(case_labels(panel, 0, 0))
         self.name, self.names = case_name(self.labels), Names.of(panel)
         self.methods, self.too_large = whole.methods, whole.too_large
         self.contest = replace(whole.contest, panel=panel)

@@ -24,7 +24,7 @@ from xthief.plot.names import Names
 from xthief.progress import compute
 from xthief.solver.threads import one_blas_thread
 from xthief.studies.intervals import interval_scores, side_by_side, with_benchmark
-from xthief.studies.results import LOSSES, REFERENCE, StudyMethods
+from xthief.studies.results import LOSSES, REFERENCE, StudyMethods, case_labels
 
 GROUPS: tuple[Group, ...] = ("position", "weekday", "month", "year")
 KEPT_DAYS = 0.75
@@ -122,10 +122,7 @@ def _admit(complete: Bools, reference: int, ranked: Bools, naive: Bools) -> Bool
 def _check_days(contest: Contest, used: xr.DataArray) -> None:
     scored = used.sel({"method": REFERENCE}).any(["level", "day"]).transpose("series", "horizon")
     if not scored.all():
-        series, horizon = np.argwhere(~scored.values)[0]
-        labels = contest.panel.series[series]
-        if contest.panel.layout.has_horizons:
-            labels += (("horizon", contest.panel.horizons[horizon]),)
+        labels = case_labels(contest.panel, *np.argwhere(~scored.values)[0])
         raise XthiefError(
             f"{describe_series([labels])}No day of the test period has both a combined forecast "
             "and an observation. The first ten days only supply errors. Give a longer panel, or "

@@ -83,12 +83,12 @@ def _rows(scores: pd.DataFrame, *groups: list[str]) -> list[list[ScoreRow]]:
 
 def all_tables(study: CaseStudy) -> dict[str, ScoreTable]:
     """The tables of one case, by the names of their files."""
-    found = {
+    papers = {
         f"{name}_{metric}": table
         for metric in LOSSES
         for name, table in zip(_BY_METRIC, tables(study, metric), strict=False)
     }
-    return found | dict([*_further(study), *_by_group(study), *_intervals(study)])
+    return papers | dict([*_further(study), *_by_group(study), *_intervals(study)])
 
 
 def summary(study: CaseStudy) -> ScoreTable:
@@ -222,32 +222,25 @@ def _intervals(study: CaseStudy) -> Iterator[tuple[str, ScoreTable]]:
     groups = []
     for method in scores["combination"].values:
         own = scores.sel(combination=method)
-        inside = 100 * own["coverage"]
-        groups.append(
-            [
-                row(method, f"% inside the {p:.0%} interval", inside.sel(interval=p), 1)
-                for p in INTERVALS
-            ]
-            + [row(method, label, own[x], places) for x, label in _PROPER.items() if x in own]
-            + [row(method, "test days", own["interval_days"], 0)]
-        )
+        inside = {p: 100 * own["coverage"].sel(interval=p) for p in INTERVALS}
+        rows = [row(method, f"% inside the {p:.0%} interval", x, 1) for p, x in inside.items()]
+        rows += [row(method, label, own[x], places) for x, label in _PROPER.items() if x in own]
+        groups.append([*rows, row(method, "test days", own["interval_days"], 0)])
     table = partial(ScoreTable, decimals=places, ranked=False)
     yield "intervals", table("Coverage and scores", "Intervals", "", groups, heading=names.short)
 
     groups, ends = [], scores.sel(level=outer_levels(study.contest.panel))
     for method in scores["interval_method"].values:
         own = ends.sel(interval_method=method, interval=0.9)
-        passed = {
-            test: 100 * (own[x] > _REJECTION).where(own[x].notnull()).mean("position")
-            for test, x in (("Kupiec", "kupiec_p"), ("Christoffersen", "christoffersen_p"))
-        }
-        groups.append(
-            [
-                row(method, "pinball loss", own["common_pinball"], places),
-                row(method, "% inside the 90% interval", 100 * own["common_coverage"], 1),
-                *(row(method, f"% that pass {x}'s test", y, 0) for x, y in passed.items()),
-            ]
-        )
+        rows = [
+            row(method, "pinball loss", own["common_pinball"], places),
+            row(method, "% inside the 90% interval", 100 * own["common_coverage"], 1),
+        ]
+        for test in ("Kupiec", "Christoffersen"):
+            p_value = own[f"{test.lower()}_p"]
+            passed = (p_value > _REJECTION).where(p_value.notnull()).mean("position")
+            rows.append(row(method, f"% that pass {test}'s test", 100 * passed, 0))
+        groups.append(rows)
     groups.append([row("all", "test days", ends["common_days"].max("interval_method"), 0)])
     note = (
         f"Each period of the day is tested apart, at {_REJECTION:.0%}. Kupiec's test asks whether "
