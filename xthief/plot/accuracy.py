@@ -64,7 +64,7 @@ def mcb(
     contest = _contest(data, observed, dim, aggregation)
     daily, blocks = _at_level(contest, common_losses(contest, loss), level)
     report(contest.findings)
-    return draw_ranks(mean_ranks(daily, "method", confidence), blocks, loss, ax)
+    return draw_ranks(daily, blocks, loss, confidence, ax)
 
 
 def _contest(
@@ -84,8 +84,11 @@ def _at_level(contest: Contest, daily: xr.DataArray, level: int | None) -> tuple
     return daily.rename({contest.dim: "method"}), Names.of(contest.panel).level(level)
 
 
-def draw_ranks(result: xr.Dataset, blocks: str, loss: str, ax: Axes | None) -> Axes:
-    """Draw `mean_ranks` at the level whose name is `blocks`."""
+def draw_ranks(
+    daily: xr.DataArray, blocks: str, loss: str, confidence: float, ax: Axes | None
+) -> Axes:
+    """Draw the mean ranks of daily losses (method, day) at the level whose name is `blocks`."""
+    result = mean_ranks(daily, "method", confidence)
     ranks = result["mean_rank"].to_series().dropna().sort_values()
     half = np.nan_to_num(result["critical_distance"].item()) / 2
     rows, best = np.arange(len(ranks)), ranks.iloc[0]

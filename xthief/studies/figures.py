@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from xthief.evaluation.significance import compare_losses, mean_ranks
+from xthief.evaluation.significance import compare_losses
 from xthief.jobs import task
 from xthief.plot import accuracy, canvas, experts, forecasts
 from xthief.studies.results import AVERAGE, REFERENCE, CaseStudy
@@ -88,7 +88,7 @@ def images(study: CaseStudy) -> dict[str, Any]:
             continue
         daily, blocks = losses(shown, level), names.level(level)
         caption = f"A method whose 95% interval misses the band is worse than the best.{among}"
-        draw = partial(accuracy.draw_ranks, mean_ranks(daily, "method"), blocks, "absolute")
+        draw = partial(accuracy.draw_ranks, daily, blocks, "absolute", 0.95)
         add(f"ranks_{end}", draw, caption, 1 + 0.22 * len(shown))
         if level == finest:
             against, ahead = daily.rename(method="against"), xr.DataArray(study.horizons[0])
