@@ -97,9 +97,9 @@ def measure(run: Run, folder: Path) -> tuple[float, float]:
     return time.perf_counter() - start, peak / 1e9
 
 
-def race(ours: dict[str, Run], baseline: Run | None, folder: Path) -> None:
-    """Run commands in turns, and print the time of each beside that of the baseline."""
-    runs, rounds = [*ours.values(), *filter(None, [baseline])], []
+def race(name: str, ours: Run, baseline: Run | None, folder: Path) -> None:
+    """Run a command and its baseline in turns, and print their times."""
+    runs, rounds = [ours, *filter(None, [baseline])], []
     deadline = time.perf_counter() + SECONDS
     # A ratio needs three rounds, since a shared machine's speed drifts.
     while len(rounds) < (3 if baseline else 1) or (
@@ -107,9 +107,9 @@ def race(ours: dict[str, Run], baseline: Run | None, folder: Path) -> None:
     ):
         rounds.append([measure(run, folder) for run in runs])
     best = [min(results) for results in zip(*rounds, strict=True)]
-    for name, (own, memory) in zip(ours, best, strict=False):
-        beside = f"{best[-1][0]:10.2f}{own / best[-1][0]:8.2f}" if baseline else ""
-        print(f"{name:28}{memory:6.2f}{own:10.2f}{beside}", flush=True)
+    (own, memory), (theirs, _) = best[0], best[-1]
+    beside = f"{theirs:10.2f}{own / theirs:8.2f}" if baseline else ""
+    print(f"{name:28}{memory:6.2f}{own:10.2f}{beside}", flush=True)
 
 
 def known_on(source: Path, first: str, today: pd.Timestamp, folder: Path) -> str:
@@ -137,10 +137,13 @@ def morning(name: str, data: Path, now: Path, then: Path | None, folder: Path) -
         f"-m xthief forecast {known_on(data / file, first, day, folder)} -o out {options}".split()
         for day in pd.date_range(end=last, periods=2)
     )
-    measure(Run(yesterday, now), folder)
-    kept = (folder / "out").rename(folder / name)
-    ours = {name: Run(today, now), f"{name}, next morning": Run(today, now, kept)}
-    race(ours, then and Run(today, then), folder)
+
+    def next_morning(source: Path) -> Run:
+        measure(Run(yesterday, source), folder)
+        return Run(today, source, (folder / "out").rename(folder / f"{name} {source.name}"))
+
+    race(name, Run(today, now), then and Run(today, then), folder)
+    race(f"{name}, next morning", next_morning(now), then and next_morning(then), folder)
 
 
 def on_panel(name: str, data: Path, now: Path, then: Path | None, folder: Path) -> None:
@@ -157,7 +160,7 @@ def on_panel(name: str, data: Path, now: Path, then: Path | None, folder: Path) 
         print(f"{name}: skipped, since there is no {german}")
         return
     arguments = ["-m", "xthief", *command.format(panel=path.name, last=last).split()]
-    race({name: Run(arguments, now)}, then and Run(arguments, then), folder)
+    race(name, Run(arguments, now), then and Run(arguments, then), folder)
 
 
 def jobs(names: Sequence[str] = (), against: str = RELEASE, data: Path = DATA) -> None:
@@ -175,8 +178,8 @@ def jobs(names: Sequence[str] = (), against: str = RELEASE, data: Path = DATA) -
         for name in names or [x for x in (*MORNINGS, *JOBS, "import") if x not in SLOW]:
             if name == "import":
                 ours, theirs = (Run(["-c", f"import {x}"], now) for x in ("xthief", "xarray"))
-                race({"import, against xarray": ours}, theirs, folder)
-                race({"the libraries alone": Run(["-c", LIBRARIES], now)}, None, folder)
+                race("import, against xarray", ours, theirs, folder)
+                race("the libraries alone", Run(["-c", LIBRARIES], now), None, folder)
             else:
                 job = morning if name in MORNINGS else on_panel
                 job(name, data, now, None if name in SLOW else then, folder)
