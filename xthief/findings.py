@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from types import FrameType
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 from xthief.exceptions import XthiefWarning, show
 
@@ -30,6 +30,10 @@ class Finding:
     """The expert, regressor, file or service that it happened to."""
     day: Hashable | None = None
     series: Labels = ()
+
+    def at_any_horizon(self) -> Self:
+        """The finding without a horizon among its labels."""
+        return replace(self, series=tuple(x for x in self.series if x[0] != "horizon"))
 
 
 _collector: ContextVar[list[Finding] | None] = ContextVar("collector", default=None)

@@ -220,3 +220,17 @@ def test_german_regressors_are_sound():
     )
     panel = xthief.backtest(prices, "naive", regressors)
     assert not xthief.check(panel)["source"].isin(list(regressors)).any()
+
+
+def test_a_regressor_that_all_horizons_share_is_reported_once_and_at_none():
+    panel = xthief.simulate(days=60)
+    load = 1000 + 50 * np.random.default_rng(0).random((1, 24, 60))
+    load[0, 5, 50] = 99999
+    panel = panel.assign(
+        forecast=panel["forecast"].expand_dims(horizon=[1, 2]),
+        exogenous=(("regressor", "position", "day"), load),
+    )
+    found = xthief.check(panel.assign_coords(regressor=["load"])).query("source == 'load'")
+    assert found["day"].tolist() == [panel.indexes["day"][50]]
+    assert found["finding"].tolist() == ["placeholder"]
+    assert found["horizon"].isna().all()

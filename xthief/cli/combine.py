@@ -16,7 +16,7 @@ from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding, report
 from xthief.io import check_output, describe, read_values, save
 from xthief.panel import forecast_of, on_days
-from xthief.panel.calendar import days_with
+from xthief.panel.calendar import days_with, select_days
 from xthief.panel.checking import horizons_of
 from xthief.progress import compute
 from xthief.uncertainty.intervals import quantile_columns, span_behind
@@ -133,7 +133,7 @@ def _combine(
     quantiles: list[float] | None,
 ) -> xr.Dataset:
     """`combine` or the method of `compare`, and `quantiles` around it, as a program would."""
-    needed, wanted = days, on_days(panel, days).indexes["day"]
+    needed, wanted = days, select_days(panel.indexes["day"], days)
     if quantiles:
         if "observed" not in panel:
             raise XthiefError("--quantiles needs the variable observed, to learn from past errors.")

@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from xthief.arrays import Floats
+from xthief.panel.timeline import ratio
 
 LIMIT = 6
 """Scaled values are clipped here, so that one wild input cannot dominate a fit or overflow sinh."""
@@ -25,16 +26,12 @@ def trailing(values: Floats, days: int) -> Floats:
 def trailing_known(values: Floats, days: int) -> Floats:
     """Like `trailing`, over the values that are not NaN. It is NaN where there is none."""
     known = ~np.isnan(values)
-    return _ratio(trailing(np.where(known, values, 0), days), trailing(known.astype(float), days))
+    return ratio(trailing(np.where(known, values, 0), days), trailing(known.astype(float), days))
 
 
 def daily_mean(values: Floats) -> Floats:
     """The mean over the periods (second axis) that are not NaN. It is NaN where there is none."""
-    return _ratio(np.nansum(values, axis=1), (~np.isnan(values)).sum(axis=1))
-
-
-def _ratio(total: Floats, count: Floats) -> Floats:
-    return total / np.where(count > 0, count, np.nan)
+    return ratio(np.nansum(values, axis=1), (~np.isnan(values)).sum(axis=1))
 
 
 def previous(values: Floats) -> Floats:

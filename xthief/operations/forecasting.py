@@ -10,10 +10,11 @@ from xthief.exceptions import XthiefWarning
 from xthief.findings import issue, report
 from xthief.jobs import Workers
 from xthief.operations.cache import Cache
-from xthief.operations.morning import COLUMNS, forecast_morning
+from xthief.operations.morning import forecast_morning
 from xthief.operations.preparation import Request, Source, SourceOptions
 from xthief.panel.packing import padded
 from xthief.panel.settings import Bounds, Zones
+from xthief.screening.check import COLUMNS
 from xthief.screening.forecasts import RULES
 from xthief.screening.prices import LEFT_OUT
 from xthief.screening.regressors import FAULTS

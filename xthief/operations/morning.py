@@ -31,7 +31,6 @@ from xthief.screening.screen import screen_prices, screen_regressors
 Spreads: TypeAlias = dict[Hashable, dict[Hashable, float]]
 """The weight of each zone in each spread."""
 
-COLUMNS = ["day", "source", "finding", "detail"]
 _WORTH_PROCESSES = 12
 # The series are forecast in groups, each of which holds at most this many draws at once.
 _DRAWS_OF_A_GROUP = 2**21
@@ -148,7 +147,7 @@ def _screened(inputs: Panel, day: pd.Timestamp) -> tuple[Panel, xr.DataArray, li
     prices = screen_prices(inputs, quiet=True)
     regressors = screen_regressors(inputs, explain=pd.Index(due.values()), first_due=day)
     findings = [
-        replace(finding, series=tuple(x for x in finding.series if x[0] != "horizon"))
+        finding.at_any_horizon()
         for finding in regressors.findings
         if finding.day == due[dict(finding.series).get("horizon", 1)]  # type: ignore[index]
     ]

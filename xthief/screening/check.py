@@ -11,7 +11,7 @@ from xthief.panel import Data, Panel, Settings
 from xthief.screening.screen import screen_forecasts, screen_prices, screen_regressors
 from xthief.solver.hierarchy import Aggregation
 
-_COLUMNS = ["day", "source", "finding", "detail"]
+COLUMNS = ["day", "source", "finding", "detail"]
 
 
 def check(
@@ -85,6 +85,6 @@ def table_of(findings: list[Finding], panel: Panel) -> pd.DataFrame:
         {"day": x.day, "source": x.source, "finding": x.kind, "detail": x.detail, **dict(x.series)}
         for x in findings
     ]
-    table = pd.DataFrame(rows, columns=[*_COLUMNS, *dims])
+    table = pd.DataFrame(rows, columns=[*COLUMNS, *dims])
     table["day"] = table["day"].astype(panel.days.dtype)
     return table.sort_values("day", kind="stable", ignore_index=True)

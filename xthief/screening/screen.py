@@ -15,7 +15,7 @@ import xarray as xr
 
 from xthief.arrays import Floats, Ints, has_values, last_true
 from xthief.exceptions import listing, show
-from xthief.findings import Finding, Labels
+from xthief.findings import Finding
 from xthief.panel import Panel, Settings, ordinals
 from xthief.panel.chunks import Chunk, map_days, map_timeline
 from xthief.panel.layout import SeriesLabels
@@ -197,7 +197,7 @@ def screen_prices(
     fault = found["fault"]
     if fault.sizes.get("horizon") == 1:
         fault = fault.isel(horizon=0, drop=True)
-    findings = [replace(finding, series=_any_horizon(finding.series)) for finding in findings]
+    findings = [finding.at_any_horizon() for finding in findings]
     if explain is None and not quiet:
         fault, findings = _summarised(panel, fault, _of_prices)
     broken = fault.copy(deep=False, data=prices.is_left_out(fault.data))
@@ -271,7 +271,7 @@ def screen_regressors(
     if explain is None and not quiet:
         fault, findings = _summarised(judged, fault, partial(_of_regressors, names))
     elif len(panel.regressors.indexes["horizon"]) < len(panel.horizons):
-        findings = [replace(finding, series=_any_horizon(finding.series)) for finding in findings]
+        findings = [finding.at_any_horizon() for finding in findings]
     factor = found["factor"].variable.where(fault.variable == 0)
     if panel.layout.shared_regressors:
         factor = factor.isel(series=0)
@@ -364,7 +364,3 @@ def _without(array: xr.DataArray, broken: xr.DataArray) -> xr.DataArray:
 def _dated_errors_without(panel: Panel, broken: xr.DataArray) -> xr.DataArray | None:
     errors = panel.errors
     return errors if errors is None or "lag" in errors.dims else _without(errors, broken)
-
-
-def _any_horizon(labels: Labels) -> Labels:
-    return tuple((dim, label) for dim, label in labels if dim != "horizon")

@@ -11,7 +11,8 @@ from xthief.arrays import Floats
 from xthief.combination.limits import Limits, align_limits
 from xthief.exceptions import show
 from xthief.findings import Finding
-from xthief.panel import Chunk, Panel, Settings, map_days, on_days
+from xthief.panel import Chunk, Panel, Settings, map_days
+from xthief.panel.calendar import select_days
 from xthief.solver.columns import Columns
 from xthief.solver.hierarchy import Hierarchy
 from xthief.uncertainty.simulation import day_seed
@@ -25,7 +26,7 @@ def student_draws(
     The panel is as for `intervals_of`. Each series has a finding of the kind "few_errors" that says
     what its draws rest on: the forecast's past errors, or else those of a naive forecast.
     """
-    days = on_days(panel.forecast, settings.days).indexes["day"]
+    days = select_days(panel.forecast.indexes["day"], settings.days)
     panel = with_limited_products(panel, settings)
     assert panel.observed is not None
     past = {

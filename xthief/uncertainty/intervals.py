@@ -14,7 +14,8 @@ from xthief.arrays import Floats
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
 from xthief.exceptions import XthiefError, listing, show, whole_number
 from xthief.findings import report
-from xthief.panel import Data, Panel, Settings, on_days, windows
+from xthief.panel import Data, Panel, Settings, windows
+from xthief.panel.calendar import select_days
 from xthief.panel.settings import Bounds, Zones
 from xthief.solver.hierarchy import Aggregation
 from xthief.uncertainty import fundamentals, volatility
@@ -155,7 +156,7 @@ def _wrapped(result: xr.DataArray, panel: Panel, settings: Settings, **attrs: st
 
 def days_behind(panel: Panel, days: Any, gap: int = 1) -> slice:
     """The days of a panel whose forecasts shape the intervals of `days`, at the default window."""
-    wanted = on_days(panel.duration, days).indexes["day"]
+    wanted = select_days(panel.days, days)
     gap = max(gap, *panel.horizons)
     return span_behind(panel.days, wanted, gap, regressors=panel.regressors.size > 0)
 

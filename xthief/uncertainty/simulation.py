@@ -16,7 +16,8 @@ from xthief.combination.limits import Limits, align_limits
 from xthief.combination.zones import with_totals
 from xthief.exceptions import NoResultError, show
 from xthief.findings import Finding
-from xthief.panel import Chunk, Panel, Settings, map_days, on_days, windows
+from xthief.panel import Chunk, Panel, Settings, map_days, windows
+from xthief.panel.calendar import select_days
 from xthief.screening.screen import screen_prices, screen_regressors
 from xthief.solver.columns import Columns
 from xthief.solver.constraints import meet_fixed
@@ -47,7 +48,7 @@ def intervals_of(
         panel = screen_prices(panel, vouch=True, quiet=True).panel
         panel = screen_regressors(panel, quiet=True).panel
 
-    days = on_days(panel.forecast, settings.days).indexes["day"]
+    days = select_days(own, settings.days)
     gap = settings.gap_at(max(panel.horizons))
     found = windows(days, own, window=settings.window, gap=gap)
     if (longest := int((found.stop - found.start).max())) < settings.fewest_errors:
