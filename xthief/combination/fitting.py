@@ -23,6 +23,7 @@ from xthief.findings import Finding, report
 from xthief.io.netcdf import check_version
 from xthief.panel import Chunk, Data, Panel, Settings, forecast_of, map_days
 from xthief.panel.chunks import Shapes, dated
+from xthief.panel.kernels import map_kernel
 from xthief.panel.labels import check_agreement, find_hierarchy
 from xthief.panel.packing import canonical
 from xthief.panel.settings import Bounds, Screen, Zones
@@ -141,9 +142,7 @@ def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, lis
         result = result.drop_vars("as_of")
     else:
         dates, rows = errors["day"].values, result["as_of"].astype(int)
-        result["as_of"] = xr.apply_ufunc(
-            dates.take, rows, dask="parallelized", output_dtypes=[dates.dtype]
-        )
+        result["as_of"] = map_kernel(dates.take, rows, along=[[]], dtypes=[dates.dtype])
     if problem.zones is not None:
         result["zone_summing"] = problem.zones
     recent = problem.days if day is None else problem.days[problem.days < days[0]]

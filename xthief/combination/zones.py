@@ -13,6 +13,7 @@ from xthief.arrays import Floats
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding, recorder
 from xthief.panel import Panel
+from xthief.panel.kernels import map_kernel
 from xthief.panel.settings import Zones
 
 
@@ -139,15 +140,9 @@ def with_totals(
         raise XthiefError(f"observed has no zone {listing(lacking)}. Add it, or pass errors.")
     panel = panel.reindex(zone=labels)
     assert panel.observed is not None
-    lazy = panel.observed.chunks is not None
-    observed = xr.apply_ufunc(
-        partial(_complete, recorder(findings, lazy=lazy), summing),
-        panel.observed.chunk(zone=-1) if lazy else panel.observed,
-        input_core_dims=[["zone"]],
-        output_core_dims=[["zone"]],
-        dask="parallelized",
-        output_dtypes=[float],
-    )
+    record = recorder(findings, lazy=panel.observed.chunks is not None)
+    kernel = partial(_complete, record, summing)
+    observed = map_kernel(kernel, panel.observed, along=[["zone"]], to=[["zone"]])
     return replace(panel, observed=observed.transpose(*panel.observed.dims)), summing
 
 

@@ -13,12 +13,13 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from xthief.arrays import Floats
-from xthief.evaluation.contest import Contest, given_observed, map_kernel
+from xthief.evaluation.contest import Contest, given_observed
 from xthief.exceptions import XthiefError, show
 from xthief.findings import report
 from xthief.io.series import restore_repeats
 from xthief.panel import Data, result_of
 from xthief.panel.clock import HOUR, Clock, step_name
+from xthief.panel.kernels import map_kernel
 
 Attrs: TypeAlias = Mapping[Any, Any]
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from xthief.panel import Data, Panel, observed_of, ordinals, result_of
 from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_message
 from xthief.panel.calendar import naive_lags
 from xthief.panel.checking import canonical_like, horizons_of, share_duration
+from xthief.panel.kernels import map_kernel, one_chunk
 from xthief.panel.labels import match_labels
 from xthief.panel.packing import node_coords, padded
 from xthief.solver.hierarchy import Hierarchy
@@ -293,33 +294,3 @@ def fill_forward(values: Floats, known: Bools) -> Floats:
     """Along the last axis, repeat the latest value that is `known`."""
     latest = np.maximum.accumulate(np.where(known, np.arange(values.shape[-1]), 0), axis=-1)
     return np.take_along_axis(values, np.broadcast_to(latest, values.shape), axis=-1)
-
-
-def one_chunk(array: xr.DataArray, *dims: str) -> xr.DataArray:
-    """Join the chunks of a lazy array along some dimensions."""
-    return array if array.chunks is None else array.chunk(dict.fromkeys(dims, -1))
-
-
-def map_kernel(
-    kernel: Callable[..., Any],
-    *arrays: xr.DataArray,
-    along: Sequence[Sequence[str]],
-    to: Sequence[Sequence[str]] = ((),),
-    dtypes: Sequence[type] = (),
-    **sizes: int,
-) -> Any:
-    """Run a numpy kernel, lazily if an array is lazy, and return its result or a tuple of them.
-
-    `along` lists the last axes of each array, and `to` those of each result. The other axes
-    broadcast. `sizes` gives the length of any new axis. Results are floats, but for `dtypes`.
-    """
-    return xr.apply_ufunc(
-        kernel,
-        *(one_chunk(array, *dims) for array, dims in zip(arrays, along, strict=True)),
-        input_core_dims=along,
-        output_core_dims=to,
-        output_dtypes=dtypes or [float] * len(to),
-        dask="parallelized",
-        dask_gufunc_kwargs={"output_sizes": sizes},
-        keep_attrs=False,
-    )

@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.evaluation.contest import Contest, map_kernel
+from xthief.evaluation.contest import Contest
 from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.panel import check_memory
+from xthief.panel.kernels import map_kernel
 
 MetricName: TypeAlias = Literal[
     "mae", "rmse", "bias", "rmae", "pinball", "coverage", "width", "below", "crps", "energy"

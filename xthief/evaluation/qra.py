@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xthief.arrays import Floats, Ints
-from xthief.evaluation.contest import map_kernel, methods_panel, one_chunk
+from xthief.evaluation.contest import methods_panel
 from xthief.exceptions import XthiefError, listing, whole_number
 from xthief.findings import report
 from xthief.panel import Data, Panel, Settings, observed_of, ordinals, result_of
+from xthief.panel.kernels import map_kernel, one_chunk
 from xthief.solver.hierarchy import Aggregation
 from xthief.uncertainty.intervals import TWENTIETHS, check_probabilities
 

@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.evaluation.contest import Contest, map_kernel, naive_forecast
+from xthief.evaluation.contest import Contest, naive_forecast
 from xthief.evaluation.metrics import METRICS, Metric, MetricName, applicable, find_metric, losses
 from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.findings import report
 from xthief.panel import Data
+from xthief.panel.kernels import map_kernel
 from xthief.solver.hierarchy import Aggregation
 
 Group: TypeAlias = Literal["position", "weekday", "month", "year"]

@@ -15,7 +15,6 @@ from xthief.evaluation.contest import (
     Contest,
     Record,
     given_observed,
-    map_kernel,
     second_forecast,
     with_own_dims,
 )
@@ -24,6 +23,7 @@ from xthief.exceptions import XthiefError, choose, listing, show, whole_number
 from xthief.findings import Finding, recorder, report
 from xthief.panel import Data, ordinals
 from xthief.panel.checking import on_nodes
+from xthief.panel.kernels import map_kernel
 from xthief.panel.labels import match_labels
 from xthief.panel.packing import with_attributes
 from xthief.solver.hierarchy import Aggregation

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xthief.arrays import Floats
 from xthief.exceptions import XthiefError, listing
+from xthief.panel.kernels import map_kernel
 from xthief.panel.memory import check_memory
 from xthief.panel.packing import (
     Labelled,
@@ -79,17 +80,8 @@ def over_nodes(
     kernel: Callable[..., Floats], values: xr.Variable, duration: xr.Variable, size: int
 ) -> xr.Variable:
     """Apply ``kernel(values, duration)``, with nodes on the last axis, to get `size` nodes."""
-    return xr.apply_ufunc(
-        kernel,
-        values,
-        duration,
-        input_core_dims=[["node"], ["node"]],
-        output_core_dims=[["node"]],
-        exclude_dims={"node"},
-        dask="parallelized",
-        output_dtypes=[float],
-        dask_gufunc_kwargs={"output_sizes": {"node": size}},
-    ).transpose(*values.dims)
+    built = map_kernel(kernel, values, duration, along=2 * [["node"]], to=[["node"]], node=size)
+    return built.transpose(*values.dims)
 
 
 def rebuilt(

@@ -21,7 +21,7 @@ from xthief.arrays import Floats
 from xthief.covariance.rolling import Windows
 from xthief.exceptions import NoResultError, XthiefError
 from xthief.findings import Finding, Labels, describe_series, recorder
-from xthief.panel.calendar import windows
+from xthief.panel.calendar import rows_of, windows
 from xthief.panel.layout import SeriesLabels
 from xthief.panel.memory import check_memory
 from xthief.panel.settings import Settings
@@ -271,10 +271,10 @@ def _on_days(array: xr.DataArray, days: pd.Index) -> xr.DataArray:
     """The array on these days, as a view where they follow each other."""
     if "day" not in array.indexes or array.indexes["day"].equals(days):
         return array
-    rows = array.indexes["day"].get_indexer(days)
-    if rows[0] >= 0 and (np.diff(rows) == 1).all():
-        return array.isel(day=slice(rows[0], rows[-1] + 1))
-    return array.reindex(day=days.to_numpy())
+    try:
+        return array.isel(day=rows_of(array.indexes["day"], days))
+    except KeyError:
+        return array.reindex(day=days.to_numpy())
 
 
 def _labels_along(dim: Hashable, arrays: Arrays) -> pd.Index | None:

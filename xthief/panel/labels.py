@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from xthief.arrays import Ints
 from xthief.exceptions import XthiefError, listing, show
+from xthief.panel.kernels import map_kernel
 from xthief.solver.hierarchy import Hierarchy
 
 
@@ -53,9 +54,7 @@ def clean_products(array: xr.DataArray, name: str, *, needs_day: bool = True) ->
     )
     labels = [str(label) for label in checked.indexes["product"]]
     checked = checked.squeeze("position").astype(float).assign_coords(product=labels)
-    return xr.apply_ufunc(
-        partial(_finite, name), checked, dask="parallelized", output_dtypes=[float], keep_attrs=True
-    )
+    return map_kernel(partial(_finite, name), checked, along=[[]]).assign_attrs(checked.attrs)
 
 
 def _finite(name: str, values: NDArray[Any]) -> NDArray[Any]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from xthief.arrays import Floats
 from xthief.exceptions import XthiefError, listing
 from xthief.panel.clock import clock_of
+from xthief.panel.kernels import map_kernel
 from xthief.panel.packing import Labelled, canonical, duration_of, hierarchy_of, with_attributes
 from xthief.panel.panel import Panel
 from xthief.panel.variables import hierarchies
@@ -90,16 +91,12 @@ def _over_blocks(
     if tree.aggregation == "sum" and finest > 1:
         # Above level 1, a sum already includes the repeated hour.
         weight = weight.clip(max=1)
-    return xr.apply_ufunc(
-        partial(_weighted, covers=covers, mean=tree.aggregation == "mean"),
-        values.isel(node=tree.finest),
-        weight,
-        input_core_dims=[["node"], ["node"]],
-        output_core_dims=[["product"]],
-        dask="parallelized",
-        output_dtypes=[float],
-        dask_gufunc_kwargs={"output_sizes": {"product": len(covers)}},
-    ).transpose(*("product" if dim == "node" else dim for dim in values.dims))
+    kernel = partial(_weighted, covers=covers, mean=tree.aggregation == "mean")
+    inputs = values.isel(node=tree.finest), weight
+    totals = map_kernel(
+        kernel, *inputs, along=2 * [["node"]], to=[["product"]], product=len(covers)
+    )
+    return totals.transpose(*("product" if dim == "node" else dim for dim in values.dims))
 
 
 def _named(blocks: str | Iterable[Block] | Mapping[str, Block]) -> dict[str, str]:
