@@ -19,7 +19,6 @@ from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding, report
 from xthief.panel import Chunk, Data, Panel, Settings, ordinals
 from xthief.panel.chunks import map_timeline
-from xthief.panel.packing import canonical
 from xthief.panel.settings import Bounds, Screen, Zones
 from xthief.panel.timeline import Timeline
 from xthief.screening.screen import screen_prices
@@ -160,7 +159,7 @@ def explain(
         (total, findings), attrs = prepared.forecast(), prepared.attrs
     else:
         # The call that made the forecast has reported what there is to say.
-        total = panel.align(canonical(forecast, "forecast", aggregation), "forecast")
+        total = panel.align(forecast, "forecast")
         findings, attrs = [], {str(name): value for name, value in forecast.attrs.items()}
     parts, more = prepared.contributions(total, days)
     report(findings + more)

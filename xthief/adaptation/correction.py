@@ -12,7 +12,7 @@ import xarray as xr
 from xthief.adaptation import error_model
 from xthief.adaptation.history import MONTH, Cycles, ForecastHistory, map_history
 from xthief.arrays import Floats
-from xthief.combination.limits import Limits, align_limits, limited_products
+from xthief.combination.limits import Limits
 from xthief.combination.problem import for_panel, settings_of
 from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding, report
@@ -149,7 +149,7 @@ def corrected(panel: Panel, settings: Settings) -> tuple[xr.DataArray, list[Find
     days, nodes = wanted.indexes["day"], slice(panel.tree.finest.stop)
     result = wanted.isel(node=nodes) + correction(panel, settings, days).isel(node=nodes)
     panel = with_limited_products(replace(panel, forecast=result), settings)
-    if not (limits := align_limits(panel, settings, days)):
+    if not (limits := panel.limits(settings, days)):
         return result, []
     found, findings = map_days(
         partial(_nearest_within_limits, panel.tree),
@@ -165,7 +165,7 @@ def with_limited_products(panel: Panel, settings: Settings) -> Panel:
     """The panel of a coherent forecast, which gets a row for each product that has a limit."""
     finest = panel.forecast.isel(node=panel.tree.finest)
     panel = replace(panel, quotes=panel.quotes.isel(product=slice(0)))
-    panel = panel.with_product_rows(limited_products(settings))
+    panel = panel.with_product_rows(settings.products)
     return replace(panel, forecast=panel.aggregate(finest)) if panel.tree.products else panel
 
 

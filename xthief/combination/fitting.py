@@ -13,7 +13,6 @@ import xarray as xr
 from xthief.arrays import Floats, Ints, alike, has_values, last_true
 from xthief.combination.diagnosis import Diagnosis
 from xthief.combination.estimators import Form, Shrink, StructureChoice, described, estimator
-from xthief.combination.limits import align_limits, limited_products
 from xthief.combination.problem import Problem, inputs_of, settings_of
 from xthief.combination.running import Stacker, run
 from xthief.covariance.blocks import StoredCovariance
@@ -25,7 +24,6 @@ from xthief.panel import Chunk, Data, Panel, Settings, forecast_of, map_days
 from xthief.panel.chunks import Shapes, dated
 from xthief.panel.kernels import map_kernel
 from xthief.panel.labels import check_agreement, find_hierarchy
-from xthief.panel.packing import canonical
 from xthief.panel.settings import Bounds, Screen, Zones
 from xthief.screening.screen import screen_forecasts
 from xthief.screening.series import MONTH
@@ -89,9 +87,7 @@ def fit(
     report(problem.findings + findings)
     kind = "in_sample" if problem.lags else "dated"
     result = problem.wrap(result, **described(chosen), errors=kind)
-    if problem.panel.layout.has_horizons:
-        return result.transpose("horizon", ..., "recent_day", missing_dims="ignore")
-    return result
+    return result.transpose("horizon", ..., "recent_day", missing_dims="ignore")
 
 
 def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, list[Finding]]:
@@ -290,12 +286,12 @@ def _apply(
 ) -> tuple[xr.DataArray, list[Finding]]:
     findings: list[Finding] = []
     days = panel.wanted_days(settings.days)
-    panel = panel.with_product_rows(limited_products(settings))
+    panel = panel.with_product_rows(settings.products)
     if settings.screen != "off":
         screened = screen_forecasts(_with_recent_days(panel, fit), settings, days)
         panel = screened.panel
         findings += screened.findings
-    limits = align_limits(panel, settings, days, zones)
+    limits = panel.limits(settings, days, zones)
     problem = Problem(panel, settings, days, None, zones, limits, findings)
     stored = {name: _on_rows(fit, name, panel) for name in StoredCovariance._fields}
     result, solved = run(problem, [method], arrays=stored)
@@ -303,7 +299,7 @@ def _apply(
     if "as_of" not in fit:
         return result, findings + solved
 
-    as_of = panel.align(fit["as_of"], "The fit")
+    as_of = panel.align(fit["as_of"], "The fit", nodes=False)
     if (as_of.dtype.kind == "M") != (days.dtype.kind == "M"):
         raise XthiefError("The days of the forecast and of the fit must both be dates, or neither.")
     found, ahead = map_days(
@@ -327,7 +323,7 @@ def _like_fit(panel: Panel, fit: xr.Dataset, zones: bool, findings: list[Finding
             for x in (own, tree)
         )
         raise XthiefError(f"The forecast has {has}, but the fit is for {needs}. Fit again.")
-    check_agreement(panel.description.expand_dims(day=panel.days), "forecast", like, "the fit")
+    check_agreement(panel.description, "forecast", like, "the fit")
     if unknown := set(panel.quotes.indexes["product"]) - set(fit.indexes.get("product", ())):
         raise XthiefError(
             f"The fit has no errors of the product {listing(sorted(unknown))}. Fit again with "
@@ -351,12 +347,12 @@ def _like_fit(panel: Panel, fit: xr.Dataset, zones: bool, findings: list[Finding
 
 def _on_rows(fit: xr.Dataset, name: str, panel: Panel) -> xr.DataArray:
     """A variable of the fit on the series and rows of a panel, with those of its products."""
-    nodes = canonical(fit[name], f"The fit's {name}", needs_day=False)
+    nodes = panel.align(fit[name], "The fit")
     rows = nodes.pad(node=(0, len(panel.tree.products))) if panel.tree.products else nodes
     if f"product_{name}" in fit:
-        rows = rows.fillna(panel.product_rows(fit[f"product_{name}"]).variable)
-    order = ("series", "horizon", "expert", "zone", "node", ...)
-    return panel.align(rows, "The fit").transpose(*order, missing_dims="ignore")
+        products = panel.align(fit[f"product_{name}"], "The fit", nodes=False)
+        rows = rows.fillna(panel.product_rows(products).variable)
+    return rows.transpose("series", "horizon", "expert", "zone", "node", ..., missing_dims="ignore")
 
 
 def _with_recent_days(panel: Panel, fit: xr.Dataset) -> Panel:

@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from xthief.combination.estimators import check_size
-from xthief.combination.limits import align_limits, limited_products
 from xthief.combination.zones import with_totals
 from xthief.covariance.rolling import Windows
 from xthief.exceptions import NoResultError, XthiefError
@@ -44,10 +43,8 @@ def inputs_of(arguments: Mapping[str, Any]) -> tuple[Panel, Settings]:
 
 
 def for_panel(settings: Settings, panel: Panel) -> Settings:
-    """The settings with the gap that holds, if the forecasts are one slice of a horizon."""
-    if panel.layout.has_horizons:
-        return settings
-    return replace(settings, gap=settings.gap_at(panel.horizons[0]))
+    """The settings with the gap that holds at the panel's first horizon."""
+    return replace(settings, gap=settings.gap_at(min(panel.horizons)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +69,13 @@ class Problem:
         findings = list(panel.findings)
         panel, zones = with_totals(panel, settings.zones, findings)
         check_size(_columns(panel, zones), estimators)
-        panel = panel.with_product_rows(limited_products(settings))
+        panel = panel.with_product_rows(settings.products)
         days = panel.wanted_days(settings.days)
         if settings.screen != "off":
             screened = screen_forecasts(panel, settings, _days_in_use(panel, days, settings))
             panel = screened.panel
             findings += screened.findings
-        limits = align_limits(panel, settings, days, zones)
+        limits = panel.limits(settings, days, zones)
         return cls(panel, settings, days, panel.past_errors(), zones, limits, findings)
 
     @cached_property

@@ -13,11 +13,11 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from xthief.arrays import Floats
-from xthief.evaluation.contest import Contest, given_observed
+from xthief.evaluation.contest import Contest
 from xthief.exceptions import XthiefError, show
 from xthief.findings import report
 from xthief.io.series import restore_repeats
-from xthief.panel import Data, result_of
+from xthief.panel import Data
 from xthief.panel.clock import HOUR, Clock, step_name
 from xthief.panel.kernels import map_kernel
 
@@ -77,7 +77,7 @@ def battery(
     """
     terms = Battery(hours, charge, discharge, cost)
     contest = Contest.of(data, observed, dim)
-    result = earnings(contest, terms, result_of(data).attrs, given_observed(data, observed).attrs)
+    result = earnings(contest, terms, *map(contest.panel.attrs_of, ("forecast", "observed")))
     report(contest.findings)
     return contest.wrap(result, **asdict(terms))
 

@@ -19,6 +19,7 @@ from xthief.evaluation.labels import ESTIMATORS, ParsedLabel, expert_label, pars
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding, report
 from xthief.panel import Data, Panel, Settings, result_of
+from xthief.panel.labels import match_labels
 from xthief.panel.packing import Labelled
 from xthief.panel.settings import Bounds, Screen, Zones
 from xthief.solver.hierarchy import Aggregation
@@ -306,9 +307,15 @@ def own_forecast(
 ) -> xr.DataArray:
     """Call a user's method at each horizon, and bring its forecast to the axes of the others."""
     panel, name, results = problem.panel, f"The result of {show(label)}", []
+    one = panel.forecast.isel(series=0, horizon=0, expert=0, drop=True)
     for horizon in panel.horizons:
-        given = data.sel(horizon=horizon) if panel.layout.has_horizons else data
-        forecast = panel.align_forecast(result_of(function(given)), name)
+        labels = dict(panel.horizon_labels(horizon))
+        forecast = panel.align(result_of(function(data.sel(labels) if labels else data)), name)
+        if "day" not in forecast.dims:
+            raise XthiefError(f'{name} has no dimension "day". Return a forecast of each day.')
+        if extra := set(forecast.dims) - {"series", *one.dims}:
+            raise XthiefError(f"{name} has the dimension {listing(extra)}. Return one forecast.")
+        forecast = match_labels(forecast, name, one).transpose("series", ..., "node", "day")
         results.append(forecast.reindex(day=problem.days))
     return xr.concat(results, panel.forecast.indexes["horizon"]).transpose("series", ...)
 

@@ -15,7 +15,6 @@ from xthief.findings import Finding, recorder
 from xthief.panel import Data, Panel, observed_of, ordinals, result_of
 from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_message
 from xthief.panel.calendar import naive_lags
-from xthief.panel.checking import canonical_like, horizons_of, share_duration
 from xthief.panel.kernels import map_kernel, one_chunk
 from xthief.panel.labels import match_labels
 from xthief.panel.packing import node_coords, padded
@@ -68,6 +67,18 @@ class Contest:
         """The contest of other forecasts, or of some of these."""
         return replace(self, panel=replace(self.panel, forecast=forecast))
 
+    def against(self, other: Data, name: str, aggregation: str | None = None) -> Self:
+        """Check a second forecast. Returns its contest, on the levels and days that both have."""
+        panel = self.panel.beside(result_of(other), name, aggregation)
+        _check_kind(panel.forecast.dims)
+        own = panel.forecast.indexes["day"]
+        if (days := self.days[self.days.isin(own)]).empty:
+            raise XthiefError(
+                f"The two forecasts have no day in common: one has {listing(self.days, 3)}, the "
+                f"other {listing(own, 3)}. A test needs both on the same ones."
+            )
+        return replace(self, panel=panel).with_forecast(panel.forecast.sel(day=days))
+
     def on_levels(self, levels: Iterable[int]) -> Self:
         """The contest at some of its levels."""
         return replace(self, panel=self.panel.on_levels(levels))
@@ -104,7 +115,7 @@ class Contest:
     @property
     def units(self) -> dict[str, str]:
         """The attributes of a score in the forecasts' units."""
-        return {"units": str(self.panel.layout.units)} if self.panel.layout.units else {}
+        return {"units": str(self.panel.units)} if self.panel.units else {}
 
     @property
     def record(self) -> Record:
@@ -214,29 +225,6 @@ def _check_kind(dims: Sequence[Hashable]) -> None:
             'The forecast has both dimensions "quantile" and "sample". '
             "Give points, or quantiles, or draws."
         )
-
-
-def second_forecast(
-    truth: xr.DataArray, other: Data, name: str, aggregation: str | None = None
-) -> xr.DataArray:
-    """Check a forecast against an array from `with_own_dims`. It keeps its levels and days."""
-    packed = canonical_like(result_of(other), name, truth, aggregation)
-    _check_kind(packed.dims)
-    horizons_of(packed)  # It refuses labels that are no horizons.
-    if "lag" in packed.dims:
-        raise XthiefError(f'{name} has the dimension "lag", which only errors may have.')
-    return match_labels(share_duration(packed, truth), name, truth)
-
-
-def with_own_dims(panel: Panel, array: xr.DataArray) -> xr.DataArray:
-    """A panel's array, packed, with the user's dimensions, so that another may broadcast."""
-    return panel.with_layout(packed=True, single_day=False).wrap(array)
-
-
-def given_observed(data: Data, observed: Data | None) -> xr.DataArray:
-    """The observations as the user gave them, with their attributes."""
-    truth = observed_of(data, observed)
-    return truth["observed"] if isinstance(truth, xr.Dataset) else truth
 
 
 def _missing(

@@ -1,6 +1,5 @@
 """Tests of significance: of two forecasts, of many methods, and of prediction intervals."""
 
-from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any, Literal, TypeAlias
@@ -14,15 +13,11 @@ from xthief.evaluation import statistics
 from xthief.evaluation.contest import (
     Contest,
     Record,
-    given_observed,
-    second_forecast,
-    with_own_dims,
 )
 from xthief.evaluation.metrics import LossName, daily_loss, inside, quantiles_of
-from xthief.exceptions import XthiefError, choose, listing, show, whole_number
+from xthief.exceptions import XthiefError, choose, show, whole_number
 from xthief.findings import Finding, recorder, report
 from xthief.panel import Data, ordinals
-from xthief.panel.checking import on_nodes
 from xthief.panel.kernels import map_kernel
 from xthief.panel.labels import match_labels
 from xthief.panel.packing import with_attributes
@@ -182,23 +177,11 @@ def _test_two(
     name, contest = "The other forecast", Contest.of(data, observed, None, aggregation)
     ahead = contest.ahead(whole_number("horizon", horizon))
     first = contest.wrap(xr.Dataset({"loss": daily_loss(contest, loss), "ahead": ahead}))
-    truth = with_own_dims(contest.panel, contest.observed)
-    truth.attrs |= given_observed(data, observed).attrs
-    rival = match_labels(second_forecast(truth, other, name, aggregation), name, first["loss"])
-    shared = {}
-    for dim in ("level", "day"):
-        own, others = first.indexes[dim], rival[dim].to_index().unique()
-        shared[dim] = own[own.isin(others)]
-        if shared[dim].empty:
-            raise XthiefError(
-                f"The two forecasts have no {dim} in common: one has {listing(own, 3)}, the other "
-                f"{listing(others, 3)}. A test needs both on the same ones."
-            )
-    rival = on_nodes(rival, contest.tree).reindex(day=contest.days)
-    # These two have the user's dimensions in the place of `series`, and broadcast by name.
-    panel = replace(contest.panel, forecast=rival, observed=truth.reset_coords(drop=True))
-    against = replace(contest, panel=panel)
-    first, second = first.sel(shared), daily_loss(against, loss).sel(shared)
+    rival = contest.against(other, name, aggregation)
+    second = rival.panel.wrap(daily_loss(rival, loss))
+    # Both have the user's dimensions by now, and broadcast by name.
+    first = first.sel(level=second.indexes["level"], day=rival.days)
+    second = match_labels(second, name, first["loss"])
     record = recorder(contest.findings, lazy=bool(first.chunks or second.chunks))
     result = compare_losses(first["loss"], second, first["ahead"], test, alternative, record)
     report(contest.findings)

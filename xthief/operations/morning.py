@@ -82,7 +82,7 @@ class Morning:
     def table(self) -> pd.DataFrame:
         """The findings in the columns of `check`, each once."""
         dated = dict.fromkeys(replace(x, day=x.day or self.day) for x in self.findings)
-        table = table_of(list(dated), self.panel.with_layout(has_horizons=False))
+        table = table_of(list(dated), self.panel.select(horizon=1))
         return table.astype({"day": "datetime64[ns]"})
 
     @property
@@ -208,13 +208,13 @@ def _deliveries(
     count = len(panel.series)
     size = min(math.ceil(count / 2), max(_DRAWS_OF_A_GROUP // (DRAWS * panel.tree.size), 1))
     groups = [slice(start, start + size) for start in range(0, count, size)]
-    panel, unchanged = panel.with_layout(has_horizons=False), cache.unchanged_days(panel)
+    unchanged = cache.unchanged_days(panel)
     calls = {}
     for horizon in panel.horizons:
         due = panel.clock.shift(day, horizon - 1)
         settings = Settings(window=request.window, gap=horizon, bounds=request.bounds, days=[due])
         for group in groups:
-            part = panel.select(series=group, horizon=[horizon], days=slice(None, due))
+            part = panel.select(series=group, horizon=horizon, days=slice(None, due))
             name = f"combined {horizon} {group}"
             stored = cache.get(name, part.forecast.isel(expert=0, drop=True), unchanged)
             calls[horizon, name] = {

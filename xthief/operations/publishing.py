@@ -171,7 +171,7 @@ def _is_ours(index: Path, notes: list[Finding]) -> bool:
 def _as_table(morning: Morning) -> xr.Dataset:
     """A row for each block, with a column for each quantile."""
     table = quantile_columns(morning.forecast)
-    if morning.panel.layout.has_horizons:
+    if "horizon" in morning.panel.dims:
         table["horizon"] = "day", morning.ahead(table.indexes["day"])
     return table
 

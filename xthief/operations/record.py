@@ -122,14 +122,9 @@ class Record:
             merged.attrs.setdefault("title", self.arrays.attrs["title"])
         for name in _FORECASTS:
             merged[name].attrs = self.arrays[name].attrs | entry.arrays[name].attrs
-        panel = replace(
-            on_series(entry.panel, series),
-            duration=self.panel.duration.combine_first(entry.panel.duration),
-        )
-        panel = panel.with_layout(
-            has_horizons=self.panel.layout.has_horizons or panel.layout.has_horizons,
-            units=panel.layout.units or self.panel.layout.units,
-        )
+        panel = on_series(entry.panel, series)
+        duration = self.panel.duration.combine_first(panel.duration)
+        panel = replace(panel, duration=duration, layout=panel.layout.union(self.panel.layout))
         return Record(panel, merged), changed
 
     def as_published(self, morning: Morning) -> Morning:

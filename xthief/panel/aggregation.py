@@ -111,6 +111,13 @@ def with_levels(
     return tree, xr.DataArray(duration_from(own, duration.values, tree), dims=duration.dims)
 
 
+def from_finest(packed: xr.DataArray, name: str, levels: Iterable[int]) -> xr.DataArray:
+    """Build these levels of a canonical array from its finest."""
+    finest = select_levels(packed, hierarchy_of(packed).levels[-1:])
+    tree, duration = with_levels(finest, name, levels)
+    return select_levels(rebuilt(tree.aggregate, finest, duration, tree), levels)
+
+
 def duration_from(own: Hierarchy, duration: Floats, tree: Hierarchy) -> Floats:
     """The durations (row, ...) of `tree`, from those of the finest level of another hierarchy."""
     base = own.levels[-1]
@@ -160,10 +167,7 @@ def aggregate(
     if levels is None:
         possible = [k for k in Hierarchy.of(own.length).levels if k % own.levels[-1] == 0]
         levels = own.levels if len(own.levels) > 1 else possible
-    levels = Hierarchy.of(own.length, levels).levels
-    finest = select_levels(packed, own.levels[-1:])
-    tree, duration = with_levels(finest, "the data", levels)
-    built = select_levels(rebuilt(tree.aggregate, finest, duration, tree), levels)
+    built = from_finest(packed, "the data", Hierarchy.of(own.length, levels).levels)
     return restore_layout(with_attributes(built, data), data)
 
 

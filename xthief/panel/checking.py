@@ -17,6 +17,7 @@ from xthief.exceptions import XthiefError, listing
 from xthief.findings import Finding, recorder
 from xthief.panel.aggregation import (
     fits_other_aggregation,
+    from_finest,
     other_aggregation_message,
     rebuilt,
     select_levels,
@@ -70,7 +71,7 @@ def panel_fields(
             arrays[name] = checked_regressors(array, arrays.get("observed", forecast))
 
     series = SeriesLabels.of([forecast, *arrays.values(), *further], (*_AXES, *members))
-    layout = _layout(source, forecast, series, arrays.get("observed"), arrays.get("exogenous"))
+    layout = layout_of(source, forecast, series, arrays.get("observed"), arrays.get("exogenous"))
     duration = duration_of(forecast)
     if not layout.observed_days.isin(layout.days).all():
         duration = duration.combine_first(duration_of(arrays["observed"]))
@@ -107,13 +108,14 @@ def panel_fields(
     return fields
 
 
-def _layout(
+def layout_of(
     source: Data,
     forecast: xr.DataArray,
     series: SeriesLabels,
-    observed: xr.DataArray | None,
-    exogenous: xr.DataArray | None,
+    observed: xr.DataArray | None = None,
+    exogenous: xr.DataArray | None = None,
 ) -> Layout:
+    """How the user's data is laid out, from its arrays once they are canonical."""
     days, coords = forecast.indexes["day"], forecast.coords.variables
     return Layout(
         series,
@@ -126,6 +128,7 @@ def _layout(
         has_horizons="horizon" in forecast.dims,
         has_duration="duration" in coords,
         shared_regressors=exogenous is None or not set(exogenous.dims) & set(series.sizes),
+        attrs={"forecast": forecast.attrs, "observed": {} if observed is None else observed.attrs},
     )
 
 
@@ -212,11 +215,16 @@ def forecast_or_blank(data: xr.Dataset, aggregation: str | None) -> xr.DataArray
 
 
 def canonical_like(
-    array: xr.DataArray, name: str, like: xr.DataArray, aggregation: str | None = None
+    array: xr.DataArray,
+    name: str,
+    like: xr.DataArray,
+    aggregation: str | None = None,
+    *,
+    needs_day: bool = True,
 ) -> xr.DataArray:
     """Make an array canonical, and check that it describes the same cycle as `like`."""
     tree = hierarchy_of(like)
-    packed = canonical(array, name, tree.aggregation)
+    packed = canonical(array, name, tree.aggregation, needs_day=needs_day)
     if aggregation is None and aggregation_of(array, name) not in (None, tree.aggregation):
         raise XthiefError(
             f'{name} has aggregation "{aggregation_of(array, name)}", but the forecasts have '
@@ -225,7 +233,8 @@ def canonical_like(
         )
     check_length(name, hierarchy_of(packed), tree)
     check_agreement(packed, name, like, "the forecast")
-    ordinals(like.indexes["day"], packed.indexes["day"])
+    if "day" in packed.dims:
+        ordinals(like.indexes["day"], packed.indexes["day"])
     return packed
 
 
@@ -340,12 +349,26 @@ def checked_errors(
     return _without_empty_origins(on_nodes(packed, hierarchy_of(forecast)))
 
 
-def checked_forecast(array: Any, name: str, tree: Hierarchy, days: pd.Index) -> xr.DataArray:
-    """A further forecast on the nodes of a hierarchy. It keeps its days."""
-    packed = canonical(array, name, tree.aggregation)
-    check_length(name, hierarchy_of(packed), tree)
-    ordinals(days, packed.indexes["day"])
-    return on_nodes(packed, tree)
+def checked_rival(
+    forecast: Any, name: str, like: xr.DataArray, aggregation: str | None
+) -> xr.DataArray:
+    """A second forecast of the cycle that `like` describes. It keeps its levels and days."""
+    packed = canonical_like(forecast, name, like, aggregation)
+    if "lag" in packed.dims:
+        raise XthiefError(f'{name} has the dimension "lag", which only errors may have.')
+    return share_duration(packed, like)
+
+
+def flattened(
+    array: xr.DataArray, name: str, series: SeriesLabels, **labels: pd.Index
+) -> xr.DataArray:
+    """An array as (series, [horizon,] ...), with only the labels of its other dimensions."""
+    sizes = series.sizes
+    blank = np.broadcast_to(0.0, tuple(sizes.values()))
+    like = xr.DataArray(blank, series.coords, tuple(sizes))
+    array = match_labels(array, name, like).transpose("horizon", ..., missing_dims="ignore")
+    others = dict.fromkeys([*labels, *(str(dim) for dim in array.dims if dim not in sizes)])
+    return on_axes(array, series, others, labels)
 
 
 def on_nodes(packed: xr.DataArray, tree: Hierarchy) -> xr.DataArray:
@@ -443,9 +466,7 @@ def checked_regressors(exogenous: xr.DataArray, like: xr.DataArray) -> xr.DataAr
     tree = hierarchy_of(like)
     check_length("exogenous", own := hierarchy_of(packed), tree)
     if own.levels != tree.levels:
-        finest = select_levels(packed, own.levels[-1:])
-        means, duration = with_levels(finest, "exogenous", tree.levels)
-        packed = select_levels(rebuilt(means.aggregate, finest, duration, means), tree.levels)
+        packed = from_finest(packed, "exogenous", tree.levels)
     for dim in packed.indexes.keys() & like.indexes.keys() - {"day", "horizon"}:
         packed = packed.reindex({dim: like.indexes[dim]}, copy=False)
     horizons = horizons_of(packed)

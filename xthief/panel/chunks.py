@@ -167,7 +167,7 @@ def map_days(
     task = _Task(kernel, tuple(today), tuple(past), len(series), recorder(findings, lazy=lazy))
     past_days = next(iter(past.values())).indexes["day"] if past else days[:0]
     horizons = _labels_along("horizon", given)
-    named = horizons is not None and (len(horizons) > 1 or panel.layout.has_horizons)
+    named = horizons is not None and (len(horizons) > 1 or "horizon" in panel.dims)
     if not lazy:
         values = len(series) * len(days) * sum(map(math.prod, shapes.values()))
         way_out = "Ask for less, or compute it lazily with .chunk(day=...)."

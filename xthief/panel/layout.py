@@ -140,7 +140,19 @@ class Layout:
     stored: xr.Dataset = field(default_factory=xr.Dataset)
     """Of a whole panel: its attributes, and the variables that xthief does not know."""
     attrs: Mapping[Hashable, Mapping[Any, Any]] = field(default_factory=dict)
-    """Of a whole panel: the attributes of each variable that it came with."""
+    """The attributes that each variable came with."""
+
+    def union(self, other: "Layout") -> Self:
+        """The layout that has room for the days, horizons and durations of another as well."""
+        return replace(
+            self,
+            days=self.days.union(other.days),
+            observed_days=self.observed_days.union(other.observed_days),
+            units=self.units or other.units,
+            has_horizons=self.has_horizons or other.has_horizons,
+            has_duration=self.has_duration or other.has_duration,
+            shared_regressors=self.shared_regressors and other.shared_regressors,
+        )
 
     def wrap(
         self, result: Any, tree: Hierarchy, duration: xr.DataArray, attrs: dict[str, object]

@@ -136,7 +136,7 @@ def _conformed(new: "Panel", panel: "Panel") -> "Panel":
     """Check that new values fit a panel, and count their levels in its periods."""
     name = _name(new)
     ordinals(panel.days, new.days)
-    check_agreement(new.description.expand_dims(day=new.days), name, panel.description, "the panel")
+    check_agreement(new.description, name, panel.description, "the panel")
     if name == "exogenous":
         return _regressors_for(new, panel)
     if "timezone" in new.layout.coords and "timezone" not in panel.layout.coords:
@@ -258,16 +258,8 @@ def _widened(panel: "Panel", new: "Panel") -> "Panel":
     if new.layout.has_duration and not panel.is_on_clock:
         added = new.on_levels(levels).duration.sel(day=~new.days.isin(panel.days))
         wider.duration.loc[{"day": added.indexes["day"]}] = added
-    old, given = panel.layout, new.layout
-    return wider.with_layout(
-        days=old.days.union(given.days),
-        observed_days=old.observed_days.union(given.observed_days),
-        units=old.units or given.units,
-        has_horizons=old.has_horizons or given.has_horizons,
-        has_duration=old.has_duration or given.has_duration,
-        shared_regressors=old.shared_regressors and given.shared_regressors,
-        attrs=_attributes(old.attrs, given.attrs),
-    )
+    attrs = _attributes(panel.layout.attrs, new.layout.attrs)
+    return replace(wider, layout=wider.layout.union(new.layout)).with_layout(attrs=attrs)
 
 
 def _attributes(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> dict[Any, Any]:

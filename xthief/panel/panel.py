@@ -5,19 +5,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, overload
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, listing, show
-from xthief.findings import Finding
-from xthief.panel import axes, checking, merging, storing
+from xthief.findings import Finding, Labels
+from xthief.panel import axes, checking, limits, merging, storing
 from xthief.panel.aggregation import over_nodes
 from xthief.panel.calendar import rows_of, select_days
 from xthief.panel.clock import CLOCK_COORDS, Clock, clock_from
-from xthief.panel.labels import match_labels
 from xthief.panel.layout import Layout, SeriesLabels
-from xthief.panel.packing import canonical
+from xthief.panel.packing import canonical, hierarchy_of, node_coords
+from xthief.panel.settings import Settings
 from xthief.panel.variables import Data, forecast_of, inputs_in, result_of, with_experts
 from xthief.solver.hierarchy import Hierarchy
 
@@ -126,6 +125,30 @@ class Panel:
         return self.duration.indexes["day"]
 
     @property
+    def forecast_days(self) -> pd.Index:
+        """The days that the forecasts came with."""
+        return self.layout.days
+
+    @property
+    def observed_days(self) -> pd.Index:
+        """The days that the observations came with."""
+        return self.layout.observed_days
+
+    @property
+    def units(self) -> str | None:
+        """The unit of the forecasts and observations, if it is stated."""
+        return self.layout.units
+
+    @property
+    def dims(self) -> list[Hashable]:
+        """The user's dimensions behind the axes `series` and `horizon`."""
+        return [*self.series.sizes, *(["horizon"] if self.layout.has_horizons else [])]
+
+    def horizon_labels(self, horizon: int) -> Labels:
+        """The labels that pick one horizon from the user's data: none, if it has only that."""
+        return (("horizon", horizon),) if self.layout.has_horizons else ()
+
+    @property
     def horizons(self) -> list[int]:
         """How many days ahead the forecasts look."""
         return self.forecast.indexes["horizon"].tolist()
@@ -155,10 +178,18 @@ class Panel:
         """The attributes of a `whole` panel."""
         return self.layout.stored.attrs
 
+    def attrs_of(self, name: str) -> Mapping[Any, Any]:
+        """The attributes that a variable came with, such as "observed"."""
+        return self.layout.attrs.get(name, {})
+
     @property
     def description(self) -> xr.DataArray:
-        """An array without values that states the panel's unit and time zone, to compare with."""
-        return xr.DataArray(np.nan, self._clock_coords, attrs={"units": self.layout.units})
+        """A canonical array that states the nodes, days, clock and unit, to compare others with."""
+        coords = {**node_coords(self.tree), **self._clock_coords}
+        if self.layout.has_duration:
+            coords["duration"] = self.duration.variable
+        units = self.units or self.attrs_of("observed").get("units")
+        return self.duration.assign_coords(coords).assign_attrs(units=units)
 
     @property
     def is_on_clock(self) -> bool:
@@ -194,9 +225,12 @@ class Panel:
     ) -> Self:
         """A part: a slice of the series, some days, and lists of labels, as in ``horizon=[2]``.
 
-        Errors keep their days, and regressors their vintages.
+        Errors keep their days, and regressors their vintages. As with `.sel`, a single `horizon`
+        is no longer a dimension of the results.
         """
         arrays, layout = self.arrays, self.layout
+        if isinstance(labels.get("horizon"), int):
+            labels["horizon"], layout = [labels["horizon"]], replace(layout, has_horizons=False)
         if isinstance(days, slice):
             days = self.days[self.days.slice_indexer(days.start, days.stop)]
         places: dict[str, Any] = {} if days is None else {"day": rows_of(self.days, days)}
@@ -301,29 +335,50 @@ class Panel:
         )
         return xr.DataArray(values, finest.coords)
 
-    def align(self, array: xr.DataArray, name: str) -> xr.DataArray:
-        """Bring a further input, such as a bound or a fit, to the panel's series and horizons.
+    def align(self, array: xr.DataArray, name: str, *, nodes: bool = True) -> xr.DataArray:
+        """Check one more of the user's arrays, such as a fit, and bring it to the panel's axes.
 
-        It gets `series` as its first axis, and keeps only the labels of its other dimensions. If it
-        has `horizon`, that is the second axis. Pass it to `Panel.of` as `further`, since it may
-        bring dimensions of its own.
+        It gets `series` as its first axis, then any `horizon`, and if it has `nodes`, those of the
+        panel without its products. It keeps its other dimensions and its days. Pass it to `of` as
+        `further` if it may bring series of its own.
         """
+        if nodes:
+            like, kind = self.description, self.tree.aggregation
+            packed = checking.canonical_like(array, name, like, kind, needs_day=False)
+            array = checking.on_nodes(packed, replace(self.tree, products=()))
         array = checking.on_horizons(array, name, self.horizons if self.sparse else None)
-        sizes = self.series.sizes
-        blank = np.broadcast_to(0.0, tuple(sizes.values()))
-        like = xr.DataArray(blank, self.series.coords, tuple(sizes))
-        array = match_labels(array, name, like).transpose("horizon", ..., missing_dims="ignore")
-        others = [str(dim) for dim in array.dims if dim not in sizes]
-        return checking.on_axes(array, self.series, others, {})
+        return checking.flattened(array, name, self.series)
 
-    def align_forecast(self, array: xr.DataArray, name: str) -> xr.DataArray:
-        """Check one more forecast, and bring it to (series, [zone,] node, day) on its own days."""
-        packed = checking.checked_forecast(array, name, replace(self.tree, products=()), self.days)
-        dims = [dim for dim in self.forecast.dims if dim not in ("series", "horizon", "expert")]
-        if extra := set(packed.dims) - {*self.series.sizes, *dims}:
-            raise XthiefError(f"{name} has the dimension {listing(extra)}. Return one forecast.")
-        zones = self.forecast.isel(expert=0, horizon=0, day=0, drop=True)
-        return match_labels(self.align(packed, name), name, zones).transpose("series", ..., *dims)
+    def beside(self, forecast: xr.DataArray, name: str, aggregation: str | None = None) -> Self:
+        """Check a second forecast. Returns the panel of that one, on the levels that both have.
+
+        The forecast keeps its own days, horizons and further dimensions.
+        """
+        packed = checking.checked_rival(forecast, name, self.description, aggregation)
+        own = hierarchy_of(packed).levels
+        if not (levels := [level for level in self.tree.levels if level in own]):
+            raise XthiefError(
+                f"{name} has the levels {listing(own, 3)}, and so no level in common with "
+                f"{listing(self.tree.levels, 3)}. Give both at the same levels."
+            )
+        panel = self.on_levels(levels)
+        packed, horizons = checking.on_nodes(packed, panel.tree), checking.horizons_of(packed)
+        return replace(
+            panel,
+            forecast=checking.flattened(packed, name, self.series, horizon=pd.Index(horizons)),
+            layout=checking.layout_of(forecast, packed, self.series),
+        )
+
+    def limits(
+        self, settings: Settings, days: pd.Index, zones: xr.DataArray | None = None
+    ) -> dict[str, xr.DataArray]:
+        """`lower`, `upper` and `fixed` as (series, [horizon,] [zone,] node, day), for `map_days`.
+
+        NaN means no limit, and `series` and `day` have length 1 where a limit is the same for all.
+        The result is empty without limits. The panel must have rows for the `settings.products`.
+        `zones` is the summing matrix, if they add up.
+        """
+        return limits.aligned_limits(self, settings, days, zones)
 
     def with_product_rows(self, products: Iterable[str] = ()) -> Self:
         """The panel with a row after its nodes for each quoted product, and for these `products`.

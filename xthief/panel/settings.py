@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, TypeAlias, get_args
 
+import numpy as np
 import xarray as xr
 
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
@@ -83,6 +84,12 @@ class Settings:
         """For `Panel.of`: the limits that are arrays, and so may bring series of their own."""
         parts = [part for parts in self.limits.values() for part in parts]
         return [part for part in parts if isinstance(part, xr.DataArray)]
+
+    @property
+    def products(self) -> list[str]:
+        """The products that have a bound or a fixed value."""
+        labels = [limit["product"].values for limit in self.further if "product" in limit.coords]
+        return [str(label) for own in labels for label in np.atleast_1d(own)]
 
     @property
     def members(self) -> tuple[str, ...]:

@@ -103,7 +103,7 @@ def to_dataset(panel: "Panel") -> xr.Dataset:
 
 
 def _attributes(panel: "Panel", name: str) -> dict[Any, Any]:
-    stored = dict(panel.layout.attrs.get(name, {}))
+    stored = dict(panel.attrs_of(name))
     if name == "exogenous":
         return stored
     units = {"units": panel.layout.units} if panel.layout.units else {}

@@ -11,12 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats, Ints
-from xthief.evaluation.contest import DISTRIBUTIONS, second_forecast, with_own_dims
+from xthief.evaluation.contest import DISTRIBUTIONS
 from xthief.evaluation.metrics import central_intervals, quantiles_of
 from xthief.exceptions import XthiefError, show
 from xthief.findings import report
 from xthief.panel import Data, Panel, ordinals, result_of
-from xthief.panel.checking import on_nodes
 from xthief.panel.variables import with_experts
 from xthief.plot import canvas
 from xthief.plot.names import Names
@@ -65,10 +64,10 @@ def day(
     canvas.check_single(panel)
     experts = None
     if base is not None:
-        given = second_forecast(with_own_dims(panel, panel.forecast), base, "base")
+        given = result_of(base)
         if "expert" not in (*given.dims, *given.coords):
             given = given.assign_coords(expert="base")
-        experts = on_nodes(with_experts(given), panel.tree)
+        experts = panel.beside(with_experts(given), "base").on_levels(panel.tree.levels).forecast
         canvas.check_one(experts, "expert", "node", "day")
     report(panel.findings)
     today = _days_in(panel, slice(day, day))[-1:]

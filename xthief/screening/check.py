@@ -80,11 +80,10 @@ def check(
 
 def table_of(findings: list[Finding], panel: Panel) -> pd.DataFrame:
     """The findings about a panel as the table that `check` returns."""
-    dims = [*panel.series.sizes, *(["horizon"] if panel.layout.has_horizons else [])]
     rows = [
         {"day": x.day, "source": x.source, "finding": x.kind, "detail": x.detail, **dict(x.series)}
         for x in findings
     ]
-    table = pd.DataFrame(rows, columns=[*COLUMNS, *dims])
+    table = pd.DataFrame(rows, columns=[*COLUMNS, *panel.dims])
     table["day"] = table["day"].astype(panel.days.dtype)
     return table.sort_values("day", kind="stable", ignore_index=True)

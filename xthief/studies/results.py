@@ -111,8 +111,7 @@ class Study:
 
 def case_labels(panel: Panel, series: int, horizon: int) -> Labels:
     """The user's labels for a place along `series` and `horizon`."""
-    ahead = [("horizon", panel.horizons[horizon])] if panel.layout.has_horizons else []
-    return (*panel.series[series], *ahead)
+    return (*panel.series[series], *panel.horizon_labels(panel.horizons[horizon]))
 
 
 class CaseStudy:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xthief.adaptation.correction import with_limited_products
 from xthief.arrays import Floats
-from xthief.combination.limits import Limits, align_limits
+from xthief.combination.limits import Limits
 from xthief.exceptions import show
 from xthief.findings import Finding
 from xthief.panel import Chunk, Panel, Settings, map_days
@@ -39,7 +39,7 @@ def student_draws(
         partial(_draw_chunk, panel.tree, panel.cycle, settings.fewest_errors, size),
         panel,
         days,
-        today | align_limits(panel, settings, days),
+        today | panel.limits(settings, days),
         past,
         output={"samples": {"sample": size, "node": panel.tree.size}},
         settings=Settings(gap=settings.gap),

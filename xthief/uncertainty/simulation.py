@@ -12,7 +12,7 @@ from xthief.adaptation.correction import with_limited_products
 from xthief.adaptation.history import Cycles, ForecastHistory, map_history
 from xthief.arrays import Bools, Floats, Ints
 from xthief.combination.diagnosis import lost_days
-from xthief.combination.limits import Limits, align_limits
+from xthief.combination.limits import Limits
 from xthief.combination.zones import with_totals
 from xthief.exceptions import NoResultError, show
 from xthief.findings import Finding
@@ -68,7 +68,7 @@ def intervals_of(
         _Simulation(panel.tree, quantiles, draws, seed, settings.fewest_errors, panel.sparse),
         panel,
         days,
-        today | align_limits(panel, settings, days, zones),
+        today | panel.limits(settings, days, zones),
         {name: parts[name] for name in ("shocks", "observed")},
         output={k: {dim: len(x), "node": panel.tree.size} for k, (dim, x) in members.items()},
         settings=Settings(window=settings.window, gap=settings.gap),
