@@ -42,7 +42,10 @@ class XthiefWarning(UserWarning):
         self, message: str = "", kind: str = "", about: tuple[Hashable, ...] = (), **fields: Any
     ) -> None:
         super().__init__(message)
-        self.kind, self.about, self.fields, self.partial = kind, about, fields, False
+        self.kind = kind
+        self.about = about
+        self.fields = fields
+        self.partial = False
 
     @property
     def key(self) -> Hashable:

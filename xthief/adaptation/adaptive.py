@@ -316,7 +316,7 @@ def _history(problem: Problem, findings: list[Finding]) -> tuple[Panel, pd.Index
     """
     panel, errors, settings = problem.panel, problem.errors, problem.settings
     assert errors is not None
-    days, with_errors = panel.layout.days, errors.indexes["day"]
+    days, with_errors = panel.forecast_days, errors.indexes["day"]
     if panel.observed is None:
         if days.intersection(with_errors).empty:
             detail = (
@@ -327,7 +327,7 @@ def _history(problem: Problem, findings: list[Finding]) -> tuple[Panel, pd.Index
         implied = panel.forecast - errors.reindex(day=days.to_numpy())
         known = implied.notnull().sum("expert")
         panel = replace(panel, observed=implied.sum("expert") / known.where(known > 0))
-    elif len(lacking := with_errors.intersection(panel.layout.observed_days).difference(days)):
+    elif len(lacking := with_errors.intersection(panel.observed_days).difference(days)):
         rebuilt = errors.sel(day=lacking) + panel.observed.sel(day=lacking)
         forecast = panel.forecast.fillna(rebuilt.reindex(day=panel.days.to_numpy()))
         panel, days = replace(panel, forecast=forecast), days.union(lacking)

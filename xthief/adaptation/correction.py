@@ -98,7 +98,7 @@ def coherent_inputs(
         further=settings.further,
     )
     for name in ("quantile", "sample", "lag"):
-        if name in panel.series.sizes or name in panel.layout.coords:
+        if name in panel.dims or name in panel.coords:
             raise XthiefError(
                 f'forecast has the coordinate "{name}", but must be a point forecast. '
                 f"Pick one with .isel({name}=0, drop=True)."
@@ -110,12 +110,12 @@ def coherent_inputs(
     forecast = map_days(
         partial(_coherent, panel.tree),
         panel,
-        panel.layout.days,
+        panel.forecast_days,
         {"forecast": forecast, "duration": panel.duration},
         output={"forecast": {"node": panel.tree.size}},
     )[0]["forecast"]
     if given.chunks is not None:
-        forecast = forecast.chunk(day=given.sel(day=panel.layout.days).chunksizes["day"])
+        forecast = forecast.chunk(day=given.sel(day=panel.forecast_days).chunksizes["day"])
     return replace(panel, forecast=forecast), for_panel(settings, panel)
 
 

@@ -63,7 +63,10 @@ class Diagnosis:
         methods: Sequence[tuple[Hashable, Method]] = (),
         lags: int | None = None,
     ) -> None:
-        self.stack, self.chunk, self.series, self.methods = stack, chunk, series, methods
+        self.stack = stack
+        self.chunk = chunk
+        self.series = series
+        self.methods = methods
         self.experts = stack.columns.experts
         self._longest = chunk.longest * (lags or 1)
         shape = (len(methods), len(chunk.days), len(series))

@@ -357,7 +357,7 @@ def _on_rows(fit: xr.Dataset, name: str, panel: Panel) -> xr.DataArray:
 
 def _with_recent_days(panel: Panel, fit: xr.Dataset) -> Panel:
     """The panel with the last weeks that the fit keeps, where they come before its forecasts."""
-    own = panel.layout.days
+    own = panel.forecast_days
     if "recent_forecast" not in fit or fit.indexes["recent_day"].dtype.kind != own.dtype.kind:
         return panel
     recent = fit.indexes["recent_day"]

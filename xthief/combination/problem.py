@@ -140,7 +140,7 @@ def _columns(panel: Panel, zones: xr.DataArray | None) -> Columns:
 
 def _days_in_use(panel: Panel, days: pd.Index, settings: Settings) -> pd.Index:
     """The days of the forecasts from the start of the first wanted day's window to the last day."""
-    own, settings = panel.layout.days, replace(settings, gap=settings.gap_at(max(panel.horizons)))
+    own, settings = panel.forecast_days, replace(settings, gap=settings.gap_at(max(panel.horizons)))
     if len(days) == len(own):
         return own
     return own[dated(days[:1], own, settings).start[0] : own.get_loc(days[-1]) + 1]

@@ -124,6 +124,8 @@ class Forecasts:
     arrays: dict[str, xr.DataArray] = field(default_factory=dict)
     recorded: dict[str, Recorded] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
+    adaptives: list[Finding] | None = None
+    """The findings of adaptive, once it has run."""
 
     @classmethod
     def of(
@@ -161,6 +163,8 @@ class Forecasts:
                 made.findings.append(Finding("no_result", f"{show(label)}: {error}", label))
                 made.arrays[label] = made._blank()
                 made.recorded.pop(label, None)
+        if made.adaptives is not None:
+            made.findings = with_adaptives(made.findings, made.adaptives, alone=screen is None)
         return made
 
     def _blank(self) -> xr.DataArray:
@@ -211,7 +215,7 @@ class Forecasts:
             days=days,
         )
         combined, findings = Adaptive.of(panel, settings, estimator(), Steps()).forecast()
-        self.findings = with_adaptives(self.findings, findings, given.screen != settings.screen)
+        self.adaptives = with_adaptives(self.adaptives or [], findings, alone=False)
         self.recorded[label] = settings.attrs
         return combined
 
@@ -267,10 +271,7 @@ def with_adaptives(findings: list[Finding], adaptives: list[Finding], alone: boo
     if not any(finding.kind == kind for finding in findings):
         return findings + adaptives
     note = " Only adaptive leaves them out." if alone else ""
-    noted = [
-        replace(x, detail=x.detail.removesuffix(note) + note) if x.kind == kind else x
-        for x in findings
-    ]
+    noted = [replace(x, detail=x.detail + note) if x.kind == kind else x for x in findings]
     return noted + [finding for finding in adaptives if finding.kind != kind]
 
 

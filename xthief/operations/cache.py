@@ -44,7 +44,7 @@ class Cache:
 
     def identify(self, panel: Panel, settings: object) -> None:
         """Say what this morning's results depend on, apart from the values along `day`."""
-        coords = {**panel.layout.coords, **panel.series.coords}
+        coords = panel.coords
         for array in (panel.forecast, panel.quotes, panel.regressors):
             coords |= {f"{array.dims} {name}": x for name, x in array.coords.variables.items()}
         labels = {str(name): x.values.tolist() for name, x in coords.items() if "day" not in x.dims}

@@ -95,7 +95,7 @@ class Shared:
         panel, today = morning.panel, pd.DatetimeIndex([morning.day])
         assert panel.observed is not None
         self.morning, self.names = morning, Names.of(panel)
-        self.units = record.panel.layout.units or ""
+        self.units = record.panel.units or ""
         self.past = TrackRecord(morning, record)
         self.experts = (
             panel.select(days=today).with_product_rows().forecast[:, 0, :, : panel.tree.size]
@@ -122,7 +122,8 @@ class Section:
 
     def __init__(self, shared: Shared, at: int) -> None:
         morning = shared.morning
-        self.shared, self.at, self.panel, self.day = shared, at, morning.panel, morning.day
+        self.shared, self.at = shared, at
+        self.panel, self.day = morning.panel, morning.day
         self.names, self.units, self.clock = shared.names, shared.units, morning.panel.clock
         labels = morning.panel.series[at]
         self.case = dict(labels)

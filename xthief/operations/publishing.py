@@ -192,7 +192,7 @@ def _latest_json(morning: Morning, record: Record) -> str:
         "day": f"{morning.day:%Y-%m-%d}",
         "published_at": time.isoformat(),
         "revision": revision,
-        "unit": record.panel.layout.units,
+        "unit": record.panel.units,
         "findings": json.loads(found.to_json(orient="records")),
         "credit": morning.panel.attrs.get("credit"),
     }

@@ -158,7 +158,7 @@ def _check_same_market(old: Panel, new: Panel, path: Path) -> None:
             "periods a day": panel.tree.length,
             "aggregation": panel.tree.aggregation,
             "time zone": panel.clock.coords().get("timezone"),
-            "units": panel.layout.units,
+            "units": panel.units,
             "further dimensions": sorted(map(str, panel.series.sizes)),
         }
 

@@ -104,7 +104,8 @@ def _on_nodes(limit: xr.DataArray, name: str, tree: Hierarchy, *, strict: bool) 
             limit = limit.expand_dims(position=np.arange(1, tree.length + 1))
     limit = clean_labels(limit, name, needs_day=False).astype(float)
     level, position = node_labels(limit, name)
-    if level.min() < level.max() == position.max() < tree.length:
+    is_whole_cycle = len(set(level)) > 1 and level.max() == position.max()
+    if is_whole_cycle and level.max() < tree.length:
         raise XthiefError(
             f"{name} looks like a whole cycle of {level.max()} periods, but the forecast has "
             f"{tree.length}. Count its levels in the forecast's periods. If they are so counted, "

@@ -223,8 +223,8 @@ def _resized(new: "Panel", name: str, length: int) -> "Panel":
     if own.aggregation == "sum":
         # The repeated autumn hour counts twice in a block, but level 1 holds one period's value.
         repeats = np.maximum(new.duration.values / level[:, None], 1)
-        power = (tree.level > 1).astype(int) - (level > 1)
-        factor = factor * repeats ** power[:, None]
+        was_block, is_block = level[:, None] > 1, tree.level[:, None] > 1
+        factor = factor * (np.where(is_block, repeats, 1) / np.where(was_block, repeats, 1))
     return replace(
         new,
         tree=tree,

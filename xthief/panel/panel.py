@@ -144,6 +144,11 @@ class Panel:
         """The user's dimensions behind the axes `series` and `horizon`."""
         return [*self.series.sizes, *(["horizon"] if self.layout.has_horizons else [])]
 
+    @property
+    def coords(self) -> dict[Hashable, xr.Variable]:
+        """The user's coordinates, such as `zone` and `timezone`, without those of the nodes."""
+        return {**self.series.coords, **self.layout.coords}
+
     def horizon_labels(self, horizon: int) -> Labels:
         """The labels that pick one horizon from the user's data: none, if it has only that."""
         return (("horizon", horizon),) if self.layout.has_horizons else ()
@@ -205,8 +210,7 @@ class Panel:
     @cached_property
     def _clock_coords(self) -> dict[Hashable, xr.Variable]:
         """All series share the lengths of their days, so the first one's clock stands for all."""
-        coords = {**self.series.coords, **self.layout.coords}
-        return {name: x[(0,) * x.ndim] for name, x in coords.items() if name in CLOCK_COORDS}
+        return {name: x[(0,) * x.ndim] for name, x in self.coords.items() if name in CLOCK_COORDS}
 
     @property
     def arrays(self) -> dict[str, Any]:

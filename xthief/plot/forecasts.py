@@ -110,7 +110,7 @@ def draw_day(
     draw_line(panel.forecast, label="combined", color=_colour(method), linewidth=2.4)
     _label_strips(axes, names, list(zip(starts, widths, levels, strict=True)))
     axes.margins(y=0.1)
-    axes.set(xlim=(0, starts[-1] + widths[-1]), ylabel=canvas.text(panel.layout.units or ""))
+    axes.set(xlim=(0, starts[-1] + widths[-1]), ylabel=canvas.text(panel.units or ""))
     canvas.title(axes, f"Day {show(today[0])}")
     canvas.legend(axes)
     return axes
@@ -170,7 +170,7 @@ def fan(
         )
     canvas.check_single(panel, *kinds)
     report(panel.findings)
-    shown = panel.layout.days[-_FAN_DAYS:] if days is None else _days_in(panel, days)
+    shown = panel.forecast_days[-_FAN_DAYS:] if days is None else _days_in(panel, days)
     return draw_fan(panel, shown, _method_of(forecast), level, ax)
 
 
@@ -213,7 +213,7 @@ def draw_fan(
         canvas.label_days(ax, shown, number)
     else:
         _clock_axis(ax, shown, number)
-    ax.set(xlim=(number[0], number[-1] + 1), ylabel=canvas.text(panel.layout.units or ""))
+    ax.set(xlim=(number[0], number[-1] + 1), ylabel=canvas.text(panel.units or ""))
     canvas.title(ax, f"Prediction intervals, {names.level(level)}")
     canvas.legend(ax)
     return ax
@@ -250,7 +250,7 @@ def _clock_axis(ax: Axes, days: pd.Index, starts: Ints) -> None:
 
 def _days_in(panel: Panel, days: slice) -> pd.Index:
     """The days of the forecasts within a slice. If there is none, say which there are."""
-    index = panel.layout.days
+    index = panel.forecast_days
     try:
         chosen = index[index.slice_indexer(days.start, days.stop)]
     except (AttributeError, KeyError, TypeError, ValueError):

@@ -55,7 +55,8 @@ def _image(draw: Callable[..., object], caption: str, height: float, methods: li
 
 def images(study: CaseStudy) -> dict[str, Any]:
     """The tasks that draw the figures of one case, by name. Empty ones are left out."""
-    methods, names, scores, finest = study.methods, study.names, study.scores, study.finest
+    methods, names = study.methods, study.names
+    scores, finest = study.scores, study.finest
     tasks, colours = {}, [*methods.experts, *methods.own]
 
     def add(name: str, draw: Callable[..., object], caption: str, height: float = 3.5) -> None:

@@ -126,7 +126,7 @@ def _array(file: Any, path: Path, name: str, shape: tuple[int | None, ...]) -> A
     if getattr(array, "shape", None) is None or array.dtype.kind not in "fiu":
         raise _faulty(path, f"has no array of numbers named {show(name)}")
     fits = len(array.shape) == len(shape) and all(
-        size == (wanted or size) > 0 for size, wanted in zip(array.shape, shape, strict=True)
+        size > 0 and wanted in (size, None) for size, wanted in zip(array.shape, shape, strict=True)
     )
     if not fits:
         expected = ", ".join(str(size or "any") for size in shape)

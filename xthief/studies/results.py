@@ -20,7 +20,11 @@ from xthief.panel import Panel, ordinals
 from xthief.plot.names import Names
 from xthief.report import case_name
 
-REFERENCE, ADAPTIVE, AVERAGE, NAIVE, QRA = "shr_be", "adaptive", "sa", "naive", "qra"
+REFERENCE = "shr_be"
+ADAPTIVE = "adaptive"
+AVERAGE = "sa"
+NAIVE = "naive"
+QRA = "qra"
 COMBINATIONS = [REFERENCE, ADAPTIVE]
 SIGNIFICANCE = 0.01
 LOSSES: dict[MetricName, LossName] = {"mae": "absolute", "rmse": "squared"}
