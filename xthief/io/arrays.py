@@ -19,10 +19,11 @@ from xthief.io.options import ReadOptions
 from xthief.io.parsing.cells import convert, label
 from xthief.io.resolution import finest_step
 from xthief.io.select import Selection
-from xthief.io.series import fold, unfold
+from xthief.io.series import fold, unfold_observed
+from xthief.panel import Panel
 from xthief.panel.clock import DAY, Clock, check_span, clock_from, seconds
 from xthief.panel.memory import check_memory
-from xthief.panel.packing import FORMAT_VERSION, canonical
+from xthief.panel.packing import FORMAT_VERSION
 from xthief.solver.hierarchy import Hierarchy
 
 Coords = dict[Hashable, xr.Variable]
@@ -95,7 +96,8 @@ def along_time(long: LongFrame, frame: pd.DataFrame) -> pd.DataFrame:
     if frame.index.nlevels == 1:
         return frame
     array = _from_nodes(frame, long.name, long.options, None, long.findings)
-    line = unfold(canonical(array, long.name), int(array["level"].min()))
+    panel = Panel.of_array(array, long.name)
+    line = unfold_observed(panel, panel.tree.levels[-1])
     return pd.DataFrame(line.values.T, line.indexes["time"], frame.columns)
 
 

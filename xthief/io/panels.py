@@ -13,13 +13,12 @@ from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding
 from xthief.io.arrays import clock_like
 from xthief.io.columns import RESERVED, Stated
-from xthief.io.keys import series_coords
 from xthief.io.netcdf import open_netcdf
 from xthief.io.options import ReadOptions
 from xthief.io.parsing.formats import parse_frame
 from xthief.io.parsing.tables import Table, pick
-from xthief.io.series import periods_of, unfold
-from xthief.panel import aggregate, pack, unpack
+from xthief.io.series import periods_of, unfold_observed
+from xthief.panel import Panel, aggregate, pack, unpack
 from xthief.panel.clock import zone_name
 from xthief.panel.packing import canonical, duration_of, hierarchy_of
 from xthief.panel.variables import hierarchies
@@ -99,9 +98,9 @@ def array_tables(
         if array.dtype.kind not in "fiub" or not {"time", "position", "node"} & set(array.dims):
             continue
         if is_folded(array):
-            packed = canonical(array.astype(float), str(variable))
-            line = unfold(packed, hierarchy_of(packed).levels[-1], findings=findings)
-            array = line.assign_coords(series_coords(packed)).assign_attrs(array.attrs)
+            panel = Panel.of_array(array.astype(float), str(variable))
+            line = unfold_observed(panel, panel.tree.levels[-1], findings=findings)
+            array = line.assign_coords(panel.series.coords).assign_attrs(array.attrs)
         # As a column of names, the labels of experts and regressors take the variable's place.
         if names := [dim for dim in ("expert", "regressor") if dim in array.dims]:
             groups[variable] = array.rename({names[0]: "variable"}).to_dataset(name="value")
@@ -181,7 +180,9 @@ def _with_duration(data: xr.Dataset, findings: list[Finding]) -> xr.Dataset:
         return pack(_with_duration(unpack(data), findings))
     first = canonical(next(iter(hierarchies(data).values())), "The panel")
     labels = {"position": np.arange(1, hierarchy_of(first).length + 1), "day": first.indexes["day"]}
-    duration = xr.DataArray(periods_of(first).duration, labels, tuple(labels))
+    duration = xr.DataArray(
+        periods_of(clock_like(first), first.indexes["day"]).duration, labels, tuple(labels)
+    )
     data = data.assign_coords(duration=duration.reindex_like(data))
     for name, array in hierarchies(data).items():
         packed = canonical(array, str(name))

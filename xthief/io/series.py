@@ -24,8 +24,8 @@ from xthief.io.long import clash
 from xthief.io.options import ReadOptions
 from xthief.io.resolution import regular_periods
 from xthief.io.timezones import common_clock_changes, localize, name_the_zone, skipped_hour
-from xthief.panel.clock import Clock, Periods, check_span, clock_of
-from xthief.panel.packing import canonical, duration_of, hierarchy_of
+from xthief.panel import Panel
+from xthief.panel.clock import Clock, Periods, check_span, clock_from
 from xthief.panel.variables import hierarchies
 
 _ATTRIBUTE = "repeated_periods"
@@ -149,9 +149,8 @@ def restore_repeats(periods: Periods, means: Floats, attrs: Mapping[Any, Any]) -
     return values
 
 
-def periods_of(packed: xr.DataArray) -> Periods:
-    """The periods of a canonical array's days."""
-    clock, days = clock_of(packed), packed.indexes["day"]
+def periods_of(clock: Clock, days: pd.Index) -> Periods:
+    """The periods of some days, whose labels must be the starts of cycles."""
     if not isinstance(days, pd.DatetimeIndex) or (clock.day_of(days) != days).any():
         raise XthiefError(
             f"Days such as {show(days[-1])} are not the local midnight at which a {clock.cycle} "
@@ -161,18 +160,18 @@ def periods_of(packed: xr.DataArray) -> Periods:
 
 
 def unfold(
-    packed: xr.DataArray, *levels: int, findings: list[Finding] | None = None
+    panel: Panel, array: xr.DataArray, *levels: int, findings: list[Finding] | None = None
 ) -> xr.DataArray:
-    """Levels of a canonical array one after the other along `time`, with their labels.
+    """Levels of an array on a panel's nodes one after the other along `time`, with their labels.
 
     `findings` is for arrays from a user, whose durations need not be those of their clock.
     """
-    tree, clock, days = hierarchy_of(packed), clock_of(packed), packed.indexes["day"]
+    tree, clock, days = panel.tree, panel.clock, array.indexes["day"]
     for level in levels:
         if whole_number("level", level) not in tree.levels:
             raise XthiefError(f"There is no level {level}. Choose from {listing(tree.levels, 30)}.")
-    periods, durations = periods_of(packed), duration_of(packed).values
-    nodes = packed.variable.transpose(..., "node", "day")
+    periods, durations = periods_of(clock, days), panel.duration.sel(day=days).values
+    nodes = array.variable.transpose(..., "node", "day")
 
     def along_time(level: int) -> tuple[Floats, Ints]:
         """The values, and the period at which each begins."""
@@ -195,7 +194,7 @@ def unfold(
         values = blocks[..., block, day]
         if level == 1:
             rows = values.reshape(-1, len(day))
-            values = restore_repeats(periods, rows, packed.attrs).reshape(values.shape)
+            values = restore_repeats(periods, rows, array.attrs).reshape(values.shape)
         elif tree.aggregation == "sum":
             values = values / np.where(twice, 2, 1)
         return values[..., shown], np.flatnonzero(shown)
@@ -204,13 +203,26 @@ def unfold(
     first, level_of = np.concatenate(starts), np.repeat(levels, [len(x) for x in starts])
     others = nodes.dims[:-2]
     coords: dict[Hashable, object] = {
-        **{dim: packed.get_index(dim) for dim in others},
+        **{dim: array.indexes[dim] for dim in others if dim in array.indexes},
         "time": periods.start[first],
         "day": ("time", days[periods.day[first]]),
         "level": ("time", level_of),
         "position": ("time", periods.position[first] // level_of + 1),
     }
-    return xr.DataArray(np.concatenate(values, -1), coords, (*others, "time"), name=packed.name)
+    return xr.DataArray(np.concatenate(values, -1), coords, (*others, "time"))
+
+
+def unfold_observed(
+    panel: Panel, *levels: int, findings: list[Finding] | None = None
+) -> xr.DataArray:
+    """`unfold` for the one array of a panel, with the user's dimensions in place of `series`."""
+    assert panel.observed is not None
+    series = panel.series
+    # One axis of times cannot serve series in different time zones.
+    clock_from({**series.coords, **panel.layout.coords}, panel.days, panel.tree.length)
+    line = unfold(panel, panel.observed, *levels, findings=findings)
+    labels = {dim: series.index(dim) for dim in series.sizes}
+    return xr.DataArray(series.unflatten(line.variable), {**labels, **line.coords.variables})
 
 
 def to_series(data: xr.DataArray | xr.Dataset, level: int = 1) -> pd.Series | pd.DataFrame:
@@ -259,7 +271,7 @@ def to_series(data: xr.DataArray | xr.Dataset, level: int = 1) -> pd.Series | pd
 
 
 def _to_pandas(data: xr.DataArray, level: int, findings: list[Finding]) -> pd.Series | pd.DataFrame:
-    line = unfold(canonical(data, "The data"), level, findings=findings)
+    line = unfold_observed(Panel.of_array(data, "The data"), level, findings=findings)
     times, others = line.indexes["time"], [line.get_index(dim) for dim in line.dims[:-1]]
     if others:
         columns = others[0] if len(others) == 1 else pd.MultiIndex.from_product(others)

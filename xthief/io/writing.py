@@ -15,10 +15,9 @@ from xthief.exceptions import XthiefError, listing, require, show
 from xthief.io.files import File, Files, atomic, check_target
 from xthief.io.keys import series_dims
 from xthief.io.netcdf import save_netcdf
-from xthief.io.series import unfold, variable_name
-from xthief.panel import pack
-from xthief.panel.clock import clock_of, step_name
-from xthief.panel.packing import canonical, hierarchy_of
+from xthief.io.series import unfold_observed, variable_name
+from xthief.panel import Panel, pack
+from xthief.panel.clock import step_name
 from xthief.panel.variables import hierarchies
 
 _NODE_LABELS = ("time", "day", "level", "position")
@@ -44,18 +43,19 @@ def _rows(array: xr.DataArray) -> pd.DataFrame:
         labelled = array if array.ndim else array.expand_dims("row")
         scalars = [name for name, coord in labelled.coords.items() if not coord.ndim]
         return labelled.drop_vars(scalars).to_dataframe().reset_index(drop=not array.ndim)
-    packed = canonical(array, str(array.name)).compute()
-    tree = hierarchy_of(packed)
+    panel = Panel.of_array(array.compute(), str(array.name))
+    assert panel.observed is not None
     try:
-        cycle = clock_of(packed).cycle
-        rows = unfold(packed, *tree.levels).to_dataframe().reset_index()
+        cycle = panel.clock.cycle
+        rows = unfold_observed(panel, *panel.tree.levels).to_dataframe(array.name).reset_index()
         rows = rows.sort_values("level", ascending=False, kind="stable", ignore_index=True)
     except XthiefError:
         # Days that are not dates, or a cycle of unknown kind, have labels but no times.
-        cycle, rows = "day", packed.transpose(..., "day", "node").to_dataframe().reset_index()
-    others = [dim for dim in packed.dims if dim not in ("node", "day")]
-    rows = rows[[c for c in (*_NODE_LABELS, *others, array.name) if c in rows]]
-    unusual = {"aggregation": tree.aggregation, "cycle": cycle}
+        nodes = panel.with_layout(packed=True, single_day=False).wrap(panel.observed)
+        order = [*panel.series.sizes, "day", "node"]
+        cycle, rows = "day", nodes.to_dataframe(array.name, order).reset_index()
+    rows = rows[[c for c in (*_NODE_LABELS, *panel.series.sizes, array.name) if c in rows]]
+    unusual = {"aggregation": panel.tree.aggregation, "cycle": cycle}
     return rows.assign(**{k: v for k, v in unusual.items() if v not in ("mean", "day")})
 
 
@@ -69,13 +69,8 @@ def _table(data: xr.Dataset) -> pd.DataFrame:
     ]
     if not keys or "series" not in table:
         return table
-    labels = (
-        data[keys]
-        .reset_coords()[keys]
-        .to_dataframe()[keys]
-        .loc[table["series"]]
-        .set_axis(table.index)
-    )
+    by_series = pd.DataFrame({key: data[key].values for key in keys}, data.get_index("series"))
+    labels = by_series.loc[table["series"]].set_axis(table.index)
     table = table.drop(columns=keys, errors="ignore")
     at = table.columns.get_loc("series")
     return pd.concat([table.iloc[:, :at], labels, table.iloc[:, at + 1 :]], axis=1)
@@ -107,11 +102,8 @@ def _with_products(data: xr.Dataset) -> pd.DataFrame:
     quotes = data["product_forecast"].reset_coords(drop=True)
     products = quotes.to_dataframe("forecast").dropna().reset_index()
     rest = data.drop_dims("product")
-    table = (
-        pd.concat([_labelled_rows(rest), products], ignore_index=True)
-        if rest.data_vars
-        else products
-    )
+    nodes = [_labelled_rows(rest)] if rest.data_vars else []
+    table = pd.concat([*nodes, products], ignore_index=True)
     table = table.astype({name: "Int64" for name in ("level", "position") if name in table})
     first = [c for c in (*_NODE_LABELS, "product") if c in table]
     values = [column for column in table if column in ("forecast", *rest.data_vars)]
@@ -247,10 +239,11 @@ def _calendar(data: xr.Dataset) -> str:
     with suppress(XthiefError):  # A fit, or days that are not dates.
         first = next(iter(hierarchies(data).values()))
         corner = first.isel(day=slice(2), expert=slice(2), missing_dims="ignore")
-        clock = clock_of(canonical(corner, "The data"))
+        clock = Panel.of_array(corner, "The data").clock
         zone = clock.coords().get("timezone")
         where = f"in the time zone {zone}" if zone else "without a time zone"
         unit, period = clock.cycle, f", in periods of {step_name(clock.step)}, {where}"
     span = f" from {show(days[0])} to {show(days[-1])}" if len(days) else ""
     gaps = f" ({empty:,} more without values)" if empty else ""
-    return f"Read {len(days):,} {unit}{'s' * (len(days) != 1)}{span}{gaps}{period}."
+    cycles = unit if len(days) == 1 else f"{unit}s"
+    return f"Read {len(days):,} {cycles}{span}{gaps}{period}."

@@ -71,12 +71,9 @@ class Morning:
     @cached_property
     def periods(self) -> xr.Dataset:
         """The finest level of `combined` and `quantiles`, along `series` and the real `time`."""
-        panel, arrays = self.panel, {}
-        for name, array in self.forecast.items():
-            along_time = unfold(array, panel.tree.levels[-1])
-            coords = along_time.drop_vars(panel.series.coords, errors="ignore").coords
-            arrays[name] = xr.DataArray(panel.series.flatten(along_time.variable), coords)
-        return xr.Dataset(arrays)
+        finest = self.panel.tree.levels[-1]
+        arrays = self.arrays[["combined", "quantiles"]].transpose("series", ...)
+        return xr.Dataset({name: unfold(self.panel, x, finest) for name, x in arrays.items()})
 
     @cached_property
     def table(self) -> pd.DataFrame:

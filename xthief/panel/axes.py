@@ -63,16 +63,19 @@ def on_levels(panel: P, levels: Iterable[int] | None) -> P:
     duration[np.isin(tree.level, own.levels)] = stated
 
     def built(array: xr.DataArray, aggregation: str) -> xr.DataArray:
-        base, kept = own.levels[-1], placed(array, own, tree)
+        base = own.levels[-1]
         new = [level for level in tree.levels if level not in own.levels and level % base == 0]
         if not (new and array.size):
-            return kept
+            return placed(array, own, tree)
         blocks = Hierarchy.of(own.length, [*new, base], aggregation)
         lengths = xr.Variable(("node", "day"), duration_from(own, panel.duration.values, blocks))
         values = over_nodes(
             blocks.aggregate, array.variable.isel(node=own.finest), lengths, blocks.size
         )
-        return kept.fillna(placed(xr.DataArray(values), blocks, tree).variable)
+        complete = placed(xr.DataArray(values, array.coords, attrs=array.attrs), blocks, tree)
+        if len(own.levels) == 1:
+            return complete
+        return placed(array, own, tree).fillna(complete.variable)
 
     return replace(
         panel,
@@ -87,6 +90,8 @@ def on_levels(panel: P, levels: Iterable[int] | None) -> P:
 
 def placed(array: xr.DataArray, own: Hierarchy, tree: Hierarchy) -> xr.DataArray:
     """Move an array from its `own` nodes to those of `tree`, with NaN for the levels it lacks."""
+    if own.levels == tree.levels and own.size == tree.size:
+        return array
     has = np.isin(tree.level, own.levels)
     rows = np.zeros(tree.size, dtype=int)
     rows[has] = np.flatnonzero(np.isin(own.level, tree.levels))

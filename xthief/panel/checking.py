@@ -50,6 +50,7 @@ def panel_fields(
     members: tuple[str, ...],
     further: Iterable[xr.DataArray],
     own_days: bool,
+    check_blocks: bool,
 ) -> dict[str, Any]:
     """Check the `given` arrays against a canonical forecast, and bring all to a panel's axes."""
     horizons = horizons_of(forecast)
@@ -61,7 +62,8 @@ def panel_fields(
         if name != "exogenous" and isinstance(array, xr.DataArray):
             array = on_horizons(array, name, stated)
         if name == "observed":
-            arrays[name] = checked_observed(array, forecast, aggregation, kept, findings)
+            noted = findings if check_blocks else None
+            arrays[name] = checked_observed(array, forecast, aggregation, kept, noted)
             forecast = share_duration(forecast, arrays[name])
         elif name == "errors":
             arrays[name] = checked_errors(array, forecast, aggregation, kept)
@@ -106,6 +108,23 @@ def panel_fields(
     if fields["regressors"] is None:
         fields["regressors"] = _no_regressors(len(series), duration)
     return fields
+
+
+def array_fields(source: xr.DataArray, packed: xr.DataArray) -> dict[str, Any]:
+    """The fields of a panel that holds nothing but a canonical array."""
+    series, duration = SeriesLabels.of([packed], ("node", "day")), duration_of(packed)
+    regressors = _no_regressors(len(series), duration)
+    forecast = regressors.drop_vars("lead").rename(regressor="expert")
+    return {
+        "tree": hierarchy_of(packed),
+        "layout": layout_of(source, packed, series, packed, None),
+        "duration": duration,
+        "forecast": forecast,
+        "observed": on_axes(packed, series, ("node", "day"), {}).assign_attrs(packed.attrs),
+        "errors": None,
+        "quotes": _no_quotes(forecast),
+        "regressors": regressors,
+    }
 
 
 def layout_of(
@@ -208,6 +227,10 @@ def forecast_or_blank(data: xr.Dataset, aggregation: str | None) -> xr.DataArray
     own = ["regressor", "expert"] if name == "product_forecast" else ["regressor", "horizon"]
     like = array.isel(dict.fromkeys(own, 0), drop=True, missing_dims="ignore")
     like = canonical(like.drop_vars("expert", errors="ignore"), name, aggregation)
+    if "product_forecast" in data and "horizon" in set(data["product_forecast"].dims) - {
+        *like.dims
+    }:
+        like = like.expand_dims(horizon=data.indexes["horizon"])
     blank = np.empty((0, *like.shape))
     coords = {**like.coords.variables, "expert": np.array([], dtype=str)}
     attrs = {} if name == "exogenous" else like.attrs
@@ -262,11 +285,12 @@ def checked_observed(
     like: xr.DataArray,
     aggregation: str | None,
     unmatched: tuple[str, ...],
-    findings: list[Finding],
+    findings: list[Finding] | None,
 ) -> xr.DataArray:
     """Observations on the nodes and series of a forecast. They keep their days.
 
-    Labels are not matched along the dimensions in `unmatched`.
+    Labels are not matched along the dimensions in `unmatched`. Without `findings`, the blocks are
+    taken as they are.
     """
     packed = canonical_like(observed, "observed", like, aggregation)
     if strays := [dim for dim in ("expert", "lag") if dim in packed.dims]:
@@ -282,12 +306,13 @@ def checked_observed(
     if not own.nested and set(levels) <= set(own.levels):
         return select_levels(packed, levels)
     tree, duration = with_levels(packed, "observed", levels)
-    complete = partial(_complete, recorder(findings, lazy=bool(packed.chunks)), own, tree)
+    record = None if findings is None else recorder(findings, lazy=bool(packed.chunks))
+    complete = partial(_complete, record, own, tree)
     return select_levels(rebuilt(complete, packed, duration, tree), levels)
 
 
 def _complete(
-    record: Callable[[Iterable[Finding]], None],
+    record: Callable[[Iterable[Finding]], None] | None,
     own: Hierarchy,
     tree: Hierarchy,
     values: Floats,
@@ -305,7 +330,7 @@ def _complete(
     misfit = np.fmax(np.abs(given[..., blocks] - built[..., blocks]), 0)
     largest = max(np.fmax.reduce(built, None, initial=0), -np.fmin.reduce(built, None, initial=0))
     # Published prices are rounded, so small misfits are normal.
-    if misfit.max(initial=0) > 0.01 * largest:
+    if record is not None and misfit.max(initial=0) > 0.01 * largest:
         if fits_other_aggregation(tree, given, built[..., tree.finest], duration):
             raise XthiefError(other_aggregation_message("observed", tree))
         node = np.unravel_index(misfit.argmax(), misfit.shape)[-1]

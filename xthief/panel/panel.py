@@ -67,6 +67,7 @@ class Panel:
         further: Iterable[xr.DataArray] = (),
         whole: bool = False,
         own_days: bool = False,
+        check_blocks: bool = True,
     ) -> Self:
         """Check the user's data. The values of lazy arrays are checked when they are computed.
 
@@ -87,6 +88,8 @@ class Panel:
             regressors, the days of its `context`, and its attributes. It need not have forecasts.
         own_days
             Let the forecast keep its days, so that many draws are not padded to years of prices.
+        check_blocks
+            Check that the observations add up. A reader leaves that to the call that uses them.
         """
         source: Any = data
         if whole:
@@ -111,8 +114,17 @@ class Panel:
             members=members,
             further=further,
             own_days=own_days,
+            check_blocks=check_blocks,
         )
         return storing.with_the_rest(cls(**fields), source) if whole else cls(**fields)
+
+    @classmethod
+    def of_array(cls, array: xr.DataArray, name: str, aggregation: str | None = None) -> Self:
+        """`of` for one array of any meaning, which becomes `observed` and keeps its attributes.
+
+        Every dimension besides its nodes and days, also `expert` or `horizon`, is one of series.
+        """
+        return cls(**checking.array_fields(array, canonical(array, name, aggregation)))
 
     @property
     def series(self) -> SeriesLabels:

@@ -17,7 +17,6 @@ from xthief.io.options import ReadOptions
 from xthief.io.series import fold, unfold
 from xthief.panel import Panel
 from xthief.panel.calendar import days_with
-from xthief.panel.packing import canonical
 from xthief.sources.feeds import CLOCK, DAY, PRICE, QUARTER, Feed, quarters_of
 
 Column = tuple[str, int, str]
@@ -212,8 +211,8 @@ class Store:
             return panel
         columns, values = self._columns_of(panel)
         periods = xr.DataArray(values, {"day": panel.days}, ("column", "node", "day"))
-        periods = panel.wrap(periods).assign_attrs(panel.layout.attrs["observed"])
-        frame = unfold(canonical(periods, "The fetched data"), 1).to_pandas().T
+        periods.attrs = dict(panel.layout.attrs["observed"])
+        frame = unfold(panel, periods, 1).to_pandas().T
         return self._folded(frame.set_axis(columns, axis=1), step)
 
     def _folded(self, frame: pd.DataFrame, step: str | timedelta) -> Panel:
