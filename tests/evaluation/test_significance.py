@@ -177,6 +177,12 @@ def test_distributions_are_tested_by_their_own_losses():
         (lambda f, o: dm_test(f[0, :1], f[1, 1:], o), "no level in common"),
         (lambda f, o: dm_test(f[0, ..., :9], f[1, ..., 9:], o), "no day in common"),
         (lambda f, o: dm_test(f, f[:2], o), 'no expert "C"'),
+        (
+            lambda f, o: dm_test(
+                f[0].expand_dims(quantile=[0.1, 0.5]), f[1].expand_dims(quantile=[0.1]), o
+            ),
+            "no quantile 0.5",
+        ),
         (lambda f, o: dm_test(f[0], f[1].expand_dims(lag=2), o), '"lag"'),
         (lambda f, o: dm_test(f[0], f[1].expand_dims(quantile=1, sample=1), o), "both dimensions"),
         (lambda f, o: dm_test(f[0], f[1].assign_coords(aggregation="sum"), o), 'aggregation "sum"'),

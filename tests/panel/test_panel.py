@@ -82,3 +82,21 @@ def test_a_regressor_is_known_only_within_its_lead():
     data = data.assign(exogenous=values.assign_coords(lead=("regressor", [1, np.inf])))
     known = Panel.of(data, regressors=True).known_regressors().isel(series=0, node=0, day=0)
     np.testing.assert_array_equal(known, [[1, 2], [np.nan, 2]])
+
+
+def test_a_second_forecast_is_matched_by_label_and_keeps_its_own_horizons():
+    data = spread_out(toy_panel(days=5))
+    panel = Panel.of(data.forecast.sel(horizon=1, drop=True), data.observed)
+    other = data.forecast.isel(zone=[1, 0], level=[0, -1], day=slice(2, None))
+    second = panel.beside(other, "other")
+    assert second.horizons == [1, 3]
+    back = second.wrap(second.forecast).transpose(*other.dims)
+    xr.testing.assert_equal(back, other.sel(zone=["NL", "BE"]))
+
+
+def test_one_horizon_leaves_the_layout_as_with_sel():
+    data = spread_out(toy_panel(days=5))
+    part = Panel.of(data).select(horizon=3)
+    assert part.dims == ["zone", "scenario"]
+    expected = data.forecast.sel(horizon=3, drop=True)
+    xr.testing.assert_equal(part.wrap(part.forecast).transpose(*expected.dims), expected)

@@ -77,7 +77,10 @@ class Contest:
                 f"The two forecasts have no day in common: one has {listing(self.days, 3)}, the "
                 f"other {listing(own, 3)}. A test needs both on the same ones."
             )
-        return replace(self, panel=panel).with_forecast(panel.forecast.sel(day=days))
+        # Losses are means over the quantiles or draws, so both must have the same.
+        others = ("series", "horizon", self.dim)
+        forecast = match_labels(panel.forecast.sel(day=days), name, self.forecast, skip=others)
+        return replace(self, panel=panel).with_forecast(forecast)
 
     def on_levels(self, levels: Iterable[int]) -> Self:
         """The contest at some of its levels."""
