@@ -179,7 +179,10 @@ def test_distributions_are_tested_by_their_own_losses():
         (lambda f, o: dm_test(f, f[:2], o), 'no expert "C"'),
         (
             lambda f, o: dm_test(
-                f[0].expand_dims(quantile=[0.1, 0.5]), f[1].expand_dims(quantile=[0.1]), o
+                f[0].expand_dims(quantile=[0.1, 0.5]),
+                f[1].expand_dims(quantile=[0.1]),
+                o,
+                loss="pinball",
             ),
             "no quantile 0.5",
         ),
