@@ -26,8 +26,7 @@ def constrain(
     """Move coherent forecasts z = S y into their limits, with the least change |R (y - y0)|.
 
     With R'R the precision of y, that is the constrained optimum of the combination itself. Fixed
-    values are met for all cases at once. A case that then breaks a bound is an optimisation of its
-    own.
+    values need only a projection, so the bounds are looked at for the cases that then break one.
 
     Parameters
     ----------
@@ -42,11 +41,11 @@ def constrain(
     """
     moved = values.copy()
     meet_fixed(moved[..., None], summing, factor, lower, upper)
-    violation = np.fmax.reduce(np.fmax(lower - moved, moved - upper), axis=1)
+    violation = np.fmin(_violation(values, lower, upper), _violation(moved, lower, upper))
     scale = np.fmax.reduce(np.abs(values), axis=1)
-    for case in np.flatnonzero(violation > _ROUNDING * scale).tolist():
-        steps = _steps(summing, None if factor is None else factor[case])
-        moved[case] = _least_distance(case, values[case], steps, lower[case], upper[case])
+    if (cases := np.flatnonzero(violation > _ROUNDING * scale)).size:
+        steps = _steps(summing, None if factor is None else factor[cases])
+        moved[cases] = _least_distance(cases, values[cases], steps, lower[cases], upper[cases])
 
     moved = _clip(moved, lower, upper)
     # Rebuilt from its finest level, a block of zeros is zero and not -1e-16.
@@ -88,35 +87,48 @@ def _steps(summing: Floats, factor: Floats | None) -> Floats:
 
 
 def _least_distance(
-    case: int, values: Floats, steps: Floats, lower: Floats, upper: Floats
+    cases: Ints, values: Floats, steps: Floats, lower: Floats, upper: Floats
 ) -> Floats:
-    """`constrain` for one case, by its dual, which is non-negative least squares.
+    """`constrain` for some `cases` that break a limit, by the dual: non-negative least squares.
 
     The dual finds the binding limits, which are then met exactly (Lawson and Hanson 1974,
     chapter 23).
     """
     from scipy.optimize import nnls
 
-    shortfall = np.concatenate([lower - values, values - upper])
-    limits = np.flatnonzero(np.isfinite(shortfall))
-    shortfall, targets = shortfall[limits], limits % len(values)
-    scale = max(np.nanmax(np.abs(values)), shortfall.max())
-    if (shortfall <= _ROUNDING * scale).all():
-        return values
-    normals = np.where(limits < len(values), 1, -1)[:, None] * steps[targets]
-    length = np.linalg.norm(normals, axis=1)
-    normals, distance = normals / length[:, None], shortfall / length
+    shortfall = np.hstack([lower - values, values - upper])
+    limits = np.flatnonzero(np.isfinite(shortfall).any(axis=0))
+    shortfall, targets = shortfall[:, limits], limits % values.shape[1]
+    # A limit that only other cases have becomes a row of zeros, which never binds.
+    stated = np.isfinite(shortfall)
+    shortfall[~stated] = 0
+    scale = np.fmax(np.nanmax(np.abs(values), axis=1), shortfall.max(axis=1))
+    normals = steps[..., targets, :]
+    length = np.where(stated, np.sqrt(np.vecdot(normals, normals)), np.inf)
+    normals = normals * (np.where(limits < values.shape[1], 1, -1) / length)[..., None]
+    distance = shortfall / length
     # The slack keeps redundant fixed values from contradicting each other by rounding.
-    relaxed = (distance - _ROUNDING * scale / length) / distance.max()
-    last = np.eye(1, steps.shape[1] + 1, steps.shape[1])[0]
-    dual = nnls(np.vstack([normals.T, relaxed]), last, maxiter=50 * len(limits))[0]
-    binding = dual > 0
-    move = np.linalg.lstsq(normals[binding], distance[binding])[0]
-    if ((distance - normals @ move) * length > _VIOLATION * scale).any():
-        raise InfeasibleError(case, np.unique(targets[dual > 1e-9 * dual.max()]))
-    values = values + steps @ move
-    values[targets[binding]] = np.concatenate([lower, upper])[limits[binding]]
+    relaxed = (distance - _ROUNDING * scale[:, None] / length) / distance.max(axis=1)[:, None]
+    systems = np.hstack([normals.mT, relaxed[:, None]])
+    last = np.eye(systems.shape[1])[-1]
+    dual = np.array([nnls(system, last, maxiter=50 * len(limits))[0] for system in systems])
+
+    binding, move = dual > 0, np.empty((len(values), steps.shape[-1], 1))
+    for group in alike(binding.sum(axis=1)):
+        at = group[:, None], binding[group].nonzero()[1].reshape(len(group), -1)
+        move[group] = np.linalg.pinv(normals[at], rtol=None) @ distance[at][..., None]
+    values = values + (steps @ move)[..., 0]
+    if (unmet := _violation(values, lower, upper) > _VIOLATION * scale).any():
+        weights = dual[unmet][0]
+        raise InfeasibleError(cases[unmet][0], np.unique(targets[weights > 1e-9 * weights.max()]))
+    case, limit = binding.nonzero()
+    values[case, targets[limit]] = np.hstack([lower, upper])[case, limits[limit]]
     return values
+
+
+def _violation(values: Floats, lower: Floats, upper: Floats) -> Floats:
+    """By how much each case breaks its worst limit."""
+    return np.fmax.reduce(np.fmax(lower - values, values - upper), axis=1)
 
 
 def _clip(values: Floats, lower: Floats, upper: Floats) -> Floats:
