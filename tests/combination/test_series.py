@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.optimize import nnls
 
 import xthief
 from tests import textbook
@@ -117,3 +118,45 @@ def test_an_error_names_its_series():
     lower = xr.DataArray([0, 0, 200], {"shop": panel["shop"]})
     with pytest.raises(XthiefError, match=r"^shop 2: The constraints of day 2023-01-01"):
         xthief.combine(panel, bounds=(lower, 100))
+
+
+def test_bounds_of_many_series_against_non_negative_least_squares():
+    rng, s = np.random.default_rng(0), textbook.summing(6)
+    like = shops(1, days=1)["forecast"].isel(shop=0, expert=0, drop=True)
+    noise = xr.DataArray(rng.normal(size=(300, 12)), dims=("shop", "node"))
+    forecast = (0 * like + noise).transpose("shop", "node", "day")
+    # Every third shop has no bound, and the others have up to six that bind.
+    lower = xr.DataArray(np.where(np.arange(300) % 3, 0, np.nan), dims="shop")
+    held = xthief.reconcile(forecast, structure="ols", bounds=(lower, None), screen="off")
+    periods = [
+        nnls(s, base)[0] if shop % 3 else np.linalg.lstsq(s, base)[0]
+        for shop, base in enumerate(noise.values)
+    ]
+    assert_close(held.transpose(*forecast.dims).values[..., 0], periods @ s.T)
+
+
+def test_an_infeasible_series_is_named_among_others_that_move():
+    panel = shops(4, days=12)
+    lower = xr.DataArray([np.nan, 60, 60, 60], {"shop": panel["shop"]})
+    upper = xr.DataArray([[70], [70], [50], [70]], {"shop": panel["shop"], "level": [6]})
+    with pytest.raises(XthiefError, match=r"^shop 2: The constraints .* at most 50"):
+        xthief.combine(panel, bounds=(lower, upper))
+
+
+@pytest.mark.filterwarnings("ignore:Increasing number of chunks")
+@pytest.mark.parametrize("chunks", [None, {"shop": 7}])
+def test_series_that_share_a_task_are_forecast_as_alone(chunks):
+    rng, days = np.random.default_rng(0), pd.date_range("2023-01-01", periods=46)
+    coords = {"shop": range(70), "position": range(1, 5), "day": days}
+    visits = xr.DataArray(rng.normal(50, 5, (70, 4, 46)), coords)
+    sales = (visits + rng.normal(size=visits.shape)).isel(day=slice(-1))
+    sales[1, :, :2] = sales[2] = sales[3, :, 20] = visits[68, :, -1] = np.nan
+
+    def run(sales, visits):
+        regressors = visits.to_dataset(name="visits")
+        return xthief.backtest(sales, ["ARX", "naive"], regressors, days=days[-2:])["forecast"]
+
+    together = run(sales.chunk(chunks) if chunks else sales, visits).compute()
+    assert together.sel(shop=2).isnull().all()
+    for shop in (0, 1, 3, 68, 69):
+        assert_close(together.sel(shop=shop), run(sales.sel(shop=shop), visits.sel(shop=shop)))

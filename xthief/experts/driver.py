@@ -2,7 +2,7 @@
 
 The driver cuts each series' history at the last origin of a task, decides which regressors each
 day can use, and collects the experts' exceptions.
-Each series has fits of its own, so a task takes one series.
+Each series has fits of its own. A task takes one long series, or many short ones.
 """
 
 import math
@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.arrays import Bools, Floats, Ints
+from xthief.arrays import Bools, Floats, Ints, alike
 from xthief.exceptions import XthiefError, listing, show
 from xthief.experts.history import History, Schedule, count_before
 from xthief.experts.neighbours import with_neighbours
@@ -28,6 +28,7 @@ from xthief.findings import Finding, recorder
 from xthief.panel import Panel, check_memory
 from xthief.panel.calendar import is_step_of
 from xthief.panel.clock import Clock
+from xthief.panel.kernels import map_kernel
 from xthief.progress import compute
 from xthief.solver.hierarchy import Hierarchy
 from xthief.solver.threads import one_blas_thread
@@ -35,6 +36,9 @@ from xthief.solver.threads import one_blas_thread
 # A regressor must have had enough values within so many days to be used.
 _RECENT = 364
 _SHARED_DAYS = 182
+# Series share a task until it holds this many values, as long as so many tasks remain.
+_VALUES_OF_A_TASK = 2**15
+_FEWEST_TASKS = 32
 
 
 def run_experts(
@@ -142,11 +146,12 @@ def _tasks(
     values = panel.observed.data[:, None]
     if regressors.size:
         values = np.concatenate([values, regressors.data], axis=1)
-    chunks = (1, -1, -1, -1)
+    together = max(min(_VALUES_OF_A_TASK // values[0].size, len(values) // _FEWEST_TASKS), 1)
+    chunks = (together, -1, -1, -1)
     # Hashing the data for a name would take longer than a day's forecast.
     is_lazy = isinstance(values, da.Array)
     blocks = values.rechunk(chunks) if is_lazy else da.from_array(values, chunks, name=False)
-    countries = da.from_array(np.array(plan.countries), 1, name=False)
+    countries = da.from_array(np.array(plan.countries), together, name=False)
     frame = _Frame(
         names=tuple(regressors.indexes["regressor"]),
         duration=panel.duration.values,
@@ -265,7 +270,7 @@ class _Frame:
 
 @dataclass(frozen=True)
 class _Task:
-    """Forecasts some days of one series, with a group of experts."""
+    """Forecasts some days of some series, with a group of experts."""
 
     experts: Mapping[str, Batched]
     schedule: Schedule
@@ -275,40 +280,46 @@ class _Task:
     share: bool
     """Whether an expert may use several threads. Several series keep the cores busy without."""
 
-    def __call__(self, given: Floats, today: Ints, country: Any) -> dict[tuple[str, str], Any]:
+    def __call__(self, given: Floats, today: Ints, countries: Any) -> dict[tuple[str, str], Any]:
         """Each expert's (name, "forecast") and (name, "failure")."""
         nodes = np.isin(self.frame.tree.level, self.frame.levels).sum()
-        shape = (1, nodes, 1 + self.schedule.in_sample, len(today))
+        shape = (len(given), nodes, 1 + self.schedule.in_sample, len(today))
         result: dict[tuple[str, str], Any] = {}
         for name in self.experts:
             result[name, "forecast"] = np.full(shape, np.nan)
-            result[name, "failure"] = np.full((1, len(today)), None)
+            result[name, "failure"] = np.full((len(given), len(today)), None)
         scalings = tuple(x.scaling for x in self.experts.values() if hasattr(x, "scaling"))
-        whole = self.frame.history(given[0], today[-1], self.schedule, scalings, country.item())
-        if whole is None:
-            return result
-        rows = today - whole.days[0]
-        ready = np.flatnonzero((rows >= 0) & (whole.fit_rows[rows.clip(0)] >= 0))
         with one_blas_thread(share=self.share):
-            for chosen, mask in _regressor_sets(whole, rows[ready]):
-                history, at = whole.with_regressors(chosen), ready[mask]
-                summed = history.summed[history.nodes][:, None, rows[at]]
-                for name, expert in self.experts.items():
-                    forecast, failure = result[name, "forecast"], result[name, "failure"]
-                    history.failures.clear()
-                    means = np.atleast_3d(expert.forecast(history, rows[at]))
-                    forecast[..., at] = means.transpose(1, 2, 0) * summed
-                    for row, error in history.failures.items():
-                        day = np.searchsorted(rows, row)
-                        forecast[..., day], failure[..., day] = np.nan, error
-                    if self.record and history.failures:
-                        failed = np.isin(self.frame.numbers, history.days[[*history.failures]])
-                        self.record([_failure(name, self.frame.labels[failed], error)])
+            for series, country in enumerate(countries.tolist()):
+                whole = self.frame.history(
+                    given[series], today[-1], self.schedule, scalings, country
+                )
+                if whole is not None:
+                    self._fill({key: x[series] for key, x in result.items()}, whole, today)
         return result
 
+    def _fill(self, result: dict[tuple[str, str], Any], whole: History, today: Ints) -> None:
+        """Run the experts on one series, and write to its part of the `result`."""
+        rows = today - whole.days[0]
+        ready = np.flatnonzero((rows >= 0) & (whole.fit_rows[rows.clip(0)] >= 0))
+        for chosen, group in _regressor_sets(whole, rows[ready]):
+            history, at = whole.with_regressors(chosen), ready[group]
+            summed = history.summed[history.nodes][:, None, rows[at]]
+            for name, expert in self.experts.items():
+                forecast, failure = result[name, "forecast"], result[name, "failure"]
+                history.failures.clear()
+                means = np.atleast_3d(expert.forecast(history, rows[at]))
+                forecast[..., at] = means.transpose(1, 2, 0) * summed
+                for row, error in history.failures.items():
+                    day = np.searchsorted(rows, row)
+                    forecast[..., day], failure[day] = np.nan, error
+                if self.record and history.failures:
+                    failed = np.isin(self.frame.numbers, history.days[[*history.failures]])
+                    self.record([_failure(name, self.frame.labels[failed], error)])
 
-def _regressor_sets(history: History, rows: Ints) -> Iterator[tuple[Bools, Bools]]:
-    """Yield each set of regressors that some rows can use, and a mask of those rows.
+
+def _regressor_sets(history: History, rows: Ints) -> Iterator[tuple[Bools, Ints]]:
+    """Yield each set of regressors that some rows can use, and the places of those rows.
 
     A row uses a regressor that it has values for, and that its model has enough days to learn
     from. Without it, the row is forecast exactly as by a run that never had the regressor.
@@ -323,11 +334,12 @@ def _regressor_sets(history: History, rows: Ints) -> Iterator[tuple[Bools, Bools
     chosen = np.zeros((len(rows), len(history.names)), bool)
     for at, covered in enumerate(history.covered):
         chosen[:, at] = covered[rows] & learnable(covered)
-    for one in np.unique(chosen, axis=0):
+    for group in alike(chosen):
         # Regressors that seldom have values on the same day leave too little to learn from.
-        chosen[(chosen == one).all(axis=1) & ~learnable(history.covered[one].all(axis=0))] = False
-    for one in np.unique(chosen, axis=0):
-        yield one, (chosen == one).all(axis=1)
+        if (wanted := chosen[group[0]]).sum() > 1:
+            chosen[group] &= learnable(history.covered[wanted].all(axis=0))[group, None]
+    for group in alike(chosen):
+        yield chosen[group[0]], group
 
 
 def _failures(plan: Plan, made: xr.Dataset, proven: Collection[str]) -> Iterator[Finding]:
@@ -374,15 +386,11 @@ def _without_copies(panel: Panel, regressors: xr.DataArray) -> Panel:
     assert panel.observed is not None
     if not regressors.size:
         return panel
-    arrays = [panel.observed.variable, regressors.variable]
-    checked = xr.apply_ufunc(
+    checked = map_kernel(
         partial(_refuse_copies, list(regressors.indexes["regressor"]), panel.tree.finest),
-        *(x.chunk(dict.fromkeys(x.dims[1:], -1)) if x.chunks else x for x in arrays),
-        input_core_dims=[["node", "day"], ["regressor", "node", "day"]],
-        output_core_dims=[["node", "day"]],
-        dask="parallelized",
-        output_dtypes=[float],
-        dask_gufunc_kwargs={"allow_rechunk": True},
+        *xr.unify_chunks(panel.observed, regressors),
+        along=[["node", "day"], ["regressor", "node", "day"]],
+        to=[["node", "day"]],
     )
     return replace(panel, observed=panel.observed.copy(deep=False, data=checked.data))
 

@@ -17,6 +17,7 @@ import xarray as xr
 from xthief.arrays import Floats, Ints
 from xthief.experts.moving import asinh, daily_mean, earlier, trailing_known, winsorised
 from xthief.panel import Panel, ordinals
+from xthief.panel.kernels import map_kernel
 from xthief.solver.hierarchy import Hierarchy
 from xthief.solver.threads import one_blas_thread
 
@@ -59,15 +60,8 @@ class Market:
         **sizes: int,
     ) -> xr.Variable:
         """Call a kernel on whole arrays, lazily if any is lazy. `sizes` are of new dimensions."""
-        return xr.apply_ufunc(
-            partial(kernel, self),
-            *(array.chunk(-1) if array.chunks else array for array in arrays),
-            input_core_dims=[list(array.dims) for array in arrays],
-            output_core_dims=[dims],
-            dask="parallelized",
-            output_dtypes=[float],
-            dask_gufunc_kwargs={"output_sizes": sizes},
-        )
+        along = [array.dims for array in arrays]
+        return map_kernel(partial(kernel, self), *arrays, along=along, to=[dims], **sizes)
 
     def inputs(self, panel: Panel, regressors: xr.DataArray) -> list[xr.Variable]:
         """The periods of the prices, and of the regressors if each zone has its own."""
