@@ -38,6 +38,7 @@ def scheduler(workers: Workers = None, *, large: bool = False) -> Iterator[Any]:
     if workers is None:
         yield None if dask_client() else partial(dask.threaded.get, num_workers=usual_workers())
         return
+    release_memory()
     # With a pool of its own, dask would start the processes anew for each computation.
     spawn = multiprocessing.get_context("spawn")
     pool = futures.ProcessPoolExecutor(whole_number("workers", workers), spawn, _start_worker)

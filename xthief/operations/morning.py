@@ -115,6 +115,7 @@ def forecast_morning(
     known = _known_before(panel, day, _horizons(panel, request.horizon))
     regressors = sound.reindex(day=known.days).on_levels(known.tree.levels).regressors
     usable = replace(known, regressors=regressors)
+    del given, panel, plan, sound  # Each holds a copy of the inputs, and the peak is still to come.
     deliveries = _deliveries(usable, broken_prices, day, request, cache, bool(spreads))
     today = deliveries[0]
     if not today.arrays:
