@@ -1,6 +1,7 @@
 """The study's prediction intervals: scores, tests, and quantile regression as a benchmark."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,12 +36,20 @@ def around(panel: Panel, settings: Settings, quick: bool, findings: list[Finding
     panel = replace(panel, forecast=panel.forecast.chunk(day=_CHUNK_DAYS))
     simulated, noticed = intervals_of(panel, own, _PROBABILITIES, 0 if quick else DRAWS)
     findings += noticed
-    lazy = xr.Dataset({"quantiles": simulated["quantiles"].assign_attrs(recorded)})
-    for forecast in simulated.values():
+    # One task uses up each chunk of draws. With one for each metric, dask would keep them all.
+    forecasts, losses = xr.Dataset(simulated), partial(_daily_losses, panel)
+    template = losses(forecasts).chunk(day=forecasts.chunksizes["day"])
+    lazy = forecasts.map_blocks(losses, template=template)
+    return computed(lazy.assign(quantiles=simulated["quantiles"].assign_attrs(recorded)), findings)
+
+
+def _daily_losses(panel: Panel, forecasts: xr.Dataset) -> xr.Dataset:
+    losses = xr.Dataset()
+    for forecast in forecasts.values():
         contest = Contest(replace(panel, forecast=forecast))
         metrics = [name for name, metric in METRICS.items() if metric.kind == contest.kind]
-        lazy = lazy.assign({name: daily_loss(contest, name, "metric") for name in metrics})
-    return computed(lazy, findings)
+        losses = losses.assign({name: daily_loss(contest, name, "metric") for name in metrics})
+    return losses
 
 
 def benchmark(panel: Panel, combined: xr.DataArray, settings: Settings) -> xr.DataArray:
