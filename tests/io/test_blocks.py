@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 import xthief
+from tests.io.inner import read_inputs
 from xthief import XthiefError, XthiefWarning, read_series
-from xthief.io import describe, read_inputs, read_prices, save
+from xthief.io import describe, read_prices, save
 
 HOURS = pd.date_range("2024-05-13", periods=48, freq="h")
 DATA = Path(__file__).parents[1] / "data"

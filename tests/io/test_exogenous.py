@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 import xthief
+from tests.io.inner import read_inputs
 from tests.support import no_compute
 from xthief import XthiefError, read_regressors
-from xthief.io import read_inputs
 
 HOURS = pd.date_range("2024-03-01", "2024-04-30 23:00", freq="h", tz="Europe/Berlin", name="time")
 WIND = pd.Series(np.random.default_rng(0).uniform(1, 9, len(HOURS)), HOURS, name="wind")

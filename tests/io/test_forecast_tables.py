@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from tests.io.inner import read_forecast
 from tests.io.test_panels import long, wide
 from tests.support import no_compute, toy_panel
 from xthief import XthiefError, XthiefWarning, read_prices, read_series
-from xthief.io import describe, from_series, read_forecast, read_panel, read_values, save, to_series
+from xthief.io import describe, from_series, read_panel, read_values, save, to_series
 
 
 def read_expert(source, name):

@@ -7,10 +7,10 @@ import xarray as xr
 from click.testing import CliRunner
 
 import xthief
+from tests.io.inner import read_forecast, read_inputs
 from tests.support import shared
 from xthief import XthiefError, read_panel, read_prices, read_series, to_series
 from xthief.cli import main
-from xthief.io import read_forecast, read_inputs
 
 MONTHS = pd.date_range("2016-01-01", periods=96, freq="MS")
 SIZES = {"bolts": 10, "nuts": 200, "washers": 3000}

@@ -6,8 +6,9 @@ import pytest
 import xarray as xr
 
 import xthief
+from tests.io.inner import read_inputs
 from xthief import XthiefError, XthiefWarning
-from xthief.io import read_inputs, read_prices, read_regressors, regressor_files
+from xthief.io import read_prices, read_regressors, regressor_files
 from xthief.panel import pack
 
 HOURS = pd.date_range("2024-04-01", periods=24 * 40, freq="h", name="time")
@@ -286,7 +287,8 @@ def test_a_source_is_a_panel_or_prices():
 
     for forecasts in (True, ["ARX"]):
         xr.testing.assert_identical(
-            read("panel.csv", forecasts=forecasts), xthief.read_panel("panel.csv")
+            read("panel.csv", forecasts=forecasts).drop_attrs(deep=False),
+            xthief.read_panel("panel.csv"),
         )
     others = [{"column": "price"}, {"forecasts": False}, {"forecasts": ["GP"]}]
     for data in (read("price.csv"), *(read("panel.csv", **options) for options in others)):

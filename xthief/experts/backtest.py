@@ -15,7 +15,7 @@ from xthief.experts.plan import Options, Plan
 from xthief.experts.stale import lost_regressors, on_priced_days, record_of, refreshed, with_record
 from xthief.findings import Finding, report
 from xthief.io import read_inputs
-from xthief.io.updating import merge_arrivals, merge_into
+from xthief.io.updating import merge_into, updatable
 from xthief.panel import Panel, check_memory
 from xthief.panel.calendar import days_with
 from xthief.panel.clock import Cycle
@@ -163,16 +163,20 @@ def merged_prices(
 ) -> Merged:
     """Read prices and regressors, and merge them into a stored panel if there is one."""
     findings: list[Finding] = []
-    like = stored if stored else None
+    like = updatable(stored) if stored else None
     source = None if observed is stored else observed
-    data, regressors = read_inputs(source, exogenous, findings=findings, like=like, **reading)
-    data = data.drop_dims("expert", errors="ignore")
-    if like is None:
-        merged = merge_arrivals(Panel.of(data, whole=True), [], regressors, lead=lead)
-    else:
-        has_prices = bool(data) and data["observed"].count() > 0
-        merged = merge_into(like, [data] if has_prices else [], regressors, lead=lead)
-    if merged.panel.observed is None:
+    prices, regressors = read_inputs(
+        source, exogenous, findings=findings, like=like, without=["expert"], **reading
+    )
+    merged = None
+    if like is not None:
+        news = regressors
+        if prices is not None and prices.observed is not None and prices.observed.count():
+            news = [prices, *regressors]
+        merged = merge_into(like, *news, lead=lead)
+    elif prices is not None:
+        merged = prices.merge(*regressors, lead=lead)
+    if merged is None or merged.panel.observed is None:
         raise XthiefError("There is no price to learn from. Give past prices.")
     findings += [*merged.findings, *lost_regressors(merged.panel)]
     return replace(merged, findings=findings)

@@ -21,7 +21,7 @@ from xthief.io.resolution import finest_step
 from xthief.io.select import Selection
 from xthief.io.series import fold, unfold_observed
 from xthief.panel import Panel
-from xthief.panel.clock import DAY, Clock, check_span, clock_from, seconds
+from xthief.panel.clock import DAY, Clock, check_span, seconds
 from xthief.panel.memory import check_memory
 from xthief.panel.packing import FORMAT_VERSION
 from xthief.solver.hierarchy import Hierarchy
@@ -31,25 +31,11 @@ Coords = dict[Hashable, xr.Variable]
 _OWN_AXES = ("scenario", "quantile", "sample")
 
 
-def length_of(array: xr.DataArray) -> int:
-    """The number of periods in a cycle of an array in either layout."""
-    if "node" in array.dims:
-        return int((array["level"] * array["position"]).max())
-    return array.sizes["position"]
-
-
-def clock_like(array: xr.DataArray) -> Clock:
-    """The clock of an array in either layout."""
-    return clock_from(
-        array.coords.variables, array.indexes.get("day", pd.Index([])), length_of(array)
-    )
-
-
 def to_dataset(
     long: LongFrame,
     selection: Selection,
     options: ReadOptions,
-    like: xr.DataArray | None = None,
+    like: Panel | None = None,
     axes: Collection[Hashable] = (),
 ) -> xr.Dataset:
     """`observed`, `forecast` and `product_forecast`, with the levels that the tables have.
@@ -57,7 +43,7 @@ def to_dataset(
     The keys in `axes`, and the dimensions of `like`, are dimensions of their own.
     """
     rows, keys = selection.rows, list(selection.keys.identifying)
-    known = {} if like is None else series_coords(like)
+    known = series_coords(like)
     labels = long.keys.loc[rows.index].dropna(axis=1)
     for key in labels:
         if not (known[key].dtype.kind in "OUST" if key in known else key in long.texts):
@@ -89,6 +75,19 @@ def to_dataset(
         data = _with_quotes(data, variable(_on_products(frame, long.findings), frame, "expert"))
     data.encoding["observed_columns"] = list(rows["written"][rows["role"] == "observed"].unique())
     return data
+
+
+def without_empty_experts(data: xr.Dataset, findings: list[Finding]) -> xr.Dataset:
+    """Leave out the experts of a table that have no value, unless none has any."""
+    if "expert" not in data.dims:
+        return data
+    counts = data.drop_vars("observed", errors="ignore").count(set(data.dims) - {"expert"})
+    known = counts.to_dataarray().any("variable").values
+    if known.all() or not known.any():
+        return data
+    detail = f"Expert {listing(data['expert'].values[~known])} has no values and is left out."
+    findings.append(Finding("empty expert", detail))
+    return data.isel(expert=known)
 
 
 def along_time(long: LongFrame, frame: pd.DataFrame) -> pd.DataFrame:
@@ -175,12 +174,12 @@ def _units(long: LongFrame, rows: pd.DataFrame) -> dict[str, str]:
 
 
 def _on_nodes(
-    long: LongFrame, frame: pd.DataFrame, options: ReadOptions, like: xr.DataArray | None
+    long: LongFrame, frame: pd.DataFrame, options: ReadOptions, like: Panel | None
 ) -> xr.DataArray:
     """The array (column, level, position, day) of a frame."""
     if frame.index.nlevels == 1:
         named = frame.set_axis(long.headings(frame.columns), axis=1)
-        folded = fold(named, options, long.findings, None if like is None else clock_like(like))
+        folded = fold(named, options, long.findings, None if like is None else like.clock)
         return folded.expand_dims(level=[1], axis=1)
     if options.resolution is not None:
         raise XthiefError(
@@ -194,14 +193,14 @@ def _from_nodes(
     frame: pd.DataFrame,
     name: str,
     options: ReadOptions,
-    like: xr.DataArray | None,
+    like: Panel | None,
     findings: list[Finding],
 ) -> xr.DataArray:
     """The array of a frame that is indexed by time or day, level, and perhaps position.
 
     Unless `like` gives the length of the cycle, the rows must cover enough of it to show that.
     """
-    aggregation, length = options.aggregation or "mean", None if like is None else length_of(like)
+    aggregation, length = options.aggregation or "mean", None if like is None else like.tree.length
     if (frame := frame[frame.notna().any(axis=1).to_numpy()]).empty:
         raise XthiefError(f"{name} has no values. Check the export.")
     times, level = frame.index.get_level_values(0), frame.index.get_level_values("level").to_numpy()

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from itertools import combinations
 from os import PathLike
 from pathlib import Path
@@ -15,7 +14,7 @@ import xarray as xr
 
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding
-from xthief.io.arrays import Coords, along_time, arranged, clock_like, length_of
+from xthief.io.arrays import Coords, along_time, arranged
 from xthief.io.columns import Stated
 from xthief.io.files import File, find_files, matching_files
 from xthief.io.keys import Keys, series_coords, series_dims
@@ -30,10 +29,9 @@ from xthief.io.resolution import month_starts, shortest_gap, step_of_months
 from xthief.io.select import select_regressors
 from xthief.io.series import checked_frame, fold
 from xthief.io.timezones import common_clock_changes, earliest
-from xthief.panel.calendar import ordinals
-from xthief.panel.clock import CLOCK_COORDS, DAY, HOUR, MONTH, WEEK, Clock, seconds, step_name
-from xthief.panel.labels import check_agreement
-from xthief.panel.packing import canonical, hierarchy_of
+from xthief.panel import Panel
+from xthief.panel.clock import DAY, HOUR, MONTH, WEEK, Clock, seconds, step_name
+from xthief.panel.regressors import as_periods, joined
 
 _TABLE_SUFFIX = re.compile(r"\.(csv|txt|tsv|xlsx?|ods|parquet|xml|zip|gz|nc)(:|$)", re.IGNORECASE)
 # Forecasts of load and weather are revised for some weeks at most.
@@ -280,80 +278,38 @@ def doubts(regressors: Sequence[Regressor], days: pd.Index | None) -> Iterator[F
             yield Finding("misdated file", detail, regressor.name)
 
 
-def to_array(
-    regressors: Iterable[Regressor], like: xr.DataArray, findings: list[Finding]
-) -> xr.DataArray | None:
-    """The array (regressor, [horizon,] [series,] position, day), with the coordinate `lead`.
+def to_panels(regressors: Iterable[Regressor], like: Panel, findings: list[Finding]) -> list[Panel]:
+    """A panel for each name, on the clock and the series of `like`.
 
     Values of one name are joined, and the later win. If they differ throughout, as `load` and
     `load**2` do, the later get a number.
     """
-    arrays: dict[str, xr.DataArray] = {}
-    leads: dict[str, float] = {}
-    durations = []
+    panels: dict[str, Panel] = {}
     for regressor in regressors:
-        if isinstance(regressor.values, xr.DataArray):
-            whole = _from_array(regressor.values, regressor.name, like)
-        else:
-            whole = _from_frame(regressor, like, findings)
-        if "duration" in whole.coords:
-            durations.append(whole["duration"].reset_coords(drop=True))
-        for given, array in _each(whole, regressor.name, like):
-            lead = float(array["lead"]) if "lead" in array.coords else np.nan
-            array, name, count = array.reset_coords(drop=True), given, 1
-            while name in arrays and _is_another(arrays[name], array):
+        folded = regressor.values
+        if isinstance(folded, pd.DataFrame):
+            folded = _from_frame(regressor, like, findings)
+        for given, array in _each(folded, regressor.name, like):
+            panel, name, count = _checked(array, given, like), given, 1
+            while name in panels and _is_another(panels[name], panel):
                 count += 1
                 name = f"{given} {count}"
-            if name in arrays:
-                old, new = _aligned([arrays[name], array])
-                array = new.fillna(old)
-            arrays[name] = array
-            leads[name] = leads.get(name, np.nan) if np.isnan(lead) else lead
-    if not arrays:
-        return None
-    stacked = xr.concat(_aligned(list(arrays.values())), "regressor").drop_attrs()
-    stacked = stacked.transpose(
-        "regressor", "horizon", ..., "position", "day", missing_dims="ignore"
-    )
-    settings = ("aggregation", *CLOCK_COORDS)
-    coords: dict[str, Any] = {name: like[name].variable for name in settings if name in like.coords}
-    coords |= {"regressor": list(arrays), "lead": ("regressor", list(leads.values()))}
-    stacked = stacked.assign_coords(coords).rename("exogenous")
-    days = stacked.indexes["day"]
-    if {"timezone", "cycle"} & set(coords) and isinstance(days, pd.DatetimeIndex):
-        duration = clock_like(like).periods(days).duration
-    elif durations:
-        joined = reduce(xr.DataArray.combine_first, durations).reindex(day=days).fillna(1)
-        duration = joined.transpose("position", "day").values.astype(np.int32)
-    else:
-        return stacked
-    stacked = stacked.assign_coords(duration=(("position", "day"), duration))
-    return stacked.where(stacked["duration"] > 0)
+            panel = replace(panel, regressors=panel.regressors.assign_coords(regressor=[name]))
+            panels[name] = joined([panels[name], panel]) if name in panels else panel
+    return list(panels.values())
 
 
-def _from_array(array: xr.DataArray, name: str, like: xr.DataArray) -> xr.DataArray:
-    """An array that is folded into days, by position, and with the series of the prices."""
-    length, title = length_of(like), f"The regressor {show(name)}"
+def _checked(array: xr.DataArray, name: str, like: Panel) -> Panel:
+    """The panel of one regressor that is folded into days. It may have one value for each."""
     if "day" in array.dims and not {"position", "node"} & set(array.dims):
-        array = array.expand_dims(position=length)
+        array = array.expand_dims(position=like.tree.length)
     array = array.astype(float) if array.dtype.kind == "b" else array
-    packed = canonical(array.drop_attrs(), title)
-    tree = hierarchy_of(packed)
-    if tree.length != length:
-        raise XthiefError(
-            f"{title} has {tree.length} positions in a cycle, but the prices have {length}. Bring "
-            "both to the same resolution, or give it as a time series."
-        )
-    check_agreement(packed, title, like, "the prices")
-    ordinals(like.indexes["day"], packed.indexes["day"])
-    finest = packed.isel(node=tree.finest.start + np.arange(length) // tree.levels[-1])
-    unusable = ["duration"] if tree.levels[-1] > 1 else []
-    finest = finest.drop_vars(["level", "position", *unusable], errors="ignore")
-    finest = finest.rename(node="position").assign_coords(position=np.arange(1, length + 1))
-    for dim in set(series_dims(like)) & set(finest.indexes):
-        _check_labels(name, dim, finest.indexes[dim], like.get_index(dim))
-        finest = finest.reindex({dim: like.get_index(dim)})
-    return finest
+    array = array.drop_attrs().drop_vars("regressor", errors="ignore").expand_dims(regressor=[name])
+    try:
+        panel = Panel.of(xr.Dataset({"exogenous": array}), whole=True)
+    except XthiefError as error:
+        raise XthiefError(f"The regressor {show(name)} cannot be used: {error}") from error
+    return as_periods(panel, like)
 
 
 def _check_labels(name: str, key: Hashable, own: Iterable[Any], known: Iterable[Any]) -> None:
@@ -365,9 +321,9 @@ def _check_labels(name: str, key: Hashable, own: Iterable[Any], known: Iterable[
         )
 
 
-def _from_frame(regressor: Regressor, like: xr.DataArray, findings: list[Finding]) -> xr.DataArray:
+def _from_frame(regressor: Regressor, like: Panel, findings: list[Finding]) -> xr.DataArray:
     """Values along time, folded into the days and periods of the prices, and onto their series."""
-    clock, title = clock_like(like), f"The regressor {show(regressor.name)}"
+    clock, title = like.clock, f"The regressor {show(regressor.name)}"
     frame = _with_distinct_times(regressor.values, clock, title, findings)
     known = frame.notna().to_numpy().T
     if not known.any():
@@ -394,7 +350,7 @@ def _from_frame(regressor: Regressor, like: xr.DataArray, findings: list[Finding
     return arranged(folded.drop_vars("column"), labels.iloc[folded.indexes["column"]], coords)
 
 
-def _coords_for(name: str, labels: pd.DataFrame, like: xr.DataArray) -> Coords:
+def _coords_for(name: str, labels: pd.DataFrame, like: Panel) -> Coords:
     """The prices' coordinates for the keys that they share, and a dimension for each other key."""
     known, coords = series_coords(like), Coords()
     for key, own in labels.items():
@@ -498,9 +454,9 @@ def _spread(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[np.arange(len(frame)).repeat(parts)].set_axis(times)
 
 
-def _each(array: xr.DataArray, name: str, like: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
+def _each(array: xr.DataArray, name: str, like: Panel) -> Iterator[tuple[str, xr.DataArray]]:
     """A regressor for each label of the dimensions that the prices lack."""
-    shared = (*series_dims(like), "horizon", "position", "day")
+    shared = (*like.series.sizes, "horizon", "level", "position", "node", "day")
     own = [dim for dim in array.dims if dim not in shared]
     for places in np.ndindex(*(array.sizes[dim] for dim in own)):
         labels = [str(array[dim].values[at]) for dim, at in zip(own, places, strict=True)]
@@ -510,17 +466,9 @@ def _each(array: xr.DataArray, name: str, like: xr.DataArray) -> Iterator[tuple[
         yield " ".join(labels), array.isel(dict(zip(own, places, strict=True)))
 
 
-def _is_another(old: xr.DataArray, new: xr.DataArray) -> bool:
+def _is_another(old: Panel, new: Panel) -> bool:
     """Whether two series of one name differ on most of their days."""
-    longer = max(old.sizes["day"], new.sizes["day"], 28)
-    old, new = xr.align(old, new)
-    if 2 * old.sizes["day"] <= longer:
+    if 2 * len(old.days.intersection(new.days)) <= max(len(old.days), len(new.days), 28):
         return False
-    return bool((abs(old - new) > 0).sum() > 0.5 * (old + new).count())
-
-
-def _aligned(arrays: list[xr.DataArray]) -> tuple[xr.DataArray, ...]:
-    """Arrays on common days, series and horizons. One without a horizon is known a day ahead."""
-    if any("horizon" in array.dims for array in arrays):
-        arrays = [x if "horizon" in x.dims else x.expand_dims(horizon=[1]) for x in arrays]
-    return xr.broadcast(*xr.align(*arrays, join="outer", copy=False))
+    distance = abs(old.regressors.isel(regressor=0) - new.regressors.isel(regressor=0))
+    return bool((distance > 0).sum() > 0.5 * distance.count())

@@ -1,12 +1,13 @@
-"""The inner readers: from whatever a user gives to arrays. They append to a list of findings."""
+"""The inner readers: from whatever a user gives to panels. They append to a list of findings."""
 
 import logging
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import replace
+from datetime import tzinfo
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ import xarray as xr
 
 from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.findings import Finding
-from xthief.io.arrays import length_of, to_dataset
+from xthief.io.arrays import to_dataset, without_empty_experts
 from xthief.io.columns import SALES, Stated
 from xthief.io.exogenous import (
     Regressor,
@@ -25,21 +26,24 @@ from xthief.io.exogenous import (
     is_file,
     split_requests,
     stored_in,
-    to_array,
+    to_panels,
 )
 from xthief.io.files import File, find_files
-from xthief.io.keys import Keys, series_coords, series_dims
+from xthief.io.keys import Keys
 from xthief.io.long import LongFrame
 from xthief.io.netcdf import in_chunks, is_netcdf
 from xthief.io.options import READ_OPTIONS, ReadOptions
 from xthief.io.panels import (
+    adjusted,
     array_tables,
     as_prices,
-    completed,
+    check_zone,
     is_folded,
     open_stored,
+    panel_like,
+    rebuilt,
     setting,
-    with_zone,
+    wanted_levels,
 )
 from xthief.io.parsing.cells import words
 from xthief.io.parsing.formats import parse_files, parse_frame
@@ -47,7 +51,9 @@ from xthief.io.parsing.tables import Table
 from xthief.io.resolution import cycle_for, parse_step, shortest_gap
 from xthief.io.select import Selection, Wanted, select
 from xthief.io.writing import describe
-from xthief.panel import aggregate
+from xthief.panel import Panel
+from xthief.panel.axes import on_series
+from xthief.panel.clock import Clock, zone_name
 from xthief.panel.variables import hierarchies, result_of
 from xthief.progress import log
 
@@ -69,7 +75,7 @@ class Parsed:
         given: Any,
         options: Mapping[str, Any],
         findings: list[Finding],
-        like: xr.DataArray | None = None,
+        like: Panel | None = None,
     ) -> None:
         for name in options:
             choose("option", name, dict.fromkeys([*_CHOOSING, *READ_OPTIONS]))
@@ -86,6 +92,8 @@ class Parsed:
         """False for a Series or an array, whose names and empty rows are taken as they are."""
         self.tables: list[Table] = []
         self.data: xr.Dataset | None = None
+        self.took_zone = False
+        """Whether it is a stored panel without a time zone that has been given one."""
         self._values: list[str] = []
         if isinstance(given, xr.DataArray):
             is_named = (
@@ -113,17 +121,29 @@ class Parsed:
 
     def _open(self, files: list[Path]) -> None:
         self.name, self.in_files = str(files[0]), True
-        if len(files) == 1 and is_netcdf(files[0]):
-            self.data = open_stored(
-                files[0],
-                self.stated,
-                self.findings,
-                experts=self.experts,
-                levels=self.levels,
-                chunks=self.chunks,
-            )
-        else:
+        if len(files) > 1 or not is_netcdf(files[0]):
             self.tables, self.is_table = parse_files(files, self.options, self.findings), True
+            return
+        self.data = open_stored(
+            files[0], self.stated, self.findings, experts=self.experts, chunks=self.chunks
+        )
+        if self.stated.zone is not None and is_folded(self.data):
+            check_zone(self.data, self.stated.zone)
+            self.take_zone(self.stated.zone)
+
+    def take_zone(self, zone: tzinfo) -> None:
+        """Give a stored panel a time zone, if it has none."""
+        if self.data is not None and "timezone" not in self.data.coords:
+            self.data, self.took_zone = self.data.assign_coords(timezone=zone_name(zone)), True
+
+    @property
+    def needs_levels(self) -> bool:
+        """Whether it is a stored panel that is to get other levels than it has."""
+        if not self.in_files or self.folded is None:
+            return False
+        sizes = self.folded.sizes
+        has_one = "forecast" in self.folded and "position" in sizes and sizes.get("level", 1) == 1
+        return has_one or self.levels is not None
 
     @property
     def folded(self) -> xr.Dataset | None:
@@ -144,7 +164,7 @@ class Parsed:
         if self.data is not None:
             tables, stated = array_tables(self.name, self.data, self.options, self.findings)
         values = [*stated.values, *values, *self.column, *self.observed, *(self.experts or ())]
-        keys = [*stated.keys, *Keys.of_array(self.like).identifying]
+        keys = [*stated.keys, *Keys.of_panel(self.like).identifying]
         return LongFrame(tables, replace(stated, values=values, keys=keys, **how))
 
     def dataset(
@@ -154,16 +174,50 @@ class Parsed:
         axes = () if self.data is None else self.data.dims
         return to_dataset(long, selection, options or long.options, self.like, axes)
 
+    def panel(self, data: xr.Dataset, *, by_clock: bool, check_blocks: bool = True) -> Panel:
+        """Check what was read. `like` gives the aggregation and dimensions that it lacks."""
+        aggregation: str | None = self.options.aggregation
+        if self.like is not None:
+            aggregation = self.like.tree.aggregation
+            scalars = [dim for dim in ("horizon", *self.like.series.sizes) if dim in data.coords]
+            data = data.expand_dims([dim for dim in scalars if dim not in data.dims])
+        panel = Panel.of(
+            data,
+            aggregation=None if "aggregation" in data.coords else aggregation,
+            whole=True,
+            check_blocks=check_blocks,
+            by_clock=by_clock,
+        )
+        self.findings += panel.findings
+        return replace(panel, findings=())
+
+    def with_levels(self, panel: Panel) -> Panel:
+        """A panel of forecasts on the levels that are asked for."""
+        if panel.tree.length == 1:  # Such as products alone.
+            return panel
+        return panel.on_levels(wanted_levels([panel.tree], self.levels))
+
+
+class Gathered(NamedTuple):
+    """What the sources hold."""
+
+    data: xr.Dataset
+    """The main source as it was read, before its check. Empty without one."""
+    panel: Panel | None
+    regressors: list[Regressor]
+    """Each at its own step."""
+
 
 def read_inputs(
     source: Any,
     exogenous: Any = None,
     *,
     findings: list[Finding],
-    like: xr.Dataset | xr.DataArray | None = None,
+    like: Panel | None = None,
     forecasts: bool | Collection[str] = False,
+    without: Collection[str] = (),
     **options: Any,
-) -> tuple[xr.Dataset, xr.DataArray | None]:
+) -> tuple[Panel | None, list[Panel]]:
     """Read what is to be forecast, and its regressors.
 
     Parameters
@@ -178,48 +232,55 @@ def read_inputs(
         the labels of the series. Finer periods are merged into its own, and coarser ones are kept.
     forecasts
         Whether a table's other columns may be experts, or the experts that it must have for that.
+    without
+        The variables and dimensions of a Dataset that are not needed.
     **options
         `column`, and those of `read_panel`.
 
     Returns
     -------
-    data : Dataset
-        `observed`, and any `forecast` and `product_forecast`. Empty without a source.
-    regressors : DataArray or None
-        (regressor, [horizon,] [series,] position, day), on their own days, with `lead`.
+    panel : Panel or None
+        The observations, and any forecasts and quotes. None if the source has none of these.
+    regressors : list of Panel
+        One for each name, on its own days, for `Panel.merge`.
     """
-    data, regressors = gather(source, exogenous, findings, like, forecasts, options)
+    parsed = Parsed(source, options, findings, like)
+    _, panel, regressors = gather(parsed, exogenous, forecasts=forecasts, without=without)
     if not regressors:
-        return data, None
-    templates = [x for x in map(template_of, (like, data)) if x is not None]
-    if not templates:
+        return panel, []
+    if like is None:
+        like = panel
+    elif panel is not None:
+        like = on_series(like, like.series.union(panel.series))
+    if like is None:
         raise XthiefError("Regressors need prices or forecasts to go with. Give those first.")
-    return data, to_array(regressors, _with_series_of(*templates), findings)
+    return panel, to_panels(regressors, like, findings)
 
 
 def gather(
-    given: Any,
+    source: Parsed,
     exogenous: Any,
-    findings: list[Finding],
-    like: xr.Dataset | xr.DataArray | None,
-    forecasts: bool | Collection[str],
-    options: Mapping[str, Any],
-) -> tuple[xr.Dataset, list[Regressor]]:
-    """`read_inputs`, with each regressor still at its own step."""
-    source = Parsed(given, options, findings, template_of(like))
+    *,
+    forecasts: bool | Collection[str] = False,
+    without: Collection[str] = (),
+    rebuild: bool = False,
+) -> Gathered:
+    """`read_inputs` before it folds the regressors. `rebuild` replaces any blocks of the prices."""
+    findings, is_empty = source.findings, source.data is None and not source.tables
     names, objects = split_requests(exogenous)
-    files = [name for name in names if given is None or is_file(name, source.headings)]
+    files = [name for name in names if is_empty or is_file(name, source.headings)]
     columns = [str(name) for name in names if name not in files]
     wanted = _wanted(source, columns, forecasts, has_regressors=bool(names or objects))
     keys, prices, stored, beside = wanted.like, None, [], []
-    if given is None:
-        data = xr.Dataset()
+    if is_empty:
+        data, panel = xr.Dataset(), None
     elif (folded := _as_it_is(source, wanted, has_files=bool(files))) is not None:
-        data, keys = folded, Keys.of_array(template_of(folded))
+        data, panel = folded, _stored_panel(source, folded, without, rebuild)
+        keys = Keys.of_panel(panel)
     else:
         long = source.long(columns, forecasts=wanted.wants != "prices")
         selection = select(long, wanted)
-        data = _hierarchies(source, long, selection)
+        data, panel = _selected_panel(source, long, selection)
         keys, prices = selection.keys, selection.periods
         stored = stored_in(source.folded, keys)
         beside = list(from_long(long, columns, keys, prices)) if columns else []
@@ -234,12 +295,12 @@ def gather(
     read = [x for file in files for x in from_files(file, keys, prices, for_files, findings)]
     in_memory = from_objects(objects, None, keys, for_objects, findings)
     regressors = [*stored, *read, *beside, *in_memory]
-    days = [x.indexes["day"] for x in (like, data) if x is not None and "day" in x.indexes]
+    days = [x.forecast_days for x in (source.like, panel) if x is not None]
     findings += doubts(regressors, days[0].append(days[1:]) if days else None)
     if (source.in_files or source.is_table) and log.isEnabledFor(logging.INFO):
         named = listing(dict.fromkeys(regressor.name for regressor in regressors), 10) or "none"
         log.info(describe(data) + ("" if "forecast" in data else f" Exogenous: {named}."))
-    return data, regressors
+    return Gathered(data, panel, regressors)
 
 
 def load_panel(given: Any, *, findings: list[Finding], **options: Any) -> xr.Dataset:
@@ -255,32 +316,38 @@ def load_panel(given: Any, *, findings: list[Finding], **options: Any) -> xr.Dat
             raise XthiefError(
                 f"{option}= is for tables, but {source.name} is netCDF. Leave it out."
             )
-        return data
+        if not (source.needs_levels or source.took_zone):
+            return data
+        levels = source.levels if source.needs_levels else np.unique(data.get("level", 1))
+        return adjusted(data, levels, source.took_zone, findings)
     long = source.long(forecasts=True, zones=False)
-    selection = select(long, Wanted("panel", observed, source.experts))
-    data = completed(source.dataset(long, selection), source.levels, findings)
-    chunked = in_chunks(data, source.chunks)
-    chunked.encoding = data.encoding
-    return chunked
+    data = source.dataset(long, select(long, Wanted("panel", observed, source.experts)))
+    panel = source.panel(without_empty_experts(data, findings), by_clock=True, check_blocks=False)
+    whole = source.with_levels(panel).to_dataset()[list(data)]
+    if "position" not in data.dims:  # Products alone have no blocks.
+        whole = whole.drop_vars("aggregation")
+    whole = in_chunks(whole.transpose(*panel.series.sizes, ...), source.chunks)
+    whole.attrs, whole.encoding = {}, data.encoding
+    return whole
 
 
 def read_forecast(
     given: Any,
-    name: str,
+    name: Hashable,
     *,
     findings: list[Finding],
-    like: xr.Dataset | xr.DataArray | None = None,
+    like: Panel | None = None,
     **options: Any,
-) -> xr.Dataset:
-    """The `forecast` and `product_forecast` of one expert, whatever the source calls its values.
+) -> Panel:
+    """The forecasts and quotes of one expert, whatever the source calls its values.
 
     Among several experts it takes `column`, or else the one called `name`.
     """
     experts = as_names(options.get("column")) or None
-    source = Parsed(given, options | {"experts": experts}, findings, template_of(like))
-    data = source.folded
+    source = Parsed(given, options | {"experts": experts}, findings, like)
+    data, by_clock = source.folded, source.took_zone
     if data is None:
-        data = completed(_one_expert(source), None, findings)
+        data, by_clock = without_empty_experts(_one_expert(source), findings), True
     elif not {"forecast", "product_forecast"} & set(data):
         array = data["observed"] if list(data) == ["observed"] else result_of(data)
         data = array.to_dataset(
@@ -288,15 +355,15 @@ def read_forecast(
         )
     data = data[[variable for variable in ("forecast", "product_forecast") if variable in data]]
     if "expert" not in data.dims:
-        return data.drop_vars("expert", errors="ignore").expand_dims(expert=[name])
+        data = data.drop_vars("expert", errors="ignore").expand_dims(expert=[name])
     known = list(data.indexes["expert"])
-    fitting = [x for x in known if len(known) == 1 or str(x).casefold() == name.casefold()]
+    fitting = [x for x in known if len(known) == 1 or str(x).casefold() == str(name).casefold()]
     if len(fitting) != 1:
         raise XthiefError(
             f"The source of {show(name)} must hold one series of forecasts, but has "
             f"{listing(known)}. Call the right one {show(name)}."
         )
-    return data.sel(expert=fitting).assign_coords(expert=[name])
+    return source.panel(data.sel(expert=fitting).assign_coords(expert=[name]), by_clock=by_clock)
 
 
 def read_values(
@@ -306,14 +373,15 @@ def read_values(
 
     A file with both nodes and products gives a Dataset of the two.
     """
-    source = Parsed(
-        path, options | {"tz": setting(like, "timezone") or options.get("tz")}, findings, like
-    )
+    tz, panel = setting(like, "timezone") or options.get("tz"), panel_like(like)
+    assert panel is not None
+    source = Parsed(path, options | {"tz": tz}, findings, panel)
     data = _one_expert(source) if source.folded is None else source.folded
-    if source.is_table and (length := data.sizes.get("position")) not in (None, length_of(like)):
+    length = data.sizes.get("position", panel.tree.length)
+    if source.is_table and length != panel.tree.length:
         raise XthiefError(
             f"The times of {path} make {length} periods a cycle, but the forecasts have "
-            f'{length_of(like)}. Add a column "level" with the number of periods in each value.'
+            f'{panel.tree.length}. Add a column "level" with the number of periods in each value.'
         )
     data = data.squeeze("expert", drop=True) if data.sizes.get("expert") == 1 else data
     arrays = list(data.values())
@@ -326,7 +394,7 @@ def read_values(
 
 def _one_expert(source: Parsed) -> xr.Dataset:
     long = source.long(forecasts=True, zones=source.like is not None)
-    wanted = Wanted("one expert", experts=source.experts, like=Keys.of_array(source.like))
+    wanted = Wanted("one expert", experts=source.experts, like=Keys.of_panel(source.like))
     return source.dataset(long, select(long, wanted))
 
 
@@ -342,42 +410,16 @@ def as_names(names: Any) -> list[str]:
     return list(map(str, listed))
 
 
-def template_of(data: xr.Dataset | xr.DataArray | None) -> xr.DataArray | None:
-    """The array that shows a panel's clock and series, if it has any with periods."""
-    if not isinstance(data, xr.Dataset):
-        return data
-    arrays = [data[name] for name in ("observed", "forecast") if name in data]
-    return next(iter(arrays), None)
-
-
-def _with_series_of(template: xr.DataArray, *others: xr.DataArray) -> xr.DataArray:
-    """A template that also has the series that only the `others` have."""
-    for other in others:
-        dims = series_dims(other)
-        if len(dims) == 1 and series_dims(template) == dims:
-            shared = series_coords(template).keys() & series_coords(other).keys()
-            both = [
-                xr.Dataset(coords={key: x[key].variable for key in shared})
-                for x in (template, other)
-            ]
-            labels = xr.concat(both, dims[0]).drop_duplicates(dims[0])
-            bare = template.isel({dims[0]: 0}, drop=True)
-            template = bare.expand_dims(dict(labels.sizes)).assign_coords(labels.coords)
-        elif dims and not series_dims(template):
-            template = other
-    return template
-
-
-def _with_defaults(options: ReadOptions, like: xr.DataArray | None) -> ReadOptions:
+def _with_defaults(options: ReadOptions, like: Panel | None) -> ReadOptions:
     """The options, with a panel's own settings for those that are not given."""
     if like is None:
         return options
-    return replace(
-        options,
-        tz=options.tz or setting(like, "timezone"),
-        aggregation=options.aggregation or setting(like, "aggregation") or "mean",
-        cycle=options.cycle or setting(like, "cycle") or "day",
-    )
+    defaults: dict[str, Any] = {
+        "tz": setting(like.description, "timezone"),
+        "aggregation": like.tree.aggregation,
+        "cycle": like.cycle,
+    }
+    return replace(options, **{k: getattr(options, k) or x for k, x in defaults.items()})
 
 
 def _wanted(
@@ -390,7 +432,7 @@ def _wanted(
         experts=source.experts or None,
         regressors=columns,
         required_experts=() if isinstance(forecasts, bool) else forecasts,
-        like=Keys.of_array(source.like),
+        like=Keys.of_panel(source.like),
         only_known_zones=source.in_files,
         short_zones=has_regressors,
     )
@@ -406,26 +448,49 @@ def _wanted(
 
 def _as_it_is(source: Parsed, wanted: Wanted, *, has_files: bool) -> xr.Dataset | None:
     """A source that is already folded, unless it has to be taken apart like a table."""
-    data, stated = source.folded, source.stated
-    if data is None or wanted.observed or wanted.regressors or stated.resolution:
+    stated = source.stated
+    if source.folded is None or wanted.observed or wanted.regressors or stated.resolution:
         return None
-    if not {"observed", "forecast"} & set(data):
-        if len(arrays := list(hierarchies(data).values())) > 1:
-            return None
-        data = xr.Dataset({"observed": arrays[0]}, attrs=data.attrs)
+    is_panel = {"observed", "forecast"} & set(source.folded)
+    if not is_panel and len(hierarchies(source.folded)) > 1:
+        return None
     unused = [x for x in READ_OPTIONS if getattr(stated, x) and x not in ("aggregation", "cycle")]
     if unused and not (source.in_files or has_files):
         raise XthiefError(f"{unused[0]}= is for reading files and time series, and none is given.")
-    if source.in_files and source.options.zone and "timezone" not in data.coords:
-        data = with_zone(data, source.options.zone, source.findings)
-    return as_prices(data, stated, source.levels)
+    if source.in_files and source.options.zone:
+        source.take_zone(source.options.zone)
+    data = source.folded
+    if not is_panel:
+        (array,) = hierarchies(data).values()
+        data = xr.Dataset({"observed": array}, attrs=data.attrs)
+    return as_prices(data, stated)
 
 
-def _hierarchies(source: Parsed, long: LongFrame, selection: Selection) -> xr.Dataset:
-    """A panel if there are experts, and otherwise the whole hierarchy of the observations."""
+def _stored_panel(
+    source: Parsed, data: xr.Dataset, without: Collection[str], rebuild: bool
+) -> Panel | None:
+    """The panel of a folded source. Prices alone get new blocks if an option concerns these."""
+    if "forecast" not in data and (source.stated.aggregation or source.levels is not None):
+        rebuild = True
+    data = data.drop_dims(without, errors="ignore").drop_vars(without, errors="ignore")
+    if not {"observed", "forecast"} & set(data):
+        return None
+    panel = source.panel(data, by_clock=source.took_zone, check_blocks=not rebuild)
+    if source.stated.cycle and setting(data, "cycle") != setting(source.data, "cycle"):
+        Clock.of_length(source.stated.cycle, panel.tree.length, None)  # The positions must fit it.
+    if rebuild:
+        return rebuilt(panel, source.levels)
+    return source.with_levels(panel) if source.needs_levels else panel
+
+
+def _selected_panel(
+    source: Parsed, long: LongFrame, selection: Selection
+) -> tuple[xr.Dataset, Panel]:
+    """The arrays of a selection, and their panel. Prices alone get their whole hierarchy."""
     options, frame = long.options, selection.periods
     if frame is None or (selection.rows["role"] == "expert").any():
-        return completed(source.dataset(long, selection), source.levels, long.findings)
+        data = without_empty_experts(source.dataset(long, selection), long.findings)
+        return data, source.with_levels(source.panel(data, by_clock=True))
     if source.is_table:
         frame = frame.dropna(how="all")
         step = parse_step(options.resolution) if options.resolution else shortest_gap(frame.index)
@@ -434,12 +499,9 @@ def _hierarchies(source: Parsed, long: LongFrame, selection: Selection) -> xr.Da
             options = replace(options, aggregation="sum" if is_amount else "mean")
             log.info(f"Blocks are {options.aggregation}s. Set that with aggregation=.")
     data = source.dataset(long, selection._replace(periods=frame), options)
-    if frame.index.nlevels > 1:
-        data = completed(data, None, long.findings)
-    observed = data["observed"]
-    prices = aggregate(observed, levels=source.levels).assign_attrs(observed.attrs).to_dataset()
-    prices.encoding = data.encoding
-    return prices
+    # Times have given their durations already, but rows of levels and positions have not.
+    prices = source.panel(data, by_clock=frame.index.nlevels > 1, check_blocks=False)
+    return data, rebuilt(prices, source.levels)
 
 
 def _is_amount(column: str, file: str) -> bool:

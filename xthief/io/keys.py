@@ -11,6 +11,7 @@ import xarray as xr
 from xthief.io.columns import ZONES
 from xthief.io.long import LongFrame
 from xthief.io.parsing.cells import label, words
+from xthief.panel import Panel
 
 ZONE_CODE = re.compile(r"(?<![^\W_])[A-Z]{2}\d?(?:[_-][A-Z\d]+)?(?![^\W_])")
 _SEPARATORS = " _-.:|/,()[]"
@@ -22,13 +23,13 @@ def series_dims(array: xr.DataArray) -> list[Hashable]:
     return [dim for dim in array.dims if dim not in _OWN_DIMS]
 
 
-def series_coords(array: xr.DataArray) -> dict[Hashable, xr.Variable]:
-    """The labels along those dimensions."""
-    dims = series_dims(array)
-    along = [
-        name for name, coord in array.coords.items() if coord.ndim == 1 and coord.dims[0] in dims
-    ]
-    return {name: array[name].variable for name in dict.fromkeys([*dims, *along])}
+def series_coords(panel: Panel | None) -> dict[Hashable, xr.Variable]:
+    """The labels along a panel's dimensions of series, and the further keys along these."""
+    if panel is None:
+        return {}
+    series = panel.series
+    labels = {dim: xr.Variable(dim, series.index(dim)) for dim in series.sizes}
+    return labels | {name: coord for name, coord in series.coords.items() if coord.ndim == 1}
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,9 @@ class Keys:
         return cls(texts, identifying)
 
     @classmethod
-    def of_array(cls, array: xr.DataArray | None) -> Self:
-        """The keys of an array's series."""
-        coords = {} if array is None else {str(k): x for k, x in series_coords(array).items()}
+    def of_panel(cls, panel: Panel | None) -> Self:
+        """The keys of a panel's series."""
+        coords = {str(key): coord for key, coord in series_coords(panel).items()}
         identifying = [key for key, coord in coords.items() if coord.dims[0] in (key, "series")]
         if sum(coord.dims == ("series",) for coord in coords.values()) > 1:
             identifying.remove("series")

@@ -1,4 +1,4 @@
-"""Open stored panels, complete those from tables, and give arrays to the reader as tables."""
+"""Open stored Datasets, choose the levels of a panel, and give arrays to the reader as tables."""
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
@@ -11,16 +11,15 @@ import xarray as xr
 
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding
-from xthief.io.arrays import clock_like
 from xthief.io.columns import RESERVED, Stated
 from xthief.io.netcdf import open_netcdf
 from xthief.io.options import ReadOptions
 from xthief.io.parsing.formats import parse_frame
 from xthief.io.parsing.tables import Table, pick
-from xthief.io.series import periods_of, unfold_observed
-from xthief.panel import Panel, aggregate, pack, unpack
+from xthief.io.series import unfold_observed
+from xthief.panel import Panel
+from xthief.panel.aggregation import built_levels
 from xthief.panel.clock import zone_name
-from xthief.panel.packing import canonical, duration_of, hierarchy_of
 from xthief.panel.variables import hierarchies
 from xthief.solver.hierarchy import Hierarchy
 
@@ -41,27 +40,33 @@ def open_stored(
     findings: list[Finding],
     *,
     experts: Sequence[str] | None = None,
-    levels: Iterable[int] | None = None,
     chunks: Any = None,
 ) -> xr.Dataset:
-    """A netCDF file, whole, with the settings that the options give it."""
+    """A netCDF file, whole, with the aggregation and the cycle that the options give it."""
     data = open_netcdf(path, chunks, options.zone, findings=findings)
     settings = {"aggregation": options.aggregation, "cycle": options.cycle}
     data = data.assign_coords({name: value for name, value in settings.items() if value})
-    if not is_folded(data):
-        return data
-    if experts is not None:
-        data = _with_experts(data, experts)
-    if options.zone is not None:
-        data = with_zone(data, options.zone, findings)
-    has_one_level = (
-        "forecast" in data and "position" in data.dims and data.sizes.get("level", 1) == 1
-    )
-    return with_levels(data, levels) if has_one_level or levels is not None else data
+    return _with_experts(data, experts) if experts is not None and is_folded(data) else data
 
 
-def as_prices(data: xr.Dataset, options: ReadOptions, levels: Iterable[int] | None) -> xr.Dataset:
-    """A folded panel or array with the cycle, the aggregation and the levels that are asked for."""
+def _with_experts(data: xr.Dataset, experts: Sequence[str]) -> xr.Dataset:
+    names = {str(name): name for name in data.indexes.get("expert", [])}
+    titles = dict.fromkeys(names, "")
+    chosen = list(dict.fromkeys(names[pick("experts", part, titles)] for part in experts))
+    return data.sel(expert=chosen) if chosen else data.drop_dims("expert", errors="ignore")
+
+
+def check_zone(data: xr.Dataset, zone: tzinfo) -> None:
+    """Refuse a stored panel that has another time zone."""
+    if (stored := setting(data, "timezone")) not in (None, zone_name(zone)):
+        raise XthiefError(
+            f"The file's days are those of the time zone {show(stored)}, not "
+            f"{show(zone_name(zone))}. Leave out tz=."
+        )
+
+
+def as_prices(data: xr.Dataset, options: ReadOptions) -> xr.Dataset:
+    """A folded panel or array with the cycle and the aggregation that are asked for."""
     cycle = setting(data, "cycle") or "day"
     if options.cycle not in (None, cycle):
         if {"cycle", "timezone"} & set(data.coords):
@@ -70,20 +75,73 @@ def as_prices(data: xr.Dataset, options: ReadOptions, levels: Iterable[int] | No
                 "fit. Pass its time series instead."
             )
         data = data.assign_coords(cycle=options.cycle)
-        clock_like(next(iter(hierarchies(data).values())))  # The positions must fit the cycle.
-    if "forecast" in data:
-        return data.assign_coords(aggregation=options.aggregation) if options.aggregation else data
-    if data["observed"].sizes.get("expert", 1) > 1:
+    if options.aggregation:
+        data = data.assign_coords(aggregation=options.aggregation)
+    if "forecast" in data or "expert" not in data["observed"].dims:
+        return data
+    if data.sizes["expert"] > 1:
         raise XthiefError(
             f"observed holds several series: {listing(data['expert'].values)}. "
             'Select one, or forecast each of them with .rename(expert="zone").'
         )
-    data = data.squeeze("expert", drop=True) if "expert" in data["observed"].dims else data
-    if options.aggregation is None and levels is None:
-        return data
-    observed = aggregate(data["observed"], levels=levels, aggregation=options.aggregation)
-    others = data.drop_vars(["observed", "level", "aggregation"], errors="ignore")
-    return others.assign(observed=observed)
+    return data.squeeze("expert", drop=True)
+
+
+def panel_like(data: xr.Dataset | xr.DataArray | None) -> Panel | None:
+    """A panel with the clock, the days and the series of the user's, if that has any periods."""
+    if isinstance(data, xr.Dataset):
+        data = data.get("observed", data.get("forecast"))
+    if data is None:
+        return None
+    one = data.isel(expert=0, horizon=0, drop=True, missing_dims="ignore")
+    return Panel.of_array(one, "like")
+
+
+def wanted_levels(trees: Sequence[Hierarchy], levels: Iterable[int] | None) -> tuple[int, ...]:
+    """The `levels` of `read_panel`, and the finest of those that some arrays have."""
+    given = {level for tree in trees for level in tree.levels}
+    if levels is None and given != {1}:
+        levels = given
+    asked = Hierarchy.of(trees[0].length, levels)
+    return Hierarchy.of(asked.length, [*asked.levels, min(given)]).levels
+
+
+def rebuilt(prices: Panel, levels: Iterable[int] | None) -> Panel:
+    """Prices on the `levels` of `aggregate`, which are all built from their finest."""
+    wanted = built_levels(prices.tree, levels, "the data")
+    return prices.on_levels(prices.tree.levels[-1:]).on_levels(wanted)
+
+
+def adjusted(
+    data: xr.Dataset, levels: Iterable[int] | None, by_clock: bool, findings: list[Finding]
+) -> xr.Dataset:
+    """A stored Dataset on the `levels` of `read_panel`, and perhaps with its clock's durations.
+
+    It may be a result, so each variable is a panel of its own. Only inputs get new blocks.
+    """
+    panels = {
+        name: Panel.of_array(array, str(name), by_clock=by_clock)
+        for name, array in hierarchies(data).items()
+    }
+    # Regressors have blocks only in the packed layout.
+    if "exogenous" in data and "node" in data["exogenous"].dims:
+        panels["exogenous"] = Panel.of_array(data["exogenous"], "exogenous", "mean", by_clock)
+    wanted = wanted_levels([panel.tree for panel in panels.values()], levels)
+    arrays = {}
+    for name, given in panels.items():
+        findings += given.findings
+        panel = given.on_levels(wanted)
+        assert panel.observed is not None
+        values = panel.observed
+        if name not in ("observed", "exogenous"):
+            values = values.where(xr.Variable("node", np.isin(panel.tree.level, given.tree.levels)))
+        order = [dim for dim in panel.series.sizes if dim != "lag"]
+        array = panel.wrap(values).transpose(*order, ..., "lag", missing_dims="ignore")
+        array.attrs = data[name].attrs
+        arrays[name] = array.drop_vars("aggregation") if name == "exogenous" else array
+    others = data.drop_vars([*arrays, "level", "position", "duration"], errors="ignore")
+    whole = xr.Dataset({**arrays, **others.data_vars}, attrs=data.attrs)
+    return whole.squeeze("level", drop=True) if wanted == (1,) and "level" not in data else whole
 
 
 def array_tables(
@@ -98,7 +156,8 @@ def array_tables(
         if array.dtype.kind not in "fiub" or not {"time", "position", "node"} & set(array.dims):
             continue
         if is_folded(array):
-            panel = Panel.of_array(array.astype(float), str(variable))
+            panel = Panel.of_array(array.astype(float), str(variable), by_clock=True)
+            findings += panel.findings
             line = unfold_observed(panel, panel.tree.levels[-1], findings=findings)
             array = line.assign_coords(panel.series.coords).assign_attrs(array.attrs)
         # As a column of names, the labels of experts and regressors take the variable's place.
@@ -127,93 +186,3 @@ def array_tables(
             '"time", "position" or "node". Rename the dimension of times to "time".'
         )
     return tables, Stated(values=list(map(str, data)), keys=dims, hours_across=False, zones=False)
-
-
-def completed(
-    data: xr.Dataset, levels: Iterable[int] | None, findings: list[Finding]
-) -> xr.Dataset:
-    """A panel from tables without empty experts, and with `duration` and the levels wanted."""
-    encoding, data = data.encoding, _without_empty_experts(data, findings)
-    if {"timezone", "cycle"} & set(data.coords) and data.sizes.get("position", 1) > 1:
-        data = _with_duration(data, findings)
-    data = with_levels(data, levels) if "position" in data.dims else data
-    data.encoding = encoding
-    return data
-
-
-def _without_empty_experts(data: xr.Dataset, findings: list[Finding]) -> xr.Dataset:
-    if "expert" not in data.dims:
-        return data
-    counts = data.drop_vars("observed", errors="ignore").count(set(data.dims) - {"expert"})
-    known = counts.to_dataarray().any("variable").values
-    if known.any() and not known.all():
-        detail = f"Expert {listing(data['expert'].values[~known])} has no values and is left out."
-        findings.append(Finding("empty expert", detail))
-        return data.isel(expert=known)
-    return data
-
-
-def _with_experts(data: xr.Dataset, experts: Sequence[str]) -> xr.Dataset:
-    names = {str(name): name for name in data.indexes.get("expert", [])}
-    titles = dict.fromkeys(names, "")
-    chosen = list(dict.fromkeys(names[pick("experts", part, titles)] for part in experts))
-    return data.sel(expert=chosen) if chosen else data.drop_dims("expert", errors="ignore")
-
-
-def with_zone(data: xr.Dataset, zone: tzinfo, findings: list[Finding]) -> xr.Dataset:
-    """Give a stored panel a time zone. Refuse if it already has a different one."""
-    if "timezone" not in data.coords:
-        return _with_duration(data.assign_coords(timezone=zone_name(zone)), findings)
-    if (stored := str(data["timezone"].values)) != zone_name(zone):
-        raise XthiefError(
-            f"The file's days are those of the time zone {show(stored)}, not "
-            f"{show(zone_name(zone))}. Leave out tz=."
-        )
-    return data
-
-
-def _with_duration(data: xr.Dataset, findings: list[Finding]) -> xr.Dataset:
-    """Add the durations that the clock implies, and blank the periods that do not exist."""
-    if "duration" in data.coords:
-        return data
-    if "node" in data.dims:
-        return pack(_with_duration(unpack(data), findings))
-    first = canonical(next(iter(hierarchies(data).values())), "The panel")
-    labels = {"position": np.arange(1, hierarchy_of(first).length + 1), "day": first.indexes["day"]}
-    duration = xr.DataArray(
-        periods_of(clock_like(first), first.indexes["day"]).duration, labels, tuple(labels)
-    )
-    data = data.assign_coords(duration=duration.reindex_like(data))
-    for name, array in hierarchies(data).items():
-        packed = canonical(array, str(name))
-        exists = duration_of(packed) > 0
-        if packed.chunks is None and (lost := packed.notnull() & ~exists).any():
-            days = lost.any([dim for dim in lost.dims if dim != "day"])
-            detail = (
-                f"{name} has values on {listing(days.indexes['day'][days.values])} for periods "
-                "that the clock or the calendar skips. They are left out."
-            )
-            findings.append(Finding("skipped periods", detail, name))
-        kept = unpack(packed.where(exists))
-        data[name] = kept if "level" in array.dims else kept.squeeze("level", drop=True)
-    return data
-
-
-def with_levels(data: xr.Dataset, levels: Iterable[int] | None) -> xr.Dataset:
-    """Bring every variable to the levels wanted. Only observations are aggregated."""
-    if "node" in data.dims:
-        return pack(with_levels(unpack(data), levels))
-    arrays = {name: unpack(array) for name, array in hierarchies(data).items()}
-    present = sorted({int(k) for array in arrays.values() for k in array["level"].values})
-    if levels is None and present != [1]:
-        levels = present
-    asked = Hierarchy.of(data.sizes["position"], levels)
-    wanted = Hierarchy.of(asked.length, [*asked.levels, present[0]])
-    for name, array in arrays.items():
-        arrays[name] = array.reindex(level=list(wanted.levels))
-        if name == "observed":
-            finest = int(array["level"].min())
-            built = aggregate(array, levels=[k for k in wanted.levels if k % finest == 0])
-            arrays[name] = arrays[name].fillna(built.reindex(level=list(wanted.levels)))
-    others = data.drop_vars([*arrays, "level"], errors="ignore")
-    return xr.Dataset({**arrays, **others.data_vars}, attrs=data.attrs)

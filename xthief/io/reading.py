@@ -15,12 +15,13 @@ from xthief.io.columns import hours_across
 from xthief.io.exogenous import Regressor, split_requests, stored_in
 from xthief.io.files import Files
 from xthief.io.inputs import Parsed, gather, load_panel
-from xthief.io.keys import Keys, series_dims
+from xthief.io.keys import Keys
 from xthief.io.options import DateOrder, Duplicates, Mark, ReadOptions, Stamps
+from xthief.io.panels import panel_like, rebuilt
 from xthief.io.resolution import month_starts, parse_step, resample, step_of_months
 from xthief.io.select import select_series
 from xthief.io.series import checked_frame, fold, variable_name
-from xthief.panel import aggregate
+from xthief.panel import Panel
 from xthief.panel.clock import DAY, Cycle, check_span
 from xthief.solver.hierarchy import Aggregation
 
@@ -201,13 +202,14 @@ def read_prices(
         "cycle": cycle,
     }
     findings: list[Finding] = []
-    data, regressors = gather(paths, exogenous, findings, like, False, options | reading)
-    if "observed" not in data:
+    source = Parsed(paths, options | reading, findings, panel_like(like))
+    unused = ("forecast", "expert", "regressor", "context_day")
+    data, panel, regressors = gather(source, exogenous, without=unused, rebuild=True)
+    if panel is None or panel.observed is None:
         raise XthiefError(f"{paths} has no observations. Name the series to forecast as column=.")
-    prices, columns = data["observed"], data.encoding.get("observed_columns")
-    if columns is None:  # The source was folded already.
-        prices, columns = aggregate(prices).assign_attrs(prices.attrs), ["observed"]
-    prices = prices.rename(None) if series_dims(prices) else _named(prices, columns[0])
+    prices = panel.wrap(panel.observed).assign_attrs(panel.attrs_of("observed"))
+    columns = data.encoding.get("observed_columns", ["observed"])
+    prices = prices.rename(None) if panel.series.sizes else _named(prices, columns[0])
     regressors = [*stored_in(data, Keys()), *regressors]
     report(findings)
     return prices, _by_name(regressors) or None
@@ -249,7 +251,7 @@ def read_regressors(
     """
     options = ReadOptions.of(**reading)
     findings: list[Finding] = []
-    regressors = gather(None, files, findings, like, False, reading)[1]
+    regressors = gather(Parsed(None, reading, findings, panel_like(like)), files).regressors
     for at, regressor in enumerate(regressors):
         if options.resolution is not None and isinstance(regressor.values, pd.DataFrame):
             values = resample(regressor.values, options.resolution, options.aggregation)
@@ -398,7 +400,9 @@ def from_series(
         finest = folded.squeeze("column")
     else:
         finest = folded.rename(column="expert").assign_coords(expert=list(frame.columns))
-    built = aggregate(finest.assign_attrs(_units(series)), levels=levels).assign_attrs(folded.attrs)
+    panel = rebuilt(Panel.of_array(finest.assign_attrs(_units(series)), "The series"), levels)
+    assert panel.observed is not None
+    built = panel.wrap(panel.observed).assign_attrs(folded.attrs)
     report(findings)
     return _named(built, series.name) if isinstance(series, pd.Series) else built
 

@@ -25,7 +25,7 @@ from xthief.io.options import ReadOptions
 from xthief.io.resolution import regular_periods
 from xthief.io.timezones import common_clock_changes, localize, name_the_zone, skipped_hour
 from xthief.panel import Panel
-from xthief.panel.clock import Clock, Periods, check_span, clock_from
+from xthief.panel.clock import Clock, Periods, check_span, clock_from, periods_of
 from xthief.panel.variables import hierarchies
 
 _ATTRIBUTE = "repeated_periods"
@@ -147,16 +147,6 @@ def restore_repeats(periods: Periods, means: Floats, attrs: Mapping[Any, Any]) -
         if kept.get(checksum):
             values[row, twice] = np.array(kept[checksum], dtype=float)
     return values
-
-
-def periods_of(clock: Clock, days: pd.Index) -> Periods:
-    """The periods of some days, whose labels must be the starts of cycles."""
-    if not isinstance(days, pd.DatetimeIndex) or (clock.day_of(days) != days).any():
-        raise XthiefError(
-            f"Days such as {show(days[-1])} are not the local midnight at which a {clock.cycle} "
-            "starts, so they have no times. Relabel them with .assign_coords(day=...)."
-        )
-    return clock.periods(days)
 
 
 def unfold(

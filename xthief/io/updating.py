@@ -87,13 +87,16 @@ def update(
     array([50., nan])
     """
     reading = {name: value for name, value in locals().items() if name in ("column", *READ_OPTIONS)}
-    merged = updated(panel, observed, forecasts, exogenous, overwrite=replace, lead=lead, **reading)
+    stored = None if panel is None else updatable(panel)
+    merged = updated(
+        stored, observed, forecasts, exogenous, overwrite=replace, lead=lead, **reading
+    )
     report(merged.findings)
     return merged.panel.to_dataset()
 
 
 def updated(
-    stored: xr.Dataset | None,
+    stored: Panel | None,
     observed: Any,
     forecasts: Mapping[str, Any] | None,
     exogenous: Any,
@@ -112,59 +115,44 @@ def updated(
     # The first input sets a new panel's clock, so the one that says most about it goes first.
     order = sorted(sources, key=lambda name: stored is None and _lacks_clock(sources[name]))
     findings: list[Finding] = []
-    arrivals, regressors = [], None
-    like = None if stored is None else _updatable(stored)
-    labels = {} if like is None else {str(name): name for name in like.indexes.get("expert", [])}
+    arrivals: list[Panel] = []
+    regressors: list[Panel] = []
+    like = stored
+    labels = {} if like is None else {str(name): name for name in like.experts}
     for name in order:
         if name is None:
-            data, regressors = read_inputs(
+            new, regressors = read_inputs(
                 observed, exogenous, findings=findings, like=like, **reading
             )
+            assert new is not None
         else:
             options = {key: value for key, value in reading.items() if key != "column"}
-            data = read_forecast(sources[name], name, findings=findings, like=like, **options)
-            data = data.assign_coords(expert=[labels.get(name, name)])
-        arrivals.append(_with_values(data, name))
-        if like is None and {"observed", "forecast"} & set(data):
-            like = data
-            arrivals.insert(0, arrivals.pop())
+            expert = labels.get(name, name)
+            new = read_forecast(sources[name], expert, findings=findings, like=like, **options)
+        new = _with_values(new.map(xr.DataArray.compute), name)
+        # Products alone have no periods to start a panel with.
+        if like is None and (new.observed is not None or new.forecast.count()):
+            like = new
+        else:
+            arrivals.append(new)
     if like is None:
         raise XthiefError("There is nothing to start a panel from. Give prices or a forecast.")
     if observed is None:
         regressors = read_inputs(None, exogenous, findings=findings, like=like, **reading)[1]
     if stored is None:
-        first = Panel.of(arrivals[0], whole=True)
-        merged = merge_arrivals(first, arrivals[1:], regressors, overwrite=overwrite, lead=lead)
+        merged = like.merge(*arrivals, *regressors, overwrite=overwrite, lead=lead)
         merged = replaced(merged, panel=with_all_levels(merged.panel).with_layout(packed=False))
     else:
-        merged = merge_into(stored, arrivals, regressors, overwrite=overwrite, lead=lead)
+        merged = merge_into(stored, *arrivals, *regressors, overwrite=overwrite, lead=lead)
     panel = merged.panel.map(xr.DataArray.compute)
     return replaced(merged, panel=panel, findings=findings + merged.findings)
 
 
-def merge_arrivals(
-    panel: Panel, arrivals: list[xr.Dataset], regressors: xr.DataArray | None, **options: Any
-) -> Merged:
-    """Check what was read, and merge it into a panel. The options are those of `Panel.merge`."""
-    if regressors is not None:
-        arrivals = [*arrivals, xr.Dataset({"exogenous": regressors})]
-    news = []
-    for data in arrivals:
-        unstated = None if "aggregation" in data.coords else panel.tree.aggregation
-        scalars = [dim for dim in ("horizon", *panel.series.sizes) if dim in data.coords]
-        data = data.expand_dims([dim for dim in scalars if dim not in data.dims])
-        news.append(Panel.of(data, aggregation=unstated, whole=True))
-    return panel.merge(*news, **options)
-
-
-def merge_into(
-    stored: xr.Dataset, arrivals: list[xr.Dataset], regressors: xr.DataArray | None, **options: Any
-) -> Merged:
-    """`merge_arrivals` for a panel that is kept, whose dates a wrong file must not spoil."""
-    panel = Panel.of(_updatable(stored).compute(), whole=True)
-    merged = merge_arrivals(panel, arrivals, regressors, **options)
-    findings = [*merged.findings, *_doubtful_dates(panel, merged.panel)]
-    grown = with_all_levels(merged.panel) if panel.tree.levels == (1,) else merged.panel
+def merge_into(stored: Panel, *news: Panel, **options: Any) -> Merged:
+    """`Panel.merge` for a panel that is kept, whose dates a wrong file must not spoil."""
+    merged = stored.merge(*news, **options)
+    findings = [*merged.findings, *_doubtful_dates(stored, merged.panel)]
+    grown = with_all_levels(merged.panel) if stored.tree.levels == (1,) else merged.panel
     return replaced(merged, panel=grown, findings=findings)
 
 
@@ -173,7 +161,8 @@ def with_all_levels(panel: Panel) -> Panel:
     return panel.on_levels(None) if set(panel.tree.levels) <= {1, panel.tree.length} else panel
 
 
-def _updatable(panel: object) -> xr.Dataset:
+def updatable(panel: object) -> Panel:
+    """Check a Dataset that is to be added to, and load it."""
     if not isinstance(panel, xr.Dataset) or not {"forecast", "observed"} & set(panel):
         found = listing(panel) if isinstance(panel, xr.Dataset) else type(panel).__name__
         raise XthiefError(
@@ -184,7 +173,7 @@ def _updatable(panel: object) -> xr.Dataset:
             "The panel holds in-sample errors, which new days would lack. "
             "Use a panel without them: the combining calls then learn from realised errors."
         )
-    return panel
+    return Panel.of(panel.compute(), whole=True)
 
 
 def _lacks_clock(values: Any) -> tuple[bool, bool]:
@@ -197,20 +186,21 @@ def _lacks_clock(values: Any) -> tuple[bool, bool]:
     return bool((times == times.normalize()).all()), times.tz is None
 
 
-def _with_values(data: xr.Dataset, expert: str | None) -> xr.Dataset:
+def _with_values(new: Panel, expert: str | None) -> Panel:
     """Without the days on which an input has no value."""
-    data = data if "day" in data.dims else data.expand_dims("day")
-    if (known := data.dropna("day", how="all")).sizes["day"] == 0:
+    prices, forecasts = _days_of_prices_and_forecasts(new)
+    days = prices.union(forecasts).union(days_with(new.regressors.notnull()))
+    if days.empty:
         name = "observed" if expert is None else f"The forecast of {show(expert)}"
         raise XthiefError(f"{name} has no values. Check where it came from.")
-    return known
+    return new.select(days=days)
 
 
 def _doubtful_dates(before: Panel, after: Panel) -> Iterator[Finding]:
     """Refuse dates that would make the panel unreadable, and name new days after a gap."""
     if not isinstance(after.days, pd.DatetimeIndex):
         return
-    yield from check_span(after.layout.days, "With the new values, the panel")
+    yield from check_span(after.forecast_days, "With the new values, the panel")
     prices, forecasts = _days_of_prices_and_forecasts(before)
     new_prices, new_forecasts = _days_of_prices_and_forecasts(after)
     # Prices follow the last price. Forecasts may follow that, or the last forecast.

@@ -20,7 +20,7 @@ from xthief.findings import Finding, report
 from xthief.io import check_output, load_panel, regressor_files, save
 from xthief.io.files import File, Files, damaged, locked
 from xthief.io.netcdf import is_netcdf
-from xthief.io.updating import updated
+from xthief.io.updating import updatable, updated
 from xthief.operations.days import last_price
 from xthief.panel import Panel
 from xthief.panel.calendar import days_with, select_days
@@ -82,7 +82,7 @@ def update_file(
         stored, removed = _without(path, as_list(drop_days), as_list(drop_experts))
         stored = _stored(path, reading.get("tz"), findings) if stored is None else stored
         merged = updated(
-            stored,
+            None if stored is None else updatable(stored),
             as_list(observed) or None,
             files,
             as_list(exogenous) or None,

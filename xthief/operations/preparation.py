@@ -22,7 +22,6 @@ from xthief.findings import Finding
 from xthief.io import read_inputs
 from xthief.io.files import Files
 from xthief.io.options import DateOrder, Duplicates, Mark, Stamps
-from xthief.io.updating import merge_arrivals
 from xthief.jobs import Workers
 from xthief.operations.days import last_price
 from xthief.operations.fetched import named_zones, zone_panel
@@ -123,8 +122,7 @@ def gathered(
             resolution=reading.pop("resolution", None),
             neighbours=request.option("neighbours") is not False,
         )
-        like = None if exogenous is None else panel.to_dataset()
-        regressors = read_inputs(None, exogenous, findings=notes, like=like, **reading)[1]
+        regressors = read_inputs(None, exogenous, findings=notes, like=panel, **reading)[1]
     else:
         # A download's other columns look like forecasts, but models that are asked for are fitted.
         named = as_list(experts) if are_names(experts) else []
@@ -133,9 +131,12 @@ def gathered(
             reading["experts"] = named
         # A table that has a column for each model that is named holds finished forecasts.
         reading["forecasts"] = experts is None or are_columns or named or False
-        data, regressors = read_inputs(source, exogenous, findings=notes, **reading)
-        panel = Panel.of(_for_a_morning(data, request), whole=True)
-    merged = merge_arrivals(panel, [], regressors, lead=request.option("lead"))
+        # In-sample errors are of no use to adaptive, and may not fit in memory.
+        read, regressors = read_inputs(
+            source, exogenous, findings=notes, without=["lag"], **reading
+        )
+        panel = _for_a_morning(read, request)
+    merged = panel.merge(*regressors, lead=request.option("lead"))
     notes += merged.findings
     panel = with_labels(merged.panel, None, request.option("units"))
     return panel.map(xr.DataArray.compute), findings
@@ -145,23 +146,22 @@ def _is_model(name: str) -> bool:
     return name == "auto" or name in BUILT_IN or ":" in name
 
 
-def _for_a_morning(data: xr.Dataset, request: Request) -> xr.Dataset:
+def _for_a_morning(panel: Panel | None, request: Request) -> Panel:
     """Prices as they are, or a panel of finished forecasts with only the experts that are named."""
-    if "observed" not in data:
+    if panel is None or panel.observed is None:
         raise XthiefError('A daily forecast needs a Dataset with "forecast" and "observed".')
-    if "forecast" not in data:
-        return data
+    if not panel.experts:
+        return panel
     for name in ("exogenous", "neighbours", "country"):
         if request.option(name) is not None and request.option(name) is not False:
             raise XthiefError(
                 f"{name}= is for fitting experts to prices, but this is a panel of finished "
                 "forecasts. Give it to backtest instead."
             )
-    if (experts := request.option("experts")) is not None:
-        known = {name: name for name in data.indexes.get("expert", ())}
-        data = data.sel(expert=[choose("expert", name, known) for name in as_list(experts)])
-    # In-sample errors are of no use to adaptive, and may not fit in memory.
-    return data.drop_dims("lag", errors="ignore")
+    if (experts := request.option("experts")) is None:
+        return panel
+    known: dict[Any, Hashable] = {name: name for name in panel.experts}
+    return panel.select(expert=[choose("expert", name, known) for name in as_list(experts)])
 
 
 def planned(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Panel, Plan | None, slice]:

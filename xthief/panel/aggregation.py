@@ -95,18 +95,27 @@ def rebuilt(
     return xr.DataArray(values, coords | node_coords(tree), name=packed.name, attrs=packed.attrs)
 
 
+def built_levels(own: Hierarchy, levels: Iterable[int] | None, name: str) -> tuple[int, ...]:
+    """Levels to build from the finest: those given, or its own if it has several, or else all."""
+    base = own.levels[-1]
+    if levels is None and len(own.levels) == 1:
+        return tuple(k for k in Hierarchy.of(own.length).levels if k % base == 0)
+    wanted = own.levels if levels is None else Hierarchy.of(own.length, levels).levels
+    if strays := [k for k in wanted if k % base]:
+        raise XthiefError(
+            f"Level {listing(strays)} cannot be built from level {base}, the finest in {name}. "
+            "Give it at level 1."
+        )
+    return wanted
+
+
 def with_levels(
     packed: xr.DataArray, name: str, levels: Iterable[int]
 ) -> tuple[Hierarchy, xr.DataArray]:
     """The hierarchy that adds `levels` to those of an array, and its durations."""
     own = hierarchy_of(packed)
     tree = Hierarchy.of(own.length, [*own.levels, *levels], own.aggregation)
-    base = own.levels[-1]
-    if strays := [k for k in tree.levels if k % base]:
-        raise XthiefError(
-            f"Level {listing(strays)} cannot be built from level {base}, the finest in {name}. "
-            "Give it at level 1."
-        )
+    built_levels(own, tree.levels, name)
     duration = duration_of(packed)
     return tree, xr.DataArray(duration_from(own, duration.values, tree), dims=duration.dims)
 
@@ -163,11 +172,7 @@ def aggregate(
            [10., 20., 30., 60.]])
     """
     packed = canonical(data, "The data", aggregation, needs_day=False)
-    own = hierarchy_of(packed)
-    if levels is None:
-        possible = [k for k in Hierarchy.of(own.length).levels if k % own.levels[-1] == 0]
-        levels = own.levels if len(own.levels) > 1 else possible
-    built = from_finest(packed, "the data", Hierarchy.of(own.length, levels).levels)
+    built = from_finest(packed, "the data", built_levels(hierarchy_of(packed), levels, "the data"))
     return restore_layout(with_attributes(built, data), data)
 
 

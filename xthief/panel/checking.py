@@ -24,7 +24,8 @@ from xthief.panel.aggregation import (
     with_levels,
 )
 from xthief.panel.axes import placed, reindexed
-from xthief.panel.calendar import ordinals
+from xthief.panel.calendar import days_with, ordinals
+from xthief.panel.clock import clock_of, periods_of
 from xthief.panel.labels import (
     aggregation_of,
     check_agreement,
@@ -51,6 +52,7 @@ def panel_fields(
     further: Iterable[xr.DataArray],
     own_days: bool,
     check_blocks: bool,
+    by_clock: bool,
 ) -> dict[str, Any]:
     """Check the `given` arrays against a canonical forecast, and bring all to a panel's axes."""
     horizons = horizons_of(forecast)
@@ -58,15 +60,20 @@ def panel_fields(
     kept = tuple(dim for dim in members if dim != "expert")
     findings: list[Finding] = []
     arrays: dict[str, xr.DataArray] = {}
+    if by_clock:
+        forecast = on_clock(forecast, "forecast", findings)
     for name, array in given.items():
         if name != "exogenous" and isinstance(array, xr.DataArray):
             array = on_horizons(array, name, stated)
+        if name in ("observed", "errors"):
+            array = canonical_like(array, name, forecast, aggregation)
+            array = on_clock(array, name, findings) if by_clock else array
         if name == "observed":
             noted = findings if check_blocks else None
-            arrays[name] = checked_observed(array, forecast, aggregation, kept, noted)
+            arrays[name] = checked_observed(array, forecast, kept, noted)
             forecast = share_duration(forecast, arrays[name])
         elif name == "errors":
-            arrays[name] = checked_errors(array, forecast, aggregation, kept)
+            arrays[name] = checked_errors(array, forecast, kept)
         elif name == "products":
             arrays[name] = checked_quotes(array, forecast)
         else:
@@ -110,8 +117,13 @@ def panel_fields(
     return fields
 
 
-def array_fields(source: xr.DataArray, packed: xr.DataArray) -> dict[str, Any]:
-    """The fields of a panel that holds nothing but a canonical array."""
+def array_fields(
+    source: xr.DataArray, name: str, aggregation: str | None, by_clock: bool
+) -> dict[str, Any]:
+    """Check one array, and give the fields of a panel that holds nothing else."""
+    findings: list[Finding] = []
+    packed = canonical(source, name, aggregation)
+    packed = on_clock(packed, name, findings) if by_clock else packed
     series, duration = SeriesLabels.of([packed], ("node", "day")), duration_of(packed)
     regressors = _no_regressors(len(series), duration)
     forecast = regressors.drop_vars("lead").rename(regressor="expert")
@@ -124,6 +136,7 @@ def array_fields(source: xr.DataArray, packed: xr.DataArray) -> dict[str, Any]:
         "errors": None,
         "quotes": _no_quotes(forecast),
         "regressors": regressors,
+        "findings": tuple(findings),
     }
 
 
@@ -261,6 +274,27 @@ def canonical_like(
     return packed
 
 
+def on_clock(packed: xr.DataArray, name: str, findings: list[Finding]) -> xr.DataArray:
+    """Give a canonical array the durations of its clock, and blank the periods that it skips."""
+    tree, days = hierarchy_of(packed), packed.indexes["day"]
+    has_clock = tree.length > 1 and {"timezone", "cycle"} & set(packed.coords)
+    if "duration" in packed.coords or not has_clock:
+        return packed
+    periods = periods_of(clock_of(packed), days)
+    duration = xr.Variable(("node", "day"), tree.node_duration(periods.duration).astype(np.int32))
+    packed, exists = packed.assign_coords(duration=duration), duration > 0
+    if exists.all():
+        return packed
+    lost = days[:0] if packed.chunks else days_with(packed.notnull() & ~exists)
+    if len(lost):
+        detail = (
+            f"{name} has values on {listing(lost)} for periods that the clock or the calendar "
+            "skips. They are left out."
+        )
+        findings.append(Finding("skipped periods", detail, name))
+    return packed.where(exists)
+
+
 def share_duration(packed: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
     """Give a canonical array the durations of `other`, on the days and levels that both have."""
     if "duration" not in other.coords:
@@ -281,9 +315,8 @@ def share_duration(packed: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
 
 
 def checked_observed(
-    observed: Any,
+    packed: xr.DataArray,
     like: xr.DataArray,
-    aggregation: str | None,
     unmatched: tuple[str, ...],
     findings: list[Finding] | None,
 ) -> xr.DataArray:
@@ -292,7 +325,6 @@ def checked_observed(
     Labels are not matched along the dimensions in `unmatched`. Without `findings`, the blocks are
     taken as they are.
     """
-    packed = canonical_like(observed, "observed", like, aggregation)
     if strays := [dim for dim in ("expert", "lag") if dim in packed.dims]:
         raise XthiefError(
             f'observed has the dimension "{strays[0]}", which observations cannot have. '
@@ -348,13 +380,11 @@ def _complete(
 
 
 def checked_errors(
-    errors: xr.DataArray,
+    packed: xr.DataArray,
     forecast: xr.DataArray,
-    aggregation: str | None,
     unmatched: tuple[str, ...],
 ) -> xr.DataArray:
     """The user's errors on the experts, series and nodes of a forecast. They keep their days."""
-    packed = canonical_like(errors, "errors", forecast, aggregation)
     if "expert" not in packed.dims:
         if forecast.sizes["expert"] > 1:
             raise XthiefError(

@@ -245,6 +245,16 @@ class Clock:
         return coords if self.cycle == "day" else {**coords, "cycle": self.cycle}
 
 
+def periods_of(clock: Clock, days: pd.Index) -> Periods:
+    """The periods of some days, whose labels must be the starts of cycles."""
+    if not isinstance(days, pd.DatetimeIndex) or (clock.day_of(days) != days).any():
+        raise XthiefError(
+            f"Days such as {show(days[-1])} are not the local midnight at which a {clock.cycle} "
+            "starts, so they have no times. Relabel them with .assign_coords(day=...)."
+        )
+    return clock.periods(days)
+
+
 def clock_of(packed: xr.DataArray) -> Clock:
     """The clock of a canonical array."""
     days = packed.indexes.get("day", pd.Index([]))

@@ -15,7 +15,8 @@ from xthief.findings import Finding
 from xthief.panel.axes import on_series
 from xthief.panel.calendar import days_with, ordinals
 from xthief.panel.clock import YEAR_COORDS
-from xthief.panel.labels import check_agreement, check_length
+from xthief.panel.labels import check_agreement
+from xthief.panel.regressors import as_periods, joined
 from xthief.solver.hierarchy import Hierarchy
 
 if TYPE_CHECKING:
@@ -47,13 +48,18 @@ def merge(stored: "Panel", news: Iterable["Panel"], overwrite: bool, lead: Leads
     panel, findings = stored, list(stored.findings)
     ignored: dict[Hashable, pd.Index] = {}
     priced = None
+    regressors = []
     # Prices go in first, so that they protect the forecasts of their days at once.
     for new in sorted(news, key=lambda new: new.observed is None):
         findings += new.findings
         priced = priced if new.observed is None else days_with(new.observed.notnull())
-        new = _conformed(new, panel)
-        panel = _widened(panel, new)
-        panel = _with_values(panel, new.on_levels(panel.tree.levels), overwrite, ignored)
+        if new.observed is None and not new.experts:
+            regressors.append(new)
+        else:
+            panel = _added(panel, _conformed(new, panel), overwrite, ignored)
+    if regressors:
+        new = joined([as_periods(part, panel) for part in regressors])
+        panel = _added(panel, _on_calendar(new, panel), overwrite, ignored)
     if ignored:
         details = "; ".join(f"{show(name)} on {listing(days, 3)}" for name, days in ignored.items())
         detail = (
@@ -126,19 +132,18 @@ def _labels(panel: "Panel") -> dict[str, pd.Index]:
     }
 
 
-def _name(new: "Panel") -> str:
-    if new.experts:
-        return f"The forecast of {listing(new.experts)}"
-    return "exogenous" if new.observed is None else "observed"
+def _added(
+    panel: "Panel", new: "Panel", overwrite: bool, ignored: dict[Hashable, pd.Index]
+) -> "Panel":
+    wider = _widened(panel, new)
+    return _with_values(wider, new.on_levels(wider.tree.levels), overwrite, ignored)
 
 
 def _conformed(new: "Panel", panel: "Panel") -> "Panel":
     """Check that new values fit a panel, and count their levels in its periods."""
-    name = _name(new)
+    name = f"The forecast of {listing(new.experts)}" if new.experts else "observed"
     ordinals(panel.days, new.days)
     check_agreement(new.description, name, panel.description, "the panel")
-    if name == "exogenous":
-        return _regressors_for(new, panel)
     if "timezone" in new.layout.coords and "timezone" not in panel.layout.coords:
         raise XthiefError(
             f"{name} is in the time zone {new.layout.coords['timezone'].values}, but the panel has "
@@ -172,23 +177,17 @@ def _conformed(new: "Panel", panel: "Panel") -> "Panel":
     return new
 
 
-def _regressors_for(new: "Panel", panel: "Panel") -> "Panel":
-    """Regressors alone, on the series and levels of a panel. They never add any of their own."""
-    check_length("exogenous", new.tree, panel.tree)
-    for dim in new.series.sizes:
-        own = new.series.index(dim)
-        wanted = panel.series.index(dim) if dim in panel.series.sizes else own[:0]
-        if not wanted.isin(own).any():
-            raise XthiefError(
-                f"The regressor {listing(new.regressors.indexes['regressor'])} has the {dim}s "
-                f"{listing(own)}, but the prices have {listing(wanted) or 'none'}. Name them alike."
-            )
-    # A day's length is that of the prices, so that the blocks of its regressors are the same.
-    on_calendar = panel.select(series=slice(0)).reindex(day=new.days).on_levels(new.tree.levels)
+def _on_calendar(new: "Panel", panel: "Panel") -> "Panel":
+    """Regressors on a panel's levels. Their days are as long as its own, so their blocks agree."""
+    calendar = panel.select(series=slice(0)).reindex(day=new.days).on_levels(new.tree.levels)
     known = new.days.isin(panel.days) | panel.is_on_clock
-    new = replace(new, duration=new.duration.where(~known, on_calendar.duration))
-    new = replace(new, tree=replace(new.tree, aggregation=panel.tree.aggregation))
-    return on_series(new, panel.series).on_levels(panel.tree.levels)
+    new = replace(
+        new,
+        tree=replace(new.tree, aggregation=panel.tree.aggregation),
+        duration=new.duration.where(~known, calendar.duration),
+    )
+    has_duration = new.layout.has_duration or panel.is_on_clock
+    return new.on_levels(panel.tree.levels).with_layout(has_duration=has_duration)
 
 
 def _with_given_levels(new: "Panel") -> "Panel":

@@ -68,6 +68,7 @@ class Panel:
         whole: bool = False,
         own_days: bool = False,
         check_blocks: bool = True,
+        by_clock: bool = False,
     ) -> Self:
         """Check the user's data. The values of lazy arrays are checked when they are computed.
 
@@ -90,6 +91,8 @@ class Panel:
             Let the forecast keep its days, so that many draws are not padded to years of prices.
         check_blocks
             Check that the observations add up. A reader leaves that to the call that uses them.
+        by_clock
+            Where the data has a time zone or a cycle but no `duration`, take that of the clock.
         """
         source: Any = data
         if whole:
@@ -115,16 +118,19 @@ class Panel:
             further=further,
             own_days=own_days,
             check_blocks=check_blocks,
+            by_clock=by_clock,
         )
         return storing.with_the_rest(cls(**fields), source) if whole else cls(**fields)
 
     @classmethod
-    def of_array(cls, array: xr.DataArray, name: str, aggregation: str | None = None) -> Self:
+    def of_array(
+        cls, array: xr.DataArray, name: str, aggregation: str | None = None, by_clock: bool = False
+    ) -> Self:
         """`of` for one array of any meaning, which becomes `observed` and keeps its attributes.
 
         Every dimension besides its nodes and days, also `expert` or `horizon`, is one of series.
         """
-        return cls(**checking.array_fields(array, canonical(array, name, aggregation)))
+        return cls(**checking.array_fields(array, name, aggregation, by_clock))
 
     @property
     def series(self) -> SeriesLabels:
@@ -288,6 +294,7 @@ class Panel:
 
         A missing value never erases a stored one. Once a day's price is known, its forecasts are
         kept unless `overwrite` is set. `lead` says how many days ahead some regressors are known.
+        Among regressors of one name, the later wins.
         """
         return merging.merge(self, news, overwrite, lead)
 
