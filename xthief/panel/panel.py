@@ -259,9 +259,9 @@ class Panel:
         places |= {} if series is None else {"series": series}
         for name, array in arrays.items():
             own = {"errors": "day", "regressors": "horizon"}.get(name)
-            array = array.isel({k: v for k, v in places.items() if k in array.dims and k != own})
-            chosen = {k: v for k, v in labels.items() if k in array.dims and k != own}
-            arrays[name] = array.sel(chosen) if chosen else array
+            dims = set(array.dims) - {own}
+            chosen = {k: rows_of(array.indexes[k], pd.Index(labels[k])) for k in dims & set(labels)}
+            arrays[name] = array.isel({k: places[k] for k in dims & set(places)} | chosen)
         if series is not None:
             layout = replace(layout, series=layout.series.part(series))
         if days is not None:

@@ -129,7 +129,7 @@ class CaseStudy:
         self.contest = replace(whole.contest, panel=panel)
         self.scores, self.quantiles = whole.scores.sel(self.labels), whole.quantiles
         if self.quantiles is not None:
-            self.quantiles = self.quantiles[[row]].sel(horizon=[horizon])
+            self.quantiles = self.quantiles[row : row + 1].sel(horizon=slice(horizon, horizon))
         self.by_level = {
             name: self.scores[name].transpose("method", "level").to_pandas().sort_index(axis=1)
             for name in ("mae", "rmse", "rmae", "days")
