@@ -98,16 +98,16 @@ def _energy_scores(levels: list[slice], draws: Floats, observed: Floats) -> Floa
     """E||X - y|| - E||X - X'|| / 2 over each level's observed nodes, for (..., draw, node)."""
     from scipy.spatial.distance import pdist
 
-    observed = np.broadcast_to(observed, draws[..., 0, :].shape)
-    scores = np.empty((*draws.shape[:-2], len(levels)))
-    # The pairs of one day's draws fill the cache, so a batch of days is slower.
-    for day in np.ndindex(draws.shape[:-2]):
-        errors = np.where(np.isnan(observed[day]), 0, draws[day] - observed[day])
-        for at, nodes in enumerate(levels):
-            block = np.ascontiguousarray(errors[:, nodes])
-            spread = pdist(block).sum() / len(block) ** 2
-            scores[(*day, at)] = np.linalg.norm(block, axis=1).mean() - spread
-    return scores
+    observed, size = observed[..., None, :], draws.shape[-2]
+    scores = []
+    for nodes in levels:
+        errors = np.subtract(draws[..., nodes], observed[..., nodes], order="C")
+        np.copyto(errors, 0, where=np.isnan(observed[..., nodes]))
+        # `pdist` takes one day at a time, but forms only half of the pairs, and in the cache.
+        pairs = [pdist(day).sum() for day in errors.reshape(-1, *errors.shape[-2:])]
+        distance = np.sqrt(np.vecdot(errors, errors)).mean(axis=-1)
+        scores.append(distance - np.reshape(pairs, distance.shape) / size**2)
+    return np.stack(scores, axis=-1)
 
 
 METRICS: dict[MetricName, Metric] = {

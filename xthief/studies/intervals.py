@@ -36,20 +36,20 @@ def around(panel: Panel, settings: Settings, quick: bool, findings: list[Finding
     panel = replace(panel, forecast=panel.forecast.chunk(day=_CHUNK_DAYS))
     simulated, noticed = intervals_of(panel, own, _PROBABILITIES, 0 if quick else DRAWS)
     findings += noticed
-    # One task uses up each chunk of draws. With one for each metric, dask would keep them all.
-    forecasts, losses = xr.Dataset(simulated), partial(_daily_losses, panel)
-    template = losses(forecasts).chunk(day=forecasts.chunksizes["day"])
-    lazy = forecasts.map_blocks(losses, template=template)
-    return computed(lazy.assign(quantiles=simulated["quantiles"].assign_attrs(recorded)), findings)
+    bands, losses = simulated["quantiles"], partial(_daily_losses, panel)
+    lazy = xr.Dataset({"quantiles": bands.assign_attrs(recorded), **losses(bands).data_vars})
+    if not quick:
+        # One task uses up each chunk of draws. With one for each metric, dask would keep them all.
+        draws = simulated["samples"]
+        template = losses(draws).chunk(day=draws.chunksizes["day"])
+        lazy = lazy.assign(draws.map_blocks(losses, template=template).data_vars)
+    return computed(lazy, findings)
 
 
-def _daily_losses(panel: Panel, forecasts: xr.Dataset) -> xr.Dataset:
-    losses = xr.Dataset()
-    for forecast in forecasts.values():
-        contest = Contest(replace(panel, forecast=forecast))
-        metrics = [name for name, metric in METRICS.items() if metric.kind == contest.kind]
-        losses = losses.assign({name: daily_loss(contest, name, "metric") for name in metrics})
-    return losses
+def _daily_losses(panel: Panel, forecast: xr.DataArray) -> xr.Dataset:
+    contest = Contest(replace(panel, forecast=forecast))
+    metrics = [name for name, metric in METRICS.items() if metric.kind == contest.kind]
+    return xr.Dataset({name: daily_loss(contest, name, "metric") for name in metrics})
 
 
 def benchmark(panel: Panel, combined: xr.DataArray, settings: Settings) -> xr.DataArray:
