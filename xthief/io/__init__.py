@@ -8,7 +8,7 @@ Every reader takes the same steps:
 3. `long` lists the series of all tables as one long frame.
 4. `select` says which are observed, experts and regressors, and `keys` which zone each is of.
 5. `arrays` and `exogenous` fold them into days, with `series` and `resolution`.
-6. `Panel.of` checks each source, once. Its levels and all joining are then the panel's work.
+6. `panels` checks each source once, with `Panel.of`. Levels and joins are then the panel's work.
 
 `inputs` runs these steps for the rest of the package, and `reading` for the user.
 """

@@ -31,7 +31,7 @@ from xthief.io.series import checked_frame, fold
 from xthief.io.timezones import common_clock_changes, earliest
 from xthief.panel import Panel
 from xthief.panel.clock import DAY, HOUR, MONTH, WEEK, Clock, seconds, step_name
-from xthief.panel.regressors import as_periods, joined
+from xthief.panel.regressors import as_periods, check_labels, joined
 
 _TABLE_SUFFIX = re.compile(r"\.(csv|txt|tsv|xlsx?|ods|parquet|xml|zip|gz|nc)(:|$)", re.IGNORECASE)
 # Forecasts of load and weather are revised for some weeks at most.
@@ -312,15 +312,6 @@ def _checked(array: xr.DataArray, name: str, like: Panel) -> Panel:
     return as_periods(panel, like)
 
 
-def _check_labels(name: str, key: Hashable, own: Iterable[Any], known: Iterable[Any]) -> None:
-    own, known = (list(dict.fromkeys(map(label, labels))) for labels in (own, known))
-    if set(own).isdisjoint(known):
-        raise XthiefError(
-            f"The regressor {show(name)} has the {key}s {listing(own)}, but the prices have "
-            f"{listing(known)}. Name them alike."
-        )
-
-
 def _from_frame(regressor: Regressor, like: Panel, findings: list[Finding]) -> xr.DataArray:
     """Values along time, folded into the days and periods of the prices, and onto their series."""
     clock, title = like.clock, f"The regressor {show(regressor.name)}"
@@ -355,7 +346,10 @@ def _coords_for(name: str, labels: pd.DataFrame, like: Panel) -> Coords:
     known, coords = series_coords(like), Coords()
     for key, own in labels.items():
         if key in known:
-            _check_labels(name, key, own, known[key].values.tolist())
+            given, wanted = (
+                dict.fromkeys(map(label, x.tolist())) for x in (own, known[key].values)
+            )
+            check_labels(f"The regressor {show(name)}", key, given, wanted)
             (dim,) = known[key].dims
             coords |= {dim: known[dim], key: known[key]}
         else:
@@ -442,7 +436,8 @@ def _spread(frame: pd.DataFrame) -> pd.DataFrame:
     gaps = pd.Series(np.diff(seconds(frame.index)))
     usual = gaps.rolling(5, 1, center=True).quantile(0.5, "lower")
     # A step on the local clock is an hour longer in autumn. A longer one is a gap.
-    lengths = gaps.where(gaps <= usual + HOUR * (usual > HOUR), usual).to_numpy(int)
+    longest = usual.where(usual <= HOUR, usual + HOUR)
+    lengths = gaps.where(gaps <= longest, usual).to_numpy(int)
     lengths = np.append(lengths, int(usual.iloc[-1]))
     wall = seconds(frame.index.tz_localize(None))
     fine = int(np.gcd.reduce([HOUR, *np.unique(wall % HOUR), *np.unique(lengths)]))

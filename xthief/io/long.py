@@ -268,7 +268,8 @@ class LongFrame:
         # Files that follow one another, with a revised overlap, are one series.
         same_days = counts.max() > len(np.unique(values.row[own])) / 2
         disagree = (values.column[lost] == at).sum() > counts.min() / 2
-        nameable = 1 < len(stems) == len(set(stems) - set(self._sources["name"]))
+        new_names = set(stems) - set(self._sources["name"])
+        nameable = len(stems) > 1 and len(new_names) == len(stems)
         name, role = self.series.loc[series, ["name", "role"]]
         if not (role in ("expert", "regressor") and same_days and disagree and nameable):
             return False

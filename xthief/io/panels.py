@@ -1,27 +1,200 @@
-"""Open stored Datasets, choose the levels of a panel, and give arrays to the reader as tables."""
+"""`Parsed`: a source as tables or as a Dataset, and its way to a panel on the levels wanted."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import tzinfo
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefError, listing, show
+from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.findings import Finding
+from xthief.io.arrays import to_dataset
 from xthief.io.columns import RESERVED, Stated
-from xthief.io.netcdf import open_netcdf
-from xthief.io.options import ReadOptions
-from xthief.io.parsing.formats import parse_frame
+from xthief.io.files import find_files
+from xthief.io.keys import Keys
+from xthief.io.long import LongFrame
+from xthief.io.netcdf import is_netcdf, open_netcdf
+from xthief.io.options import READ_OPTIONS, ReadOptions
+from xthief.io.parsing.formats import parse_files, parse_frame
 from xthief.io.parsing.tables import Table, pick
+from xthief.io.select import Selection
 from xthief.io.series import unfold_observed
 from xthief.panel import Panel
 from xthief.panel.aggregation import built_levels
 from xthief.panel.clock import zone_name
 from xthief.panel.variables import hierarchies
 from xthief.solver.hierarchy import Hierarchy
+
+_CHOOSING = ("column", "observed", "experts", "levels", "chunks")
+
+
+class Parsed:
+    """What a user gave, parsed: as `tables`, or as a Dataset `data`, which may need no reading.
+
+    `options` are those of `read_panel`, and `column`. A panel `like` gives their defaults.
+    """
+
+    def __init__(
+        self,
+        given: Any,
+        options: Mapping[str, Any],
+        findings: list[Finding],
+        like: Panel | None = None,
+    ) -> None:
+        for name in options:
+            choose("option", name, dict.fromkeys([*_CHOOSING, *READ_OPTIONS]))
+        self.stated = ReadOptions(
+            **{name: options[name] for name in READ_OPTIONS if name in options}
+        )
+        self.options, self.findings, self.like = _with_defaults(self.stated, like), findings, like
+        self.column = as_names(options.get("column"))
+        self.observed = as_names(options.get("observed"))
+        self.experts = None if options.get("experts") is None else as_names(options["experts"])
+        self.levels, self.chunks = options.get("levels"), options.get("chunks")
+        self.name, self.in_files = "The data", False
+        self.is_table = isinstance(given, pd.DataFrame)
+        """False for a Series or an array, whose names and empty rows are taken as they are."""
+        self.tables: list[Table] = []
+        self.data: xr.Dataset | None = None
+        self.took_zone = False
+        """Whether it is a stored panel without a time zone that has been given one."""
+        self._values: list[str] = []
+        if isinstance(given, xr.DataArray):
+            is_named = (
+                given.name is not None and given.name not in given.coords and not is_folded(given)
+            )
+            self.data = given.to_dataset(name=given.name if is_named else "observed")
+        elif isinstance(given, xr.Dataset):
+            self.data = given
+        elif isinstance(given, pd.Series):
+            frame = given.to_frame("observed" if given.name is None else str(given.name))
+            frame.index = frame.index.set_names(
+                [None if x in frame else x for x in frame.index.names]
+            )
+            table = parse_frame("The series", frame, self.options, findings)
+            self.tables, self._values = [replace(table, stamps="start")], list(table.titles)[-1:]
+        elif isinstance(given, pd.DataFrame):
+            self.tables = [parse_frame("The DataFrame", given, self.options, findings)]
+        elif isinstance(given, np.ndarray | Mapping):
+            raise XthiefError(
+                f"A {type(given).__name__} has no times. Give files, or a pandas or xarray object "
+                "such as pd.Series(values, times)."
+            )
+        elif given is not None:
+            self._open(find_files(given))
+
+    def _open(self, files: list[Path]) -> None:
+        self.name, self.in_files = str(files[0]), True
+        if len(files) > 1 or not is_netcdf(files[0]):
+            self.tables, self.is_table = parse_files(files, self.options, self.findings), True
+            return
+        self.data = open_stored(
+            files[0], self.stated, self.findings, experts=self.experts, chunks=self.chunks
+        )
+        zone = self.stated.zone
+        if zone is None or not is_folded(self.data):
+            return
+        self.take_zone(zone)
+        if (stored := setting(self.data, "timezone")) != zone_name(zone):
+            raise XthiefError(
+                f"The file's days are those of the time zone {show(stored)}, not "
+                f"{show(zone_name(zone))}. Leave out tz=."
+            )
+
+    def take_zone(self, zone: tzinfo) -> None:
+        """Give a stored panel a time zone, if it has none."""
+        if self.data is not None and "timezone" not in self.data.coords:
+            self.data, self.took_zone = self.data.assign_coords(timezone=zone_name(zone)), True
+
+    @property
+    def needs_levels(self) -> bool:
+        """Whether it is a stored panel that is to get other levels than it has."""
+        if not self.in_files or self.folded is None:
+            return False
+        sizes = self.folded.sizes
+        has_one = "forecast" in self.folded and "position" in sizes and sizes.get("level", 1) == 1
+        return has_one or self.levels is not None
+
+    @property
+    def folded(self) -> xr.Dataset | None:
+        """The Dataset, if it is already laid out by days and positions."""
+        return self.data if self.data is not None and is_folded(self.data) else None
+
+    @property
+    def headings(self) -> list[str]:
+        """The names of its columns, or of its variables, experts and regressors."""
+        if self.data is None:
+            return [name for table in self.tables for name in table.titles]
+        labels = [self.data.indexes.get(dim, []) for dim in ("expert", "regressor")]
+        return [str(name) for names in (self.data, *labels) for name in names]
+
+    def long(self, values: Iterable[str] = (), **how: bool) -> LongFrame:
+        """Its series. The columns that are asked for, and `values`, hold values. See `Stated`."""
+        tables, stated = self.tables, Stated(self._values)
+        if self.data is not None:
+            tables, stated = array_tables(self.name, self.data, self.options, self.findings)
+        values = [*stated.values, *values, *self.column, *self.observed, *(self.experts or ())]
+        keys = [*stated.keys, *Keys.of_panel(self.like).identifying]
+        return LongFrame(tables, replace(stated, values=values, keys=keys, **how))
+
+    def dataset(
+        self, long: LongFrame, selection: Selection, options: ReadOptions | None = None
+    ) -> xr.Dataset:
+        """The arrays of a selection. The dimensions of a Dataset stay dimensions."""
+        axes = () if self.data is None else self.data.dims
+        return to_dataset(long, selection, options or long.options, self.like, axes)
+
+    def panel(self, data: xr.Dataset, *, by_clock: bool, check_blocks: bool = True) -> Panel:
+        """Check what was read. `like` gives the aggregation and dimensions that it lacks."""
+        aggregation: str | None = self.options.aggregation
+        if self.like is not None:
+            aggregation = self.like.tree.aggregation
+            scalars = [dim for dim in ("horizon", *self.like.series.sizes) if dim in data.coords]
+            data = data.expand_dims([dim for dim in scalars if dim not in data.dims])
+        panel = Panel.of(
+            data,
+            aggregation=None if "aggregation" in data.coords else aggregation,
+            whole=True,
+            check_blocks=check_blocks,
+            by_clock=by_clock,
+        )
+        self.findings += panel.findings
+        return replace(panel, findings=())
+
+    def with_levels(self, panel: Panel) -> Panel:
+        """A panel of forecasts on the levels that are asked for."""
+        if panel.tree.length == 1:  # Such as products alone.
+            return panel
+        return panel.on_levels(wanted_levels([panel.tree], self.levels))
+
+
+def as_names(names: Any) -> list[str]:
+    """One name of a column, several or None, as a list."""
+    if names is None:
+        return []
+    is_one = isinstance(names, str | pd.DataFrame | xr.Dataset) or not isinstance(names, Iterable)
+    listed = [names] if is_one else list(names)
+    for name in listed:
+        if not isinstance(name, str | PathLike | int):
+            raise XthiefError(f"Expected the name of a column, not a {type(name).__name__}.")
+    return list(map(str, listed))
+
+
+def _with_defaults(options: ReadOptions, like: Panel | None) -> ReadOptions:
+    """The options, with a panel's own settings for those that are not given."""
+    if like is None:
+        return options
+    defaults: dict[str, Any] = {
+        "tz": setting(like.description, "timezone"),
+        "aggregation": like.tree.aggregation,
+        "cycle": like.cycle,
+    }
+    return replace(options, **{k: getattr(options, k) or x for k, x in defaults.items()})
 
 
 def is_folded(data: xr.Dataset | xr.DataArray) -> bool:
@@ -54,15 +227,6 @@ def _with_experts(data: xr.Dataset, experts: Sequence[str]) -> xr.Dataset:
     titles = dict.fromkeys(names, "")
     chosen = list(dict.fromkeys(names[pick("experts", part, titles)] for part in experts))
     return data.sel(expert=chosen) if chosen else data.drop_dims("expert", errors="ignore")
-
-
-def check_zone(data: xr.Dataset, zone: tzinfo) -> None:
-    """Refuse a stored panel that has another time zone."""
-    if (stored := setting(data, "timezone")) not in (None, zone_name(zone)):
-        raise XthiefError(
-            f"The file's days are those of the time zone {show(stored)}, not "
-            f"{show(zone_name(zone))}. Leave out tz=."
-        )
 
 
 def as_prices(data: xr.Dataset, options: ReadOptions) -> xr.Dataset:

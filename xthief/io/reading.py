@@ -14,10 +14,10 @@ from xthief.io.arrays import along_time
 from xthief.io.columns import hours_across
 from xthief.io.exogenous import Regressor, split_requests, stored_in
 from xthief.io.files import Files
-from xthief.io.inputs import Parsed, gather, load_panel
+from xthief.io.inputs import gather, load_panel
 from xthief.io.keys import Keys
 from xthief.io.options import DateOrder, Duplicates, Mark, ReadOptions, Stamps
-from xthief.io.panels import panel_like, rebuilt
+from xthief.io.panels import Parsed, panel_like, rebuilt
 from xthief.io.resolution import month_starts, parse_step, resample, step_of_months
 from xthief.io.select import select_series
 from xthief.io.series import checked_frame, fold, variable_name

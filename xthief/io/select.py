@@ -129,7 +129,8 @@ def select(long: LongFrame, wanted: Wanted) -> Selection:
     if not split_zones(wanted.experts or (), zones):  # "price DE" may be asked for as an expert.
         take_zones(long, zones)
     experts = _lone_expert(long, wanted) if wanted.wants == "one expert" else long.series[:0]
-    if is_lone := not experts.empty:
+    is_lone = not experts.empty
+    if is_lone:
         observed = experts[:0]
     else:
         observed = _observed(long, wanted)
@@ -229,7 +230,9 @@ def _called(long: LongFrame, rows: pd.DataFrame, texts: Iterable[str], option: s
     called = np.column_stack([rows[column] for column in ("heading", "written", "name")])
     for text in texts:
         found = rows[(called == text).any(axis=1)]
-        if found.empty and (found := _labelled(long, rows, text)).empty:
+        if found.empty:
+            found = _labelled(long, rows, text)
+        if found.empty:
             # The title of "NL price" would make "NL" stand for the prices of all zones.
             titles = rows["title"].where(rows["name"] == rows["written"], "")
             names = rows["name"]

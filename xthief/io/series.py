@@ -110,7 +110,8 @@ def _without_copies(frame: pd.DataFrame, name: str) -> pd.DataFrame:
 
 def variable_name(name: Hashable) -> str | None:
     """A name as that of a variable, unless netCDF or the data model has no room for it."""
-    storable = re.fullmatch(r"\w([^/\x00-\x1f]*[^/\s])?", text := str(name))
+    text = str(name)
+    storable = re.fullmatch(r"\w([^/\x00-\x1f]*[^/\s])?", text)
     return text if name is not None and storable and text not in RESERVED else None
 
 
@@ -209,7 +210,7 @@ def unfold_observed(
     assert panel.observed is not None
     series = panel.series
     # One axis of times cannot serve series in different time zones.
-    clock_from({**series.coords, **panel.layout.coords}, panel.days, panel.tree.length)
+    clock_from(panel.coords, panel.days, panel.tree.length)
     line = unfold(panel, panel.observed, *levels, findings=findings)
     labels = {dim: series.index(dim) for dim in series.sizes}
     return xr.DataArray(series.unflatten(line.variable), {**labels, **line.coords.variables})

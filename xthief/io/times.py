@@ -87,7 +87,8 @@ def _first_days(ends: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """The first days of periods that are dated by their last. A month may end on the next 1st."""
     step = finest_step(ends.unique().sort_values())
     if step >= MONTH:
-        return month_starts(ends - pd.to_timedelta(1 * (ends.day == 1), "D"), step)
+        last_days = ends.where(ends.day > 1, ends - pd.Timedelta(days=1))
+        return month_starts(last_days, step)
     return ends - pd.Timedelta(days=6 if step == WEEK else 0)
 
 
@@ -175,10 +176,12 @@ def _into_hour(when: TimeColumns, numbered: str | None) -> Ints | int:
     cells = when.table.cells[when.within_hour]
     number = whole_numbers(cells, "the number of the period within its hour")
     if not (number % 5).any():
-        return 60 * (number - number.min() * (number.max() == 60))
+        are_ends = number.max() == 60  # Such as 15, 30, 45 and 60.
+        return 60 * (number - number.min() if are_ends else number)
     number = number - min(number.min(), 1)
-    halves = number.max() == 1 and when.within_hour not in when.table.named(ERCOT_INTERVAL)
-    per_hour = 2 if halves else 4 if number.max() < 4 else 12
+    per_hour = 4 if number.max() < 4 else 12
+    if number.max() == 1 and when.within_hour not in when.table.named(ERCOT_INTERVAL):
+        per_hour = 2
     if number.max() >= per_hour:
         raise cell_error(cells, number >= per_hour, "is no part of an hour. Give times instead")
     return number * HOUR // per_hour
@@ -188,8 +191,10 @@ def _mark_ends(when: TimeColumns, times: WallTimes) -> bool:
     """Whether the times mark the ends of their periods."""
     table, column, at_24 = when.table, when.clock or when.date[0], times.at_24
     given = table.options.stamps
-    if stamps := table.stamps if table.options.borrowed else given or table.stamps:
-        return stamps == "end"
+    if given and not table.options.borrowed:
+        return given == "end"
+    if table.stamps:
+        return table.stamps == "end"
     spans = table.holds(column, lambda cell: _START_AND_END.search(str(cell)))
     timed = [c for c in table.titles if c in when.other_dates or table.holds(c, is_clock)]
     ends = set(timed) & set(table.named(END))
@@ -248,7 +253,7 @@ def _starts(
 
     # The hour before a clock change ends at 02:00 in some files, and at 03:00 in others.
     if np.isnan(ends.offset).all() and faults(starts.wall) <= faults(ends.wall):
-        return starts, 0 * length
+        return starts, np.zeros_like(length)
     return ends, length
 
 
@@ -419,7 +424,7 @@ def _origins(ahead: Ints, times: pd.DatetimeIndex, clock: Clock) -> pd.DatetimeI
     step = finest_step(times.unique().sort_values())
     if step >= MONTH or (np.ptp(ahead) + 1) * step <= clock.length + HOUR:
         return clock.day_of(times) - pd.Timedelta(seconds=1)  # One cycle at a time.
-    periods = ahead + (ahead.min() == 0)
+    periods = ahead + 1 if ahead.min() == 0 else ahead
     return (times - (periods * step).astype("timedelta64[s]")).tz_localize(None)
 
 

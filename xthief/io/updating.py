@@ -112,8 +112,10 @@ def updated(
         observed = observed.get("observed", observed)
     sources: dict[str | None, Any] = {} if observed is None else {None: observed}
     sources |= {str(name): values for name, values in forecasts.items()}
-    # The first input sets a new panel's clock, so the one that says most about it goes first.
-    order = sorted(sources, key=lambda name: stored is None and _lacks_clock(sources[name]))
+    order = list(sources)
+    if stored is None:
+        # The first input sets a new panel's clock, so the one that says most about it goes first.
+        order.sort(key=lambda name: _lacks_clock(sources[name]))
     findings: list[Finding] = []
     arrivals: list[Panel] = []
     regressors: list[Panel] = []

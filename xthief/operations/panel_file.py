@@ -245,7 +245,7 @@ def _description(panel: Panel) -> tuple[object, ...]:
     """What can change without new values: attributes, leads, and forecasts that were removed."""
     leads = str(panel.regressors["lead"].values)
     attrs = {name: str(value) for name, value in panel.attrs.items()}
-    return attrs, panel.layout.units, leads, int(panel.forecast.count())
+    return attrs, panel.units, leads, int(panel.forecast.count())
 
 
 def _save_anew(path: Path, panel: Panel, findings: list[Finding]) -> xr.Dataset:
@@ -256,7 +256,7 @@ def _save_anew(path: Path, panel: Panel, findings: list[Finding]) -> xr.Dataset:
             way_out = "To add to a panel instead, use xthief backtest --into."
             findings.append(_kept(path, f"{path} {fault}", way_out))
         save(data, path)
-    days = panel.layout.days if panel.lazy else days_with(panel.forecast.notnull())
+    days = panel.forecast_days if panel.lazy else days_with(panel.forecast.notnull())
     log.info(
         f"Wrote {path}: {listing(panel.experts, 10)} from {show(days[0])} to {show(days[-1])}."
     )

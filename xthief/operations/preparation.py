@@ -175,8 +175,8 @@ def planned(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Panel, P
         with suppress(XthiefError):
             plan = Plan(on_priced_days(panel), options, tomorrow=True, until=span)
             plan.days(span)
-            return panel.select(days=slice(panel.layout.days[0], None)), plan, span
-    own = panel.select(days=panel.layout.days)
+            return panel.select(days=slice(panel.forecast_days[0], None)), plan, span
+    own = panel.select(days=panel.forecast_days)
     # If nothing but tomorrow is forecast, its intervals come from the prices before that.
     has_prices = own.observed is not None and own.observed.count() > 0
     return (own if has_prices else panel), None, slice(None)

@@ -1,9 +1,9 @@
 """Bring panels of regressors together, so that `Panel.merge` adds any number of them at once."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -33,17 +33,21 @@ def as_periods(new: "Panel", panel: "Panel") -> "Panel":
     check_agreement(new.description, title, panel.description, "the prices")
     ordinals(panel.days, new.days)
     for dim in new.series.sizes:
-        own = new.series.index(dim)
-        wanted = panel.series.index(dim) if dim in panel.series.sizes else own[:0]
-        if not wanted.isin(own).any():
-            raise XthiefError(
-                f"{title} has the {dim}s {listing(own)}, but the prices have "
-                f"{listing(wanted) or 'none'}. Name them alike."
-            )
+        wanted = panel.series.index(dim) if dim in panel.series.sizes else []
+        check_labels(title, dim, new.series.index(dim), wanted)
     if tree.levels != (1,):
         blocks = tree.finest.start + np.arange(tree.length) // tree.levels[-1]
         new = replace(new.on_levels([1]), regressors=new.regressors.isel(node=blocks))
     return on_series(new, panel.series)
+
+
+def check_labels(title: str, key: Hashable, own: Collection[Any], wanted: Collection[Any]) -> None:
+    """Refuse a regressor that is for none of the series of the prices."""
+    if set(own).isdisjoint(wanted):
+        raise XthiefError(
+            f"{title} has the {key}s {listing(own)}, but the prices have "
+            f"{listing(wanted) or 'none'}. Name them alike."
+        )
 
 
 def joined(parts: Sequence["Panel"]) -> "Panel":

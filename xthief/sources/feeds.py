@@ -43,7 +43,7 @@ class Feed:
     @property
     def name(self) -> str:
         """What messages and the stored file call it."""
-        ahead = f", {self.horizon} days ahead" * (self.horizon > 1)
+        ahead = f", {self.horizon} days ahead" if self.horizon > 1 else ""
         return f"{self.area} {self.subject}{ahead}"
 
     def columns(self, quantity: str) -> list[tuple[str, int, str]]:

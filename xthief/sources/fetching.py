@@ -102,8 +102,10 @@ def fetch(
 def as_period(name: str, value: object) -> pd.Period:
     """The day, month or year that an option names."""
     text = f"{value:%Y-%m-%d}" if isinstance(value, date) else str(value)
-    if text in ("today", "tomorrow"):
-        return pd.Period(feeds.today() + DAY * int(text == "tomorrow"), "D")
+    if text == "today":
+        return pd.Period(feeds.today(), "D")
+    if text == "tomorrow":
+        return pd.Period(feeds.today() + DAY, "D")
     try:
         if found := re.match(r"20\d\d(-\d\d){0,2}(?=$|T00)", text):
             return pd.Period(found[0])
@@ -215,7 +217,8 @@ def download(
             except ServiceError as error:
                 failures[feed.name] = Failure(feed, str(error))
                 # Two feeds that fail in a row are an outage. The others would only take time.
-                given_up |= {service} if error.general or service in failed_last else set()
+                if error.general or service in failed_last:
+                    given_up.add(service)
                 failed_last.add(service)
             else:
                 failed_last.discard(service)

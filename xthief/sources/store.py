@@ -194,7 +194,7 @@ class Store:
             periods = panel.observed.values.swapaxes(1, 2)
             in_quarters = panel.tree.length == 96 and _changes_within_hours(periods)
             resolution = _STEPS[96 if in_quarters else 24]
-        return self._in_steps(panel, resolution).with_layout(stored=panel.layout.stored)
+        return self._in_steps(panel, resolution).with_attrs(**panel.attrs)
 
     def _columns_of(self, panel: Panel) -> tuple[list[Column], Any]:
         """The series of a panel, and their values (column, period, day)."""
@@ -211,7 +211,7 @@ class Store:
             return panel
         columns, values = self._columns_of(panel)
         periods = xr.DataArray(values, {"day": panel.days}, ("column", "node", "day"))
-        periods.attrs = dict(panel.layout.attrs["observed"])
+        periods.attrs = dict(panel.attrs_of("observed"))
         frame = unfold(panel, periods, 1).to_pandas().T
         return self._folded(frame.set_axis(columns, axis=1), step)
 

@@ -131,8 +131,10 @@ def _clock(text: str) -> tuple[float, float, str]:
         return np.nan, np.nan, ""
     part = match.groupdict("0")
     hour, name = int(part["hour"]), (match["name"] or "").upper()
-    if match["half"]:
-        hour = hour % 12 + 12 * (match["half"].lower() == "p") if hour <= 12 else 99
+    if match["half"] and hour > 12:
+        hour = 99  # No clock shows 13 pm, so it is refused like any hour that is too large.
+    elif match["half"]:
+        hour = hour % 12 + (12 if match["half"].lower() == "p" else 0)
     second = round(float(part["second"].replace(",", ".")))
     elapsed = HOUR * hour + 60 * int(part["minute"]) + second
     offset = 0.0 if name in ("UTC", "Z", "GMT") else np.nan
@@ -247,7 +249,8 @@ def as_text(cell: Cell) -> Cell:
 
 def date_of(cell: object) -> str | None:
     """The date with which a cell begins, as it is written."""
-    return match[1] if (match := _STAMP.fullmatch(str(cell))) else None
+    match = _STAMP.fullmatch(str(cell))
+    return match[1] if match else None
 
 
 def time_of_day(cell: Cell) -> float:

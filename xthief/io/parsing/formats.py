@@ -149,7 +149,8 @@ def _read_batch(
     if _other_lines(table, whole) != _other_lines(alone, one) * len(files):
         return None
     starts = np.cumsum([0, *(content.count(b"\n") for content in contents)])
-    file = np.searchsorted(starts, lines := table.cells.index.get_level_values(1)) - 1
+    lines = table.cells.index.get_level_values(1)
+    file = np.searchsorted(starts, lines) - 1
     if len(np.unique(file)) < len(files):
         return None
     levels = [[name for name, _ in files], np.arange(np.diff(starts).max() + 1)]

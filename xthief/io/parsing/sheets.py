@@ -234,7 +234,10 @@ def _split_columns(name: str, text: str, delimiter: str, width: int, lines: int)
 
 def split_text(name: str, text: str) -> Sheet:
     """The sheet of delimited text."""
-    check_cells(name, lines := text.count("\n") + (not text.endswith("\n")), 1)
+    lines = text.count("\n")
+    if not text.endswith("\n"):
+        lines += 1
+    check_cells(name, lines, 1)
     delimiter, width = _delimiter(text)
     if declared := re.match(r'"?sep=([\t;|,])"?[ \r]*(?=\n)', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() :]
