@@ -36,7 +36,8 @@ def scratch(*shape: int) -> Floats:
         return np.empty(shape)
     # Rounded up to an eighth of its magnitude, so that similar sizes can share.
     step = 1 << (size.bit_length() - 4)
-    spare = free[capacity := -(-size // step) * step]
+    capacity = math.ceil(size / step) * step
+    spare = free[capacity]
     memory = spare.pop() if spare else np.empty(capacity).data
     array = np.frombuffer(memory, count=size)
     weakref.finalize(array, spare.append, memory)

@@ -258,6 +258,6 @@ def extended(
     # The panel starts where it did, or with its first forecast.
     starts = list(days_with(panel.forecast.notnull())[:1])
     if not is_new:
-        starts.append(merged.before.layout.days[0])
+        starts.append(merged.before.forecast_days[0])
     own_days = panel.days[panel.days >= min(starts, default=panel.days[0])]
     return panel.with_layout(days=own_days), findings + failures

@@ -32,7 +32,7 @@ def country_of(zone: Any) -> str | None:
 
 def countries(panel: Panel, country: Country | None) -> list[str]:
     """The country, or "", of each series. `country` overrules what their names say."""
-    coords = {**panel.layout.coords, **panel.series.coords}
+    coords = panel.coords
     names = [coords[dim] for dim in ("zone", *panel.series.sizes) if dim in coords]
     zones = panel.series.flatten(names[0] if names else xr.Variable((), ""))
     labels = [str(label) for label in zones.values]

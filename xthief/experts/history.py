@@ -205,7 +205,9 @@ class History:
 
     def weekdays(self, rows: Ints) -> Floats:
         """Seven dummies, from Monday to Sunday. They are zero for cycles longer than a day."""
-        return np.eye(7)[(self.days[rows] - 1) % 7] * (self.schedule.cycle == "day")
+        if self.schedule.cycle != "day":
+            return np.zeros((*rows.shape, 7))
+        return np.eye(7)[(self.days[rows] - 1) % 7]
 
     def dates(self, rows: Ints) -> pd.DatetimeIndex:
         """The dates of rows of a `daily` history."""

@@ -61,7 +61,7 @@ class Market:
     ) -> xr.Variable:
         """Call a kernel on whole arrays, lazily if any is lazy. `sizes` are of new dimensions."""
         along = [array.dims for array in arrays]
-        return map_kernel(partial(kernel, self), *arrays, along=along, to=[dims], **sizes)
+        return map_kernel(partial(kernel, self), *arrays, along=along, to=[dims], dtypes=[float], **sizes)
 
     def inputs(self, panel: Panel, regressors: xr.DataArray) -> list[xr.Variable]:
         """The periods of the prices, and of the regressors if each zone has its own."""
@@ -204,7 +204,8 @@ def _effect(
     # The experts want levels, such as residual load, rather than departures from a profile.
     profile -= trailing_known(daily_mean(values), 28)[:, None]
     profile, x = np.nan_to_num(profile[..., present[kept]]), x[..., present[kept]]
-    foreign = (zone := np.flatnonzero(present) % zones)[:, None] != np.arange(zones)
+    zone = np.flatnonzero(present) % zones
+    foreign = zone[:, None] != np.arange(zones)
     informed = (~np.isnan(x)).any(axis=1) @ foreign
 
     gram, moment = np.zeros((len(zone), len(zone))), np.zeros(foreign.shape)
@@ -214,9 +215,8 @@ def _effect(
         moment = _updated(market, moment, x[new], moves[new])
         scale = _inverse_root(gram)
         standard = gram * scale * scale[:, None]
-        prior = (correlation[zone] ** 2 + 0.02) * (size[max(new.stop - 1, 0)] * (scale > 0))[
-            :, None
-        ]
+        latest_size = np.where(scale > 0, size[max(new.stop - 1, 0)], 0)
+        prior = (correlation[zone] ** 2 + 0.02) * latest_size[:, None]
         prior /= np.maximum(prior.sum(axis=0), 1e-9)
         # The prior counts the less, the more days there are to learn from.
         prior *= _VARIANCE * (1 - 0.5 ** (new.stop / _HALFLIFE))

@@ -103,7 +103,7 @@ class Plan:
         until: Any = None,
     ) -> None:
         assert panel.observed is not None
-        own = panel.layout.observed_days
+        own = panel.observed_days
         if options.longest > len(own):
             raise XthiefError(
                 f"horizon={options.horizon} is longer than the history. Choose a shorter one."

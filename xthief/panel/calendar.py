@@ -192,12 +192,12 @@ def _date_numbers(dates: pd.Index) -> Ints:
     """Count from the calendar's own origin, so that a day's number is the same in any panel."""
     if len(dates) == 1:
         return np.array([dates[0].toordinal()])
-    seconds = np.asarray(pd.to_timedelta(dates - dates[0]).total_seconds()).round().astype(np.int64)
+    elapsed = (dates.values - dates.values[0]).astype("timedelta64[us]")
+    seconds = np.rint(elapsed / np.timedelta64(1, "s")).astype(np.int64)
     shortest = np.diff(seconds).min() / 86_400
     if shortest < 23 / 24:
         return seconds // np.gcd.reduce(seconds)
-    day = np.asarray(dates.day)
-    if shortest > 27 and ((day == day[0]).all() or (day >= 28).all()):
+    if shortest > 27 and (np.ptp(dates.day) == 0 or np.min(dates.day) >= 28):
         count, steps = 12 * np.asarray(dates.year) + np.asarray(dates.month), [12, 3]
     else:
         # Rounding absorbs the hour by which local midnight moves in UTC.

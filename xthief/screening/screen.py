@@ -65,7 +65,7 @@ def screen_forecasts(
     if explain is not None:
         (numbers,) = ordinals(panel.days)
         # The day on which the longest horizon forecast the last day.
-        origin = int(numbers[panel.days.get_loc(panel.layout.days[-1])]) - max(panel.horizons)
+        origin = int(numbers[panel.days.get_loc(panel.forecast_days[-1])]) - max(panel.horizons)
         stale = list(dict.fromkeys(_stale(panel, settings, explain, numbers, origin)))
     found, findings = map_timeline(
         partial(_judge_forecasts, panel.tree, panel.experts, explain, origin),

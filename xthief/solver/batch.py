@@ -112,7 +112,8 @@ class Batch:
     def precision_in(self, pool: Pool) -> Floats:
         """`precision`, with zero for duplicates and for the experts outside the pool."""
         factor = self.precision if pool is None else self.precision * self.columns.of_experts(pool)
-        return factor if (allowed := self._distinct(pool)) is None else factor * allowed
+        allowed = self._distinct(pool)
+        return factor if allowed is None else factor * allowed
 
     def system(self, estimator: Estimator, pool: Pool) -> System:
         """Estimate and factorise W, and solve for the combination of a pool."""

@@ -91,6 +91,7 @@ class Columns:
     def largest_block(self, keys: tuple[str, ...]) -> int:
         """The size of the largest of those blocks, found without allocating anything."""
         finest = self.tree.length // self.tree.levels[-1]
-        nodes = 1 if "node" in keys else finest if "level" in keys else self.tree.size
+        within_expert = finest if "level" in keys else self.tree.size
+        nodes = 1 if "node" in keys else within_expert
         experts = 1 if "expert" in keys else len(self.experts)
         return nodes * experts * (1 if "zone" in keys else len(self.zones))

@@ -116,7 +116,8 @@ def _least_distance(
     binding, move = dual > 0, np.empty((len(values), steps.shape[-1], 1))
     for group in alike(binding.sum(axis=1)):
         at = group[:, None], binding[group].nonzero()[1].reshape(len(group), -1)
-        move[group] = np.linalg.pinv(normals[at], rtol=None) @ distance[at][..., None]
+        inverse = np.linalg.pinv(normals[at], np.finfo(float).eps * len(last))
+        move[group] = inverse @ distance[at][..., None]
     values = values + (steps @ move)[..., 0]
     if (unmet := _violation(values, lower, upper) > _VIOLATION * scale).any():
         weights = dual[unmet][0]

@@ -36,14 +36,19 @@ def around(panel: Panel, settings: Settings, quick: bool, findings: list[Finding
     panel = replace(panel, forecast=panel.forecast.chunk(day=_CHUNK_DAYS))
     simulated, noticed = intervals_of(panel, own, _PROBABILITIES, 0 if quick else DRAWS)
     findings += noticed
-    bands, losses = simulated["quantiles"], partial(_daily_losses, panel)
-    lazy = xr.Dataset({"quantiles": bands.assign_attrs(recorded), **losses(bands).data_vars})
+    lazy = xr.Dataset(simulated)
     if not quick:
         # One task uses up each chunk of draws. With one for each metric, dask would keep them all.
-        draws = simulated["samples"]
-        template = losses(draws).chunk(day=draws.chunksizes["day"])
-        lazy = lazy.assign(draws.map_blocks(losses, template=template).data_vars)
-    return computed(lazy, findings)
+        scored = partial(_with_draws_scored, panel)
+        lazy = lazy.map_blocks(scored, template=scored(lazy).chunk(day=lazy.chunksizes["day"]))
+    result = computed(lazy, findings)
+    result["quantiles"].attrs = recorded
+    losses = _daily_losses(panel, result["quantiles"].chunk(day=_CHUNK_DAYS))
+    return result.assign(computed(losses, findings).data_vars)
+
+
+def _with_draws_scored(panel: Panel, simulated: xr.Dataset) -> xr.Dataset:
+    return _daily_losses(panel, simulated["samples"]).assign(quantiles=simulated["quantiles"])
 
 
 def _daily_losses(panel: Panel, forecast: xr.DataArray) -> xr.Dataset:
