@@ -346,9 +346,8 @@ def _coords_for(name: str, labels: pd.DataFrame, like: Panel) -> Coords:
     known, coords = series_coords(like), Coords()
     for key, own in labels.items():
         if key in known:
-            given, wanted = (
-                dict.fromkeys(map(label, x.tolist())) for x in (own, known[key].values)
-            )
+            given = dict.fromkeys(map(label, own))
+            wanted = dict.fromkeys(map(label, known[key].values.tolist()))
             check_labels(f"The regressor {show(name)}", key, given, wanted)
             (dim,) = known[key].dims
             coords |= {dim: known[dim], key: known[key]}
