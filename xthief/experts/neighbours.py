@@ -61,7 +61,9 @@ class Market:
     ) -> xr.Variable:
         """Call a kernel on whole arrays, lazily if any is lazy. `sizes` are of new dimensions."""
         along = [array.dims for array in arrays]
-        return map_kernel(partial(kernel, self), *arrays, along=along, to=[dims], dtypes=[float], **sizes)
+        return map_kernel(
+            partial(kernel, self), *arrays, along=along, to=[dims], dtypes=[float], **sizes
+        )
 
     def inputs(self, panel: Panel, regressors: xr.DataArray) -> list[xr.Variable]:
         """The periods of the prices, and of the regressors if each zone has its own."""

@@ -192,7 +192,7 @@ def _date_numbers(dates: pd.Index) -> Ints:
     """Count from the calendar's own origin, so that a day's number is the same in any panel."""
     if len(dates) == 1:
         return np.array([dates[0].toordinal()])
-    elapsed = (dates.values - dates.values[0]).astype("timedelta64[us]")
+    elapsed = np.asarray(dates - dates[0], "timedelta64[us]")
     seconds = np.rint(elapsed / np.timedelta64(1, "s")).astype(np.int64)
     shortest = np.diff(seconds).min() / 86_400
     if shortest < 23 / 24:

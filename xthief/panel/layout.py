@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -50,8 +51,12 @@ class SeriesLabels:
     def __getitem__(self, at: int) -> Labels:
         places = np.unravel_index(self.rows[at], tuple(self.sizes.values())) if self.sizes else ()
         return tuple(
-            (dim, self.index(dim)[place]) for dim, place in zip(self.sizes, places, strict=True)
+            (dim, self._indexes[dim][place]) for dim, place in zip(self.sizes, places, strict=True)
         )
+
+    @cached_property
+    def _indexes(self) -> dict[Hashable, pd.Index]:
+        return {dim: self.index(dim) for dim in self.sizes}
 
     def index(self, dim: Hashable) -> pd.Index:
         """The labels along one dimension, or its positions if it has none."""

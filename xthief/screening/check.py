@@ -1,5 +1,6 @@
 """`check`: a table of the forecasts, prices and regressors that cannot be right."""
 
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -80,10 +81,11 @@ def check(
 
 def table_of(findings: list[Finding], panel: Panel) -> pd.DataFrame:
     """The findings about a panel as the table that `check` returns."""
+    findings = sorted(findings, key=attrgetter("day"))
     rows = [
-        {"day": x.day, "source": x.source, "finding": x.kind, "detail": x.detail, **dict(x.series)}
+        {"source": x.source, "finding": x.kind, "detail": x.detail, **dict(x.series)}
         for x in findings
     ]
     table = pd.DataFrame(rows, columns=[*COLUMNS, *panel.dims])
-    table["day"] = table["day"].astype(panel.days.dtype)
-    return table.sort_values("day", kind="stable", ignore_index=True)
+    table["day"] = pd.Index([x.day for x in findings], dtype=panel.days.dtype)
+    return table
