@@ -433,7 +433,8 @@ def _from_days(frame: pd.DataFrame, clock: Clock) -> pd.DataFrame:
 def _spread(frame: pd.DataFrame) -> pd.DataFrame:
     """Repeat values whose steps do not start at local midnight, such as every third hour of UTC."""
     gaps = pd.Series(np.diff(seconds(frame.index)))
-    usual = gaps.rolling(5, 1, center=True).quantile(0.5, "lower")
+    is_regular = gaps.min() == gaps.max()
+    usual = gaps if is_regular else gaps.rolling(5, 1, center=True).quantile(0.5, "lower")
     # A step on the local clock is an hour longer in autumn. A longer one is a gap.
     longest = usual.where(usual <= HOUR, usual + HOUR)
     lengths = gaps.where(gaps <= longest, usual).to_numpy(int)

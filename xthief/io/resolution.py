@@ -110,7 +110,7 @@ def finest_step(times: pd.DatetimeIndex) -> int:
 
 def period_lengths(times: pd.DatetimeIndex, finest: int) -> Ints:
     """Each period's length in seconds: `finest`, or the step of a regular run of longer ones."""
-    if finest >= HOUR or len(times) < 2:
+    if finest >= HOUR or (np.diff(seconds(times)) == finest).all():
         return np.full(len(times), finest)
     gaps = pd.Series(np.diff(seconds(times)))
     run = gaps.groupby(gaps.diff().ne(0).cumsum()).transform("size")

@@ -96,7 +96,9 @@ def placed(array: xr.DataArray, own: Hierarchy, tree: Hierarchy) -> xr.DataArray
     rows = np.zeros(tree.size, dtype=int)
     rows[has] = np.flatnonzero(np.isin(own.level, tree.levels))
     array = array.isel(node=rows)
-    return array if has.all() else array.where(xr.Variable("node", has))
+    if has.all() or not array.size:
+        return array
+    return array.where(xr.Variable("node", has))
 
 
 def with_product_rows(panel: P, products: Iterable[str]) -> P:

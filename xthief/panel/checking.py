@@ -240,9 +240,8 @@ def forecast_or_blank(data: xr.Dataset, aggregation: str | None) -> xr.DataArray
     own = ["regressor", "expert"] if name == "product_forecast" else ["regressor", "horizon"]
     like = array.isel(dict.fromkeys(own, 0), drop=True, missing_dims="ignore")
     like = canonical(like.drop_vars("expert", errors="ignore"), name, aggregation)
-    if "product_forecast" in data and "horizon" in set(data["product_forecast"].dims) - {
-        *like.dims
-    }:
+    quotes_have_horizons = "product_forecast" in data and "horizon" in data["product_forecast"].dims
+    if quotes_have_horizons and "horizon" not in like.dims:
         like = like.expand_dims(horizon=data.indexes["horizon"])
     blank = np.empty((0, *like.shape))
     coords = {**like.coords.variables, "expert": np.array([], dtype=str)}

@@ -205,7 +205,7 @@ class Panel:
         """The attributes that a variable came with, such as "observed"."""
         return self.layout.attrs.get(name, {})
 
-    @property
+    @cached_property
     def description(self) -> xr.DataArray:
         """A canonical array that states the nodes, days, clock and unit, to compare others with."""
         coords = {**node_coords(self.tree), **self._clock_coords}
