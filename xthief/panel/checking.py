@@ -31,6 +31,7 @@ from xthief.panel.labels import (
     check_agreement,
     check_length,
     clean_products,
+    labels_of,
     match_labels,
 )
 from xthief.panel.layout import Layout, SeriesLabels
@@ -299,6 +300,10 @@ def share_duration(packed: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
     if "duration" not in other.coords:
         return packed
     own, theirs = hierarchy_of(packed), hierarchy_of(other)
+    if "duration" in packed.coords and packed.indexes["day"].equals(other.indexes["day"]):
+        stated, given = labels_of(packed, "duration"), labels_of(other, "duration")
+        if own.levels == theirs.levels and np.array_equal(stated, given):
+            return packed
     if any(k % theirs.levels[-1] for k in own.levels):
         return packed
     tree, known = with_levels(select_levels(other, theirs.levels[-1:]), "the data", own.levels)
