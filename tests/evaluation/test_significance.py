@@ -131,6 +131,12 @@ def test_too_few_days_are_nan_with_a_warning():
         assert dm_test(*forecast, observed).p_value.isnull().all()
 
 
+def test_a_single_day_is_too_few():
+    forecast, observed = (x.isel(day=0) for x in with_losses([[1, 2], [3, 5]]))
+    with pytest.warns(XthiefWarning, match=r"too few days \(1\)"):
+        assert dm_test(*forecast, observed).difference.item() == -2
+
+
 @pytest.mark.parametrize(("name", "test"), [("dm", dm_test), ("gw", gw_test)])
 def test_the_matrix_holds_the_test_of_each_pair(name, test):
     panel = toy_panel()

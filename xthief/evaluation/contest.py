@@ -60,7 +60,7 @@ class Contest:
         assert panel.observed is not None
         truth = match_labels(panel.observed, "observed", forecast)
         given = tuple(name for name in result_of(data).dims if name not in _LAST)
-        panel = replace(panel, forecast=forecast, observed=truth)
+        panel = replace(panel, forecast=forecast, observed=truth).with_layout(single_day=False)
         return cls(panel, list(panel.findings), dim, given_dims=given)
 
     def with_forecast(self, forecast: xr.DataArray) -> Self:
@@ -69,7 +69,7 @@ class Contest:
 
     def against(self, other: Data, name: str, aggregation: str | None = None) -> Self:
         """Check a second forecast. Returns its contest, on the levels and days that both have."""
-        panel = self.panel.beside(result_of(other), name, aggregation)
+        panel = self.panel.beside(result_of(other), name, aggregation).with_layout(single_day=False)
         _check_kind(panel.forecast.dims)
         own = panel.forecast.indexes["day"]
         if (days := self.days[self.days.isin(own)]).empty:
