@@ -1,6 +1,7 @@
 """Each folder imports only from those before it, so there is no import circle."""
 
 import ast
+import re
 import subprocess
 import sys
 
@@ -41,6 +42,18 @@ def test_imports_follow_the_order(layer):
                 assert ORDER.index(source) <= ORDER.index(layer), f"{path} imports {source}"
             if layer in ("covariance", "solver"):
                 assert package not in ("xarray", "pandas", "dask"), path
+
+
+def test_only_the_panel_looks_at_the_layout():
+    """A user's covariance has two axes of nodes, and a record joins the layouts of its mornings."""
+    questions = re.compile(r"\b(canonical|hierarchy_of|duration_of)\(|\w\.layout\.")
+    asking = {
+        path.as_posix()
+        for path in FILES
+        for line in (ROOT / "xthief" / path).read_text("utf-8").splitlines()
+        if layer_of(path) != "panel" and questions.search(line)
+    }
+    assert asking == {"combination/estimators.py", "operations/record.py"}
 
 
 def test_no_folder_hides_a_function():

@@ -68,9 +68,7 @@ class Market:
     def inputs(self, panel: Panel, regressors: xr.DataArray) -> list[xr.Variable]:
         """The periods of the prices, and of the regressors if each zone has its own."""
         assert panel.observed is not None
-        arrays = (
-            [panel.observed] if panel.layout.shared_regressors else [panel.observed, regressors]
-        )
+        arrays = [panel.observed] if panel.shared_regressors else [panel.observed, regressors]
         periods = [
             array.variable.isel(node=self.tree.finest).transpose("day", "node", ..., "series")
             for array in arrays

@@ -1,7 +1,7 @@
 """The data model. A public call is `Panel.of`, work on that panel, and `Panel.wrap`.
 
-`checking` does the checks, and `layout` keeps what `wrap` gives back. `merging` adds days, and
-`chunks` runs kernels over them.
+`checking` does the checks, `assembly` puts the arrays on fixed axes, and `layout` keeps what `wrap`
+gives back. `merging` adds days, and `chunks` runs kernels over them.
 """
 
 from xthief.covariance.rolling import Windows

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding, Labels
-from xthief.panel import axes, checking, limits, merging, storing
+from xthief.panel import assembly, axes, checking, limits, merging, storing
 from xthief.panel.aggregation import over_nodes
 from xthief.panel.calendar import rows_of, select_days
 from xthief.panel.clock import CLOCK_COORDS, Clock, clock_from
@@ -96,7 +96,7 @@ class Panel:
         """
         source: Any = data
         if whole:
-            forecast = checking.forecast_or_blank(source, aggregation)
+            forecast = assembly.forecast_or_blank(source, aggregation)
         else:
             source = forecast_of(data) if "expert" in members else result_of(data)
             labelled = with_experts(source) if "expert" in members else source
@@ -109,7 +109,7 @@ class Panel:
             given.pop("products", None)
         if not (regressors or whole):
             given.pop("exogenous", None)
-        fields = checking.panel_fields(
+        fields = assembly.panel_fields(
             source,
             forecast,
             given,
@@ -130,7 +130,7 @@ class Panel:
 
         Every dimension besides its nodes and days, also `expert` or `horizon`, is one of series.
         """
-        return cls(**checking.array_fields(array, name, aggregation, by_clock))
+        return cls(**assembly.array_fields(array, name, aggregation, by_clock))
 
     @property
     def series(self) -> SeriesLabels:
@@ -185,6 +185,11 @@ class Panel:
     def lazy(self) -> bool:
         """Whether any array is a dask array."""
         return any(array.chunks is not None for array in self.arrays.values())
+
+    @property
+    def shared_regressors(self) -> bool:
+        """Whether all series have the same regressors."""
+        return self.layout.shared_regressors
 
     @property
     def sparse(self) -> bool:
@@ -370,7 +375,7 @@ class Panel:
             packed = checking.canonical_like(array, name, like, kind, needs_day=False)
             array = checking.on_nodes(packed, replace(self.tree, products=()))
         array = checking.on_horizons(array, name, self.horizons if self.sparse else None)
-        return checking.flattened(array, name, self.series)
+        return assembly.flattened(array, name, self.series)
 
     def beside(self, forecast: xr.DataArray, name: str, aggregation: str | None = None) -> Self:
         """Check a second forecast. Returns the panel of that one, on the levels that both have.
@@ -388,8 +393,8 @@ class Panel:
         packed, horizons = checking.on_nodes(packed, panel.tree), checking.horizons_of(packed)
         return replace(
             panel,
-            forecast=checking.flattened(packed, name, self.series, horizon=pd.Index(horizons)),
-            layout=checking.layout_of(forecast, packed, self.series),
+            forecast=assembly.flattened(packed, name, self.series, horizon=pd.Index(horizons)),
+            layout=assembly.layout_of(forecast, packed, self.series),
         )
 
     def limits(

@@ -255,7 +255,7 @@ def screen_regressors(
     values = panel.regressors.isel(node=panel.tree.finest)
     if not names:
         return Screened(panel, [], values.isel(node=0))
-    if panel.layout.shared_regressors:
+    if panel.shared_regressors:
         judged, values = panel.with_layout(series=SeriesLabels({}, {}, range(1))), values[:1]
     origin = 0 if explain is None else _latest_origin(panel, first_due)
     found, findings = map_timeline(
@@ -273,7 +273,7 @@ def screen_regressors(
     elif len(panel.regressors.indexes["horizon"]) < len(panel.horizons):
         findings = [finding.at_any_horizon() for finding in findings]
     factor = found["factor"].variable.where(fault.variable == 0)
-    if panel.layout.shared_regressors:
+    if panel.shared_regressors:
         factor = factor.isel(series=0)
     sound = panel.regressors.copy(deep=False, data=(panel.regressors.variable * factor).data)
     return Screened(replace(panel, regressors=sound), findings, fault)
