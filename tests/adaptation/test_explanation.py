@@ -56,6 +56,12 @@ def test_one_preparation_gives_what_adaptive_and_explain_do():
     assert_close(parts[0, 0].values, xthief.explain(panel, [days[-1]], **options).values, 1e-12)
 
 
+def test_sources_are_text_even_if_experts_are_numbers():
+    panel = xthief.simulate(days=30, length=4).assign_coords(expert=[4, 2, 3, 1])
+    parts = xthief.explain(panel, "2023-01-30")
+    assert parts["source"].values.tolist() == ["4", "2", "3", "1", "correction"]
+
+
 def test_a_cache_of_uncorrected_days_changes_nothing():
     panel = xthief.simulate(days=60, length=4).thief.pack()
     day = panel.indexes["day"][-1:]

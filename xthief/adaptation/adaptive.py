@@ -257,6 +257,8 @@ class Adaptive:
         parts, findings = self._combine(problem, output=output, warn_on=[])
         rest = total.sel(day=days) - parts.sum("expert", skipna=False)
         both = xr.concat([parts, rest.expand_dims(expert=["correction"])], "expert")
+        # The labels are all text, since a file cannot hold numbers beside the word.
+        both = both.assign_coords(expert=[*map(str, experts), "correction"])
         return both.transpose(*parts.dims).rename(expert="source"), findings
 
     def _combine(self, problem: Problem, **options: Any) -> tuple[xr.DataArray, list[Finding]]:
