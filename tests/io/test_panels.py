@@ -106,6 +106,15 @@ def test_a_zone_gives_positions_their_durations(tmp_path):
         assert found["forecast"].count() == panel["forecast"].count() - 3
 
 
+def test_a_zone_gives_the_users_own_variables_no_levels(tmp_path):
+    panel = toy_panel(days=3, m=24).assign_coords(day=pd.date_range("2025-01-01", periods=3))
+    volume = panel["observed"].sel(level=1, drop=True) + 1
+    panel.assign(volume=volume).to_netcdf(tmp_path / "a.nc")
+    found = read_panel(tmp_path / "a.nc", tz="CET")["volume"]
+    assert found.dims == volume.dims
+    np.testing.assert_array_equal(found, volume)
+
+
 def test_nixtla_frames():
     one = wide(tz=None).rename(columns={"observed": "y"}).rename_axis("ds").reset_index()
     one = one.assign(cutoff=one["ds"].dt.normalize() - pd.Timedelta("1h"), **{"ARX-lo-80": 0.0})

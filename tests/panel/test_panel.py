@@ -100,3 +100,16 @@ def test_one_horizon_leaves_the_layout_as_with_sel():
     assert part.dims == ["zone", "scenario"]
     expected = data.forecast.sel(horizon=3, drop=True)
     xr.testing.assert_equal(part.wrap(part.forecast).transpose(*expected.dims), expected)
+
+
+def test_a_coordinate_stays_when_the_result_has_further_labels():
+    zone = xr.DataArray([0.0, 100.0], {"zone": ["N", "S"]})
+    data = (toy_panel(days=40) + zone).assign_coords(country=("zone", ["NO", "SE"]))
+    result = xthief.combine(data, zones={"both": ["N", "S"]})
+    assert result["country"].to_series().fillna("").to_dict() == {"N": "NO", "S": "SE", "both": ""}
+
+
+def test_an_update_keeps_the_order_of_the_dimensions():
+    data = spread_out(toy_panel(days=6)).transpose("day", "zone", ...)
+    updated = xthief.update(data.isel(day=slice(5)), data["observed"].broadcast_like(data.scenario))
+    assert updated["forecast"].dims == data["forecast"].dims

@@ -301,11 +301,13 @@ def adjusted(
             values = values.where(xr.Variable("node", np.isin(panel.tree.level, given.tree.levels)))
         order = [dim for dim in panel.series.sizes if dim != "lag"]
         array = panel.wrap(values).transpose(*order, ..., "lag", missing_dims="ignore")
+        gains_levels = name in ("forecast", "observed", "errors") and wanted != (1,)
+        if not gains_levels and not {"level", "node"} & set(data[name].dims):
+            array = array.sel(level=1, drop=True)
         array.attrs = data[name].attrs
         arrays[name] = array.drop_vars("aggregation") if name == "exogenous" else array
     others = data.drop_vars([*arrays, "level", "position", "duration"], errors="ignore")
-    whole = xr.Dataset({**arrays, **others.data_vars}, attrs=data.attrs)
-    return whole.squeeze("level", drop=True) if wanted == (1,) and "level" not in data else whole
+    return xr.Dataset({**arrays, **others.data_vars}, attrs=data.attrs)
 
 
 def array_tables(

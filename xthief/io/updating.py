@@ -175,7 +175,8 @@ def updatable(panel: object) -> Panel:
             "The panel holds in-sample errors, which new days would lack. "
             "Use a panel without them: the combining calls then learn from realised errors."
         )
-    return Panel.of(panel.compute(), whole=True)
+    orders = {name: array.dims for name, array in panel.items()}
+    return Panel.of(panel.compute(), whole=True).with_layout(orders=orders)
 
 
 def _lacks_clock(values: Any) -> tuple[bool, bool]:

@@ -146,6 +146,8 @@ class Layout:
     """Of a whole panel: its attributes, and the variables that xthief does not know."""
     attrs: Mapping[Hashable, Mapping[Any, Any]] = field(default_factory=dict)
     """The attributes that each variable came with."""
+    orders: Mapping[Hashable, tuple[Hashable, ...]] = field(default_factory=dict)
+    """Of a panel that is added to: the order of each variable's dimensions."""
 
     def union(self, other: "Layout") -> Self:
         """The layout that has room for the days, horizons and durations of another as well."""
@@ -233,20 +235,23 @@ class Layout:
             if not coord.dims:
                 if name not in taken | dims:
                     kept[name] = coord
-            elif set(coord.dims) <= dims:
-                places = {dim: self._places(dim, indexes) for dim in coord.dims}
-                if all(at is not None for at in places.values()):
-                    kept[name] = coord.isel(places)
+            elif set(coord.dims) <= dims and (fitted := self._fitted(coord, indexes)) is not None:
+                kept[name] = fitted
         return kept
 
-    def _places(self, dim: Hashable, indexes: Indexes) -> Any:
-        """Where the input has the result's labels along a dimension, or None if it lacks some."""
-        if dim in self.series.sizes:
-            return slice(None)
-        if dim not in self.coords or dim not in indexes:
-            return None
-        own = self.coords[dim].to_index()
-        if own.equals(indexes[dim]):
-            return slice(None)
-        places = own.get_indexer(indexes[dim])
-        return places if (places >= 0).all() else None
+    def _fitted(self, coord: xr.Variable, indexes: Indexes) -> xr.Variable | None:
+        """A coordinate at a result's labels, with NaN at new ones. None if they are all new."""
+        for dim in set(coord.dims) - set(self.series.sizes):
+            if dim not in self.coords or dim not in indexes:
+                return None
+            own = self.coords[dim].to_index()
+            if own.equals(indexes[dim]):
+                continue
+            places = own.get_indexer(indexes[dim])
+            if (places >= 0).all():
+                coord = coord.isel({dim: places})
+            elif (places >= 0).any() and coord is not self.coords[dim]:
+                coord = coord.isel({dim: places}).where(xr.Variable(dim, places >= 0))
+            else:
+                return None
+        return coord

@@ -26,6 +26,7 @@ _FIELDS = {
     "product_forecast": "quotes",
     "exogenous": "regressors",
 }
+_FIRST = ("expert", "regressor", "horizon")
 _CONTEXT = {"node": "context_period", "day": "context_day"}
 _OWN_COORDS = ("duration", "lead", "aggregation", "context_series", *_CONTEXT.values())
 
@@ -87,7 +88,9 @@ def to_dataset(panel: "Panel") -> xr.Dataset:
 
     data = own.with_layout(single_day=False).wrap(xr.Dataset(arrays))
     for name in arrays:
-        order = [dim for dim in ("expert", "regressor", "horizon") if dim in data[name].dims]
+        order = layout.orders.get(name, ())
+        if set(order) != set(data[name].dims):
+            order = tuple(dim for dim in _FIRST if dim in data[name].dims)
         data[name] = data[name].variable.transpose(*order, ...)
         data[name].attrs = _attributes(panel, name)
     if len(beyond := panel.days.difference(layout.days)):

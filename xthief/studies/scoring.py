@@ -59,9 +59,6 @@ def score_study(
         "battery": task(_battery, contest=finest, used=used, attrs=price_attrs),
         "tests": [tested(loss=loss) for loss in LOSSES.values()],
     }
-    if bands is not None:
-        rivals = with_benchmark(contest, bands["quantiles"], benchmark)
-        tasks["intervals"] = task(side_by_side, contest=rivals)
     done = compute(tasks, "Scoring and testing", scheduler)
     tests = xr.concat([result for result, _ in done["tests"]], "loss", coords="minimal")
     contest.findings.extend(finding for _, findings in done["tests"] for finding in findings)
@@ -73,7 +70,8 @@ def score_study(
         scores = scores.assign(contest.wrap(part).data_vars)
     scores = scores.transpose("loss", ...)
     if bands is not None:
-        result, findings = done["intervals"]
+        # As a task, this would send the quantiles to a worker, which takes several copies of them.
+        result, findings = side_by_side(with_benchmark(contest, bands["quantiles"], benchmark))
         contest.findings.extend(findings)
         scores = scores.assign(interval_scores(contest, bands).data_vars).assign(result.data_vars)
     return scores

@@ -308,7 +308,10 @@ def from_workbook(name: str, content: bytes, options: ReadOptions) -> Sheet:
             titles = {title: title for title in book.sheet_names}
             if options.sheet in titles or (options.sheet and not options.borrowed):
                 titles = {options.sheet: choose("sheet", options.sheet, titles)}
-            sheets = {title: read(book.get_sheet_by_name(title)) for title in titles}
+            sheets = {
+                title: read(book.get_sheet_by_name(title, load_merged_cells=False))
+                for title in titles
+            }
         except calamine.PasswordError:
             raise XthiefError(f"{name} is encrypted. Save it without a password.") from None
         except calamine.CalamineError as error:
