@@ -39,3 +39,13 @@ def test_the_seed_fixes_the_result():
     assert not first.equals(other)
     with pytest.raises(XthiefError, match="block must be"):
         mcs(*data, block=0)
+
+
+@pytest.mark.parametrize("unit", [1, 0.1, 3, 7.3, 1e3 / 7])
+def test_rounding_decides_no_tie_between_resamples(unit):
+    table = np.repeat(losses([0], days=40), 2, axis=0)
+    table[1, 7] += 0.7
+    p_value = mcs(*with_losses(unit * table), block=1).p_value.squeeze()[1]
+    # Each resample that does not hold that day exactly once is at least as extreme as the sample.
+    expected = 1 - (39 / 40) ** 39
+    assert abs(p_value - expected) < 4 * np.sqrt(expected * (1 - expected) / 5000)

@@ -203,7 +203,8 @@ def model_confidence_set(
         inside.append(method)
         own = np.abs(noise[inside] - noise[method]) / error[method, inside, None]
         largest = np.maximum(largest, own.max(axis=0))
-        steps.append((largest >= statistic).mean())
+        # Methods that differ on few days give exact ties, which rounding must not decide.
+        steps.append((largest >= statistic * (1 - 2.0**-_DIGITS)).mean())
     p_values[members[[method for method, _ in order]]] = np.maximum.accumulate(steps[::-1])
     return p_values, days
 
