@@ -170,8 +170,9 @@ class _Solver:
         limits = Limits(columns, chunk, arrays["duration"], **stated) if stated else None
         stack = self.stacker(chunk, **arrays)
         steps = [step for _, method in self.methods for step in method.estimators]
-        entries = columns.size * max(columns.largest_block(step.keys) for step in steps)
-        work = entries**2 // columns.size
+        block = max(columns.largest_block(step.keys) for step in steps)
+        # For one case: the size of W's blocks, and the operations that factorise them.
+        entries, work = columns.size * block, columns.size * block**2
         useful = MOST_THREADS if stack.lag_windows else work // _WORK_OF_A_THREAD
         threads = min(spare_threads.get(), useful, MOST_THREADS)
         # The user's function need not be safe for threads.
@@ -217,7 +218,7 @@ class _Solver:
                     result[at, days] = np.moveaxis(by_run, -1, 1)
                     if limits and not self.read and solution.factor is not None:
                         _hold(limits, result[at], series, days, solution.factor)
-                advance(len(series) * int(days[-1, -1] + 1 - days[0, 0]))
+                advance(len(series) * int(days.max() - days.min() + 1))
 
         with in_background(solve_all, by_thread[1:]):
             solve_all(by_thread[0])

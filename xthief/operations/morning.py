@@ -144,11 +144,11 @@ def _screened(inputs: Panel, day: pd.Timestamp) -> tuple[Panel, xr.DataArray, li
     inputs = inputs.reindex(day=inputs.days.union(due.values()))
     prices = screen_prices(inputs, quiet=True)
     regressors = screen_regressors(inputs, explain=pd.Index(due.values()), first_due=day)
-    findings = [
-        finding.at_any_horizon()
-        for finding in regressors.findings
-        if finding.day == due[dict(finding.series).get("horizon", 1)]  # type: ignore[index]
-    ]
+    findings = []
+    for finding in regressors.findings:
+        horizon: Any = dict(finding.series).get("horizon", 1)
+        if finding.day == due[horizon]:
+            findings.append(finding.at_any_horizon())
     sound = replace(inputs, observed=prices.panel.observed, regressors=regressors.panel.regressors)
     return sound, prices.fault, findings
 

@@ -89,9 +89,11 @@ class Request:
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
         """Check the `locals()` of `forecast` or `publish`."""
-        for name in ("horizon", "window", "workers"):
-            if arguments[name] is not None and (name, arguments[name]) != ("workers", "auto"):
+        for name in ("horizon", "window"):
+            if arguments[name] is not None:
                 whole_number(name, arguments[name])
+        if arguments["workers"] not in (None, "auto"):
+            whole_number("workers", arguments["workers"])
         for name in arguments["options"]:
             choose("option", name, SourceOptions.__annotations__)
         given: dict[str, Any] = {x.name: arguments[x.name] for x in fields(cls)}
@@ -129,8 +131,11 @@ def gathered(
         are_columns = not all(map(_is_model, named))
         if are_columns and not isinstance(source, xr.Dataset):
             reading["experts"] = named
-        # A table that has a column for each model that is named holds finished forecasts.
-        reading["forecasts"] = experts is None or are_columns or named or False
+        if experts is None or are_columns:
+            reading["forecasts"] = True
+        elif named:
+            # A table that has a column for each model that is named holds finished forecasts.
+            reading["forecasts"] = named
         # In-sample errors are of no use to adaptive, and may not fit in memory.
         read, regressors = read_inputs(
             source, exogenous, findings=notes, without=["lag"], **reading
@@ -212,8 +217,9 @@ def _from_prices(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Pan
             f"Too few prices come before {show(day)}. These give forecasts from {show(first)} on."
         )
     days = plan.days(span)
+    # Horizon h starts later than horizon 1: by h - 1 days for its lags, and as many for its fit.
     # Where a day has no past errors, its intervals come from the prices before the first forecast.
-    has_errors = days[0] < clock.shift(day, 2 - 2 * longest)
+    has_errors = clock.shift(days[0], 2 * (longest - 1)) < day
     own = plan.inputs.select(days=slice(min(days[0], latest) if has_errors else None, days[-1]))
     own = own.on_levels(plan.levels).reindex(expert=pd.Index(list(options.experts)))
     return own.with_layout(days=own.days, has_horizons=bool(request.horizon)), plan, span

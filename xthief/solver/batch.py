@@ -81,7 +81,10 @@ class Batch:
             key = structure, days
             return _cached(self.constants, key, lambda: self._constant(structure).blocks(days))
         # Blocks within one expert are the same in every pool, and a duplicate does them no harm.
-        pool, allowed = (None, None) if "expert" in keys else (pool, self._distinct(pool))
+        if "expert" in keys:
+            pool, allowed = None, None
+        else:
+            allowed = self._distinct(pool)
         moments = _cached(self._cache, (keys, pool), lambda: self._moments(keys, pool))
         data = moments, self.columns.structural, self.min_periods, allowed
         return _cached(self._cache, (keys, pool, rule), lambda: estimate_blocks(rule, *data))
