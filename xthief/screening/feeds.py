@@ -141,18 +141,23 @@ class Feeds:
         reference = median_of([*self._completed.swapaxes(0, 1), self.recent])
         if not self.complete or self.forecast.shape[1] == 1:
             reference = np.where(self.peers > 1, reference, self.recent)
-        # All experts may come from one broken file. Then use the recent prices, not their median.
+        self._replace_broken(reference)
+        if self.complete:
+            return reference[:, None]
+        return np.where(self.known, reference[:, None], np.nan)
+
+    def _replace_broken(self, reference: Floats) -> None:
+        """All experts may come from one broken file. Then use the recent prices instead."""
         latest = self.timeline.lags(self._daily_high, np.array([self.timeline.gap]), axis=1)[..., 0]
         doubtful = ~(np.fmax.reduce(np.abs(reference), axis=_ROW) <= 3 * latest)
         doubtful &= np.logical_or.accumulate(latest > 0, axis=1)
+        if not doubtful.any():
+            return
         values = reference.mT[doubtful]
         highest = np.fmax.reduce(self.highs(*doubtful.nonzero()), axis=1, keepdims=True)
         broken = (np.abs(values) > 3 * highest) & is_placeholder(values)
         broken |= median(np.abs(values)) > 200 * highest
         reference.mT[doubtful] = np.where(broken & (highest > 0), self.recent.mT[doubtful], values)
-        if self.complete:
-            return reference[:, None]
-        return np.where(self.known, reference[:, None], np.nan)
 
     @cached_property
     def _reference_sizes(self) -> Floats:
@@ -178,12 +183,6 @@ class Feeds:
     def distance(self) -> Floats:
         """Their mean."""
         return _mean(self.distances)
-
-    @cached_property
-    def recent_distance(self) -> Floats:
-        """The `distance` of the recent prices."""
-        deviations = self.recent[:, None] - self.reference
-        return _mean(np.abs(deviations, out=deviations))
 
     @cached_property
     def bias(self) -> Floats:
@@ -223,7 +222,8 @@ class Feeds:
         ordered = np.sort(checksums)
         twice = is_copy(ordered[..., 1:], ordered[..., :-1]).any(axis=-1)
         copies = np.zeros(checksums.shape, dtype=bool)
-        copies[twice] = same_as_earlier(self.timeline, checksums[twice]).any(axis=-1)
+        if twice.any():
+            copies[twice] = same_as_earlier(self.timeline, checksums[twice]).any(axis=-1)
         return copies
 
     @cached_property
@@ -299,7 +299,8 @@ class Suspects:
     def spread(self) -> Floats:
         """The median `distance` of the other experts and the recent prices on that day."""
         others = self.feeds.distance[self.series, :, self.day]
-        others[np.arange(len(self)), self.expert] = self.pick(self.feeds.recent_distance)
+        recent = self.feeds.recent[self.series, :, self.day]
+        others[np.arange(len(self)), self.expert] = average(np.abs(recent - self.reference))[:, 0]
         return median(others)[:, 0]
 
     @cached_property
