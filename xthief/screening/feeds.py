@@ -58,11 +58,9 @@ class Feeds:
         """Convert sums to means, and set the nodes of zero duration to NaN."""
         if observed is None:
             observed = np.full(forecast[:, 0].shape, np.nan)
-        if tree.aggregation == "sum" or not duration.all():
-            level = tree.level[:, None] if tree.aggregation == "sum" else 1
-            periods = np.where(duration > 0, level, np.nan)
-            forecast, observed = forecast / periods, observed / periods
-        return cls(timeline, tree, forecast, observed)
+        level = tree.level[:, None] if tree.aggregation == "sum" else 1
+        periods = np.where(duration > 0, level, np.nan)
+        return cls(timeline, tree, _divided(forecast, periods), _divided(observed, periods))
 
     def lags(self, values: Floats, series: Ints, day: Ints, cycles: Ints) -> Floats:
         """Values (series, ..., day) of so many `cycles` before some days, as (case, ..., cycle)."""
@@ -120,12 +118,12 @@ class Feeds:
     @cached_property
     def recent(self) -> Floats:
         """The median (series, row, day) of the last two known days and the last same weekday."""
-        timeline, days = self.timeline, []
+        timeline, prices, days = self.timeline, self._prices.swapaxes(0, 1), []
         cycles = np.array([timeline.gap, timeline.gap + 1, *timeline.same_weekdays(1)])
         for rows in timeline.rows(cycles).T:
-            days.append(self._prices.take(rows, axis=-1))
+            days.append(prices.take(rows, axis=-1))
             days[-1][..., rows < 0] = np.nan
-        return median_of(days)
+        return median_of(days).swapaxes(0, 1)
 
     @cached_property
     def _daily_high(self) -> Floats:
@@ -138,7 +136,8 @@ class Feeds:
     @cached_property
     def reference(self) -> Floats:
         """What each forecast is compared with, (series, expert, row, day). NaN where it is NaN."""
-        reference = median_of([*self._completed.swapaxes(0, 1), self.recent])
+        sources = [*self._completed.swapaxes(0, 1), self.recent]
+        reference = median_of([x.swapaxes(0, 1) for x in sources]).swapaxes(0, 1)
         if not self.complete or self.forecast.shape[1] == 1:
             reference = np.where(self.peers > 1, reference, self.recent)
         self._replace_broken(reference)
@@ -231,6 +230,15 @@ class Feeds:
         """1 if the forecast `copies` another, and 0 if not. NaN if it has no shape to tell by."""
         varied = (self.count >= FEWEST_VALUES) & (range_of(self.forecast, _ROW) > 1e-9 * self._size)
         return np.where(varied, self.copies, np.nan)
+
+
+def _divided(values: Floats, periods: Floats) -> Floats:
+    """Divide (series, ..., row, day). In memory, the result has its series next to its days.
+
+    A pass over the rows of many short series then runs along all of them at once.
+    """
+    quotient = np.divide(np.moveaxis(values, 0, -2), periods[:, None], order="C")
+    return np.moveaxis(quotient, -2, 0)
 
 
 def _mean(values: Floats) -> Floats:
