@@ -17,11 +17,12 @@ from xthief.findings import Finding, report
 from xthief.io import read_inputs
 from xthief.io.updating import merge_into, updatable
 from xthief.panel import Panel, check_memory
+from xthief.panel.aggregation import built_levels
 from xthief.panel.calendar import days_with
 from xthief.panel.clock import Cycle
 from xthief.panel.merging import Leads, Merged
 from xthief.screening.screen import screen_inputs
-from xthief.solver.hierarchy import Aggregation, Hierarchy
+from xthief.solver.hierarchy import Aggregation
 
 
 def backtest(
@@ -192,16 +193,6 @@ def options_for(stored: Panel | None, experts: Experts, cycle: str, **given: Any
     return Options(experts=models, named=names, **given)
 
 
-def levels_for(panel: Panel, levels: Iterable[int] | None) -> tuple[int, ...]:
-    """The given levels, or a panel's own if it has several, or else all that it can build."""
-    own = panel.tree
-    if levels is None and len(own.levels) > 1:
-        return own.levels
-    if levels is None:
-        return tuple(k for k in Hierarchy.of(own.length).levels if k % own.levels[0] == 0)
-    return Hierarchy.of(own.length, levels).levels
-
-
 def backtested(
     merged: Merged, options: Options, days: Any, levels: Iterable[int] | None
 ) -> tuple[Panel, list[Finding]]:
@@ -210,7 +201,8 @@ def backtested(
     assert prices.observed is not None
     is_listed, lazy = days is not None and not isinstance(days, slice), bool(prices.observed.chunks)
     until = days if is_listed else None
-    plan = Plan(prices, options, levels=levels_for(prices, levels), tomorrow=is_listed, until=until)
+    levels = built_levels(prices.tree, levels, "the data")
+    plan = Plan(prices, options, levels=levels, tomorrow=is_listed, until=until)
     wanted = plan.days(days)
     if not lazy:
         way_out = "Pass observed.chunk() and save the lazy result."
@@ -248,7 +240,7 @@ def extended(
         raise XthiefError("In-sample errors cannot be added to a panel. Leave out in_sample=True.")
     panel = on_priced_days(merged.panel.map(xr.DataArray.compute))
     if is_new:
-        levels = levels_for(panel, levels)
+        levels = built_levels(panel.tree, levels, "the data")
     plan = Plan(panel, options, levels=levels, tomorrow=True, until=days)
     if is_new:
         panel = plan.inputs.on_levels(plan.levels).with_layout(stored=xr.Dataset())

@@ -17,6 +17,7 @@ from xthief.experts.protocol import Batched
 from xthief.experts.scikit import PerNode
 from xthief.findings import Finding
 from xthief.panel import Panel, ordinals
+from xthief.panel.aggregation import built_levels
 from xthief.panel.calendar import days_after, days_with, select_days
 from xthief.progress import log
 from xthief.solver.hierarchy import Hierarchy
@@ -261,12 +262,7 @@ def _inputs(panel: Panel, levels: tuple[int, ...], longest: int) -> Panel:
     """A panel's prices and regressors, with every level that is needed built from the finest."""
     finest = panel.tree.levels[-1]
     # Whole-day experts need periods that build every node, which levels such as [3, 2] lack.
-    needed = {*levels, math.gcd(*levels)}
-    if strays := sorted(level for level in needed if level % finest):
-        raise XthiefError(
-            f"Level {listing(strays)} cannot be built from level {finest}, the finest in the data. "
-            "Give it at level 1."
-        )
+    needed = built_levels(panel.tree, {*levels, math.gcd(*levels)}, "the data")
     inputs = replace(panel, errors=None).select(expert=[], product=[])
     inputs = inputs.reindex(horizon=pd.RangeIndex(1, longest + 1))
     return inputs.on_levels([finest]).on_levels(needed)

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xthief.arrays import Floats
 from xthief.exceptions import XthiefError, choose, show, whole_number
-from xthief.experts.backtest import levels_for, options_for
+from xthief.experts.backtest import options_for
 from xthief.experts.calendars import Country
 from xthief.experts.choices import BUILT_IN
 from xthief.experts.plan import Plan
@@ -27,6 +27,7 @@ from xthief.operations.days import last_price
 from xthief.operations.fetched import named_zones, zone_panel
 from xthief.operations.panel_file import as_list, with_labels
 from xthief.panel import Panel
+from xthief.panel.aggregation import built_levels
 from xthief.panel.calendar import days_with
 from xthief.panel.clock import Cycle
 from xthief.panel.merging import Leads
@@ -210,7 +211,7 @@ def _from_prices(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Pan
         earliest = clock.shift(day, -HISTORY)
         start = pd.Timestamp(earliest.year, 1 if earliest.month < 7 else 7, 1)
     span = slice(start, clock.shift(day, longest - 1))
-    levels = levels_for(panel, request.option("levels"))
+    levels = built_levels(panel.tree, request.option("levels"), "the data")
     plan = Plan(panel, options, levels=levels, tomorrow=True, until=span)
     if day < (first := plan.days()[0]):
         raise XthiefError(

@@ -118,6 +118,7 @@ class Feeds:
     @cached_property
     def recent(self) -> Floats:
         """The median (series, row, day) of the last two known days and the last same weekday."""
+        # `median_of` wants the axes in their order in memory, which is (row, series, day).
         timeline, prices, days = self.timeline, self._prices.swapaxes(0, 1), []
         cycles = np.array([timeline.gap, timeline.gap + 1, *timeline.same_weekdays(1)])
         for rows in timeline.rows(cycles).T:
