@@ -111,7 +111,7 @@ def steps(data: Path) -> None:
         maes = {name: case.score(method).mae.sel(level=1) for name, method in methods.items()}
         for name, mae in maes.items():
             rows.setdefault(name, {})[market] = f"{mae:.3f} ({gain(mae, maes['`shr_be`']):.1f}%)"
-    show("Hourly MAE, and its reduction against shr_be", rows, "method")
+    show("Hourly MAE, and its reduction against shr_be", rows, "model")
 
 
 def split(data: Path) -> None:
@@ -193,10 +193,10 @@ def rival(data: Path) -> None:
             }
             best = min(tried, key=lambda label: case.score(tried[label]).pinball.item())
             bands[best] = tried[best]
-        names = pd.Index(list(bands), name="method")
+        names = pd.Index(list(bands), name="model")
         joined = xr.concat(bands.values(), names, join="inner", coords="minimal", compat="override")
         joined = joined.sel(
-            day=joined.notnull().any(["quantile", "level", "position"]).all("method")
+            day=joined.notnull().any(["quantile", "level", "position"]).all("model")
         )
         scores = case.score(joined).sel(level=1, interval=0.9)
         tests = joined.thief.coverage_test(observed).sel(level=1, interval=0.9)

@@ -30,11 +30,11 @@ def main(path: str) -> None:
         "by_zone": panel.thief.combine(zones=zones, structure="by_zone", **options),
         "by_expert": panel.thief.combine(zones=zones, structure="by_expert", **options),
     }
-    stacked = xr.concat(methods.values(), pd.Index(list(methods), name="method"))
-    mae = stacked.thief.score(observed)["mae"].sel(level=[1, 24]).transpose("level", "method", ...)
+    stacked = xr.concat(methods.values(), pd.Index(list(methods), name="model"))
+    mae = stacked.thief.score(observed)["mae"].sel(level=[1, 24]).transpose("level", "model", ...)
     print(mae.to_series().unstack().round(1), end="\n\n")
     print("Gain over each zone alone, in percent")
-    print((100 - 100 * mae / mae.isel(method=0)).to_series().unstack().round(2), end="\n\n")
+    print((100 - 100 * mae / mae.isel(model=0)).to_series().unstack().round(2), end="\n\n")
     for name, result in methods.items():
         gap = abs(result.sel(zone="SE") - result.sel(zone=zones["SE"]).sum("zone")).sel(level=1)
         test = result.thief.dm_test(methods["each zone alone"], observed)["p_value"].sel(level=1)

@@ -30,9 +30,9 @@ def test_labels_mean_their_calls():
         "shr without A, C": panel.sel(expert=["B"]).thief.combine(**options),
     }
     result = panel.thief.compare(expected, **options)
-    assert result.dims == ("method", "level", "position", "day")
+    assert result.dims == ("model", "level", "position", "day")
     for label, values in expected.items():
-        assert_close(result.sel({"method": label}), values)
+        assert_close(result.sel(model=label), values)
 
 
 def test_adaptive_is_a_label():
@@ -144,8 +144,8 @@ def test_a_method_of_ones_own_keeps_its_place_and_is_matched_by_label():
         return given.forecast.median("expert").sel(level=[1]).isel(day=slice(None, 4, -1))
 
     result = panel.thief.compare(["sa", {"mine": hours}, "A"], days=slice("2024-01-03", None))
-    assert list(result.method.values) == ["sa", "mine", "A"]
-    mine = result.sel({"method": "mine"})
+    assert list(result.model.values) == ["sa", "mine", "A"]
+    mine = result.sel(model="mine")
     assert_close(mine.sel(level=1)[:, 3:], panel.forecast.median("expert").sel(level=1)[:, 5:])
     assert mine.count() == 6 * 55
 
@@ -181,7 +181,7 @@ def test_a_corrected_label_is_that_method_made_coherent_and_corrected(market):
     result = market.thief.compare(bases, days=days, **options)
     for label, base in bases.items():
         expected = base.thief.correct(market.observed, **options)
-        assert_close(result.sel({"method": label}), expected.sel(day=days))
+        assert_close(result.sel(model=label), expected.sel(day=days))
     assert abs(result[0] - bases["Drifting+correct"]).max() > 1
 
 

@@ -11,7 +11,7 @@ def with_losses(losses, days=None):
     """Forecasts of one period a day whose absolute errors are the rows of `losses`."""
     losses = np.asarray(losses, dtype=float)
     coords = {"day": np.arange(losses.shape[1]) if days is None else days}
-    forecast = xr.DataArray(losses[:, None], coords, ("method", "position", "day"))
+    forecast = xr.DataArray(losses[:, None], coords, ("model", "position", "day"))
     return forecast, xr.zeros_like(forecast[0])
 
 
@@ -68,7 +68,7 @@ def test_giacomini_white_is_n_times_the_r_squared_of_a_regression_on_ones():
 def test_equally_good_forecasts_are_told_apart_one_time_in_twenty(test, horizon):
     noise = np.random.default_rng(0).normal(size=(2, 600, 1, 301))
     errors = 10 + noise[..., 1:] + (horizon - 1) * noise[..., :-1]
-    forecast = xr.DataArray(errors, {"day": range(300)}, ("method", "run", "position", "day"))
+    forecast = xr.DataArray(errors, {"day": range(300)}, ("model", "run", "position", "day"))
     p_value = test(*forecast, 0 * forecast[0, 0], horizon=horizon).p_value
     assert stats.binomtest(int((p_value < 0.05).sum()), 600, 0.05).pvalue > 0.01
 

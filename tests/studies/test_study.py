@@ -121,8 +121,8 @@ def test_a_method_that_would_cost_many_days_stays_out():
     first_days = {"shr_be": 0, "A": 20, "B": 60, "lis": 0, "gis": 10}
     covered = xr.DataArray(
         np.arange(100) >= np.array(list(first_days.values()))[:, None],
-        {"method": list(first_days)},
-        ("method", "day"),
+        {"model": list(first_days)},
+        ("model", "day"),
     )
     covered[3, 90:] = False  # It has more days than A, but an expert goes first.
     used = scored_days(covered.expand_dims(level=[1]), methods)
@@ -244,7 +244,7 @@ def test_the_settings_are_those_that_each_method_used(panel, study):
 
 def test_a_quick_study_has_the_same_main_results_and_says_what_it_left_out(panel, study):
     quick = compute_study(panel, quick=True, **OPTIONS)
-    assert list(quick.scores.method.values) == study.methods.main
+    assert list(quick.scores.model.values) == study.methods.main
     xr.testing.assert_allclose(quick.scores.mae, study.scores.mae.loc[study.methods.main])
     xr.testing.assert_allclose(quick.scores.coverage, study.scores.coverage)
     assert verdict(case_of(quick)).headline == verdict(case_of(study)).headline
@@ -315,5 +315,5 @@ def test_errors_on_disk_give_the_same_results_and_no_further_warnings():
     # Five errors, each twice, make a singular covariance for "lis".
     panel["errors"] = xr.concat([errors, 2 * errors], "lag").expand_dims(day=panel.day)
     eager, lazy = (compute_study(x, start="2024-01-25") for x in (panel, panel.chunk(day=8)))
-    assert (eager.scores.days.sel({"method": "lis"}) == 0).all()
+    assert (eager.scores.days.sel(model="lis") == 0).all()
     xr.testing.assert_allclose(lazy.scores, eager.scores)

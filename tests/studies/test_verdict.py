@@ -22,11 +22,11 @@ def verdict(sizes, experts="AB", days=200, late=None):
     methods = StudyMethods(list(experts))
     size = np.array([sizes.get(method, 2) for method in methods.all])
     errors = size[:, None, None] * np.random.default_rng(0).normal(size=(len(size), 4, days))
-    coords = {"method": methods.all, "day": np.arange(days)}
-    forecast = xr.DataArray(errors, coords, ("method", "position", "day")).thief.pack()
+    coords = {"model": methods.all, "day": np.arange(days)}
+    forecast = xr.DataArray(errors, coords, ("model", "position", "day")).thief.pack()
     if late:
         forecast.loc[late, :, : days // 2] = np.nan
-    contest = Contest.of(forecast, 0 * forecast[-1].drop_vars("method"))
+    contest = Contest.of(forecast, 0 * forecast[-1].drop_vars("model"))
     scores = score_study(contest, methods, None, None, {}, "synchronous")
     return verdict_of(*Study(methods, contest, None, scores).cases())
 

@@ -269,7 +269,7 @@ class Adaptive:
             arrays["precision"] = self._of_errors(skill.precision_factor, problem.days, experts)
         problem = replace(problem, errors=self._errors)
         result, findings = run(problem, [Method(self.chosen)], arrays=arrays, **options)
-        return result.squeeze("method"), findings
+        return result.squeeze("model"), findings
 
     @cached_property
     def _errors(self) -> xr.DataArray:

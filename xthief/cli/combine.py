@@ -144,7 +144,7 @@ def _combine(
         combined = xthief.combine(panel, days=needed, **options)
     else:
         combined = xthief.compare(panel, [method], days=needed, **options)
-        combined = combined.squeeze("method", drop=True).assign_attrs(method=method)
+        combined = combined.squeeze("model", drop=True).assign_attrs(method=method)
     result = on_days(xr.Dataset({"combined": combined}, attrs=combined.attrs), days)
     if quantiles:
         same = {k: options[k] for k in ("gap", "bounds", "fixed", "zones") if k in options}

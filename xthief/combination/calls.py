@@ -134,7 +134,7 @@ def combine(
     w = user_covariance(covariance, problem.columns, panel.quotes.size > 0)
     result, findings = run(problem, [method], arrays=w)
     report(problem.findings + findings)
-    return problem.wrap(result.squeeze("method").rename("combined"), **described(chosen))
+    return problem.wrap(result.squeeze("model").rename("combined"), **described(chosen))
 
 
 def reconcile(
@@ -183,7 +183,7 @@ def reconcile(
     w = user_covariance(covariance, problem.columns, panel.quotes.size > 0)
     result, findings = run(problem, each, arrays=w, allow_empty=True)
     report(problem.findings + findings)
-    result = result.rename(method="expert").assign_coords(expert=panel.forecast["expert"].variable)
+    result = result.rename(model="expert").assign_coords(expert=panel.forecast["expert"].variable)
     result = problem.wrap(result.rename("reconciled"), **described(chosen, "each expert+{}"))
     return result.squeeze("expert", drop="expert" not in forecast.coords) if alone else result
 
@@ -241,7 +241,7 @@ def sequential(
     result, findings = run(problem, [method])
     report(problem.findings + findings)
     label = f"{label}+{weights}" if reconcile_first else f"{weights}+{label}"
-    result = result.squeeze("method").rename("combined")
+    result = result.squeeze("model").rename("combined")
     return problem.wrap(result, method=label, **arguments(chosen))
 
 
@@ -300,6 +300,6 @@ def shares(
     result, findings = run(problem, [Method(chosen)], output=output)
     report(problem.findings + findings)
     attrs = described(chosen) | ({} if level is None else {"level": level})
-    result = problem.wrap(result.squeeze("method").rename("share"), **attrs)
+    result = problem.wrap(result.squeeze("model").rename("share"), **attrs)
     result.attrs.pop("units", None)
     return result

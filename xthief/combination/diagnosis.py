@@ -85,7 +85,7 @@ class Diagnosis:
             raise self.chunk.error(self.series[series], self._prefix(label) + reason)
 
     def report(self, empty: Bools, *, allow_empty: bool, warn_on: Any, sparse: bool) -> None:
-        """Note `empty` (method, day, series) results and unused experts, but not the warm-up.
+        """Note `empty` (model, day, series) results and unused experts, but not the warm-up.
 
         In a `sparse` panel, such as one horizon of several, a day without any forecast is no fault.
         """

@@ -295,7 +295,7 @@ def _apply(
     problem = Problem(panel, settings, days, None, zones, limits, findings)
     stored = {name: _on_rows(fit, name, panel) for name in StoredCovariance._fields}
     result, solved = run(problem, [method], arrays=stored)
-    result = result.squeeze("method")
+    result = result.squeeze("model")
     if "as_of" not in fit:
         return result, findings + solved
 

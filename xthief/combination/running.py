@@ -15,7 +15,6 @@ from xthief.combination.problem import Problem
 from xthief.covariance.blocks import StoredCovariance
 from xthief.covariance.scratch import recycling
 from xthief.covariance.shrinkage import Custom
-from xthief.exceptions import XthiefError
 from xthief.findings import Finding
 from xthief.panel import Chunk, map_days
 from xthief.progress import stage
@@ -62,16 +61,14 @@ def run(
 
     Returns
     -------
-    The result (series, horizon, method, [zone,] node, day), without the rows of products and with
-    no labels on `method`, and the solver's findings.
+    The result (series, horizon, model, [zone,] node, day), without the rows of products and with
+    no labels on `model`, and the solver's findings.
     """
     named = list(methods.items() if isinstance(methods, Mapping) else enumerate(methods))
     learning = [method.needs_errors for _, method in named]
     if any(learning):
         problem.require_errors(enough=all(learning) or not allow_singular)
     panel = problem.panel
-    if "method" in panel.series.sizes:
-        raise XthiefError('forecast has the dimension "method". Rename it, as to "expert".')
     read, sizes = output or (None, problem.targets)
     solver = _Solver(
         Stacker.of(problem),
@@ -90,7 +87,7 @@ def run(
         problem.days,
         {**today, **problem.limits, **(arrays or {})},
         {} if problem.errors is None else {"errors": problem.errors},
-        output={"result": {"method": len(named), **sizes}},
+        output={"result": {"model": len(named), **sizes}},
         settings=problem.settings,
         reach=problem.reach,
         across_zones=True,
@@ -202,7 +199,7 @@ class _Solver:
         limits: Limits | None,
         advance: Callable[[int], None],
     ) -> Floats:
-        """All methods for one group of series, as (method, day, series, entry)."""
+        """All methods for one group of series, as (model, day, series, entry)."""
         series, wanted = diagnosis.series, diagnosis.chunk.days
         result = np.empty((len(self.methods), len(wanted), len(series), math.prod(self.shape)))
 

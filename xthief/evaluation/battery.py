@@ -58,7 +58,7 @@ def battery(
     cost
         The cost of one cycle for each MWh, in the units of the prices.
     dim
-        The dimension of the methods. The default is `method`, or else `expert`.
+        The dimension of the methods. The default is `model`, or else `expert`.
 
     Returns
     -------

@@ -87,15 +87,13 @@ def compare(
     Returns
     -------
     DataArray
-        Dimensions (method, level, position, day), in the layout given. Pick one method with
-        ``.loc["shr_be"]`` or ``.sel({"method": "shr_be"})``: the keyword `method` of ``.sel`` is
-        xarray's own, and selects nothing. A setting in which the methods differ is recorded for
-        each, as in ``window="none; 1092 for adaptive"``.
+        Dimensions (model, level, position, day), in the layout given. A setting in which the
+        methods differ is recorded for each, as in ``window="none; 1092 for adaptive"``.
 
     Examples
     --------
     >>> import xthief
-    >>> xthief.simulate(days=30).thief.compare(["sa", "sa+shr", "shr_be"]).sizes["method"]
+    >>> xthief.simulate(days=30).thief.compare(["sa", "sa+shr", "shr_be"]).sizes["model"]
     3
     """
     panel, settings = inputs_of(locals() | {"screen": "off"})
@@ -108,7 +106,7 @@ def compare(
     report(findings + made.findings)
     result = join_methods({label: made.arrays[label] for label in labels}).rename("methods")
     result = made.problem.wrap(result, **recorded_settings(made.recorded))
-    return result.transpose("method", ...)
+    return result.transpose("model", ...)
 
 
 @dataclass
@@ -138,6 +136,11 @@ class Forecasts:
         allow_empty: bool = False,
     ) -> Self:
         """Compute the methods. With `allow_empty`, one that has no result on any day is NaN."""
+        if "model" in panel.series.sizes:
+            raise XthiefError(
+                'forecast has the dimension "model", along which the methods would lie. '
+                'Rename it, as to "expert".'
+            )
         parsed = {label: parse_label(label, panel.experts) for label in labels}
         solved = [entry.method for entry in parsed.values() if entry.method]
         days = panel.wanted_days(settings.days)
@@ -185,7 +188,7 @@ class Forecasts:
         for label, method in methods.items():
             if any(step.needs_errors for step in method.estimators):
                 self.recorded[label] = self.problem.settings.attrs
-        return {label: result.isel(method=at) for at, label in enumerate(methods)}
+        return {label: result.isel(model=at) for at, label in enumerate(methods)}
 
     def _plain(self, label: str, entry: ParsedLabel, days: pd.Index) -> xr.DataArray:
         """One method without its correction."""
@@ -254,15 +257,15 @@ class Forecasts:
         )
         result, findings = run(Problem.of(panel, settings), [Method(estimator("str"))])
         self.findings += findings
-        return result.squeeze("method")
+        return result.squeeze("model")
 
 
 def join_methods(arrays: Mapping[str, Labelled]) -> Labelled:
-    """Forecasts (series, horizon, ..., node, day) by label, with `method` as the third axis."""
+    """Forecasts (series, horizon, ..., node, day) by label, with `model` as the third axis."""
     parts: Any = arrays.values()
-    joined = xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
-    joined = joined.assign_coords(method=list(arrays))
-    return joined.transpose("series", "horizon", "method", ..., "node", "day")
+    joined = xr.concat(parts, "model", coords="minimal", compat="override", join="exact")
+    joined = joined.assign_coords(model=list(arrays))
+    return joined.transpose("series", "horizon", "model", ..., "node", "day")
 
 
 def with_adaptives(findings: list[Finding], adaptives: list[Finding], alone: bool) -> list[Finding]:

@@ -29,7 +29,7 @@ _LAST = ("level", "position", "weekday", "month", "year", "interval", "quantile"
 
 @dataclass(frozen=True, eq=False)
 class Contest:
-    """A panel whose forecast is (series, horizon, method, [quantile or sample], node, day).
+    """A panel whose forecast is (series, horizon, model, [quantile or sample], node, day).
 
     The forecast has only the days to score. The panel's earlier days serve the naive forecast.
     """
@@ -37,11 +37,11 @@ class Contest:
     panel: Panel
     findings: list[Finding] = field(default_factory=list)
     """Grows as scores and tests are computed."""
-    dim: str = "method"
+    dim: str = "model"
     """The name of the methods' axis."""
     gap: int = 1
     """How many days ahead the forecasts look at least."""
-    given_dims: tuple[Hashable, ...] = ("method",)
+    given_dims: tuple[Hashable, ...] = ("model",)
     """The user's dimensions, in their order. If `dim` is not among them, there is one method."""
 
     @classmethod
@@ -189,7 +189,7 @@ class Contest:
         """Refuse a single method."""
         if self.forecast.sizes[self.dim] < 2:
             raise XthiefError(
-                'This test needs two or more forecasts along "method" or "expert". '
+                'This test needs two or more forecasts along "model" or "expert". '
                 "Make them with .thief.compare(...), or name their dimension with dim=."
             )
 
@@ -208,7 +208,7 @@ def methods_panel(
     forecast = result_of(data)
     dims = getattr(forecast, "dims", ())
     if dim is None:
-        dim = "expert" if "expert" in dims and "method" not in dims else "method"
+        dim = "expert" if "expert" in dims and "model" not in dims else "model"
     elif dim not in dims or dim in (*_CELLS, *DISTRIBUTIONS):
         raise XthiefError(
             f"Methods cannot be compared along dim={show(dim)}: the dimensions are "
@@ -241,7 +241,7 @@ def _missing(
 
 
 def _common(record: Record, levels: Ints, complete: Bools) -> Bools:
-    """The days (..., method, level, day) that all methods with any day at a level have."""
+    """The days (..., model, level, day) that all methods with any day at a level have."""
     included: Bools = np.logical_or.reduce(complete, axis=-1, keepdims=True)
     shared = complete & (complete | ~included).all(axis=-3, keepdims=True)
     emptied = (included[..., 0] & ~shared.any(axis=-1)).reshape(-1, len(levels)).any(axis=0)

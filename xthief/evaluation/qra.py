@@ -44,7 +44,7 @@ def qra(
     Parameters
     ----------
     data
-        Point forecasts along `expert` or `method`, for the days wanted and those before them.
+        Point forecasts along `expert` or `model`, for the days wanted and those before them.
     observed
         What happened. A Dataset may hold both.
     quantiles
@@ -76,7 +76,7 @@ def qra(
         if not levels or not set(levels) <= set(own):
             raise XthiefError(f"levels={levels} is not part of the forecast's: {listing(own, 30)}.")
         panel = panel.on_levels(levels)
-    panel = replace(panel, forecast=panel.forecast.rename({dim: "method"}))
+    panel = replace(panel, forecast=panel.forecast.rename({dim: "model"}))
     result = regressed_quantiles(panel, settings, probabilities)
     report(panel.findings)
     result = panel.wrap(result, window=window, gap=gap, refit=refit, min_periods=min_periods)
@@ -85,7 +85,7 @@ def qra(
 
 
 def regressed_quantiles(panel: Panel, settings: Settings, probabilities: Floats) -> xr.DataArray:
-    """Quantiles (series, horizon, quantile, node, day) from forecasts along `method`."""
+    """Quantiles (series, horizon, quantile, node, day) from forecasts along `model`."""
     assert panel.observed is not None
     assert settings.window is not None
     past, wanted = panel.forecast.indexes["day"], panel.wanted_days(settings.days)
@@ -101,7 +101,7 @@ def regressed_quantiles(panel: Panel, settings: Settings, probabilities: Floats)
         partial(_regress, numbers, rows, probabilities, settings),
         *(array if array.chunks is None else array.chunk(node=2) for array in inputs),
         panel.forecast["horizon"].clip(min=settings.gap),
-        along=[["day", "method"], ["day"], []],
+        along=[["day", "model"], ["day"], []],
         to=[["quantile", "wanted"]],
         quantile=len(probabilities),
         wanted=len(wanted),

@@ -69,15 +69,14 @@ def score(
         Score each "position" (such as the hour), "weekday" (0 is Monday), "month" (1 is January)
         or "year" apart. It becomes a dimension.
     dim
-        The dimension of the methods. The default is `method`, or else `expert`.
+        The dimension of the methods. The default is `model`, or else `expert`.
     aggregation
         "mean" or "sum". Overrides the coordinate of that name.
 
     Returns
     -------
     Dataset
-        The scores, and the number of `days` used, by method, level and any further dimension.
-        Pick one method with ``.sel({"method": "sa"})``, not ``.sel(method="sa")``.
+        The scores, and the number of `days` used, by model, level and any further dimension.
 
     Examples
     --------
@@ -182,8 +181,8 @@ def check_baseline(contest: Contest, baseline: Hashable) -> None:
     forecast, dim = contest.forecast, contest.dim
     if dim not in forecast.indexes:
         raise XthiefError(
-            'A baseline is one of several labelled methods, but there is no "method" or "expert". '
-            'Join the forecasts with xr.concat(..., pd.Index(names, name="method")).'
+            'A baseline is one of several labelled methods, but there is no "model" or "expert". '
+            'Join the forecasts with xr.concat(..., pd.Index(names, name="model")).'
         )
     if not isinstance(baseline, Hashable) or baseline not in forecast.indexes[dim]:
         raise XthiefError(

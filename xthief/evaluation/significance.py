@@ -108,7 +108,7 @@ def gw_test(
     --------
     >>> import numpy as np, xarray as xr, xthief
     >>> noise = np.random.default_rng(0).normal(size=(2, 24, 100))
-    >>> errors = xr.DataArray(noise, {"day": range(100)}, ("method", "position", "day"))
+    >>> errors = xr.DataArray(noise, {"day": range(100)}, ("model", "position", "day"))
     >>> test = gw_test(errors[0], 2 * errors[1], 0 * errors[0], alternative="less")
     >>> test["p_value"].item() < 0.001
     True
@@ -134,22 +134,22 @@ def pairwise_test(
     test
         "dm" for `dm_test` or "gw" for `gw_test`, which describe the other parameters.
     alternative
-        By default a small p-value says that `method` is more accurate than `against`.
+        By default a small p-value says that `model` is more accurate than `against`.
         The p-values are not adjusted for the number of pairs; `mcb` is.
     dim
-        The dimension of the methods. The default is `method`, or else `expert`.
+        The dimension of the methods. The default is `model`, or else `expert`.
 
     Returns
     -------
     Dataset
-        `statistic`, `p_value`, `difference` and `days`, by method, `against` and level.
+        `statistic`, `p_value`, `difference` and `days`, by model, `against` and level.
 
     Examples
     --------
     >>> import numpy as np, xarray as xr, xthief
     >>> noise = np.random.default_rng(0).normal(size=(2, 24, 100)) * [[[1]], [[2]]]
-    >>> coords = {"method": ["close", "far"], "day": range(100)}
-    >>> errors = xr.DataArray(noise, coords, ("method", "position", "day"))
+    >>> coords = {"model": ["close", "far"], "day": range(100)}
+    >>> errors = xr.DataArray(noise, coords, ("model", "position", "day"))
     >>> pairwise_test(errors, 0 * errors[0])["p_value"].sel(level=1).values.round(3)
     array([[1., 0.],
            [1., 1.]])
@@ -266,14 +266,14 @@ def mcb(
     Returns
     -------
     Dataset
-        `mean_rank` by method and level; `critical_distance`, `friedman_p` and `days` by level.
+        `mean_rank` by model and level; `critical_distance`, `friedman_p` and `days` by level.
 
     Examples
     --------
     >>> import xarray as xr, xthief
-    >>> coords = {"method": ["a", "b"], "day": range(4)}
+    >>> coords = {"model": ["a", "b"], "day": range(4)}
     >>> values = [[[1, 1, 2, 3]], [[2, 4, 2, 5]]]
-    >>> errors = xr.DataArray(values, coords, ("method", "position", "day"))
+    >>> errors = xr.DataArray(values, coords, ("model", "position", "day"))
     >>> mcb(errors, 0 * errors[0])["mean_rank"].sel(level=1).values
     array([1.125, 1.875])
     """
@@ -334,13 +334,13 @@ def mcs(
     Returns
     -------
     Dataset
-        `p_value` by method and level, and the number of `days` that all methods have.
+        `p_value` by model and level, and the number of `days` that all methods have.
 
     Examples
     --------
     >>> import numpy as np, xarray as xr, xthief
     >>> noise = np.random.default_rng(0).normal(size=(3, 24, 100)) * [[[1]], [[1]], [[2]]]
-    >>> errors = xr.DataArray(noise, {"day": range(100)}, ("method", "position", "day"))
+    >>> errors = xr.DataArray(noise, {"day": range(100)}, ("model", "position", "day"))
     >>> mcs(errors, 0 * errors[0])["p_value"].sel(level=1).values > 0.1
     array([ True,  True, False])
     """
@@ -359,7 +359,7 @@ def confidence_set(
         raise XthiefError(f"block must be a number of days, 1 or more, not {show(block)}.")
     # Each table has its own days, and so its own thousands of resamples: they cannot be batched.
     one = partial(statistics.model_confidence_set, seed=seed, resamples=resamples, block=block)
-    kernel = np.vectorize(one, [float, int], signature="(method,day)->(method),()")
+    kernel = np.vectorize(one, [float, int], signature="(model,day)->(model),()")
     return _tested(kernel, daily, along=[[dim, "day"]], p_value=[dim])
 
 
@@ -408,7 +408,7 @@ def coverage_test(
 
 
 def interval_tests(contest: Contest, horizon: int = 1) -> xr.Dataset:
-    """The result of `coverage_test`, by series, horizon, method, interval, level and position."""
+    """The result of `coverage_test`, by series, horizon, model, interval, level and position."""
     if contest.kind == "point":
         raise XthiefError("A point forecast has no intervals. Make them with .thief.quantiles().")
     hits = inside(contest.with_forecast(quantiles_of(contest.forecast)))

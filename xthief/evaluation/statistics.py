@@ -127,7 +127,7 @@ def _studentised_range(confidence: float, groups: int) -> float:
 
 
 def rank_test(losses: Floats, *, confidence: float) -> tuple[Floats, Floats, Floats, Ints]:
-    """The mean ranks, critical distance, Friedman's p-value and days of (..., method, day).
+    """The mean ranks, critical distance, Friedman's p-value and days of (..., model, day).
 
     A method without any loss takes no part. The others must have the same days.
     """
@@ -173,7 +173,7 @@ def _bootstrap_counts(days: int, resamples: int, block: float, seed: int) -> Any
 def model_confidence_set(
     losses: Floats, *, seed: int, resamples: int, block: float | None
 ) -> tuple[Floats, int]:
-    """The p-values under the range statistic, and the number of days, of losses (method, day).
+    """The p-values under the range statistic, and the number of days, of losses (model, day).
 
     A method without any loss takes no part. The others must have the same days.
     """

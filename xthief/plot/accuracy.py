@@ -76,19 +76,19 @@ def _contest(
 
 
 def _at_level(contest: Contest, daily: xr.DataArray, level: int | None) -> tuple[xr.DataArray, str]:
-    """The daily losses (method, day) at the level that was asked for, and its name."""
+    """The daily losses (model, day) at the level that was asked for, and its name."""
     level = canvas.check_level(level, contest.tree.levels)
     daily = canvas.only(daily.sel(level=level), contest.dim, "day").reset_coords(drop=True)
     if daily.isnull().all():
         raise XthiefError(f"No day can be evaluated at level {level}. Choose another level.")
-    return daily.rename({contest.dim: "method"}), Names.of(contest.panel).level(level)
+    return daily.rename({contest.dim: "model"}), Names.of(contest.panel).level(level)
 
 
 def draw_ranks(
     daily: xr.DataArray, blocks: str, loss: str, confidence: float, ax: Axes | None
 ) -> Axes:
-    """Draw the mean ranks of daily losses (method, day) at the level whose name is `blocks`."""
-    result = mean_ranks(daily, "method", confidence)
+    """Draw the mean ranks of daily losses (model, day) at the level whose name is `blocks`."""
+    result = mean_ranks(daily, "model", confidence)
     ranks = result["mean_rank"].to_series().dropna().sort_values()
     half = np.nan_to_num(result["critical_distance"].item()) / 2
     rows, best = np.arange(len(ranks)), ranks.iloc[0]
@@ -159,7 +159,7 @@ def _check_ranking(contest: Contest, metric: MetricName, baseline: Hashable) -> 
 def draw_gains(
     scores: xr.DataArray, baseline: Hashable, metric: str, names: Names, ax: Axes | None
 ) -> Axes:
-    """Draw scores (method, level), or those (method, group) of one level, against a baseline's."""
+    """Draw scores (model, level), or those (model, group) of one level, against a baseline's."""
     by = str(scores.dims[1])
     percent = scores.copy(data=percent_gain(scores.values, scores.loc[baseline].values))
     gains: pd.DataFrame = percent.to_pandas().drop(index=baseline)
@@ -225,7 +225,7 @@ def draw_moving_gains(
     window: int,
     ax: Axes | None,
 ) -> Axes:
-    """Draw the moving score of daily losses (method, day) against a baseline's."""
+    """Draw the moving score of daily losses (model, day) against a baseline's."""
     table: pd.DataFrame = daily.dropna("day", how="all").T.to_pandas()
     if len(table) < window:
         raise XthiefError(f"window={window} is longer than the {len(table)} test days. Shorten it.")
@@ -270,7 +270,7 @@ def p_values(
     contest.check_several()
     daily, blocks = _at_level(contest, daily_loss(contest, loss), level)
     ahead = canvas.only(contest.ahead(whole_number("horizon", horizon)))
-    against = daily.rename(method="against")
+    against = daily.rename(model="against")
     result = compare_losses(daily, against, ahead, test, alternative, contest.findings.extend)
     report(contest.findings)
     return draw_p_values(result, blocks, test, loss, alternative, ax)
@@ -279,7 +279,7 @@ def p_values(
 def draw_p_values(
     result: xr.Dataset, blocks: str, test: str, loss: str, alternative: str, ax: Axes | None
 ) -> Axes:
-    """Draw tests (method, against) at the level whose name is `blocks`."""
+    """Draw tests (model, against) at the level whose name is `blocks`."""
     from matplotlib.colors import BoundaryNorm, ListedColormap
 
     names = canvas.texts(result["against"].values)

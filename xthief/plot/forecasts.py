@@ -221,7 +221,7 @@ def draw_fan(
 
 def _method_of(forecast: xr.DataArray) -> Hashable:
     """The label of the method that made a forecast, as far as it says."""
-    for name in ("method", "combination"):
+    for name in ("model", "combination"):
         if name in forecast.coords:
             return forecast[name].item()
     return forecast.attrs.get("method", "adaptive")

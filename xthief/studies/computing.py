@@ -255,7 +255,7 @@ def _forecasts(
         return Made()
     made = Forecasts.of(panel, settings, labels, screen, skip_failures=skip)
     joined = computed(join_methods(made.arrays), made.findings)
-    arrays = {label: joined.sel({"method": label}, drop=True) for label in labels}
+    arrays = {label: joined.sel(model=label, drop=True) for label in labels}
     return Made(arrays, made.recorded, made.findings)
 
 
@@ -291,5 +291,5 @@ def _shares(panel: Panel, settings: Settings) -> xr.Dataset:
 
     output: Output = both_shares, {"kind": 2, "expert": len(columns.experts)}
     both, _ = run(problem, [Method(estimator())], output=output)
-    both = computed(both.squeeze("method"), [])
+    both = computed(both.squeeze("model"), [])
     return xr.Dataset({"share": both.isel(kind=0), "base_share": both.isel(kind=1)})

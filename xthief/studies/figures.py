@@ -63,7 +63,7 @@ def images(study: CaseStudy) -> dict[str, Any]:
         tasks[name] = task(_image, draw=draw, caption=caption, height=height, methods=colours)
 
     def losses(shown: list[str], level: int) -> xr.DataArray:
-        own = scores.sel({"loss": "absolute", "method": shown, "level": level})
+        own = scores.sel({"loss": "absolute", "model": shown, "level": level})
         return own["daily_loss"].where(own["used"])
 
     if (base := study.expert) is not None:
@@ -92,7 +92,7 @@ def images(study: CaseStudy) -> dict[str, Any]:
         draw = partial(accuracy.draw_ranks, daily, blocks, "absolute", 0.95)
         add(f"ranks_{end}", draw, caption, 1 + 0.22 * len(shown))
         if level == finest:
-            against, ahead = daily.rename(method="against"), xr.DataArray(study.horizons[0])
+            against, ahead = daily.rename(model="against"), xr.DataArray(study.horizons[0])
             # The study's own tests have already told of too few days.
             tests = compare_losses(daily, against, ahead, "dm", "less", lambda findings: None)
             caption = f"In a dark cell, the row is significantly better than the column.{among}"
@@ -102,8 +102,8 @@ def images(study: CaseStudy) -> dict[str, Any]:
     contest, today = study.contest, pd.Index([study.last_day])
     method = REFERENCE if study.candidate == AVERAGE else study.candidate
     last = contest.forecast.sel(day=today)
-    combined = replace(contest.panel, forecast=last.sel({"method": method}))
-    pool = last.sel({"method": best}).rename(method="expert")
+    combined = replace(contest.panel, forecast=last.sel(model=method))
+    pool = last.sel(model=best).rename(model="expert")
     draw = partial(forecasts.draw_day, combined, today, pool, method, None)
     add("last_day", draw, f"The last test day, combined by {method}.", 3.8)
     if methods.average and "base_share" in scores:
@@ -112,13 +112,13 @@ def images(study: CaseStudy) -> dict[str, Any]:
         add("shares", partial(experts.draw_shares, scores["base_share"]), caption)
     if len(best) > 1:
         used = scores["used"].loc[best].sel(level=finest).variable
-        errors = (contest.forecast.sel({"method": best}) - contest.observed).where(used)
-        errors = canvas.only(errors, "method", "node", "day")
+        errors = (contest.forecast.sel(model=best) - contest.observed).where(used)
+        errors = canvas.only(errors, "model", "node", "day")
         caption = f"Experts whose errors are less alike gain more from being pooled.{among}"
         add("correlation", partial(experts.draw_correlation, errors, names, finest), caption)
 
     if study.quantiles is not None and (around := study.interval_method):
-        contest = contest.with_forecast(study.quantiles.sel({"method": [around]}))
+        contest = contest.with_forecast(study.quantiles.sel(model=[around]))
         days = contest.days[contest.days <= study.last_day][-3:]
         recent = contest.forecast.sel(day=days, quantile=forecasts.FAN_QUANTILES)
         draw = partial(

@@ -60,7 +60,7 @@ def _daily_losses(panel: Panel, forecast: xr.DataArray) -> xr.Dataset:
 def benchmark(panel: Panel, combined: xr.DataArray, settings: Settings) -> xr.DataArray:
     """Quantile regression averaging of the experts and a combination, at the outer levels."""
     experts = panel.forecast.sel(day=combined.indexes["day"]).drop_vars("expert")
-    regressors = xr.concat([experts, combined], "expert").rename(expert="method")
+    regressors = xr.concat([experts, combined], "expert").rename(expert="model")
     panel = replace(panel, forecast=regressors).on_levels(outer_levels(panel))
     own = Settings(
         window=364, gap=settings.gap, refit=QRA_REFIT, min_periods=56, days=settings.days
@@ -89,14 +89,14 @@ def with_benchmark(contest: Contest, bands: xr.DataArray, rival: xr.DataArray | 
     """The contest of the combinations' quantiles and their benchmark, at the outer levels."""
     panel = replace(contest.panel, forecast=bands).on_levels(outer_levels(contest.panel))
     if rival is not None:
-        both = xr.concat([panel.forecast, join_methods({QRA: rival})], "method")
+        both = xr.concat([panel.forecast, join_methods({QRA: rival})], "model")
         panel = replace(panel, forecast=both)
     return Contest(panel, gap=contest.gap)
 
 
 def _wrapped(contest: Contest, result: xr.Dataset, dim: str) -> xr.Dataset:
     """These methods are not those of the study, so they lie along another dimension."""
-    return replace(contest, dim=dim, given_dims=(dim,)).wrap(result.rename(method=dim))
+    return replace(contest, dim=dim, given_dims=(dim,)).wrap(result.rename(model=dim))
 
 
 def side_by_side(contest: Contest) -> tuple[xr.Dataset, list[Finding]]:
@@ -105,10 +105,10 @@ def side_by_side(contest: Contest) -> tuple[xr.Dataset, list[Finding]]:
     daily = daily_loss(contest, "pinball").where(used)
     pinball = daily.mean("day").assign_attrs(contest.units)
     result = xr.Dataset({"common_pinball": pinball, "common_days": used.sum("day")})
-    if QRA in daily.indexes["method"]:
+    if QRA in daily.indexes["model"]:
         # Volatile spells last, so the losses may be correlated over n^(1/3) days.
         lags = max(round(result["common_days"].max().item() ** (1 / 3)) - 1, 0)
-        rival, ahead = daily.sel({"method": QRA}, drop=True), contest.ahead() + lags
+        rival, ahead = daily.sel(model=QRA, drop=True), contest.ahead() + lags
         test = compare_losses(daily, rival, ahead, "dm", "two-sided", contest.record)
         result["qra_p_value"] = test["p_value"]
     edges = sorted(round((1 + side * p) / 2, 6) for p in INTERVALS for side in (-1, 1))

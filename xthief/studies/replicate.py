@@ -80,7 +80,7 @@ def _beside_published(study: Study, market: str) -> pd.DataFrame:
     with (resources.files(__package__) / "published_accuracy.csv").open() as file:
         wide = pd.read_csv(file, index_col=["market", "metric", "approach"]).loc[market]
     published = wide.rename(columns=int).stack().rename_axis(["metric", "method", "level"])
-    forecast = study.contest.forecast.sel({"method": list(published.index.unique("method"))})
+    forecast = study.contest.forecast.sel(model=list(published.index.unique("method")))
     contest = study.contest.with_forecast(forecast)
     metrics = {name: METRICS[name] for name in ("mae", "rmse")}
     scored = contest.wrap(scores_on(contest, contest.common_days(), metrics))

@@ -84,7 +84,7 @@ class Study:
     contest: Contest
     """All methods, on the test period."""
     quantiles: xr.DataArray | None
-    """(series, horizon, method, quantile, node, day), around the combinations."""
+    """(series, horizon, model, quantile, node, day), around the combinations."""
     scores: xr.Dataset
     """As the user gets them."""
     too_large: Sequence[str] = ()
@@ -103,11 +103,11 @@ class Study:
         # Each variable states its format and units, since it may be saved alone.
         attrs = panel.wrap(xr.Dataset()).attrs
         arrays = {
-            "forecast": self.contest.forecast.transpose("method", ...).chunk(method=2),
+            "forecast": self.contest.forecast.transpose("model", ...).chunk(model=2),
             "observed": panel.observed.sel(day=self.contest.days),
         }
         if self.quantiles is not None:
-            bands = self.quantiles.rename(method="combination").chunk(quantile=2)
+            bands = self.quantiles.rename(model="combination").chunk(quantile=2)
             arrays["quantiles"] = bands.transpose("combination", ..., "quantile", "node", "day")
         stated = {name: array.assign_attrs(attrs) for name, array in arrays.items()}
         return panel.wrap(xr.Dataset(stated)).assign_attrs(self.scores.attrs)
@@ -131,7 +131,7 @@ class CaseStudy:
         if self.quantiles is not None:
             self.quantiles = self.quantiles[row : row + 1].sel(horizon=slice(horizon, horizon))
         self.by_level = {
-            name: self.scores[name].transpose("method", "level").to_pandas().sort_index(axis=1)
+            name: self.scores[name].transpose("model", "level").to_pandas().sort_index(axis=1)
             for name in ("mae", "rmse", "rmae", "days")
         }
         """Each score with the methods down, and the levels across from fine to coarse."""
@@ -187,11 +187,11 @@ class CaseStudy:
         self, method: str, other: str, metric: MetricName = "mae", level: int = 0
     ) -> Comparison | None:
         """Test one method against another. If either is not scored, use the days that both have."""
-        pair = self.scores.sel({"method": [method, other], "level": level or self.finest})
+        pair = self.scores.sel({"model": [method, other], "level": level or self.finest})
         losses, scores = pair["daily_loss"].sel(loss=LOSSES[metric]), pair[metric]
         if pair["days"].all():
             losses = losses.where(pair["used"])
-        elif (both := losses.notnull().all("method")).any():
+        elif (both := losses.notnull().all("model")).any():
             scores = METRICS[metric].finish(losses.where(both).mean("day"))
         else:
             return None
@@ -200,5 +200,5 @@ class CaseStudy:
         # The estimate of a long-run variance is noisy, and must not make the test more lenient.
         first, second = losses.values
         p_value = np.max([test(first, second, horizon)[1] for horizon in self.horizons])
-        days = losses.notnull().all("method").sum().item()
+        days = losses.notnull().all("model").sum().item()
         return Comparison(percent_gain(*scores.values).item(), p_value.item(), days)

@@ -50,7 +50,7 @@ def score_study(
     _check_days(contest, used)
 
     points = [task(_point_scores, contest=group, used=used) for group in groups]
-    finest = contest.with_forecast(contest.forecast.isel(method=slice(len(methods.main))))
+    finest = contest.with_forecast(contest.forecast.isel(model=slice(len(methods.main))))
     finest = finest.on_levels(contest.tree.levels[-1:])
     tested = partial(task, _tests, points, used=used, methods=methods, ahead=contest.ahead())
     tasks = {
@@ -79,16 +79,16 @@ def score_study(
 
 def _groups(contest: Contest, labels: list[str]) -> list[Contest]:
     """The contests of a few methods each. The labels are the first of the contest's."""
-    forecast = contest.forecast.isel(method=slice(len(labels)))
+    forecast = contest.forecast.isel(model=slice(len(labels)))
     step = max(_VALUES_AT_ONCE * len(labels) // forecast.size, 1)
     return [
-        contest.with_forecast(forecast.isel(method=slice(first, first + step)))
+        contest.with_forecast(forecast.isel(model=slice(first, first + step)))
         for first in range(0, len(labels), step)
     ]
 
 
 def _join(parts: Iterable[Any]) -> Any:
-    return xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
+    return xr.concat(parts, "model", coords="minimal", compat="override", join="exact")
 
 
 def scored_days(complete: xr.DataArray, methods: StudyMethods) -> xr.DataArray:
@@ -98,13 +98,13 @@ def scored_days(complete: xr.DataArray, methods: StudyMethods) -> xr.DataArray:
     methods have. So methods join one by one, and one that would cost too many days stays out.
     The naive forecast is scored only if it has all the shared days.
     """
-    complete, labels = complete.transpose(..., "method", "day"), complete.indexes["method"]
+    complete, labels = complete.transpose(..., "model", "day"), complete.indexes["model"]
     ranked, naive = labels.isin(methods.ranked), labels.isin(methods.naive)
     return complete.copy(data=_admit(complete.values, labels.get_loc(REFERENCE), ranked, naive))
 
 
 def _admit(complete: Bools, reference: int, ranked: Bools, naive: Bools) -> Bools:
-    """`scored_days` of (..., method, day). Ranked methods go first, then the fullest."""
+    """`scored_days` of (..., model, day). Ranked methods go first, then the fullest."""
     shared = complete[..., [reference], :]
     least = KEPT_DAYS * shared.sum(axis=-1)
     keys = np.broadcast_arrays(-(complete & shared).sum(axis=-1), ~ranked, naive)
@@ -118,7 +118,7 @@ def _admit(complete: Bools, reference: int, ranked: Bools, naive: Bools) -> Bool
 
 
 def _check_days(contest: Contest, used: xr.DataArray) -> None:
-    scored = used.sel({"method": REFERENCE}).any(["level", "day"]).transpose("series", "horizon")
+    scored = used.sel(model=REFERENCE).any(["level", "day"]).transpose("series", "horizon")
     if not scored.all():
         labels = case_labels(contest.panel, *np.argwhere(~scored.values)[0])
         raise XthiefError(
@@ -129,7 +129,7 @@ def _check_days(contest: Contest, used: xr.DataArray) -> None:
 
 
 def _own(used: xr.DataArray, contest: Contest) -> xr.DataArray:
-    return used.sel({"method": contest.forecast.indexes["method"]})
+    return used.sel(model=contest.forecast.indexes["model"])
 
 
 def _point_scores(contest: Contest, used: xr.DataArray) -> xr.Dataset:
@@ -149,13 +149,13 @@ def _tests(
     loss: LossName,
 ) -> tuple[xr.Dataset, list[Finding]]:
     losses = _join(part["daily_loss"].sel(loss=loss, drop=True) for part in points).where(used)
-    main, ranked = losses.sel({"method": methods.main}), losses.sel({"method": methods.ranked})
+    main, ranked = losses.sel(model=methods.main), losses.sel(model=methods.ranked)
     findings: list[Finding] = []
-    result = xr.Dataset(coords={"method": losses["method"]})
+    result = xr.Dataset(coords={"model": losses["model"]})
     with one_blas_thread():  # The other cores are busy, and BLAS would spin while it waits.
-        result = result.assign(mean_ranks(ranked, "method").drop_vars("days"))
-        result["mcs_p_value"] = confidence_set(main, "method")["p_value"]
-        against = main.rename(method="against")
+        result = result.assign(mean_ranks(ranked, "model").drop_vars("days"))
+        result["mcs_p_value"] = confidence_set(main, "model")["p_value"]
+        against = main.rename(model="against")
         for test in TESTS:
             pairs = compare_losses(losses, against, ahead, test, "two-sided", findings.extend)
             result = result.assign({f"{test}_{x}": pairs[x] for x in ("statistic", "p_value")})

@@ -81,7 +81,7 @@ def study(
     Returns
     -------
     Dataset
-        The contents of ``scores.nc``. Pick one method with ``.sel({"method": "sa"})``.
+        The contents of ``scores.nc``.
     """
     settings = Settings(window=window, gap=gap, refit=refit, days=slice(start, end))
     plan = Plan.of(panel, settings, methods, screen, quick)

@@ -157,7 +157,7 @@ def _gains(study: CaseStudy, metric: MetricName, base: str, reconciled: str) -> 
     """How much reconciliation and combination improve on one expert."""
     rows = []
     for method in (reconciled, *COMBINATIONS):
-        p_value = study.scores["dm_p_value"].sel({"loss": LOSSES[metric], "method": method})
+        p_value = study.scores["dm_p_value"].sel({"loss": LOSSES[metric], "model": method})
         gain = study.gain(method, base, metric)
         marks = pd.Series("", gain.index)
         for mark, other in (("a", base), ("b", reconciled)):
