@@ -64,6 +64,18 @@ def test_what_is_outdated_is_made_again(data, tmp_path, fitted, monkeypatch, cha
     assert fitted[1] == (21 if change in ("price", "regressor") else fitted[2])
 
 
+def test_a_flipped_bit_anywhere_in_the_file_empties_the_cache(tmp_path):
+    path = tmp_path / cache.FILE
+    cache._write(path, {"prices": np.arange(3.0)})
+    sound = path.read_bytes()
+    assert cache._read(path)["prices"].tolist() == [0, 1, 2]
+    for place in range(len(sound)):
+        flipped = sound[:place] + bytes([sound[place] ^ 2]) + sound[place + 1 :]
+        for damaged in flipped, sound[:place]:
+            path.write_bytes(damaged)
+            assert cache._read(path) == {}
+
+
 def test_horizons_that_did_not_exist_yesterday_are_not_taken_from_it(data, tmp_path):
     prices, load = data
     options = {"horizon": 3, "lead": {load.name: None}}

@@ -130,6 +130,44 @@ def test_a_zone_that_drops_out_of_the_source_is_a_finding(zones, tmp_path):
         publish(zones, tmp_path, day="2023-02-27")
 
 
+@pytest.mark.parametrize("layout", ["long", "wide", "array"])
+def test_the_one_zone_that_is_left_of_two_is_published(tmp_path, layout):
+    two = {"NL": market(70, seed=0)[0], "BE": market(70, seed=1)[0]}
+    table = pd.DataFrame(two).resample("6h").mean().rename_axis(index="time", columns="zone")
+
+    def morning(table):
+        source, options = tmp_path / "zones.csv", {"column": "price"}
+        if layout == "long":
+            table.stack().rename("price").to_csv(source)
+        elif layout == "wide":
+            table.add_suffix(" price").to_csv(source)
+        else:
+            source, options = xr.DataArray(table, name="price"), {}
+        return publish(source, tmp_path / "out", experts="ARX", neighbours=False, **options)
+
+    morning(table[:-4])
+    found = morning(table[["NL"]])
+    assert found.findings[["zone", "finding"]].values.tolist() == [["BE", "missing"]]
+    alone = forecast(table["NL"], experts="ARX")
+    np.testing.assert_allclose(found.forecast.combined.sel(zone="NL"), alone.combined)
+
+
+@pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
+@pytest.mark.parametrize("days", [43, 44, 46])
+def test_two_broken_days_of_a_short_history_count_as_unknown(days):
+    prices = xthief.simulate(days=days, levels=[24, 1]).observed
+    broken, unknown = (prices.where(prices.day < prices.day[-2], x) for x in (9999, np.nan))
+    broken = broken.where(prices.notnull())
+    found = forecast(broken, experts=["ARX", "naive"]).quantiles.sel(level=1)
+    assert unknown.min() - 100 < found.min() < found.max() < unknown.max() + 300
+
+
+def test_a_horizon_beyond_the_history_is_refused():
+    for source in xthief.simulate(days=60, length=4).observed, "NL":
+        with pytest.raises(XthiefError, match="horizon=100000 is longer than the history"):
+            forecast(source, horizon=100_000)
+
+
 def test_processes_give_the_same_numbers_findings_and_cache(zones, tmp_path):
     zones = zones.assign(forecast=zones.forecast.where(zones.zone != "C"))
     one, other = (publish(zones, tmp_path / f"{n}", workers=n) for n in (None, 2))

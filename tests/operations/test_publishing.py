@@ -139,6 +139,30 @@ def test_a_price_feed_that_stopped_is_a_finding(panel, tmp_path):
         assert found.findings[["source", "finding"]].values.tolist() == [["observed", "too old"]]
 
 
+@pytest.mark.parametrize(
+    ("first", "second", "is_stalled"),
+    [
+        ("2025-10-26 09:00", "2025-10-26 11:30", False),
+        ("2025-10-26 09:00", "2025-10-27 09:00", True),
+        ("2025-10-26 09:00", "2025-11-09 09:00", True),
+        ("2025-10-27 00:30", "2025-10-27 06:00", False),
+        ("2025-10-27 00:30", "2025-10-28 00:30", True),
+        ("2026-05-01 09:00", "2026-05-02 09:00", False),
+    ],
+)
+def test_a_live_folder_notices_that_it_falls_behind(
+    panel, tmp_path, monkeypatch, first, second, is_stalled
+):
+    found = []
+    for now in pd.DatetimeIndex([first, second], tz="Europe/Berlin"):
+        monkeypatch.setattr(pd.Timestamp, "now", lambda tz=None, now=now: now.tz_convert(tz))
+        found.append(
+            publish(morning_of(panel, "2025-10-27"), tmp_path).findings["finding"].tolist()
+        )
+    assert found == [[], ["too old"] if is_stalled else []]
+    assert publish(morning_of(panel, "2025-10-27"), tmp_path, day="2025-10-27").findings.empty
+
+
 def test_each_further_day_comes_from_its_own_horizon(panel, tmp_path):
     ahead = panel.assign(forecast=panel.forecast + xr.DataArray([0, 1, 3], {"horizon": [1, 2, 3]}))
     publish(panel, tmp_path, day="2025-10-22")

@@ -6,13 +6,12 @@ the stored ones. That is the rule of `merge`. Other code, options or labels find
 
 import hashlib
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
+from io import BytesIO
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
@@ -26,6 +25,7 @@ from xthief.panel import Panel
 from xthief.panel.merging import first_difference, valid_until
 
 FILE = ".cache.npz"
+_CHECKSUM_BYTES = 32
 
 
 class Cache:
@@ -33,14 +33,9 @@ class Cache:
 
     def __init__(self, folder: Path | None = None) -> None:
         self.folder = folder
-        self._stored: dict[str, Any] = {}
+        self._stored = {} if folder is None else _read(folder / FILE)
         self._kept: dict[str, Any] = {}
         self._prefix = ""
-        if folder is not None:
-            # The archive has checksums, and a damaged one is as good as none.
-            damaged = OSError, ValueError, EOFError, BadZipFile, NotImplementedError
-            with suppress(*damaged), (folder / FILE).open("rb") as file, np.load(file) as archive:
-                self._stored = dict(archive)
 
     def identify(self, panel: Panel, settings: object) -> None:
         """Say what this morning's results depend on, apart from the values along `day`."""
@@ -112,10 +107,30 @@ class Cache:
         """Replace the file with what this run kept. A failure costs only the next run's time."""
         if self.folder is not None and self._kept:
             try:
-                with atomic(self.folder / FILE) as temporary:
-                    np.savez(temporary, **self._kept)
+                _write(self.folder / FILE, self._kept)
             except XthiefError as error:
                 yield Finding("no_cache", f"The next run will be slower. {error}")
+
+
+def _write(path: Path, arrays: dict[str, Any]) -> None:
+    """Save an archive, followed by a checksum of all its bytes."""
+    with atomic(path) as temporary, temporary.open("w+b") as file:
+        np.savez(file, **arrays)
+        file.seek(0)
+        file.write(hashlib.file_digest(file, "sha256").digest())
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """The arrays that `_write` saved. A file that is absent or damaged has none."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return {}
+    archive, checksum = memoryview(content)[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
+    if hashlib.sha256(archive).digest() != checksum:
+        return {}
+    with np.load(BytesIO(content)) as arrays:
+        return dict(arrays)
 
 
 def _digest(text: str) -> str:

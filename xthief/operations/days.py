@@ -15,9 +15,11 @@ from xthief.arrays import last_true
 from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding
 from xthief.panel import Panel
+from xthief.panel.clock import Clock
 
 # A download in another time zone ends with up to three hours of the next day.
 _STRAY = 1 / 8
+_RECENT_MORNINGS = 3
 
 
 def filled_share(panel: Panel) -> xr.DataArray:
@@ -50,7 +52,7 @@ def delivery_day(panel: Panel, day: Hashable | None) -> pd.Timestamp:
     if day is None:
         return clock.shift(last_price(panel), 1)
     if day == "tomorrow":
-        return clock.shift(clock.day_of(pd.DatetimeIndex([pd.Timestamp.now(clock.zone)]))[0], 1)
+        return clock.shift(today(clock), 1)
     if clock.cycle in ("month", "year") and re.fullmatch(r"\d{4}-\d\d", str(day)):
         day = f"{day}-15"
     elif clock.cycle == "year" and re.fullmatch(r"\d{4}", str(day)):
@@ -63,6 +65,17 @@ def delivery_day(panel: Panel, day: Hashable | None) -> pd.Timestamp:
     if pd.isna(found) or isinstance(day, int | float):
         raise XthiefError(f'The day {show(day)} is not clear. Write 2025-03-30, or "tomorrow".')
     return clock.day_of(pd.DatetimeIndex([found]))[0]
+
+
+def check_horizon(horizon: int, history: int) -> None:
+    """Refuse a horizon that no day of the history has seen, before any date is built from it."""
+    if horizon > history:
+        raise XthiefError(f"horizon={horizon} is longer than the history. Choose a shorter one.")
+
+
+def today(clock: Clock) -> pd.Timestamp:
+    """The day that it is on the market's clock."""
+    return clock.day_of(pd.DatetimeIndex([pd.Timestamp.now(clock.zone)]))[0]
 
 
 def doubtful_dates(panel: Panel, day: pd.Timestamp, *, is_named: bool) -> Iterator[Finding]:
@@ -96,3 +109,22 @@ def doubtful_dates(panel: Panel, day: pd.Timestamp, *, is_named: bool) -> Iterat
             "day."
         )
         yield Finding("too old", detail, "observed", day, panel.series[at])
+
+
+def stalled(clock: Clock, day: pd.Timestamp, times: pd.Series) -> Iterator[Finding]:
+    """The sign that the prices have stopped: a folder that was published live falls behind.
+
+    `times` says when each earlier day was published. A folder of old data was never live.
+    """
+    times = times.tail(_RECENT_MORNINGS)
+    local = [time.to_pydatetime().astimezone(clock.zone).replace(tzinfo=None) for time in times]
+    written = clock.day_of(pd.DatetimeIndex(local))
+    days, now = times.index, today(clock)
+    is_behind = day <= now if (written < days).any() else day < now
+    if is_behind and (written <= days).any():
+        detail = (
+            f"The last price is of {show(clock.shift(day, -1))}, so this is the forecast for "
+            f"{show(day)}, which has {'begun' if day == now else 'passed'}. Check the price feed, "
+            "or name the day."
+        )
+        yield Finding("too old", detail, "observed", day)

@@ -112,9 +112,10 @@ def _deliver(
     findings = [*forecasts.findings, *prices.findings]
     findings = [x for x in findings if x.source != "observed" or settings.gap == 1]
 
-    priced, least = filled_share(panel) >= 0.5, fewest_scenarios(probabilities)
+    priced, least = filled_share(prices.panel) >= 0.5, fewest_scenarios(probabilities)
     count = (priced & has_forecast).sum("day").clip(max=settings.window)
-    combined = _as_far_as_known(prices.panel, settings, count, priced, least, stored)
+    own = prices.panel.select(days=panel.forecast_days)
+    combined = _as_far_as_known(own, settings, count, priced, least, stored)
 
     assert prices.panel.observed is not None
     observed = prices.panel.observed.isel(node=slice(panel.tree.size))
@@ -224,11 +225,15 @@ def _intervals(
     enough: xr.DataArray,
     notes: list[Finding],
 ) -> xr.Dataset:
-    """`quantiles` and `samples`: from past errors if a series has `enough`, else by Student's t."""
+    """`quantiles` and `samples`: from past errors if a series has `enough`, else by Student's t.
+
+    Only the latter needs the prices from before the first forecast.
+    """
     simulated = xr.Dataset()
     if enough.any():
         with suppress(NoResultError):
-            arrays, found = intervals_of(history, settings, probabilities, DRAWS)
+            own = replace(history.reindex(day=history.forecast_days), forecast=history.forecast)
+            arrays, found = intervals_of(own, settings, probabilities, DRAWS)
             simulated = xr.Dataset(arrays)
             notes += found
     enough = enough & (_is_whole(history, simulated["quantiles"]) if simulated else False)

@@ -14,7 +14,7 @@ from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding, report
 from xthief.io import load_panel, save
 from xthief.io.files import File, damaged, locked
-from xthief.operations.days import delivery_day
+from xthief.operations.days import check_horizon, delivery_day
 from xthief.panel import Panel
 from xthief.panel.calendar import days_with
 from xthief.progress import log
@@ -141,6 +141,7 @@ def zone_panel(
     neighbours: bool,
 ) -> tuple[Panel, list[Finding]]:
     """Fetch what is new. Returns the prices with this morning's regressors, and what failed."""
+    check_horizon(horizon, HISTORY.days)
     today, ahead = feeds.today(), (horizon - 1) * DAY
     # Once tomorrow's auction has cleared, the day after the last price is two days off.
     latest = today + 2 * DAY if day is None else as_period("day", day).start_time

@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from xthief.experts.stale import refreshed
 from xthief.findings import Finding
 from xthief.io.series import unfold
 from xthief.operations.cache import Cache
-from xthief.operations.days import delivery_day, doubtful_dates, last_price
+from xthief.operations.days import delivery_day, doubtful_dates, last_price, stalled
 from xthief.operations.delivery import DRAWS, Delivery, deliver, joined, with_spreads
 from xthief.operations.preparation import Request, Source, gathered, planned
 from xthief.panel import Panel, Settings
@@ -27,6 +27,9 @@ from xthief.panel.layout import SeriesLabels
 from xthief.progress import compute, dask_client
 from xthief.screening.check import table_of
 from xthief.screening.screen import screen_prices, screen_regressors
+
+if TYPE_CHECKING:
+    from xthief.operations.record import Record
 
 Spreads: TypeAlias = dict[Hashable, dict[Hashable, float]]
 """The weight of each zone in each spread."""
@@ -94,25 +97,30 @@ class Morning:
 
 
 def forecast_morning(
-    source: Source, request: Request, cache: Cache, published: pd.DataFrame | None = None
+    source: Source, request: Request, cache: Cache, record: "Record | None" = None
 ) -> Morning:
-    """What `forecast` and `publish` share. `published` says which series earlier days had."""
-    published = pd.DataFrame(index=pd.DatetimeIndex([])) if published is None else published
+    """What `forecast` and `publish` share. The `record` is that of the earlier mornings."""
+    published = record.published() if record else pd.DataFrame(index=pd.DatetimeIndex([]))
     notes: list[Finding] = []
-    given, findings = gathered(source, request, cache.folder, notes)
+    given, findings = gathered(
+        source, request, cache.folder, record.panel if record else None, notes
+    )
     day = delivery_day(given, request.day)
     spreads = _spreads(request.zones, given.series, published.columns)
     findings += _absent_zones(published, given.series, spreads, day)
     panel, plan, span = planned(given, day, request)
-    cache.identify(panel, (request.window, request.horizon, plan and plan.identity))
+    first = panel.forecast_days[0]
+    cache.identify(panel, (first, request.window, request.horizon, plan and plan.identity))
 
     sound, broken_prices, found = _screened(panel if plan is None else plan.inputs, day)
     if plan is not None:
         panel = _with_experts(panel, plan, sound, span, cache, notes)
     findings += [*doubtful_dates(panel, day, is_named=request.day is not None), *found]
+    if record and request.day is None and not any(x.kind == "too old" for x in findings):
+        findings += stalled(panel.clock, day, record.times())
     late = day <= last_price(panel)
 
-    known = _known_before(panel, day, _horizons(panel, request.horizon))
+    known = _known_before(panel, first, day, _horizons(panel, request.horizon))
     regressors = sound.reindex(day=known.days).on_levels(known.tree.levels).regressors
     usable = replace(known, regressors=regressors)
     del given, panel, plan, sound  # Each holds a copy of the inputs, and the peak is still to come.
@@ -181,8 +189,13 @@ def _horizons(panel: Panel, most: int | None) -> list[int]:
     return [horizon for horizon in own if most is None or horizon <= most]
 
 
-def _known_before(panel: Panel, day: pd.Timestamp, horizons: list[int]) -> Panel:
-    """Without the prices of the delivery day or later, and up to the last day to forecast."""
+def _known_before(
+    panel: Panel, first: pd.Timestamp, day: pd.Timestamp, horizons: list[int]
+) -> Panel:
+    """Without the prices of the delivery day or later, and up to the last day to forecast.
+
+    Its forecasts begin on the day `first`.
+    """
     due = [panel.clock.shift(day, horizon - 1) for horizon in horizons]
     days = panel.days[panel.days <= due[-1]].union(due)
     panel = panel.select(horizon=horizons).reindex(day=days)
@@ -191,7 +204,8 @@ def _known_before(panel: Panel, day: pd.Timestamp, horizons: list[int]) -> Panel
         for name in ("observed", "errors")
         if (array := getattr(panel, name)) is not None
     }
-    return replace(panel, **hidden).with_layout(days=days, observed_days=days, single_day=False)
+    own = days[days >= min(first, day)]
+    return replace(panel, **hidden).with_layout(days=own, observed_days=days, single_day=False)
 
 
 def _deliveries(

@@ -23,7 +23,7 @@ from xthief.io import read_inputs
 from xthief.io.files import Files
 from xthief.io.options import DateOrder, Duplicates, Mark, Stamps
 from xthief.jobs import Workers
-from xthief.operations.days import last_price
+from xthief.operations.days import check_horizon, last_price
 from xthief.operations.fetched import named_zones, zone_panel
 from xthief.operations.panel_file import as_list, with_labels
 from xthief.panel import Panel
@@ -40,6 +40,8 @@ HISTORY = 728
 """From prices, the experts forecast at least this many past days, for the weights and intervals."""
 # With regressors for the day, a forecast does without the prices of up to two days before it.
 _LATE_DAYS = 3
+# Screening and a short history's intervals also use so many days before the first forecast.
+_LEAD_IN = 56
 
 
 class SourceOptions(TypedDict, total=False):
@@ -108,9 +110,16 @@ class Request:
 
 
 def gathered(
-    source: Source, request: Request, folder: Path | None, notes: list[Finding]
+    source: Source,
+    request: Request,
+    folder: Path | None,
+    published: Panel | None,
+    notes: list[Finding],
 ) -> tuple[Panel, list[Finding]]:
-    """Read or fetch, and merge. Returns a panel in memory, and the findings of a fetch."""
+    """Read or fetch, and merge. Returns a panel in memory, and the findings of a fetch.
+
+    `published` has the labels of the series that earlier mornings had.
+    """
     own = ("experts", "exogenous", "lead", "neighbours", "country", "units")
     reading = {name: request.option(name) for name in request.options if name not in own}
     experts, exogenous = request.option("experts"), request.option("exogenous")
@@ -138,9 +147,11 @@ def gathered(
             # A table that has a column for each model that is named holds finished forecasts.
             reading["forecasts"] = named
         # In-sample errors are of no use to adaptive, and may not fit in memory.
-        read, regressors = read_inputs(
-            source, exogenous, findings=notes, without=["lag"], **reading
-        )
+        reading |= {"findings": notes, "without": ["lag"]}
+        read, regressors = read_inputs(source, exogenous, **reading)
+        if read and published and published.series.sizes and not read.series.sizes:
+            # One zone is left of several, and a reader that is not told of them drops its label.
+            read, regressors = read_inputs(source, exogenous, like=published, **reading)
         panel = _for_a_morning(read, request)
     merged = panel.merge(*regressors, lead=request.option("lead"))
     notes += merged.findings
@@ -171,7 +182,10 @@ def _for_a_morning(panel: Panel | None, request: Request) -> Panel:
 
 
 def planned(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Panel, Plan | None, slice]:
-    """The panel on the days to learn from, any plan for its experts, and the span of that."""
+    """The panel on the days to learn from, any plan for its experts, and the span of that.
+
+    The panel's `forecast_days` are those that are combined. A lead-in of prices comes before them.
+    """
     if not panel.experts:
         return _from_prices(panel, day, request)
     options = recorded_options(panel)
@@ -181,15 +195,19 @@ def planned(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Panel, P
         with suppress(XthiefError):
             plan = Plan(on_priced_days(panel), options, tomorrow=True, until=span)
             plan.days(span)
-            return panel.select(days=slice(panel.forecast_days[0], None)), plan, span
-    own = panel.select(days=panel.forecast_days)
-    # If nothing but tomorrow is forecast, its intervals come from the prices before that.
-    has_prices = own.observed is not None and own.observed.count() > 0
-    return (own if has_prices else panel), None, slice(None)
+            return _with_lead_in(panel, panel.forecast_days[0], None), plan, span
+    return _with_lead_in(panel, panel.forecast_days[0], panel.forecast_days[-1]), None, slice(None)
+
+
+def _with_lead_in(panel: Panel, first: Hashable, last: Hashable | None) -> Panel:
+    start = panel.days[max(panel.days.get_loc(first) - _LEAD_IN, 0)]
+    panel = panel.select(days=slice(start, last))
+    return panel.with_layout(days=panel.days[panel.days >= first])
 
 
 def _from_prices(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Panel, Plan, slice]:
     clock, latest, longest = panel.clock, last_price(panel), request.horizon or 1
+    check_horizon(longest, len(panel.days))
     has_regressors = day in days_with(panel.regressors.notnull())
     if day > clock.shift(latest, _LATE_DAYS if has_regressors else 1):
         raise XthiefError(
@@ -218,9 +236,6 @@ def _from_prices(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Pan
             f"Too few prices come before {show(day)}. These give forecasts from {show(first)} on."
         )
     days = plan.days(span)
-    # Horizon h starts later than horizon 1: by h - 1 days for its lags, and as many for its fit.
-    # Where a day has no past errors, its intervals come from the prices before the first forecast.
-    has_errors = clock.shift(days[0], 2 * (longest - 1)) < day
-    own = plan.inputs.select(days=slice(min(days[0], latest) if has_errors else None, days[-1]))
+    own = _with_lead_in(plan.inputs, days[0], days[-1])
     own = own.on_levels(plan.levels).reindex(expert=pd.Index(list(options.experts)))
-    return own.with_layout(days=own.days, has_horizons=bool(request.horizon)), plan, span
+    return own.with_layout(has_horizons=bool(request.horizon)), plan, span

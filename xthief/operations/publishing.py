@@ -110,7 +110,7 @@ def publish(
     with output_folder(folder, [RECORD, LATEST], protected):
         cache = Cache(folder)
         record = Record.read(folder / RECORD)
-        morning = forecast_morning(panel, request, cache, record.published() if record else None)
+        morning = forecast_morning(panel, request, cache, record)
         if title != "Forecast":
             morning = dataclasses.replace(morning, panel=morning.panel.with_attrs(title=title))
         page, notes = folder / f"{morning.day:%Y-%m-%d}.html", list(morning.notes)

@@ -56,7 +56,7 @@ class Record:
         """The record of one morning."""
         arrays = morning.arrays[_FORECASTS].assign_attrs(morning.forecast.attrs)
         now = pd.Timestamp.now("UTC").tz_localize(None).floor("s").as_unit("ns")
-        stamps = (now.to_datetime64(), 0.0, float(len(morning.findings)), float(morning.late))
+        stamps = (now.to_datetime64(), 0.0, float(len(morning.table)), float(morning.late))
         for name, value in zip(_STAMPS, stamps, strict=True):
             arrays[name] = "day", np.full(arrays.sizes["day"], value)
         for name in _FORECASTS:
@@ -82,6 +82,10 @@ class Record:
         """When a morning's numbers were published, and how often they were revised."""
         entry = self.arrays[_STAMPS].sel(day=day, horizon=1)
         return pd.Timestamp(entry["published_at"].values[()], tz="UTC"), int(entry["revision"])
+
+    def times(self) -> pd.Series:
+        """When each morning was published, by its day."""
+        return self.arrays["published_at"].sel(horizon=1).to_series().dropna().dt.tz_localize("UTC")
 
     def published(self) -> pd.DataFrame:
         """Whether each day (row) has a day-ahead forecast of each series, by its labels."""

@@ -46,10 +46,10 @@ class TrackRecord:
         self._actual = base_of(panel, panel.observed.sel(day=days))
 
         def scores(forecast: xr.DataArray, *names: MetricName) -> xr.Dataset:
-            contest = Contest(replace(panel, forecast=forecast.expand_dims("method", 2)))
+            contest = Contest(replace(panel, forecast=forecast.expand_dims(Contest.dim, 2)))
             chosen = {name: METRICS[name] for name in names}
             found = scores_on(contest, contest.complete, chosen)
-            return found.sel(level=self.levels).squeeze("method")
+            return found.sel(level=self.levels).squeeze(Contest.dim)
 
         self._scores = scores(self._point, "mae", "bias", "rmae")
         self._coverage = scores(self._bands[:, :1].dropna("quantile", how="all"), "coverage")
