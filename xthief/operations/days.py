@@ -62,7 +62,8 @@ def delivery_day(panel: Panel, day: Hashable | None) -> pd.Timestamp:
         found = pd.Timestamp(date.fromisoformat(day) if isinstance(day, str) else day)
     except (TypeError, ValueError):
         found = pd.NaT
-    if pd.isna(found) or isinstance(day, int | float):
+    is_in_range = pd.Timestamp.min.year < found.year < pd.Timestamp.max.year
+    if not is_in_range or isinstance(day, int | float):
         raise XthiefError(f'The day {show(day)} is not clear. Write 2025-03-30, or "tomorrow".')
     return clock.day_of(pd.DatetimeIndex([found]))[0]
 
