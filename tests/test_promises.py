@@ -18,6 +18,7 @@ from tests.textbook import assert_close
 
 SAMPLES = ROOT / "tests" / "data" / "format1"
 STORED = sorted(path.relative_to(SAMPLES).as_posix() for path in SAMPLES.rglob("*.nc"))
+CONTEXT = ["context_series", "context_period", "context_day"]
 
 
 @pytest.fixture
@@ -26,11 +27,35 @@ def copied(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(SAMPLES, tmp_path / "samples"))
 
 
-@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize("name", [name for name in STORED if name != "zones.nc"])
 def test_format_1_opens_whole(name):
     stored = xr.load_dataset(SAMPLES / name)
     assert stored.attrs["xthief_format_version"] == 1
+    if name.startswith("study/"):
+        stored = stored.rename(method="model")
     xr.testing.assert_identical(xthief.read_panel(SAMPLES / name), stored)
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_the_context_of_format_1_becomes_days_without_forecasts(chunks):
+    stored = xr.load_dataset(SAMPLES / "zones.nc")
+    panel = xthief.read_panel(SAMPLES / "zones.nc", chunks=chunks)
+    xr.testing.assert_equal(panel.sel(day=stored["day"]), stored.drop_dims(CONTEXT))
+    assert panel.attrs == stored.attrs | {"xthief_format_version": 2}
+    early = panel.sel(day=stored["context_day"].values)
+    assert early["forecast"].isnull().all()
+    assert_close(early["observed"].sel(level=1), stored["context"].sel(context_series="observed"))
+    assert_close(early["exogenous"][0], stored["context"].sel(context_series="1 load"))
+
+
+def test_format_1_carries_on_after_xarray_has_opened_and_joined_it():
+    stored = xr.load_dataset(SAMPLES / "zones.nc")
+    halves = [stored.isel(day=slice(10)), stored.isel(day=slice(10, None))]
+    joined = xr.concat(halves, "day", data_vars="all").transpose()
+    expected = xthief.backtest(xthief.read_panel(SAMPLES / "zones.nc"))
+    xr.testing.assert_equal(xthief.backtest(joined), expected)
+    with pytest.raises(xthief.XthiefError, match="Save each of them again"):
+        xthief.combine(stored["forecast"].expand_dims(context_day=2), observed=stored["observed"])
 
 
 def test_format_1_gives_the_same_numbers():
@@ -45,8 +70,8 @@ def test_format_1_gives_the_same_numbers():
 @pytest.mark.parametrize("name", ["panel", "fit", "result"])
 def test_a_newer_format_is_refused_by_name(name, tmp_path):
     stored = xr.load_dataset(SAMPLES / f"{name}.nc")
-    stored.assign_attrs(xthief_format_version=2).to_netcdf(tmp_path / "newer.nc")
-    with pytest.raises(xthief.XthiefError, match=r"newer\.nc has xthief format version 2"):
+    stored.assign_attrs(xthief_format_version=3).to_netcdf(tmp_path / "newer.nc")
+    with pytest.raises(xthief.XthiefError, match=r"newer\.nc has xthief format version 3"):
         xthief.read_panel(tmp_path / "newer.nc")
 
 
@@ -90,7 +115,7 @@ def test_a_backtest_carries_on_from_a_released_panel():
 @pytest.mark.usefixtures("copied")
 @pytest.mark.filterwarnings("ignore:The intervals rest on")
 def test_a_morning_and_an_update_carry_on_from_a_released_panel():
-    old = xr.load_dataset("zones.nc")
+    old = xthief.read_panel("zones.nc")
     with pytest.warns(xthief.XthiefWarning, match="rest on only 18 past errors"):
         morning = xthief.publish("zones.nc", "out")
     assert morning.page.name == "2024-02-29.html"
@@ -100,7 +125,7 @@ def test_a_morning_and_an_update_carry_on_from_a_released_panel():
     xthief.update_file("zones.nc", "prices.csv")
     new = xthief.read_panel("zones.nc")
     assert_close(new["observed"].sel(level=1, day="2024-02-29"), prices.T)
-    for name in ("forecast", "exogenous", "context"):
+    for name in ("forecast", "exogenous"):
         xr.testing.assert_equal(new[name], old[name])
 
 
@@ -149,7 +174,7 @@ def test_a_study_gives_the_released_results(tmp_path):
         old, new = (xthief.read_panel(folder / name) for folder in (SAMPLES / "study", tmp_path))
         if name == "scores.nc":
             # One of this p-value's 5,000 resamples is an exact tie, which the release rounded away.
-            old["mcs_p_value"].loc[{"loss": "absolute", "method": "shr_be", "level": 1}] += 1 / 5000
+            old["mcs_p_value"].loc[{"loss": "absolute", "model": "shr_be", "level": 1}] += 1 / 5000
         xr.testing.assert_allclose(new[list(old)], old, rtol=1e-8, atol=1e-8)
     old, new = (pd.read_csv(folder / "main_mae.csv") for folder in (SAMPLES / "study", tmp_path))
     pd.testing.assert_frame_equal(new, old, rtol=1e-8)

@@ -82,7 +82,7 @@ def test_what_does_not_fit_is_refused():
         (tomorrow.assign_coords(aggregation="sum"), fit, "sums of 6.*means of 6"),
         (toy_panel(m=4)["forecast"], fit, "4 positions"),
         (tomorrow, known, "must be the Dataset"),
-        (tomorrow, fit.assign_attrs(xthief_format_version=2), "format version 2"),
+        (tomorrow, fit.assign_attrs(xthief_format_version=3), "format version 3"),
     ]:
         with pytest.raises(XthiefError, match=message):
             forecast.thief.apply(stored)

@@ -98,7 +98,7 @@ def test_gaps_in_the_prices_cost_only_their_own_days():
     observed = xthief.from_series(prices)
     blanked = backtest(observed.where(observed.day.dt.day % 9 > 0), "ARX", load, min_periods=20)
     dropped = backtest(observed.sel(day=observed.day.dt.day % 9 > 0), "ARX", load, min_periods=20)
-    assert dropped["forecast"].thief.pack().notnull().all()
+    assert dropped["forecast"].sel(day=slice("2024-02-11", None)).thief.pack().notnull().all()
     assert_close(dropped["forecast"], blanked["forecast"].sel(day=dropped.day))
 
 
@@ -115,7 +115,7 @@ def test_lazy_zones_and_in_sample_errors():
 
 def test_a_constant_series_is_forecast_exactly():
     panel = backtest(market()[0] * 0 + 7)
-    assert (panel["forecast"].thief.pack() == 7).all()
+    assert (panel["forecast"].dropna("day", how="all").thief.pack() == 7).all()
 
 
 class Lazy:

@@ -29,7 +29,7 @@ def stored(panel, tmp_path):
 
 
 def test_netcdf_round_trip(panel, stored):
-    xr.testing.assert_identical(read_panel(stored), panel.assign_attrs(xthief_format_version=1))
+    xr.testing.assert_identical(read_panel(stored), panel.assign_attrs(xthief_format_version=2))
     assert panel.attrs == {}
 
 
@@ -126,10 +126,10 @@ def test_a_foreign_file_is_refused(saved, content, name, message):
 
 
 def test_a_newer_format_is_refused_by_name(panel, tmp_path):
-    newer = {"xthief_format_version": 2}
+    newer = {"xthief_format_version": 3}
     for data in panel.assign_attrs(newer), panel["observed"].assign_attrs(newer):
         data.to_netcdf(tmp_path / "a.nc")
-        with pytest.raises(XthiefError, match=r"a\.nc has xthief format version 2.*Upgrade"):
+        with pytest.raises(XthiefError, match=r"a\.nc has xthief format version 3.*Upgrade"):
             read_panel(tmp_path / "a.nc")
 
 

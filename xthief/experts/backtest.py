@@ -12,7 +12,7 @@ from xthief.experts.calendars import Country
 from xthief.experts.choices import Experts, built_in_names, named_experts
 from xthief.experts.driver import run_experts
 from xthief.experts.plan import Options, Plan
-from xthief.experts.stale import lost_regressors, on_priced_days, record_of, refreshed, with_record
+from xthief.experts.stale import lost_inputs, on_priced_days, record_of, refreshed, with_record
 from xthief.findings import Finding, report
 from xthief.io import read_inputs
 from xthief.io.updating import merge_into, updatable
@@ -121,8 +121,8 @@ def backtest(
     -------
     Dataset
         ``forecast(expert, [horizon,] level, position, day)``, ``observed(level, position, day)``
-        and, with regressors, ``exogenous(regressor, position, day)``. The variable `context` keeps
-        the days before the first forecast, which later runs learn from too.
+        and, with regressors, ``exogenous(regressor, position, day)``. Unless `days` says where to
+        start, it begins with the first price, and the first weeks have no forecasts.
 
     Examples
     --------
@@ -179,7 +179,7 @@ def merged_prices(
         merged = prices.merge(*regressors, lead=lead)
     if merged is None or merged.panel.observed is None:
         raise XthiefError("There is no price to learn from. Give past prices.")
-    findings += [*merged.findings, *lost_regressors(merged.panel)]
+    findings += [*merged.findings, *lost_inputs(merged.panel)]
     return replace(merged, findings=findings)
 
 
@@ -217,9 +217,16 @@ def backtested(
         inputs = inputs.reindex(vintage=pd.Index(inputs.horizons))
     made = made.reindex(day=known)
     panel = replace(made, observed=inputs.observed, regressors=inputs.regressors)
-    panel = panel.with_layout(stored=xr.Dataset(), attrs={})
+    own_days = wanted.union(_warm_up(known, wanted, days))
+    panel = panel.with_layout(days=own_days, stored=xr.Dataset(), attrs={})
     panel = with_record(panel, plan, dict.fromkeys(options.experts, plan.last_price))
     return (panel if lazy else panel.map(xr.DataArray.compute)), findings + failures
+
+
+def _warm_up(known: pd.Index, wanted: pd.Index, days: Any) -> pd.Index:
+    """The days before the first forecast, which a panel shows unless `days` says where to start."""
+    has_start = days is not None and not (isinstance(days, slice) and days.start is None)
+    return known[:0] if has_start else known[known < wanted[0]]
 
 
 def _context_days(plan: Plan, wanted: pd.Index) -> pd.Index:
@@ -247,9 +254,11 @@ def extended(
     findings = [*merged.findings, *plan.sparse_regressors(), *plan.late_regressors(plan.days(days))]
     sound = screen_inputs(plan.inputs, findings)
     panel, failures = refreshed(panel, plan, sound, days, merged.valid_until)
-    # The panel starts where it did, or with its first forecast.
+    # The panel starts where it did, or where it is asked to, or with any earlier forecast.
     starts = list(days_with(panel.forecast.notnull())[:1])
     if not is_new:
         starts.append(merged.before.forecast_days[0])
+    else:
+        starts += list(_warm_up(plan.calendar, plan.days(days), days)[:1])
     own_days = panel.days[panel.days >= min(starts, default=panel.days[0])]
     return panel.with_layout(days=own_days), findings + failures

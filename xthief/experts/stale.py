@@ -32,8 +32,7 @@ def refreshed(
     # The last run's tomorrow is always made again, since `update` may have brought its regressors.
     valid_until = min(valid_until, plan.last_price)
     valid = {
-        name: min(valid_until, pd.Index([day]).astype(panel.days.dtype)[0])
-        for name, day in record.get("experts", {}).items()
+        name: min(valid_until, _day(day, panel)) for name, day in record.get("experts", {}).items()
     }
     last = pd.Index([valid.get(name, valid_until) for name in options.experts]).to_numpy()
     last_valid = xr.DataArray(last, {"expert": list(options.experts)})
@@ -100,6 +99,15 @@ def record_of(panel: Panel) -> dict[str, Any]:
     return record if isinstance(record, dict) else {}
 
 
+def _text(day: Hashable) -> str:
+    return show(day).strip('"')
+
+
+def _day(text: str, panel: Panel) -> Any:
+    """The label of a day that a record names."""
+    return pd.Index([text]).astype(panel.days.dtype)[0]
+
+
 def with_record(panel: Panel, plan: Plan, valid: Mapping[str, Hashable]) -> Panel:
     """Record this run in a panel, with the last `valid` day of each expert."""
     old, options = record_of(panel), plan.options
@@ -109,7 +117,8 @@ def with_record(panel: Panel, plan: Plan, valid: Mapping[str, Hashable]) -> Pane
     if isinstance(country, Mapping):
         country = {str(zone): code for zone, code in country.items()}
     record = {
-        "experts": {name: show(day).strip('"') for name, day in valid.items()},
+        "experts": {name: _text(day) for name, day in valid.items()},
+        "since": _text(max(plan.calendar[0], panel.days[0])),
         "named": [name for name in valid if name in named],
         "neighbours": options.neighbours,
         "country": country,
@@ -135,10 +144,16 @@ def recorded_options(panel: Panel) -> Options | None:
     return Options(experts=named_experts(names), named=names, **settings)
 
 
-def lost_regressors(panel: Panel) -> Iterator[Finding]:
-    """Name the regressors that a panel was made with, but does not hold."""
-    held = panel.regressors.indexes["regressor"]
-    if lost := [name for name in record_of(panel).get("regressors", []) if name not in held]:
+def lost_inputs(panel: Panel) -> Iterator[Finding]:
+    """Name the regressors and the early days that a panel was made with, but does not hold."""
+    record, held = record_of(panel), panel.regressors.indexes["regressor"]
+    if "since" in record and _day(record["since"], panel) < panel.days[0]:
+        detail = (
+            f"The panel's experts learnt from the days since {record['since']}, but it holds only "
+            f"those since {show(panel.days[0])}. Give the earlier prices and regressors once."
+        )
+        yield Finding("lost_history", detail)
+    if lost := [name for name in record.get("regressors", []) if name not in held]:
         detail = (
             f"The panel was made with the regressors {listing(lost)}, but does not hold them. New "
             "forecasts do without them. Give their whole history once, as exogenous=."

@@ -308,6 +308,7 @@ def _stored_panel(
     if "forecast" not in data and (source.stated.aggregation or source.levels is not None):
         rebuild = True
     data = data.drop_dims(without, errors="ignore").drop_vars(without, errors="ignore")
+    data.encoding = {name: x for name, x in data.encoding.items() if name not in without}
     if not {"observed", "forecast"} & set(data):
         return None
     panel = source.panel(data, by_clock=source.took_zone, check_blocks=not rebuild)

@@ -34,6 +34,7 @@ from xthief.io.conventions import (
     without_utc_offset,
 )
 from xthief.io.files import damaged
+from xthief.io.migration import migrated
 from xthief.panel import FORMAT_VERSION, check_memory
 from xthief.panel.clock import check_span
 
@@ -126,9 +127,17 @@ class _LazyVariable(BackendArray):
 
 
 def open_netcdf(
-    path: Path, chunks: Any = None, zone: tzinfo | None = None, *, findings: list[Finding]
+    path: Path,
+    chunks: Any = None,
+    zone: tzinfo | None = None,
+    *,
+    findings: list[Finding],
+    any_dates: bool = False,
 ) -> xr.Dataset:
-    """Load a file, or open it lazily if `chunks` is given. `zone` is for days that are in UTC."""
+    """Load a file, or open it lazily if `chunks` is given, in the current format.
+
+    `zone` is for days that are in UTC. Days that are years apart are refused, unless `any_dates`.
+    """
     if _signature(path) == _CDF5:
         raise XthiefError(
             f"{path} is in the CDF-5 format, where missing bytes would be read as zeros. "
@@ -148,17 +157,31 @@ def open_netcdf(
                 name: _variable(file, name, stored, lazy=lazy, own=_VERSION in attrs)
                 for name, stored in store.get_variables().items()
             }
+            context = _context(opened.groups.get("context"), path)
         had_offset = "day" in variables and without_utc_offset(variables["day"])
         data = xr.decode_cf(xr.Dataset(variables, attrs=attrs), decode_timedelta=False)
         for attrs in (data.attrs, *(variable.attrs for variable in data.variables.values())):
             check_version(attrs, str(path))
         data = data.assign_coords({name: _label(coord) for name, coord in data.coords.items()})
         data = local_days(data, str(path), zone, findings, had_offset=had_offset)
-        if isinstance(days := data.indexes.get("day"), pd.DatetimeIndex):
+        if isinstance(days := data.indexes.get("day"), pd.DatetimeIndex) and not any_dates:
             findings += check_span(days, str(path))
         data = in_chunks(data if lazy else data.load(), chunks, repr(file))
-        data.set_close(_close_all if lazy else None)
-        return data
+    if context is not None:
+        data.encoding["context"] = context
+    data = migrated(data)
+    data.set_close(_close_all if lazy else None)
+    return data
+
+
+def _context(group: Any, path: Path) -> xr.DataArray | None:
+    """A panel's context, from the group of the file that holds it. The caller holds the lock."""
+    if group is None or "context" not in group.variables:
+        return None
+    _check_size(group, path, lazy=False)
+    stored = NetCDF4DataStore(group, lock=False).get_variables()
+    variables = {name: variable.load() for name, variable in stored.items()}
+    return xr.decode_cf(xr.Dataset(variables))["context"].drop_encoding()
 
 
 def _check_size(file: Any, path: Path, *, lazy: bool) -> None:
@@ -244,6 +267,9 @@ def _storable(attrs: Mapping[Hashable, Any]) -> dict[str, Any]:
 def save_netcdf(data: xr.Dataset, path: Path) -> None:
     """Write a dataset with its format version, and with no encoding from an earlier file."""
     stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
+    context = data.encoding.get("context")
+    if context is not None:
+        context = context.reset_index([dim for dim in stacked if dim in context.dims]).compute()
     data = data.reset_index(stacked).drop_encoding()
     if isinstance(days := data.indexes.get("day"), pd.PeriodIndex):
         data = data.assign_coords(day=days.to_timestamp())
@@ -258,6 +284,9 @@ def save_netcdf(data: xr.Dataset, path: Path) -> None:
     try:
         with _writing(path, "w") as file:
             data.dump_to_store(NetCDF4DataStore(file, lock=False), writer=_EagerWriter())
+            if context is not None:
+                group = NetCDF4DataStore(file.createGroup("context"), lock=False)
+                context.to_dataset(name="context").dump_to_store(group)
     except _CANNOT_STORE as error:
         fault = _unstorable(data, path) or f"netCDF cannot store this data: {error}."
         raise XthiefError(fault) from error

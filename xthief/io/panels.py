@@ -27,6 +27,7 @@ from xthief.io.series import unfold_observed
 from xthief.panel import Panel
 from xthief.panel.aggregation import built_levels
 from xthief.panel.clock import zone_name
+from xthief.panel.packing import with_variables
 from xthief.panel.variables import hierarchies
 from xthief.solver.hierarchy import Hierarchy
 
@@ -307,7 +308,7 @@ def adjusted(
         array.attrs = data[name].attrs
         arrays[name] = array.drop_vars("aggregation") if name == "exogenous" else array
     others = data.drop_vars([*arrays, "level", "position", "duration"], errors="ignore")
-    return xr.Dataset({**arrays, **others.data_vars}, attrs=data.attrs)
+    return with_variables(data, {**arrays, **others.data_vars})
 
 
 def array_tables(

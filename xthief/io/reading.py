@@ -203,7 +203,7 @@ def read_prices(
     }
     findings: list[Finding] = []
     source = Parsed(paths, options | reading, findings, panel_like(like))
-    unused = ("forecast", "expert", "regressor", "context_day")
+    unused = ("forecast", "expert", "regressor", "context")
     data, panel, regressors = gather(source, exogenous, without=unused, rebuild=True)
     if panel is None or panel.observed is None:
         raise XthiefError(f"{paths} has no observations. Name the series to forecast as column=.")

@@ -18,8 +18,8 @@ from xthief.experts.backtest import backtested, extended, merged_prices, options
 from xthief.experts.plan import Options
 from xthief.findings import Finding, report
 from xthief.io import check_output, load_panel, regressor_files, save
-from xthief.io.files import File, Files, damaged, locked
-from xthief.io.netcdf import is_netcdf
+from xthief.io.files import File, Files, locked
+from xthief.io.netcdf import is_netcdf, open_netcdf
 from xthief.io.updating import updatable, updated
 from xthief.operations.days import last_price
 from xthief.panel import Panel
@@ -198,8 +198,7 @@ def _without(path: Path, days: list[Any], experts: list[str]) -> tuple[xr.Datase
         return None, ""
     if not path.exists():
         raise XthiefError(f"There is no panel at {path} to remove anything from.")
-    with damaged(path, "netCDF"):
-        panel = xr.load_dataset(path)
+    panel = open_netcdf(path, findings=[], any_dates=True)
     known = {str(name): name for name in panel.indexes.get("expert", ())}
     if gone := [choose("expert", name, known) for name in experts]:
         panel = panel.drop_sel(expert=gone)

@@ -20,6 +20,7 @@ from xthief.panel.packing import (
     padded,
     restore_layout,
     with_attributes,
+    with_variables,
 )
 from xthief.solver.hierarchy import Aggregation, Hierarchy
 
@@ -257,7 +258,7 @@ def pack(data: Labelled) -> Labelled:
             own = array.coords.get("aggregation", built["aggregation"]).variable
             array = built.assign_coords(aggregation=own).assign_attrs(array.attrs)
         variables[name] = pack(array) if {"position", "node"} & set(array.dims) else array
-    return xr.Dataset(variables, attrs=data.attrs)
+    return with_variables(data, variables)
 
 
 def unpack(data: Labelled) -> Labelled:

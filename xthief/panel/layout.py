@@ -155,11 +155,23 @@ class Layout:
             self,
             days=self.days.union(other.days),
             observed_days=self.observed_days.union(other.observed_days),
+            coords={**self.coords, **self._day_coords(other)},
             units=self.units or other.units,
             has_horizons=self.has_horizons or other.has_horizons,
             has_duration=self.has_duration or other.has_duration,
             shared_regressors=self.shared_regressors and other.shared_regressors,
         )
+
+    def _day_coords(self, other: "Layout") -> dict[Hashable, xr.Variable]:
+        """The user's coordinates along `day`, with the labels that another has for further days."""
+        own, theirs = (_along_day(layout.coords) for layout in (self, other))
+        if not (shared := own.data_vars.keys() & theirs.data_vars.keys()):
+            return {}
+        both = own.combine_first(theirs[list(shared)])
+        for name in shared:
+            if both[name].notnull().all():
+                both[name] = both[name].astype(np.result_type(own[name], theirs[name]))
+        return dict(both.variables)
 
     def wrap(
         self, result: Any, tree: Hierarchy, duration: xr.DataArray, attrs: dict[str, object]
@@ -255,3 +267,7 @@ class Layout:
             else:
                 return None
         return coord
+
+
+def _along_day(coords: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
+    return xr.Dataset({name: x for name, x in coords.items() if x.dims == ("day",)})

@@ -14,7 +14,7 @@ from xthief.panel.labels import clean_labels, find_hierarchy, labels_of, node_la
 from xthief.panel.memory import check_memory
 from xthief.solver.hierarchy import Hierarchy
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 _NODE_DIMS = {"node", "level", "position"}
 
@@ -28,6 +28,11 @@ def canonical(
     fine, days sorted, an `aggregation` coordinate, `duration(node, day)` if the input had
     durations, and no encoding. The values of a dask array are checked when they are computed.
     """
+    if "context_day" in array.dims:
+        raise XthiefError(
+            f'{name} has a copy for each "context_day", since xarray has joined panels of format '
+            "1. Save each of them again, with xthief.save(xthief.read_panel(path), path)."
+        )
     array = clean_labels(array, name, needs_day=needs_day)
     tree = find_hierarchy(array, name, aggregation)
     level, position = node_labels(array, name)
@@ -247,7 +252,14 @@ def padded(packed: Labelled) -> Labelled:
         and "node" in array.dims
     ):
         variables["exogenous"] = _by_position(variables["exogenous"], hierarchy_of(array))
-    return xr.Dataset(variables, attrs=packed.attrs)
+    return with_variables(packed, variables)
+
+
+def with_variables(data: xr.Dataset, variables: Mapping[Hashable, xr.DataArray]) -> xr.Dataset:
+    """A Dataset of other variables, with the attributes and any context of `data`."""
+    result = xr.Dataset(variables, attrs=data.attrs)
+    result.encoding = {name: x for name, x in data.encoding.items() if name == "context"}
+    return result
 
 
 def _by_position(regressors: xr.DataArray, tree: Hierarchy) -> xr.DataArray:

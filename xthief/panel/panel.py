@@ -86,7 +86,7 @@ class Panel:
             Arrays, such as bounds, whose further dimensions are series too. See `align`.
         whole
             Take a Dataset with all that it holds, to `merge` it or to store it again: also its
-            regressors, the days of its `context`, and its attributes. It need not have forecasts.
+            regressors, the days of its context, and its attributes. It need not have forecasts.
         own_days
             Let the forecast keep its days, so that many draws are not padded to years of prices.
         check_blocks
@@ -304,7 +304,7 @@ class Panel:
         return merging.merge(self, news, overwrite, lead)
 
     def to_dataset(self) -> xr.Dataset:
-        """A `whole` panel as users keep it. Days beyond those of its layout go in `context`."""
+        """A `whole` panel as users keep it. Days beyond those of its layout go in its context."""
         return storing.to_dataset(self)
 
     def with_layout(self, **changes: Any) -> Self:
