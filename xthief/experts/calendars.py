@@ -21,6 +21,8 @@ _EUROPE = (
     "RO RS SE SI SK TR UA"
 )
 _ALIASES = {"UK": "GB", "EL": "GR"}
+# These countries' own lists hold only the few days that all their regions share.
+_MAIN_REGIONS = {"GB": "ENG", "CH": "ZH"}
 
 
 def country_of(zone: Any) -> str | None:
@@ -66,7 +68,10 @@ def _public_holidays(country: str, year: int) -> tuple[int, ...]:
     import holidays
 
     code, _, region = country.partition("-")
-    found = holidays.country_holidays(code, subdiv=region or None, years=year)
+    region = region or _MAIN_REGIONS.get(code)
+    # Some days are off by custom and not by law, as Midsummer Eve is in Sweden.
+    kinds = {"public", "de_facto"} & set(holidays.country_holidays(code).supported_categories)
+    found = holidays.country_holidays(code, subdiv=region, years=year, categories=kinds)
     return tuple(day.toordinal() for day in found)
 
 

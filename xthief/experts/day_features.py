@@ -35,6 +35,8 @@ class DayFeatures:
     """Arrays (row, period, feature)."""
     by_day: dict[str, Floats]
     """Arrays (row, feature)."""
+    doubt: Floats
+    """The variance of the part of each row's residual load that rests on estimated regressors."""
 
     def at(self, rows: Ints) -> Ints:
         """Where rows of the history are in these arrays."""
@@ -81,11 +83,11 @@ def _features(history: History, rows: Ints, scalings: list[int]) -> Iterator[Day
     scales, all_lagged = [], np.empty((len(scalings), *past.shape, prices.shape[1]))
     for scaling, lagged in zip(scalings, all_lagged, strict=True):
         centre, spread = _centre_and_spread(prices, origin, scaling)
-        scales.append(DayFeatures(rows, centre, spread + usual_spread[origin] / 3, {}, {}))
+        scales.append(DayFeatures(rows, centre, spread + usual_spread[origin] / 3, {}, {}, np.empty(0)))
         for lag, days in enumerate(past.T):
             lagged[:, lag] = scales[-1].scale(prices[days])
     spread = 0.75 * weekly_spread + 0.25 * usual_spread
-    fundamentals = _fundamentals(history, rows, past, all_lagged, spread)
+    fundamentals, doubt = _fundamentals(history, rows, past, all_lagged, spread)
 
     hour, weekdays = max(prices.shape[1] // 24, 1), history.weekdays(rows)
     level = trailing(np.median(prices, axis=1), 182)[origin, None]
@@ -123,7 +125,7 @@ def _features(history: History, rows: Ints, scalings: list[int]) -> Iterator[Day
         }
         # Contiguous copies let the four weeks of lags be freed.
         by_period = {name: np.atleast_3d(np.ascontiguousarray(x)) for name, x in by_period.items()}
-        yield replace(scale, by_period=by_period, by_day=by_day)
+        yield replace(scale, by_period=by_period, by_day=by_day, doubt=doubt)
 
 
 def _neighbours(history: History, scale: DayFeatures) -> Floats:
@@ -139,13 +141,13 @@ def _neighbours(history: History, scale: DayFeatures) -> Floats:
 
 def _fundamentals(
     history: History, rows: Ints, past: Ints, lagged: Floats, spread: Floats
-) -> list[dict[str, Floats]]:
-    """The features that come from the regressors, for each scaling.
+) -> tuple[list[dict[str, Floats]], Floats]:
+    """The features that come from the regressors for each scaling, and each row's `doubt`.
 
     `lagged` (scaling, row, lag, period) holds the scaled prices of the rows `past`.
     """
-    regressors = history.regressors.compress([name != PRICES for name in history.names], axis=-1)
-    regressors, origin = winsorised(regressors), past[:, 0]
+    is_own = np.array([name != PRICES for name in history.names], bool)
+    regressors, origin = winsorised(history.regressors.compress(is_own, axis=-1)), past[:, 0]
     level = regressors.mean(axis=1)
     weekly_level, yearly_level = trailing(level, 7), trailing(level, 364)
     size = _deviation(regressors, previous(weekly_level), 182)[rows]
@@ -165,8 +167,11 @@ def _fundamentals(
         return (centred @ slopes[:, :, None])[..., 0].clip(-LIMIT, LIMIT)
 
     load, loads = residual_load(rows), np.stack([residual_load(days) for days in past.T], axis=1)
-    # A day whose regressors were filled in says nothing about the supply curve.
-    trust = np.where(history.intact[past], 1, 1e-6)
+    # A day says the less about the supply curve, the more of its residual load is an estimate.
+    lacking = history.lacking[is_own].T
+    variance = (slopes * size) ** 2
+    trust = 1 / (1 + 10 * np.vecdot(lacking[past], variance[:, None]))
+    trust = np.where(history.intact[past], trust, 1e-6)
     x, y = hourly(loads), hourly(lagged)
     curves = np.stack([supply_curve(y, x, trust, load, *widths) for widths in CURVES], axis=-1)
     expected = supply_curve(y[:, :, 1:], x[:, 1:], trust[:, 1:], loads[:, 0], 0.4, 3, 2)
@@ -182,10 +187,11 @@ def _fundamentals(
         "regressors weekly mean": scaled(trailing(regressors, 7)[origin]),
         "regressors level": scaled(regressors[rows], yearly_level[rows], yearly_size),
     }
-    return [
+    features = [
         {**of_load, "supply curve": curve, "surprise yesterday": surprise, **of_regressors}
         for curve, surprise in zip(curves, (lagged[:, :, 0] - expected) * trust[:, :1], strict=True)
     ]
+    return features, np.vecdot(lacking[rows], variance)
 
 
 def _centre_and_spread(prices: Floats, last: Ints, days: int) -> tuple[Floats, Floats]:
@@ -221,7 +227,7 @@ def _slopes(
     With load and renewables as regressors, the fitted sum is residual load in units of price.
     """
     x = regressors - previous(trailing(regressors, 7))
-    x *= (history.observed & history.intact)[:, None, None]
+    x *= (history.observed & ~history.lacking.any(axis=0))[:, None, None]
     y = asinh(history.prices - previous(trailing(history.prices, 7)), previous(spread)[:, None])
     gram = trailing(x.swapaxes(1, 2) @ x / y.shape[1], 182)[origin]
     moment = trailing((x * y[..., None]).mean(axis=1), 182)[origin]

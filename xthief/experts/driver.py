@@ -333,7 +333,7 @@ def _regressor_sets(history: History, rows: Ints) -> Iterator[tuple[Bools, Ints]
 
     chosen = np.zeros((len(rows), len(history.names)), bool)
     for at, covered in enumerate(history.covered):
-        chosen[:, at] = covered[rows] & learnable(covered)
+        chosen[:, at] = (covered | history.estimated[at])[rows] & learnable(covered)
     for group in alike(chosen):
         # Regressors that seldom have values on the same day leave too little to learn from.
         if (wanted := chosen[group[0]]).sum() > 1:

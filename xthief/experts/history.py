@@ -12,6 +12,8 @@ import pandas as pd
 
 from xthief.arrays import Bools, Floats, Ints
 from xthief.exceptions import whole_number
+from xthief.experts.filling import estimate, fill
+from xthief.experts.moving import earlier
 from xthief.panel.clock import Clock
 from xthief.solver.hierarchy import Hierarchy
 
@@ -31,6 +33,8 @@ class Schedule:
     """How many days before the origin the features need."""
     in_sample: int = 0
     """For how many days in-sample errors are kept."""
+    bridged: int = 7
+    """A regressor that lacks at most so many of the last 28 days is estimated on them."""
 
     @classmethod
     def of(cls, cycle: str, window: int | None, refit: int, min_periods: int | None) -> Self:
@@ -128,11 +132,13 @@ class History:
 
     @cached_property
     def regressors(self) -> Floats:
-        """(day, period, series). Missing values are filled from earlier days."""
+        """(day, period, series). Missing values are filled from earlier days, or `estimated`."""
         filled = np.empty((*self.prices.shape, len(self.names)))
         for at, series in enumerate(self.values[1:, self.tree.finest]):
             filled[..., at] = fill(np.ascontiguousarray(series.T))
-        return filled
+        if not self.estimated.any():
+            return filled
+        return estimate(filled, np.isnan(self.values[1:, self.tree.finest].T), self.estimated.T)
 
     @cached_property
     def averaging(self) -> Floats:
@@ -154,9 +160,25 @@ class History:
         return 4 * known >= 3 * (self.duration[self.tree.finest] > 0).sum(axis=0)
 
     @cached_property
+    def lacking(self) -> Bools:
+        """(series, day): the days that a regressor lacks since it began."""
+        return np.logical_or.accumulate(self.covered, axis=1) & ~self.covered
+
+    @cached_property
+    def estimated(self) -> Bools:
+        """(series, day): those of the `lacking` days that are scattered.
+
+        An estimate is nearly as good there as models without the regressor, of which each set of
+        missing ones would need its own.
+        """
+        count = self.lacking.cumsum(axis=1)
+        recent = count - np.nan_to_num(earlier(count.T, 28).T)
+        return self.lacking & (recent <= self.schedule.bridged)
+
+    @cached_property
     def intact(self) -> Bools:
-        """The days that lack no regressor, apart from those that begin later."""
-        return (self.covered == np.logical_or.accumulate(self.covered, axis=1)).all(axis=0)
+        """The days on which each regressor that has begun is given or estimated."""
+        return (self.lacking == self.estimated).all(axis=0)
 
     @cached_property
     def _usable(self) -> Ints:
@@ -216,30 +238,3 @@ class History:
 
 def _groups(labels: Ints) -> Iterator[tuple[int, Bools]]:
     return ((int(label), labels == label) for label in np.unique(labels))
-
-
-def fill(values: Floats) -> Floats:
-    """Fill the missing values of a series (day, period) without looking at later days.
-
-    A missing day repeats yesterday or the day a week ago, whichever has been the closer in the last
-    four weeks. A partly missing day shifts that profile to meet the periods that it has. Days
-    before the series begins get the mean of its first day: a constant, which says nothing.
-    """
-    missing = np.isnan(values)
-    if missing.all():
-        return np.zeros_like(values)
-    values, periods = values.copy(), np.arange(values.shape[1])
-    first = np.argmin(missing.all(axis=1))
-    level = np.nanmean(values[first])
-    values[:first] = level
-    for day in first + np.flatnonzero(missing[first:].any(axis=1)):
-        month = values[max(day - 35, first) : day]
-        profile = values[day - 1] if day else np.full(len(periods), level)
-        if len(month) > 7:
-            daily, weekly = (np.abs(month[7:] - month[7 - k : -k]).sum() for k in (1, 7))
-            profile = values[day - 7] if weekly < daily else profile
-        known = ~missing[day]
-        if known.any():
-            profile = profile + np.interp(periods, periods[known], (values[day] - profile)[known])
-        values[day, ~known] = profile[~known]
-    return values

@@ -67,8 +67,9 @@ class Options:
         if not isinstance(expert, PerLevel):
             return schedule
         # A time-series model needs no lags, and one without `fit` need not wait for a refit.
+        # It is called for each day anyway, and so gets only the regressors that the day has.
         refit = schedule.refit if hasattr(expert.model, "fit") else 1
-        return replace(schedule, lags=0, refit=refit)
+        return replace(schedule, lags=0, refit=refit, bridged=0)
 
 
 class Plan:

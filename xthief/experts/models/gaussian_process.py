@@ -16,6 +16,8 @@ from xthief.solver.threads import in_slices
 # The window grows for this many days, and is then cut back to its length.
 _BLOCK = 364
 _NOISE = 0.16
+# A day with estimated regressors is noisier, by this share of the variance that they explain.
+_DOUBT = 0.3
 _RIDGE = 1.5
 
 # The weight of each group of features in the linear and in the Matérn kernel.
@@ -111,6 +113,7 @@ class GP(Batched):
             old, new = features.at(training), features.at(rows[mask])
             both = np.concatenate([old, new])
             covariance = _kernel(linear[both], radial[both], len(old))
+            covariance[np.diag_indices(len(old))] += _NOISE + _DOUBT * features.doubt[old]
             counts = np.searchsorted(training, rows[mask] - history.gap, side="right")
             scaled = _predict(
                 covariance, counts, local[both], periods[old], nodes[old], history.averaging
@@ -153,7 +156,6 @@ def _predict(
     `local` (old and new day, period, feature), with slopes by generalised least squares.
     """
     old = len(nodes)
-    covariance[range(old), range(old)] += _NOISE
     factor = covariance[:, :old].copy()
     cholesky(factor)
 
