@@ -10,8 +10,8 @@ from .evaluation.scores import score
 from .evaluation.significance import coverage_test, dm_test, gw_test, mcb, mcs, pairwise_test
 from .exceptions import XthiefError, XthiefWarning
 from .experts.backtest import backtest
+from .experts.updating import update
 from .io import from_series, read_panel, read_prices, read_regressors, read_series, save, to_series
-from .io.updating import update
 from .operations.fetched import fetch_file
 from .operations.forecasting import forecast
 from .operations.panel_file import backtest_file, update_file

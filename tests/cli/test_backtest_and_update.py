@@ -147,7 +147,7 @@ def test_replacing_a_panel_that_holds_more_keeps_a_copy(frame):
     assert "Warning" not in cli(f"{BACKTEST} --experts ARX,naive -o panel.nc")
     stored = Path("panel.nc").read_bytes()
     said = cli(f"{BACKTEST} --start 2024-04-01 -o panel.nc")
-    assert all(word in said for word in ("days (2024-03-", 'experts ("naive")', "--into"))
+    assert all(word in said for word in ("days (2024-0", 'experts ("naive")', "--into"))
     assert "panel.nc.bak1" in cli(f"{BACKTEST} --start 2024-04-02 -o panel.nc")
     assert Path("panel.nc.bak").read_bytes() == stored
 

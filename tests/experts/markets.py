@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 
 def market(days=90, start="2024-01-01", tz=None, seed=0, step=None):
@@ -11,3 +12,9 @@ def market(days=90, start="2024-01-01", tz=None, seed=0, step=None):
     times = pd.date_range(start, end, freq=step or ("h" if tz else "6h"), tz=tz, inclusive="left")
     load = pd.Series(rng.normal(100, 20, len(times)), times, name="load")
     return (load / 2 + rng.normal(size=len(times))).rename("price"), load
+
+
+def begun(panel):
+    """A panel, or its forecasts, from the first day that has a forecast."""
+    forecast = panel["forecast"] if isinstance(panel, xr.Dataset) else panel
+    return panel.sel(day=slice(forecast.dropna("day", how="all")["day"][0], None))

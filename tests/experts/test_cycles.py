@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import xthief
+from tests.experts.markets import begun
 from tests.textbook import assert_close
 from xthief import XthiefError, backtest
 
@@ -56,7 +57,7 @@ def test_weeks_are_refused_as_weeks():
 def test_every_kind_of_expert_follows_the_cycle(freq, cycle, count):
     series = seasonal(freq, cycle, count)
     experts = ["auto", "naive", "ARX", "LEAR", last_cycle]
-    panel = backtest(series, experts, cycle=cycle, aggregation="sum", refit=1).thief.pack()
+    panel = begun(backtest(series, experts, cycle=cycle, aggregation="sum", refit=1)).thief.pack()
     assert (panel["forecast"].notnull() == (panel.coords.get("duration", 1) > 0)).all()
     assert panel["observed"].isel(day=-1).isnull().all()
     assert_close(*(panel["forecast"].sel(expert=name) for name in ("naive", "last_cycle")))

@@ -99,6 +99,34 @@ def test_an_expert_that_missed_a_revision_catches_up():
     assert_same(panel, start(prices[:-DAY], load))
 
 
+@pytest.mark.parametrize("horizon", [None, 3])
+@pytest.mark.parametrize("revised", [0, 1], ids=["price", "regressor"])
+def test_update_makes_again_what_a_revision_outdates(revised, horizon):
+    inputs, options = market(56), {"horizon": horizon, "lead": {"load": 3}}
+    prices, load = inputs
+    panel = xthief.update(start(prices[:-12], load, **options), forecasts={"vendor": load[:-8]})
+    inputs[revised].iloc[46 * DAY] += 30
+    found = xthief.update(panel, prices[44 * DAY : -12], exogenous=load[44 * DAY :])
+    assert_same(found.sel(expert=EXPERTS), start(prices[:-12], load, **options))
+    xr.testing.assert_equal(*(x["forecast"].sel(expert="vendor") for x in (found, panel)))
+
+
+def test_update_removes_what_it_cannot_make_again():
+    def mean(past, future):
+        return np.full(future.sizes["time"], past["observed"].values.mean())
+
+    prices = market(50)[0]
+    panel = start(prices[:-DAY], experts=mean, horizon=2)
+    assert_same(xthief.update(panel, prices[-DAY:]).drop_vars("observed"), panel[["forecast"]])
+    prices["2024-02-10 06:00"] += 30
+    with pytest.warns(XthiefWarning, match='outdate the forecasts of "mean" from 2024-02-11'):
+        panel = xthief.update(panel, prices)
+    made = panel["forecast"].notnull().any(["expert", "level", "position"]).to_pandas()
+    assert [days[days].index[-1].day for _, days in made.iterrows()] == [10, 11]
+    again = backtest(panel, mean, into=panel, horizon=2)
+    assert_same(again, start(prices, experts=mean, horizon=2))
+
+
 def test_zones_and_a_new_expert():
     frame = pd.concat({"A": market(46)[0], "B": market(46, seed=1)[0]}, axis=1)
     zones = xthief.from_series(frame).rename(expert="zone")

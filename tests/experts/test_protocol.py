@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import xthief
-from tests.experts.markets import market
+from tests.experts.markets import begun, market
 from tests.textbook import assert_close, assert_same
 from xthief import XthiefError, XthiefWarning, backtest
 
@@ -17,7 +17,7 @@ def last_week(past, future):
 @pytest.mark.parametrize("aggregation", ["mean", "sum"])
 def test_a_function_is_called_for_each_level(aggregation):
     prices = market(45)[0]
-    panel = backtest(prices, last_week, horizon=2, aggregation=aggregation).thief.pack()
+    panel = begun(backtest(prices, last_week, horizon=2, aggregation=aggregation)).thief.pack()
     expected = xthief.from_series(prices.shift(freq="7D"), None, aggregation).thief.pack()
     assert panel["expert"].item() == "last_week"
     for horizon in (1, 2):
@@ -71,7 +71,7 @@ class Mean:
 
 def test_an_object_is_fitted_every_refit_days():
     prices = market(60)[0]
-    found = backtest(prices, Mean(), refit=7)["forecast"].sel(level=4, position=1).squeeze()
+    found = begun(backtest(prices, Mean(), refit=7))["forecast"].sel(level=4, position=1).squeeze()
     for day, value in found.to_series().items():
         sunday = day - pd.Timedelta(days=day.toordinal() % 7)
         assert value == pytest.approx(prices[prices.index < sunday].mean())
@@ -86,7 +86,7 @@ def test_a_failure_costs_its_day_and_gives_one_warning(fault, cause):
         return fault() if future.indexes["time"][0].day_of_week == 0 else last_week(past, future)
 
     with pytest.warns(XthiefWarning, match=f'"mondays" failed.*{cause}') as said:
-        found = backtest(market(70)[0], mondays)["forecast"].thief.pack()
+        found = begun(backtest(market(70)[0], mondays))["forecast"].thief.pack()
     assert len(said) == 1
     assert (found.isnull() == (found["day"].dt.dayofweek == 0)).all()
 
@@ -103,14 +103,14 @@ def test_a_function_by_name_from_the_current_directory(tmp_path, monkeypatch):
     (tmp_path / "desk_models.py").write_text(source)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.path", [*__import__("sys").path])
-    panel = backtest(market(35)[0], "desk_models:seven").thief.pack()
+    panel = begun(backtest(market(35)[0], "desk_models:seven")).thief.pack()
     assert (panel["forecast"].sel(expert="seven") == 7).all()
 
 
 @pytest.mark.parametrize("refit", [28, 91, 365])
 def test_a_long_refit_starts_as_early_as_a_weekly_one(refit):
     prices = market(100)[0]
-    weekly, rare = (backtest(prices, refit=x)["forecast"].thief.pack() for x in (7, refit))
+    weekly, rare = (begun(backtest(prices, refit=x))["forecast"].thief.pack() for x in (7, refit))
     assert rare.notnull().all()
     assert_close(rare[..., :7], weekly[..., :7])
 

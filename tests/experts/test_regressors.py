@@ -7,7 +7,8 @@ import xarray as xr
 
 from tests.experts.markets import market
 from tests.textbook import assert_close
-from xthief import XthiefWarning, backtest
+from xthief import XthiefWarning, backtest, update
+from xthief.experts import GP
 
 EXPERTS = ["GP", "ARX"]
 
@@ -23,16 +24,64 @@ def test_a_panel_brings_its_regressors():
     assert_close(forecast(panel, EXPERTS, load[-4:]), forecast(prices[:-4], EXPERTS, load))
 
 
-def test_a_day_without_a_regressor_is_that_of_a_run_without_it():
+def test_a_long_gap_is_forecast_as_by_a_run_without_the_regressor():
     prices, load = market(80)
     wind, day = market(80, seed=1)[1].rename("wind"), {"days": ["2024-03-10"]}
-    load["2024-03-10"] = np.nan
+    load["2024-03-03":"2024-03-10"] = np.nan
     assert_close(
         forecast(prices, EXPERTS, [load, wind], **day), forecast(prices, EXPERTS, wind, **day)
     )
 
 
-def test_later_days_do_not_learn_from_a_missing_regressor():
+def test_scattered_gaps_share_one_model_and_are_as_accurate_as_a_run_without(monkeypatch):
+    prices, load = market(200)
+    wind = market(200, seed=1)[1].ewm(halflife=4).mean().rename("wind")
+    prices = prices - 2 * wind
+    lacking = wind.index.day_of_year % 5 == 0
+    days = wind.index[lacking].normalize().unique()[12:]
+    without = backtest(prices, EXPERTS, load, days=days)
+
+    runs, run = [], GP.forecast
+    monkeypatch.setattr(GP, "forecast", lambda *given: runs.append(1) or run(*given))
+    gaps = [load.where(load.index.day_of_year % 15 != 1), wind.where(~lacking)]
+    holed = backtest(prices, EXPERTS, gaps, days=slice(days[0], None)).sel(day=days)
+    assert len(runs) == 1
+    holed, without = (
+        abs(x["forecast"] - x["observed"]).sel(level=1).mean(["position", "day"])
+        for x in (holed, without)
+    )
+    assert (holed < 1.1 * without).all()
+
+
+def test_an_estimate_reads_no_later_day():
+    prices, load = market(80)
+    load["2024-03-01":"2024-03-02"] = np.nan
+    other = load.where(load.index < "2024-03-03", load[::-1].to_numpy())
+    first, second = (
+        forecast(prices, EXPERTS, x).sel(day=slice("2024-03-02")) for x in (load, other)
+    )
+    assert_close(first, second)
+
+
+@pytest.mark.parametrize("factor", [0.02, 1000])
+def test_a_regressor_at_a_new_scale_is_never_rescaled(factor):
+    prices, load = market(90)
+    days = {"days": slice("2024-03-10", "2024-03-30")}
+    with pytest.warns(XthiefWarning, match='"load" looks broken on 30 days'):
+        found = forecast(prices, EXPERTS, load.where(load.index < "2024-03", factor * load), **days)
+    assert_close(found, forecast(prices, EXPERTS, **days))
+
+
+def test_a_regressor_that_comes_too_late_is_used_only_if_it_is_asked_for():
+    prices, load = market(60)
+    wind = market(60, seed=1)[1].rename("wind")
+    panel = update(None, prices, exogenous=[load, wind], lead={"wind": 0})
+    assert_close(forecast(panel, EXPERTS), forecast(prices, EXPERTS, load))
+    both = forecast(prices, EXPERTS, [load, wind])
+    assert_close(forecast(panel, EXPERTS, lead={"wind": 1}), both)
+
+
+def test_gaps_in_a_regressor_cost_the_other_days_little():
     prices, load = market(100)
     gaps = load.where(load.index.day % 5 > 0)
     days = [day for day in pd.date_range("2024-03-10", "2024-04-09") if day.day % 5]
@@ -47,10 +96,8 @@ def test_later_days_do_not_learn_from_a_missing_regressor():
 def test_tomorrow_without_its_regressor_or_yesterdays_prices():
     prices, load = market(60)
     with pytest.warns(XthiefWarning, match='"load" has no values for 2024-03-01'):
-        assert_close(
-            forecast(prices, EXPERTS, load, days="2024-03-01"),
-            forecast(prices, EXPERTS, days="2024-03-01"),
-        )
+        tomorrow = forecast(prices, EXPERTS, load, days="2024-03-01").sel(level=1)
+    assert abs(tomorrow - prices.mean()).max() < prices.std()
     late = forecast(
         prices[:-8], EXPERTS, load, days=["2024-02-29", "2024-03-01"], horizon=2, lead={"load": 1}
     )

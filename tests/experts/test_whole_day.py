@@ -11,13 +11,13 @@ from sklearn.gaussian_process.kernels import Matern
 from sklearn.linear_model import Lasso, Ridge, lars_path
 
 import xthief
-from tests.experts.markets import market
+from tests.experts.markets import begun, market
 from tests.support import ROOT, no_compute, shared
 from tests.textbook import assert_close, assert_same
 from xthief import XthiefWarning, backtest
 from xthief.experts import KRR, MLP, NARX, XGB, WholeDay
 from xthief.experts.day_features import supply_curve
-from xthief.experts.history import fill
+from xthief.experts.filling import fill
 from xthief.experts.models import gaussian_process, network
 from xthief.experts.models.lear import _lasso
 
@@ -180,8 +180,8 @@ def test_sums_clock_changes_gaps_and_negative_prices():
     prices = (prices - 50).drop(prices["2024-06-01":"2024-06-20"].index)
     load["2024-07-01":"2024-07-03 11:00"] = np.nan
     options = {"experts": ["GP", "MLP", "naive"], "exogenous": load, "min_periods": 20}
-    means = backtest(prices, **options).thief.pack()
-    sums = backtest(prices, aggregation="sum", **options).thief.pack()
+    means = begun(backtest(prices, **options)).thief.pack()
+    sums = begun(backtest(prices, aggregation="sum", **options)).thief.pack()
     assert (means["forecast"].notnull() == (means["duration"] > 0)).all()
     assert set(means["duration"].values[0]) == {23, 24, 25}
     periods = means["duration"].where(means["level"] > 1, 1)
@@ -214,7 +214,7 @@ def test_a_constant_stretch_is_forecast_exactly_and_its_end_is_survived():
     prices, load = market(120)
     prices[:"2024-03-15"], load[:"2024-03-20"] = 0.1 + 0.2, 1 / 3
     forecast = backtest(prices, ["auto", "LEAR"], load)["forecast"].thief.pack()
-    assert abs(forecast.sel(day=slice("2024-03-16")) - 0.3).max(skipna=False) < 1e-15
+    assert abs(begun(forecast).sel(day=slice("2024-03-16")) - 0.3).max(skipna=False) < 1e-15
     assert abs(forecast).max(skipna=False) < 5 * prices.max()
 
 

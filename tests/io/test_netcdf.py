@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 from tests.support import toy_panel
-from xthief import XthiefError, XthiefWarning
+from xthief import XthiefError
 from xthief.io import read_panel, save
 
 
@@ -88,8 +88,9 @@ def test_days_start_at_local_midnight(tmp_path, units, days, tz):
 
 
 def test_doubtful_days(tmp_path):
-    with pytest.warns(XthiefWarning, match="2025-03-28 23:00.*tz="):
-        read_panel(write(tmp_path / "a.nc", units="days since 2025-03-28 23:00"))
+    path = write(tmp_path / "a.nc", units="days since 2025-03-28 23:00")
+    with pytest.raises(XthiefError, match=r"2025-03-28 23:00.*tz="):
+        read_panel(path)
     with pytest.raises(XthiefError, match="day without a date"):
         read_panel(write(tmp_path / "a.nc", days=(0, 1, netCDF4.default_fillvals["i4"])))
 

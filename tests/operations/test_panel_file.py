@@ -57,11 +57,50 @@ def test_a_day_can_be_removed_from_a_panel_that_it_makes_unreadable(prices):
     xr.testing.assert_equal(update_file("panel.nc", drop_days="2042"), before)
 
 
-def test_old_prices_that_a_misdated_file_overwrites_are_kept(prices):
+@pytest.mark.parametrize("days", [slice("2024-03-21", "2024-03-21"), slice("2024-03-15", None)])
+@pytest.mark.parametrize("shift", [{"months": -2}, {"days": -1}])
+def test_misdated_prices_are_refused(prices, shift, days):
+    stored, file = Path("panel.nc").read_bytes(), written(prices[days], **shift)
+    with pytest.raises(XthiefError, match=r"those of other days.*replace=True"):
+        update_file("panel.nc", file)
+    with pytest.raises(XthiefError, match="those of other days"):
+        backtest_file(file, "panel.nc", "naive", extend=True)
+    assert Path("panel.nc").read_bytes() == stored
+    taken = xthief.to_series(update_file("panel.nc", file, replace=True)["observed"])
+    assert taken[prices[days].index[0] + pd.DateOffset(**shift)] == pytest.approx(
+        prices[days].iloc[0]
+    )
+
+
+@pytest.mark.parametrize("wrong", [lambda x: 1000 * x, lambda x: 0 * x, round, lambda x: x + 40])
+def test_a_day_that_was_wrong_can_be_corrected(prices, wrong):
+    day = prices["2024-03-21":"2024-03-21"]
+    update_file("panel.nc", written(wrong(day)))
+    np.testing.assert_allclose(update_file("panel.nc", written(day))["observed"][-1, :, -1], day)
+
+
+def test_a_misdated_regressor_is_refused(prices):
+    load = market(90)[1].rename_axis("time")
+    update_file("panel.nc", exogenous=written(load[:"2024-03-20"]))
+    with pytest.raises(XthiefError, match='replace "load" on 2024-01-21'):
+        update_file("panel.nc", exogenous=written(load["2024-03-21":"2024-03-21"], months=-2))
+    update_file("panel.nc", exogenous=written(load["2024-03-21":"2024-03-21"], days=-1))
+
+
+def test_a_failed_update_removes_nothing(prices):
+    update_file("panel.nc", forecasts={"vendor": written(prices[:"2024-03-21"] + 1)})
     stored = Path("panel.nc").read_bytes()
-    with pytest.warns(XthiefWarning, match=r"other prices .* 2024-01-21, so it is kept"):
-        update_file("panel.nc", written(prices["2024-03-21":"2024-03-21"], months=-2))
-    assert Path("panel.nc.bak").read_bytes() == stored
+    with pytest.raises(XthiefError, match="absent"):
+        update_file("panel.nc", "absent.csv", drop_experts="vendor", drop_days="2024-03-01")
+    assert Path("panel.nc").read_bytes() == stored
+    assert not Path("panel.nc.bak").exists()
+
+
+def test_removing_a_day_outdates_the_forecasts_that_learnt_from_it(prices):
+    backtest_file(written(prices), "made.nc", "ARX")
+    dropped = update_file("made.nc", drop_days="2024-03-01")["forecast"]
+    expected = backtest_file(written(prices.drop(prices["2024-03-01"].index)), "whole.nc", "ARX")
+    xr.testing.assert_allclose(dropped, expected["forecast"].sel(day=dropped["day"]))
 
 
 def test_a_truncated_panel_is_kept_when_it_is_replaced(prices):

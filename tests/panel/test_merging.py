@@ -206,7 +206,8 @@ def test_a_released_file_is_updated_whole():
     stored = xthief.read_panel(ROOT / "tests/data/format1/panel.nc")
     times = pd.date_range(stored["day"].values[-1] + np.timedelta64(1, "D"), periods=24, freq="h")
     panel = update(stored, pd.Series(1.0, times))
-    xr.testing.assert_identical(panel.isel(day=slice(-1)), stored)
+    xr.testing.assert_equal(panel.isel(day=slice(-1)), stored)
+    assert panel.attrs == stored.attrs | {"xthief_format_version": 2}
 
 
 @pytest.mark.parametrize(

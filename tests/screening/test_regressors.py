@@ -116,9 +116,14 @@ def test_what_is_unusual_but_real_is_no_finding():
 
 @pytest.mark.parametrize(
     ("change", "finding", "days"),
-    [(1e-3, "wrong scale", 7), (1e3, "wrong scale", 7), (0, "zeros", 14), (np.nan, "late", 14)],
+    [
+        (1e-3, "wrong scale", len(DAYS) - 80),
+        (1e3, "wrong scale", len(DAYS) - 80),
+        (0, "zeros", 14),
+        (np.nan, "late", 14),
+    ],
 )
-def test_a_lasting_change_is_no_finding_for_ever(change, finding, days):
+def test_a_dead_feed_ends_but_a_new_scale_stays_a_finding(change, finding, days):
     given = {name: weather()[name] for name in ("load", "wind")}
     for values in given.values():
         values[80:] *= change
@@ -168,7 +173,7 @@ def run(given, names=("load", "wind")):
     return xthief.backtest(prices_for(weather()), "ARX", regressors, levels=[24, 1], refit=1)
 
 
-def test_a_broken_day_is_forecast_as_without_the_regressor_and_never_learnt_from():
+def test_a_broken_day_counts_as_missing():
     broken, missing = weather(), weather()
     broken["wind"][120] /= 1000
     missing["wind"][120] = np.nan
@@ -176,17 +181,15 @@ def test_a_broken_day_is_forecast_as_without_the_regressor_and_never_learnt_from
         panel = run(broken)
     assert [warning.message.kind for warning in caught] == ["broken_input"]
     assert_close(panel["forecast"], run(missing)["forecast"])
-    never = run(broken, ["load"])
-    assert_close(*(x["forecast"].sel(day=DAYS[120]) for x in (panel, never)))
     assert panel["exogenous"].sel(regressor="wind", day=DAYS[120]).max() < 30
 
 
-@pytest.mark.filterwarnings("ignore:.*xthief.check")
+@pytest.mark.filterwarnings("ignore:.*xthief.check", "ignore:.*has no values")
 @pytest.mark.parametrize("end", [115, None])
-def test_forecasts_recover_from_a_new_unit_and_from_its_end(end):
+def test_a_new_unit_counts_as_missing_until_it_ends(end):
     changed, missing = weather(), weather()
     changed["wind"][100:end] /= 1000
-    missing["wind"][100:107] = np.nan
+    missing["wind"][100:end] = np.nan
     assert_close(run(changed)["forecast"], run(missing)["forecast"], 1e-8)
 
 

@@ -83,7 +83,9 @@ def _features(history: History, rows: Ints, scalings: list[int]) -> Iterator[Day
     scales, all_lagged = [], np.empty((len(scalings), *past.shape, prices.shape[1]))
     for scaling, lagged in zip(scalings, all_lagged, strict=True):
         centre, spread = _centre_and_spread(prices, origin, scaling)
-        scales.append(DayFeatures(rows, centre, spread + usual_spread[origin] / 3, {}, {}, np.empty(0)))
+        scales.append(
+            DayFeatures(rows, centre, spread + usual_spread[origin] / 3, {}, {}, np.empty(0))
+        )
         for lag, days in enumerate(past.T):
             lagged[:, lag] = scales[-1].scale(prices[days])
     spread = 0.75 * weekly_spread + 0.25 * usual_spread

@@ -115,6 +115,7 @@ class Plan:
                 "neighbours=True lets several zones learn from each other, but these prices are "
                 "of one zone. Give those of several, or leave it out."
             )
+        panel = _in_time(panel)
         self.options, self.cycle = options, panel.cycle
         self.countries = countries(panel, options.country)
         self.levels = Hierarchy.of(panel.tree.length, levels or panel.tree.levels).levels
@@ -218,8 +219,8 @@ class Plan:
                 notes.append(f"{show(name)} has no values for {show(lacking[0])}{end}")
         if notes:
             detail = (
-                f"The regressor {', and '.join(notes)}. That {self.cycle} is forecast without it, "
-                "and so less accurately."
+                f"The regressor {', and '.join(notes)}. That {self.cycle} is forecast without "
+                "its values, and so less accurately."
             )
             yield Finding("late_regressor", detail)
 
@@ -257,6 +258,17 @@ class Plan:
                 f"lead={{{show(names[0])}: 1}}."
             )
             yield Finding("unstated_lead", detail)
+
+
+def _in_time(panel: Panel) -> Panel:
+    """A panel without the regressors that come too late for a forecast, which are logged."""
+    kept = panel.without_late_regressors()
+    if len(late := panel.regressors.indexes["regressor"].difference(kept.regressors["regressor"])):
+        log.info(
+            f"Left out, since they are published after the forecast is due: {listing(late)}. To "
+            f"use one all the same, pass lead={{{show(late[0])}: 1}}."
+        )
+    return kept
 
 
 def _inputs(panel: Panel, levels: tuple[int, ...], longest: int) -> Panel:

@@ -17,24 +17,24 @@ from xthief.experts.choices import BUILT_IN, named_experts
 from xthief.experts.driver import clock_if_dated, run_experts
 from xthief.experts.plan import Options, Plan
 from xthief.findings import Finding
-from xthief.panel import Panel
+from xthief.panel import Panel, ordinals
 from xthief.panel.calendar import days_with
+from xthief.panel.merging import on_axes_of, valid_until
+from xthief.screening.screen import screen_inputs
 
 
 def refreshed(
-    panel: Panel, plan: Plan, sound: Panel, days: Any, valid_until: Any
+    panel: Panel, plan: Plan, sound: Panel, days: Any, until: Any
 ) -> tuple[Panel, list[Finding]]:
     """The panel with the forecasts of `days` that one run over all its data would give.
 
-    `sound` is the plan's inputs after screening. No stored forecast is valid after `valid_until`.
+    `sound` is the plan's inputs after screening. No stored forecast is valid after `until`.
     """
     record, options = record_of(panel), plan.options
     # The last run's tomorrow is always made again, since `update` may have brought its regressors.
-    valid_until = min(valid_until, plan.last_price)
-    valid = {
-        name: min(valid_until, _day(day, panel)) for name, day in record.get("experts", {}).items()
-    }
-    last = pd.Index([valid.get(name, valid_until) for name in options.experts]).to_numpy()
+    until = min(until, plan.last_price)
+    valid = {name: min(until, _day(day, panel)) for name, day in record.get("experts", {}).items()}
+    last = pd.Index([valid.get(name, until) for name in options.experts]).to_numpy()
     last_valid = xr.DataArray(last, {"expert": list(options.experts)})
 
     labels = {"expert": list(options.experts), "horizon": plan.inputs.horizons}
@@ -74,6 +74,58 @@ def _lacking(has: xr.DataArray, plan: Plan, from_start: bool) -> xr.DataArray:
     if plan.options.horizon:
         lacking &= xr.Variable("day", plan.numbers) - has["horizon"].variable <= plan.origin
     return lacking
+
+
+def without_outdated(before: Panel, panel: Panel) -> tuple[Panel, list[Finding]]:
+    """A panel that has changed since `before`, without the forecasts that this outdates.
+
+    Only the experts in its record are known to follow from its data. Those that can be made from
+    their names run again, and the others lose those days.
+    """
+    record = record_of(panel)
+    experts = [name for name in record.get("experts", {}) if name in panel.experts]
+    if not experts or panel.observed is None:
+        return panel, []
+    last = valid_until(before, panel)
+    has = panel.forecast.notnull().any("node") & panel.forecast["expert"].isin(experts)
+    outdated = has & _outdated(before, panel)
+    if not outdated.any():
+        return panel, []
+    valid = {name: _text(min(last, _day(day, panel))) for name, day in record["experts"].items()}
+    panel = replace(panel, forecast=panel.forecast.where(~outdated))
+    panel = panel.with_attrs(backtest=json.dumps(record | {"experts": valid}))
+
+    findings, options = [], recorded_options(panel)
+    again = {} if options is None else options.experts
+    if lost := [x for x in experts if x not in again and outdated.sel(expert=x).any()]:
+        detail = (
+            f"The new data outdate the forecasts of {listing(lost)} from "
+            f"{show(days_with(outdated.sel(expert=lost))[0])} on, so these are removed. To make "
+            "them again, give those experts and this panel to backtest."
+        )
+        findings.append(Finding("outdated", detail))
+    if options is None:
+        return panel, findings
+    plan = Plan(on_priced_days(panel), options, tomorrow=True)
+    since = days_with(outdated)[0]
+    sound = screen_inputs(plan.inputs, findings)
+    panel, failures = refreshed(panel, plan, sound, slice(since, None), last)
+    return panel, findings + failures
+
+
+def _outdated(before: Panel, panel: Panel) -> xr.DataArray:
+    """(horizon, day): whether a forecast would be another since the inputs changed."""
+    (numbers,) = ordinals(days := panel.days.union(before.days))
+    number = xr.DataArray(numbers, {"day": days.to_numpy()})
+    by_prices = valid_until(before.select(regressor=[]), panel.select(regressor=[]))
+    same_prices = replace(on_axes_of(before, panel), observed=panel.observed)
+    by_regressors = valid_until(same_prices, panel)
+    # At a longer horizon, a price is known to later days only.
+    latest_price = number - panel.forecast["horizon"]
+    outdated = (latest_price >= number.sel(day=by_prices, drop=True)) | (
+        number["day"] > by_regressors
+    )
+    return outdated.sel(day=panel.days)
 
 
 def on_priced_days(panel: Panel) -> Panel:

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from xthief.arrays import Bools
 from xthief.exceptions import XthiefError, show
-from xthief.findings import Finding
 from xthief.panel.clock import time_zone
 
 VALID_RANGE = ("valid_range", "valid_min", "valid_max")
@@ -80,9 +79,7 @@ def without_utc_offset(days: xr.Variable) -> bool:
     return True
 
 
-def local_days(
-    data: xr.Dataset, name: str, zone: tzinfo | None, findings: list[Finding], *, had_offset: bool
-) -> xr.Dataset:
+def local_days(data: xr.Dataset, name: str, zone: tzinfo | None, *, had_offset: bool) -> xr.Dataset:
     """Label each day by its local midnight, if the file has it in UTC or at a fixed offset."""
     days = data.indexes.get("day")
     if days is not None and days.isna().any():
@@ -99,10 +96,11 @@ def local_days(
         local = days.tz_localize("UTC").tz_convert(zone).tz_localize(None)
     if (local == local.normalize()).all():
         return data.assign_coords(day=("day", local, data["day"].attrs))
-    if (days.hour > 12).any():
-        detail = (
+    # What xthief has saved itself has the days that it was given.
+    if (days.hour > 12).any() and "xthief_format_version" not in data.attrs:
+        raise XthiefError(
             f"The days of {name} start at times such as {show(days[days.hour > 12][0])}. If these "
-            'are local midnights in UTC, their dates are a day early. Pass, say, tz="CET".'
+            'are local midnights in UTC, their dates are a day early: pass, say, tz="CET". If '
+            "they are right, open the file with xarray, and pass the Dataset."
         )
-        findings.append(Finding("doubtful_days", detail, name))
     return data

@@ -163,7 +163,7 @@ def open_netcdf(
         for attrs in (data.attrs, *(variable.attrs for variable in data.variables.values())):
             check_version(attrs, str(path))
         data = data.assign_coords({name: _label(coord) for name, coord in data.coords.items()})
-        data = local_days(data, str(path), zone, findings, had_offset=had_offset)
+        data = local_days(data, str(path), zone, had_offset=had_offset)
         if isinstance(days := data.indexes.get("day"), pd.DatetimeIndex) and not any_dates:
             findings += check_span(days, str(path))
         data = in_chunks(data if lazy else data.load(), chunks, repr(file))

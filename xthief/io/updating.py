@@ -1,98 +1,22 @@
 """The first steps of every forecast: read what has arrived, and merge it into a panel."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace as replaced
-from datetime import timedelta, tzinfo
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, listing, show
-from xthief.findings import Finding, report
+from xthief.findings import Finding
 from xthief.io import read_forecast, read_inputs
-from xthief.io.options import READ_OPTIONS, DateOrder, Duplicates, Mark, Stamps
+from xthief.io.dating import refuse_misdated_prices, refuse_misdated_regressor
+from xthief.io.migration import with_fetched_leads
 from xthief.panel import Panel, ordinals
 from xthief.panel.calendar import days_with
-from xthief.panel.clock import Cycle, check_span
+from xthief.panel.clock import check_span
 from xthief.panel.merging import Leads, Merged
-from xthief.solver.hierarchy import Aggregation
-
-Values: TypeAlias = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
-
-
-def update(
-    panel: xr.Dataset | None,
-    observed: Values | None = None,
-    forecasts: Mapping[str, Values] | None = None,
-    replace: bool = False,
-    *,
-    exogenous: Any = None,
-    lead: Leads | None = None,
-    column: str | Iterable[str] | None = None,
-    tz: str | tzinfo | None = None,
-    resolution: str | timedelta | None = None,
-    aggregation: Aggregation | None = None,
-    cycle: Cycle | None = None,
-    time_column: str | None = None,
-    period_column: str | None = None,
-    stamps: Stamps | None = None,
-    date_order: DateOrder | None = None,
-    decimal: Mark | None = None,
-    duplicates: Duplicates | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> xr.Dataset:
-    """Add new days, new experts, and revised prices and regressors to a panel.
-
-    A missing value never erases a stored one, and giving the same values again changes nothing.
-    Once a day's price is known, its stored forecasts are kept, with a warning if the new ones
-    differ: a forecast that was revised with hindsight would mislead the weights. New days that
-    leave a gap in the panel get a warning, and dates that are years off are refused.
-
-    Parameters
-    ----------
-    panel
-        The panel so far, which is not modified, or None to start one.
-    observed
-        Prices, as a pandas time series or a hierarchy. The coarser levels are built from them.
-    forecasts
-        For each expert's name: a time series, a hierarchy, an array along `product`, or a Dataset
-        with `forecast` and `product_forecast`. A series fills the level of its own resolution, so
-        one value a day is the baseload. Without a `horizon`, forecasts count as horizon 1. If the
-        panel has zones, a DataFrame has a column for each.
-    replace
-        Also overwrite the stored forecasts of days whose price is known.
-    exogenous, lead
-        Regressors, and how many days ahead each is known, as in `backtest`. They are joined by
-        name with those that the panel holds.
-    column, tz, resolution, aggregation, cycle
-        As in `read_prices`. The panel gives their defaults.
-    time_column, period_column, stamps, date_order, decimal, duplicates, encoding, sheet
-        As in `read_series`.
-
-    Returns
-    -------
-    Dataset
-        A new panel, in memory, in the layout of the old one.
-
-    Examples
-    --------
-    >>> import pandas as pd, xthief
-    >>> hours = pd.date_range("2025-01-01", periods=48, freq="h", tz="Europe/Berlin")
-    >>> panel = xthief.update(None, forecasts={"desk": pd.Series(52.0, hours)})
-    >>> panel = xthief.update(panel, observed=pd.Series(50.0, hours[:24]))
-    >>> panel["observed"].sel(level=24, position=1).values
-    array([50., nan])
-    """
-    reading = {name: value for name, value in locals().items() if name in ("column", *READ_OPTIONS)}
-    stored = None if panel is None else updatable(panel)
-    merged = updated(
-        stored, observed, forecasts, exogenous, overwrite=replace, lead=lead, **reading
-    )
-    report(merged.findings)
-    return merged.panel.to_dataset()
 
 
 def updated(
@@ -150,9 +74,14 @@ def updated(
     return replaced(merged, panel=panel, findings=findings + merged.findings)
 
 
-def merge_into(stored: Panel, *news: Panel, **options: Any) -> Merged:
-    """`Panel.merge` for a panel that is kept, whose dates a wrong file must not spoil."""
-    merged = stored.merge(*news, **options)
+def merge_into(
+    stored: Panel, *news: Panel, overwrite: bool = False, lead: Leads | None = None
+) -> Merged:
+    """`Panel.merge` for a panel that is kept, which a misdated file must not spoil."""
+    merged = stored.merge(*news, overwrite=overwrite, lead=lead)
+    for new in [] if overwrite else news:
+        refuse_misdated_prices(stored, new, merged.panel)
+        refuse_misdated_regressor(stored, new, "The new data")
     findings = [*merged.findings, *_doubtful_dates(stored, merged.panel)]
     grown = with_all_levels(merged.panel) if stored.tree.levels == (1,) else merged.panel
     return replaced(merged, panel=grown, findings=findings)
@@ -176,7 +105,7 @@ def updatable(panel: object) -> Panel:
             "Use a panel without them: the combining calls then learn from realised errors."
         )
     orders = {name: array.dims for name, array in panel.items()}
-    return Panel.of(panel.compute(), whole=True).with_layout(orders=orders)
+    return Panel.of(with_fetched_leads(panel).compute(), whole=True).with_layout(orders=orders)
 
 
 def _lacks_clock(values: Any) -> tuple[bool, bool]:

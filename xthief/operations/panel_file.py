@@ -16,6 +16,7 @@ import xarray as xr
 from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.experts.backtest import backtested, extended, merged_prices, options_for
 from xthief.experts.plan import Options
+from xthief.experts.stale import without_outdated
 from xthief.findings import Finding, report
 from xthief.io import check_output, load_panel, regressor_files, save
 from xthief.io.files import File, Files, locked
@@ -27,9 +28,6 @@ from xthief.panel.calendar import days_with, select_days
 from xthief.panel.merging import Leads, Merged, differs, on_axes_of
 from xthief.progress import dask_stage, log
 from xthief.solver.hierarchy import Aggregation
-
-# Markets correct their prices within days. A file of only older ones may be misdated.
-_REVISION_DAYS = 28
 
 
 def update_file(
@@ -77,10 +75,13 @@ def update_file(
     files = {name: as_list(own) for name, own in (forecasts or {}).items()}
     inputs = [*as_list(observed), *itertools.chain(*files.values())]
     path = _checked_path(path, inputs + regressor_files(as_list(exogenous)))
+    drop_days, drop_experts = as_list(drop_days), as_list(drop_experts)
     findings: list[Finding] = []
     with locked(path):
-        stored, removed = _without(path, as_list(drop_days), as_list(drop_experts))
-        stored = _stored(path, reading.get("tz"), findings) if stored is None else stored
+        if drop_days or drop_experts:
+            whole, stored, removed = _without(path, drop_days, drop_experts)
+        else:
+            whole, stored, removed = None, _stored(path, reading.get("tz"), findings), ""
         merged = updated(
             None if stored is None else updatable(stored),
             as_list(observed) or None,
@@ -92,12 +93,15 @@ def update_file(
             aggregation=aggregation,
             **reading,
         )
+        earlier = merged.before if whole is None else updatable(whole)
+        panel, found = without_outdated(earlier, merged.panel)
         if removed:
-            log.info(f"Removed {removed}. The panel as it was is kept as {_copy(path)}.")
+            log.info(f"Removed {removed}.")
+        if removed or any(finding.kind == "outdated" for finding in found):
+            log.info(f"The panel as it was is kept as {_copy(path)}.")
         before = None if stored is None else merged.before
-        panel = with_labels(merged.panel, title, units)
-        data = _save_changes(path, before, panel, merged, findings, force=bool(removed))
-    report(findings + merged.findings)
+        data = _save_changes(path, before, with_labels(panel, title, units), force=bool(removed))
+    report(findings + merged.findings + found)
     return data
 
 
@@ -151,7 +155,7 @@ def backtest_file(
             panel, found = extended(merged, chosen, days, levels, is_new=stored is None)
         panel = with_labels(panel, title, units)
         if extend:
-            data = _save_changes(output, before, panel, merged, findings)
+            data = _save_changes(output, before, panel)
         else:
             data = _save_anew(output, panel, findings)
     report(findings + found)
@@ -189,16 +193,14 @@ def _stored(path: Path, tz: Any, findings: list[Finding]) -> xr.Dataset | None:
     return load_panel(path, findings=findings, tz=tz)
 
 
-def _without(path: Path, days: list[Any], experts: list[str]) -> tuple[xr.Dataset | None, str]:
-    """The stored panel less some days and experts, if any are named, and their names.
+def _without(path: Path, days: list[Any], experts: list[str]) -> tuple[xr.Dataset, xr.Dataset, str]:
+    """The stored panel, the same less some days and experts, and their names.
 
     It also opens a panel whose wrong dates make `read_panel` refuse it.
     """
-    if not (days or experts):
-        return None, ""
     if not path.exists():
         raise XthiefError(f"There is no panel at {path} to remove anything from.")
-    panel = open_netcdf(path, findings=[], any_dates=True)
+    whole = panel = open_netcdf(path, findings=[], any_dates=True)
     known = {str(name): name for name in panel.indexes.get("expert", ())}
     if gone := [choose("expert", name, known) for name in experts]:
         panel = panel.drop_sel(expert=gone)
@@ -207,24 +209,14 @@ def _without(path: Path, days: list[Any], experts: list[str]) -> tuple[xr.Datase
     panel = panel.drop_sel(day=np.unique(np.concatenate(dates))) if dates else panel
     if not panel.sizes.get("day"):
         raise XthiefError(f"drop_days= would leave nothing. Delete {path} instead.")
-    return panel, " and ".join([*map(_span, dates), *map(show, gone)])
+    return whole, panel, " and ".join([*map(_span, dates), *map(show, gone)])
 
 
 def _save_changes(
-    path: Path,
-    before: Panel | None,
-    panel: Panel,
-    merged: Merged,
-    findings: list[Finding],
-    *,
-    force: bool = False,
+    path: Path, before: Panel | None, panel: Panel, *, force: bool = False
 ) -> xr.Dataset:
     """Save a panel unless it is the same as before, and log what changed."""
     changes, data = list(_changes(before, panel)), panel.to_dataset()
-    revised: Any = next((change.revised for change in changes if change.name == "Prices"), [])
-    if before is not None and len(revised) and _ends_long_before(merged.priced, before):
-        detail = f"{path} has other prices than the new file for {_span(revised)}"
-        findings.append(_kept(path, detail, "Check the dates of the new file."))
     if force or changes or before is None or _description(before) != _description(panel):
         save(data, path)
         ending = f"Wrote {path}."
@@ -232,12 +224,6 @@ def _save_changes(
         ending = f"Nothing is new: {path} is unchanged."
     log.info("\n".join([*map(str, changes), ending, _outlook(panel)]))
     return data
-
-
-def _ends_long_before(priced: pd.Index, stored: Panel) -> bool:
-    assert stored.observed is not None
-    later = days_with(stored.observed.notnull()) > priced[-1]
-    return isinstance(priced, pd.DatetimeIndex) and later.sum() > _REVISION_DAYS
 
 
 def _description(panel: Panel) -> tuple[object, ...]:
@@ -252,8 +238,11 @@ def _save_anew(path: Path, panel: Panel, findings: list[Finding]) -> xr.Dataset:
     data = panel.to_dataset()
     with locked(path), dask_stage("Writing"):
         if fault := _loss(path, data):
-            way_out = "To add to a panel instead, use xthief backtest --into."
-            findings.append(_kept(path, f"{path} {fault}", way_out))
+            detail = (
+                f"{path} {fault}, so it is kept as {_copy(path)}. To add to a panel instead, use "
+                "xthief backtest --into."
+            )
+            findings.append(Finding("backup", detail, str(path)))
         save(data, path)
     days = panel.forecast_days if panel.lazy else days_with(panel.forecast.notnull())
     log.info(
@@ -285,11 +274,6 @@ def _loss(path: Path, panel: xr.Dataset) -> str | None:
 def _copy(path: Path) -> Path:
     names = (Path(f"{path}.bak{number or ''}") for number in itertools.count())
     return Path(shutil.copy2(path, next(name for name in names if not name.exists())))
-
-
-def _kept(path: Path, fault: str, way_out: str) -> Finding:
-    """Back a file up, and say why."""
-    return Finding("backup", f"{fault}, so it is kept as {_copy(path)}. {way_out}", str(path))
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,6 @@ class Merged:
     before: "Panel"
     panel: "Panel"
     findings: list[Finding]
-    priced: pd.Index | None = None
-    """The days of the prices that were merged in, if there were any."""
 
     @property
     def valid_until(self) -> Hashable:
@@ -47,12 +45,10 @@ def merge(stored: "Panel", news: Iterable["Panel"], overwrite: bool, lead: Leads
     """See `Panel.merge`."""
     panel, findings = stored, list(stored.findings)
     ignored: dict[Hashable, pd.Index] = {}
-    priced = None
     regressors = []
     # Prices go in first, so that they protect the forecasts of their days at once.
     for new in sorted(news, key=lambda new: new.observed is None):
         findings += new.findings
-        priced = priced if new.observed is None else days_with(new.observed.notnull())
         if new.observed is None and not new.experts:
             regressors.append(new)
         else:
@@ -68,7 +64,7 @@ def merge(stored: "Panel", news: Iterable["Panel"], overwrite: bool, lead: Leads
         )
         findings.append(Finding("ignored_forecasts", detail))
     panel = _over_weekends(_with_leads(panel, lead))
-    return Merged(stored, replace(panel, findings=()), findings, priced)
+    return Merged(stored, replace(panel, findings=()), findings)
 
 
 def valid_until(before: "Panel", after: "Panel") -> Hashable:
@@ -80,9 +76,11 @@ def valid_until(before: "Panel", after: "Panel") -> Hashable:
     days, finest = after.days.union(before.days), before.tree.levels[-1:]
     if before.observed is None or after.observed is None:
         return days[0]
+    before, after = before.without_late_regressors(), after.without_late_regressors()
     labels = {dim: _labels(after)[dim] for dim in ("vintage", "regressor")}
+    labels["regressor"] = labels["regressor"].union(_labels(before)["regressor"], sort=False)
     old = on_series(before.select(expert=[]), after.series).on_levels(finest).reindex(**labels)
-    new = after.select(expert=[]).on_levels(finest)
+    new = after.select(expert=[]).on_levels(finest).reindex(**labels)
     assert old.observed is not None
     assert new.observed is not None
     last = [days[-1]]
@@ -350,7 +348,7 @@ def _with_leads(panel: "Panel", lead: Leads | None) -> "Panel":
     places = {name: at for at, name in enumerate(panel.regressors.indexes["regressor"])}
     days = panel.regressors["lead"].values.copy()
     for name, ahead in lead.items():
-        known = np.inf if ahead is None else whole_number(f"The lead of {show(name)}", ahead)
+        known = np.inf if ahead is None else whole_number(f"The lead of {show(name)}", ahead, 0)
         days[choose("regressor", name, places)] = known
     return replace(panel, regressors=panel.regressors.assign_coords(lead=("regressor", days)))
 

@@ -282,13 +282,15 @@ def restore_layout(result: Labelled, given: xr.DataArray | xr.Dataset) -> Labell
 def with_attributes(
     result: Labelled, source: xr.DataArray | None = None, **settings: object
 ) -> Labelled:
-    """Replace the attributes with the format version, `source`'s units and the settings.
+    """Replace the attributes with the format version, `source`'s units and gap, and the settings.
 
     Files hold numbers and text only, so None and booleans become "none", "true" and "false".
     """
     attrs: dict[str, object] = {"xthief_format_version": FORMAT_VERSION}
     if source is not None and source.attrs.get("units"):
         attrs["units"] = str(source.attrs["units"])
+    if source is not None and "gap" in source.attrs:
+        attrs["gap"] = source.attrs["gap"]
     for name, value in settings.items():
         if value is None or isinstance(value, bool | np.bool_):
             value = str(value).lower()

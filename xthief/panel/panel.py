@@ -47,8 +47,8 @@ class Panel:
     regressors: xr.DataArray
     """(series, horizon, regressor, node, day), as means. Each of its own horizons is a vintage.
 
-    The coordinate `lead` says how many days ahead each is known: infinity is always, and NaN is
-    not stated, which counts as 1.
+    The coordinate `lead` says how many days ahead each is known: infinity is always, 0 is too
+    late for any forecast, and NaN is not stated, which counts as 1.
     """
     findings: tuple[Finding, ...] = ()
     """What the check has noticed."""
@@ -339,15 +339,21 @@ class Panel:
         errors, days = self.forecast - self.observed.variable, self.shared_days()
         return errors if len(days) == len(self.days) else errors.sel(day=days)
 
+    def without_late_regressors(self) -> Self:
+        """The panel without the regressors that are known only after the forecast is due."""
+        in_time = self.regressors["lead"].values != 0
+        return self if in_time.all() else replace(self, regressors=self.regressors[:, :, in_time])
+
     def known_regressors(self) -> xr.DataArray:
         """The regressors as they were known at each of the forecasts' horizons.
 
         That is a horizon's own vintage, or else the day-ahead values of those with a long lead.
         """
-        vintages = self.regressors.reindex(horizon=self.horizons, copy=False)
+        regressors = self.without_late_regressors().regressors
+        vintages = regressors.reindex(horizon=self.horizons, copy=False)
         if self.horizons == [1]:
             return vintages
-        latest = self.regressors.reindex(horizon=[1]).variable.isel(horizon=0)
+        latest = regressors.reindex(horizon=[1]).variable.isel(horizon=0)
         in_time = vintages["lead"].fillna(1).variable >= vintages["horizon"].variable
         known = vintages.variable.fillna(latest.where(in_time)).transpose(*vintages.dims)
         return vintages.copy(deep=False, data=known.data)

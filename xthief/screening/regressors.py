@@ -22,14 +22,15 @@ from xthief.screening.series import (
     in_any_period,
     is_placeholder,
     range_of,
+    span,
 )
 
 FAULTS = ("placeholder", "zeros", "stuck", "repeat", "wrong sign", "wrong scale", "shifted")
 """The names of the findings. If several apply, the first is reported."""
 # A feed that has been dead for this long has ended, and is no longer reported.
 REPORTED_DAYS = 14
-# After this many days in a row at another scale, the change is taken to last.
-SETTLING_DAYS = 7
+# The first so many days in a row at another scale show what that scale is.
+_RUN_DAYS = 7
 _REMEMBERED_DAYS = 91
 # Even the steadiest series may be this far outside its range.
 _LEAST_MARGIN = math.log10(1.8)
@@ -42,10 +43,13 @@ class Verdict(NamedTuple):
     """The number from 1 of the day's entry in `FAULTS`, or 0 if the day is sound."""
     ended: Bools
     """Whether the fault has lasted for more than `REPORTED_DAYS`."""
-    factor: Floats
-    """What brings a sound day to the series' first unit, after a lasting change of unit."""
     shift: Ints
     """By how many periods a shifted day is late."""
+
+    @property
+    def factor(self) -> Floats:
+        """No value is rescaled."""
+        return np.ones(self.fault.shape)
 
 
 def judge(given: Series) -> Verdict:
@@ -58,10 +62,10 @@ def judge(given: Series) -> Verdict:
         dead = ages >= 0
         sound = ~dead.any(axis=0) & (2 * series.count > series.periods)
         size = np.where(sound & ~_is_code(series), series.size, np.nan)
-        wrong, factor = _units(size, _freedom(series, sound))
+        wrong = _wrong_scale(size, _freedom(series, sound))
         shift = _shift(series, sound)
     fault = first_true([marked, *dead, wrong, shift != 0])
-    return Verdict(fault, np.fmax.reduce(ages) >= REPORTED_DAYS, factor, shift)
+    return Verdict(fault, np.fmax.reduce(ages) >= REPORTED_DAYS, shift)
 
 
 def lacks_values(series: Series, periods: Ints) -> Bools:
@@ -87,7 +91,13 @@ def describe(
             return "incomplete", f"It has {count:.0f} of {periods} values."
         last = labels[np.flatnonzero(series.count[at, :day])[-1]]
         return "late", f"It has no values for this day. The last are of {show(last)}."
-    if (name := FAULTS[fault - 1]) != "shifted":
+    name, week = FAULTS[fault - 1], verdict.fault[at, max(day - _RUN_DAYS, 0) : day]
+    if name == "wrong scale" and (week == fault).all():
+        return name, (
+            f"Values of {span(series.values[at, day])}, for over a week. Convert them if the unit "
+            "has changed. If they are right, leave out the values from before the change."
+        )
+    if name != "shifted":
         return name, series.describe(at, day, name, labels)
     lag = int(verdict.shift[at, day])
     amount = "1 period" if abs(lag) == 1 else f"{abs(lag)} periods"
@@ -277,30 +287,29 @@ def _unit_length(values: Floats) -> Floats:
     return values / np.maximum(np.sqrt(np.vecdot(values, values)), 1e-300)[..., None]
 
 
-def _units(size: Floats, freedom: _Freedom) -> tuple[Bools, Floats]:
-    """Which days are at the wrong scale, and the factors that bring the others to the first unit.
+def _wrong_scale(size: Floats, freedom: _Freedom) -> Bools:
+    """The days that are far larger or smaller than the sound ones before them.
 
-    `size` is each day's largest absolute value, and NaN for a day that is not to be judged.
+    `size` is each day's largest absolute value, and NaN for a day that is not to be judged. A new
+    scale stays wrong however long it lasts, since values do not tell a new unit from a long calm.
     """
-    wrong, offsets = np.zeros(size.shape, bool), np.zeros(size.shape)
+    wrong = np.zeros(size.shape, bool)
     levels = np.log10(np.where(size > 0, size, np.nan))
     for at in np.flatnonzero(range_of(levels) > _LEAST_MARGIN):
-        wrong[at], offsets[at] = _follow_unit(levels[at], _Freedom(*(x[at] for x in freedom)))
-    # Days that were not judged keep the unit of the day before.
-    judged = np.where((size > 0) & ~wrong, np.arange(size.shape[1]), 0)
-    return wrong, 10.0 ** np.take_along_axis(offsets, np.maximum.accumulate(judged, axis=1), axis=1)
+        wrong[at] = _out_of_range(levels[at], _Freedom(*(x[at] for x in freedom)))
+    return wrong
 
 
-def _follow_unit(levels: Floats, freedom: _Freedom) -> tuple[Bools, Floats]:
-    """The wrong days of one series' log10(size), and what to add to the others."""
-    wrong, offsets = np.zeros(len(levels), bool), np.zeros(len(levels))
+def _out_of_range(levels: Floats, freedom: _Freedom) -> Bools:
+    """The wrong days of one series' log10(size)."""
+    wrong = np.zeros(len(levels), bool)
     # A day is compared with the sound days before it, so this cannot be done for all days at once.
     sound: deque[float] = deque()
     ordered: list[float] = []
     run: list[float] = []
-    offset, days = 0.0, np.flatnonzero(~np.isnan(levels))
-    for day, given in zip(days.tolist(), levels[days].tolist(), strict=True):
-        level, count = given + offset, len(ordered)
+    days = np.flatnonzero(~np.isnan(levels))
+    for day, level in zip(days.tolist(), levels[days].tolist(), strict=True):
+        count = len(ordered)
         # Most days are too ordinary to need a closer look.
         if count >= FEWEST_DAYS and (run or not ordered[count // 5] <= level <= ordered[-2]):
             low, high = _limits(ordered, *(flags[day] for flags in freedom))
@@ -308,22 +317,15 @@ def _follow_unit(levels: Floats, freedom: _Freedom) -> tuple[Bools, Floats]:
             from_run = abs(level - statistics.median(run)) if run else math.inf
             continues = 2 * from_run < abs(level - ordered[count // 2])
             if continues or not low <= level <= high:
-                if offset and low <= given <= high:
-                    level, offset = given, 0.0
-                elif len(run) < SETTLING_DAYS or not continues:
-                    run = [*run, level] if continues else [level]
-                    wrong[day] = True
-                    continue
-                else:
-                    change = _change_of_unit(statistics.median(run), ordered)
-                    level, offset = level + change, offset + change
+                run = [*run, level][:_RUN_DAYS] if continues else [level]
+                wrong[day] = True
+                continue
             run = []
         sound.append(level)
         insort(ordered, level)
         if count == _REMEMBERED_DAYS:
             del ordered[bisect_left(ordered, sound.popleft())]
-        offsets[day] = offset
-    return wrong, offsets
+    return wrong
 
 
 def _limits(
@@ -339,13 +341,3 @@ def _limits(
     below = min(least + 2.5 * (middle - low), (0.35 if firm else 1.05) + 4 / count)
     above = min(least + 0.3 * (high - low), (0.3 if firm else 0.55) + 4 / count)
     return low - (1.7 if may_vanish else below), high + (2 if may_leap else above)
-
-
-def _change_of_unit(level: float, ordered: list[float]) -> float:
-    """The log10 of a factor that brings `level` among the sound days, a round one if possible."""
-    change = ordered[len(ordered) // 2] - level
-    for step in (3, 1):
-        rounded = step * round(change / step)
-        if rounded and ordered[0] - 0.15 <= level + rounded <= ordered[-1] + 0.15:
-            return rounded
-    return change

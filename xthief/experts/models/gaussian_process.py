@@ -16,8 +16,8 @@ from xthief.solver.threads import in_slices
 # The window grows for this many days, and is then cut back to its length.
 _BLOCK = 364
 _NOISE = 0.16
-# A day with estimated regressors is noisier, by this share of the variance that they explain.
-_DOUBT = 0.3
+# A day with estimated regressors is noisier, by this multiple of the variance that they explain.
+_DOUBT = 1.5
 _RIDGE = 1.5
 
 # The weight of each group of features in the linear and in the Matérn kernel.

@@ -80,7 +80,7 @@ class MLP(Batched):
             # RandomState, unlike Generator, gives the same numbers in every version of numpy.
             randoms = [np.random.RandomState(history.days[fit[0]] % 2**32) for fit in fits[group]]
             batches = [
-                _batches(features.at(training), refit - training, y.shape[1], random)
+                _batches(features, training, refit, random)
                 for (refit, training, _), random in zip(fits[group], randoms, strict=True)
             ]
             networks = Networks(x.shape[-1], randoms)
@@ -120,9 +120,13 @@ def _group_size(networks: int) -> int:
     return math.ceil(per_thread / math.ceil(per_thread / _TOGETHER))
 
 
-def _batches(days: Ints, ages: Ints, periods: int, random: np.random.RandomState) -> Ints:
-    """Draw each step's rows (day times period). Recent days are drawn more often."""
-    chance, steps = np.exp2(-ages / _HALFLIFE), min(_STEPS, 100 + 2 * len(days))
+def _batches(
+    features: DayFeatures, training: Ints, refit: int, random: np.random.RandomState
+) -> Ints:
+    """Draw each step's rows (day times period), most often from recent days without estimates."""
+    days, periods = features.at(training), features.by_period["yesterday"].shape[1]
+    chance = np.exp2((training - refit) / _HALFLIFE) / (1 + 10 * features.doubt[days])
+    steps = min(_STEPS, 100 + 2 * len(days))
     drawn = random.choice(days, (steps, _BATCH), p=chance / chance.sum())
     return drawn * periods + random.randint(periods, size=drawn.shape)
 
