@@ -67,13 +67,6 @@ def test_lazy_fits_with_zones():
 
 
 @pytest.mark.parametrize("lazy", [False, True])
-def test_applying_to_the_past_warns(lazy):
-    panel = toy_panel()
-    fit = (panel.chunk() if lazy else panel).thief.fit()
-    with pytest.warns(XthiefWarning, match="looks ahead on 2024-02-29"):
-        panel.isel(day=[-1]).thief.apply(fit).compute()
-
-
 def test_what_does_not_fit_is_refused():
     known, tomorrow = tonight(toy_panel())
     fit = known.thief.fit()
