@@ -17,7 +17,7 @@ from xthief.findings import Finding
 from xthief.panel import Panel, Settings
 from xthief.panel.chunks import Reach, dated
 from xthief.panel.packing import Labelled
-from xthief.screening.screen import screen_forecasts
+from xthief.screening.screen import screened
 from xthief.solver.batch import Estimator
 from xthief.solver.columns import Columns
 
@@ -71,10 +71,7 @@ class Problem:
         check_size(_columns(panel, zones), estimators)
         panel = panel.with_product_rows(settings.products)
         days = panel.wanted_days(settings.days)
-        if settings.screen != "off":
-            screened = screen_forecasts(panel, settings, _days_in_use(panel, days, settings))
-            panel = screened.panel
-            findings += screened.findings
+        panel = screened(panel, settings, _days_in_use(panel, days, settings), findings)
         limits = panel.limits(settings, days, zones)
         return cls(panel, settings, days, panel.past_errors(), zones, limits, findings)
 

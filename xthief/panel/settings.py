@@ -12,7 +12,7 @@ import xarray as xr
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
 from xthief.exceptions import XthiefError, choose, show, whole_number
 
-Screen: TypeAlias = Literal["warn", "drop", "off"]
+Screen: TypeAlias = Literal["certain", "drop", "warn", "off"]
 Limit: TypeAlias = float | xr.DataArray | xr.Dataset | None
 Bounds: TypeAlias = tuple[Limit, Limit]
 Zones: TypeAlias = Mapping[Any, Iterable[Any] | Mapping[Any, Any]]

@@ -124,7 +124,7 @@ def shares(
     errors: xr.DataArray | None = None,
     observed: xr.DataArray | None = None,
     products: xr.DataArray | None = None,
-    screen: Screen = "warn",
+    screen: Screen = "certain",
     structure: StructureChoice = "by_expert",
     shrink: Shrink = "linear",
     window: int | None = None,

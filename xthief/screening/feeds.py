@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
-from xthief.panel.timeline import Timeline, average, median, median_of, nearest_ranks
+from xthief.panel.timeline import Timeline, average, median, median_of, nearest_ranks, ratio
 from xthief.screening.series import (
     FEWEST_DAYS,
     MONTH,
@@ -130,6 +130,11 @@ class Feeds:
     def _daily_high(self) -> Floats:
         return np.fmax.reduce(np.abs(self._prices), axis=_ROW)
 
+    @cached_property
+    def latest_high(self) -> Floats:
+        """The highest absolute price of the last known day, (series, day)."""
+        return self.timeline.lags(self._daily_high, np.array([self.timeline.gap]), axis=1)[..., 0]
+
     def highs(self, series: Ints, day: Ints) -> Floats:
         """The highest absolute price on each day of the last known month, (case, age)."""
         return self.lags(self._daily_high, series, day, self.timeline.gap + np.arange(MONTH))
@@ -148,7 +153,7 @@ class Feeds:
 
     def _replace_broken(self, reference: Floats) -> None:
         """All experts may come from one broken file. Then use the recent prices instead."""
-        latest = self.timeline.lags(self._daily_high, np.array([self.timeline.gap]), axis=1)[..., 0]
+        latest = self.latest_high
         doubtful = ~(np.fmax.reduce(np.abs(reference), axis=_ROW) <= 3 * latest)
         doubtful &= np.logical_or.accumulate(latest > 0, axis=1)
         if not doubtful.any():
@@ -246,6 +251,11 @@ def _mean(values: Floats) -> Floats:
     return average(values, _ROW)[..., 0, :]
 
 
+def mean_size(values: Floats) -> Floats:
+    """The mean absolute value along the last axis."""
+    return average(np.abs(values))[..., 0]
+
+
 @dataclass(frozen=True, eq=False)
 class Suspects:
     """Some forecasts of `feeds`, by their places. A statistic is (suspect,) or (suspect, row)."""
@@ -281,9 +291,37 @@ class Suspects:
         return self.pick(self.feeds.forecast)
 
     @cached_property
+    def as_given(self) -> Floats:
+        """The values, with sums as sums again."""
+        tree = self.feeds.tree
+        return self.forecast * tree.level if tree.aggregation == "sum" else self.forecast
+
+    @cached_property
+    def last_month(self) -> Floats:
+        """The finest level of the last known month's observations, (suspect, period, age)."""
+        feeds, ages = self.feeds, self.feeds.timeline.gap + np.arange(MONTH)
+        return feeds.lags(feeds.observed[:, feeds.tree.finest], self.series, self.day, ages)
+
+    @cached_property
+    def highest(self) -> Floats:
+        """The highest absolute value of that month and of today's reference.
+
+        It is NaN after a month of zeros, which says nothing of the size of what comes next.
+        """
+        month = np.fmax.reduce(self.feeds.highs(self.series, self.day), axis=1)
+        today = np.fmax.reduce(np.abs(self.reference), axis=1)
+        highest = np.fmax(month, today)
+        return np.where((month == 0) | (highest == 0), np.nan, highest)
+
+    @cached_property
     def reference(self) -> Floats:
         """What they are compared with."""
         return self.pick(self.feeds.reference)
+
+    @cached_property
+    def factor(self) -> Floats:
+        """The forecast's size over the reference's."""
+        return ratio(mean_size(self.forecast), mean_size(self.reference))
 
     @cached_property
     def deviation(self) -> Floats:
@@ -343,9 +381,14 @@ class Suspects:
         return self._usual_distances[np.arange(len(self)), self.expert]
 
     @cached_property
+    def typical_miss(self) -> Floats:
+        """The `own_distance` of the typical expert."""
+        return median(self._usual_distances)[:, 0]
+
+    @cached_property
     def usual_distance(self) -> Floats:
         """`own_distance`, or that of the typical expert if that is larger."""
-        usual = np.fmax(self.own_distance, median(self._usual_distances)[:, 0])
+        usual = np.fmax(self.own_distance, self.typical_miss)
         # Experts that copy each other have a distance near zero, and new ones have no history.
         guess = np.fmax(0.1 * self.high_price, 3 * np.fmin(self.spread, 0.5 * self.high_price))
         return np.where(np.isnan(usual), guess, np.fmax(usual, 0.02 * self.high_price))

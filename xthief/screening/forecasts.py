@@ -5,13 +5,14 @@ To add one, write a function, enter it in `RULES`, and see that `suspicious` let
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
 from xthief.panel.timeline import average, median, ratio
-from xthief.screening.feeds import Feeds, Suspects
+from xthief.screening.certainty import GROSS, beyond_doubt, may_be_gross
+from xthief.screening.feeds import Feeds, Suspects, mean_size
 from xthief.screening.series import (
     MONTH,
     copied_day,
@@ -23,18 +24,38 @@ from xthief.screening.series import (
 )
 from xthief.solver.hierarchy import Hierarchy
 
+Kind: TypeAlias = Literal["prices", "curves", "amounts"]
+"""Amounts get only the `GROSS` rules. Curves get all, but only for prices are more than those sure."""
+
 # With fewer periods than this, some shift of the daily profile fits by chance.
 _FEWEST_TO_SHIFT = 24
 
 
-def judge(feeds: Feeds) -> Ints:
-    """For each (series, expert, day), the number from 1 of the first rule that applies, or 0."""
+def judge(feeds: Feeds, kind: Kind) -> Ints:
+    """For each (series, expert, day), the number from 1 of its entry in `FAULTS`, or 0."""
     fault = np.zeros(feeds.count.shape, dtype=np.int64)
     with np.errstate(over="ignore", invalid="ignore"):
-        if (chosen := suspicious(feeds)).any():
+        if kind != "amounts" and (chosen := suspicious(feeds)).any():
             suspects = Suspects(feeds, *chosen.nonzero())
-            fault[chosen] = first_true([rule(suspects) for rule in RULES.values()])
+            number = first_true([rule(suspects) for rule in RULES.values()])
+            fault[chosen] = np.where(number > 0, number + len(RULES), 0)
+        if kind == "prices" and (broken := fault > 0).any():
+            suspects = Suspects(feeds, *broken.nonzero())
+            found = {name: rule(suspects) for name, rule in RULES.items()}
+            fault[broken] -= len(RULES) * beyond_doubt(suspects, found)
+        # Where the finer rules apply, they have found every gross fault too.
+        chosen = may_be_gross(feeds) if kind == "amounts" else fault > len(RULES)
+        if chosen.any():
+            suspects = Suspects(feeds, *chosen.nonzero())
+            gross = first_true([rule(suspects) for rule in GROSS.values()])
+            numbers = np.array([0, *(FAULTS.index(name) + 1 for name in GROSS)])
+            fault[chosen] = np.where(gross > 0, numbers[gross], fault[chosen])
     return fault
+
+
+def is_certain(fault: Any) -> Any:
+    """The forecasts that are broken beyond doubt."""
+    return (fault > 0) & (fault <= len(RULES))
 
 
 def suspicious(feeds: Feeds) -> Bools:
@@ -69,11 +90,8 @@ def suspicious(feeds: Feeds) -> Bools:
 
 def placeholder(suspects: Suspects) -> Bools:
     """A value such as 9999 or -999, far from the reference."""
-    tree = suspects.feeds.tree
     far = np.abs(suspects.deviation) > suspects.high_price[:, None]
-    # A sum was divided by its level to make it a mean.
-    values = suspects.forecast * tree.level if tree.aggregation == "sum" else suspects.forecast
-    far[far] = is_placeholder(values[far])
+    far[far] = is_placeholder(suspects.as_given[far])
     return np.logical_or.reduce(far, axis=-1)
 
 
@@ -87,7 +105,7 @@ def zeros(suspects: Suspects) -> Bools:
     share = zero.mean(axis=-1)
     if not (found := share >= 1 / 6).any():
         return found
-    expected = _size(np.where(zero, suspects.reference[:, finest], np.nan))
+    expected = mean_size(np.where(zero, suspects.reference[:, finest], np.nan))
     allowed = np.where(share == 1, suspects.threshold(1.5, 3), suspects.threshold(5, 6))
     usual = suspects.usual(suspects.feeds.zero_share) >= 0.8 * share
     return found & (expected > allowed * suspects.usual_distance) & ~usual
@@ -96,13 +114,13 @@ def zeros(suspects: Suspects) -> Bools:
 def constant(suspects: Suspects) -> Bools:
     """One value all day, unless the expert usually is flat, or the reference nearly is."""
     periods = suspects.forecast[:, suspects.feeds.tree.finest]
-    if not (found := range_of(periods) <= 1e-9 * _size(suspects.forecast)).any():
+    if not (found := range_of(periods) <= 1e-9 * mean_size(suspects.forecast)).any():
         return found
     flat, usual = suspects.pick(suspects.feeds.flat) == 1, suspects.usual(suspects.feeds.flat)
     # A new expert may always forecast a flat profile, so it must also be far from the reference.
     unusual = (usual < 0.5) | (np.isnan(usual) & (suspects.distance > 3 * suspects.usual_distance))
     varies = range_of(suspects.reference) > suspects.threshold(0.5, 1) * suspects.usual_distance
-    return flat & unusual & varies & (_size(periods) > 0)
+    return flat & unusual & varies & (mean_size(periods) > 0)
 
 
 def repeat(suspects: Suspects) -> Bools:
@@ -117,7 +135,7 @@ def repeat(suspects: Suspects) -> Bools:
         left = suspects.among(found)
         prices = feeds.lags(feeds.observed[:, finest], left.series, left.day, known)
         forecast = replace(left, day=np.maximum(left.day - back, 0)).forecast
-        misfit = _size(prices.mT - forecast[:, None, finest])
+        misfit = mean_size(prices.mT - forecast[:, None, finest])
         found[found] = ~(misfit <= 1e-3 * range_of(forecast)[:, None]).any(axis=1)
     return found
 
@@ -128,13 +146,13 @@ def wrong_sign(suspects: Suspects) -> Bools:
     # An expert whose errors are as large as the prices gets the sign wrong by chance.
     found &= ~(suspects.own_distance > 0.4 * suspects.high_price)
     closer = np.where(suspects.has_shape, suspects.threshold(2.5, 3), 6)
-    return found & (suspects.distance > closer * _size(suspects.forecast + suspects.reference))
+    return found & (suspects.distance > closer * mean_size(suspects.forecast + suspects.reference))
 
 
 def wrong_scale(suspects: Suspects) -> Bools:
     """Most of the day lies far above a high price, or level and range are off by a large factor."""
     has_shape, threshold, high_price = suspects.has_shape, suspects.threshold, suspects.high_price
-    size, reference_size = _size(suspects.forecast), _size(suspects.reference)
+    size, reference_size = mean_size(suspects.forecast), mean_size(suspects.reference)
     _, quartile, middle, _ = suspects.deviations
     large = (np.fmax(middle, -quartile) > threshold(2, 3) * high_price) & (size > 2 * high_price)
 
@@ -243,7 +261,7 @@ class _Peers(NamedTuple):
         return cls(chosen, left.forecast[:, finest], median(others, 1)[:, 0], recent, closer)
 
     def prices_side_with(self, rival: Floats) -> Bools:
-        return _size(rival - self.recent) < self.closer * _size(self.own - self.recent)
+        return mean_size(rival - self.recent) < self.closer * mean_size(self.own - self.recent)
 
     def among_all(self, broken: Bools) -> Bools:
         found = self.chosen.copy()
@@ -256,11 +274,11 @@ def _multiplied(suspects: Suspects) -> Bools:
     peers = _Peers.of(suspects, usual=4.5, spread=5, bias=9)
     own, others = peers.own, peers.others
     factor = ratio(average(own * others), average(others * others))
-    distance, left = _size(own - others), _size(own - factor * others)
+    distance, left = mean_size(own - others), mean_size(own - factor * others)
     large = (factor[:, 0] > 1.7) | (factor[:, 0] < 1 / 1.7)
     large &= distance > 0.3 * suspects.high_price[peers.chosen]
     explained = distance * np.sqrt(np.abs(factor[:, 0])) > 4 * left
-    explained &= left < _size(own - average(own - others) - others)
+    explained &= left < mean_size(own - average(own - others) - others)
     return peers.among_all(large & explained & peers.prices_side_with(others))
 
 
@@ -271,7 +289,7 @@ def _offset(suspects: Suspects) -> Bools:
     size = np.abs(offset[:, 0])
     unusual = size > 18 * suspects.among(peers.chosen).usual_bias
     large = size > np.where(unusual, 0.4, 0.6) * suspects.high_price[peers.chosen]
-    explained = size > 4 * _size(peers.own - offset - peers.others)
+    explained = size > 4 * mean_size(peers.own - offset - peers.others)
     return peers.among_all(large & explained & peers.prices_side_with(peers.others))
 
 
@@ -293,11 +311,6 @@ def shifted(suspects: Suspects) -> Bools:
     return peers.among_all((hours > 1.5) & explained & sided)
 
 
-def _size(values: Floats) -> Floats:
-    """The mean absolute value along the last axis."""
-    return average(np.abs(values))[..., 0]
-
-
 RULES: dict[str, Callable[[Suspects], Bools]] = {
     "placeholder": placeholder,
     "zeros": zeros,
@@ -310,7 +323,8 @@ RULES: dict[str, Callable[[Suspects], Bools]] = {
     "shifted": shifted,
 }
 """The rules, by the name of their finding. If several apply, the first is reported."""
-FAULTS = tuple(RULES)
+FAULTS = 2 * tuple(RULES)
+"""The findings that are certain, and then the same ones where they are only likely."""
 
 
 def usual_count(feeds: Feeds) -> Floats:

@@ -19,8 +19,10 @@ from xthief.findings import Finding
 from xthief.panel import Panel, Settings, ordinals
 from xthief.panel.chunks import Chunk, map_days, map_timeline
 from xthief.panel.layout import SeriesLabels
+from xthief.panel.settings import Screen
 from xthief.panel.timeline import Timeline, average
 from xthief.screening import forecasts, prices, regressors
+from xthief.screening.certainty import gross_observations
 from xthief.screening.feeds import LOOKBACK, Feeds, Suspects
 from xthief.screening.series import MONTH, Series
 from xthief.solver.hierarchy import Hierarchy
@@ -30,6 +32,7 @@ _COPIES = 12
 # Forecasts take many passes and little arithmetic, so their pieces should fit the cache.
 _CACHED_COPIES = 24
 _MOST_CASES_NAMED = 3
+_HOURS = 24
 
 
 class Screened(NamedTuple):
@@ -49,10 +52,21 @@ def screen_inputs(panel: Panel, findings: list[Finding]) -> Panel:
     return panel
 
 
+def screened(panel: Panel, settings: Settings, days: pd.Index, findings: list[Finding]) -> Panel:
+    """The panel as a combination may use it on some days, by the rule of `settings.screen`."""
+    if settings.screen != "off":
+        panel, found, _ = screen_forecasts(panel, settings, days)
+        findings += found
+    if settings.screen in ("certain", "drop") and panel.observed is not None:
+        panel, found, _ = screen_observations(panel, days)
+        findings += found
+    return panel
+
+
 def screen_forecasts(
     panel: Panel, settings: Settings, days: pd.Index | None = None, explain: pd.Index | None = None
 ) -> Screened:
-    """Judge the forecasts of some `days`, or of all. With screen="drop", broken ones become NaN.
+    """Judge the forecasts of some `days`, or of all. Those that `screen` leaves out become NaN.
 
     So do their errors, unless those are in-sample. Prices that are too old for the last forecast
     are explained here too.
@@ -68,7 +82,7 @@ def screen_forecasts(
         origin = int(numbers[panel.days.get_loc(panel.forecast_days[-1])]) - max(panel.horizons)
         stale = list(dict.fromkeys(_stale(panel, settings, explain, numbers, origin)))
     found, findings = map_timeline(
-        partial(_judge_forecasts, panel.tree, panel.experts, explain, origin),
+        partial(_judge_forecasts, panel.tree, kind_of(panel), panel.experts, explain, origin),
         panel,
         panel.days if days is None else days,
         arrays,
@@ -77,21 +91,29 @@ def screen_forecasts(
         held=_CACHED_COPIES * len(panel.experts) * panel.tree.size,
         gap=settings.gap,
     )
-    fault, drop = found["fault"], settings.screen == "drop"
+    fault, screen = found["fault"], settings.screen
     if explain is None:
-        fault, findings = _summarised(panel, fault, partial(_of_forecasts, panel.experts, drop))
-    findings += stale
-    if not drop and fault.chunks is None:
-        return Screened(panel, findings, fault)
-    # A lazy forecast depends on the verdict even if nothing is dropped, so that it warns.
-    broken = (fault > 0) & drop
-    forecast = _without(panel.forecast, broken)
-    errors = _dated_errors_without(panel, broken) if drop else panel.errors
-    return Screened(replace(panel, forecast=forecast, errors=errors), findings, fault)
+        fault, findings = _summarised(panel, fault, partial(_of_forecasts, panel.experts, screen))
+    # A lazy forecast depends on the verdict even if nothing is left out, so that it warns.
+    broken = _is_left_out(fault, screen)
+    forecast, errors = _without(panel.forecast, broken), _dated_errors_without(panel, broken)
+    return Screened(replace(panel, forecast=forecast, errors=errors), findings + stale, fault)
+
+
+def kind_of(panel: Panel) -> forecasts.Kind:
+    """Which rules suit a panel. Sums over the hours of a day, such as load, are smooth too."""
+    if panel.tree.aggregation == "mean":
+        return "prices" if panel.cycle == "day" else "curves"
+    return "curves" if panel.cycle == "day" and panel.tree.length >= _HOURS else "amounts"
+
+
+def _is_left_out(fault: Any, screen: Screen) -> Any:
+    return forecasts.is_certain(fault) if screen == "certain" else (fault > 0) & (screen == "drop")
 
 
 def _judge_forecasts(
     tree: Hierarchy,
+    kind: forecasts.Kind,
     experts: list[Any],
     explain: pd.Index | None,
     origin: int,
@@ -102,7 +124,7 @@ def _judge_forecasts(
     observed: Floats | None = None,
 ) -> dict[str, Any]:
     feeds = Feeds.of(timeline, tree, forecast, observed, duration)
-    fault = forecasts.judge(feeds)
+    fault = forecasts.judge(feeds, kind)
     if explain is None:
         return {"fault": fault}
     labels, asked = chunk.past_days, np.isin(chunk.past_days, explain.to_numpy())
@@ -124,21 +146,24 @@ def _judge_forecasts(
     return {"fault": fault}
 
 
-def _of_forecasts(experts: list[Any], drop: bool, chunk: Chunk, fault: Ints) -> Finding:
-    latest_first = np.argwhere(fault.T)[::-1]
-    cases = []
-    for day, expert, series in latest_first[:_MOST_CASES_NAMED]:
-        place = [*chunk.labels(series), ("expert", experts[expert]), ("day", chunk.days[day])]
-        names = ", ".join(f"{dim} {show(label)}" for dim, label in place)
-        cases.append(f"{names}: {forecasts.FAULTS[fault[series, expert, day] - 1]}")
-    if len(latest_first) > _MOST_CASES_NAMED:
-        cases.append(f"and {len(latest_first) - _MOST_CASES_NAMED} more")
-    action = "are left out" if drop else "are used all the same"
-    detail = (
-        f"Some forecasts look broken, and {action} ({'; '.join(cases)}). "
-        "xthief.check(panel) lists them, and the option screen decides what is done."
-    )
-    return Finding("broken_forecasts", detail)
+def _of_forecasts(experts: list[Any], screen: Screen, chunk: Chunk, fault: Ints) -> Finding:
+    def named(fault: Ints) -> str:
+        latest_first, cases = np.argwhere(fault.T)[::-1], []
+        for day, expert, series in latest_first[:_MOST_CASES_NAMED]:
+            place = [*chunk.labels(series), ("expert", experts[expert]), ("day", chunk.days[day])]
+            names = ", ".join(f"{dim} {show(label)}" for dim, label in place)
+            cases.append(f"{names}: {forecasts.FAULTS[fault[series, expert, day] - 1]}")
+        if len(latest_first) > _MOST_CASES_NAMED:
+            cases.append(f"and {len(latest_first) - _MOST_CASES_NAMED} more")
+        return "; ".join(cases)
+
+    left_out, sentences = _is_left_out(fault, screen), []
+    if cases := named(fault * left_out):
+        sentences.append(f"Some forecasts look broken, and are left out ({cases}).")
+    if cases := named(fault * ~left_out):
+        sentences.append(f"Some forecasts look broken, and are used all the same ({cases}).")
+    sentences.append("xthief.check(panel) lists them, and the option screen decides what is done.")
+    return Finding("broken_forecasts", " ".join(sentences))
 
 
 def _stale(
@@ -163,6 +188,35 @@ def _stale(
                 latest = show(days[priced[series]])
                 detail = f"The last price is of {latest}, {ages[series]} days before this day."
             yield Finding("too old", detail, "observed", days[last[series]], panel.series[series])
+
+
+def screen_observations(panel: Panel, days: pd.Index) -> Screened:
+    """Set the observations of some `days` to NaN where their forecasts show them to be broken.
+
+    Unlike `screen_prices`, this suits any data, and needs no earlier days.
+    """
+    assert panel.observed is not None
+    finest = {"node": panel.tree.finest}
+    arrays = {"forecast": panel.forecast.isel(finest), "observed": panel.observed.isel(finest)}
+    found, findings = map_days(_judge_observations, panel, days, arrays, output={"fault": {}})
+    fault = found["fault"].max("horizon")
+    broken = fault > 0
+    errors = _dated_errors_without(panel, broken)
+    sound = replace(panel, observed=_without(panel.observed, broken), errors=errors)
+    return Screened(sound, findings, fault)
+
+
+def _judge_observations(chunk: Chunk, forecast: Floats, observed: Floats) -> dict[str, Floats]:
+    by_expert = forecast.reshape(len(forecast), -1, *forecast.shape[-2:])
+    fault = gross_observations(by_expert, observed)
+    if fault.any():
+        detail = (
+            "The observations hold another unit, or a placeholder such as 9999 "
+            f"({listing(chunk.days[fault.any(axis=0)])}). Such days are taken as unknown. "
+            "Correct them, or set them to NaN."
+        )
+        chunk.findings.append(Finding("broken_input", detail, "observed"))
+    return {"fault": fault.astype(float)}
 
 
 def screen_prices(
@@ -202,8 +256,8 @@ def screen_prices(
         fault, findings = _summarised(panel, fault, _of_prices)
     broken = fault.copy(deep=False, data=prices.is_left_out(fault.data))
     errors = _dated_errors_without(panel, broken)
-    screened = replace(panel, observed=_without(panel.observed, broken), errors=errors)
-    return Screened(screened, list(dict.fromkeys(findings)), fault)
+    sound = replace(panel, observed=_without(panel.observed, broken), errors=errors)
+    return Screened(sound, list(dict.fromkeys(findings)), fault)
 
 
 def _judge_prices(
