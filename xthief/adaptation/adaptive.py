@@ -48,7 +48,7 @@ def adaptive(
     structure: StructureChoice = "by_expert",
     shrink: Shrink = "linear",
     window: int | None = 1092,
-    gap: int = 1,
+    gap: int | None = None,
     min_periods: int | None = None,
     days: Any = None,
     bounds: Bounds | None = None,
@@ -68,7 +68,7 @@ def adaptive(
         As in `combine`. The steps learn from realised errors, so errors with a dimension `lag`
         are replaced by `forecast - observed`. Pass the past forecasts too, not only the next one.
     products, screen
-        As in `combine`. By default a broken forecast is dropped, from its day and from the errors.
+        As in `combine`. By default every forecast that looks broken is left out.
     robust
         Divide each past day's errors by their overall size, so that no crisis or spike dominates W.
     halflife
@@ -118,7 +118,7 @@ def explain(
     structure: StructureChoice = "by_expert",
     shrink: Shrink = "linear",
     window: int | None = 1092,
-    gap: int = 1,
+    gap: int | None = None,
     min_periods: int | None = None,
     bounds: Bounds | None = None,
     fixed: Data | None = None,

@@ -1,7 +1,7 @@
 """`xthief combine`: from a panel to one coherent forecast."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 import xarray as xr
@@ -18,6 +18,7 @@ from xthief.io import check_output, describe, read_values, save
 from xthief.panel import forecast_of, on_days
 from xthief.panel.calendar import days_with, select_days
 from xthief.panel.checking import horizons_of
+from xthief.panel.settings import Screen, gap_of
 from xthief.progress import compute
 from xthief.uncertainty.intervals import quantile_columns, span_behind
 
@@ -54,8 +55,8 @@ _ESTIMATOR = ("structure", "shrink", "form")
 @click.option("--refit", type=int, help="Days between estimates of the weights.  [default: 1]")
 @click.option(
     "--screen",
-    type=click.Choice(["drop", "warn", "off"]),
-    help="What to do with broken forecasts.  [default: drop for adaptive, else warn]",
+    type=click.Choice(get_args(Screen)),
+    help="What to do with broken forecasts.  [default: drop for adaptive, else certain]",
 )
 @click.option("--start", metavar="DAY", help="The first day of the result.")
 @click.option("--end", metavar="DAY", help="The last day of the result.")
@@ -138,8 +139,8 @@ def _combine(
         if "observed" not in panel:
             raise XthiefError("--quantiles needs the variable observed, to learn from past errors.")
         # Intervals learn from the result's own past.
-        gap = max(options.get("gap", 1), *horizons_of(forecast_of(panel)))
-        needed = span_behind(panel.indexes["day"], wanted, gap)
+        gap = max(gap_of(panel, options.get("gap")), *horizons_of(forecast_of(panel)))
+        needed = span_behind(panel.indexes["day"], wanted, gap, regressors="exogenous" in panel)
     if method is None:
         combined = xthief.combine(panel, days=needed, **options)
     else:
@@ -148,7 +149,5 @@ def _combine(
     result = on_days(xr.Dataset({"combined": combined}, attrs=combined.attrs), days)
     if quantiles:
         same = {k: options[k] for k in ("gap", "bounds", "fixed", "zones") if k in options}
-        result["quantiles"] = xthief.quantiles(
-            combined, panel["observed"], quantiles, days=days, **same
-        )
+        result["quantiles"] = xthief.quantiles(combined, panel, quantiles, days=days, **same)
     return result

@@ -1,7 +1,7 @@
 """`xthief study`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
@@ -9,6 +9,7 @@ import xthief
 from xthief.cli.reading import open_panel, panel_options, reading_options
 from xthief.cli.running import FOLDER, cluster_options, study_workers
 from xthief.io import describe
+from xthief.panel.settings import Screen
 
 _DAYS = click.IntRange(min=1)
 
@@ -19,12 +20,12 @@ _DAYS = click.IntRange(min=1)
 @click.option("--start", metavar="DAY", help="The first test day. Earlier days serve as history.")
 @click.option("--end", metavar="DAY", help="The last test day.")
 @click.option("--window", type=_DAYS, metavar="N", help="Learn from the last N days, not from all.")
-@click.option("--gap", type=_DAYS, default=1, metavar="N", help="Errors are known N days later.")
+@click.option("--gap", type=_DAYS, metavar="N", help="Errors are known N days later.")
 @click.option("--refit", type=_DAYS, default=1, metavar="N", help="Estimate weights every N days.")
 @click.option(
     "--screen",
-    type=click.Choice(["drop", "warn", "off"]),
-    help="What all methods do with broken forecasts.  [default: only adaptive drops them]",
+    type=click.Choice(get_args(Screen)),
+    help="What all methods do with broken forecasts.  [default: drop for adaptive, else certain]",
 )
 @click.option("--quick", is_flag=True, help="Only the verdict, the main table and the intervals.")
 @panel_options

@@ -40,7 +40,7 @@ def combine(
     covariance: Any = None,
     form: Form = "structural",
     window: int | None = None,
-    gap: int = 1,
+    gap: int | None = None,
     min_periods: int | None = None,
     halflife: float | None = None,
     refit: int = 1,
@@ -70,8 +70,9 @@ def combine(
         Forecasts or quotes (expert, product, day) of blocks such as "peak" or "17-21". Each is one
         more row of that expert's S. The default is the Dataset's `product_forecast`.
     screen
-        What to do with a forecast that `check` finds broken: "warn" and use it, "drop" it from
-        its day and from the errors, or nothing ("off").
+        Which forecasts to leave out of their day and of the errors, with a warning: those that
+        are broken beyond doubt ("certain"), or all that `check` finds broken ("drop"). Both leave
+        out observations that are plainly broken too. "warn" uses all, and "off" checks nothing.
     structure
         Which entries of W are estimated: "by_expert", "by_node", "by_zone" or "full". Or a
         covariance that takes no shrinkage: "diagonal", "wlsv", "acov", "har1", "sar1", "strar1",
@@ -91,6 +92,7 @@ def combine(
         Use the errors of this many cycles, counted on the calendar. None uses all.
     gap
         Day t uses errors dated t - gap or earlier. Along `horizon`, the gap is at least that.
+        The default is the gap that the forecasts record, or 1.
     min_periods
         A forecast takes part once it has this many errors. The default is 10, and estimators
         that need more error days than columns wait for those. Earlier days are NaN.
@@ -149,7 +151,7 @@ def reconcile(
     products: xr.DataArray | None = None,
     screen: Screen = "certain",
     window: int | None = None,
-    gap: int = 1,
+    gap: int | None = None,
     min_periods: int | None = None,
     halflife: float | None = None,
     refit: int = 1,
@@ -201,7 +203,7 @@ def sequential(
     products: xr.DataArray | None = None,
     screen: Screen = "certain",
     window: int | None = None,
-    gap: int = 1,
+    gap: int | None = None,
     min_periods: int | None = None,
     halflife: float | None = None,
     refit: int = 1,
@@ -256,7 +258,7 @@ def shares(
     products: xr.DataArray | None = None,
     screen: Screen = "certain",
     window: int | None = None,
-    gap: int = 1,
+    gap: int | None = None,
     min_periods: int | None = None,
     halflife: float | None = None,
     refit: int = 1,

@@ -20,7 +20,7 @@ from xthief.covariance.rolling import Windows
 from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.findings import Finding, report
 from xthief.io.netcdf import check_version
-from xthief.panel import Chunk, Data, Panel, Settings, forecast_of, map_days
+from xthief.panel import Chunk, Data, Panel, Settings, forecast_of, map_days, ordinals
 from xthief.panel.chunks import Shapes, dated
 from xthief.panel.kernels import map_kernel
 from xthief.panel.labels import check_agreement, find_hierarchy
@@ -43,7 +43,7 @@ def fit(
     products: xr.DataArray | None = None,
     screen: Screen = "certain",
     window: int | None = None,
-    gap: int = 1,
+    gap: int | None = None,
     min_periods: int | None = None,
     halflife: float | None = None,
     refit: int = 1,
@@ -240,6 +240,7 @@ def apply(
     screen: Screen = "certain",
     form: Form = "structural",
     days: Any = None,
+    look_ahead: bool = False,
     bounds: Bounds | None = None,
     fixed: Data | None = None,
     aggregation: Aggregation | None = None,
@@ -247,9 +248,16 @@ def apply(
     """Combine forecasts with the W of an earlier `fit`.
 
     Experts and nodes are matched by label. Where a forecast is missing, or a day has an hour
-    more or less, the weights are worked out anew from W. A day whose own errors entered the fit
-    gets a warning, since its result looks ahead. The options are those of `combine`. Forecasts
-    are screened against each other, and against the last weeks that the fit keeps.
+    more or less, the weights are worked out anew from W. Forecasts are screened against each other,
+    and against the last weeks that the fit keeps.
+
+    Parameters
+    ----------
+    look_ahead
+        Also combine the days on which the fit's errors were not yet known, given its gap and the
+        horizon. By default they are NaN, and a call that has no other day is refused.
+    products, screen, form, days, bounds, fixed, aggregation
+        As in `combine`.
     """
     settings = settings_of(locals())
     method = Method(Estimator(None), form=choose("form", form, FORMS))
@@ -276,6 +284,9 @@ def apply(
     findings = list(panel.findings)
     panel = _like_fit(panel, fit, zones is not None, findings)
     result, solved = _apply(panel, settings, fit, zones, method)
+    if "as_of" in fit and not look_ahead:
+        result, early = _in_time(result, fit, panel)
+        solved += early
     report(findings + solved)
     attrs = {k: v for k, v in fit.attrs.items() if k not in ("xthief_format_version", "errors")}
     return panel.wrap(result.rename("combined"), **attrs)
@@ -295,22 +306,7 @@ def _apply(
     problem = Problem(panel, settings, days, None, zones, limits, findings)
     stored = {name: _on_rows(fit, name, panel) for name in StoredCovariance._fields}
     result, solved = run(problem, [method], arrays=stored)
-    result = result.squeeze("model")
-    if "as_of" not in fit:
-        return result, findings + solved
-
-    as_of = panel.align(fit["as_of"], "The fit", nodes=False)
-    if (as_of.dtype.kind == "M") != (days.dtype.kind == "M"):
-        raise XthiefError("The days of the forecast and of the fit must both be dates, or neither.")
-    found, ahead = map_days(
-        partial(_look_ahead, fit.attrs.get("errors") == "in_sample"),
-        panel,
-        days,
-        {"combined": result, "as_of": as_of},
-        output={"combined": {dim: result.sizes[dim] for dim in problem.targets}},
-        across_zones=True,
-    )
-    return found["combined"], findings + solved + ahead
+    return result.squeeze("model"), findings + solved
 
 
 def _like_fit(panel: Panel, fit: xr.Dataset, zones: bool, findings: list[Finding]) -> Panel:
@@ -380,19 +376,44 @@ def _with_recent_days(panel: Panel, fit: xr.Dataset) -> Panel:
     )
 
 
-def _look_ahead(in_sample: bool, chunk: Chunk, combined: Floats, as_of: Any) -> dict[str, Floats]:
-    """Name the days whose errors are in the fit. It passes the result on, to be part of a graph."""
-    issued = chunk.days
-    if chunk.horizon > 1:
-        # At horizon h, a forecast is made h - 1 days before a day-ahead one.
-        step = np.timedelta64(1, "D") if issued.dtype.kind == "M" else 1
-        issued = issued - (chunk.horizon - 1) * step
-    early = issued < as_of[:, None] if in_sample else issued <= as_of[:, None]
-    if early.any():
+def _in_time(
+    result: xr.DataArray, fit: xr.Dataset, panel: Panel
+) -> tuple[xr.DataArray, list[Finding]]:
+    """The result with NaN on the days that could not have known all of the fit's errors."""
+    days, as_of = result.indexes["day"], panel.align(fit["as_of"], "The fit", nodes=False)
+    if (as_of.dtype.kind == "M") != (days.dtype.kind == "M"):
+        raise XthiefError("The days of the forecast and of the fit must both be dates, or neither.")
+    # One day and the fit's last do not show how long a cycle is.
+    calendar = fit.indexes.get("recent_day", days)
+    if "recent_day" not in fit.indexes and panel.cycle == "day" and days.dtype.kind == "M":
+        calendar = days[:1] + pd.Timedelta(days=1)
+    in_sample = fit.attrs.get("errors") == "in_sample"
+    found, findings = map_days(
+        partial(_known_fit, calendar, int(fit.attrs.get("gap", 1)), in_sample),
+        panel,
+        days,
+        {"combined": result, "as_of": as_of},
+        output={"combined": {x: result.sizes[x] for x in ("zone", "node") if x in result.dims}},
+        across_zones=True,
+    )
+    return found["combined"], findings
+
+
+def _known_fit(
+    calendar: pd.Index, gap: int, in_sample: bool, chunk: Chunk, combined: Floats, as_of: Any
+) -> dict[str, Floats]:
+    today, latest, _ = ordinals(pd.Index(chunk.days), pd.Index(as_of), calendar)
+    # An in-sample error is dated by the day that its origin forecasts one day ahead.
+    early = today - latest[:, None] < (chunk.horizon - 1 if in_sample else max(gap, chunk.horizon))
+    for series in np.flatnonzero(early.any(axis=1)).tolist():
         detail = (
-            f"The fit knows errors up to {show(as_of[early.any(axis=1)].max())}, so its result "
-            f"looks ahead on {listing(chunk.days[early.any(axis=0)])}. Use .thief.combine() to "
-            "evaluate past days."
+            f"The fit knows errors up to {show(as_of[series])}, so it looks ahead on "
+            f"{listing(chunk.days[early[series]])}, which get no result. Use .thief.combine() to "
+            "evaluate past days, or pass look_ahead=True."
         )
-        chunk.findings.append(Finding("look_ahead", detail))
-    return {"combined": combined}
+        if chunk.all_days and early[series].all():
+            chunk.fail(series, detail)
+        else:
+            chunk.note(series, "look_ahead", detail)
+    by_day = np.expand_dims(early, tuple(range(1, combined.ndim - 1)))
+    return {"combined": np.where(by_day, np.nan, combined)}

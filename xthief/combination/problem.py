@@ -1,7 +1,7 @@
 """What a combination solves: a panel with its totals and products, screened, and its limits."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from xthief.findings import Finding
 from xthief.panel import Panel, Settings
 from xthief.panel.chunks import Reach, dated
 from xthief.panel.packing import Labelled
+from xthief.panel.settings import gap_of
 from xthief.screening.screen import screened
 from xthief.solver.batch import Estimator
 from xthief.solver.columns import Columns
@@ -24,7 +25,9 @@ from xthief.solver.columns import Columns
 
 def settings_of(arguments: Mapping[str, Any]) -> Settings:
     """The settings among the arguments of a public function, which passes its `locals()`."""
-    return Settings(**{x.name: arguments[x.name] for x in fields(Settings) if x.name in arguments})
+    given = {x.name: arguments[x.name] for x in fields(Settings) if x.name in arguments}
+    data = arguments["data" if "data" in arguments else "forecast"]
+    return Settings(**given | {"gap": gap_of(data, given.get("gap"))})
 
 
 def inputs_of(arguments: Mapping[str, Any]) -> tuple[Panel, Settings]:
@@ -62,6 +65,8 @@ class Problem:
     limits: Mapping[str, xr.DataArray]
     findings: list[Finding]
     """What the check and the screening have noticed."""
+    left_out: Mapping[str, xr.DataArray] = field(default_factory=dict)
+    """The days that screening took out of "forecast" and of "observed"."""
 
     @classmethod
     def of(cls, panel: Panel, settings: Settings, estimators: Iterable[Estimator] = ()) -> Self:
@@ -71,9 +76,9 @@ class Problem:
         check_size(_columns(panel, zones), estimators)
         panel = panel.with_product_rows(settings.products)
         days = panel.wanted_days(settings.days)
-        panel = screened(panel, settings, _days_in_use(panel, days, settings), findings)
+        panel, left_out = screened(panel, settings, _days_in_use(panel, days, settings), findings)
         limits = panel.limits(settings, days, zones)
-        return cls(panel, settings, days, panel.past_errors(), zones, limits, findings)
+        return cls(panel, settings, days, panel.past_errors(), zones, limits, findings, left_out)
 
     @cached_property
     def columns(self) -> Columns:

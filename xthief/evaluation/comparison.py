@@ -1,9 +1,9 @@
 """Many methods in one pass, by label."""
 
 import inspect
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,19 +16,15 @@ from xthief.combination.problem import Problem, inputs_of
 from xthief.combination.running import run
 from xthief.evaluation.contest import naive_forecast
 from xthief.evaluation.labels import ESTIMATORS, ParsedLabel, expert_label, parse_label
+from xthief.evaluation.own import Methods, Own, OwnMethods, Recorded, split_methods
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding, report
-from xthief.panel import Data, Panel, Settings, result_of
-from xthief.panel.labels import match_labels
+from xthief.panel import Data, Panel, Settings
 from xthief.panel.packing import Labelled
 from xthief.panel.settings import Bounds, Screen, Zones
 from xthief.solver.hierarchy import Aggregation
 from xthief.solver.methods import Method
 
-OwnMethods: TypeAlias = Mapping[str, Callable[[Any], Data]]
-Methods: TypeAlias = OwnMethods | Iterable[str | OwnMethods]
-Recorded: TypeAlias = dict[str, object]
-"""The settings that made a forecast."""
 WINDOW = inspect.signature(correct).parameters["window"].default
 """That of "adaptive" and "+correct", unless one is given."""
 
@@ -43,7 +39,7 @@ def compare(
     products: xr.DataArray | None = None,
     screen: Screen | None = None,
     window: int | None = None,
-    gap: int = 1,
+    gap: int | None = None,
     min_periods: int | None = None,
     halflife: float | None = None,
     refit: int = 1,
@@ -73,12 +69,16 @@ def compare(
         ``shr_be without ARX``   any pool, less some experts (separated by commas)
         ======================== ========================================================
 
-        An expert whose name reads as a method is written in double quotes: ``"shr"+wls``. Your
-        own method is ``{"name": function}``. The function gets the panel and returns a forecast.
+        An expert whose name reads as a method is written in double quotes: ``"shr"+wls``.
+
+        Your own method is ``{"name": function}`` or ``{"name": forecast}``, and "name+correct"
+        corrects it. The function gets the screened panel, and those of `window`, `gap`,
+        `min_periods`, `halflife` and `refit` that you give and it has parameters for. One that
+        lacks `window` or `gap`, and uses days that these rule out, is refused.
     skip_failures
         Where an estimator cannot be computed, give NaN and a warning instead of an error.
     screen
-        As in `combine`. The default is each method's own: "drop" for "adaptive", else "warn".
+        As in `combine`. The default is each method's own: "drop" for "adaptive", else "certain".
     errors, observed, products, window, gap, min_periods, halflife, refit, days, zones, aggregation
         As in `combine`. Without a `window` or `halflife`, "adaptive" and "+correct" use their own.
     bounds, fixed
@@ -99,10 +99,10 @@ def compare(
     panel, settings = inputs_of(locals() | {"screen": "off"})
     findings = list(panel.findings)
     labels, own = _labels(methods, panel.experts, findings)
-    built_in = [label for label in labels if label not in own]
-    made = Forecasts.of(panel, settings, built_in, screen, skip_failures, methods is None)
-    for label, function in own.items():
-        made.arrays[label] = own_forecast(label, function, data, made.problem)
+    passed = {"observed": observed, "errors": errors, "products": products}
+    made = Forecasts.of(
+        panel, settings, labels, screen, skip_failures, methods is None, Own(own, data, passed)
+    )
     report(findings + made.findings)
     result = join_methods({label: made.arrays[label] for label in labels}).rename("methods")
     result = made.problem.wrap(result, **recorded_settings(made.recorded))
@@ -111,7 +111,7 @@ def compare(
 
 @dataclass
 class Forecasts:
-    """The forecasts (series, horizon, [zone,] node, day) of some built-in methods, by label."""
+    """The forecasts (series, horizon, [zone,] node, day) of some methods, by label."""
 
     problem: Problem
     """Screened once for all methods but adaptive, which has rules of its own."""
@@ -119,11 +119,15 @@ class Forecasts:
     """As it was given."""
     screen: Screen | None
     skip_failures: bool
+    own: Own | None
+    history: pd.Index
+    """The days of the result, and those before them if a correction needs them."""
     arrays: dict[str, xr.DataArray] = field(default_factory=dict)
     recorded: dict[str, Recorded] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
     adaptives: list[Finding] | None = None
     """The findings of adaptive, once it has run."""
+    _own: dict[str, tuple[xr.DataArray, Recorded]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -134,6 +138,7 @@ class Forecasts:
         screen: Screen | None = None,
         skip_failures: bool = False,
         allow_empty: bool = False,
+        own: Own | None = None,
     ) -> Self:
         """Compute the methods. With `allow_empty`, one that has no result on any day is NaN."""
         if "model" in panel.series.sizes:
@@ -141,14 +146,17 @@ class Forecasts:
                 'forecast has the dimension "model", along which the methods would lie. '
                 'Rename it, as to "expert".'
             )
-        parsed = {label: parse_label(label, panel.experts) for label in labels}
+        names = list(own.methods) if own else []
+        parsed = {label: parse_label(label, panel.experts, names) for label in labels}
         solved = [entry.method for entry in parsed.values() if entry.method]
         days = panel.wanted_days(settings.days)
         # A correction learns from its method's own errors, and so needs it on the earlier days.
         history = slice(days[-1]) if any(x.corrected for x in parsed.values()) else days
-        settings = replace(settings, screen=screen or ("warn" if solved else "off"), days=history)
+        only_adaptive = all(x.adaptive and not x.corrected for x in parsed.values())
+        usual: Screen = "off" if only_adaptive else "certain"
+        settings = replace(settings, screen=screen or usual, days=history)
         whole = Problem.of(panel, settings, [x for method in solved for x in method.estimators])
-        made = cls(replace(whole, days=days), panel, screen, skip_failures)
+        made = cls(replace(whole, days=days), panel, screen, skip_failures, own, whole.days)
         made.findings += whole.findings
 
         direct = {label: x.method for label, x in parsed.items() if x.method and not x.corrected}
@@ -157,17 +165,17 @@ class Forecasts:
         for label, entry in parsed.items():
             try:
                 if entry.corrected:
-                    made.arrays[label] = made._corrected(label, entry, whole.days)
+                    made.arrays[label] = made._corrected(label, entry)
                 elif label not in direct:
                     made.arrays[label] = made._plain(label, entry, days)
             except XthiefError as error:
-                if not (skip_failures and len(parsed) > 1):
+                if entry.own or not (skip_failures and len(parsed) > 1):
                     raise
                 made.findings.append(Finding("no_result", f"{show(label)}: {error}", label))
                 made.arrays[label] = made._blank()
                 made.recorded.pop(label, None)
         if made.adaptives is not None:
-            made.findings = with_adaptives(made.findings, made.adaptives, alone=screen is None)
+            made.findings = with_further(made.findings, made.adaptives)
         return made
 
     def _blank(self) -> xr.DataArray:
@@ -194,7 +202,13 @@ class Forecasts:
         """One method without its correction."""
         if entry.method:
             return self._solved({label: entry.method}, days)[label]
-        if not entry.naive:
+        if self.own and entry.own:
+            if entry.own not in self._own:
+                problem = replace(self.problem, days=self.history)
+                self._own[entry.own] = self.own.forecast(entry.own, problem)
+            forecast, self.recorded[label] = self._own[entry.own]
+            return forecast.sel(day=days)
+        if entry.adaptive:
             return self._adaptive(label, entry.pool, days)
         self.recorded[label] = {"gap": self.problem.settings.gap}
         return naive_forecast(self._with_observed(label), days, self.problem.settings.gap)
@@ -218,13 +232,13 @@ class Forecasts:
             days=days,
         )
         combined, findings = Adaptive.of(panel, settings, estimator(), Steps()).forecast()
-        self.adaptives = with_adaptives(self.adaptives or [], findings, alone=False)
+        self.adaptives = with_further(self.adaptives or [], findings)
         self.recorded[label] = settings.attrs
         return combined
 
-    def _corrected(self, label: str, entry: ParsedLabel, history: pd.Index) -> xr.DataArray:
+    def _corrected(self, label: str, entry: ParsedLabel) -> xr.DataArray:
         panel, given = self._with_observed(label), self.problem.settings
-        base = self._plain(label, entry, history)
+        base = self._plain(label, entry, self.history)
         if not (entry.coherent or panel.tree.nested):
             raise XthiefError(
                 f"{show(label)} builds every level from the finest, {panel.tree.levels[-1]}, "
@@ -268,14 +282,10 @@ def join_methods(arrays: Mapping[str, Labelled]) -> Labelled:
     return joined.transpose("series", "horizon", "model", ..., "node", "day")
 
 
-def with_adaptives(findings: list[Finding], adaptives: list[Finding], alone: bool) -> list[Finding]:
-    """Add adaptive's findings, but tell of broken forecasts once. It may drop them `alone`."""
-    kind = "broken_forecasts"
-    if not any(finding.kind == kind for finding in findings):
-        return findings + adaptives
-    note = " Only adaptive leaves them out." if alone else ""
-    noted = [replace(x, detail=x.detail + note) if x.kind == kind else x for x in findings]
-    return noted + [finding for finding in adaptives if finding.kind != kind]
+def with_further(findings: list[Finding], further: list[Finding]) -> list[Finding]:
+    """Add the findings of a further method, but tell of broken input once."""
+    told = {finding.kind for finding in findings} & {"broken_forecasts", "broken_input"}
+    return findings + [finding for finding in further if finding.kind not in told]
 
 
 def recorded_settings(recorded: Mapping[str, Recorded]) -> Recorded:
@@ -291,37 +301,6 @@ def recorded_settings(recorded: Mapping[str, Recorded]) -> Recorded:
         exceptions = [f"{value} for {', '.join(by_value[value])}" for value in others]
         summary[name] = "; ".join([str(usual), *exceptions]) if others else usual
     return summary
-
-
-def split_methods(methods: Methods) -> tuple[list[str], OwnMethods]:
-    """All labels in order, and the functions of those that are the user's own."""
-    labels: list[str] = []
-    own: dict[str, Any] = {}
-    for item in [methods] if isinstance(methods, str | Mapping) else methods:
-        if callable(item):
-            raise XthiefError('A method of your own needs a name, as in {"mine": function}.')
-        named = item if isinstance(item, Mapping) else {item: None}
-        labels += map(str, named)
-        own |= {str(label): value for label, value in named.items() if callable(value)}
-    return labels, own
-
-
-def own_forecast(
-    label: str, function: Callable[[Any], Data], data: Data, problem: Problem
-) -> xr.DataArray:
-    """Call a user's method at each horizon, and bring its forecast to the axes of the others."""
-    panel, name, results = problem.panel, f"The result of {show(label)}", []
-    one = panel.forecast.isel(series=0, horizon=0, expert=0, drop=True)
-    for horizon in panel.horizons:
-        labels = dict(panel.horizon_labels(horizon))
-        forecast = panel.align(result_of(function(data.sel(labels) if labels else data)), name)
-        if "day" not in forecast.dims:
-            raise XthiefError(f'{name} has no dimension "day". Return a forecast of each day.')
-        if extra := set(forecast.dims) - {"series", *one.dims}:
-            raise XthiefError(f"{name} has the dimension {listing(extra)}. Return one forecast.")
-        forecast = match_labels(forecast, name, one).transpose("series", ..., "node", "day")
-        results.append(forecast.reindex(day=problem.days))
-    return xr.concat(results, panel.forecast.indexes["horizon"]).transpose("series", ...)
 
 
 def _labels(

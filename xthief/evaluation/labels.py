@@ -35,17 +35,26 @@ _ESTIMATORS = {
 
 
 class ParsedLabel(NamedTuple):
-    """What a label asks for. "adaptive" and "naive" have no `method`. No `pool` means all."""
+    """What a label asks for. Only the solver's labels have a `method`. No `pool` means all."""
 
     method: Method | None
     pool: tuple[int, ...] | None = None
     naive: bool = False
     corrected: bool = False
+    own: str | None = None
+    """The name of the user's own method."""
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether it is the adaptive combination."""
+        return self.method is None and not self.naive and self.own is None
 
     @property
     def coherent(self) -> bool:
         """Whether the method adds up before any correction."""
-        return self.method is None or self.method.estimator is not None
+        if self.method is None:
+            return self.own is None
+        return self.method.estimator is not None
 
 
 def _pooled(text: str) -> ParsedLabel | None:
@@ -119,13 +128,19 @@ def _parses(label: str, experts: Sequence[Hashable]) -> Iterator[ParsedLabel]:
             )
 
 
-def parse_label(label: str, experts: Sequence[Hashable]) -> ParsedLabel:
-    """Read a label. A method's name wins over an expert's; double quotes always mean an expert."""
+def parse_label(label: str, experts: Sequence[Hashable], own: Sequence[str] = ()) -> ParsedLabel:
+    """Read a label. The user's `own` names win over the built-in ones, and those over an expert's.
+
+    Double quotes always mean an expert.
+    """
+    for name in (label, label.removesuffix(_CORRECT)):
+        if name in own:
+            return ParsedLabel(None, corrected=name != label, own=name)
     experts = list(experts)
     for parsed in _parses(str(label), experts):
         return parsed
     names = [expert_label(name) for name in experts]
-    known = [*_ESTIMATORS, *AVERAGES, "adaptive", "naive", *names]
+    known = [*_ESTIMATORS, *AVERAGES, "adaptive", "naive", *names, *own]
     known += [*(f"{name}+shr" for name in names), *(name + _CORRECT for name in known)]
     close = difflib.get_close_matches(str(label), known, n=1)
     hint = f" Did you mean {show(close[0])}?" if close else ""

@@ -9,11 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xthief.arrays import Floats, Ints
+from xthief.combination.problem import settings_of
 from xthief.evaluation.contest import methods_panel
 from xthief.exceptions import XthiefError, listing, whole_number
 from xthief.findings import report
 from xthief.panel import Data, Panel, Settings, observed_of, ordinals, result_of
 from xthief.panel.kernels import map_kernel, one_chunk
+from xthief.panel.settings import Screen
+from xthief.screening.screen import screened
 from xthief.solver.hierarchy import Aggregation
 from xthief.uncertainty.intervals import TWENTIETHS, check_probabilities
 
@@ -28,11 +31,12 @@ def qra(
     quantiles: float | Iterable[float] = TWENTIETHS,
     *,
     window: int = 364,
-    gap: int = 1,
+    gap: int | None = None,
     refit: int = 7,
     min_periods: int = 56,
     days: Any = None,
     levels: Iterable[int] | None = None,
+    screen: Screen = "certain",
     aggregation: Aggregation | None = None,
 ) -> xr.DataArray:
     """Predict quantiles by quantile regression averaging (Nowotarski and Weron 2015).
@@ -49,7 +53,7 @@ def qra(
         What happened. A Dataset may hold both.
     quantiles
         Probabilities between 0 and 1. The default is 0.05, 0.10, ..., 0.95.
-    window, gap, refit, days, aggregation
+    window, gap, refit, days, screen, aggregation
         As in `combine`.
     min_periods
         A day with fewer past days in its window is NaN.
@@ -69,17 +73,21 @@ def qra(
     """
     probabilities = np.sort(check_probabilities(quantiles))
     whole_number("window", window)
-    settings = Settings(window=window, gap=gap, refit=refit, min_periods=min_periods, days=days)
+    settings = settings_of(locals())
     panel, dim = methods_panel(data, observed_of(data, observed), None, aggregation)
+    findings = list(panel.findings)
+    experts = replace(panel, forecast=panel.forecast.rename({dim: "expert"}), errors=None)
+    panel, _ = screened(experts.select(product=[]), settings, panel.forecast_days, findings)
     if levels is not None:
         levels, own = list(levels), panel.tree.levels
         if not levels or not set(levels) <= set(own):
             raise XthiefError(f"levels={levels} is not part of the forecast's: {listing(own, 30)}.")
         panel = panel.on_levels(levels)
-    panel = replace(panel, forecast=panel.forecast.rename({dim: "model"}))
+    panel = replace(panel, forecast=panel.forecast.rename(expert="model"))
     result = regressed_quantiles(panel, settings, probabilities)
-    report(panel.findings)
-    result = panel.wrap(result, window=window, gap=gap, refit=refit, min_periods=min_periods)
+    report(findings)
+    recorded = {x: settings.attrs[x] for x in ("window", "gap", "refit", "min_periods")}
+    result = panel.wrap(result, **recorded)
     given = [name for name in result_of(data).dims if name in (*panel.series.sizes, "horizon")]
     return result.transpose("quantile", *given, ...)
 

@@ -315,6 +315,13 @@ def checked_quotes(products: xr.DataArray, forecast: xr.DataArray) -> xr.DataArr
                 f"products is for {dim} {listing(products.indexes[dim], 3)}, but the forecast for "
                 f"{listing(index, 3)}. Correct the labels."
             )
+    if "horizon" not in products.dims and horizons_of(products) != [1]:
+        horizon = horizons_of(products)[0]
+        raise XthiefError(
+            f"The quotes are labelled horizon={horizon}, but .sel(horizon={horizon}) labels "
+            "day-ahead quotes so too, which would look ahead. Select with "
+            f'.sel(horizon=[{horizon}]), or say that they were known with .expand_dims("horizon").'
+        )
     if "horizon" not in products.coords:
         products = products.expand_dims(horizon=[1])
         shared["horizon"] = pd.Index(horizons_of(forecast))

@@ -1,6 +1,7 @@
 """The options that the combining calls share, checked once."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -11,11 +12,21 @@ import xarray as xr
 
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
 from xthief.exceptions import XthiefError, choose, show, whole_number
+from xthief.panel.variables import Data, result_of
 
 Screen: TypeAlias = Literal["certain", "drop", "warn", "off"]
 Limit: TypeAlias = float | xr.DataArray | xr.Dataset | None
 Bounds: TypeAlias = tuple[Limit, Limit]
 Zones: TypeAlias = Mapping[Any, Iterable[Any] | Mapping[Any, Any]]
+
+
+def gap_of(data: Data, gap: int | None = None) -> int:
+    """The `gap` that was passed, or else the one that the forecast records, or 1."""
+    if gap is not None:
+        return gap
+    recorded = {**getattr(data, "attrs", {}), **getattr(result_of(data), "attrs", {})}.get("gap", 1)
+    # Where methods differ, it reads "1; 3 for mine".
+    return max(map(int, re.findall(r"(?:^|; )(\d+)", str(recorded))), default=1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -128,7 +128,7 @@ def shares(
     structure: StructureChoice = "by_expert",
     shrink: Shrink = "linear",
     window: int | None = None,
-    gap: int = 1,
+    gap: int | None = None,
     min_periods: int | None = None,
     halflife: float | None = None,
     refit: int = 1,

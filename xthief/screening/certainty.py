@@ -123,5 +123,6 @@ def gross_observations(forecast: Floats, observed: Floats) -> Bools:
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         digits = np.round(np.log10(mean_size(values) / mean_size(expected)))
         misfit = mean_size(values / 10 ** digits[:, None] - expected) / mean_size(expected)
-    found[series, day] = is_no_count | (marked.sum(axis=1) > 1) | ((abs(digits) > 1) & (misfit < 0.4))
+    is_other_unit = (np.abs(digits) > 1) & (misfit < 0.4)
+    found[series, day] = is_no_count | (marked.sum(axis=1) > 1) | is_other_unit
     return found

@@ -25,7 +25,7 @@ from xthief.screening.series import (
 from xthief.solver.hierarchy import Hierarchy
 
 Kind: TypeAlias = Literal["prices", "curves", "amounts"]
-"""Amounts get only the `GROSS` rules. Curves get all, but only for prices are more than those sure."""
+"""Amounts get only the `GROSS` rules. The others get all, and prices `beyond_doubt` too."""
 
 # With fewer periods than this, some shift of the daily profile fits by chance.
 _FEWEST_TO_SHIFT = 24

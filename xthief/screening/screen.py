@@ -52,15 +52,23 @@ def screen_inputs(panel: Panel, findings: list[Finding]) -> Panel:
     return panel
 
 
-def screened(panel: Panel, settings: Settings, days: pd.Index, findings: list[Finding]) -> Panel:
-    """The panel as a combination may use it on some days, by the rule of `settings.screen`."""
+def screened(
+    panel: Panel, settings: Settings, days: pd.Index, findings: list[Finding]
+) -> tuple[Panel, dict[str, xr.DataArray]]:
+    """The panel as a combination may use it on some days, by the rule of `settings.screen`.
+
+    Beside it are the days that were left out of its "forecast" and of "observed".
+    """
+    left_out = {}
     if settings.screen != "off":
-        panel, found, _ = screen_forecasts(panel, settings, days)
+        panel, found, fault = screen_forecasts(panel, settings, days)
+        left_out["forecast"] = _is_left_out(fault, settings.screen)
         findings += found
     if settings.screen in ("certain", "drop") and panel.observed is not None:
-        panel, found, _ = screen_observations(panel, days)
+        panel, found, fault = screen_observations(panel, days)
+        left_out["observed"] = fault > 0
         findings += found
-    return panel
+    return panel, left_out
 
 
 def screen_forecasts(
@@ -162,7 +170,8 @@ def _of_forecasts(experts: list[Any], screen: Screen, chunk: Chunk, fault: Ints)
         sentences.append(f"Some forecasts look broken, and are left out ({cases}).")
     if cases := named(fault * ~left_out):
         sentences.append(f"Some forecasts look broken, and are used all the same ({cases}).")
-    sentences.append("xthief.check(panel) lists them, and the option screen decides what is done.")
+        sentences.append('screen="drop", the default of adaptive, leaves those out.')
+    sentences.append("xthief.check(panel) lists them.")
     return Finding("broken_forecasts", " ".join(sentences))
 
 
@@ -301,7 +310,7 @@ def screen_regressors(
     first_due: Hashable | None = None,
     quiet: bool = False,
 ) -> Screened:
-    """Set the broken days of the regressors to NaN, and bring each to one unit throughout.
+    """Set the broken days of the regressors to NaN.
 
     Day-ahead values are late up to `first_due`, by default the day after the latest origin.
     """
@@ -317,7 +326,7 @@ def screen_regressors(
         judged,
         panel.days,
         {"values": values, "duration": panel.duration.isel(node=panel.tree.finest)},
-        output={name: {"regressor": len(names)} for name in ("fault", "factor")},
+        output={"fault": {"regressor": len(names)}},
         lookback=None,
         held=_COPIES * len(names) * (panel.tree.length + MONTH),
     )
@@ -326,10 +335,10 @@ def screen_regressors(
         fault, findings = _summarised(judged, fault, partial(_of_regressors, names))
     elif len(panel.regressors.indexes["horizon"]) < len(panel.horizons):
         findings = [finding.at_any_horizon() for finding in findings]
-    factor = found["factor"].variable.where(fault.variable == 0)
+    is_sound = fault.variable == 0
     if panel.shared_regressors:
-        factor = factor.isel(series=0)
-    sound = panel.regressors.copy(deep=False, data=(panel.regressors.variable * factor).data)
+        is_sound = is_sound.isel(series=0)
+    sound = panel.regressors.copy(deep=False, data=panel.regressors.variable.where(is_sound).data)
     return Screened(replace(panel, regressors=sound), findings, fault)
 
 
@@ -353,8 +362,7 @@ def _judge_regressors(
         for at, day in np.argwhere(told & np.isin(labels, explain.to_numpy())):
             name, detail = regressors.describe(series, verdict, at, day, periods[day], labels)
             chunk.note(at // len(names), name, detail, names[at % len(names)], labels[day])
-    shape = (len(values), len(names), -1)
-    return {"fault": verdict.fault.reshape(shape), "factor": verdict.factor.reshape(shape)}
+    return {"fault": verdict.fault.reshape(len(values), len(names), -1)}
 
 
 def _of_regressors(names: list[Any], chunk: Chunk, fault: Ints) -> Finding:

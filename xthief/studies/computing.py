@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,17 +17,13 @@ from xthief.combination.running import Output, run
 from xthief.evaluation.comparison import (
     WINDOW,
     Forecasts,
-    Methods,
-    OwnMethods,
-    Recorded,
     join_methods,
-    own_forecast,
     recorded_settings,
-    split_methods,
-    with_adaptives,
+    with_further,
 )
 from xthief.evaluation.contest import Contest, fill_forward
 from xthief.evaluation.labels import expert_label
+from xthief.evaluation.own import Methods, Own, Recorded, split_methods
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding, computed
 from xthief.jobs import task
@@ -35,6 +31,7 @@ from xthief.panel import Panel, Settings, forecast_of
 from xthief.panel.memory import release_memory
 from xthief.panel.settings import Screen
 from xthief.progress import compute, log
+from xthief.screening.screen import screened
 from xthief.solver.gls import System
 from xthief.solver.methods import Method
 from xthief.studies import intervals
@@ -72,14 +69,14 @@ class Plan:
     """The checked input of a study."""
 
     data: xr.Dataset
-    """As the user gave it, for their own methods."""
+    """As the user gave it."""
     panel: Panel
     """In memory, but for its errors, which can be larger than that."""
     settings: Settings
     """Its `days` are the test period."""
     screen: Screen | None
     methods: StudyMethods
-    functions: OwnMethods
+    own: Own
 
     @classmethod
     def of(
@@ -111,7 +108,7 @@ class Plan:
         if taken := set(functions) & set(usual.all):
             raise XthiefError(f"The study already has a method {listing(taken)}. Rename yours.")
         methods = StudyMethods(usual.experts, [x for x in labels if x not in usual.main], quick)
-        return cls(data, panel, settings, screen, methods, functions)
+        return cls(data, panel, settings, screen, methods, Own(functions, data, {}))
 
     def run(self, scheduler: Any = None) -> tuple[Study, list[Finding]]:
         """Compute all methods and their scores."""
@@ -123,20 +120,19 @@ class Plan:
         combinations = len(panel.series) * len(panel.horizons) * len(settings.days)
         if not methods.quick and combinations * cubes / settings.refit > _A_MINUTE:
             log.info("This study will take minutes. quick=True gives the verdict much sooner.")
-        own = {
-            label: own_forecast(label, function, self.data, Problem.of(panel, settings))
-            for label, function in self.functions.items()
-        }
+        # The user's functions need not be fit for other threads or processes.
+        own = _forecasts(panel, settings, self.screen, self._own_labels, own=self.own)
         parts = max(math.ceil(combinations * experts * nodes / _VALUES_OF_A_TASK), 4)
         tasks = self._tasks(too_large, min(parts, max(len(settings.days) // 32, 1)))
         done = compute(tasks, f"Comparing {len(methods.all)} methods", scheduler)
 
         reference, adaptive, added = done["loud"]
-        findings = with_adaptives([*reference.findings], adaptive.findings, self.screen is None)
-        findings += [x for x in added.findings if x.kind != "broken_forecasts"]
+        findings = list(reference.findings)
+        for made in (adaptive, added, own):
+            findings = with_further(findings, list(made.findings))
         findings += [x for made in done["intervals"] for x in made.findings]
-        forecast = self._joined([Made(own), *done["loud"], *done.pop("quiet")])
-        tested = replace(panel, forecast=forecast, errors=None)
+        forecast = self._joined([own, *done["loud"], *done.pop("quiet")])
+        tested = replace(self._sound, forecast=forecast)
         contest = Contest(tested, findings, gap=settings.gap)
         bands = {label: x for made in done.pop("intervals") for label, x in made.results.items()}
         scored = join_methods(bands) if bands else None
@@ -150,12 +146,26 @@ class Plan:
             scores = scores.assign(panel.wrap(done["shares"]).data_vars)
         correction = reference.recorded[REFERENCE] | {"window": settings.window or WINDOW}
         recorded = reference.recorded | adaptive.recorded | {"+correct": correction}
+        recorded |= own.recorded
         errors = "realised"
         if panel.errors is not None:
             errors = "in-sample" if "lag" in panel.errors.dims else "given"
         scores.attrs = panel.wrap(xr.Dataset(), errors=errors, **recorded_settings(recorded)).attrs
         quantiles = None if scored is None else scored["quantiles"]
         return Study(methods, contest, quantiles, scores, too_large), findings
+
+    @cached_property
+    def _own_labels(self) -> list[str]:
+        """The user's own methods, and their corrections."""
+        names = self.own.methods.keys()
+        return [x for x in self.methods.own if {x, x.removesuffix("+correct")} & names]
+
+    @cached_property
+    def _sound(self) -> Panel:
+        """The screened experts and observations, to score against and to learn intervals from."""
+        panel = replace(self.panel, errors=None).select(product=[])
+        settings = replace(self.settings, screen=self.screen or "certain")
+        return screened(panel, settings, panel.days, [])[0]
 
     def _by_label(self, parts: Iterable[Made]) -> dict[str, xr.DataArray]:
         """Each label's result on the test period, from the tasks that each made a run of days."""
@@ -181,7 +191,7 @@ class Plan:
         from dask.graph_manipulation import bind
 
         panel, methods, tested = self.panel, self.methods, self.settings
-        prices = replace(panel, errors=None)
+        prices = self._sound
         # The intervals learn from a combination's past errors, so these two start on the first day.
         past = replace(tested, days=slice(tested.days[-1]))
         loud = partial(_forecasts, panel=panel, screen=self.screen)
@@ -190,7 +200,7 @@ class Plan:
         excuse = Finding("no_result", f"The study leaves out {ADAPTIVE}.")
         adaptive = _optional(loud, excuse=excuse, settings=past, labels=[ADAPTIVE])
         usual = StudyMethods(methods.experts, quick=methods.quick).all
-        added = [x for x in methods.own if x not in (*usual, *self.functions)]
+        added = [x for x in methods.own if x not in (*usual, *self._own_labels)]
 
         around = []
         for label, made in zip(COMBINATIONS, (reference, adaptive), strict=True):
@@ -202,7 +212,7 @@ class Plan:
         years = [] if methods.quick else _parts(tested, math.ceil(len(tested.days) / 364))
 
         # The report lists the methods without a result, so the findings of these are not passed on.
-        screen: Screen = "drop" if self.screen == "drop" else "off"
+        screen: Screen = "off" if self.screen == "warn" else self.screen or "certain"
         quiet = partial(_forecasts, panel=panel, screen=screen)
         corrections = [*methods.corrected, *methods.corrected_pools]
         # The other methods share their decompositions, so they are split by days instead.
@@ -249,11 +259,16 @@ def _optional(
 
 
 def _forecasts(
-    panel: Panel, settings: Settings, screen: Screen | None, labels: list[str], skip: bool = True
+    panel: Panel,
+    settings: Settings,
+    screen: Screen | None,
+    labels: list[str],
+    skip: bool = True,
+    own: Own | None = None,
 ) -> Made:
     if not labels:
         return Made()
-    made = Forecasts.of(panel, settings, labels, screen, skip_failures=skip)
+    made = Forecasts.of(panel, settings, labels, screen, skip_failures=skip, own=own)
     joined = computed(join_methods(made.arrays), made.findings)
     arrays = {label: joined.sel(model=label, drop=True) for label in labels}
     return Made(arrays, made.recorded, made.findings)

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import xarray as xr
 
-from xthief.evaluation.comparison import Methods
+from xthief.evaluation.own import Methods
 from xthief.exceptions import listing
 from xthief.findings import Finding, messages, report
 from xthief.io import atomic, save
 from xthief.io.files import File, Files
 from xthief.jobs import Workers, scheduler
 from xthief.panel import Settings
-from xthief.panel.settings import Screen
+from xthief.panel.settings import Screen, gap_of
 from xthief.progress import compute, log
 from xthief.report import Cell, TextRow, output_folder, render
 from xthief.studies.computing import Plan
@@ -41,7 +41,7 @@ def study(
     start: str | None = None,
     end: str | None = None,
     window: int | None = None,
-    gap: int = 1,
+    gap: int | None = None,
     refit: int = 1,
     screen: Screen | None = None,
     quick: bool = False,
@@ -60,7 +60,7 @@ def study(
     output
         The folder for ``report.html``, the tables, the figures, ``forecasts.nc`` and ``scores.nc``.
     methods
-        Methods to add to the usual ones: labels or your own functions, as in `compare`.
+        Methods to add to the usual ones: labels, functions or forecasts, as in `compare`.
     start, end
         The test period, as "2021" or "2021-01-01". Earlier days serve as history.
     window, gap, refit
@@ -83,7 +83,7 @@ def study(
     Dataset
         The contents of ``scores.nc``.
     """
-    settings = Settings(window=window, gap=gap, refit=refit, days=slice(start, end))
+    settings = Settings(window=window, gap=gap_of(panel, gap), refit=refit, days=slice(start, end))
     plan = Plan.of(panel, settings, methods, screen, quick)
     results, findings = run_study(plan, Path(output).expanduser(), title, inputs, workers)
     report(findings)

@@ -31,7 +31,7 @@ def quantiles(
     quantiles: float | Iterable[float] = TWENTIETHS,
     *,
     window: int | None = WINDOW,
-    gap: int = 1,
+    gap: int | None = None,
     min_periods: int | None = None,
     days: Any = None,
     bounds: Bounds | None = None,
@@ -59,7 +59,7 @@ def quantiles(
     window
         Take scenarios from this many cycles, counted on the calendar. None takes all.
     gap
-        Day t uses observations dated t - gap or earlier.
+        Day t uses observations dated t - gap or earlier. The default is the forecast's own gap.
     min_periods
         Days with fewer scenarios are NaN. The default is 10, or what the outermost quantile
         needs if that is more: 19 for 0.05, and 99 for 0.01.
@@ -100,7 +100,7 @@ def sample(
     size: int = 1000,
     seed: int = 0,
     window: int | None = WINDOW,
-    gap: int = 1,
+    gap: int | None = None,
     min_periods: int | None = None,
     days: Any = None,
     bounds: Bounds | None = None,

@@ -123,7 +123,8 @@ def _shocks(past: ForecastHistory, cycles: Cycles, **effects: Floats) -> dict[st
         # A day that lacked a regressor counts with the errors that it would have had otherwise.
         otherwise = past.observed + past.errors * (1 - 1 / inflation)
         has_none = np.isnan(effects["inflation"]).min(axis=(0, 2))[:, None]
-        ordinary = replace(past, observed=np.where(has_none, past.observed, otherwise))
+        as_it_was = has_none | np.isnan(past.errors)
+        ordinary = replace(past, observed=np.where(as_it_was, past.observed, otherwise))
     size = volatility.volatility(ordinary) * inflation
     # Just after a change of regime the expected size is out of date, so it must not scale errors.
     expected = np.where(ordinary.mae.surprising, np.nan, size)
