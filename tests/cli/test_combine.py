@@ -13,6 +13,7 @@ import xthief
 from tests.support import toy_panel
 from tests.textbook import assert_close
 from xthief.cli import main
+from xthief.panel import FORMAT_VERSION
 
 
 def cli(line):
@@ -38,7 +39,7 @@ def test_the_output_records_how_it_was_made(panel):
     assert_close(result["combined"], expected.sel(day=slice("2024-02-01", None)))
     for attrs in (result.attrs, result["combined"].attrs):
         found = [attrs[key] for key in ("method", "window", "xthief_format_version", "units")]
-        assert found == ["qis", 40, 1, "EUR/MWh"]
+        assert found == ["qis", 40, FORMAT_VERSION, "EUR/MWh"]
 
 
 def test_methods_limits_and_quantiles(panel):

@@ -178,7 +178,7 @@ def test_a_corrected_label_is_that_method_made_coherent_and_corrected(market):
         "shr_be+correct without Noisy": market.drop_sel(expert="Noisy").thief.combine(**options),
     }
     days = slice("2023-04-15", "2023-05-20")
-    result = market.thief.compare(bases, days=days, **options)
+    result = market.thief.compare(list(bases), days=days, **options)
     for label, base in bases.items():
         expected = base.thief.correct(market.observed, **options)
         assert_close(result.sel(model=label), expected.sel(day=days))
@@ -256,9 +256,7 @@ def test_products_and_horizons_reach_every_method(market):
     assert_close(third[3], third[0])
 
 
-@pytest.mark.parametrize(
-    ("screen", "words"), [(None, "Only adaptive leaves"), ("drop", "left out")]
-)
+@pytest.mark.parametrize(("screen", "words"), [(None, "left out"), ("warn", "used all the same")])
 def test_a_broken_forecast_gives_one_warning(market, screen, words):
     broken = market.isel(day=slice(50)).copy(deep=True)
     broken.forecast[0, ..., -1] *= 1000
@@ -266,7 +264,7 @@ def test_a_broken_forecast_gives_one_warning(market, screen, words):
     with pytest.warns(XthiefWarning, match=words) as caught:
         last = broken.thief.compare(labels, screen=screen).max(["level", "position"])[:, -1]
     assert len(caught) == 1
-    assert (last > 1000).values.tolist() == [not screen] * 3 + [False]
+    assert (last > 1000).values.tolist() == [screen == "warn"] * 4
 
 
 def test_naive_on_levels_that_do_not_nest():

@@ -7,7 +7,7 @@ import xarray as xr
 import xthief
 from tests.support import no_compute, toy_panel
 from tests.textbook import assert_close
-from xthief import XthiefError, XthiefWarning
+from xthief import XthiefError
 
 CALLS = {
     "combine": xthief.combine,
@@ -68,7 +68,7 @@ def test_fit_and_apply(panel):
     fit = xthief.fit(panel)
     result = xthief.apply(panel["forecast"].isel(day=[-1]).sel(horizon=3), fit)
     assert_close(result, xthief.combine(panel).isel(day=[-1]).sel(horizon=3))
-    with pytest.warns(XthiefWarning, match="looks ahead"):
+    with pytest.raises(XthiefError, match="looks ahead"):
         xthief.apply(panel["forecast"].isel(day=[-2]).sel(horizon=3), fit)
 
 

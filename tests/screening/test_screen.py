@@ -47,10 +47,11 @@ def test_adaptive_drops_them_from_the_day_and_from_the_errors(broken, missing, c
 
 @pytest.mark.parametrize("call", [xthief.combine, xthief.sequential, xthief.shares])
 @pytest.mark.parametrize("chunks", [None, 20])
-def test_the_papers_methods_keep_their_numbers_and_warn(broken, missing, call, chunks):
+def test_the_papers_methods_leave_them_out_unless_told_to_use_them(broken, missing, call, chunks):
     data = broken.chunk(day=chunks) if chunks else broken
-    assert_close(warned_once(lambda: call(data), "used all the same"), call(broken, screen="off"))
-    assert_close(warned_once(lambda: call(data, screen="drop"), "left out"), call(missing))
+    used = warned_once(lambda: call(data, screen="warn"), "used all the same")
+    assert_close(used, call(broken, screen="off"))
+    assert_close(warned_once(lambda: call(data), "left out"), call(missing))
 
 
 def test_errors_that_the_user_passes_are_dropped_too(broken, missing):
@@ -70,8 +71,9 @@ def test_fit_and_apply(broken, missing, experts, tmp_path):
     xthief.fit(missing.sel(past)).thief.save(tmp_path / "fit.nc")
     fit = xthief.read_panel(tmp_path / "fit.nc")
     tomorrow, yesterday = (broken["forecast"].sel(expert=experts).isel(day=[n]) for n in (-1, -2))
-    warned_once(lambda: xthief.apply(tomorrow, fit), "zeros")
-    warned_once(lambda: xthief.apply(yesterday.assign_coords(day=tomorrow.day), fit), "repeat")
+    warned_once(lambda: xthief.apply(tomorrow, fit, screen="warn"), "zeros")
+    with pytest.raises(XthiefError, match=r"No day can be computed.*left out.*repeat"):
+        xthief.apply(yesterday.assign_coords(day=tomorrow.day), fit)
 
 
 def test_fit_and_apply_can_drop(broken, missing):

@@ -15,6 +15,7 @@ from xthief.combination.problem import Problem
 from xthief.covariance.blocks import StoredCovariance
 from xthief.covariance.scratch import recycling
 from xthief.covariance.shrinkage import Custom
+from xthief.exceptions import NoResultError
 from xthief.findings import Finding
 from xthief.panel import Chunk, map_days
 from xthief.progress import stage
@@ -81,17 +82,22 @@ def run(
         sparse=panel.sparse,
     )
     today = {"forecast": panel.forecast, "duration": panel.duration}
-    found, findings = map_days(
-        solver,
-        panel,
-        problem.days,
-        {**today, **problem.limits, **(arrays or {})},
-        {} if problem.errors is None else {"errors": problem.errors},
-        output={"result": {"model": len(named), **sizes}},
-        settings=problem.settings,
-        reach=problem.reach,
-        across_zones=True,
-    )
+    try:
+        found, findings = map_days(
+            solver,
+            panel,
+            problem.days,
+            {**today, **problem.limits, **(arrays or {})},
+            {} if problem.errors is None else {"errors": problem.errors},
+            output={"result": {"model": len(named), **sizes}},
+            settings=problem.settings,
+            reach=problem.reach,
+            across_zones=True,
+        )
+    except NoResultError as error:
+        # The call ends before it can warn, and screening may be the cause.
+        broken = [x.detail for x in problem.findings if x.kind == "broken_forecasts"]
+        raise NoResultError(" ".join([str(error), *broken])) from None
     nodes = slice(panel.tree.finest.stop)
     return found["result"].isel(node=nodes, missing_dims="ignore"), findings
 

@@ -131,7 +131,7 @@ def ordinals(*indexes: pd.Index) -> tuple[Ints, ...]:
     """
     if len(indexes) > 1 and all(index.identical(indexes[0]) for index in indexes[1:]):
         return ordinals(indexes[0]) * len(indexes)
-    kinds = [_kind(index) for index in indexes]
+    kinds = [_kind(index) for index in indexes if len(index)]
     if len(set(kinds)) > 1:
         raise XthiefError(
             f"The days are of different kinds: {listing(index[0] for index in indexes)} "

@@ -290,6 +290,7 @@ def checked_quotes(products: xr.DataArray, forecast: xr.DataArray) -> xr.DataArr
 
     They may bring further experts. Without a horizon, they count as made one day ahead.
     """
+    from_panel = getattr(products, "name", None) == "product_forecast"
     products = clean_products(products, "products")
     for label in products.indexes["product"]:
         covered_periods(label)
@@ -315,12 +316,12 @@ def checked_quotes(products: xr.DataArray, forecast: xr.DataArray) -> xr.DataArr
                 f"products is for {dim} {listing(products.indexes[dim], 3)}, but the forecast for "
                 f"{listing(index, 3)}. Correct the labels."
             )
-    if "horizon" not in products.dims and horizons_of(products) != [1]:
+    if from_panel and "horizon" not in products.dims and horizons_of(products) != [1]:
         horizon = horizons_of(products)[0]
         raise XthiefError(
-            f"The quotes are labelled horizon={horizon}, but .sel(horizon={horizon}) labels "
+            f"The panel's quotes have horizon={horizon}, but .sel(horizon={horizon}) labels "
             "day-ahead quotes so too, which would look ahead. Select with "
-            f'.sel(horizon=[{horizon}]), or say that they were known with .expand_dims("horizon").'
+            f".sel(horizon=[{horizon}]), which keeps the two apart."
         )
     if "horizon" not in products.coords:
         products = products.expand_dims(horizon=[1])
