@@ -52,7 +52,7 @@ def test_the_gap_of_a_fit_is_counted_in_cycles():
 
 def test_one_horizon_of_a_panel_does_not_take_its_day_ahead_quotes():
     panel = toy_panel()
-    quotes = xthief.products(panel["observed"], "1-3") + np.sin(panel.day.dt.day)
+    quotes = xthief.products(panel["observed"], "4-12") + np.sin(panel.day.dt.day)
     panel = panel.assign(
         forecast=panel["forecast"].expand_dims(horizon=[1, 3]),
         product_forecast=quotes.expand_dims(expert=["A"]),

@@ -40,6 +40,7 @@ def test_a_setting_that_the_function_fixes_is_recorded(panel):
     assert result.attrs["window"] == "20; 15 for short"
 
 
+@pytest.mark.filterwarnings("ignore:All-NaN slice")
 @pytest.mark.parametrize("limit", [{"window": 20}, {"gap": 3}])
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_function_that_uses_more_days_than_the_others_is_refused(panel, limit, lazy):

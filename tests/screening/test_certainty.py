@@ -11,6 +11,8 @@ from tests.textbook import assert_close
 from xthief import XthiefWarning
 
 CYCLES, SHOPS = 90, 12
+# Before a launch, two experts both forecast zero.
+pytestmark = pytest.mark.filterwarnings("ignore:.*have identical forecasts")
 KINDS = ["promotions", "closures", "growth", "launch", "intermittent", "large orders"]
 
 
@@ -97,7 +99,7 @@ CALLS = {
     "combine": xthief.combine,
     "reconcile": xthief.reconcile,
     "compare": lambda p: xthief.compare(p, ["Shape", "sa", "shr_be", "sa+correct"]),
-    "own": lambda p: xthief.compare(p, {"mean": lambda given: given.forecast.mean("expert")}),
+    "own": lambda p: xthief.compare(p, {"mine": lambda x: x.forecast.mean("expert") + x.observed}),
     "fit": lambda p: xthief.fit(p)["weights"],
     "qra": lambda p: xthief.qra(p, quantiles=[0.5], min_periods=20, levels=[6]),
 }
@@ -115,8 +117,7 @@ def test_every_call_does_without_a_day_in_another_unit(call, variable, lazy):
     expected = CALLS[call](panel.assign({variable: values.where(~broken)}))
     panel = panel.assign({variable: values})
     with pytest.warns(XthiefWarning, match="left out|taken as unknown"), no_compute():
-        result = CALLS[call](panel.chunk(day=25) if lazy else panel)
-        result = result.compute(scheduler="synchronous")
+        result = CALLS[call](panel.chunk(day=25) if lazy else panel).compute(scheduler="sync")
     assert_close(result, expected)
 
 

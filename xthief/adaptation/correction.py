@@ -21,6 +21,7 @@ from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_m
 from xthief.panel.chunks import TIMELINE_DAYS
 from xthief.panel.settings import Bounds
 from xthief.panel.timeline import median
+from xthief.screening.screen import screen_observations
 from xthief.solver.columns import Columns
 from xthief.solver.hierarchy import Aggregation, Hierarchy
 
@@ -35,7 +36,7 @@ def correct(
     observed: Data | None = None,
     *,
     window: int | None = 1092,
-    gap: int = 1,
+    gap: int | None = None,
     days: Any = None,
     bounds: Bounds | None = None,
     fixed: Data | None = None,
@@ -56,7 +57,9 @@ def correct(
         What happened, at every level or at the finest alone. A Dataset may hold both.
     window
         The regression learns from this many cycles, counted on the calendar. None uses all.
-    gap, days, aggregation
+    gap
+        Day t uses observations dated t - gap or earlier. The default is the forecast's own gap.
+    days, aggregation
         As in `combine`.
     bounds, fixed
         As in `combine`. The result moves to the nearest forecast that meets them.
@@ -76,8 +79,9 @@ def correct(
     True
     """
     panel, settings = coherent_inputs(locals())
+    panel, broken, _ = screen_observations(panel, panel.forecast.indexes["day"])
     result, findings = corrected(panel, settings)
-    report([*panel.findings, *findings])
+    report([*panel.findings, *broken, *findings])
     return panel.wrap(result.rename("corrected"), window=window, gap=settings.gap)
 
 

@@ -124,7 +124,9 @@ def _at_horizon(data: Data, horizon: int) -> Data:
 def _aligned(label: str, result: Data, problem: Problem, *, horizons: bool = False) -> xr.DataArray:
     """A user's forecast as (series, [horizon,] [zone,] node, day), on the days of the problem."""
     panel, name, forecast = problem.panel, f"The result of {show(label)}", result_of(result)
-    if not horizons and getattr(forecast, "sizes", {}).get("horizon") == 1:
+    if not isinstance(forecast, xr.DataArray):
+        raise XthiefError(f"{name} must be a DataArray, not {type(forecast).__name__}.")
+    if not horizons and forecast.sizes.get("horizon") == 1:
         forecast = forecast.squeeze("horizon")
     forecast = panel.align(forecast, name)
     one = panel.forecast.isel(series=0, horizon=0, expert=0, drop=True)

@@ -16,6 +16,7 @@ from xthief.findings import report
 from xthief.panel import Data, Panel, Settings, observed_of, ordinals, result_of
 from xthief.panel.kernels import map_kernel, one_chunk
 from xthief.panel.settings import Screen
+from xthief.panel.variables import with_experts
 from xthief.screening.screen import screened
 from xthief.solver.hierarchy import Aggregation
 from xthief.uncertainty.intervals import TWENTIETHS, check_probabilities
@@ -76,7 +77,8 @@ def qra(
     settings = settings_of(locals())
     panel, dim = methods_panel(data, observed_of(data, observed), None, aggregation)
     findings = list(panel.findings)
-    experts = replace(panel, forecast=panel.forecast.rename({dim: "expert"}), errors=None)
+    forecast = panel.forecast.rename({dim: "expert"})
+    experts = replace(panel, forecast=with_experts(forecast), errors=None)
     panel, _ = screened(experts.select(product=[]), settings, panel.forecast_days, findings)
     if levels is not None:
         levels, own = list(levels), panel.tree.levels
