@@ -8,7 +8,6 @@ import xarray as xr
 
 from xthief.arrays import Floats
 from xthief.exceptions import require
-from xthief.experts.models.smoothing import seasonal_pattern
 from xthief.experts.per_level import without_filled_ends
 
 
@@ -39,7 +38,7 @@ class _Automatic:
         season = season if len(y) >= 2 * season else 1
         pattern = np.zeros(len(y) + steps)
         if season > self.longest_season:
-            pattern, season = np.resize(seasonal_pattern(y, season), len(pattern)), 1
+            pattern, season = np.resize(_seasonal_pattern(y, season), len(pattern)), 1
         with np.errstate(all="ignore"):
             model = getattr(models, self.model)(season_length=season)
             adjusted = model.forecast(y - pattern[: len(y)], steps)["mean"]
@@ -62,3 +61,22 @@ class Theta(_Automatic):
     """The best of four Theta models. Needs the extra `stats`."""
 
     model, shortest, longest_season = "AutoTheta", 4, 24
+
+
+def _seasonal_pattern(y: Floats, season: int) -> Floats:
+    """The mean distance from a centred moving average at each place in the season, from y[0] on.
+
+    It is shrunk to zero by the share of its variance that noise would explain.
+    """
+    if season == 1 or len(y) < 2 * season:
+        return np.zeros(season)
+    weights = np.convolve(np.ones(season), np.ones(2 - season % 2))
+    trend = np.convolve(y, weights / weights.sum(), "valid")
+    times = np.arange(len(trend)) + season // 2
+    distance, places = y[times] - trend, times % season
+    counts = np.bincount(places)
+    means = np.bincount(places, distance) / counts
+    noise = ((distance - means[places]) ** 2).sum() / max(len(times) - season, 1) / counts.mean()
+    means -= means.mean()
+    variance = means @ means / (season - 1)
+    return means * (1 - noise / variance) if variance > noise else np.zeros(season)

@@ -1,0 +1,101 @@
+"""What a model of many series gets and returns: one level of them, and its fit."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from xthief.arrays import Bools, Floats
+from xthief.covariance.moments import divide
+from xthief.experts.series.season import repeated, seasonal_factors
+
+# A series is intermittent if more than this share of its values are next to nothing.
+_IDLE_SHARE, _NEXT_TO_NOTHING = 0.15, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The blocks of one length of some series, counted back from the origin."""
+
+    values: Floats
+    """(series, time): the mean of each block. NaN before a series begins, and nowhere else."""
+    season: int
+    steps: int
+    """How many blocks to forecast."""
+    origins: int = 1
+    """In a backtest, the series stand once for each origin, and may not learn from later ones."""
+
+    @cached_property
+    def known(self) -> Bools:
+        """(series, time): whether a series has begun."""
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def count(self) -> Floats:
+        """The number of values of each series."""
+        return np.asarray(self.known.sum(axis=1, dtype=float))
+
+    def mean(self, values: Floats) -> Floats:
+        """The mean of each series over the times at which some values are not NaN, or 0."""
+        return divide(np.nansum(values, axis=1), np.sum(~np.isnan(values), axis=1, dtype=float))
+
+    @cached_property
+    def size(self) -> Floats:
+        """The mean absolute value of each series."""
+        return self.mean(np.abs(self.values))
+
+    @cached_property
+    def offset(self) -> Floats:
+        """(series, 1): what makes a series positive, so that its season can be a factor.
+
+        For one that is ever negative it is so large that the factors act as differences.
+        """
+        lowest = np.fmin.reduce(self.values, axis=1)
+        offset = np.where(lowest < 0, 1000 * self.size - lowest, _NEXT_TO_NOTHING * self.size)
+        return np.where(offset > 0, offset, 1)[:, None]
+
+    @cached_property
+    def factors(self) -> Floats:
+        """(series, time): the seasonal factors of the past and of the steps to forecast."""
+        factors = seasonal_factors(self.values + self.offset, self.season)
+        return repeated(factors, -self.values.shape[1], self.steps)
+
+    @cached_property
+    def adjusted(self) -> Floats:
+        """(series, time): the values with their offset, and without their season."""
+        return (self.values + self.offset) / self.factors[:, : -self.steps]
+
+    @cached_property
+    def is_intermittent(self) -> Bools:
+        """Whether a series is often next to nothing, at times that its season does not explain."""
+        is_idle = np.abs(self.values) <= _NEXT_TO_NOTHING * self.size[:, None]
+        is_idle &= self.factors[:, : -self.steps] > 0.25
+        return np.asarray(is_idle.sum(axis=1) > _IDLE_SHARE * self.count)
+
+    def variance(self, errors: Floats) -> Floats:
+        """The variance of some errors, from their mean absolute value unless they are lumpy."""
+        robust = np.pi / 2 * self.mean(np.abs(errors)) ** 2
+        return np.where(self.is_intermittent, self.mean(errors**2), robust)
+
+
+class Fit(NamedTuple):
+    """A model's forecast of one level."""
+
+    forecast: Floats
+    """(series, step). NaN for a series that the model does not suit."""
+    errors: Floats
+    """(series, time): the in-sample errors one step ahead, or NaN."""
+
+
+class SeriesModel(ABC):
+    """An expert that is fitted to all series at once, and anew at every origin."""
+
+    own_window: ClassVar[bool] = False
+    task_days: ClassVar[int] = 728
+    pooled: ClassVar[bool] = False
+
+    @abstractmethod
+    def fit(self, level: Level) -> Fit:
+        """Forecast the next `steps` of a level."""
