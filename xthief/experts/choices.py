@@ -16,14 +16,16 @@ from xthief.experts.models.lear import LEAR
 from xthief.experts.models.naive import Naive
 from xthief.experts.models.narx import NARX
 from xthief.experts.models.network import MLP
-from xthief.experts.models.smoothing import Smoothing
 from xthief.experts.models.statistical import ARIMA, ETS, Theta
 from xthief.experts.models.xgb import XGB
 from xthief.experts.per_level import PerLevel
 from xthief.experts.protocol import Batched, Estimator, Forecaster, ForecastFunction
 from xthief.experts.scikit import PerNode, WholeDay
+from xthief.experts.series.level import SeriesModel
+from xthief.experts.series.shared import Shared
+from xthief.experts.series.smoothing import Damped, Smoothing
 
-Model: TypeAlias = Forecaster | ForecastFunction | Estimator | Batched
+Model: TypeAlias = Forecaster | ForecastFunction | Estimator | Batched | SeriesModel
 
 BUILT_IN: dict[str, Callable[[], Model]] = {
     "ARX": ARX,
@@ -37,14 +39,15 @@ BUILT_IN: dict[str, Callable[[], Model]] = {
     "LEAR": LEAR,
     "naive": Naive,
     "smoothing": Smoothing,
+    "damped": Damped,
+    "shared": Shared,
     "ETS": ETS,
     "ARIMA": ARIMA,
     "Theta": Theta,
     "Chronos": Chronos,
 }
 AUTO = ("GP", "GP-short", "GP-long", "MLP")
-# Longer cycles have few rows to learn from, too few for a network.
-AUTO_LONGER = ("GP-short", "smoothing")
+AUTO_LONGER = ("smoothing", "damped", "shared")
 
 _One: TypeAlias = str | Model | type[Model]
 Experts: TypeAlias = _One | Sequence[_One] | Mapping[str, _One]
@@ -117,7 +120,7 @@ def _imported(text: str) -> Any:
 
 def _adapted(name: str, model: Any) -> Batched:
     """Wrap a model in the adapter that fits its methods."""
-    if isinstance(model, Batched):
+    if isinstance(model, Batched | SeriesModel):
         return model
     if hasattr(model, "forecast"):
         return PerLevel(name, model)

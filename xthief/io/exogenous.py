@@ -331,7 +331,7 @@ def _from_frame(regressor: Regressor, like: Panel, findings: list[Finding]) -> x
         else:
             own = _from_times(own, clock, title, findings)
         try:
-            folded = fold(own, options, findings, clock)
+            folded = fold(own, options, findings, clock, drop_closed=True)
         except XthiefError as error:
             raise XthiefError(f"{title} does not fit the periods of the prices. {error}") from error
         parts.append(folded.reset_coords(drop=True).assign_coords(column=columns))

@@ -9,6 +9,7 @@ import hashlib
 import json
 import re
 from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
 from datetime import tzinfo
 from typing import Any
 
@@ -16,7 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.arrays import Floats, Ints
+from xthief.arrays import Bools, Floats, Ints
 from xthief.exceptions import XthiefError, listing, show, whole_number
 from xthief.findings import Finding, report
 from xthief.io.columns import RESERVED
@@ -25,24 +26,39 @@ from xthief.io.options import ReadOptions
 from xthief.io.resolution import regular_periods
 from xthief.io.timezones import common_clock_changes, localize, name_the_zone, skipped_hour
 from xthief.panel import Panel
-from xthief.panel.clock import Clock, Periods, check_span, clock_from, periods_of
+from xthief.panel.clock import Clock, Periods, check_span, clock_from, never_observed, periods_of
 from xthief.panel.variables import hierarchies
 
 _ATTRIBUTE = "repeated_periods"
 
 
 def fold(
-    frame: pd.DataFrame, options: ReadOptions, findings: list[Finding], like: Clock | None = None
+    frame: pd.DataFrame,
+    options: ReadOptions,
+    findings: list[Finding],
+    like: Clock | None = None,
+    *,
+    drop_closed: bool = False,
 ) -> xr.DataArray:
     """The array (column, position, day) of a frame of floats with sorted, distinct times.
 
     Periods that are finer than those of the clock `like` are merged, and coarser ones are kept.
+    Those that never occur do not exist, and a value in one is refused unless `drop_closed` is set.
     """
     findings += check_span(frame.index, "The data")
     clock, days, values = regular_periods(frame, options, like)
-    periods = clock.periods(days)
+    periods, known = clock.periods(days), ~np.isnan(np.fmax.reduce(values))
+    if closed := _closed(clock, days, periods, known, options, like):
+        clock = replace(clock, closed=closed)
+        is_open = clock.occurs(days)[periods.day, periods.position]
+        if (strays := np.nan_to_num(values).any(axis=0) & ~is_open).any() and not drop_closed:
+            raise XthiefError(
+                f"There is a value for {show(periods.start[strays.argmax()])}, but the panel has "
+                "never had one at that time of the cycle. Read the whole history again."
+            )
+        periods, values, known = clock.periods(days), values[:, is_open], known[is_open]
     if clock.zone is None:
-        findings += skipped_hour(periods.start, np.isnan(np.fmax.reduce(values)))
+        findings += skipped_hour(periods.start, ~known)
     cells = np.full((len(values), *periods.duration.shape), np.nan)
     cells[:, periods.position, periods.day] = values
     for position, day in np.argwhere(periods.duration > 1):
@@ -55,6 +71,25 @@ def fold(
         coords["duration"] = (("position", "day"), periods.duration)
     attrs = _encode_repeats(periods, cells[:, periods.position, periods.day], values)
     return xr.DataArray(cells, coords, ("column", "position", "day"), attrs=attrs)
+
+
+def _closed(
+    clock: Clock,
+    days: pd.DatetimeIndex,
+    periods: Periods,
+    known: Bools,
+    options: ReadOptions,
+    like: Clock | None,
+) -> tuple[int, ...]:
+    """The places in the season that never have a value. An hour without a price is only missing."""
+    if like is not None:
+        return like.closed if like.step == clock.step else ()
+    if known.all() or (clock.cycle == "day" and options.aggregation != "sum"):
+        return ()
+    places, cells = clock.places(days), np.zeros((len(days), clock.length), bool)
+    cells[periods.day[known], periods.position[known]] = True
+    line = np.append(np.zeros(places[0, 0], bool), cells[places >= 0])
+    return tuple(np.flatnonzero(never_observed(line[None], clock.season)).tolist())
 
 
 def checked_frame(

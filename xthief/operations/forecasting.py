@@ -12,6 +12,7 @@ from xthief.jobs import Workers
 from xthief.operations.cache import Cache
 from xthief.operations.morning import forecast_morning
 from xthief.operations.preparation import Request, Source, SourceOptions
+from xthief.panel.groups import Groupings
 from xthief.panel.packing import padded
 from xthief.panel.settings import Bounds, Zones
 from xthief.screening.check import COLUMNS
@@ -27,6 +28,8 @@ def forecast(
     *,
     day: Hashable | None = None,
     horizon: int | None = None,
+    periods: int | None = None,
+    groups: Groupings | None = None,
     quantiles: Iterable[float] = QUANTILES,
     window: int | None = 1092,
     bounds: Bounds | None = None,

@@ -20,6 +20,7 @@ from xthief.io.series import unfold
 from xthief.operations.cache import Cache
 from xthief.operations.days import delivery_day, doubtful_dates, last_price, stalled
 from xthief.operations.delivery import DRAWS, Delivery, deliver, joined, with_spreads
+from xthief.operations.outlook import is_outlook, outlook
 from xthief.operations.preparation import Request, Source, gathered, planned
 from xthief.panel import Panel, Settings
 from xthief.panel.axes import on_series
@@ -105,6 +106,11 @@ def forecast_morning(
     given, findings = gathered(
         source, request, cache.folder, record.panel if record else None, notes
     )
+    if is_outlook(given, request):
+        panel, arrays = outlook(given, request, findings, notes)
+        day = arrays.indexes["day"][0]
+        late = day <= last_price(given) and request.day is not None
+        return Morning(day, panel, arrays, {}, findings, notes, late)
     day = delivery_day(given, request.day)
     spreads = _spreads(request.zones, given.series, published.columns)
     findings += _absent_zones(published, given.series, spreads, day)

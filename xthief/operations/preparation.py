@@ -30,6 +30,7 @@ from xthief.panel import Panel
 from xthief.panel.aggregation import built_levels
 from xthief.panel.calendar import days_with
 from xthief.panel.clock import Cycle
+from xthief.panel.groups import Groupings
 from xthief.panel.merging import Leads
 from xthief.panel.settings import Bounds, Zones
 from xthief.solver.hierarchy import Aggregation
@@ -82,6 +83,8 @@ class Request:
 
     day: Hashable | None
     horizon: int | None
+    periods: int | None
+    groups: Groupings | None
     quantiles: Floats
     window: int | None
     bounds: Bounds | None
@@ -92,7 +95,7 @@ class Request:
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
         """Check the `locals()` of `forecast` or `publish`."""
-        for name in ("horizon", "window"):
+        for name in ("horizon", "periods", "window"):
             if arguments[name] is not None:
                 whole_number(name, arguments[name])
         if arguments["workers"] not in (None, "auto"):

@@ -27,7 +27,7 @@ MAX_GAP_YEARS = 30
 Cycle = Literal["day", "week", "month", "year"]
 YEAR_COORDS = ("weekday", "first_month", "iso_weeks")
 """The scalar coordinates that say when the periods of a year begin."""
-CLOCK_COORDS = ("timezone", "cycle", *YEAR_COORDS)
+CLOCK_COORDS = ("timezone", "cycle", "closed", *YEAR_COORDS)
 # The pandas period of each cycle, and its longest length.
 _CYCLES = {
     "day": ("D", DAY),
@@ -121,6 +121,8 @@ class Clock:
     """The month in which a year's first period of several months begins."""
     iso_weeks: bool = False
     """Whether weeks are numbered as in 2019-W01, which begins on 31 December 2018."""
+    closed: tuple[int, ...] = ()
+    """The places in the `season`, from 0, of periods that never occur, such as weekends."""
 
     @classmethod
     def of_step(cls, cycle: Cycle, step: int, zone: tzinfo | None) -> Self:
@@ -154,6 +156,29 @@ class Clock:
     def length(self) -> int:
         """The number of positions, m."""
         return _CYCLES[self.cycle][1] // self.step
+
+    @property
+    def is_weekly(self) -> bool:
+        """Whether its periods repeat by the week, as days do in a month."""
+        return self.cycle != "day" and self.step <= DAY
+
+    @property
+    def season(self) -> int:
+        """The number of periods after which a pattern repeats: a week's, or else the cycle's."""
+        return WEEK // self.step if self.is_weekly else self.length
+
+    def places(self, days: pd.DatetimeIndex) -> Ints:
+        """The place in the season of each (day, position), or -1 for one such as 30 February."""
+        places = np.tile(np.arange(self.length), (len(days), 1))
+        if not self.is_weekly:
+            return places
+        ends = (self.cycles(days) + 1).start_time.to_numpy()[:, None]
+        places += days.day_of_week.to_numpy()[:, None] * (DAY // self.step)
+        return np.where(self.wall_times(days) < ends, places % self.season, -1)
+
+    def occurs(self, days: pd.DatetimeIndex) -> NDArray[np.bool_]:
+        """Whether each (day, position) is on the calendar and not closed. A skipped hour is."""
+        return ~np.isin(self.places(days), (-1, *self.closed))
 
     @property
     def early(self) -> np.timedelta64:
@@ -231,18 +256,47 @@ class Clock:
                 f"periods of {step_name(self.step)}. Use a finer resolution, or no time zone."
             )
         day = days.get_indexer(first)
-        start, day, position = start[day >= 0], day[day >= 0], position[day >= 0]
+        kept = (day >= 0) & (self.occurs(days)[day, position] if self.closed else True)
+        start, day, position = start[kept], day[kept], position[kept]
         duration = np.zeros((self.length, len(days)), dtype=np.int32)
         np.add.at(duration, (position, day), 1)
         return Periods(start, day, position, duration)
+
+    def cycle_name(self, day: pd.Timestamp) -> str:
+        """A cycle's label, such as 2027-03-30, 2027-W13, 2027-03 or 2027."""
+        patterns = {"day": "%Y-%m-%d", "week": "%G-W%V", "month": "%Y-%m", "year": "%Y"}
+        return f"{day:{patterns[self.cycle]}}"
+
+    def period_name(self, time: pd.Timestamp) -> str:
+        """A period's label, such as 2027-Q1, 2027-03, 2027-03-30 or 2027-03-30 17:00."""
+        if self.step == 3 * MONTH and self.first_month == 1:
+            return f"{time.year}-Q{time.quarter}"
+        if self.step >= MONTH:
+            return f"{time:%Y-%m}"
+        if self.iso_weeks:
+            return f"{time:%G-W%V}"
+        return f"{time:%Y-%m-%d}" if self.step >= DAY else f"{time:%Y-%m-%d %H:%M}"
 
     def coords(self) -> dict[str, str | int]:
         """The scalar coordinates from which the clock can be rebuilt."""
         coords: dict[str, str | int] = {"weekday": self.weekday} if self.weekday else {}
         coords |= {"first_month": self.first_month} if self.first_month > 1 else {}
         coords |= {"iso_weeks": 1} if self.iso_weeks else {}
+        coords |= {"closed": " ".join(str(x + 1) for x in self.closed)} if self.closed else {}
         coords |= {} if self.zone is None else {"timezone": zone_name(self.zone)}
         return coords if self.cycle == "day" else {**coords, "cycle": self.cycle}
+
+
+def never_observed(known: NDArray[np.bool_], season: int) -> NDArray[np.bool_]:
+    """(series, place): the places in the season that a series has passed thrice without a value.
+
+    `known` is (series, time), and its first time has place 0.
+    """
+    within = np.logical_or.accumulate(known, axis=1)
+    within &= np.logical_or.accumulate(known[:, ::-1], axis=1)[:, ::-1]
+    both = np.pad([known, within], ((0, 0), (0, 0), (0, -known.shape[1] % season)))
+    values, passed = both.reshape(2, len(known), -1, season).sum(axis=2)
+    return np.asarray((values == 0) & (passed >= 3))
 
 
 def periods_of(clock: Clock, days: pd.Index) -> Periods:
@@ -277,6 +331,8 @@ def clock_from(coords: Mapping[Any, xr.Variable], days: pd.Index, length: int) -
     zone = time_zone(labels["timezone"][0]) if "timezone" in labels else None
     cycle = cast(Cycle, str(labels.get("cycle", ["day"])[0]))
     clock = Clock.of_length(cycle, length, zone)
+    if "closed" in coords:
+        clock = replace(clock, closed=tuple(int(x) - 1 for x in str(coords["closed"].values).split()))
     if clock.step == WEEK:
         weekday = int(coords["weekday"].values) if "weekday" in coords else 0
         return replace(clock, weekday=weekday, iso_weeks="iso_weeks" in coords)

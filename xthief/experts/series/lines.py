@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from xthief.arrays import Floats
+from xthief.arrays import Floats, last_true
 from xthief.covariance.moments import divide
 from xthief.experts.series.level import Fit, Level, SeriesModel
 from xthief.experts.series.season import repeated
@@ -21,11 +21,6 @@ _WEEKS = 52
 _RIDGE = 0.01
 # How far the level follows an error, in the smoothing that is taken out before the regression.
 _LEVEL_RATE = 0.2
-
-
-def longest_history(season: int, weekly: bool) -> int:
-    """How many periods the models look back at most. Weeks look back five years."""
-    return season * max(5 * _WEEKS if weekly else 30, _SEASONS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,30 +39,23 @@ class Lines:
     effect: Floats
     """(series, step): what the regressors add."""
     floor: Floats
-    """(series, 1): 0 for a series that was never negative, and else minus infinity."""
+    """See `floor_of`."""
 
     @classmethod
     def of(
-        cls,
-        observed: Floats,
-        regressors: Floats,
-        season: int,
-        steps: int,
-        *,
-        weekly: bool,
-        origins: int = 1,
+        cls, observed: Floats, regressors: Floats, season: int, is_weekly: bool, origins: int
     ) -> Self:
-        """From observations (series, time) and regressors (series, regressor, time + steps)."""
+        """From series without gaps, and their regressors (series, regressor, time + steps)."""
         past = observed.shape[1]
-        values = _filled(Level(observed, season, steps))
-        effect = _effect(Level(values, season, steps), regressors)
-        values = values - effect[:, :past]
+        steps = regressors.shape[-1] - past
+        effect = _effect(Level(observed, season, steps), regressors)
+        values = observed - effect[:, :past]
         factor = np.ones(effect.shape)
-        if weekly and past >= 2 * _WEEKS * season:
+        if is_weekly and past >= 2 * _WEEKS * season:
             factor, shift = _course_of_the_year(values, season, steps)
             values = (values - shift[:, :past]) / factor[:, :past]
             effect = effect + shift
-        floor = np.where((observed < 0).any(axis=1, keepdims=True), -np.inf, 0)
+        floor = floor_of(observed)
         return cls(values, season, steps, origins, factor[:, past:], effect[:, past:], floor)
 
     def level(self, length: int) -> Level:
@@ -114,35 +102,36 @@ def _block_means(values: Floats, length: int) -> Floats:
     return np.asarray(padded.reshape(len(values), -1, length).mean(axis=2))
 
 
-def _filled(level: Level) -> Floats:
-    """Fill each gap with a line between its ends, in season. One at the end stays level."""
-    is_gap = np.logical_or.accumulate(level.known, axis=1) & ~level.known
-    if not len(rows := np.flatnonzero(is_gap.any(axis=1))):
-        return level.values
-    gappy = Level(level.values[rows], level.season, level.steps)
-    last, time = gappy.values.shape[1] - 1, np.arange(gappy.values.shape[1])
-    before = np.maximum.accumulate(np.where(gappy.known, time, 0), axis=1)
-    after = np.minimum.accumulate(np.where(gappy.known, time, last)[:, ::-1], axis=1)[:, ::-1]
-    left, right = (np.take_along_axis(gappy.adjusted, at, axis=1) for at in (before, after))
-    line = left + (right - left) * divide(time - before, after - before)
-    # After the last value comes the forecast from there, which no single value decides.
-    shift = last - before[:, -1:]
-    own = np.take_along_axis(gappy.values, (time - shift).clip(0), axis=1)
-    late = np.flatnonzero(shift)
-    values = line * gappy.factors[:, : -level.steps] - gappy.offset
-    if len(late):
-        own = _filled(Level(np.where(time >= shift, own, np.nan)[late], level.season, 1))
-        ahead = Smoothing().fit(Level(own, level.season, int(shift.max()))).forecast
-        steps = time - before[late, -1:] - 1
-        values[late] = np.where(steps >= 0, np.take_along_axis(ahead, steps.clip(0), 1), values[late])
-    values = np.maximum(values, np.fmin(np.fmin.reduce(gappy.values, axis=1), 0)[:, None])
-    filled = level.values.copy()
-    filled[rows] = np.where(is_gap[rows], values, gappy.values)
-    return filled
+def filled(values: Floats, season: int) -> Floats:
+    """Fill each gap with a line between its ends, in season, and one at the end by a forecast."""
+    known, time = ~np.isnan(values), np.arange(values.shape[1])
+    last, result = last_true(known)[:, None], values.copy()
+    is_gap = np.logical_or.accumulate(known, axis=1) & ~known
+    if (gappy := (is_gap & (time < last)).any(axis=1)).any():
+        level = Level(values[gappy], season, 1)
+        before = np.maximum.accumulate(np.where(level.known, time, 0), axis=1)
+        after = np.minimum.accumulate(np.where(level.known, time, time[-1])[:, ::-1], axis=1)
+        left, right = (np.take_along_axis(level.adjusted, x, 1) for x in (before, after[:, ::-1]))
+        line = left + (right - left) * divide(time - before, after[:, ::-1] - before)
+        line = line * level.factors[:, :-1] - level.offset
+        result[gappy] = np.where(level.known, level.values, line)
+    if (late := is_gap[:, -1]).any():
+        delay = time[-1] - last[late]
+        aligned = np.take_along_axis(result[late], (time - delay).clip(0), axis=1)
+        aligned[time < delay] = np.nan
+        ahead = Smoothing().fit(Level(aligned, season, int(delay.max()))).forecast
+        ahead = np.take_along_axis(ahead, (time - last[late] - 1).clip(0), axis=1)
+        result[late] = np.where(time > last[late], ahead, result[late])
+    return np.maximum(result, floor_of(values))
+
+
+def floor_of(values: Floats) -> Floats:
+    """(series, 1): 0 for a series that was never negative, and else minus infinity."""
+    return np.where((values < 0).any(axis=1, keepdims=True), -np.inf, 0)
 
 
 def _effect(level: Level, regressors: Floats) -> Floats:
-    """(series, time + steps): what the regressors' distances from their means add to each series.
+    """(series, time + steps): what the regressors add to each series where they are unusual.
 
     The coefficients are those of a regression of surprises on surprises: of what a season and a
     smoothed level leave of the series, on what they leave of the regressors. A regressor that is
@@ -166,15 +155,17 @@ def _effect(level: Level, regressors: Floats) -> Floats:
         rest = np.nan_to_num(np.where(level.known[:, None], values - usual(values), 0))
         return np.asarray(lfilter([1, -1], [1, _LEVEL_RATE - 1], rest) * level.known[:, None])
 
-    regressors = np.where(np.isnan(regressors), usual(regressors), regressors)
+    # What a regressor does in every season is part of the series' own season.
+    is_begun = np.pad(level.known, ((0, 0), (0, level.steps)), constant_values=True)
+    regressors = np.where(is_begun[:, None], regressors, np.nan)
+    distance = np.nan_to_num(regressors - usual(regressors))
     x, y = surprises(regressors[..., :past]), surprises(level.values[:, None])
     gram = x @ x.mT
     diagonal = np.einsum("...ii->...i", gram)
-    is_flat = diagonal <= 1e-20 * np.vecdot(regressors, regressors)
+    is_flat = diagonal <= 1e-20 * np.nansum(regressors[..., :past] ** 2, axis=-1)
     diagonal *= 1 + _RIDGE + regressors.shape[1] / level.count.clip(1)[:, None]
-    diagonal[is_flat] = np.inf
-    coefficients = np.linalg.solve(np.nan_to_num(gram, posinf=1e300), x @ y.mT)
-    distance = regressors - regressors[..., :past].mean(axis=-1, keepdims=True)
+    diagonal[is_flat] = 1
+    coefficients = np.linalg.solve(gram, x @ y.mT * ~is_flat[..., None])
     return np.asarray((coefficients.mT @ distance)[:, 0])
 
 

@@ -1,0 +1,137 @@
+"""`Groups`: the totals of series that share some keys, with their labels and the sums to them."""
+
+import math
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xthief.arrays import Floats, Ints
+from xthief.exceptions import XthiefError, choose, show
+from xthief.panel.kernels import map_kernel
+from xthief.panel.layout import SeriesLabels
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from xthief.panel.panel import Panel
+
+Groupings: TypeAlias = str | Iterable[str | Iterable[str]]
+"""The keys of each grouping, as in ``[["State"], ["State", "Region"]]``."""
+ALL = "all"
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Some series, and after them any totals that were not among them."""
+
+    labels: SeriesLabels
+    """Along one dimension. A total has "all" for each key that it sums over."""
+    parts: Ints
+    totals: Ints
+    """The rows of the totals, and `parts` those of all other series."""
+    summing: "csr_array"
+    """(total, part): 1 where a total holds a part."""
+
+    @classmethod
+    def of(cls, series: SeriesLabels, groupings: Groupings) -> Self:
+        """The grand total, and the totals of each grouping of the series' keys."""
+        from scipy.sparse import csr_array
+
+        dim, keys = _keys(series)
+        is_total = (keys == ALL).any(axis=1).to_numpy()
+        parts, totals, members = keys[~is_total], [], []
+        for grouping in _checked(groupings, list(keys)):
+            kept = parts.assign(**{key: ALL for key in keys if key not in grouping})
+            number = kept.groupby(list(keys), sort=False).ngroup().to_numpy()
+            # A grouping that tells all parts apart has no total.
+            if not grouping or number.max(initial=0) + 1 < len(parts):
+                members.append(number + sum(map(len, totals)))
+                totals.append(kept.drop_duplicates())
+        wanted = pd.MultiIndex.from_frame(pd.concat(totals))
+        given = pd.MultiIndex.from_frame(keys)
+        if len(strays := given[is_total].difference(wanted)):
+            name = "/".join(strays[0])
+            raise XthiefError(
+                f'The series {show(name)} has "all" for a key, but is no total of these groups. '
+                "Add its grouping, or leave it out."
+            )
+        added = wanted[~wanted.isin(given)]
+        rows = given.append(added)
+        coords = {key: xr.Variable(dim, np.array(rows.get_level_values(key), str)) for key in keys}
+        if dim in keys:
+            names = np.where(np.arange(len(rows)) < len(keys), coords[dim].values, _joined(rows))
+        else:
+            own = series.index(dim).astype(str) if list(series.sizes) == [dim] else _joined(given)
+            names = np.array([*own, *_joined(added)])
+        coords[dim] = xr.Variable(dim, names)
+        cells = np.concatenate(members), np.tile(np.arange(len(parts)), len(members))
+        return cls(
+            SeriesLabels({dim: len(rows)}, coords, range(len(rows))),
+            np.flatnonzero(~is_total),
+            rows.get_indexer(wanted),
+            csr_array((np.ones(len(cells[0])), cells), (len(wanted), len(parts))),
+        )
+
+    @property
+    def order(self) -> Ints:
+        """The rows of the parts, and then those of the totals."""
+        return np.append(self.parts, self.totals)
+
+    @property
+    def sizes(self) -> Floats:
+        """How many parts each series holds, in that `order`."""
+        return np.append(np.ones(len(self.parts)), self.summing.sum(axis=1))
+
+    def summed(self, parts: Floats) -> Floats:
+        """All series, from the parts (part, ...). A total is NaN only if all its parts are."""
+        flat = parts.reshape(len(parts), math.prod(parts.shape[1:]))
+        result = np.empty((len(self.labels), flat.shape[1]))
+        result[self.parts] = flat
+        has_part = self.summing @ ~np.isnan(flat) > 0
+        result[self.totals] = np.where(has_part, self.summing @ np.nan_to_num(flat), np.nan)
+        return result.reshape(len(result), *parts.shape[1:])
+
+    def panel(self, panel: "Panel") -> "Panel":
+        """A panel with all the totals. Their observations are the sums, unless they were given."""
+        rows = np.arange(len(self.labels))
+        is_given = xr.Variable("series", rows < len(panel.series))
+        grouped = panel.map(lambda x: x[rows * is_given.values].where(is_given))
+        if grouped.observed is not None:
+            sums = map_kernel(self._sums, grouped.observed, along=[["series"]], to=[["series"]])
+            grouped = replace(grouped, observed=grouped.observed.fillna(sums))
+        return grouped.with_layout(series=self.labels)
+
+    def _sums(self, values: Floats) -> Floats:
+        return self.summed(values.T[self.parts]).T
+
+
+def _keys(series: SeriesLabels) -> tuple[Hashable, pd.DataFrame]:
+    """The dimension of the result, and each series' keys as text."""
+    if not series.coords:
+        raise XthiefError("groups= needs several series with labels, but this data has none.")
+    dim = next(iter(series.sizes)) if len(series.sizes) == 1 else "series"
+    coords = {str(name): series.flatten(x).values for name, x in series.coords.items()}
+    keys = pd.DataFrame(coords).map(str)
+    # The names along `series` only repeat the keys, unless they alone tell the series apart.
+    if len(keys.columns) > 1 and not (rest := keys.drop(columns="series", errors="ignore")).duplicated().any():
+        return dim, rest
+    return dim, keys
+
+
+def _checked(groupings: Groupings, keys: list[str]) -> list[frozenset[str]]:
+    """The distinct groupings, after that of the grand total."""
+    known, found = {key: key for key in keys}, [frozenset[str]()]
+    for grouping in [groupings] if isinstance(groupings, str) else groupings:
+        if not isinstance(grouping, Iterable):
+            raise XthiefError(f'A grouping lists keys, as ["State", "Region"], not {show(grouping)}.')
+        names = [grouping] if isinstance(grouping, str) else grouping
+        found.append(frozenset(choose("key", name, known) for name in names))
+    return list(dict.fromkeys(found))
+
+
+def _joined(rows: pd.MultiIndex) -> list[str]:
+    return ["/".join(row) for row in rows]
