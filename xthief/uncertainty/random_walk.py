@@ -17,10 +17,9 @@ from xthief.covariance.moments import divide
 from xthief.solver.hierarchy import Hierarchy
 
 # Errors grow with this power of the forecast.
-_POWER = 0.6
+_POWER = 0.75
 # In-sample errors are too small, and the more so the fewer there are.
-_WIDENING, _FEW = 1.0, 8
-_DRIFT = 1.0
+_WIDENING, _FEW = 1.17, 8
 # With fewer errors than this, the noise is at least such a share of the forecast.
 _FEWEST_ERRORS, _UNKNOWN_NOISE = 4, 0.3
 
@@ -45,7 +44,7 @@ class Walk(NamedTuple):
         guess = _UNKNOWN_NOISE * np.abs(values[:, -1]) / np.abs(values[:, -1] + offset) ** _POWER
         noise = np.where(count < _FEWEST_ERRORS, np.fmax(noise, guess), noise)
         noise *= _WIDENING * np.sqrt(1 + _FEW / (count + _FEW))
-        return cls(noise, offset, rate, _DRIFT * rate / np.sqrt(count.clip(1, 2 * halflife)))
+        return cls(noise, offset, rate, rate / np.sqrt(count.clip(1, 2 * halflife)))
 
     def variance(self, tree: Hierarchy, weighted: Floats, forecast: Floats, steps: Floats) -> Floats:
         """The variance (series, day, node) of the sum of each node's periods times `weighted`.
