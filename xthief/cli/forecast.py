@@ -18,6 +18,20 @@ FINDINGS_STATUS = 3
 @click.option("--day", help='As 2025-03-30, or "tomorrow".  [default: after the last price]')
 @click.option("--horizon", type=click.IntRange(min=1), metavar="N", help="Forecast N days ahead.")
 @click.option(
+    "--periods",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Forecast at least the next N months, weeks or days.  [default: to the cycle's end]",
+)
+@click.option(
+    "--group",
+    "groups",
+    multiple=True,
+    metavar="KEYS",
+    callback=lambda _context, _option, texts: [text.split(",") for text in texts] or None,
+    help="Add the totals by these keys, as State,Region. May be repeated.",
+)
+@click.option(
     "--quantiles",
     metavar="LIST",
     default="0.05,0.25,0.5,0.75,0.95",
@@ -61,6 +75,7 @@ def command(
     Examples:
       xthief forecast NL -o out
       xthief forecast prices.csv --column price --exogenous load -o out
+      xthief forecast sales.csv --aggregation sum --periods 18 --group State -o out
       xthief forecast panel.nc -o out --day tomorrow
     """  # noqa: D301
     bounds = None if lower is None and upper is None else (lower, upper)

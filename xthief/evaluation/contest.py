@@ -43,6 +43,8 @@ class Contest:
     """How many days ahead the forecasts look at least."""
     given_dims: tuple[Hashable, ...] = ("model",)
     """The user's dimensions, in their order. If `dim` is not among them, there is one method."""
+    origin: str | None = None
+    """The last period that was observed, if the forecast holds the values up to it."""
 
     @classmethod
     def of(
@@ -61,7 +63,7 @@ class Contest:
         truth = match_labels(panel.observed, "observed", forecast)
         given = tuple(name for name in result_of(data).dims if name not in _LAST)
         panel = replace(panel, forecast=forecast, observed=truth).with_layout(single_day=False)
-        return cls(panel, list(panel.findings), dim, given_dims=given)
+        return cls(panel, list(panel.findings), dim, given_dims=given, origin=result_of(data).attrs.get("origin"))
 
     def with_forecast(self, forecast: xr.DataArray) -> Self:
         """The contest of other forecasts, or of some of these."""
@@ -133,9 +135,19 @@ class Contest:
 
     @cached_property
     def observed(self) -> xr.DataArray:
-        """(series, node, day), with NaN where the clock skips a node."""
+        """(series, node, day), with NaN where the clock skips a node, or it `was_known`."""
         assert self.panel.observed is not None
-        return self.panel.observed.sel(day=self.days).where(self.duration > 0)
+        is_forecast = (self.duration > 0) & ~self.was_known.sel(day=self.days)
+        return self.panel.observed.sel(day=self.days).where(is_forecast)
+
+    @cached_property
+    def was_known(self) -> xr.DataArray:
+        """(node, day) on all the panel's days: whether a block had ended by the `origin`."""
+        panel, known = self.panel, xr.zeros_like(self.panel.duration, bool)
+        if self.origin is None:
+            return known
+        ends = panel.clock.wall_times(panel.days)[:, panel.tree.level * panel.tree.position - 1]
+        return known.copy(data=ends.T <= np.datetime64(self.origin))
 
     @cached_property
     def observed_nodes(self) -> xr.DataArray:

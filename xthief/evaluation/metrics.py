@@ -15,7 +15,7 @@ from xthief.panel import check_memory
 from xthief.panel.kernels import map_kernel
 
 MetricName: TypeAlias = Literal[
-    "mae", "rmse", "bias", "rmae", "pinball", "coverage", "width", "below", "crps", "energy"
+    "mae", "rmse", "bias", "rmae", "mase", "pinball", "coverage", "width", "below", "crps", "energy"
 ]
 LossName: TypeAlias = Literal["absolute", "squared", "pinball", "crps", "energy"]
 PROBABILITIES = np.arange(1, 20) / 20
@@ -31,8 +31,8 @@ class Metric:
     finish: Callable[[xr.DataArray], xr.DataArray] = lambda mean: mean
     lower_is_better: bool = True
     has_units: bool = True
-    relative: bool = False
-    """Whether it is divided by the naive forecast's score. It is computed only on request."""
+    relative: Literal["same days", "earlier days"] | None = None
+    """On which days the naive score is taken that it is divided by. Such are only on request."""
 
 
 def _error(contest: Contest) -> xr.DataArray:
@@ -114,7 +114,8 @@ METRICS: dict[MetricName, Metric] = {
     "mae": Metric(lambda contest: abs(_error(contest))),
     "rmse": Metric(lambda contest: _error(contest) ** 2, finish=lambda mean: mean**0.5),
     "bias": Metric(_error, lower_is_better=False),
-    "rmae": Metric(lambda contest: abs(_error(contest)), has_units=False, relative=True),
+    "rmae": Metric(lambda contest: abs(_error(contest)), has_units=False, relative="same days"),
+    "mase": Metric(lambda contest: abs(_error(contest)), has_units=False, relative="earlier days"),
     "pinball": Metric(_pinball, "quantile"),
     "coverage": Metric(inside, "quantile", lower_is_better=False, has_units=False),
     "width": Metric(_width, "quantile", lower_is_better=False),

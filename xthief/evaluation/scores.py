@@ -12,7 +12,7 @@ from xthief.evaluation.contest import Contest, naive_forecast
 from xthief.evaluation.metrics import METRICS, Metric, MetricName, applicable, find_metric, losses
 from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.findings import report
-from xthief.panel import Data
+from xthief.panel import Data, ordinals
 from xthief.panel.kernels import map_kernel
 from xthief.solver.hierarchy import Aggregation
 
@@ -40,6 +40,7 @@ def score(
     point      ``rmse``     (x - y)^2, and then the square root
     point      ``bias``     x - y
     point      ``rmae``     abs(x - y), divided by that of the naive forecast on the same days
+    point      ``mase``     abs(x - y), divided by the mean change from cycle to cycle before
     quantile   ``pinball``  (1[y < x] - p) (x - y), over the probabilities p as well
     quantile   ``coverage`` 1[lower <= y <= upper], for each central `interval`
     quantile   ``width``    upper - lower, for each central `interval`
@@ -51,6 +52,7 @@ def score(
     The last two are those of Gneiting and Raftery (2007). Draws also get the scores of their
     quantiles 0.05, 0.10, ..., 0.95.
 
+    The periods that a result of `forecast` had observed already are not scored.
     A day is used at a level if every method forecasts all of the blocks that were observed.
     A method without any such day gets NaN at that level, and takes no days from the others.
 
@@ -64,7 +66,8 @@ def score(
     baseline
         A method's label. Adds ``mae_improvement`` and the like: 100 (1 - score / its score).
     metrics
-        The scores wanted. The default is all that apply to this kind of forecast, but "rmae".
+        The scores wanted. The default is all that apply to this kind of forecast, but "rmae"
+        and "mase". The latter needs observations from before the first forecast.
     by
         Score each "position" (such as the hour), "weekday" (0 is Monday), "month" (1 is January)
         or "year" apart. It becomes a dimension.
@@ -130,10 +133,31 @@ def _score(
     """One metric, from its loss on the days that are `used`."""
     if not metric.relative:
         return metric.finish(_mean(loss, contest, used, by))
+    if metric.relative == "earlier days":
+        return _mean(loss, contest, used, by) / _earlier_change(contest, used)
     naive = contest.with_forecast(naive_forecast(contest.panel, contest.days, contest.gap))
     used = used & naive.complete
     yardstick = metric.finish(_mean(metric.loss(naive), naive, used, by))
     return metric.finish(_mean(loss, contest, used, by)) / yardstick.where(yardstick > 0)
+
+
+def _earlier_change(contest: Contest, used: xr.DataArray) -> xr.DataArray:
+    """The scale of MASE (Hyndman and Koehler 2006), from all that came before the first forecast."""
+    panel = contest.panel
+    assert panel.observed is not None
+    (numbers,) = ordinals(panel.days)
+    change = abs(panel.observed - panel.observed.shift(day=1))
+    change = change.where(xr.Variable("day", np.diff(numbers, prepend=0) == 1))
+    has_begun = contest.by_node(used).reindex(day=panel.days, fill_value=False).cumsum("day") > 0
+    change = change.where(~has_begun | contest.was_known)
+    scales = [change.isel(node=panel.tree.nodes(k)).mean(["node", "day"]) for k in panel.tree.levels]
+    scale = xr.concat(scales, pd.Index(panel.tree.levels, name="level"))
+    if scale.chunks is None and scale.isnull().all():
+        raise XthiefError(
+            '"mase" needs the observations of two cycles or more from before the first forecast. '
+            'Pass those too, or use "rmae".'
+        )
+    return scale.where(scale > 0)
 
 
 def _used_nodes(contest: Contest, used: xr.DataArray) -> xr.DataArray:

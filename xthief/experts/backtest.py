@@ -30,7 +30,7 @@ def backtest(
     experts: Experts = "ARX",
     exogenous: Any = None,
     window: int | None = 1092,
-    refit: int = 7,
+    refit: int | None = None,
     *,
     horizon: int | None = None,
     in_sample: bool = False,
@@ -63,7 +63,8 @@ def backtest(
 
         - "auto" stands for "GP", "GP-short", "GP-long" and "MLP", which see whole days and have
           their own windows and refits.
-          For cycles longer than a day, it stands for "GP-short" and "smoothing".
+          For cycles longer than a day, it stands for "smoothing", "damped" and "shared", which
+          are fitted to all series at once.
         - "LEAR" and "naive" are the usual benchmarks.
         - "ETS", "ARIMA", "Theta" and "Chronos" are time-series models, which need extras.
         - A function ``f(past, future)`` is called for each level and day, with Datasets along
@@ -82,7 +83,7 @@ def backtest(
     window
         Learn from this many days, or from all if None. Early days use a shorter window.
     refit
-        The number of days between fits.
+        The number of days between fits: 7 by default, or 1 for longer cycles.
     horizon
         Add a dimension `horizon`, labelled from 1 to this number. The forecast of day t at horizon
         h knows the observations up to day t - h.
@@ -189,6 +190,8 @@ def options_for(stored: Panel | None, experts: Experts, cycle: str, **given: Any
     for name, default in {"neighbours": False, "country": None}.items():
         if given.get(name) is None:
             given[name] = record.get(name, default)
+    if given.get("refit") is None:
+        given["refit"] = 7 if cycle == "day" else 1
     models, names = named_experts(experts, cycle), built_in_names(experts, cycle)
     return Options(experts=models, named=names, **given)
 

@@ -17,6 +17,8 @@ from xthief.findings import Finding
 from xthief.panel import Panel
 from xthief.panel.clock import Clock
 
+RECORD_DAYS = 30
+"""The page scores the forecasts of so many past days."""
 # A download in another time zone ends with up to three hours of the next day.
 _STRAY = 1 / 8
 _RECENT_MORNINGS = 3

@@ -21,7 +21,7 @@ from xthief.experts.series.ahead import Ahead, ahead, driven_fits
 from xthief.experts.series.lines import floor_of
 from xthief.experts.series.rhythm import Rhythm
 from xthief.findings import Finding
-from xthief.operations.days import delivery_day
+from xthief.operations.days import RECORD_DAYS, delivery_day
 from xthief.operations.preparation import Request
 from xthief.panel import Panel, Settings
 from xthief.panel.aggregation import built_levels
@@ -31,7 +31,6 @@ from xthief.solver.groups import reconciled_parts, shrunk_covariance
 from xthief.solver.hierarchy import Hierarchy
 from xthief.uncertainty.random_walk import Walk, quantiles_of
 
-RECORD_DAYS = 30
 _MOST_CYCLES_AHEAD = 200
 # A series that lacks more than this share of its values may have left out its zeros.
 _MANY_GAPS = 0.2
@@ -130,9 +129,10 @@ class Span:
         duration = self.panel.duration.values.T[self.first :]
         return self.panel.tree.aggregate(blocks * _lengths(self.panel).T[self.first :], duration)
 
-    def time_name(self, at: int) -> str:
-        """The label of one of the `times`, such as 2024-Q3."""
-        return self.panel.clock.period_name(pd.Timestamp(self.times[at]))
+    @property
+    def last_time(self) -> pd.Timestamp:
+        """The start of the last period that is observed."""
+        return pd.Timestamp(self.times[self.observed.shape[1] - 1])
 
 
 def _lengths(panel: Panel) -> Floats:
@@ -309,7 +309,7 @@ def _labelled(
             "quantile": request.quantiles,
             "source": [*options.experts, "observed", "correction"],
         },
-        {"method": "wlsv", "origin": span.time_name(span.observed.shape[1] - 1)},
+        {"method": "wlsv", "origin": span.last_time.isoformat()},
     ).transpose("series", ..., "node", "day")
     for name in ("combined", "quantiles"):
         whole = arrays[name].isel(node=0).expand_dims(product=["base"], axis=-2)
@@ -329,7 +329,7 @@ def _labelled(
 def _findings(span: Span, has_ended: Bools, idle: Bools) -> Iterator[Finding]:
     """One for each series that has ended, is late, or has many gaps."""
     known, day = ~np.isnan(span.observed), span.days[0]
-    last, origin = last_true(known), span.time_name(known.shape[1] - 1)
+    last, origin = last_true(known), span.panel.clock.period_name(span.last_time)
     is_due = np.logical_or.accumulate(known, axis=1) & ~idle[:, : known.shape[1]]
     gaps = (is_due & ~known).sum(axis=1) / is_due.sum(axis=1).clip(1)
     is_late = last_true(is_due) > last

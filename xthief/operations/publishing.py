@@ -24,6 +24,7 @@ from xthief.operations.page import Pages
 from xthief.operations.panel_file import as_list
 from xthief.operations.preparation import Request, Source, SourceOptions, are_names
 from xthief.operations.record import Record
+from xthief.panel.groups import Groupings
 from xthief.panel.packing import padded
 from xthief.panel.settings import Bounds, Zones
 from xthief.report import output_folder
@@ -55,6 +56,8 @@ def publish(
     *,
     day: Hashable | None = None,
     horizon: int | None = None,
+    periods: int | None = None,
+    groups: Groupings | None = None,
     quantiles: Iterable[float] = QUANTILES,
     window: int | None = 1092,
     bounds: Bounds | None = None,
@@ -77,7 +80,7 @@ def publish(
         The `source` of `forecast`: a panel, prices, their files, or the names of bidding zones.
     output
         The folder.
-    day, horizon, quantiles, window, bounds, zones, workers, **options
+    day, horizon, periods, groups, quantiles, window, bounds, zones, workers, **options
         As in `forecast`.
     replace
         Allow other numbers for a day that is already published. The record counts the revision,

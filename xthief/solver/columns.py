@@ -23,6 +23,8 @@ class Columns:
     zones: tuple[Hashable, ...] = (None,)
     zone_summing: Floats = field(default_factory=lambda: np.ones((1, 1)))
     """S across zones, of shape (zone, zone without parts)."""
+    allows_gaps: bool = False
+    """Whether periods that no forecast covers are left out, and the others solved without them."""
 
     @property
     def targets(self) -> int:

@@ -120,9 +120,11 @@ class System:
         self, columns: Columns, whitener: Whitener, summing: Floats, forecasts: Floats
     ) -> None:
         self._columns, self._whitener, self._forecasts = columns, whitener, forecasts
-        self.summing, self.used, self.singular = summing, whitener.used, whitener.singular
         by_expert = whitener.used.reshape(len(forecasts), -1, columns.targets)
         self._covered: Bools = by_expert.max(axis=1)
+        if columns.allows_gaps and not self._covered.all():
+            summing = _without_gaps(summing, self._covered)
+        self.summing, self.used, self.singular = summing, whitener.used, whitener.singular
         self._exists = np.broadcast_to(summing.any(axis=1), (len(forecasts), columns.unknowns))
         self.determined = self._determined(columns)
         """Whether the forecasts in use determine every unknown."""
@@ -225,6 +227,14 @@ class System:
         exists = self.determined[:, None] & self.summing.any(axis=2)
         parts = np.where(exists[:, None, :, None], self.summing[:, None] @ parts, np.nan)
         return parts.reshape(len(parts), -1, parts.shape[-1])
+
+
+def _without_gaps(summing: Floats, covered: Bools) -> Floats:
+    """S for each case, in which an unknown that no target covers does not exist, nor its blocks."""
+    holds = (summing != 0).astype(float)
+    is_gap = covered[:, None] @ holds == 0
+    is_whole = holds @ is_gap.mT == 0
+    return summing if is_whole.all() else summing * is_whole
 
 
 def triangular(rows: Floats) -> Floats:
