@@ -36,7 +36,7 @@ class PerLevel(Batched):
                         with history.attempt(rows[[at]]):
                             future = series.future(rows[at])
                             values = self._checked(forecast(series.past(rows[at]), future), future)
-                            result[at, levels == level] = values[-series.periods :] / series.size
+                            result[at, levels == level] = series.means(values, rows[at])
         return result
 
     def _fitted(self, series: "_Series", row: int) -> Any:
@@ -64,25 +64,38 @@ class PerLevel(Batched):
 
 
 class _Series:
-    """One level of a history as regular time series, with the same number of blocks every day."""
+    """One level of a history as regular time series, of the blocks that the calendar has."""
 
     def __init__(self, history: History, level: int) -> None:
-        tree = history.tree
+        tree, rhythm = history.tree, history.rhythm
         self.history, self.periods = history, tree.length // level
+        occurs = rhythm.occurs.reshape(len(history.days) * self.periods, -1)
+        counts = occurs.sum(axis=1)
+        self.occurs = counts > 0
+        self.attrs = {"level": level, "cycle": history.schedule.cycle}
+        self.attrs["periods"] = int(self.occurs.reshape(-1, self.periods).sum(axis=1).max())
+        self.attrs["season"] = rhythm.season if level == tree.levels[-1] else self.attrs["periods"]
+        weights = occurs / counts.clip(1)[:, None]
         # A sum is that of a block of the usual length, also on the day of a clock change.
-        self.size = level if tree.aggregation == "sum" else 1
-        self.attrs = {"periods": self.periods, "level": level, "cycle": history.schedule.cycle}
-        blocks = (len(history.days) * self.periods, level // tree.levels[-1])
-        self.observed = history.prices.reshape(blocks).mean(axis=1) * self.size
-        regressors = history.regressors.reshape(*blocks, len(history.names)).mean(axis=1)
+        is_sum = tree.aggregation == "sum"
+        self.size = counts.clip(1) * tree.levels[-1] if is_sum else np.ones(len(counts))
+        self.observed = np.vecdot(history.prices.reshape(occurs.shape), weights) * self.size
+        regressors = history.regressors.reshape(*occurs.shape, len(history.names))
+        regressors = np.vecdot(regressors, weights[..., None], axis=1)
         self.regressors = dict(zip(history.names, regressors.T, strict=True))
         self.filled = np.isnan(history.values[0, tree.nodes(level)]).T.ravel()
-        if history.clock is None:
-            self.times = np.arange(blocks[0]) + history.days[0] * self.periods
+        if history.times is None:
+            self.times = np.arange(len(counts)) + history.days[0] * self.periods
         else:
-            last = history.clock.shift(history.start, len(history.days) - 1)
-            days = history.clock.days(pd.DatetimeIndex([history.start, last]))
-            self.times = history.clock.wall_times(days)[:, ::level].ravel()
+            starts = history.times.reshape(occurs.shape)
+            self.times = starts[np.arange(len(starts)), occurs.argmax(axis=1)]
+
+    def means(self, values: Floats, row: int) -> Floats:
+        """The mean for one period in each block of a day, from the values of its `future`."""
+        blocks = slice(row * self.periods, (row + 1) * self.periods)
+        means, occurs = np.full(self.periods, np.nan), self.occurs[blocks]
+        means[occurs] = values[len(values) - occurs.sum() :]
+        return np.asarray(means / self.size[blocks])
 
     def past(self, row: int) -> xr.Dataset:
         """The window of days that is known when `row` is forecast."""
@@ -99,7 +112,7 @@ class _Series:
     ) -> xr.Dataset:
         def copies(arrays: dict[str, Any]) -> dict[str, Any]:
             times = slice(start * self.periods, stop * self.periods)
-            return {name: ("time", values[times].copy()) for name, values in arrays.items()}
+            return {name: ("time", values[times][self.occurs[times]]) for name, values in arrays.items()}
 
         coords = copies({"time": self.times, **coords})
         return xr.Dataset(copies(self.regressors | variables), coords, dict(self.attrs))

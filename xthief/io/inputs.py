@@ -329,11 +329,11 @@ def _selected_panel(
         return data, source.with_levels(source.panel(data, by_clock=True))
     if source.is_table:
         frame = frame.dropna(how="all")
-        step = parse_step(options.resolution) if options.resolution else shortest_gap(frame.index)
-        if not options.aggregation and (options.cycle or cycle_for(step)) != "day":
-            is_amount = _is_amount(selection.rows["name"].iloc[0], Path(source.name).stem)
-            options = replace(options, aggregation="sum" if is_amount else "mean")
-            log.info(f"Blocks are {options.aggregation}s. Set that with aggregation=.")
+    step = parse_step(options.resolution) if options.resolution else shortest_gap(frame.index)
+    if not options.aggregation and (options.cycle or cycle_for(step)) != "day":
+        is_amount = _is_amount(selection.rows["name"].iloc[0], Path(source.name).stem)
+        options = replace(options, aggregation="sum" if is_amount else "mean")
+        log.info(f"Blocks are {options.aggregation}s. Set that with aggregation=.")
     data = source.dataset(long, selection._replace(periods=frame), options)
     # Times have given their durations already, but rows of levels and positions have not.
     prices = source.panel(data, by_clock=frame.index.nlevels > 1, check_blocks=False)

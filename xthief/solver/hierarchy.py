@@ -158,6 +158,14 @@ class Hierarchy:
         periods[self.finest] = periods[self.finest] > 0
         return periods
 
+    def averaging(self, occurs: Bools) -> Floats:
+        """(finest block, node): the weights of each node's mean over the blocks that occur.
+
+        A node in which none occurs takes them all.
+        """
+        covers = self._covers.T * (occurs[:, None] | (occurs @ self._covers.T == 0))
+        return np.asarray(covers / covers.sum(axis=0))
+
     def aggregate(self, finest: Floats, duration: Floats | None = None) -> Floats:
         """Build every node of a nested hierarchy from its finest level, on the last axis.
 

@@ -30,7 +30,7 @@ class _Automatic:
 
         past, skipped = without_filled_ends(past)
         y, steps = past["observed"].values, skipped + future.sizes["time"]
-        season = past.attrs["periods"]
+        season = past.attrs["season"]
         if season == 1 and past.attrs["cycle"] == "day":
             season = 7
         if len(y) < self.shortest or np.ptp(y) == 0:
