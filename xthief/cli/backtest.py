@@ -29,7 +29,9 @@ from xthief.operations.panel_file import backtest_file
 )
 @click.option("--horizon", type=click.IntRange(min=1), help="Forecast 1 to this many days ahead.")
 @click.option("--window", default=1092, show_default=True, help="Days to learn from (not auto).")
-@click.option("--refit", type=int, help="Cycles between fits (not auto).  [default: 7 days, else 1]")
+@click.option(
+    "--refit", type=int, help="Cycles between fits (not auto).  [default: 7 days, else 1]"
+)
 @click.option("--min-periods", type=int, help="Complete days before the first forecast.")
 @click.option("--in-sample", is_flag=True, help="Also store each fit's in-sample errors.")
 @click.option("--start", metavar="DAY", help="The first day to forecast.")

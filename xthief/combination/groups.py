@@ -32,7 +32,9 @@ def with_groups(
     lower, upper = settings.bounds or (None, None)
     is_plain = upper is None and (lower is None or (np.isscalar(lower) and lower == 0))
     if not is_plain or settings.zones is not None or settings.fixed is not None:
-        raise XthiefError("groups= goes with no zones, no fixed values, and no bounds but (0, None).")
+        raise XthiefError(
+            "groups= goes with no zones, no fixed values, and no bounds but (0, None)."
+        )
     if not panel.tree.nested:
         raise XthiefError("groups= needs a level that divides all others. Add level 1.")
     groups = Groups.of(panel.series, groupings)

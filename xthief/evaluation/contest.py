@@ -63,7 +63,13 @@ class Contest:
         truth = match_labels(panel.observed, "observed", forecast)
         given = tuple(name for name in result_of(data).dims if name not in _LAST)
         panel = replace(panel, forecast=forecast, observed=truth).with_layout(single_day=False)
-        return cls(panel, list(panel.findings), dim, given_dims=given, origin=result_of(data).attrs.get("origin"))
+        return cls(
+            panel,
+            list(panel.findings),
+            dim,
+            given_dims=given,
+            origin=result_of(data).attrs.get("origin"),
+        )
 
     def with_forecast(self, forecast: xr.DataArray) -> Self:
         """The contest of other forecasts, or of some of these."""
@@ -147,7 +153,7 @@ class Contest:
         if self.origin is None:
             return known
         ends = panel.clock.wall_times(panel.days)[:, panel.tree.level * panel.tree.position - 1]
-        return known.copy(data=ends.T <= np.datetime64(self.origin))
+        return known.copy(data=np.datetime64(self.origin) >= ends.T)
 
     @cached_property
     def observed_nodes(self) -> xr.DataArray:

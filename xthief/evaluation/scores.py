@@ -150,7 +150,9 @@ def _earlier_change(contest: Contest, used: xr.DataArray) -> xr.DataArray:
     change = change.where(xr.Variable("day", np.diff(numbers, prepend=0) == 1))
     has_begun = contest.by_node(used).reindex(day=panel.days, fill_value=False).cumsum("day") > 0
     change = change.where(~has_begun | contest.was_known)
-    scales = [change.isel(node=panel.tree.nodes(k)).mean(["node", "day"]) for k in panel.tree.levels]
+    scales = [
+        change.isel(node=panel.tree.nodes(k)).mean(["node", "day"]) for k in panel.tree.levels
+    ]
     scale = xr.concat(scales, pd.Index(panel.tree.levels, name="level"))
     if scale.chunks is None and scale.isnull().all():
         raise XthiefError(

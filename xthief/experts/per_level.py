@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats, Ints
@@ -112,7 +111,9 @@ class _Series:
     ) -> xr.Dataset:
         def copies(arrays: dict[str, Any]) -> dict[str, Any]:
             times = slice(start * self.periods, stop * self.periods)
-            return {name: ("time", values[times][self.occurs[times]]) for name, values in arrays.items()}
+            return {
+                name: ("time", values[times][self.occurs[times]]) for name, values in arrays.items()
+            }
 
         coords = copies({"time": self.times, **coords})
         return xr.Dataset(copies(self.regressors | variables), coords, dict(self.attrs))

@@ -1,145 +1,38 @@
 """The forecast of weeks, months and years from observations, wherever in a cycle those end.
 
-The periods are laid out along time, and forecast from the last one that is observed. Then they are
-folded back into whole cycles, whose known periods keep their values.
+The series and their totals are forecast along time, and reconciled. Then they are folded back into
+whole cycles, whose known periods keep their values.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.arrays import Bools, Floats, last_true
-from xthief.exceptions import XthiefError, show
+from xthief.arrays import Floats
+from xthief.exceptions import XthiefError
 from xthief.experts.backtest import options_for
 from xthief.experts.plan import Options
-from xthief.experts.series.ahead import Ahead, ahead, driven_fits
+from xthief.experts.series.ahead import Ahead, ahead
+from xthief.experts.series.driven import driven_fits
 from xthief.experts.series.lines import floor_of
-from xthief.experts.series.rhythm import Rhythm
 from xthief.findings import Finding
-from xthief.operations.days import RECORD_DAYS, delivery_day
+from xthief.jobs import Workers
+from xthief.operations.days import RECORD_DAYS
 from xthief.operations.preparation import Request
+from xthief.operations.span import Span
 from xthief.panel import Panel, Settings
 from xthief.panel.aggregation import built_levels
 from xthief.panel.groups import Groups
-from xthief.solver.constraints import constrain
+from xthief.panel.settings import Bounds
+from xthief.solver.constraints import InfeasibleError, constrain
 from xthief.solver.groups import reconciled_parts, shrunk_covariance
 from xthief.solver.hierarchy import Hierarchy
 from xthief.uncertainty.random_walk import Walk, quantiles_of
 
-_MOST_CYCLES_AHEAD = 200
-# A series that lacks more than this share of its values may have left out its zeros.
-_MANY_GAPS = 0.2
-
-
-@dataclass(frozen=True, eq=False)
-class Span:
-    """The observations up to the origin, and the whole cycles that are to be forecast."""
-
-    panel: Panel
-    """On every day from the first observation to the last to forecast, and on all levels."""
-    rhythm: Rhythm
-    observed: Floats
-    """(series, time): the periods that the models see, each as if it were of the usual length."""
-    origin: int
-    """How many periods of the rhythm's line come up to the origin."""
-    first: int
-    """The place of the first day to forecast."""
-
-    @classmethod
-    def of(cls, panel: Panel, request: Request) -> Self:
-        """Find the origin. Observations from a day that is asked for are hidden."""
-        assert panel.observed is not None
-        clock, observed = panel.clock, panel.observed
-        day = None if request.day is None else delivery_day(panel, request.day)
-        if day is not None:
-            observed = observed.where(observed["day"] < day)
-        if not (has_value := observed[:, panel.tree.finest].notnull().any(["series", "node"])).any():
-            before = "" if day is None else f" before {clock.cycle_name(day)}"
-            raise XthiefError(f"There is no observation{before} to learn from. Give more history.")
-        days = panel.days[has_value.values]
-        reach = max(request.horizon or 1, (request.periods or 1) // clock.length * 2 + 3)
-        if reach > _MOST_CYCLES_AHEAD or (day or days[-1]) > clock.shift(days[-1], len(days) + 1):
-            raise XthiefError(
-                f"That is too far ahead of observations that end in {clock.cycle_name(days[-1])}. "
-                "Ask for a shorter or an earlier span."
-            )
-        # Closed periods can make the cycles much shorter than they look.
-        reach *= clock.season // (clock.season - len(clock.closed))
-        days = clock.days(pd.DatetimeIndex([days[0], clock.shift(day or days[-1], reach)]))
-        levels = {*built_levels(panel.tree, request.option("levels"), "the data"), clock.length}
-        panel = replace(panel, observed=observed).on_levels(panel.tree.levels[-1:])
-        panel = panel.reindex(day=days).on_levels({*levels, panel.tree.levels[-1]})
-        assert panel.observed is not None
-
-        rhythm = Rhythm.of(panel.tree, clock, days)
-        line = rhythm.line(panel.observed.values[:, panel.tree.finest] / _lengths(panel))
-        origin = int(last_true(~np.isnan(line)).max()) + 1
-        first, last = np.searchsorted(rhythm.ends, [origin + 1, origin + (request.periods or 1)])
-        first = first if day is None else days.get_loc(day)
-        days = days[: max(last + 1, first + (request.horizon or 1))]
-        rhythm = replace(rhythm, occurs=rhythm.occurs[: len(days)])
-        start = max(origin - rhythm.memory, 0)
-        return cls(panel.select(days=days), rhythm, line[:, start:origin], origin, int(first))
-
-    @property
-    def days(self) -> pd.Index:
-        """The days to forecast."""
-        return self.panel.days[self.first :]
-
-    @property
-    def steps(self) -> int:
-        """How many periods to forecast: whole seasons, which reach the end of the last day."""
-        return -(-(self.rhythm.ends[-1] - self.origin) // self.rhythm.season) * self.rhythm.season
-
-    @property
-    def times(self) -> np.ndarray:
-        """The times of the `observed` periods, and of the steps after them."""
-        clock, tree = self.panel.clock, self.panel.tree
-        days = clock.days(pd.DatetimeIndex([self.panel.days[0], clock.shift(self.days[-1], 2)]))
-        times = clock.wall_times(days)[:, :: tree.levels[-1]][Rhythm.of(tree, clock, days).occurs]
-        return np.asarray(times[self.origin - self.observed.shape[1] : self.origin + self.steps])
-
-    @cached_property
-    def regressors(self) -> xr.DataArray:
-        """(series, regressor, time) at those times, as far as they are known at the origin."""
-        panel, current = self.panel, np.searchsorted(self.rhythm.ends, self.origin + 1)
-        horizon = (np.arange(len(panel.days)) - current).clip(0) + 1
-        known = panel.reindex(horizon=pd.RangeIndex(1, horizon[-1] + 1)).known_regressors()
-        known = known.isel(node=panel.tree.finest).sel(
-            horizon=xr.DataArray(horizon, dims="day"), day=xr.DataArray(panel.days, dims="day")
-        )
-        line = self.rhythm.line(known.transpose(..., "node", "day").values)
-        line = np.pad(line, ((0, 0), (0, 0), (0, self.rhythm.season)), constant_values=np.nan)
-        line = line[..., self.origin - self.observed.shape[1] : self.origin + self.steps]
-        return xr.DataArray(line, {"regressor": known["regressor"].values}, ("series", "regressor", "time"))
-
-    def folded(self, past: Floats, future: Floats) -> Floats:
-        """(..., day, block) for the days to forecast, from the times up to the origin and after."""
-        start = np.append(0, self.rhythm.ends)[self.first] - self.origin + past.shape[-1]
-        line = np.concatenate([past, future], axis=-1)[..., max(start, 0) :]
-        return self.rhythm.folded(line, self.first)
-
-    def nodes(self, blocks: Floats) -> Floats:
-        """(..., day, node), from such blocks."""
-        duration = self.panel.duration.values.T[self.first :]
-        return self.panel.tree.aggregate(blocks * _lengths(self.panel).T[self.first :], duration)
-
-    @property
-    def last_time(self) -> pd.Timestamp:
-        """The start of the last period that is observed."""
-        return pd.Timestamp(self.times[self.observed.shape[1] - 1])
-
-
-def _lengths(panel: Panel) -> Floats:
-    """(block, day): the length of each finest block relative to the usual one, if they are sums."""
-    tree, duration = panel.tree, panel.duration.values[panel.tree.finest]
-    is_sum = tree.aggregation == "sum" and tree.levels[-1] > 1
-    return duration.clip(1) / tree.levels[-1] if is_sum else np.ones(duration.shape)
+# Below this forecast, the quantiles of counts are whole, so that a slow seller's can be zero.
+_SMALL_COUNT = 10
 
 
 def is_outlook(given: Panel, request: Request) -> bool:
@@ -163,61 +56,50 @@ def outlook(
 
     The panel has the observations before the first day, and the experts' forecasts from it on.
     """
-    span, experts = Span.of(given, request), request.option("experts")
+    levels = built_levels(given.tree, request.option("levels"), "the data")
+    finest, experts = given.tree.levels[-1], request.option("experts")
+    span = Span.of(
+        given.on_levels([finest]).on_levels({given.tree.length, *levels, finest}), request
+    )
     options = options_for(None, "auto" if experts is None else experts, given.cycle)
-    rhythm, regressors = span.rhythm, span.regressors
-    has_ended, idle = rhythm.has_ended(span.observed), rhythm.idle(span.observed, span.steps)
-    idle &= np.logical_or.accumulate(np.pad(~np.isnan(span.observed), ((0, 0), (0, span.steps))), 1)
-    findings += _findings(span, has_ended, idle)
-    past = span.observed.copy()
-    past[~has_ended] = rhythm.completed(span.observed[~has_ended])
+    findings += span.findings()
+    notes += span.unknown_regressors()
 
-    groups = None if request.groups is None else Groups.of(given.series, request.groups)
-    if groups is not None and len(groups.parts) < len(past):
-        raise XthiefError('Some series have "all" for a key. Leave them out: groups= adds totals.')
-    active = np.flatnonzero(~has_ended)
-    everything = past
-    if groups is not None:
-        everything = groups.summed(past)
-        active = np.flatnonzero(~np.isnan(everything[:, -1]))
-        mean = groups.summed(regressors.values) / groups.sizes[:, None, None]
-        regressors = xr.DataArray(mean, regressors.coords, regressors.dims)
-    made = _forecast(span, everything[active], regressors[active], options, request, notes)
-    made = Ahead(*(_placed(x, active, len(everything)) for x in made))
-
-    future = made.forecast
+    past, regressors, groups = span.past, span.regressors, None
+    if request.groups is not None:
+        groups = Groups.of(given.series, request.groups)
+        if len(groups.parts) < len(past):
+            raise XthiefError('A key is "all". Leave out such series, since groups= adds totals.')
+        means = groups.summed(regressors.values) / groups.sizes[:, None, None]
+        past, regressors = (
+            groups.summed(past),
+            xr.DataArray(means, regressors.coords, regressors.dims),
+        )
+    made = _forecast(span, past, regressors, options, request.workers, notes)
+    future, is_floored = made.forecast, floor_of(past)[:, 0] == 0
     if groups is not None:
         covariance = shrunk_covariance(made.errors, groups.sizes)
-        future = reconciled_parts(groups.summing, future, *covariance, floor_of(past)[:, 0] == 0)
-    future = np.where(idle[:, -span.steps :] & ~has_ended[:, None], 0, future)
-    blocks = span.folded(past, future)
-    # How many periods each lies after the last one that is known.
-    is_known = np.pad(~np.isnan(span.observed), ((0, 0), (0, span.steps))) | idle
-    time = np.arange(is_known.shape[1])
-    steps = (time - np.maximum.accumulate(np.where(is_known & ~idle, time, 0), axis=1)) * ~is_known
-    steps = np.nan_to_num(span.folded(steps[:, : -span.steps], steps[:, -span.steps :]))
-    # The periods of the first day that come before a series began.
-    is_early = span.folded(np.isnan(past), np.zeros_like(future)) == 1
-    blocks[is_early & ~has_ended[:, None, None]] = 0 if rhythm.is_sum else np.nan
-    steps[is_early] = 0
-    blocks, limits = _within_bounds(span, blocks, steps, request)
+        future = reconciled_parts(groups.summing, future, *covariance, is_floored[groups.parts])
 
-    panel = span.panel.select(days=span.panel.days[max(span.first - RECORD_DAYS, 0) :], regressor=[])
+    distances = span.distances()
+    limits = _limits(span, request.bounds)
+    blocks = _within(span, span.blocks(future), distances, limits)
+    panel = span.panel.select(days=span.panel.days[max(span.first - RECORD_DAYS, 0) :])
     if groups is not None:
+        # A total is as far from its last value as the nearest of its parts.
+        own = np.nan_to_num(
+            span.folded(0, np.tile(1.0 + np.arange(span.steps), (len(groups.totals), 1)))
+        )
         blocks, panel = groups.summed(blocks), groups.panel(panel)
-        own_steps = span.folded(0 * time[: -span.steps], 1 + np.arange(span.steps))
-        steps = np.concatenate([steps, np.tile(np.nan_to_num(own_steps), (len(groups.totals), 1, 1))])
-        limits = [np.pad(x, ((0, len(groups.totals)), (0, 0), (0, 0)), constant_values=np.nan) for x in limits]
-    quantiles = _quantiles(span, blocks, steps, Walk(*made.walk.T), everything, request.quantiles)
-    if limits:
-        quantiles = np.fmin(np.fmax(quantiles, limits[0]), limits[1])
-    return _labelled(span, panel, blocks, steps, quantiles, made, options, request)
+        distances = np.concatenate([distances, own])
+    quantiles = _quantiles(span, blocks, distances, Walk(*made.walk.T), past, request.quantiles)
+    if limits is not None:
+        own = quantiles[:, : len(span.past)]
+        np.copyto(own, np.fmin(np.fmax(own, limits[0]), limits[1]), where=own[0] < own[-1])
 
-
-def _placed(values: Floats, rows: np.ndarray, count: int) -> Floats:
-    placed = np.full((count, *values.shape[1:]), np.nan)
-    placed[rows] = values
-    return placed
+    arrays = _labelled(span, blocks, distances, quantiles, made, options, request.quantiles)
+    panel = _with_experts(panel, span, blocks, distances, made, options)
+    return panel.on_levels(levels), arrays.isel(node=np.isin(panel.tree.level, levels))
 
 
 def _forecast(
@@ -225,76 +107,85 @@ def _forecast(
     past: Floats,
     regressors: xr.DataArray,
     options: Options,
-    request: Request,
+    workers: Workers,
     notes: list[Finding],
 ) -> Ahead:
-    """The levels are the panel's if its cycle is the season, and else all of the season's."""
-    rhythm, own = span.rhythm, span.panel.tree
+    """Forecast the series that have not ended. The others are NaN.
+
+    The levels are the panel's if its cycle is the season, and else all that the season has.
+    """
+    rhythm, own, active = span.rhythm, span.panel.tree, ~np.isnan(past[:, -1])
     levels = [level // own.levels[-1] for level in own.levels] if rhythm.is_regular else None
     tree = Hierarchy.of(rhythm.season, levels, own.aggregation)
     cycle = "week" if rhythm.is_weekly else span.panel.cycle
+    past, regressors = past[active], regressors[active]
     fits = driven_fits(past, regressors, span.times, tree, cycle, options, notes)
     tree = replace(tree, aggregation="mean")
-    return ahead(past, regressors.values, rhythm, tree, options.experts, fits, request.workers)
+    made = ahead(past, regressors.values, rhythm, tree, options.experts, fits, workers)
+    everything = Ahead(*(np.full((len(active), *x.shape[1:]), np.nan) for x in made))
+    for whole, part in zip(everything, made, strict=True):
+        whole[active] = part
+    return everything
 
 
-def _within_bounds(
-    span: Span, blocks: Floats, steps: Floats, request: Request
-) -> tuple[Floats, list[Floats]]:
-    """The nearest blocks that meet the bounds, and the limits (series, day, node) of the quantiles."""
-    if request.bounds is None:
-        return blocks, []
-    panel, tree, nodes = span.panel, span.panel.tree, span.nodes(blocks)
-    given = panel.limits(Settings(bounds=request.bounds), span.days, None)
-    like = xr.DataArray(nodes, dims=("series", "day", "node"))
-    limits = []
-    for name in ("lower", "upper"):
-        values = given[name].transpose(*like.dims).values if name in given else np.nan
-        limit = np.broadcast_to(values, nodes.shape).copy()
-        finest = limit[..., tree.finest]
-        finest[steps == 0] = nodes[..., tree.finest][steps == 0]
-        limits.append(limit)
-    rows = np.flatnonzero(~np.isnan(nodes[:, -1, 0]))
-    for day, duration in enumerate(panel.duration.values.T[span.first :]):
-        lower, upper = (limit[rows, day] for limit in limits)
-        nodes[rows, day] = constrain(nodes[rows, day], tree.summing(duration), None, lower, upper)
-    return nodes[..., tree.finest] / _lengths(panel).T[span.first :], limits
+def _limits(span: Span, bounds: Bounds | None) -> Floats | None:
+    """The lower and the upper limit, (2, series, day, node), with NaN for none."""
+    if not (limits := span.panel.limits(Settings(bounds=bounds), span.days)):
+        return None
+    shape = (len(span.past), *span.duration.shape)
+    both = (limits[name].transpose("series", "day", "node").values for name in ("lower", "upper"))
+    return np.stack([np.broadcast_to(limit, shape) for limit in both])
+
+
+def _within(span: Span, blocks: Floats, distances: Floats, limits: Floats | None) -> Floats:
+    """The nearest blocks that meet the limits. Those that are known stay as they are."""
+    if limits is None:
+        return blocks
+    tree, nodes, limits = span.panel.tree, span.nodes(blocks), limits.copy()
+    np.copyto(limits[..., tree.finest], nodes[..., tree.finest], where=distances == 0)
+    rows = np.flatnonzero(~span.has_ended)
+    for day, duration in enumerate(span.duration):
+        try:
+            met = constrain(nodes[rows, day], tree.summing(duration), None, *limits[:, rows, day])
+        except InfeasibleError:
+            raise XthiefError(
+                f"The bounds for {span.panel.clock.cycle_name(span.days[day])} contradict each "
+                "other, or what is already observed. Relax them."
+            ) from None
+        nodes[rows, day] = met
+    return nodes[..., tree.finest] / span.nodes(np.ones(blocks.shape[1:]))[:, tree.finest]
 
 
 def _quantiles(
-    span: Span, blocks: Floats, steps: Floats, walk: Walk, past: Floats, probabilities: Floats
+    span: Span, blocks: Floats, distances: Floats, walk: Walk, past: Floats, probabilities: Floats
 ) -> Floats:
     """(quantile, series, day, node). The known periods of a block only shift its quantiles."""
-    tree, duration = span.panel.tree, span.panel.duration.values.T[span.first :]
-    weight = duration[:, tree.finest] / tree.levels[-1]
-    variance = walk.variance(tree, weight, np.nan_to_num(blocks), steps)
+    tree = span.panel.tree
+    lengths = span.duration / tree.levels[-1]
+    variance = walk.variance(tree, lengths[:, tree.finest], np.nan_to_num(blocks), distances)
     # That is the variance of a sum. A mean, or a period that stands twice, is a part of one.
-    is_part = (tree.aggregation == "mean") | (tree.level == 1)
-    variance /= np.where(is_part, duration.clip(1) / tree.levels[-1], 1) ** 2
-    unknown = span.nodes(np.where(steps > 0, blocks, 0 * blocks))
-    is_floored = floor_of(past)[..., None] == 0
-    spread = quantiles_of(unknown, variance, is_floored, probabilities)
-    # Counts stay whole where rounding matters, so that a slow seller's quantiles can be zero.
-    is_count = (np.nan_to_num(span.observed) % 1 == 0).all(axis=1) & (tree.aggregation == "sum")
-    is_small = np.pad(is_count, (0, len(past) - len(is_count)))[:, None, None] & (unknown < 10)
-    spread = np.where(is_small & (variance > 0), spread.round(), spread)
+    variance /= np.where((tree.aggregation == "mean") | (tree.level == 1), lengths.clip(1), 1) ** 2
+    unknown = span.nodes(blocks * (distances > 0))
+    spread = quantiles_of(unknown, variance, floor_of(past)[..., None] == 0, probabilities)
+    is_count = np.zeros(len(past), bool)
+    is_count[: len(span.past)] = ~(span.observed % 1 > 0).any(axis=1) & span.rhythm.is_sum
+    spread = np.where(is_count[:, None, None] & (unknown < _SMALL_COUNT), spread.round(), spread)
     return np.asarray(span.nodes(blocks) - unknown + spread)
 
 
 def _labelled(
     span: Span,
-    panel: Panel,
     blocks: Floats,
-    steps: Floats,
+    distances: Floats,
     quantiles: Floats,
     made: Ahead,
     options: Options,
-    request: Request,
-) -> tuple[Panel, xr.Dataset]:
-    """See `outlook`. The source "correction" is what totals and bounds have moved."""
-    known = np.where(steps > 0, 0, blocks)[:, None]
-    nothing = np.zeros((*made.own.shape[:2], span.observed.shape[1]))
-    experts = span.folded(nothing, made.contributions) * (steps > 0)[:, None]
+    probabilities: Floats,
+) -> xr.Dataset:
+    """The arrays of `outlook`. The source "correction" is what totals and limits have moved."""
+    is_forecast = (distances > 0)[:, None]
+    known = blocks[:, None] * ~is_forecast
+    experts = span.folded(0, made.contributions) * is_forecast
     rest = blocks[:, None] - known - experts.sum(axis=1, keepdims=True)
     contribution = span.nodes(np.concatenate([experts, known, rest], axis=1))
     contribution[:, :, 1:] = np.nan
@@ -306,41 +197,24 @@ def _labelled(
         },
         {
             "day": span.days.to_numpy(),
-            "quantile": request.quantiles,
+            "quantile": probabilities,
             "source": [*options.experts, "observed", "correction"],
         },
         {"method": "wlsv", "origin": span.last_time.isoformat()},
     ).transpose("series", ..., "node", "day")
     for name in ("combined", "quantiles"):
-        whole = arrays[name].isel(node=0).expand_dims(product=["base"], axis=-2)
-        arrays[f"product_{name}"] = whole
+        arrays[f"product_{name}"] = arrays[name].isel(node=0).expand_dims(product=["base"], axis=-2)
+    return arrays
 
-    own = span.nodes(span.folded(nothing, made.own) * (steps > 0)[:, None] + known).mT
-    panel = panel.reindex(expert=pd.Index(list(options.experts)))
-    forecast = np.pad(own[:, None], (*[(0, 0)] * 4, (len(panel.days) - len(span.days), 0)), constant_values=np.nan)
-    panel = replace(panel, forecast=panel.forecast.copy(data=forecast))
+
+def _with_experts(
+    panel: Panel, span: Span, blocks: Floats, distances: Floats, made: Ahead, options: Options
+) -> Panel:
+    """A panel with each expert's own forecast of the days, and without their observations."""
     assert panel.observed is not None
-    panel = replace(panel, observed=panel.observed.where(panel.observed["day"] < span.days[0]))
-    levels = built_levels(span.panel.tree, request.option("levels"), "the data")
-    arrays = arrays.isel(node=np.isin(panel.tree.level, levels))
-    return panel.on_levels(levels).with_layout(days=span.days, single_day=False), arrays
-
-
-def _findings(span: Span, has_ended: Bools, idle: Bools) -> Iterator[Finding]:
-    """One for each series that has ended, is late, or has many gaps."""
-    known, day = ~np.isnan(span.observed), span.days[0]
-    last, origin = last_true(known), span.panel.clock.period_name(span.last_time)
-    is_due = np.logical_or.accumulate(known, axis=1) & ~idle[:, : known.shape[1]]
-    gaps = (is_due & ~known).sum(axis=1) / is_due.sum(axis=1).clip(1)
-    is_late = last_true(is_due) > last
-    for at in np.flatnonzero(has_ended | is_late | (gaps > _MANY_GAPS)).tolist():
-        if has_ended[at]:
-            kind, detail = "ended", f"There has long been no value by {origin}, so there is no forecast."
-        elif gaps[at] > _MANY_GAPS and span.rhythm.is_sum:
-            kind = "gaps"
-            detail = "Many periods are missing, and are estimated. If they mean zero, fill them in."
-        elif is_late[at]:
-            kind, detail = "late", f"The values end before {origin}, so the rest is forecast too."
-        else:
-            continue
-        yield Finding(kind, detail, "observed", day, span.panel.series[at])
+    own = np.where((distances > 0)[:, None], span.folded(np.nan, made.own), blocks[:, None])
+    observed = panel.observed.where(panel.observed["day"] < span.days[0])
+    panel = panel.select(regressor=[]).reindex(expert=pd.Index(list(options.experts)))
+    forecast = panel.forecast.sel(day=span.days).copy(data=span.nodes(own).mT[:, None])
+    panel = replace(panel, forecast=forecast.reindex(day=panel.days), observed=observed)
+    return panel.with_layout(days=span.days, single_day=False)

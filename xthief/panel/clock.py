@@ -332,7 +332,9 @@ def clock_from(coords: Mapping[Any, xr.Variable], days: pd.Index, length: int) -
     cycle = cast(Cycle, str(labels.get("cycle", ["day"])[0]))
     clock = Clock.of_length(cycle, length, zone)
     if "closed" in coords:
-        clock = replace(clock, closed=tuple(int(x) - 1 for x in str(coords["closed"].values).split()))
+        clock = replace(
+            clock, closed=tuple(int(x) - 1 for x in str(coords["closed"].values).split())
+        )
     if clock.step == WEEK:
         weekday = int(coords["weekday"].values) if "weekday" in coords else 0
         return replace(clock, weekday=weekday, iso_weeks="iso_weeks" in coords)

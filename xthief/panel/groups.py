@@ -117,7 +117,10 @@ def _keys(series: SeriesLabels) -> tuple[Hashable, pd.DataFrame]:
     coords = {str(name): series.flatten(x).values for name, x in series.coords.items()}
     keys = pd.DataFrame(coords).map(str)
     # The names along `series` only repeat the keys, unless they alone tell the series apart.
-    if len(keys.columns) > 1 and not (rest := keys.drop(columns="series", errors="ignore")).duplicated().any():
+    if (
+        len(keys.columns) > 1
+        and not (rest := keys.drop(columns="series", errors="ignore")).duplicated().any()
+    ):
         return dim, rest
     return dim, keys
 
@@ -127,7 +130,9 @@ def _checked(groupings: Groupings, keys: list[str]) -> list[frozenset[str]]:
     known, found = {key: key for key in keys}, [frozenset[str]()]
     for grouping in [groupings] if isinstance(groupings, str) else groupings:
         if not isinstance(grouping, Iterable):
-            raise XthiefError(f'A grouping lists keys, as ["State", "Region"], not {show(grouping)}.')
+            raise XthiefError(
+                f'A grouping lists keys, as ["State", "Region"], not {show(grouping)}.'
+            )
         names = [grouping] if isinstance(grouping, str) else grouping
         found.append(frozenset(choose("key", name, known) for name in names))
     return list(dict.fromkeys(found))

@@ -37,7 +37,9 @@ def shrunk_covariance(errors: Floats, parts: Floats) -> tuple[Floats, Floats]:
     fourth = (np.sum(np.vecdot(x.T, x.T) ** 2) - np.sum(x**4)) / max(times, 1)
     intensity = 1.0
     if times > 2 and correlations > 0:
-        intensity = np.clip((fourth - correlations) / (times - 1) / correlations, _LEAST_INTENSITY, 1)
+        intensity = np.clip(
+            (fourth - correlations) / (times - 1) / correlations, _LEAST_INTENSITY, 1
+        )
     factors = errors * np.sqrt((1 - intensity) / max(times, 1))
     return variance - np.vecdot(factors, factors) + (_EXACT * variance.mean() or 1), factors
 
@@ -89,7 +91,7 @@ def _solve(
     known: Bools,
     is_held: Bools,
 ) -> Floats:
-    """z = f + U g - D C' mu, if some series are held at zero. These get what they would be if not.
+    """Z = f + U g - D C' mu, if some series are held at zero. These get what they would be if not.
 
     With M = C D C' and B = C U over the other series F, and H for those that are held,
 

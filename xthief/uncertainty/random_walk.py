@@ -34,7 +34,9 @@ class Walk(NamedTuple):
     drift: Floats
 
     @classmethod
-    def of(cls, values: Floats, errors: Floats, offset: Floats, rate: Floats, halflife: int) -> Self:
+    def of(
+        cls, values: Floats, errors: Floats, offset: Floats, rate: Floats, halflife: int
+    ) -> Self:
         """From series (series, time) and their errors one step ahead, of which NaN is unknown."""
         size = (np.fmax(values + errors, 0 * values) + offset[:, None]).clip(offset[:, None] / 2)
         weights = np.exp2(np.arange(1 - errors.shape[1], 1) / halflife) * ~np.isnan(errors)
@@ -46,7 +48,9 @@ class Walk(NamedTuple):
         noise *= _WIDENING * np.sqrt(1 + _FEW / (count + _FEW))
         return cls(noise, offset, rate, rate / np.sqrt(count.clip(1, 2 * halflife)))
 
-    def variance(self, tree: Hierarchy, weighted: Floats, forecast: Floats, steps: Floats) -> Floats:
+    def variance(
+        self, tree: Hierarchy, weighted: Floats, forecast: Floats, steps: Floats
+    ) -> Floats:
         """The variance (series, day, node) of the sum of each node's periods times `weighted`.
 
         `forecast` and `steps` are (series, day, period), and `steps` is h, or 0 if it is known.
@@ -65,7 +69,9 @@ class Walk(NamedTuple):
         return np.concatenate(variances, axis=-1)
 
 
-def quantiles_of(mean: Floats, variance: Floats, is_floored: Floats, probabilities: Floats) -> Floats:
+def quantiles_of(
+    mean: Floats, variance: Floats, is_floored: Floats, probabilities: Floats
+) -> Floats:
     """Quantiles along a new first axis: of a gamma distribution where it `is_floored` at zero.
 
     Elsewhere they are normal.

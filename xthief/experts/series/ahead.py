@@ -1,26 +1,19 @@
 """Forecast series from their origin: every expert at every level, combined over each season."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from xthief import jobs
 from xthief.arrays import Floats, Ints
 from xthief.covariance.blocks import StoredCovariance
 from xthief.covariance.moments import divide
-from xthief.experts.driver import run_experts
-from xthief.experts.plan import Options, Plan
-from xthief.experts.series.level import SeriesModel
+from xthief.experts.series.lines import Fits
 from xthief.experts.series.rhythm import Rhythm
 from xthief.experts.series.rolling import MOST_SERIES
 from xthief.experts.series.smoothing import Smoothing
-from xthief.findings import Finding
-from xthief.panel import Panel
 from xthief.progress import compute
 from xthief.solver.columns import Columns
 from xthief.solver.gls import System, Whitener
@@ -28,11 +21,6 @@ from xthief.solver.hierarchy import Hierarchy
 from xthief.solver.threads import one_blas_thread
 from xthief.uncertainty.random_walk import Walk
 
-Fits: TypeAlias = dict[tuple[str, int], tuple[Floats, Floats]]
-"""As `Lines.fits` returns them."""
-
-# Other experts than the models of many series are weighed by their errors in so many past seasons.
-_PAST_SEASONS, _FEWEST_SEASONS = 12, 3
 # Errors count half after so many seasons, or periods if that is more.
 _HALFLIFE, _SHORTEST_HALFLIFE = 4, 16
 _MOST_ERRORS = 100
@@ -139,70 +127,3 @@ def _seasons_errors(errors: Floats, rate: Floats, season: int, halflife: int) ->
     windows = sliding_window_view(padded, season, axis=1)[:, -1 - ages]
     weights = (1 + rate[:, None] * np.arange(season)[::-1]) / season
     return np.asarray(np.vecdot(windows, weights[:, None]) * np.exp2(-ages / halflife / 2))
-
-
-def driven_fits(
-    observed: Floats,
-    regressors: xr.DataArray,
-    times: np.ndarray,
-    tree: Hierarchy,
-    cycle: str,
-    options: Options,
-    findings: list[Finding],
-) -> Fits | None:
-    """The fits of any experts, from a backtest on seasons that end at the origin.
-
-    None if they are all models of many series, which keep their in-sample errors. `regressors` is
-    (series, regressor, time), and has the `times` of the observations and of the steps after them.
-    """
-    if all(isinstance(expert, SeriesModel) for expert in options.experts.values()):
-        return None
-    season, lacking = tree.length, -observed.shape[1] % tree.length
-
-    def rolled(values: Any, **how: Any) -> Any:
-        padded = np.pad(values, (*[(0, 0)] * (values.ndim - 1), (lacking, 0)), **how)
-        return padded.reshape(*values.shape[:-1], -1, season).mT
-
-    future = regressors.sizes["time"] - observed.shape[1]
-    observed = np.pad(observed, ((0, 0), (0, future)), constant_values=np.nan)
-    arrays = {"observed": (("series", "position", "day"), rolled(observed, constant_values=np.nan))}
-    days = pd.RangeIndex((lacking + observed.shape[1]) // season)
-    coords: dict[str, Any] = {"day": days, "cycle": cycle, "aggregation": tree.aggregation}
-    if names := list(regressors.indexes["regressor"]):
-        dims = ("series", "regressor", "position", "day")
-        arrays["exogenous"] = dims, rolled(regressors.values, constant_values=np.nan)
-        coords["regressor"] = names
-    panel = Panel.of(xr.Dataset(arrays, coords), whole=True).on_levels(tree.levels)
-    panel = panel.merge(lead=dict.fromkeys(names)).panel
-    # The times before the first go back a season at a time, as the first season's do.
-    times = np.concatenate([times[season - lacking : season] - (times[season] - times[0]), times])
-    known = days[: -future // season]
-
-    plan = Plan(panel, replace(options, horizon=future // season), times=times.reshape(-1, season))
-    made, failures = run_experts(plan, plan.inputs, days[len(known) :])
-    findings += failures
-    forecast = np.diagonal(made.forecast.values, axis1=1, axis2=4)
-    errors = np.empty((*forecast.shape[:-1], 0))
-    plan = Plan(panel, options, times=plan.times)
-    if len(past := plan.days().intersection(known)[-_PAST_SEASONS:]) >= _FEWEST_SEASONS:
-        made, _ = run_experts(plan, plan.inputs, past, proven=list(options.experts))
-        assert panel.observed is not None
-        errors = (made.forecast[:, 0] - panel.observed.sel(day=past)).values
-    return _as_fits(forecast, errors, list(options.experts), tree)
-
-
-def _as_fits(forecast: Floats, errors: Floats, experts: list[str], tree: Hierarchy) -> Fits:
-    """From arrays (series, expert, node, season). With few errors, the weights are structural."""
-    seasons = np.sum(~np.isnan(errors).all(axis=2), axis=-1)
-    has_forecast = ~np.isnan(forecast).all(axis=(2, 3))
-    is_learnt = ((seasons >= _FEWEST_SEASONS) | ~has_forecast).all(axis=1)
-    fits = {}
-    for level in tree.levels:
-        size = level if tree.aggregation == "sum" else 1
-        own = errors[:, :, tree.nodes(level)] / size
-        variance = divide(np.nansum(own**2, axis=(2, 3)), np.sum(~np.isnan(own), axis=(2, 3)) * 1.0)
-        variance[~is_learnt] = 1 / level
-        for at, name in enumerate(experts):
-            means = forecast[:, at, tree.nodes(level)].mT.reshape(len(forecast), -1) / size
-            fits[name, level] = means, variance[:, at]
-    return fits

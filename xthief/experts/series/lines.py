@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,12 @@ from xthief.covariance.moments import divide
 from xthief.experts.series.level import Fit, Level, SeriesModel
 from xthief.experts.series.season import repeated
 from xthief.experts.series.smoothing import Smoothing
+
+Fits: TypeAlias = dict[tuple[str, int], tuple[Floats, Floats]]
+"""For each model and level, the forecasts (series, block) and their errors' variance (series,).
+
+Both are those of a block's mean, and NaN where a series has too few blocks.
+"""
 
 # A level keeps this many blocks, or eight seasons if that is more.
 _BLOCKS, _SEASONS = 360, 8
@@ -58,32 +64,22 @@ class Lines:
         floor = floor_of(observed)
         return cls(values, season, steps, origins, factor[:, past:], effect[:, past:], floor)
 
-    def level(self, length: int) -> Level:
-        """The means of blocks of some periods, counted back from the origin."""
-        if length == 1:
-            return self.periods
-        return self._level(length)
-
     @cached_property
     def periods(self) -> Level:
         """The finest level."""
         return self._level(1)
 
     def _level(self, length: int) -> Level:
+        """The means of blocks of some periods, counted back from the origin."""
         season = self.season // length
         blocks = _block_means(self.values, length)[:, -max(_BLOCKS, _SEASONS * season) :]
         return Level(blocks, season, self.steps // length, self.origins)
 
-    def fits(
-        self, models: Mapping[str, SeriesModel], lengths: Iterable[int]
-    ) -> dict[tuple[str, int], tuple[Floats, Floats]]:
-        """For each model and level, the forecasts (series, block) and their errors' variance.
-
-        Both are those of a block's mean, and NaN where a series has too few blocks.
-        """
+    def fits(self, models: Mapping[str, SeriesModel], lengths: Iterable[int]) -> Fits:
+        """Fit some models to the levels with blocks of these lengths."""
         result = {}
         for length in lengths:
-            level = self.level(length)
+            level = self.periods if length == 1 else self._level(length)
             is_short = level.count < (_FEWEST_BLOCKS if length > 1 else 1)
             factor, effect = _block_means(self.factor, length), _block_means(self.effect, length)
             for name, model in models.items():
@@ -92,7 +88,10 @@ class Lines:
                 forecast[is_short] = np.nan
                 # Few errors are likely to be too small.
                 variance = level.variance(fit.errors) * (1 + 2 / level.count.clip(1))
-                result[name, length] = forecast, np.where(np.isnan(forecast[:, 0]), np.nan, variance)
+                result[name, length] = (
+                    forecast,
+                    np.where(np.isnan(forecast[:, 0]), np.nan, variance),
+                )
         return result
 
 

@@ -75,12 +75,12 @@ class Rhythm:
     def idle(self, observed: Floats, steps: int) -> Bools:
         """(series, time + steps): where an amount never occurs, although other series' do."""
         never = never_observed(~np.isnan(observed), self.season) & self.is_sum
-        return never[:, np.arange(observed.shape[1] + steps) % self.season]
+        is_begun = np.logical_or.accumulate(np.pad(~np.isnan(observed), ((0, 0), (0, steps))), 1)
+        return never[:, np.arange(is_begun.shape[1]) % self.season] & is_begun
 
     def completed(self, observed: Floats) -> Floats:
         """Series without gaps after their start, and with zeros where they are `idle`."""
-        is_begun = np.logical_or.accumulate(~np.isnan(observed), axis=1)
-        return filled(np.where(self.idle(observed, 0) & is_begun, 0, observed), self.season)
+        return filled(np.where(self.idle(observed, 0), 0, observed), self.season)
 
     def lines(self, completed: Floats, regressors: Floats, origins: int = 1) -> Lines:
         """What the models get, from series and their regressors, which reach into the future."""

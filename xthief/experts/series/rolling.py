@@ -49,11 +49,15 @@ def rolling_forecasts(
         for (name, length), (forecast, _) in lines.fits(models, lengths).items():
             forecast = np.where(is_idle, 0, forecast) if length == 1 else forecast
             forecast[has_ended] = np.nan
-            for at, origin, own in zip(chosen, origins, np.split(forecast, len(chosen)), strict=True):
+            for at, origin, own in zip(
+                chosen, origins, np.split(forecast, len(chosen)), strict=True
+            ):
                 row = rows[at]
                 blocks = own[:, (ends[row] - origin) // length : (ends[row + 1] - origin) // length]
                 if rhythm.is_regular:
                     means[name][:, tree.nodes(length * base), at] = blocks
                 else:
-                    means[name][..., at] = blocks @ tree.averaging(rhythm.occurs[row])[rhythm.occurs[row]]
+                    means[name][..., at] = (
+                        blocks @ tree.averaging(rhythm.occurs[row])[rhythm.occurs[row]]
+                    )
     return means

@@ -28,7 +28,9 @@ def seasonal_factors(y: Floats, season: int) -> Floats:
     average = convolve1d(y, weights / weights.sum(), mode="constant", cval=np.nan)
     first = _shrunk(y / average, season)
     trend = _local_line(y / repeated(first, -y.shape[1], 0), 3 * season // 2)
-    factors = _shrunk(y / np.fmax(trend, np.fmin(y, _LEAST_FACTOR * np.nanmean(y, 1)[:, None])), season)
+    factors = _shrunk(
+        y / np.fmax(trend, np.fmin(y, _LEAST_FACTOR * np.nanmean(y, 1)[:, None])), season
+    )
     has_two_seasons = np.count_nonzero(~np.isnan(y), axis=1) >= 2 * season
     return np.where(has_two_seasons[:, None], factors, 1)
 
