@@ -95,7 +95,8 @@ def test_lazy_groups_are_the_same_and_never_negative():
     lazy = xthief.combine(data.chunk(series=5, day=10), groups=GROUPS, window=15)
     assert lazy.chunks is not None
     xr.testing.assert_allclose(lazy.compute(), eager)
-    assert eager.min() == 0 and xthief.combine(data, window=15).min() < 0
+    assert eager.min() == 0
+    assert xthief.combine(data, window=15).min() < 0
 
 
 def test_groups_do_not_look_ahead():
@@ -107,7 +108,7 @@ def test_groups_do_not_look_ahead():
 
 
 def test_a_total_of_other_groups_is_refused():
-    with pytest.raises(xthief.XthiefError, match='"all/a".* no total'):
+    with pytest.raises(xthief.XthiefError, match=r'"all/a".* no total'):
         xthief.combine(panel(), groups=[["region"]])
 
 
@@ -125,7 +126,8 @@ def test_forecasts_from_the_middle_of_a_year_are_combined():
     result = xthief.combine(xthief.read_panel(frame, aggregation="sum"), structure="str")
     months = result.thief.to_series().dropna().squeeze()
     np.testing.assert_allclose(months, frame[["A", "B"]].mean(axis=1))
-    assert result.sel(level=12).isnull().all() and result.sel(level=3).count() == 3
+    assert result.sel(level=12).isnull().all()
+    assert result.sel(level=3).count() == 3
 
 
 def test_a_cutoff_in_every_month_is_combined():

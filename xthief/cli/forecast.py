@@ -6,6 +6,7 @@ import click
 
 from xthief.cli.reading import fitting_options, market_options, split_names, table_options
 from xthief.cli.running import FOLDER, parse_quantiles, respell
+from xthief.io.panels import setting
 from xthief.operations.forecasting import as_warnings
 from xthief.operations.publishing import Publication, publish
 
@@ -88,7 +89,8 @@ def command(
 
 def report(published: Publication) -> None:
     """Print the findings, the products and where the files are."""
-    for finding in as_warnings(published.findings, published.forecast.indexes["day"][0]):
+    day, cycle = published.forecast.indexes["day"][0], setting(published.forecast, "cycle")
+    for finding in as_warnings(published.findings, day, cycle or "day"):
         click.echo(f"Finding: {respell(finding, command)}", err=True)
     click.echo(published.summary)
     again = "" if published.new else " The record already held this forecast."

@@ -48,10 +48,10 @@ def with_groups(
 def across_groups(
     problem: Problem, result: xr.DataArray, groups: Groups, *, learns: bool
 ) -> tuple[Panel, xr.DataArray]:
-    """The panel with all totals, and a result (series, horizon, node, day) that adds up across them.
+    """The panel with all totals, and a result (series, horizon, node, day) that adds up to them.
 
-    The covariance is that of the errors of whole cycles if it `learns`, and else each series' number
-    of parts. An amount that has never been negative does not become so.
+    The covariance is that of the errors of whole cycles if it `learns`, and else each series'
+    number of parts. An amount that has never been negative does not become so.
     """
     panel, settings, tree = problem.panel, problem.settings, problem.panel.tree
     finest = result.isel(node=tree.finest)

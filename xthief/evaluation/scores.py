@@ -142,7 +142,7 @@ def _score(
 
 
 def _earlier_change(contest: Contest, used: xr.DataArray) -> xr.DataArray:
-    """The scale of MASE (Hyndman and Koehler 2006), from all that came before the first forecast."""
+    """The scale of MASE (Hyndman and Koehler 2006), from before the first forecast."""
     panel = contest.panel
     assert panel.observed is not None
     (numbers,) = ordinals(panel.days)

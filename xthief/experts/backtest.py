@@ -9,7 +9,7 @@ import xarray as xr
 
 from xthief.exceptions import XthiefError
 from xthief.experts.calendars import Country
-from xthief.experts.choices import Experts, built_in_names, named_experts
+from xthief.experts.choices import Experts, auto_experts, built_in_names, named_experts
 from xthief.experts.driver import run_experts
 from xthief.experts.plan import Options, Plan
 from xthief.experts.stale import lost_inputs, on_priced_days, record_of, refreshed, with_record
@@ -63,8 +63,8 @@ def backtest(
 
         - "auto" stands for "GP", "GP-short", "GP-long" and "MLP", which see whole days and have
           their own windows and refits.
-          For cycles longer than a day, it stands for "smoothing", "damped" and "shared", which
-          are fitted to all series at once.
+          For cycles longer than a day, it stands for "smoothing" and "damped", and from ten
+          series on for "shared" too. These are fitted to all series at once.
         - "LEAR" and "naive" are the usual benchmarks.
         - "ETS", "ARIMA", "Theta" and "Chronos" are time-series models, which need extras.
         - A function ``f(past, future)`` is called for each level and day, with Datasets along
@@ -143,7 +143,7 @@ def backtest(
     options = options_for(
         merged.panel if into else None,
         experts,
-        merged.panel.cycle,
+        merged.panel,
         window=window,
         refit=refit,
         horizon=horizon,
@@ -184,15 +184,16 @@ def merged_prices(
     return replace(merged, findings=findings)
 
 
-def options_for(stored: Panel | None, experts: Experts, cycle: str, **given: Any) -> Options:
+def options_for(stored: Panel | None, experts: Experts, data: Panel, **given: Any) -> Options:
     """The options that were given. `neighbours` and `country` default to a stored panel's."""
     record = {} if stored is None else record_of(stored)
     for name, default in {"neighbours": False, "country": None}.items():
         if given.get(name) is None:
             given[name] = record.get(name, default)
     if given.get("refit") is None:
-        given["refit"] = 7 if cycle == "day" else 1
-    models, names = named_experts(experts, cycle), built_in_names(experts, cycle)
+        given["refit"] = 7 if data.cycle == "day" else 1
+    auto = auto_experts(data.cycle, len(data.series))
+    models, names = named_experts(experts, auto), built_in_names(experts, auto)
     return Options(experts=models, named=names, **given)
 
 

@@ -19,13 +19,13 @@ from xthief.experts.models.network import MLP
 from xthief.experts.models.statistical import ARIMA, ETS, Theta
 from xthief.experts.models.xgb import XGB
 from xthief.experts.per_level import PerLevel
-from xthief.experts.protocol import Batched, Estimator, Forecaster, ForecastFunction
+from xthief.experts.protocol import Batched, Estimator, Expert, Forecaster, ForecastFunction
 from xthief.experts.scikit import PerNode, WholeDay
 from xthief.experts.series.level import SeriesModel
 from xthief.experts.series.shared import Shared
 from xthief.experts.series.smoothing import Damped, Smoothing
 
-Model: TypeAlias = Forecaster | ForecastFunction | Estimator | Batched | SeriesModel
+Model: TypeAlias = Forecaster | ForecastFunction | Estimator | Expert
 
 BUILT_IN: dict[str, Callable[[], Model]] = {
     "ARX": ARX,
@@ -47,25 +47,32 @@ BUILT_IN: dict[str, Callable[[], Model]] = {
     "Chronos": Chronos,
 }
 AUTO = ("GP", "GP-short", "GP-long", "MLP")
-AUTO_LONGER = ("smoothing", "damped", "shared")
+_FEWEST_TO_SHARE = 10
 
 _One: TypeAlias = str | Model | type[Model]
 Experts: TypeAlias = _One | Sequence[_One] | Mapping[str, _One]
 
 
-def named_experts(experts: Experts, cycle: str = "day") -> dict[str, Batched]:
+def auto_experts(cycle: str, series: int) -> tuple[str, ...]:
+    """What "auto" stands for, given the cycle and the number of series."""
+    if cycle == "day":
+        return AUTO
+    return (
+        ("smoothing", "damped", "shared") if series >= _FEWEST_TO_SHARE else ("smoothing", "damped")
+    )
+
+
+def named_experts(experts: Experts, auto: tuple[str, ...] = AUTO) -> dict[str, Expert]:
     """Read a name, a model, or a list or mapping of them. "auto" stands for several."""
     if isinstance(experts, Mapping):
         pairs = [
             (str(key) if len(group) == 1 else f"{key} {name}", model)
-            for key, group in zip(
-                experts, (_named(x, cycle) for x in experts.values()), strict=True
-            )
+            for key, group in zip(experts, (_named(x, auto) for x in experts.values()), strict=True)
             for name, model in group
         ]
     else:
         listed = experts if isinstance(experts, list | tuple) else [experts]
-        pairs = [pair for expert in listed for pair in _named(expert, cycle)]
+        pairs = [pair for expert in listed for pair in _named(expert, auto)]
     if not pairs or len(dict(pairs)) < len(pairs):
         raise XthiefError(
             'experts needs one or more experts with distinct names, as in ["ARX", "KRR"] or '
@@ -74,21 +81,19 @@ def named_experts(experts: Experts, cycle: str = "day") -> dict[str, Batched]:
     return {name: _adapted(name, model) for name, model in pairs}
 
 
-def built_in_names(experts: Experts, cycle: str) -> tuple[str, ...]:
+def built_in_names(experts: Experts, auto: tuple[str, ...]) -> tuple[str, ...]:
     """The experts that are given by a built-in name alone, and so can be made again from it."""
     listed = experts if isinstance(experts, list | tuple) else [experts]
     plain = [one for one in listed if isinstance(one, str) and ":" not in one]
-    return tuple(name for one in plain for name, _ in _named(one, cycle))
+    return tuple(name for one in plain for name, _ in _named(one, auto))
 
 
-def _named(expert: Any, cycle: str) -> list[tuple[str, Any]]:
+def _named(expert: Any, auto: tuple[str, ...]) -> list[tuple[str, Any]]:
     if isinstance(expert, str) and ":" in expert:
         model = _imported(expert)
         return [(expert.rpartition(":")[2], model() if isinstance(model, type) else model)]
     if isinstance(expert, str):
-        groups = {name: (name,) for name in BUILT_IN} | {
-            "auto": AUTO if cycle == "day" else AUTO_LONGER
-        }
+        groups = {name: (name,) for name in BUILT_IN} | {"auto": auto}
         spelling = {name.lower(): name for name in groups}.get(expert.lower(), expert)
         return [(name, BUILT_IN[name]()) for name in choose("expert", spelling, groups)]
     model = expert() if isinstance(expert, type) else expert
@@ -118,7 +123,7 @@ def _imported(text: str) -> Any:
         ) from error
 
 
-def _adapted(name: str, model: Any) -> Batched:
+def _adapted(name: str, model: Any) -> Expert:
     """Wrap a model in the adapter that fits its methods."""
     if isinstance(model, Batched | SeriesModel):
         return model

@@ -2,7 +2,7 @@
 
 The driver cuts each series' history at the last origin of a task, decides which regressors each
 day can use, and collects the experts' exceptions.
-Each series has fits of its own. A task takes one long series, or many short ones.
+A task takes one long series, or many short ones. Only a `SeriesModel` learns across them.
 """
 
 import math
@@ -19,11 +19,14 @@ import xarray as xr
 
 from xthief.arrays import Bools, Floats, Ints, alike
 from xthief.exceptions import XthiefError, listing, show
-from xthief.experts.history import History, Schedule, count_before
+from xthief.experts.history import History, Schedule, count_before, sum_lengths
 from xthief.experts.neighbours import with_neighbours
 from xthief.experts.plan import Plan
 from xthief.experts.pooling import pooled
 from xthief.experts.protocol import Batched
+from xthief.experts.series.level import SeriesModel
+from xthief.experts.series.rhythm import Rhythm
+from xthief.experts.series.rolling import MOST_SERIES, rolling_forecasts
 from xthief.findings import Finding, recorder
 from xthief.panel import Panel, check_memory
 from xthief.panel.calendar import is_step_of
@@ -159,19 +162,26 @@ def _tasks(
         levels=levels,
         numbers=plan.numbers,
         labels=panel.days,
-        clock=clock_if_dated(panel),
+        **_calendar(plan, panel),
         gap=gap,
     )
 
     # Experts that are cut into the same tasks share a history, and so its features. On many
     # days it pays more to run each kind of model on a core of its own.
-    groups: dict[tuple[Schedule, int, object], dict[str, Batched]] = {}
+    groups: dict[tuple[Schedule, int, object], dict[str, Any]] = {}
     for name, expert in experts.items():
         kind = type(expert) if len(today) > _SHARED_DAYS else None
+        kind = SeriesModel if isinstance(expert, SeriesModel) else kind
         most = min(expert.task_days, len(today))
         groups.setdefault((plan.schedules[name], most, kind), {})[name] = expert
     forecasts, failures = {}, {}
-    for (schedule, most, _), group in groups.items():
+    for (schedule, most, kind), group in groups.items():
+        task_type, own = _Task, (blocks, countries)
+        if kind is SeriesModel:
+            task_type, own = (
+                _SeriesTask,
+                (blocks.rechunk({0: MOST_SERIES}), countries.rechunk(MOST_SERIES)),
+            )
         lags = 1 + schedule.in_sample
         most = min(most, 2**22 // (nodes * lags))
         # Tasks begin on a refit, so that no fit is needed by two of them.
@@ -179,11 +189,11 @@ def _tasks(
         starts = np.unique(task, return_index=True)[1] if len(today) > most else [0]
         days = da.from_array(today, (tuple(np.diff(starts, append=len(today)).tolist()),))
         results = da.blockwise(
-            _Task(group, schedule, frame, record, share=len(panel.series) == 1),
+            task_type(group, schedule, frame, record, share=len(panel.series) == 1),
             ("series", "day"),
-            *(blocks, ("series", "regressor", "node", "past")),
+            *(own[0], ("series", "regressor", "node", "past")),
             *(days, ("day",)),
-            *(countries, ("series",)),
+            *(own[1], ("series",)),
             name=f"backtest-{uuid.uuid4().hex}",
             concatenate=True,
             meta=np.empty((0, 0), object),
@@ -211,6 +221,15 @@ def _part(results: Any, key: tuple[str, str], dtype: type, **sizes: int) -> Any:
     )
 
 
+def _calendar(plan: Plan, panel: Panel) -> dict[str, Any]:
+    """The `rhythm` and `times` of every day from the panel's first to its last."""
+    days, times = pd.RangeIndex(plan.numbers[0], plan.numbers[-1] + 1), plan.times
+    if clock := clock_if_dated(panel):
+        days = clock.days(panel.days)
+        times = clock.wall_times(days)[:, :: panel.tree.levels[-1]]
+    return {"rhythm": Rhythm.of(panel.tree, clock, days), "times": times}
+
+
 def clock_if_dated(panel: Panel) -> Clock | None:
     """The panel's clock, or None if its days are not the dates of such cycles."""
     if not isinstance(days := panel.days, pd.DatetimeIndex):
@@ -232,7 +251,8 @@ class _Frame:
     levels: tuple[int, ...]
     numbers: Ints
     labels: pd.Index
-    clock: Clock | None
+    rhythm: Rhythm
+    times: Any
     gap: int
 
     def history(
@@ -252,6 +272,7 @@ class _Frame:
         values[0, :, -self.gap :] = np.nan
         duration = np.repeat(self.tree.level[:, None].astype(float), len(days), axis=1)
         duration[:, rows] = self.duration[:, used]
+        own = slice(days[0] - self.numbers[0], days[-1] + 1 - self.numbers[0])
         return History(
             values=values,
             names=self.names,
@@ -260,7 +281,8 @@ class _Frame:
             levels=self.levels,
             days=days,
             start=self.labels[priced[0]],
-            clock=self.clock,
+            rhythm=replace(self.rhythm, occurs=self.rhythm.occurs[own]),
+            times=None if self.times is None else self.times[own],
             gap=self.gap,
             schedule=schedule,
             scalings=scalings,
@@ -316,6 +338,29 @@ class _Task:
                 if self.record and history.failures:
                     failed = np.isin(self.frame.numbers, history.days[[*history.failures]])
                     self.record([_failure(name, self.frame.labels[failed], error)])
+
+
+class _SeriesTask(_Task):
+    """The task of the models that are fitted to all its series at once."""
+
+    experts: Mapping[str, Any]
+
+    def __call__(self, given: Floats, today: Ints, countries: Any) -> dict[tuple[str, str], Any]:
+        frame, tree = self.frame, self.frame.tree
+        places, rows = frame.numbers - frame.numbers[0], today - frame.numbers[0]
+        summed = sum_lengths(tree, frame.duration)
+        values = np.full((*given.shape[:2], *frame.rhythm.occurs.T.shape), np.nan)
+        values[..., places] = given[:, :, tree.finest]
+        values[:, 0][..., places] /= summed[tree.finest]
+        with one_blas_thread(share=self.share):
+            arguments = values, frame.rhythm, tree, rows, frame.gap, self.schedule.window
+            means = rolling_forecasts(self.experts, *arguments)
+        nodes, result = np.isin(tree.level, frame.levels), {}
+        for name, forecast in means.items():
+            forecast = forecast * summed[:, np.searchsorted(places, rows)]
+            result[name, "forecast"] = forecast[:, nodes, None]
+            result[name, "failure"] = np.full((len(given), len(today)), None)
+        return result
 
 
 def _regressor_sets(history: History, rows: Ints) -> Iterator[tuple[Bools, Ints]]:

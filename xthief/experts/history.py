@@ -9,12 +9,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from xthief.arrays import Bools, Floats, Ints
 from xthief.exceptions import whole_number
 from xthief.experts.filling import estimate, fill
 from xthief.experts.moving import earlier
-from xthief.panel.clock import Clock
+from xthief.experts.series.rhythm import Rhythm
 from xthief.solver.hierarchy import Hierarchy
 
 # For each cycle: how many past cycles are features, and the default of `min_periods`.
@@ -66,6 +67,12 @@ class Schedule:
         return np.where(fitted <= rows, fitted, -1)
 
 
+def sum_lengths(tree: Hierarchy, duration: Floats) -> Floats:
+    """(node, day): how many periods each value is the sum of. That is 1 for a mean."""
+    is_sum = (tree.level[:, None] > 1) & (tree.aggregation == "sum")
+    return np.where(is_sum, duration.clip(min=1), 1)
+
+
 def count_before(rows: Ints, last: Ints, window: int | None) -> Ints:
     """How many of the sorted `rows` lie in the window that ends at each of `last`."""
     start = np.searchsorted(rows, last - window, "right") if window else 0
@@ -93,8 +100,9 @@ class History:
     """The calendar number of each row."""
     start: Any
     """The label of the first row."""
-    clock: Clock | None
-    """None if the days are not dates."""
+    rhythm: Rhythm
+    times: NDArray[np.datetime64] | None
+    """(day, period): when each starts on the local clock. None if the days are not dates."""
     gap: int
     schedule: Schedule
     scalings: tuple[int, ...] = ()
@@ -121,8 +129,7 @@ class History:
     @cached_property
     def summed(self) -> Floats:
         """(node, day): what to divide a price by to get the mean for one period."""
-        is_sum = (self.tree.level[:, None] > 1) & (self.tree.aggregation == "sum")
-        return np.where(is_sum, self.duration.clip(min=1), 1)
+        return sum_lengths(self.tree, self.duration)
 
     @cached_property
     def prices(self) -> Floats:
@@ -143,9 +150,7 @@ class History:
     @cached_property
     def averaging(self) -> Floats:
         """(period, node): `prices @ averaging` is the mean over each node to forecast."""
-        starts = np.arange(0, self.tree.length, self.tree.levels[-1])[:, None]
-        covers = (starts // self.tree.level + 1 == self.tree.position)[:, self.nodes]
-        return covers / covers.sum(axis=0)
+        return self.tree.averaging(self.rhythm.occurs.any(axis=0))[:, self.nodes]
 
     @cached_property
     def observed(self) -> Bools:

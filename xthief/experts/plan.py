@@ -13,8 +13,9 @@ from xthief.exceptions import XthiefError, listing, show, whole_number
 from xthief.experts.calendars import Country, countries
 from xthief.experts.history import Schedule
 from xthief.experts.per_level import PerLevel
-from xthief.experts.protocol import Batched
+from xthief.experts.protocol import Expert
 from xthief.experts.scikit import PerNode
+from xthief.experts.series.level import SeriesModel
 from xthief.findings import Finding
 from xthief.panel import Panel, ordinals
 from xthief.panel.aggregation import built_levels
@@ -27,7 +28,7 @@ from xthief.solver.hierarchy import Hierarchy
 class Options:
     """The arguments of `backtest` that say how to forecast."""
 
-    experts: Mapping[str, Batched]
+    experts: Mapping[str, Expert]
     named: tuple[str, ...] = ()
     """The experts that were given by their built-in names."""
     window: int | None = 1092
@@ -59,9 +60,11 @@ class Options:
         """Whether the experts' names say all about them."""
         return set(self.named) == set(self.experts)
 
-    def schedule(self, expert: Batched, cycle: str) -> Schedule:
+    def schedule(self, expert: Expert, cycle: str) -> Schedule:
         """When an expert is fitted, and on which days."""
         schedule = Schedule.of(cycle, self.window, self.refit, self.min_periods)
+        if isinstance(expert, SeriesModel):
+            return replace(schedule, lags=0, refit=1)
         if expert.own_window:
             return Schedule.of(cycle, None, 1, self.min_periods)
         if not isinstance(expert, PerLevel):
@@ -84,6 +87,8 @@ class Plan:
     until
         Days as for `.sel`. Forecasts reach the last of them even if the latest prices are missing,
         provided that the panel's days do.
+    times
+        The start of each (day, period) from the first day on, for days that are numbered.
 
     Attributes
     ----------
@@ -103,6 +108,7 @@ class Plan:
         levels: Any = None,
         tomorrow: bool = False,
         until: Any = None,
+        times: Any = None,
     ) -> None:
         assert panel.observed is not None
         own = panel.observed_days
@@ -116,7 +122,7 @@ class Plan:
                 "of one zone. Give those of several, or leave it out."
             )
         panel = _in_time(panel)
-        self.options, self.cycle = options, panel.cycle
+        self.options, self.cycle, self.times = options, panel.cycle, times
         self.countries = countries(panel, options.country)
         self.levels = Hierarchy.of(panel.tree.length, levels or panel.tree.levels).levels
         self.inputs = _inputs(panel, self.levels, options.longest)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from xthief.arrays import Floats, Ints
 from xthief.experts.history import History
+from xthief.experts.series.level import SeriesModel
 
 ForecastFunction: TypeAlias = Callable[[xr.Dataset, xr.Dataset], ArrayLike]
 
@@ -52,3 +53,6 @@ class Batched(ABC):
 
         If the schedule asks for in-sample errors, they follow the forecast along a third axis.
         """
+
+
+Expert: TypeAlias = Batched | SeriesModel

@@ -18,7 +18,7 @@ from xthief.io.inputs import gather, load_panel
 from xthief.io.keys import Keys
 from xthief.io.options import DateOrder, Duplicates, Mark, ReadOptions, Stamps
 from xthief.io.panels import Parsed, panel_like, rebuilt
-from xthief.io.resolution import month_starts, parse_step, resample, step_of_months
+from xthief.io.resolution import month_starts, parse_step, resample, shortest_gap, step_of_months
 from xthief.io.select import select_series
 from xthief.io.series import checked_frame, fold, variable_name
 from xthief.panel import Panel
@@ -411,7 +411,10 @@ def _has_hours_across(frame: object) -> bool:
     """Whether a frame has a row for each day, and a column for each period."""
     if not (isinstance(frame, pd.DataFrame) and isinstance(frame.index, pd.DatetimeIndex)):
         return False
-    return bool(hours_across(frame.columns) and (frame.index == frame.index.normalize()).all())
+    are_days = (frame.index == frame.index.normalize()).all() and shortest_gap(
+        frame.index
+    ) < 2 * DAY
+    return bool(hours_across(frame.columns) and are_days)
 
 
 def _units(series: pd.Series | pd.DataFrame) -> dict[str, str]:

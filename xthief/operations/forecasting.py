@@ -1,7 +1,7 @@
 """`forecast`: tomorrow's forecast, intervals and contributions, from a panel or from prices."""
 
 from collections.abc import Hashable, Iterable, Iterator
-from typing import Unpack
+from typing import Any, Unpack
 
 import pandas as pd
 import xarray as xr
@@ -12,6 +12,7 @@ from xthief.jobs import Workers
 from xthief.operations.cache import Cache
 from xthief.operations.morning import forecast_morning
 from xthief.operations.preparation import Request, Source, SourceOptions
+from xthief.panel.clock import cycle_name
 from xthief.panel.groups import Groupings
 from xthief.panel.packing import padded
 from xthief.panel.settings import Bounds, Zones
@@ -21,6 +22,7 @@ from xthief.screening.prices import LEFT_OUT
 from xthief.screening.regressors import FAULTS
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_MOST_APART = 10
 
 
 def forecast(
@@ -89,21 +91,40 @@ def forecast(
     request = Request.of(locals())
     morning = forecast_morning(source, request, Cache())
     report(morning.notes)
-    for warning in as_warnings(morning.table, morning.day):
+    for warning in as_warnings(morning.table, morning.day, morning.panel.cycle):
         issue(warning)
     return padded(morning.forecast.assign(morning.wrap("contribution")))
 
 
-def as_warnings(findings: pd.DataFrame, day: pd.Timestamp) -> Iterator[XthiefWarning]:
-    """Each finding as a sentence that says what was done about it, with the row as `fields`."""
+def as_warnings(findings: pd.DataFrame, day: pd.Timestamp, cycle: str) -> Iterator[XthiefWarning]:
+    """Each finding as a sentence that says what was done about it, with the row as `fields`.
+
+    One that many series share is one sentence, whose fields have no series.
+    """
+    alike: dict[tuple[Hashable, ...], list[dict[str, Any]]] = {}
     for row in findings.to_dict("records"):
-        source, kind = row["source"], row["finding"]
-        where = [f"{dim} {x}" for dim, x in row.items() if dim not in COLUMNS and pd.notna(x)]
-        if row["day"] != day:
-            where.append(f"{row['day']:%Y-%m-%d}")
-        subject = "Prices" if source == "observed" else source
-        place = f" ({', '.join(where)})" if where else ""
-        text = f"{subject}{place}: {kind}. {row['detail']}"
-        if kind in (LEFT_OUT if source == "observed" else (*RULES, *FAULTS)):
-            text += " It is left out."
-        yield XthiefWarning(text, "finding", (source,), **row)
+        alike.setdefault(tuple(row[column] for column in COLUMNS), []).append(row)
+    for rows in alike.values():
+        places = [
+            ", ".join(f"{dim} {x}" for dim, x in row.items() if dim not in COLUMNS and pd.notna(x))
+            for row in rows
+        ]
+        if len(rows) > _MOST_APART:
+            more = f" and {len(rows) - _MOST_APART} more"
+            places = ["; ".join(places[:_MOST_APART]) + more]
+            rows = [{column: rows[0][column] for column in COLUMNS}]
+        for row, place in zip(rows, places, strict=True):
+            yield _as_warning(row, place, day, cycle)
+
+
+def _as_warning(row: dict[str, Any], series: str, day: pd.Timestamp, cycle: str) -> XthiefWarning:
+    source, kind = row["source"], row["finding"]
+    where = [series] if series else []
+    if row["day"] != day:
+        where.append(cycle_name(row["day"], cycle))
+    observed = "Prices" if cycle == "day" else "Observations"
+    place = f" ({', '.join(where)})" if where else ""
+    text = f"{observed if source == 'observed' else source}{place}: {kind}. {row['detail']}"
+    if kind in (LEFT_OUT if source == "observed" else (*RULES, *FAULTS)):
+        text += " It is left out."
+    return XthiefWarning(text, "finding", (source,), **row)

@@ -24,6 +24,7 @@ from xthief.operations.preparation import Request
 from xthief.operations.span import Span
 from xthief.panel import Panel, Settings
 from xthief.panel.aggregation import built_levels
+from xthief.panel.clock import cycle_name
 from xthief.panel.groups import Groups
 from xthief.panel.settings import Bounds
 from xthief.solver.constraints import InfeasibleError, constrain
@@ -61,7 +62,7 @@ def outlook(
     span = Span.of(
         given.on_levels([finest]).on_levels({given.tree.length, *levels, finest}), request
     )
-    options = options_for(None, "auto" if experts is None else experts, given.cycle)
+    options = options_for(None, "auto" if experts is None else experts, given)
     findings += span.findings()
     notes += span.unknown_regressors()
 
@@ -149,7 +150,7 @@ def _within(span: Span, blocks: Floats, distances: Floats, limits: Floats | None
             met = constrain(nodes[rows, day], tree.summing(duration), None, *limits[:, rows, day])
         except InfeasibleError:
             raise XthiefError(
-                f"The bounds for {span.panel.clock.cycle_name(span.days[day])} contradict each "
+                f"The bounds for {cycle_name(span.days[day], span.panel.cycle)} contradict each "
                 "other, or what is already observed. Relax them."
             ) from None
         nodes[rows, day] = met

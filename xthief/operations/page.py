@@ -57,7 +57,7 @@ class Pages:
         return {
             "title": f"{self.record.arrays.attrs.get('title', 'Forecast')} for {self.date}",
             "notes": list(self._notes()),
-            "findings": list(map(str, as_warnings(morning.table, morning.day))),
+            "findings": list(map(str, as_warnings(morning.table, morning.day, self.clock.cycle))),
             "overview": self.sections if morning.panel.series.sizes else [],
             "source_credit": morning.panel.attrs.get("credit", ""),
             "cycle": self.clock.cycle,

@@ -146,7 +146,7 @@ def backtest_file(
         stored = _stored(output, options.get("tz"), findings) if extend else None
         merged = merged_prices(stored, paths, exogenous or None, lead, column=column, **options)
         before = None if stored is None else merged.before
-        chosen = options_for(before, experts, merged.panel.cycle, **fitting)
+        chosen = options_for(before, experts, merged.panel, **fitting)
         if chosen.in_sample and not extend:
             # In-sample errors can be larger than memory, so they go to the file as they are made.
             lazy = Merged(merged.before, merged.panel.map(xr.DataArray.chunk), merged.findings)

@@ -221,7 +221,7 @@ def _from_prices(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Pan
     options = options_for(
         None,
         "auto" if experts is None else experts,
-        clock.cycle,
+        panel,
         horizon=request.horizon,
         neighbours=bool(panel.series.sizes) if neighbours is None else neighbours,
         country=request.option("country"),

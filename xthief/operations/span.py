@@ -17,6 +17,7 @@ from xthief.findings import Finding
 from xthief.operations.days import delivery_day
 from xthief.operations.preparation import Request
 from xthief.panel import Panel
+from xthief.panel.clock import cycle_name
 
 _MOST_CYCLES_AHEAD = 200
 # A sum that lacks more than this share of its values may have left out its zeros.
@@ -51,7 +52,7 @@ class Span:
             observed = observed.where(observed["day"] < day)
         has_value = ~np.isnan(observed.values[:, panel.tree.finest]).all(axis=(0, 1))
         if (days := panel.days[has_value]).empty:
-            before = "" if day is None else f" before {clock.cycle_name(day)}"
+            before = "" if day is None else f" before {cycle_name(day, clock.cycle)}"
             raise XthiefError(f"There is no observation{before} to learn from. Give more history.")
 
         periods, cycles = request.periods or 1, request.horizon or 1
@@ -59,10 +60,8 @@ class Span:
         if max(cycles, periods // in_a_cycle) > _MOST_CYCLES_AHEAD or (
             day is not None and day > clock.shift(days[-1], len(days) + 1)
         ):
-            raise XthiefError(
-                f"That is too far ahead of observations that end in {clock.cycle_name(days[-1])}. "
-                "Ask for a shorter or an earlier span."
-            )
+            end = cycle_name(days[-1], clock.cycle)
+            raise XthiefError(f"That is too far ahead of data that ends in {end}. Ask for less.")
         # Cycles differ in length, so there are some days to spare until the origin is known.
         spare = clock.shift(day or days[-1], max(cycles, 1.2 * periods // in_a_cycle + 2))
         days = clock.days(pd.DatetimeIndex([days[0], spare]))
@@ -179,7 +178,7 @@ class Span:
         cases = {
             "ended": (
                 self.has_ended,
-                f"There has been no value for long before {origin}, so there is no forecast.",
+                f"The values end long before {origin}, so there is no forecast.",
             ),
             "gaps": (
                 has_gaps & self.rhythm.is_sum,

@@ -262,11 +262,6 @@ class Clock:
         np.add.at(duration, (position, day), 1)
         return Periods(start, day, position, duration)
 
-    def cycle_name(self, day: pd.Timestamp) -> str:
-        """A cycle's label, such as 2027-03-30, 2027-W13, 2027-03 or 2027."""
-        patterns = {"day": "%Y-%m-%d", "week": "%G-W%V", "month": "%Y-%m", "year": "%Y"}
-        return f"{day:{patterns[self.cycle]}}"
-
     def period_name(self, time: pd.Timestamp) -> str:
         """A period's label, such as 2027-Q1, 2027-03, 2027-03-30 or 2027-03-30 17:00."""
         if self.step == 3 * MONTH and self.first_month == 1:
@@ -285,6 +280,12 @@ class Clock:
         coords |= {"closed": " ".join(str(x + 1) for x in self.closed)} if self.closed else {}
         coords |= {} if self.zone is None else {"timezone": zone_name(self.zone)}
         return coords if self.cycle == "day" else {**coords, "cycle": self.cycle}
+
+
+def cycle_name(day: pd.Timestamp, cycle: str) -> str:
+    """A cycle's label, such as 2027-03-30, 2027-W13, 2027-03 or 2027."""
+    patterns = {"day": "%Y-%m-%d", "week": "%G-W%V", "month": "%Y-%m", "year": "%Y"}
+    return f"{day:{patterns[cycle]}}"
 
 
 def never_observed(known: NDArray[np.bool_], season: int) -> NDArray[np.bool_]:
@@ -332,9 +333,8 @@ def clock_from(coords: Mapping[Any, xr.Variable], days: pd.Index, length: int) -
     cycle = cast(Cycle, str(labels.get("cycle", ["day"])[0]))
     clock = Clock.of_length(cycle, length, zone)
     if "closed" in coords:
-        clock = replace(
-            clock, closed=tuple(int(x) - 1 for x in str(coords["closed"].values).split())
-        )
+        places = str(coords["closed"].values).split()
+        clock = replace(clock, closed=tuple(int(place) - 1 for place in places))
     if clock.step == WEEK:
         weekday = int(coords["weekday"].values) if "weekday" in coords else 0
         return replace(clock, weekday=weekday, iso_weeks="iso_weeks" in coords)

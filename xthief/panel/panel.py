@@ -222,7 +222,7 @@ class Panel:
     @property
     def is_on_clock(self) -> bool:
         """Whether the days are dates in a stated time zone or cycle, which fixes their lengths."""
-        stated = {"timezone", "cycle"} & set(self._clock_coords)
+        stated = {"timezone", "cycle", "closed"} & set(self._clock_coords)
         return bool(stated) and isinstance(self.days, pd.DatetimeIndex)
 
     @cached_property

@@ -27,7 +27,7 @@ _MOST_ERRORS = 100
 
 
 class Ahead(NamedTuple):
-    """The forecasts of the periods after the origin. Each array has the series on its first axis."""
+    """The forecasts of the periods after the origin. Each array begins with the series."""
 
     forecast: Floats
     """(series, step). It is that of "smoothing" where no expert has one."""

@@ -57,7 +57,6 @@ def rolling_forecasts(
                 if rhythm.is_regular:
                     means[name][:, tree.nodes(length * base), at] = blocks
                 else:
-                    means[name][..., at] = (
-                        blocks @ tree.averaging(rhythm.occurs[row])[rhythm.occurs[row]]
-                    )
+                    occurs = rhythm.occurs[row]
+                    means[name][..., at] = blocks @ tree.averaging(occurs)[occurs]
     return means

@@ -28,9 +28,8 @@ def seasonal_factors(y: Floats, season: int) -> Floats:
     average = convolve1d(y, weights / weights.sum(), mode="constant", cval=np.nan)
     first = _shrunk(y / average, season)
     trend = _local_line(y / repeated(first, -y.shape[1], 0), 3 * season // 2)
-    factors = _shrunk(
-        y / np.fmax(trend, np.fmin(y, _LEAST_FACTOR * np.nanmean(y, 1)[:, None])), season
-    )
+    # A line may fall below zero where a series drops, and no factor exceeds the season's length.
+    factors = _shrunk(y / np.fmax(trend, y / season), season)
     has_two_seasons = np.count_nonzero(~np.isnan(y), axis=1) >= 2 * season
     return np.where(has_two_seasons[:, None], factors, 1)
 

@@ -82,6 +82,7 @@ def _averaged(level: Level, grid: list[tuple[float, float, float, float]]) -> Sm
     errors = predicted.T - level.adjusted
     errors[np.arange(len(errors)), level.known.argmax(axis=1)] = np.nan
     forecast = forecast * level.factors[:, -level.steps :] - level.offset
+    forecast[level.size == 0], errors[level.size == 0] = 0, 0  # And not just nearly.
     return Smoothed(Fit(forecast, errors * level.factors[:, : -level.steps]), usual)
 
 
