@@ -174,8 +174,7 @@ def test_odd_series_stop_no_others():
         ("ended", "ended"),
         ("late", "late"),
     ]
-    assert all("2024-08" in str(x.message)
-    assert "rice" not in str(x.message) for x in warned)
+    assert all("2024-08" in str(x.message) and "rice" not in str(x.message) for x in warned)
     months = line(result)
     assert months[["usual", "new", "one", "late"]][-4:].stack().between(90, 110).all()
     assert (months["zero"] == 0).all()
