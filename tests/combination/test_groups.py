@@ -35,7 +35,7 @@ def optimum(summing, covariance, forecast, floor=False):
 
 def panel(days=30, size=50):
     rng = np.random.default_rng(0)
-    truth = np.einsum("sp,pqd->sqd", SUMMING, size * rng.random((6, 4, days)))
+    truth = np.einsum("sp,pqd->sqd", SUMMING, size * (0.2 + rng.random((6, 4, days))))
     coords = {"day": pd.date_range("1990", periods=days, freq="YS"), "cycle": "year"}
     coords |= {
         name: ("series", list(x))
@@ -65,7 +65,6 @@ def test_the_sparse_solution_is_the_dense_one(seed):
 
 def test_two_steps_are_the_optimum_under_a_kronecker_product():
     data, temporal = panel(), xthief.hierarchy(4, aggregation="sum")["summing_matrix"].values
-    data["observed"] -= 0 * data["observed"]
     result = xthief.combine(data, covariance=np.arange(1.0, 15), groups=GROUPS)
     packed = xthief.pack(data).isel(day=-1)
     errors = (data["forecast"] - data["observed"]).sel(level=1).mean(["expert", "position"])
@@ -90,7 +89,7 @@ def test_structural_weights_need_no_errors_and_missing_totals_are_added():
 
 
 def test_lazy_groups_are_the_same_and_never_negative():
-    data = panel(size=2)
+    data = panel(size=1)
     eager = xthief.combine(data, groups=GROUPS, window=15)
     lazy = xthief.combine(data.chunk(series=5, day=10), groups=GROUPS, window=15)
     assert lazy.chunks is not None

@@ -60,7 +60,8 @@ def test_every_kind_of_expert_follows_the_cycle(freq, cycle, count):
     panel = begun(backtest(series, experts, cycle=cycle, aggregation="sum", refit=1)).thief.pack()
     assert (panel["forecast"].notnull() == (panel.coords.get("duration", 1) > 0)).all()
     assert panel["observed"].isel(day=-1).isnull().all()
-    assert_close(*(panel["forecast"].sel(expert=name) for name in ("naive", "last_cycle")))
+    if cycle != "month":  # The last 30 days are not the last month.
+        assert_close(*(panel["forecast"].sel(expert=name) for name in ("naive", "last_cycle")))
     miss = abs(panel["forecast"] / panel["observed"] - 1).mean(["node", "day"])
     assert miss.max() < (0.2 if cycle == "month" else 0.04)
 
@@ -100,12 +101,12 @@ def test_a_short_history_is_counted_in_its_cycles():
 
 
 @pytest.mark.parametrize("offset", [0, -200])
-def test_smoothing_follows_a_season_and_half_the_trend(offset):
+def test_smoothing_follows_a_season_and_most_of_a_clear_trend(offset):
     times = pd.date_range("2001-01-01", periods=132, freq="MS")
     season = np.tile([3, -1, 4, -1, 5, -9, 2, -6, 5, -3, 5, -4.0], 11)
     flat = pd.Series(100 + offset + season, times)
     options = {"cycle": "year", "days": "2011-01-01", "levels": [1]}
-    assert_close(backtest(flat, "smoothing", **options)["forecast"].squeeze(), flat[-12:])
+    assert_close(backtest(flat, "smoothing", **options)["forecast"].squeeze(), flat[-12:], 1e-8)
     line = pd.Series(100.0 + offset + np.arange(132), times)
     found = backtest(line, "smoothing", **options)["forecast"].squeeze()
-    assert_close(found, line.iloc[119] + np.arange(1, 13) / 2, 1e-3)
+    assert_close(found, line.iloc[119] + 0.75 * np.arange(1, 13), 1e-3)

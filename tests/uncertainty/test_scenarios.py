@@ -11,7 +11,7 @@ def test_shocks_are_completed_capped_or_dropped():
     )
     volatility = np.outer([2, 2, 2, nan, 2], np.ones(4))
     expected = [[1, 1, 2, 2], [nan] * 4, [0, 0, 0, 80], [0.5, 0.5, 1.5, -1.5], [0] * 4]
-    found = shocks(errors[:, None], volatility[:, None], np.arange(5))
+    found = shocks(errors[:, None], volatility[:, None], np.arange(5), np.full(5, errors.shape[1]))
     np.testing.assert_allclose(found[:, 0], expected)
 
 
@@ -25,6 +25,8 @@ def test_draws_use_all_days_evenly_and_agree_where_they_can():
 
 
 def test_a_constant_stretch_gets_shocks_of_ordinary_size():
-    made_up = shocks(np.zeros((2000, 1, 4)), np.zeros((2000, 1, 4)), np.arange(2000))[:, 0]
+    made_up = shocks(
+        np.zeros((2000, 1, 4)), np.zeros((2000, 1, 4)), np.arange(2000), np.full(2000, 4)
+    )[:, 0]
     assert abs(np.abs(made_up).mean() - 1) < 0.03
     assert abs(np.corrcoef(made_up.T)[0, 1] - 0.5) < 0.05

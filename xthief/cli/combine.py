@@ -7,7 +7,7 @@ import click
 import xarray as xr
 
 import xthief
-from xthief.cli.reading import open_panel, panel_options, reading_options
+from xthief.cli.reading import group_option, open_panel, panel_options, reading_options
 from xthief.cli.running import cluster, cluster_options, parse_quantiles
 from xthief.combination.estimators import STRUCTURE_NAMES
 from xthief.combination.zones import parse_zones
@@ -71,6 +71,7 @@ _ESTIMATOR = ("structure", "shrink", "form")
 @click.option(
     "--zones", multiple=True, metavar="SE=SE1+SE2", help="Zones that add up. May be repeated."
 )
+@group_option
 @panel_options
 @reading_options
 @cluster_options
@@ -85,6 +86,7 @@ def command(
     upper: float | None,
     fixed: Path | None,
     zones: tuple[str, ...],
+    groups: list[list[str]] | None,
     workers: int | None,
     scheduler: str | None,
     **given: Any,
@@ -101,6 +103,9 @@ def command(
     chosen = {name: value for name in _ESTIMATOR if (value := given.pop(name)) is not None}
     if method and chosen:
         raise click.UsageError(f"--method already says what --{next(iter(chosen))} would.")
+    if groups and (method or quantiles):
+        raise click.UsageError("--group goes with neither --method nor --quantiles.")
+    chosen |= {"groups": groups} if groups else {}
     aggregation = options.get("aggregation")
     panel = open_panel(
         list(paths), on_cluster=bool(workers or scheduler), aggregation=aggregation, **given

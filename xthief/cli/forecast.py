@@ -4,7 +4,13 @@ from typing import Any
 
 import click
 
-from xthief.cli.reading import fitting_options, market_options, split_names, table_options
+from xthief.cli.reading import (
+    fitting_options,
+    group_option,
+    market_options,
+    split_names,
+    table_options,
+)
 from xthief.cli.running import FOLDER, parse_quantiles, respell
 from xthief.io.panels import setting
 from xthief.operations.forecasting import as_warnings
@@ -24,14 +30,7 @@ FINDINGS_STATUS = 3
     metavar="N",
     help="Forecast at least the next N months, weeks or days.  [default: to the cycle's end]",
 )
-@click.option(
-    "--group",
-    "groups",
-    multiple=True,
-    metavar="KEYS",
-    callback=lambda _context, _option, texts: [text.split(",") for text in texts] or None,
-    help="Add the totals by these keys, as State,Region. May be repeated.",
-)
+@group_option
 @click.option(
     "--quantiles",
     metavar="LIST",

@@ -52,6 +52,14 @@ def split_names(_context: object, _option: object, texts: tuple[str, ...]) -> li
     return [name.strip() for text in texts for name in text.split(",")] or None
 
 
+group_option = click.option(
+    "--group",
+    "groups",
+    multiple=True,
+    metavar="KEYS",
+    callback=lambda _context, _option, texts: [text.split(",") for text in texts] or None,
+    help="Add the totals by these keys, as State,Region, and the grand total. May be repeated.",
+)
 reading_options = _group(
     click.option("--tz", metavar="ZONE", help="The market's time zone, such as Europe/Berlin."),
     click.option(

@@ -16,11 +16,13 @@ from xthief.combination.estimators import (
     for_one_expert,
     user_covariance,
 )
+from xthief.combination.groups import across_groups, with_groups
 from xthief.combination.problem import Problem, inputs_of
 from xthief.combination.running import Output, run
 from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.findings import report
 from xthief.panel import Data, forecast_of
+from xthief.panel.groups import Groupings
 from xthief.panel.settings import Bounds, Screen, Zones
 from xthief.solver.batch import Estimator
 from xthief.solver.gls import System
@@ -48,6 +50,7 @@ def combine(
     bounds: Bounds | None = None,
     fixed: Data | None = None,
     zones: Zones | None = None,
+    groups: Groupings | None = None,
     aggregation: Aggregation | None = None,
 ) -> xr.DataArray:
     """Pool the experts' forecasts into one that adds up and has minimum error variance.
@@ -111,6 +114,10 @@ def combine(
     zones
         Zones that add up, such as ``{"SE": ["SE1", "SE2"]}``, nested or with weights. The result
         is then coherent across the dimension `zone` too.
+    groups
+        Keys of the series, as in ``[["State"], ["State", "Region"]]``. The result then has these
+        totals and the grand total too, and adds up to them. A series with "all" for a key is the
+        forecast of such a total. Unlike `zones`, this suits many thousands of series.
     aggregation
         "mean" or "sum". Overrides the coordinate of that name, whose default is "mean".
 
@@ -132,11 +139,16 @@ def combine(
     chosen = estimator(structure, shrink) if covariance is None else Estimator(None)
     method = Method(chosen, form=choose("form", form, FORMS))
     panel, settings = inputs_of(locals())
+    panel, totals = with_groups(panel, settings, groups)
     problem = Problem.of(panel, settings, [chosen])
     w = user_covariance(covariance, problem.columns, panel.quotes.size > 0)
     result, findings = run(problem, [method], arrays=w)
+    result = result.squeeze("model")
+    if totals is not None:
+        learns = chosen.needs_errors or covariance is not None
+        problem, result = across_groups(problem, result, totals, learns=learns)
     report(problem.findings + findings)
-    return problem.wrap(result.squeeze("model").rename("combined"), **described(chosen))
+    return problem.wrap(result.rename("combined"), **described(chosen))
 
 
 def reconcile(

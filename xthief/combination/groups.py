@@ -17,6 +17,7 @@ from xthief.panel import Panel, Settings
 from xthief.panel.chunks import dated
 from xthief.panel.groups import Groupings, Groups
 from xthief.panel.kernels import map_kernel
+from xthief.panel.limits import never_negative
 from xthief.solver.groups import reconciled_parts, shrunk_covariance
 
 # The covariance across series has a term for each of so many latest errors.
@@ -47,8 +48,8 @@ def with_groups(
 
 def across_groups(
     problem: Problem, result: xr.DataArray, groups: Groups, *, learns: bool
-) -> tuple[Panel, xr.DataArray]:
-    """The panel with all totals, and a result (series, horizon, node, day) that adds up to them.
+) -> tuple[Problem, xr.DataArray]:
+    """The problem with all totals, and a result (series, horizon, node, day) that adds up.
 
     The covariance is that of the errors of whole cycles if it `learns`, and else each series'
     number of parts. An amount that has never been negative does not become so.
@@ -60,21 +61,18 @@ def across_groups(
         if "lag" in problem.errors.dims:
             raise XthiefError("groups= learns from realised errors. Leave out the in-sample ones.")
         errors = problem.errors.isel(node=tree.finest).mean(["expert", "node"])
-    # Without observations, the forecasts say whether a series can be negative.
-    seen = panel.forecast.min(["horizon", "expert"]) if panel.observed is None else panel.observed
-    was_negative = (seen < 0).any("node").cumsum("day") > 0
+    has_floor = settings.bounds is not None and settings.bounds[0] is not None
+    is_floored = never_negative(panel, settings, problem.days) | has_floor
     parts = []
     for at, horizon in enumerate(panel.horizons):
         own = replace(settings, gap=settings.gap_at(horizon))
         window = dated(problem.days, errors.indexes["day"], own)
-        known = dated(problem.days, panel.days, own).stop
-        is_floored = ~was_negative.variable[:, (known - 1).clip(0)] & (tree.aggregation == "sum")
         parts.append(
             map_kernel(
                 partial(_reconciled, groups, settings.halflife),
                 finest.variable[:, at],
                 xr.Variable(("series", "past"), errors.data[:, at]),
-                is_floored | (settings.bounds is not None and settings.bounds[0] is not None),
+                is_floored,
                 xr.Variable("day", window.start),
                 xr.Variable("day", window.stop),
                 along=[["series", "node"], ["series", "past"], ["series"], [], []],
@@ -84,7 +82,8 @@ def across_groups(
         )
     values = xr.Variable.concat(parts, "horizon").transpose(*finest.dims)
     panel = groups.panel(panel)
-    return panel, panel.aggregate(xr.DataArray(values, finest.coords))
+    nodes = panel.aggregate(xr.DataArray(values, finest.coords))
+    return replace(problem, panel=panel), nodes.isel(node=slice(tree.finest.stop))
 
 
 def _reconciled(

@@ -135,9 +135,11 @@ class Problem:
 
 
 def _columns(panel: Panel, zones: xr.DataArray | None) -> Columns:
+    # The forecasts of a year or a week may well begin or end in its middle.
+    columns = Columns(panel.tree, tuple(panel.experts), allows_gaps=panel.cycle != "day")
     if zones is None:
-        return Columns(panel.tree, tuple(panel.experts))
-    return Columns(panel.tree, tuple(panel.experts), tuple(zones.indexes["zone"]), zones.values)
+        return columns
+    return replace(columns, zones=tuple(zones.indexes["zone"]), zone_summing=zones.values)
 
 
 def _days_in_use(panel: Panel, days: pd.Index, settings: Settings) -> pd.Index:

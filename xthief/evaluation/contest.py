@@ -18,6 +18,7 @@ from xthief.panel.calendar import naive_lags
 from xthief.panel.kernels import map_kernel, one_chunk
 from xthief.panel.labels import match_labels
 from xthief.panel.packing import node_coords, padded
+from xthief.panel.settings import gap_of
 from xthief.solver.hierarchy import Hierarchy
 
 Record: TypeAlias = Callable[[Iterable[Finding]], None]
@@ -67,7 +68,8 @@ class Contest:
             panel,
             list(panel.findings),
             dim,
-            given_dims=given,
+            gap_of(data),
+            given,
             origin=result_of(data).attrs.get("origin"),
         )
 

@@ -170,7 +170,7 @@ def _tasks(
     # days it pays more to run each kind of model on a core of its own.
     groups: dict[tuple[Schedule, int, object], dict[str, Any]] = {}
     for name, expert in experts.items():
-        kind = type(expert) if len(today) > _SHARED_DAYS else None
+        kind: object = type(expert) if len(today) > _SHARED_DAYS else None
         kind = SeriesModel if isinstance(expert, SeriesModel) else kind
         most = min(expert.task_days, len(today))
         groups.setdefault((plan.schedules[name], most, kind), {})[name] = expert

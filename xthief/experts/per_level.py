@@ -71,16 +71,16 @@ class _Series:
         occurs = rhythm.occurs.reshape(len(history.days) * self.periods, -1)
         counts = occurs.sum(axis=1)
         self.occurs = counts > 0
-        self.attrs = {"level": level, "cycle": history.schedule.cycle}
-        self.attrs["periods"] = int(self.occurs.reshape(-1, self.periods).sum(axis=1).max())
-        self.attrs["season"] = rhythm.season if level == tree.levels[-1] else self.attrs["periods"]
+        self.blocks = self.occurs.reshape(-1, self.periods).sum(axis=1)
+        season = rhythm.season if level == tree.levels[-1] else int(self.blocks.max())
+        self.attrs = {"level": level, "cycle": history.schedule.cycle, "season": season}
         weights = occurs / counts.clip(1)[:, None]
         # A sum is that of a block of the usual length, also on the day of a clock change.
         is_sum = tree.aggregation == "sum"
         self.size = counts.clip(1) * tree.levels[-1] if is_sum else np.ones(len(counts))
         self.observed = np.vecdot(history.prices.reshape(occurs.shape), weights) * self.size
         regressors = history.regressors.reshape(*occurs.shape, len(history.names))
-        regressors = np.vecdot(regressors, weights[..., None], axis=1)
+        regressors = np.einsum("bpr,bp->br", regressors, weights)
         self.regressors = dict(zip(history.names, regressors.T, strict=True))
         self.filled = np.isnan(history.values[0, tree.nodes(level)]).T.ravel()
         if history.times is None:
@@ -100,14 +100,14 @@ class _Series:
         """The window of days that is known when `row` is forecast."""
         stop = row - self.history.gap + 1
         start = max(stop - (self.history.schedule.window or stop), 0)
-        return self._cut(start, stop, {"observed": self.observed}, {"filled": self.filled})
+        return self._cut(start, stop, row, {"observed": self.observed}, {"filled": self.filled})
 
     def future(self, row: int) -> xr.Dataset:
         """The regressors from the origin to the end of `row`."""
-        return self._cut(row - self.history.gap + 1, row + 1, {}, {})
+        return self._cut(row - self.history.gap + 1, row + 1, row, {}, {})
 
     def _cut(
-        self, start: int, stop: int, variables: dict[str, Any], coords: dict[str, Any]
+        self, start: int, stop: int, row: int, variables: dict[str, Any], coords: dict[str, Any]
     ) -> xr.Dataset:
         def copies(arrays: dict[str, Any]) -> dict[str, Any]:
             times = slice(start * self.periods, stop * self.periods)
@@ -116,7 +116,8 @@ class _Series:
             }
 
         coords = copies({"time": self.times, **coords})
-        return xr.Dataset(copies(self.regressors | variables), coords, dict(self.attrs))
+        attrs = {"periods": int(self.blocks[row]), **self.attrs}
+        return xr.Dataset(copies(self.regressors | variables), coords, attrs)
 
 
 def without_filled_ends(past: xr.Dataset) -> tuple[xr.Dataset, int]:

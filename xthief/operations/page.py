@@ -354,7 +354,8 @@ class Section:
         else:
             contribution = self.arrays["contribution"].isel(day=[0])
             names = list(contribution.indexes["source"])
-            bases = np.append(self.shared.expert_bases[self.at], np.nan)
+            bases = np.full(len(names), np.nan)
+            bases[: len(self.panel.experts)] = self.shared.expert_bases[self.at]
             parts = block_values(self.panel, contribution, self.traded).values[..., 0]
         rows = [
             self._row(f"{name} (left out)" if name in self.dropped else name, [base, *part])

@@ -18,6 +18,7 @@ from xthief.operations.days import delivery_day
 from xthief.operations.preparation import Request
 from xthief.panel import Panel
 from xthief.panel.clock import cycle_name
+from xthief.screening.prices import placeholders
 
 _MOST_CYCLES_AHEAD = 200
 # A sum that lacks more than this share of its values may have left out its zeros.
@@ -37,6 +38,8 @@ class Span:
     rhythm: Rhythm
     observed: Floats
     """(series, time), as far back as the models look."""
+    had_placeholder: Bools
+    """The series in which a value such as 99999 is taken as missing."""
     origin: int
     """How many periods of the panel come up to the origin."""
     first: int
@@ -75,7 +78,9 @@ class Span:
         days = days[: max(last + 1, first + cycles)]
         rhythm = replace(rhythm, occurs=rhythm.occurs[: len(days)])
         line = line[:, max(origin - rhythm.memory, 0) : origin]
-        return cls(panel.select(days=days), rhythm, line, origin, first)
+        is_stray = placeholders(line)
+        line = np.where(is_stray, np.nan, line)
+        return cls(panel.select(days=days), rhythm, line, is_stray.max(axis=1), origin, first)
 
     @property
     def days(self) -> pd.Index:
@@ -180,6 +185,7 @@ class Span:
                 self.has_ended,
                 f"The values end long before {origin}, so there is no forecast.",
             ),
+            "estimated": (self.had_placeholder, "A placeholder such as 9999 stands for a value."),
             "gaps": (
                 has_gaps & self.rhythm.is_sum,
                 "Many values are missing, and are estimated. If they mean zero, fill them in.",

@@ -43,7 +43,8 @@ class Groups:
 
         dim, keys = _keys(series)
         is_total = (keys == ALL).any(axis=1).to_numpy()
-        parts, totals, members = keys[~is_total], [], []
+        parts, members = keys[~is_total], []
+        totals: list[pd.DataFrame] = []
         for grouping in _checked(groupings, list(keys)):
             kept = parts.assign(**{key: ALL for key in keys if key not in grouping})
             number = kept.groupby(list(keys), sort=False).ngroup().to_numpy()

@@ -4,6 +4,7 @@ Unlike a forecast, a limit may name only some nodes, and it holds along the dime
 """
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import reduce
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, listing
-from xthief.panel.calendar import ordinals
+from xthief.panel.calendar import ordinals, windows
 from xthief.panel.labels import check_agreement, clean_labels, clean_products, node_labels
 from xthief.panel.settings import Settings
 from xthief.solver.hierarchy import Hierarchy
@@ -37,6 +38,28 @@ def aligned_limits(
             "series", "horizon", ..., "node", "day", missing_dims="ignore"
         )
     return aligned
+
+
+def never_negative(panel: "Panel", settings: Settings, days: pd.Index) -> xr.Variable:
+    """(series, day): whether a series is a sum that was not negative before the day's origin.
+
+    Without observations, the forecasts say so.
+    """
+    is_sum = panel.tree.aggregation == "sum"
+    if panel.observed is None:
+        is_negative = (panel.forecast.sel(day=days) < 0).any(["horizon", "expert", "node"])
+        return ~is_negative.variable & is_sum
+    was_negative = (panel.observed < 0).any("node").cumsum("day").variable > 0
+    known = windows(days, panel.days, window=None, gap=settings.gap_at(max(panel.horizons))).stop
+    return ~was_negative.isel(day=known - 1) & xr.Variable("day", known > 0) & is_sum
+
+
+def floors(panel: "Panel", settings: Settings, days: pd.Index) -> dict[str, xr.DataArray]:
+    """The limits that keep the periods of such series at zero or above."""
+    limits = aligned_limits(panel, replace(settings, bounds=(0, None)), days, None)
+    applies = xr.DataArray(never_negative(panel, settings, days), {"day": days})
+    lower = limits["lower"].squeeze(["series", "day"], drop=True).where(applies)
+    return limits | {"lower": lower.transpose("series", "node", "day")}
 
 
 def _match(

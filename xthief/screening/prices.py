@@ -30,6 +30,16 @@ def judge(series: Series, expected: Floats) -> Ints:
     return first_true([_placeholder(series), *vouchable, _repeat(series)])
 
 
+def placeholders(values: Floats) -> Bools:
+    """The one rule for what is no price, on (series, time): values such as -999 or 99999.
+
+    They must be ten times all that came before, and be no plausible count.
+    """
+    size = np.abs(values)
+    marked = is_placeholder(size) & ((values < 0) | (values > 1000))
+    return marked & (size > 10 * np.fmax.accumulate(np.where(marked, np.nan, size), axis=1))
+
+
 def is_left_out(fault: Any) -> Any:
     """The days of prices that nothing should learn from."""
     return (fault > 0) & (fault <= len(LEFT_OUT))

@@ -115,6 +115,11 @@ def kind_of(panel: Panel) -> forecasts.Kind:
     return "curves" if panel.cycle == "day" and panel.tree.length >= _HOURS else "amounts"
 
 
+def has_market_days(panel: Panel) -> bool:
+    """Whether the rules for prices and their regressors suit a panel. Sales have true zeros."""
+    return panel.cycle == "day" and kind_of(panel) != "amounts"
+
+
 def _is_left_out(fault: Any, screen: Screen) -> Any:
     return forecasts.is_certain(fault) if screen == "certain" else (fault > 0) & (screen == "drop")
 
@@ -249,7 +254,7 @@ def screen_prices(
     if first is not None:
         arrays["first"] = first.reindex(day=panel.days, fill_value=0)
     found, findings = map_timeline(
-        partial(_judge_prices, explain),
+        partial(_judge_prices, has_market_days(panel), explain),
         panel,
         panel.days,
         arrays,
@@ -270,6 +275,7 @@ def screen_prices(
 
 
 def _judge_prices(
+    are_prices: bool,
     explain: pd.Index | None,
     chunk: Chunk,
     timeline: Timeline,
@@ -278,7 +284,10 @@ def _judge_prices(
     first: Floats | None = None,
 ) -> dict[str, Any]:
     series = Series(timeline, observed.mT)
-    if first is not None and (forecast is None or not prices.is_left_out(first).any()):
+    if not are_prices:
+        found = prices.placeholders(observed.mT.reshape(len(observed), -1))
+        fault = found.reshape(observed.mT.shape).max(axis=-1).astype(np.int64)
+    elif first is not None and (forecast is None or not prices.is_left_out(first).any()):
         fault = first.astype(np.int64)
     elif forecast is None:
         fault = prices.judge(series, np.full(series.count.shape, np.nan))
@@ -316,8 +325,8 @@ def screen_regressors(
     """
     names, judged = list(panel.regressors.indexes["regressor"]), panel
     values = panel.regressors.isel(node=panel.tree.finest)
-    if not names:
-        return Screened(panel, [], values.isel(node=0))
+    if not (names and has_market_days(panel)):
+        return Screened(panel, [], xr.zeros_like(values.isel(node=0)))
     if panel.shared_regressors:
         judged, values = panel.with_layout(series=SeriesLabels({}, {}, range(1))), values[:1]
     origin = 0 if explain is None else _latest_origin(panel, first_due)

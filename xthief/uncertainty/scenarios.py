@@ -10,10 +10,10 @@ from xthief.panel.timeline import average, ratio
 from xthief.solver.hierarchy import Hierarchy
 
 
-def shocks(errors: Floats, volatility: Floats, days: Ints) -> Floats:
+def shocks(errors: Floats, volatility: Floats, days: Ints, periods: Ints) -> Floats:
     """Each day's errors (day, series, period) in units of the volatility expected for it.
 
-    A day that knows at least half of its periods is completed from the nearest known ones.
+    A day that knows at least half of its `periods` is completed from the nearest known ones.
     Any other is NaN throughout. A day in a run of constant values, with zero error as expected,
     says nothing about later errors. It gets random normal shocks, fixed by its calendar number.
     """
@@ -32,7 +32,7 @@ def shocks(errors: Floats, volatility: Floats, days: Ints) -> Floats:
     backwards = np.where(known, period, 2 * len(period))[..., ::-1]
     after = np.minimum.accumulate(backwards, axis=-1)[..., ::-1]
     nearest = np.where(period - before <= after - period, before, after).clip(0, period[-1])
-    enough = known.mean(axis=-1, keepdims=True) >= 0.5
+    enough = 2 * known.sum(axis=-1, keepdims=True) >= periods[:, None, None]
     return np.where(enough, np.take_along_axis(scaled, nearest, -1), np.nan)
 
 

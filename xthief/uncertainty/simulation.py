@@ -18,7 +18,8 @@ from xthief.exceptions import NoResultError, show
 from xthief.findings import Finding
 from xthief.panel import Chunk, Panel, Settings, map_days, windows
 from xthief.panel.calendar import select_days
-from xthief.screening.screen import screen_prices, screen_regressors
+from xthief.panel.limits import floors
+from xthief.screening.screen import kind_of, screen_prices, screen_regressors
 from xthief.solver.columns import Columns
 from xthief.solver.constraints import meet_fixed
 from xthief.solver.hierarchy import Hierarchy
@@ -64,11 +65,14 @@ def intervals_of(
         members["samples"] = "sample", range(draws)
     today = {"forecast": panel.forecast, "duration": panel.duration}
     today |= {name: parts[name] for name in ("size", "stretch")}
+    limits = panel.limits(settings, days, zones)
+    if kind_of(panel) == "amounts" and not (limits or settings.zones):
+        limits = floors(panel, settings, days)
     results, lost = map_days(
         _Simulation(panel.tree, quantiles, draws, seed, settings.fewest_errors, panel.sparse),
         panel,
         days,
-        today | panel.limits(settings, days, zones),
+        today | limits,
         {name: parts[name] for name in ("shocks", "observed")},
         output={k: {dim: len(x), "node": panel.tree.size} for k, (dim, x) in members.items()},
         settings=Settings(window=settings.window, gap=settings.gap),
@@ -128,7 +132,8 @@ def _shocks(past: ForecastHistory, cycles: Cycles, **effects: Floats) -> dict[st
     size = volatility.volatility(ordinary) * inflation
     # Just after a change of regime the expected size is out of date, so it must not scale errors.
     expected = np.where(ordinary.mae.surprising, np.nan, size)
-    shocks = scenarios.shocks(past.errors, expected, past.timeline.days)
+    periods = np.count_nonzero(cycles.tree.bottom_duration(cycles.duration.T), axis=0)
+    shocks = scenarios.shocks(past.errors, expected, past.timeline.days, periods)
     shocks = scenarios.stretched(shocks, 1 / stretch)
     return {"size": size, "stretch": stretch, "shocks": shocks, "observed": past.observed}
 

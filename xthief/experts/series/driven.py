@@ -40,18 +40,20 @@ def driven_fits(
         return None
     season, lacking = tree.length, -observed.shape[1] % tree.length
 
-    def rolled(values: Any, **how: Any) -> Any:
-        padded = np.pad(values, (*[(0, 0)] * (values.ndim - 1), (lacking, 0)), **how)
+    def rolled(values: Floats) -> Floats:
+        padded = np.pad(
+            values, (*[(0, 0)] * (values.ndim - 1), (lacking, 0)), constant_values=np.nan
+        )
         return padded.reshape(*values.shape[:-1], -1, season).mT
 
     future = regressors.sizes["time"] - observed.shape[1]
     observed = np.pad(observed, ((0, 0), (0, future)), constant_values=np.nan)
-    arrays = {"observed": (("series", "position", "day"), rolled(observed, constant_values=np.nan))}
+    arrays: dict[str, Any] = {"observed": (("series", "position", "day"), rolled(observed))}
     days = pd.RangeIndex((lacking + observed.shape[1]) // season)
     coords: dict[str, Any] = {"day": days, "cycle": cycle, "aggregation": tree.aggregation}
     if names := list(regressors.indexes["regressor"]):
         dims = ("series", "regressor", "position", "day")
-        arrays["exogenous"] = dims, rolled(regressors.values, constant_values=np.nan)
+        arrays["exogenous"] = dims, rolled(regressors.values)
         coords["regressor"] = names
     panel = Panel.of(xr.Dataset(arrays, coords), whole=True).on_levels(tree.levels)
     panel = panel.merge(lead=dict.fromkeys(names)).panel

@@ -68,11 +68,21 @@ class Level:
         return (self.values + self.offset) / self.factors[:, : -self.steps]
 
     @cached_property
+    def _is_idle(self) -> Bools:
+        return np.abs(self.values) <= _NEXT_TO_NOTHING * self.size[:, None]
+
+    @cached_property
     def is_intermittent(self) -> Bools:
         """Whether a series is often next to nothing, at times that its season does not explain."""
-        is_idle = np.abs(self.values) <= _NEXT_TO_NOTHING * self.size[:, None]
-        is_idle &= self.factors[:, : -self.steps] > 0.25
-        return np.asarray(is_idle.sum(axis=1) > _IDLE_SHARE * self.count)
+        unexplained = self._is_idle & (self.factors[:, : -self.steps] > 0.25)
+        return np.asarray(unexplained.sum(axis=1) > _IDLE_SHARE * self.count)
+
+    @cached_property
+    def ceiling(self) -> Floats:
+        """(series, 1): twice the peak of one that is often idle, whose season may be chance."""
+        is_often_idle = self._is_idle.sum(axis=1) > _IDLE_SHARE * self.count
+        peak = np.fmax.reduce(np.abs(self.values), axis=1)
+        return np.where(is_often_idle, 2 * peak, np.inf)[:, None]
 
     def variance(self, errors: Floats) -> Floats:
         """The variance of some errors, from their mean absolute value unless they are lumpy."""
@@ -90,11 +100,15 @@ class Fit(NamedTuple):
 
 
 class SeriesModel(ABC):
-    """An expert that is fitted to all series at once, and anew at every origin."""
+    """An expert that is fitted to all series at once, and anew at every origin.
+
+    Its attributes are those of `Batched`. It is too fast to `remember` anything.
+    """
 
     own_window: ClassVar[bool] = False
     task_days: ClassVar[int] = 728
     pooled: ClassVar[bool] = False
+    remember: object = None
 
     @abstractmethod
     def fit(self, level: Level) -> Fit:

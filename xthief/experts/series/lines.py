@@ -9,14 +9,14 @@ import numpy as np
 
 from xthief.arrays import Floats, last_true
 from xthief.covariance.moments import divide
-from xthief.experts.series.level import Fit, Level, SeriesModel
+from xthief.experts.series.level import Level, SeriesModel
 from xthief.experts.series.season import repeated
 from xthief.experts.series.smoothing import Smoothing
 
 Fits: TypeAlias = dict[tuple[str, int], tuple[Floats, Floats]]
 """For each model and level, the forecasts (series, block) and their errors' variance (series,).
 
-Both are those of a block's mean, and NaN where a series has too few blocks.
+Both are those of a block's mean. The variance is NaN where a series has too few blocks.
 """
 
 # A level keeps this many blocks, or eight seasons if that is more.
@@ -80,18 +80,16 @@ class Lines:
         result = {}
         for length in lengths:
             level = self.periods if length == 1 else self._level(length)
-            is_short = level.count < (_FEWEST_BLOCKS if length > 1 else 1)
+            is_long = level.count >= (_FEWEST_BLOCKS if length > 1 else 1)
             factor, effect = _block_means(self.factor, length), _block_means(self.effect, length)
             for name, model in models.items():
-                fit = Fit(np.nan * factor, level.values) if is_short.all() else model.fit(level)
+                fit = model.fit(level)
                 forecast = np.maximum(fit.forecast * factor + effect, self.floor)
-                forecast[is_short] = np.nan
+                forecast[level.count == 0] = np.nan
                 # Few errors are likely to be too small.
                 variance = level.variance(fit.errors) * (1 + 2 / level.count.clip(1))
-                result[name, length] = (
-                    forecast,
-                    np.where(np.isnan(forecast[:, 0]), np.nan, variance),
-                )
+                variance[~is_long | np.isnan(forecast[:, 0])] = np.nan
+                result[name, length] = forecast, variance
         return result
 
 

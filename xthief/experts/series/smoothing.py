@@ -82,7 +82,7 @@ def _averaged(level: Level, grid: list[tuple[float, float, float, float]]) -> Sm
     errors = predicted.T - level.adjusted
     errors[np.arange(len(errors)), level.known.argmax(axis=1)] = np.nan
     forecast = forecast * level.factors[:, -level.steps :] - level.offset
-    forecast[level.size == 0], errors[level.size == 0] = 0, 0  # And not just nearly.
+    forecast = forecast.clip(-level.ceiling, level.ceiling)
     return Smoothed(Fit(forecast, errors * level.factors[:, : -level.steps]), usual)
 
 
@@ -97,13 +97,14 @@ def _filter(
     first = level.known.argmax(axis=1)[:, None] + np.arange(_FIRST_VALUES)
     start = np.take_along_axis(y, first.clip(max=y.shape[1] - 1), axis=1).mean(axis=1)
     # Three values say little about an intermittent series.
-    start[squared] = level.mean(y[squared])
+    start[squared] = level.mean(level.values + level.offset)[squared]
     state = np.tile(np.nan_to_num(start), (len(rates.level), 1))
     trend, loss = np.zeros((2, *state.shape))
     drift, has_trend = rates.drift * slope, rates.trend.any()
     largest = _LARGEST_STEP * level.mean(np.abs(np.diff(y)))
     # A time whose factor is tiny, such as a closed Sunday, says little about the level.
-    gains = (4 * level.factors[:, : -level.steps]).clip(max=1) * level.known
+    trust = np.where(level.is_intermittent, 1, 4)[:, None]
+    gains = (trust * level.factors[:, : -level.steps]).clip(max=1) * level.known
     by_time = (np.ascontiguousarray(x.T) for x in (np.nan_to_num(y), level.known, gains))
     for time, (values, known, gain) in enumerate(zip(*by_time, strict=True)):
         if has_trend:
@@ -128,5 +129,6 @@ def _slope(level: Level) -> Floats:
     """The slope of a line through each adjusted series, shrunk if it has under two seasons."""
     time = np.where(level.known, np.arange(level.values.shape[1]), np.nan)
     time -= level.mean(time)[:, None]
-    slope = divide(level.mean(time * level.adjusted), level.mean(time**2))
+    # The rare values of an intermittent series would tilt it by chance.
+    slope = divide(level.mean(time * level.adjusted), level.mean(time**2)) * ~level.is_intermittent
     return np.asarray(slope * (level.count / max(2 * level.season, 4)).clip(max=1) ** 2)
