@@ -79,6 +79,8 @@ class Stated:
     """The names of columns that hold values."""
     keys: Collection[str] = ()
     """The names of columns that tell series apart."""
+    labels: Collection[str] = ()
+    """The names of columns that group the series, even if they hold numbers."""
     hours_across: bool = True
     """Whether a column for each period of a day makes one series."""
     zones: bool = True
@@ -115,7 +117,8 @@ class Columns:
         ]
         about_time = set(self.when.about_time if self.when else ()) - set(self._values)
         free = [column for column in table.titles if column not in {*self._placing, *about_time}]
-        numeric = [c for c in free if c in table.numeric and c not in self._labels(KEYS)]
+        labels = [*self._labels(KEYS), *_called(table, stated.labels)]
+        numeric = [column for column in free if column in table.numeric and column not in labels]
         self.names, self.named_values = self._names_and_values(numeric, stated.forecasts)
         """In a melted table: the column with the name of each row's series, and that of values."""
 
@@ -125,7 +128,9 @@ class Columns:
         self.ids = self._ids(self.labels.values())
         """A number for each combination of those labels."""
         free = [column for column in free if column not in self.labels]
-        self.flags = [column for column in free if self._holds_truth_values(column)]
+        self.flags = [
+            column for column in free if column not in labels and self._holds_truth_values(column)
+        ]
         self.values = [column for column in free if column in numeric or column in self.flags]
         self.traits = self._find_traits([c for c in free if c not in self.values])
         """Like `labels`, for columns that only group the series, as a state does its regions."""

@@ -31,7 +31,7 @@ from xthief.panel.packing import with_variables
 from xthief.panel.variables import hierarchies
 from xthief.solver.hierarchy import Hierarchy
 
-_CHOOSING = ("column", "observed", "experts", "levels", "chunks")
+_CHOOSING = ("column", "observed", "experts", "levels", "chunks", "labels")
 
 
 class Parsed:
@@ -57,6 +57,8 @@ class Parsed:
         self.observed = as_names(options.get("observed"))
         self.experts = None if options.get("experts") is None else as_names(options["experts"])
         self.levels, self.chunks = options.get("levels"), options.get("chunks")
+        self.labels = as_names(options.get("labels"))
+        """The columns that the series are to be grouped by."""
         self.name, self.in_files = "The data", False
         self.is_table = isinstance(given, pd.DataFrame)
         """False for a Series or an array, whose names and empty rows are taken as they are."""
@@ -141,7 +143,8 @@ class Parsed:
             tables, stated = array_tables(self.name, self.data, self.options, self.findings)
         values = [*stated.values, *values, *self.column, *self.observed, *(self.experts or ())]
         keys = [*stated.keys, *Keys.of_panel(self.like).identifying]
-        return LongFrame(tables, replace(stated, values=values, keys=keys, **how))
+        stated = replace(stated, values=values, keys=keys, labels=self.labels, **how)
+        return LongFrame(tables, stated)
 
     def dataset(
         self, long: LongFrame, selection: Selection, options: ReadOptions | None = None

@@ -15,7 +15,8 @@ from xthief.operations.forecasting import as_warnings
 from xthief.operations.morning import Morning
 from xthief.operations.record import Record
 from xthief.operations.track_record import RECORD_DAYS, TrackRecord, base_of
-from xthief.panel.clock import Clock
+from xthief.panel.clock import MONTH, Clock
+from xthief.panel.groups import series_name
 from xthief.panel.products import block_values
 from xthief.panel.timeline import average
 from xthief.plot import canvas
@@ -24,6 +25,8 @@ from xthief.report import Cell, TextRow, case_name, number, render
 from xthief.screening.forecasts import RULES
 
 _MOST_EXPERTS, _MOST_REGRESSORS = 8, 4
+# Of a table of many series, the page shows so many of the largest.
+_MOST_SECTIONS = 20
 
 Table: TypeAlias = tuple[list[str], list[list[TextRow]]]
 """The headings, and the groups of rows."""
@@ -36,7 +39,12 @@ class Pages:
         self.morning, self.record, self.clock = morning, record, morning.panel.clock
         self.date = date_name(morning.day, self.clock)
         shared = Shared(morning, before, self.record)
-        self.sections = [Section(shared, at) for at in morning.made]
+        shown = morning.made
+        if self.clock.cycle != "day" and len(shown) > _MOST_SECTIONS:
+            sizes = np.abs(morning.arrays["product_combined"].values[shown, 0, 0])
+            shown = [shown[at] for at in np.argsort(-sizes, kind="stable")[:_MOST_SECTIONS]]
+        self.sections = [Section(shared, at) for at in shown]
+        self.left_out = len(morning.made) - len(shown)
 
     def day(self) -> str:
         """The page of the day."""
@@ -48,9 +56,11 @@ class Pages:
 
     def summary(self) -> str:
         """A line for each zone."""
-        return "\n".join(
+        lines = [
             f"{', '.join(filter(None, [self.date, x.name]))}. {x.headline}" for x in self.sections
-        )
+        ]
+        more = [f"And {self.left_out:,} smaller series."] if self.left_out else []
+        return "\n".join(lines + more)
 
     def _shared(self) -> dict[str, Any]:
         morning = self.morning
@@ -69,6 +79,10 @@ class Pages:
         time, revision = self.record.stamp(self.morning.day)
         time = time.tz_convert(self.clock.zone or "UTC")
         yield f"Published on {time.day} {time:%B %Y at %H:%M %Z}."
+        if origin := self.morning.arrays.attrs.get("origin"):
+            yield f"The values up to {self.clock.period_name(pd.Timestamp(origin))} are observed."
+        if self.left_out:
+            yield f"These are the largest series. The table has {self.left_out:,} more."
         if revision:
             yield f"This is revision {revision}. It replaces a forecast that was published earlier."
         published = self.record.arrays["revision"].sel(horizon=1).dropna("day").indexes["day"]
@@ -128,6 +142,8 @@ class Section:
         labels = morning.panel.series[at]
         self.case = dict(labels)
         self.name, self.label = case_name(self.case), " ".join(map(str, self.case.values()))
+        if morning.panel.cycle != "day" and len(labels) == 1:
+            self.name = series_name(morning.panel.series, at)
         self.spread = self.case.get("zone") in morning.spreads
         own = ("short_history", self.day, labels)
         self.notes = [x.detail for x in morning.notes if (x.kind, x.day, x.series) == own]
@@ -156,7 +172,8 @@ class Section:
         for band in bands(quantiles)[:1]:
             headings.append(f"{band.label} interval")
             for row, ends in zip(rows, band.values.T, strict=True):
-                row.cells.append(Cell(" to ".join(x.text for x in self._row("", ends).cells)))
+                text = " to ".join(x.text for x in self._row("", ends).cells)
+                row.cells.append(Cell(text if self.daily or ends[0] < ends[1] else "known"))
         return headings, [rows]
 
     @cached_property
@@ -221,6 +238,8 @@ class Section:
     def times(self) -> list[str]:
         """The start of each period. The two that share a time in autumn also name their zone."""
         times, pattern = self.periods.indexes["time"], self.names.time_format
+        if self.clock.step == 3 * MONTH:
+            return list(map(self.clock.period_name, times))
         twice = times.tz_localize(None).duplicated(keep=False)
         return [
             time.strftime(f"{pattern} %Z" if is_twice else pattern)
@@ -230,16 +249,18 @@ class Section:
     @property
     def period_table(self) -> Table:
         """Each period with its interval."""
-        periods = self.periods
-        return self._with_interval(self.times, periods["combined"].values, periods["quantiles"])
+        periods = self.periods if self.daily else self.all_periods
+        labels = self.times if self.daily else map(self.clock.period_name, periods.indexes["time"])
+        return self._with_interval(list(labels), periods["combined"].values, periods["quantiles"])
 
     @property
     def block_table(self) -> Table | None:
         """The quarters of a year of months."""
         if (self.clock.cycle, self.clock.length) != ("year", 12) or 3 not in self.names.tree.levels:
             return None
-        blocks = self.today.isel(node=self.panel.tree.nodes(3))
-        labels = ["Q1", "Q2", "Q3", "Q4"]
+        blocks = self.arrays[["combined", "quantiles"]].isel(node=self.panel.tree.nodes(3))
+        blocks = blocks.stack(quarter=["day", "node"])
+        labels = [f"{day.year}-Q{quarter + 1}" for day, quarter in blocks.indexes["quarter"]]
         return self._with_interval(labels, blocks["combined"].values, blocks["quantiles"])
 
     def _along_times(self, finest: Floats) -> Floats:

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from datetime import timedelta, tzinfo
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TypeAlias, TypedDict
@@ -30,7 +31,7 @@ from xthief.panel import Panel
 from xthief.panel.aggregation import built_levels
 from xthief.panel.calendar import days_with
 from xthief.panel.clock import Cycle
-from xthief.panel.groups import Groupings
+from xthief.panel.groups import Groupings, listed_groupings
 from xthief.panel.merging import Leads
 from xthief.panel.settings import Bounds, Zones
 from xthief.solver.hierarchy import Aggregation
@@ -144,7 +145,9 @@ def gathered(
         are_columns = not all(map(_is_model, named))
         if are_columns and not isinstance(source, xr.Dataset):
             reading["experts"] = named
-        if experts is None or are_columns:
+        if request.groups is not None or request.periods is not None:
+            reading["labels"] = list(chain(*listed_groupings(request.groups or [])))
+        elif experts is None or are_columns:
             reading["forecasts"] = True
         elif named:
             # A table that has a column for each model that is named holds finished forecasts.

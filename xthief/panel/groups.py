@@ -45,7 +45,9 @@ class Groups:
         is_total = (keys == ALL).any(axis=1).to_numpy()
         parts, members = keys[~is_total], []
         totals: list[pd.DataFrame] = []
-        for grouping in _checked(groupings, list(keys)):
+        for grouping in listed_groupings(groupings):
+            for key in grouping:
+                choose("key", key, dict.fromkeys(keys))
             kept = parts.assign(**{key: ALL for key in keys if key not in grouping})
             number = kept.groupby(list(keys), sort=False).ngroup().to_numpy()
             # A grouping that tells all parts apart has no total.
@@ -110,6 +112,20 @@ class Groups:
         return self.summed(values.T[self.parts]).T
 
 
+def series_name(series: SeriesLabels, at: int) -> str:
+    """A series along one dimension by its keys, as "State Victoria". A total lacks some."""
+    keys = {name: x.values[at] for name, x in series.coords.items()}
+    if "series" in keys and len(keys) > 1:
+        del keys["series"]
+    is_total = ALL in keys.values()
+    named = [
+        f"{name} {label}"
+        for name, label in keys.items()
+        if label != ALL and not (is_total and name in series.sizes)
+    ]
+    return ", ".join(named) or "all series"
+
+
 def _keys(series: SeriesLabels) -> tuple[Hashable, pd.DataFrame]:
     """The dimension of the result, and each series' keys as text."""
     if not series.coords:
@@ -126,17 +142,18 @@ def _keys(series: SeriesLabels) -> tuple[Hashable, pd.DataFrame]:
     return dim, keys
 
 
-def _checked(groupings: Groupings, keys: list[str]) -> list[frozenset[str]]:
-    """The distinct groupings, after that of the grand total."""
-    known, found = {key: key for key in keys}, [frozenset[str]()]
+def listed_groupings(groupings: Groupings) -> list[list[str]]:
+    """The keys of each distinct grouping, after the grand total's, which has none."""
+    found: list[list[str]] = [[]]
     for grouping in [groupings] if isinstance(groupings, str) else groupings:
         if not isinstance(grouping, Iterable):
             raise XthiefError(
                 f'A grouping lists keys, as ["State", "Region"], not {show(grouping)}.'
             )
-        names = [grouping] if isinstance(grouping, str) else grouping
-        found.append(frozenset(choose("key", name, known) for name in names))
-    return list(dict.fromkeys(found))
+        keys = sorted({grouping} if isinstance(grouping, str) else set(map(str, grouping)))
+        if keys not in found:
+            found.append(keys)
+    return found
 
 
 def _joined(rows: pd.MultiIndex) -> list[str]:
