@@ -53,7 +53,7 @@ class Case(NamedTuple):
     def p_value(self, forecast: xr.DataArray, rival: xr.DataArray) -> xr.DataArray:
         """The two-sided Diebold-Mariano test of absolute errors by level, on the test days."""
         tested = forecast.sel(day=self.test)
-        return tested.thief.dm_test(rival, self.panel.observed, horizon=self.gap)["p_value"]
+        return tested.thief.dm_test(rival, self.panel.observed)["p_value"]
 
 
 def after_warm_up(panel: xr.Dataset, window: int = 1092) -> Case:
@@ -200,7 +200,7 @@ def rival(data: Path) -> None:
         )
         scores = case.score(joined).sel(level=1, interval=0.9)
         tests = joined.thief.coverage_test(observed).sel(level=1, interval=0.9)
-        p_values = joined.thief.dm_test(joined[0], observed, loss="pinball", horizon=10).p_value
+        p_values = joined.thief.dm_test(joined[0], observed, loss="pinball").p_value
         for at, name in enumerate(names):
             rows[f"{market}, {name}"] = {
                 "pinball": f"{scores.pinball[at]:.3f}",

@@ -18,7 +18,7 @@ def test_the_model_confidence_set_matches_arch(seed):
     theirs = arch.MCS(table.T, 0.1, reps=10_000, method="R", bootstrap="stationary", seed=1)
     theirs.compute()
     expected = theirs.pvalues["Pvalue"].sort_index().to_numpy()
-    ours = mcs(*with_losses(table), resamples=10_000).p_value.squeeze()
+    ours = mcs(*with_losses(table), resamples=10_000, block=20).p_value.squeeze()
     # Three standard errors of the difference of two bootstrap estimates.
     assert (abs(ours - expected) <= 3 * np.sqrt(2 * expected * (1 - expected) / 1e4) + 1e-3).all()
     assert ((expected > 0.01) & (expected < 0.9)).sum() >= 2

@@ -43,7 +43,8 @@ def test_one_day_ahead_is_the_paired_t_test_of_daily_means(alternative, loss, po
     panel.forecast[0, ..., 3] = np.nan
     daily = (abs(panel.forecast - panel.observed) ** power).mean("position").dropna("day")
     expected = stats.ttest_rel(daily[0], daily[1], axis=-1, alternative=alternative)
-    result = dm_test(*panel.forecast[:2], panel.observed, loss=loss, alternative=alternative)
+    options = {"loss": loss, "alternative": alternative, "horizon": 1}
+    result = dm_test(*panel.forecast[:2], panel.observed, **options)
     np.testing.assert_allclose(result.statistic, expected.statistic)
     np.testing.assert_allclose(result.p_value, expected.pvalue)
     np.testing.assert_allclose(result.difference, (daily[0] - daily[1]).mean("day"))
@@ -58,7 +59,7 @@ def test_giacomini_white_is_n_times_the_r_squared_of_a_regression_on_ones():
     statistic = 199 - np.linalg.lstsq(moments, np.ones(199))[1].item()
     p_value = stats.chi2.sf(statistic, 2)
     for alternative, expected in (("two-sided", p_value), ("less", p_value), ("greater", 1)):
-        result = gw_test(*forecast, observed, alternative=alternative)
+        result = gw_test(*forecast, observed, alternative=alternative, horizon=1)
         assert result.statistic.item() == pytest.approx(statistic)
         assert result.p_value.item() == pytest.approx(expected)
 
@@ -152,7 +153,7 @@ def test_the_matrix_holds_the_test_of_each_pair(name, test):
 def test_mcb_leaves_out_a_method_that_lacks_the_level():
     panel = toy_panel(experts="ABCD")
     panel.forecast[3, 1:] = np.nan
-    result = mcb(panel).sel(level=1)
+    result = mcb(panel, horizon=1).sel(level=1)
     daily = abs(panel.forecast - panel.observed).sel(level=1).mean("position")[:3]
     assert result.friedman_p == pytest.approx(stats.friedmanchisquare(*daily.values).pvalue)
     np.testing.assert_allclose(result.mean_rank, [*stats.rankdata(daily, axis=0).mean(1), np.nan])
@@ -180,6 +181,8 @@ def test_distributions_are_tested_by_their_own_losses():
         (lambda f, o: dm_test(f[0], f[1], o, loss="mae"), '"absolute", "squared"'),
         (lambda f, o: dm_test(f[0], f[1], o, alternative="better"), '"less"'),
         (lambda f, o: dm_test(f[0], f[1], o, horizon=0), "horizon"),
+        (lambda f, o: dm_test(f[0], f[1], o, horizon=100_000), "longer than the 60 days"),
+        (lambda f, o: mcb(f, o, horizon=2), "must be 1"),
         (lambda f, o: dm_test(f[0, :1], f[1, 1:], o), "no level in common"),
         (lambda f, o: dm_test(f[0, ..., :9], f[1, ..., 9:], o), "no day in common"),
         (lambda f, o: dm_test(f, f[:2], o), 'no expert "C"'),

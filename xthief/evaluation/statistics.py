@@ -1,18 +1,20 @@
 """The test statistics, on series of daily losses or hits. NaN marks a day to leave out."""
 
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
+from xthief.evaluation.dependence import closed_up, cosines, dependence
 
 # Losses that agree to this many binary digits differ by rounding alone. Rounding errors can share
 # a sign, and a test that ignores scale would call them significant.
 _DIGITS = 32
 
 ALTERNATIVES = {"two-sided": 0, "less": -1, "greater": 1}
+_FAR = 40  # No normal quantile of a p-value above zero lies further out.
 _SERIES_AT_ONCE = 64  # This many values fit in the processor's cache.
 
 Test = Callable[[Floats, Bools, Ints, int, int], tuple[Floats, Floats]]
@@ -84,17 +86,31 @@ def diebold_mariano(
     difference: Floats, known: Bools, calendar: Ints, horizon: int, side: int
 ) -> tuple[Floats, Floats]:
     """Diebold and Mariano's test, with the correction of Harvey, Leybourne and Newbold."""
-    from scipy import special
-
     n, h = known.sum(axis=1), horizon
     mean = difference.sum(axis=1) / n
     centred = (difference - mean[:, None]) * known
     variance = _long_run_covariance(centred[:, None], calendar, h)[:, 0, 0] / n
     with np.errstate(divide="ignore"):
         statistic = mean * np.sqrt(n + 1 - 2 * h + h * (h - 1) / n) / np.sqrt(variance)
+    return statistic, _student(statistic, n - 1, side)
+
+
+def robust_diebold_mariano(
+    difference: Floats, known: Bools, calendar: Ints, horizon: int, side: int
+) -> tuple[Floats, Floats]:
+    """Diebold and Mariano's test, with the long-run variance that the differences show."""
+    statistic, _ = diebold_mariano(difference, known, calendar, 1, side)
+    factor, freedom, _ = dependence(difference[:, None], known, horizon)
+    statistic = statistic / np.sqrt(factor)
+    return statistic, _student(statistic, freedom, side)
+
+
+def _student(statistic: Floats, freedom: Ints, side: int) -> Floats:
+    from scipy import special
+
     if side:
-        return statistic, special.stdtr(n - 1, -side * statistic)
-    return statistic, 2 * special.stdtr(n - 1, -abs(statistic))
+        return special.stdtr(freedom, -side * statistic)
+    return 2 * special.stdtr(freedom, -abs(statistic))
 
 
 def giacomini_white(
@@ -119,6 +135,33 @@ def giacomini_white(
     return np.where(few, np.nan, statistic), np.where(few, np.nan, p_value)
 
 
+def robust_giacomini_white(
+    difference: Floats, known: Bools, calendar: Ints, horizon: int, side: int
+) -> tuple[Floats, Floats]:
+    """Giacomini and White's test, with an instrument from beyond any passing autocorrelation.
+
+    There the variance comes from cosines, which makes the statistic Hotelling's.
+    """
+    from scipy import special
+
+    statistic, p_value = giacomini_white(difference, known, calendar, horizon, side)
+    _, count, found = dependence(difference[:, None], known, horizon)
+    n = known[found].sum(axis=1)
+    lag = np.minimum(np.maximum(n // np.maximum(count[found], 3), horizon), n - 1)
+    today = closed_up(difference[found, None], known[found])[:, 0]
+    later = np.arange(today.shape[1]) + lag[:, None]
+    later = np.take_along_axis(today, later.clip(max=n[:, None] - 1), 1) * (later < n[:, None])
+    moments, n, count = np.stack([later, later * today], axis=1), n - lag, count[found].clip(min=2)
+
+    waves, total = cosines(moments, n, count), moments.sum(axis=2)
+    inverse = np.linalg.pinv(waves @ waves.mT / count[:, None, None], 1e-12, hermitian=True)
+    statistic[found] = np.vecdot(total, (inverse @ total[..., None])[..., 0]) / n
+    tail = special.fdtrc(2, count - 1, statistic[found] * (count - 1) / (2 * count))
+    tail = np.where(side * difference[found].sum(axis=1) < 0, 1, tail)
+    p_value[found] = np.where(n > count, tail, np.nan)
+    return statistic, p_value
+
+
 @cache
 def _studentised_range(confidence: float, groups: int) -> float:
     from scipy.stats import studentized_range
@@ -126,7 +169,9 @@ def _studentised_range(confidence: float, groups: int) -> float:
     return float(studentized_range.ppf(confidence, groups, np.inf))
 
 
-def rank_test(losses: Floats, *, confidence: float) -> tuple[Floats, Floats, Floats, Ints]:
+def rank_test(
+    losses: Floats, ahead: Ints, *, confidence: float, robust: bool
+) -> tuple[Floats, Floats, Floats, Ints]:
     """The mean ranks, critical distance, Friedman's p-value and days of (..., model, day).
 
     A method without any loss takes no part. The others must have the same days.
@@ -149,8 +194,27 @@ def rank_test(losses: Floats, *, confidence: float) -> tuple[Floats, Floats, Flo
     spread = (centred**2).sum(axis=(-2, -1))
     between = (centred.sum(axis=-1) ** 2).sum(axis=-1)
     statistic = (k - 1) * between / np.where(spread > 0, spread, np.inf)
-    friedman = np.where(k > 1, special.chdtrc(k - 1, statistic), np.nan)
+    friedman = special.chdtrc(k - 1, statistic)
+    if robust:
+        factor, freedom, found = _dependence(ranks, known.any(axis=-2), ahead, k - 1)
+        # As far in the tail of Student's t as the range's quantile is in that of the normal.
+        wider = np.sqrt(2 * factor) * special.stdtrit(freedom, special.ndtr(critical / np.sqrt(2)))
+        critical = np.where(found, wider, critical)
+        tail = special.fdtrc(k - 1, freedom, statistic / factor / np.maximum(k - 1, 1))
+        friedman = np.where(found, tail, friedman)
+    friedman = np.where(k > 1, friedman, np.nan)
     return mean_rank, critical * np.sqrt(k * (k + 1) / (12 * n)), friedman, days
+
+
+def _dependence(
+    series: Floats, known: Bools, ahead: Ints, rank: Ints | int = 1
+) -> tuple[Floats, Ints, Bools]:
+    """`dependence` of (..., member, day), with the degrees of freedom of all members together."""
+    shape, days = known.shape[:-1], known.shape[-1]
+    ahead, ranks = (np.broadcast_to(x, shape).ravel().clip(min=1) for x in (ahead, rank))
+    rows = series.reshape(len(ranks), -1, days), known.reshape(-1, days)
+    factor, count, found = dependence(*rows, ahead, ranks)
+    return factor.reshape(shape), (count * ranks).reshape(shape), found.reshape(shape)
 
 
 @lru_cache(maxsize=1)
@@ -171,12 +235,14 @@ def _bootstrap_counts(days: int, resamples: int, block: float, seed: int) -> Any
 
 
 def model_confidence_set(
-    losses: Floats, *, seed: int, resamples: int, block: float | None
+    losses: Floats, ahead: int, *, seed: int, resamples: int, block: float | None, robust: bool
 ) -> tuple[Floats, int]:
     """The p-values under the range statistic, and the number of days, of losses (model, day).
 
     A method without any loss takes no part. The others must have the same days.
     """
+    from scipy import special
+
     known = ~np.isnan(losses)
     members = np.flatnonzero(known.any(axis=1))
     losses = losses[members][:, known.any(axis=0)]
@@ -192,6 +258,14 @@ def model_confidence_set(
     error = np.maximum([np.sqrt(((row - noise) ** 2).mean(axis=1)) for row in noise], floor)
     difference = mean[:, None] - mean
     t = np.where(np.abs(difference) > floor, difference, 0) / error
+    if robust:
+        # The bootstrap's own standard errors are too small and too noisy, which drops good methods
+        # several times too often. So each pair gets the normal quantile of its robust test.
+        first, second = np.triu_indices(len(members), 1)
+        test = partial(paired_test, test=robust_diebold_mariano, calendar=np.arange(days), side=0)
+        quantile = np.zeros_like(t)
+        quantile[first, second] = -special.ndtri(test(losses[first], losses[second], ahead)[1] / 2)
+        t = np.sign(t) * np.nan_to_num(quantile + quantile.T).clip(0, _FAR)
 
     left, order = list(range(len(members))), []
     while left:
@@ -210,7 +284,7 @@ def model_confidence_set(
 
 
 def coverage_tests(
-    hits: Floats, nominal: Floats, horizon: Ints, *, calendar: Ints
+    hits: Floats, nominal: Floats, horizon: Ints, *, calendar: Ints, robust: bool
 ) -> tuple[Any, ...]:
     """The coverage, the p-values of Kupiec, independence and Christoffersen, and the days.
 
@@ -238,5 +312,25 @@ def coverage_tests(
     runs = 2 * (markov - log_likelihood(moves.sum(axis=0)))
     rate = np.where(days > 0, rate.clip(min=0), np.nan)
     runs = np.where(moves.any(axis=(0, 1)), runs.clip(min=0), np.nan)
-    p_values = special.chdtrc(1, rate), special.chdtrc(1, runs), special.chdtrc(2, rate + runs)
+    kupiec = special.chdtrc(1, rate)
+    if robust:
+        known = ~np.isnan(hits)
+        factor, freedom, found = _dependence(outcomes[1, ..., None, :] * 1.0, known, horizon)
+        kupiec = np.where(found, special.fdtrc(1, freedom, rate / factor), kupiec)
+        # Misses that run on within the horizon are no fault, so the other two allow for them.
+        rate = np.where(horizon > 1, special.chdtri(1, kupiec), rate)
+        runs = runs / _overlap(outcomes[1], known, calendar, horizon)
+    p_values = kupiec, special.chdtrc(1, runs), special.chdtrc(2, rate + runs)
     return counts[1] / np.where(days > 0, days, np.nan), *p_values, days
+
+
+def _overlap(hits: Bools, known: Bools, calendar: Ints, horizon: Ints) -> Floats:
+    """Bartlett's factor on the variance of an autocorrelation, from the lags within the horizon."""
+    share = hits.sum(axis=-1, keepdims=True) / known.sum(axis=-1, keepdims=True).clip(min=1)
+    centred = (hits - share) * known
+    total, factor = np.square(centred).sum(axis=-1).clip(min=1e-9), np.ones(hits.shape[:-1])
+    for lag in range(1, np.max(horizon)):
+        later, earlier = _lagged_rows(calendar, lag)
+        correlation = np.vecdot(centred[..., later], centred[..., earlier]) / total
+        factor += 2 * correlation**2 * (lag < horizon)
+    return factor

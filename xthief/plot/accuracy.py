@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from xthief.evaluation.metrics import METRICS, LossName, MetricName, daily_loss,
 from xthief.evaluation.scores import Group, check_baseline, percent_gain, scores_on
 from xthief.evaluation.significance import (
     Alternative,
+    Lags,
     TestName,
     common_losses,
     compare_losses,
@@ -41,6 +42,7 @@ def mcb(
     level: int | None = None,
     loss: LossName = "absolute",
     confidence: float = 0.95,
+    horizon: Literal[1] | None = None,
     dim: str | None = None,
     aggregation: Aggregation | None = None,
     ax: Axes | None = None,
@@ -51,7 +53,7 @@ def mcb(
 
     Parameters
     ----------
-    data, observed, loss, confidence, dim, aggregation
+    data, observed, loss, confidence, horizon, dim, aggregation
         As in `xthief.mcb`.
     level
         The default is the finest.
@@ -64,7 +66,7 @@ def mcb(
     contest = _contest(data, observed, dim, aggregation)
     daily, blocks = _at_level(contest, common_losses(contest, loss), level)
     report(contest.findings)
-    return draw_ranks(daily, blocks, loss, confidence, ax)
+    return draw_ranks(daily, _lags(contest, horizon), blocks, loss, confidence, ax)
 
 
 def _contest(
@@ -73,6 +75,11 @@ def _contest(
     contest = Contest.of(data, observed, dim, aggregation)
     canvas.check_single(contest.panel, contest.dim, contest.kind)
     return contest
+
+
+def _lags(contest: Contest, horizon: int | None) -> Lags:
+    lags = Lags.of(contest, horizon)
+    return lags._replace(ahead=lags.ahead.max())
 
 
 def _at_level(contest: Contest, daily: xr.DataArray, level: int | None) -> tuple[xr.DataArray, str]:
@@ -85,10 +92,10 @@ def _at_level(contest: Contest, daily: xr.DataArray, level: int | None) -> tuple
 
 
 def draw_ranks(
-    daily: xr.DataArray, blocks: str, loss: str, confidence: float, ax: Axes | None
+    daily: xr.DataArray, lags: Lags, blocks: str, loss: str, confidence: float, ax: Axes | None
 ) -> Axes:
     """Draw the mean ranks of daily losses (model, day) at the level whose name is `blocks`."""
-    result = mean_ranks(daily, "model", confidence)
+    result = mean_ranks(daily, "model", lags, confidence)
     ranks = result["mean_rank"].to_series().dropna().sort_values()
     half = np.nan_to_num(result["critical_distance"].item()) / 2
     rows, best = np.arange(len(ranks)), ranks.iloc[0]
@@ -246,7 +253,7 @@ def p_values(
     level: int | None = None,
     test: TestName = "dm",
     loss: LossName = "absolute",
-    horizon: int = 1,
+    horizon: int | None = None,
     alternative: Alternative = "less",
     dim: str | None = None,
     aggregation: Aggregation | None = None,
@@ -269,9 +276,8 @@ def p_values(
     contest = _contest(data, observed, dim, aggregation)
     contest.check_several()
     daily, blocks = _at_level(contest, daily_loss(contest, loss), level)
-    ahead = canvas.only(contest.ahead(whole_number("horizon", horizon)))
-    against = daily.rename(model="against")
-    result = compare_losses(daily, against, ahead, test, alternative, contest.findings.extend)
+    against, lags = daily.rename(model="against"), _lags(contest, horizon)
+    result = compare_losses(daily, against, lags, test, alternative, contest.findings.extend)
     report(contest.findings)
     return draw_p_values(result, blocks, test, loss, alternative, ax)
 

@@ -24,7 +24,7 @@ from xthief.evaluation.comparison import (
 from xthief.evaluation.contest import Contest, fill_forward
 from xthief.evaluation.labels import expert_label
 from xthief.evaluation.own import Methods, Own, Recorded, split_methods
-from xthief.exceptions import XthiefError, listing, show
+from xthief.exceptions import XthiefError, listing, show, whole_number
 from xthief.findings import Finding, computed
 from xthief.jobs import task
 from xthief.panel import Panel, Settings, forecast_of
@@ -77,6 +77,8 @@ class Plan:
     screen: Screen | None
     methods: StudyMethods
     own: Own
+    horizon: int | None
+    """That of the tests, as in `dm_test`."""
 
     @classmethod
     def of(
@@ -86,9 +88,12 @@ class Plan:
         own: Methods = (),
         screen: Screen | None = None,
         quick: bool = False,
+        horizon: int | None = None,
     ) -> Self:
         """Check a panel, and choose the methods. The days before `settings.days` are history."""
         forecast = forecast_of(data)
+        if horizon is not None:
+            whole_number("horizon", horizon)
         if "observed" not in data:
             raise XthiefError(
                 'A study needs the variable "observed", to score the forecasts against.'
@@ -108,7 +113,7 @@ class Plan:
         if taken := set(functions) & set(usual.all):
             raise XthiefError(f"The study already has a method {listing(taken)}. Rename yours.")
         methods = StudyMethods(usual.experts, [x for x in labels if x not in usual.main], quick)
-        return cls(data, panel, settings, screen, methods, Own(functions, data, {}))
+        return cls(data, panel, settings, screen, methods, Own(functions, data, {}), horizon)
 
     def run(self, scheduler: Any = None) -> tuple[Study, list[Finding]]:
         """Compute all methods and their scores."""
@@ -141,7 +146,7 @@ class Plan:
         release_memory()
 
         attrs = self.data["observed"].attrs
-        scores = score_study(contest, methods, scored, benchmark, attrs, scheduler)
+        scores = score_study(contest, methods, scored, benchmark, attrs, scheduler, self.horizon)
         if done["shares"] is not None:
             scores = scores.assign(panel.wrap(done["shares"]).data_vars)
         correction = reference.recorded[REFERENCE] | {"window": settings.window or WINDOW}
@@ -152,7 +157,7 @@ class Plan:
             errors = "in-sample" if "lag" in panel.errors.dims else "given"
         scores.attrs = panel.wrap(xr.Dataset(), errors=errors, **recorded_settings(recorded)).attrs
         quantiles = None if scored is None else scored["quantiles"]
-        return Study(methods, contest, quantiles, scores, too_large), findings
+        return Study(methods, contest, quantiles, scores, too_large, self.horizon), findings
 
     @cached_property
     def _own_labels(self) -> list[str]:

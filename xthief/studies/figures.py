@@ -89,12 +89,12 @@ def images(study: CaseStudy) -> dict[str, Any]:
             continue
         daily, blocks = losses(shown, level), names.level(level)
         caption = f"A method whose 95% interval misses the band is worse than the best.{among}"
-        draw = partial(accuracy.draw_ranks, daily, blocks, "absolute", 0.95)
+        draw = partial(accuracy.draw_ranks, daily, study.lags, blocks, "absolute", 0.95)
         add(f"ranks_{end}", draw, caption, 1 + 0.22 * len(shown))
         if level == finest:
-            against, ahead = daily.rename(model="against"), xr.DataArray(study.horizons[0])
+            against = daily.rename(model="against")
             # The study's own tests have already told of too few days.
-            tests = compare_losses(daily, against, ahead, "dm", "less", lambda findings: None)
+            tests = compare_losses(daily, against, study.lags, "dm", "less", lambda findings: None)
             caption = f"In a dark cell, the row is significantly better than the column.{among}"
             draw = partial(accuracy.draw_p_values, tests, blocks, "dm", "absolute", "less")
             add("p_values", draw, caption, 2 + 0.19 * len(shown))

@@ -11,7 +11,7 @@ from xthief.evaluation.comparison import join_methods
 from xthief.evaluation.contest import Contest
 from xthief.evaluation.metrics import METRICS, daily_loss
 from xthief.evaluation.qra import regressed_quantiles
-from xthief.evaluation.significance import compare_losses, interval_tests
+from xthief.evaluation.significance import Lags, compare_losses, interval_tests
 from xthief.findings import Finding, computed
 from xthief.panel import Panel, Settings
 from xthief.studies.results import QRA
@@ -99,21 +99,19 @@ def _wrapped(contest: Contest, result: xr.Dataset, dim: str) -> xr.Dataset:
     return replace(contest, dim=dim, given_dims=(dim,)).wrap(result.rename(model=dim))
 
 
-def side_by_side(contest: Contest) -> tuple[xr.Dataset, list[Finding]]:
+def side_by_side(contest: Contest, horizon: int | None) -> tuple[xr.Dataset, list[Finding]]:
     """Score and test the intervals of all methods, on the days that they all have."""
     used = contest.common_days()
     daily = daily_loss(contest, "pinball").where(used)
     pinball = daily.mean("day").assign_attrs(contest.units)
     result = xr.Dataset({"common_pinball": pinball, "common_days": used.sum("day")})
     if QRA in daily.indexes["model"]:
-        # Volatile spells last, so the losses may be correlated over n^(1/3) days.
-        lags = max(round(result["common_days"].max().item() ** (1 / 3)) - 1, 0)
-        rival, ahead = daily.sel(model=QRA, drop=True), contest.ahead() + lags
-        test = compare_losses(daily, rival, ahead, "dm", "two-sided", contest.record)
+        rival = daily.sel(model=QRA, drop=True)
+        test = compare_losses(daily, rival, Lags.of(contest), "dm", "two-sided", contest.record)
         result["qra_p_value"] = test["p_value"]
     edges = sorted(round((1 + side * p) / 2, 6) for p in INTERVALS for side in (-1, 1))
     bounds = contest.forecast.sel(quantile=edges).where(contest.by_node(used))
-    tests = interval_tests(contest.with_forecast(bounds))
+    tests = interval_tests(contest.with_forecast(bounds), Lags.of(contest, horizon))
     hits = (tests["coverage"] * tests["days"]).sum("position")
     days = tests["days"].sum("position")
     result = result.assign(tests[["kupiec_p", "christoffersen_p"]].data_vars)

@@ -62,7 +62,8 @@ def replicate(
         log.info(describe(panel))
         place, inputs = f"{MARKETS[name]} ({name})", files_of(folder, name)
         title = f"The paper's forecasts for {place}"
-        plan = Plan.of(panel, Settings(days=slice(_START, _END)), screen="warn")
+        # As in the paper, every forecast is used, and the tests take the days as independent.
+        plan = Plan.of(panel, Settings(days=slice(_START, _END)), screen="warn", horizon=1)
         study, findings = run_study(plan, output / name, title, inputs, workers)
         tables[name] = _beside_published(study, name)
         with atomic(output / name / "published.csv") as temporary:

@@ -13,7 +13,8 @@ from xthief.evaluation.contest import Contest
 from xthief.evaluation.labels import ESTIMATORS
 from xthief.evaluation.metrics import METRICS, LossName, MetricName
 from xthief.evaluation.scores import percent_gain
-from xthief.evaluation.statistics import diebold_mariano, paired_test
+from xthief.evaluation.significance import Lags
+from xthief.evaluation.statistics import paired_test, robust_diebold_mariano
 from xthief.exceptions import show
 from xthief.findings import Labels
 from xthief.panel import Panel, ordinals
@@ -89,6 +90,8 @@ class Study:
     """As the user gets them."""
     too_large: Sequence[str] = ()
     """The estimators that were left out for the size of their covariance."""
+    horizon: int | None = None
+    """That of the tests in the tables and figures, as in `dm_test`."""
 
     def cases(self) -> list["CaseStudy"]:
         """The study of each zone, scenario and horizon."""
@@ -144,9 +147,8 @@ class CaseStudy:
         self.days = int(days.loc[REFERENCE, self.finest])
         self.last_day = self.contest.days[used.sel(level=self.finest).values][-1]
         self.period = " to ".join(map(show, self.contest.days[used.any("level").values][[0, -1]]))
-        gap = self.contest.ahead().item()
-        self.horizons = gap, gap - 1 + round(self.days ** (1 / 3))
-        """The horizon of the usual test, and one that lets losses correlate over n^(1/3) days."""
+        lags = Lags.of(self.contest, whole.horizon)
+        self.lags = lags._replace(ahead=lags.ahead.max())
 
         methods = self.methods
         self.candidate = self.best([*COMBINATIONS, *methods.average]) or REFERENCE
@@ -196,9 +198,7 @@ class CaseStudy:
         else:
             return None
         (calendar,) = ordinals(pair.indexes["day"])
-        test = partial(paired_test, test=diebold_mariano, calendar=calendar, side=0)
-        # The estimate of a long-run variance is noisy, and must not make the test more lenient.
-        first, second = losses.values
-        p_value = np.max([test(first, second, horizon)[1] for horizon in self.horizons])
+        test = partial(paired_test, test=robust_diebold_mariano, calendar=calendar, side=0)
+        p_value = test(losses.values[0], losses.values[1], self.contest.ahead().item())[1]
         days = losses.notnull().all("model").sum().item()
         return Comparison(percent_gain(*scores.values).item(), p_value.item(), days)

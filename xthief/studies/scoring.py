@@ -15,7 +15,7 @@ from xthief.evaluation.battery import Battery, earnings
 from xthief.evaluation.contest import Contest
 from xthief.evaluation.metrics import METRICS, LossName, daily_loss
 from xthief.evaluation.scores import Group, scores_on
-from xthief.evaluation.significance import TESTS, compare_losses, confidence_set, mean_ranks
+from xthief.evaluation.significance import TESTS, Lags, compare_losses, confidence_set, mean_ranks
 from xthief.exceptions import XthiefError
 from xthief.findings import Finding, describe_series
 from xthief.jobs import task
@@ -40,10 +40,12 @@ def score_study(
     benchmark: xr.DataArray | None,
     price_attrs: Mapping[Any, Any],
     scheduler: Any = None,
+    horizon: int | None = None,
 ) -> xr.Dataset:
     """Score every method, test it against the main ones, and rank those. Wrapped for the user.
 
-    `bands` and `benchmark` come from `intervals.around` and `intervals.benchmark`.
+    `bands` and `benchmark` come from `intervals.around` and `intervals.benchmark`. `horizon` is
+    that of the tests, as in `dm_test`.
     """
     groups, main = _groups(contest, methods.all), _groups(contest, methods.main)
     used = scored_days(_join(group.complete for group in groups), methods)
@@ -52,7 +54,9 @@ def score_study(
     points = [task(_point_scores, contest=group, used=used) for group in groups]
     finest = contest.with_forecast(contest.forecast.isel(model=slice(len(methods.main))))
     finest = finest.on_levels(contest.tree.levels[-1:])
-    tested = partial(task, _tests, points, used=used, methods=methods, ahead=contest.ahead())
+    tested = partial(
+        task, _tests, points, used=used, methods=methods, lags=Lags.of(contest, horizon)
+    )
     tasks = {
         "points": points,
         "groups": [task(_by_group, contest=group, used=used) for group in main],
@@ -71,7 +75,9 @@ def score_study(
     scores = scores.transpose("loss", ...)
     if bands is not None:
         # As a task, this would send the quantiles to a worker, which takes several copies of them.
-        result, findings = side_by_side(with_benchmark(contest, bands["quantiles"], benchmark))
+        result, findings = side_by_side(
+            with_benchmark(contest, bands["quantiles"], benchmark), horizon
+        )
         contest.findings.extend(findings)
         scores = scores.assign(interval_scores(contest, bands).data_vars).assign(result.data_vars)
     return scores
@@ -145,7 +151,7 @@ def _tests(
     points: list[xr.Dataset],
     used: xr.DataArray,
     methods: StudyMethods,
-    ahead: xr.DataArray,
+    lags: Lags,
     loss: LossName,
 ) -> tuple[xr.Dataset, list[Finding]]:
     losses = _join(part["daily_loss"].sel(loss=loss, drop=True) for part in points).where(used)
@@ -153,11 +159,11 @@ def _tests(
     findings: list[Finding] = []
     result = xr.Dataset(coords={"model": losses["model"]})
     with one_blas_thread():  # The other cores are busy, and BLAS would spin while it waits.
-        result = result.assign(mean_ranks(ranked, "model").drop_vars("days"))
-        result["mcs_p_value"] = confidence_set(main, "model")["p_value"]
+        result = result.assign(mean_ranks(ranked, "model", lags).drop_vars("days"))
+        result["mcs_p_value"] = confidence_set(main, "model", lags)["p_value"]
         against = main.rename(model="against")
         for test in TESTS:
-            pairs = compare_losses(losses, against, ahead, test, "two-sided", findings.extend)
+            pairs = compare_losses(losses, against, lags, test, "two-sided", findings.extend)
             result = result.assign({f"{test}_{x}": pairs[x] for x in ("statistic", "p_value")})
     return result.expand_dims(loss=[loss]), findings
 

@@ -45,6 +45,7 @@ def study(
     refit: int = 1,
     screen: Screen | None = None,
     quick: bool = False,
+    horizon: int | None = None,
     workers: Workers = None,
     title: str = "Forecast combination",
     inputs: Files = (),
@@ -69,6 +70,9 @@ def study(
         As in `compare`.
     quick
         Keep to the main methods. That gives the verdict, the main table and the intervals.
+    horizon
+        Use the textbook tests at this horizon in the tables and figures, as the paper does with 1.
+        By default they allow for autocorrelation, as the verdict always does. See `dm_test`.
     workers
         Compute in this many processes, which is faster than the default of threads. A script must
         then guard its call with ``if __name__ == "__main__"``. Without it, a dask client is used
@@ -84,7 +88,7 @@ def study(
         The contents of ``scores.nc``.
     """
     settings = Settings(window=window, gap=gap_of(panel, gap), refit=refit, days=slice(start, end))
-    plan = Plan.of(panel, settings, methods, screen, quick)
+    plan = Plan.of(panel, settings, methods, screen, quick, horizon)
     results, findings = run_study(plan, Path(output).expanduser(), title, inputs, workers)
     report(findings)
     return results.scores

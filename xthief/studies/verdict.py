@@ -291,8 +291,8 @@ def _caveats(study: CaseStudy) -> Iterator[str]:
         )
     if study.methods.quick:
         yield QUICK
+    textbook = " The tables and figures use the textbook test, which is more lenient."
     yield (
-        f"Significant means p < {SIGNIFICANCE:g} in a two-sided Diebold-Mariano test that lets "
-        f"losses be correlated over {_days(study.horizons[1])}. The tables and figures "
-        "use the usual test, which is more lenient."
+        f"Significant means p < {SIGNIFICANCE:g} in a two-sided Diebold-Mariano test that allows "
+        f"for autocorrelated losses.{'' if study.lags.robust else textbook}"
     )
