@@ -102,6 +102,20 @@ def test_an_exact_expert_is_followed(scale):
     assert_close(result, panel["observed"].sel(day=result.day).broadcast_like(result), 1e-8)
 
 
+@pytest.mark.parametrize("weights", ["var", "cov"])
+@pytest.mark.parametrize("where", ["baseload", "the past"])
+def test_an_average_with_an_exact_expert_does_not_depend_on_rounding(weights, where):
+    panel = toy_panel(70)
+    exact = panel.level == 6 if where == "baseload" else panel.day < panel.day[-1]
+    forecast = panel["forecast"].where(~exact | (panel.expert != "B"), panel["observed"])
+    last_bit = 1 + 2e-16 * np.random.default_rng(0).integers(-2, 3, forecast.shape)
+    first, second = (
+        panel.assign(forecast=x).thief.sequential(weights=weights, **LAST)
+        for x in (forecast, forecast * last_bit)
+    )
+    assert_close(first, second, 1e-12)
+
+
 def test_nothing_but_zeros():
     result = (toy_panel(70, experts="A") * 0).thief.compare(EVERY, **LAST)
     assert (result.thief.pack() == 0).all()

@@ -24,8 +24,10 @@ OPTIONS = {"start": "2024-02-01", "end": "2024-03-20", "window": 30}
 TEST = slice("2024-02-01", "2024-03-20")
 
 
-def compute_study(panel, *, processes=None, start=None, end=None, quick=False, **options):
-    plan = Plan.of(panel, Settings(days=slice(start, end), **options), quick=quick)
+def compute_study(
+    panel, *, processes=None, start=None, end=None, quick=False, horizon=None, **options
+):
+    plan = Plan.of(panel, Settings(days=slice(start, end), **options), quick=quick, horizon=horizon)
     with scheduler(processes) as where:
         study, findings = plan.run(where)
     report(findings)
@@ -93,7 +95,8 @@ def test_days_after_the_end_change_nothing(panel, study):
 
 def test_gains_and_marks_of_the_main_table(panel, study):
     loss = daily_mae(study.forecasts().compute().forecast, panel).sortby("level")
-    rows = [row for row in tables(case_of(study), "mae")[0].rows if row.over]
+    as_in_the_paper = compute_study(panel, horizon=1, quick=True, **OPTIONS)
+    rows = [row for row in tables(case_of(as_in_the_paper), "mae")[0].rows if row.over]
     assert len(rows) == 9
     for row in rows:
         own, base = loss.loc[row.method], loss.loc[row.over]
@@ -106,13 +109,13 @@ def test_gains_and_marks_of_the_main_table(panel, study):
     assert len({marks for row in rows for marks in row.marks}) > 1
 
 
-def test_a_comparison_is_no_more_lenient_than_either_test(panel, study):
+def test_the_verdict_and_the_tables_use_the_default_test(panel, study):
     forecast = study.forecasts().compute().forecast
     comparison = case_of(study).compare("shr_be", "A")
-    tests = (
-        forecast.loc["shr_be"].thief.dm_test(forecast.loc["A"], panel, horizon=h) for h in (1, 4)
-    )
-    assert comparison.p_value == pytest.approx(max(t.p_value.sel(level=1).item() for t in tests))
+    expected = xthief.dm_test(forecast.loc["shr_be"], forecast.loc["A"], panel).p_value
+    assert comparison.p_value == pytest.approx(expected.sel(level=1).item())
+    found = study.scores.dm_p_value.sel(loss="absolute", model="shr_be", against="A")
+    np.testing.assert_allclose(found, expected)
     assert comparison.days == 49
 
 

@@ -14,6 +14,10 @@ from xthief.covariance.structures import STRUCTURES
 from xthief.solver.batch import Batch, Estimator, Pool
 from xthief.solver.gls import System, Whitener, triangular
 
+_NEGLIGIBLE = 1e-8
+# Errors below this fraction of the forecasts are rounding.
+_ROUNDING = 1e-13
+
 FORMS = {"structural": System.structural, "projection": System.projection}
 
 AVERAGES = {
@@ -78,6 +82,8 @@ def _average_weights(whitener: Whitener, experts: int) -> Floats:
     cases, size = whitener.used.shape
     ones = whitener.whiten(np.ones((1, size, 1)), np.empty((cases, size, 0)))
     precision = whitener.back_substitute(ones).reshape(cases, experts, -1)
+    # Beside an exact expert, the others' weights would be what is left of its tiny variance.
+    precision *= np.abs(precision) > _NEGLIGIBLE * np.abs(precision).max(axis=1, keepdims=True)
     return divide(precision, precision.sum(axis=1, keepdims=True))
 
 
@@ -93,7 +99,12 @@ def _combine_first(batch: Batch, method: Method, average: Estimator) -> Solution
     if method.estimator.needs_errors and batch.history is not None:
         errors, row_weights = batch.history.rows(batch.days)
         by_expert = errors.reshape(len(errors), *weights.shape[1:], errors.shape[-1])
-        averaged = Rows(_average_errors(by_expert, weights), row_weights)
+        mixed = _average_errors(by_expert, weights)
+        # If one expert is exact at every node, no larger error shows that its own are noise.
+        alone = (weights.max(axis=1) == has).all(axis=1)
+        noise = _ROUNDING * np.abs(values[alone]).max(axis=(1, 2), keepdims=True)
+        mixed[alone] *= np.abs(mixed[alone]) > noise
+        averaged = Rows(mixed, row_weights)
     single = batch.as_one_expert(values, has, averaged)
     solution = solve(single, Method(method.estimator, form=method.form))
     singular = np.where(solution.singular < 0, -1, whitener.used.argmax(axis=1))
