@@ -26,10 +26,13 @@ def test_the_exit_statuses(panel):
     panel.forecast[1, ..., -1] = panel.forecast[1, ..., -2].values
     panel.to_netcdf("panel.nc")
     result = run("forecast", "panel.nc", "-o", "out")
-    assert (result.exit_code, "--replace" in result.stderr) == (1, True)
-    result = run("forecast", "panel.nc", "-o", "out", "--replace")
     assert result.exit_code == 3
     assert result.stderr.count("repeat") == 1
+    assert "2023-02-19.0.csv" in result.stdout
+
+    simulate(days=50, levels=[24, 1]).to_netcdf("priced.nc")
+    result = run("forecast", "priced.nc", "-o", "out", "--day", "2023-02-19")
+    assert (result.exit_code, "--replace" in result.stderr) == (1, True)
 
     result = run("forecast", "panel.nc", "-o", "out", "--day", "tomorrow")
     assert result.exit_code == 1

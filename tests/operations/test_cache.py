@@ -57,23 +57,34 @@ def test_what_is_outdated_is_made_again(data, tmp_path, fitted, monkeypatch, cha
     if change == "code":
         monkeypatch.setattr(cache, "_code", lambda: "another version")
     if change == "damage":
-        stored = bytearray((tmp_path / cache.FILE).read_bytes())
+        stored = bytearray((tmp_path / cache.FILES[0]).read_bytes())
         stored[stored.index(prices["2024-03-01":].iloc[0].tobytes())] ^= 1
-        (tmp_path / cache.FILE).write_bytes(stored)
+        (tmp_path / cache.FILES[0]).write_bytes(stored)
     morning(tmp_path, prices[4 * (change == "start") :][:"2024-03-21"], load, **options)
     assert fitted[1] == (21 if change in ("price", "regressor") else fitted[2])
 
 
 def test_a_flipped_bit_anywhere_in_the_file_empties_the_cache(tmp_path):
-    path = tmp_path / cache.FILE
-    cache._write(path, {"prices": np.arange(3.0)})
+    path = tmp_path / cache.FILES[0]
+    cache._write(path, {"prices": np.arange(3.0)}, identity := bytes(32))
     sound = path.read_bytes()
-    assert cache._read(path)["prices"].tolist() == [0, 1, 2]
+    assert cache._read(path, identity)["prices"].tolist() == [0, 1, 2]
     for place in range(len(sound)):
         flipped = sound[:place] + bytes([sound[place] ^ 2]) + sound[place + 1 :]
         for damaged in flipped, sound[:place]:
             path.write_bytes(damaged)
-            assert cache._read(path) == {}
+            assert cache._read(path, identity) == {}
+
+
+def test_runs_with_other_inputs_each_keep_their_own_results(data, tmp_path, fitted):
+    prices, load = data
+    for day in ("2024-03-20", "2024-03-21"):
+        for exogenous in None, load:
+            xthief.publish(prices[:day], tmp_path, experts=EXPERTS, exogenous=exogenous)
+    assert fitted[2:] == [1, 1]
+    for window in range(100, 104):
+        xthief.publish(prices[:day], tmp_path, experts="naive", window=window)
+    assert sorted(path.name for path in tmp_path.glob(".cache*")) == sorted(cache.FILES)
 
 
 def test_horizons_that_did_not_exist_yesterday_are_not_taken_from_it(data, tmp_path):

@@ -67,8 +67,7 @@ def test_a_year_of_summed_months(tmp_path):
     rng = np.random.default_rng(0)
     sales = pd.Series(100 + 20 * np.sin(months.month) + rng.normal(0, 3, 72), months)
     options = {"cycle": "year", "aggregation": "sum", "experts": ["naive"]}
-    with pytest.warns(XthiefWarning, match="structural|Student"):
-        found = publish(sales, tmp_path, **options)
+    found = publish(sales, tmp_path, **options)
     point = found.forecast.combined
     np.testing.assert_allclose(xthief.to_series(point), sales[-12:])
     assert f"2025. Total {sales[-12:].sum():.2f}" == found.summary
@@ -128,6 +127,13 @@ def test_a_zone_that_drops_out_of_the_source_is_a_finding(zones, tmp_path):
     assert listed == 2 * [{"C": "missing", "far": "left out"}] + [{"far": "left out"}]
     with pytest.raises(xthief.XthiefError, match="that this run lacks"):
         publish(zones, tmp_path, day="2023-02-27")
+
+
+def test_a_zone_that_a_later_run_of_the_day_lacks_is_a_finding(zones, tmp_path):
+    publish(zones, tmp_path)
+    found = publish(zones.drop_sel(zone="C"), tmp_path).findings
+    assert found[["zone", "finding"]].values.tolist() == [["C", "missing"]]
+    assert set(pd.read_csv(tmp_path / "2023-03-01.0.csv")["zone"]) == {"A", "B-1", "C"}
 
 
 @pytest.mark.parametrize("layout", ["long", "wide", "array"])

@@ -92,25 +92,43 @@ def test_a_past_day_is_published_without_hindsight_and_marked(panel, three_morni
     assert xthief.read_panel(tmp_path / "published.nc").late.item()
 
 
-def test_a_published_day_never_changes_silently(panel, tmp_path):
+def test_a_day_is_revised_freely_only_until_its_prices_are_known(panel, tmp_path):
+    def files():
+        return {path.name: path.read_bytes() for path in tmp_path.glob("[!.]*")}
+
     today = morning_of(panel, "2025-10-27").copy(deep=True)
-    first = publish(today, tmp_path)
-    before = {path.name: path.read_bytes() for path in tmp_path.glob("[!.]*")}
+    first, before = publish(today, tmp_path), files()
     assert not publish(today, tmp_path).new
-    today.forecast[0, ..., -1] += 2
-    with pytest.raises(XthiefError, match=r"2025-10-27 was published at .* with other numbers"):
-        publish(today, tmp_path)
     with pytest.raises(XthiefError, match=r"levels .* another folder"):
         publish(today.sel(level=[24, 1]), tmp_path)
-    assert {path.name: path.read_bytes() for path in tmp_path.glob("[!.]*")} == before
+    assert files() == before
 
-    with pytest.warns(XthiefWarning, match="replaced"):
-        second = publish(today, tmp_path, replace=True)
+    today.forecast[0, ..., -1] += 2
+    second = publish(today, tmp_path)
     record = xthief.read_panel(tmp_path / "published.nc")
-    assert record.revision.item() == 1
+    assert (record.revision.item(), record.late.item()) == (1, 0)
     np.testing.assert_array_equal(record.combined, second.forecast.combined)
     assert abs(record.combined - first.forecast.combined).max() > 0.1
     assert (tmp_path / "2025-10-27.0.csv").read_bytes() == before["2025-10-27.csv"]
+
+    before = files()
+    with pytest.raises(XthiefError, match=r"2025-10-27 was published at .* with other numbers"):
+        publish(panel, tmp_path, day="2025-10-27")
+    assert files() == before
+    with pytest.warns(XthiefWarning, match="replaced"):
+        publish(panel, tmp_path, day="2025-10-27", replace=True)
+    assert (tmp_path / "2025-10-27.1.csv").read_bytes() == before["2025-10-27.csv"]
+    # A file that lacks the prices does not make them unknown again.
+    with pytest.raises(XthiefError, match="Its prices are known"):
+        publish(today, tmp_path)
+
+
+def test_zeros_for_tomorrow_in_a_file_are_no_prices(panel, tmp_path, monkeypatch):
+    now = pd.Timestamp("2025-10-26 09:47", tz="Europe/Berlin")
+    monkeypatch.setattr(pd.Timestamp, "now", lambda tz=None: now.tz_convert(tz))
+    zeros = panel.assign(observed=panel.observed * (panel.day < panel.day[-1]))
+    found = publish(zeros, tmp_path)
+    assert (found.page.stem, len(found.findings)) == ("2025-10-27", 0)
 
 
 def test_a_broken_feed_comes_first_and_is_left_out(panel, tmp_path):

@@ -23,6 +23,8 @@ KEY = "0a1b2c3d-secret-token"
 DAY = pd.Timedelta(days=1)
 QUARTERS_FROM = pd.Timestamp("2025-10-01", tz="CET")
 CODES = {"10YNL----------L": "NL", "10YBE----------2": "BE", "10Y1001A1001A82H": "DE-LU"}
+CODES |= {"10YAT-APG------L": "AT", "10YCH-SWISSGRIDZ": "CH"}
+SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
 NO_DATA = "No matching data found for Data item ENERGY_PRICES [12.1.D]."
 
 
@@ -56,6 +58,12 @@ def price(times, zone="NL"):
     return (level + 4 * noise(hours_of(times) + ord(zone[0]))).round(2)
 
 
+def exaa(times, zone="DE-LU"):
+    """The earlier auction is close to the main one, and has always had quarter-hours."""
+    hours = hours_of(times)
+    return (price(times, zone) + 1 + 8 * noise(3 * hours.round()) + noise(hours)).round(2)
+
+
 FORECASTS = {
     "load": load,
     "solar": lambda times: (10 * sun(times)).round(),
@@ -73,6 +81,8 @@ def acknowledgement(text):
 
 
 def time_series(times, values, labels, field):
+    if np.isnan(values).all():
+        return ""
     points = "".join(
         f"<Point><position>{at + 1}</position><{field}>{value}</{field}></Point>"
         for at, value in enumerate(values)
@@ -87,16 +97,31 @@ def time_series(times, values, labels, field):
     )
 
 
+def changed(quantity=None, days="", value=0):
+    """A `change` of the stand-in that sets a series to a value on a day, or on a span of them."""
+    first, _, last = days.partition("/")
+
+    def change(kind, times, values):
+        dates = times.strftime("%Y-%m-%d")
+        is_hit = (kind == quantity) & (dates >= first) & (dates <= (last or first))
+        return np.where(is_hit, value, values)
+
+    return change
+
+
 class Services:
     """The state of the stand-in. `fault` may answer a request in its place.
 
-    Energy-Charts and Open-Meteo have no data before the day `since`.
+    No service has data before the day `since`. `longest` says how many days ENTSO-E gives of each
+    document, and `change` may alter the values of a series.
     """
 
     def __init__(self, now):
         self.now, self.elapsed = pd.Timestamp(now), 0.0
-        self.requests, self.refused, self.sequences = [], 0, (1,)
+        self.requests, self.refused, self.sequences = [], 0, (1, 2)
+        self.longest, self.change = defaultdict(lambda: 366), changed()
         self.fault, self.since = lambda path, query: None, "2000-01-01"
+        self.knows_sequences, self.is_entsoe_down = True, False
         self._calls, self._tokens = defaultdict(list), {}
 
     def monotonic(self):
@@ -115,7 +140,9 @@ class Services:
         return [query for own, query in self.requests if own == path]
 
     def published_until(self, hour):
-        return (self.now.normalize() + DAY * (1 + (self.now.hour >= hour))).tz_localize("CET")
+        return (
+            self.now.normalize() + DAY * (1 + (self.now.hour + self.now.minute / 60 >= hour))
+        ).tz_localize("CET")
 
     def answer(self, path, query, headers):
         self.requests.append((path, query))
@@ -132,37 +159,57 @@ class Services:
         return recent + calls > most
 
     def entsoe(self, query, headers):
+        if self.is_entsoe_down:
+            return 503, "<html>Scheduled maintenance</html>"
         if (token := headers.get("SECURITY_TOKEN")) != KEY:
             return 401, f"<html><body>Unauthorized: {token}</body></html>"
         if self.over("/api", 1, 400):
             return 429, "Too many requests"
         start, end = (pd.Timestamp(query[x], tz="UTC") for x in ("periodStart", "periodEnd"))
-        if end - start > 28 * DAY:
-            return 400, acknowledgement("Interval is larger than maximum allowed period 'P1M'")
         kind, series = query["documentType"], []
-        end = min(end, self.published_until({"A44": 13, "A65": 10, "A69": 18}[kind]))
+        if end - start > self.longest[kind] * DAY:
+            return 400, acknowledgement("Interval is larger than maximum allowed period 'P1M'")
+        start = max(start, pd.Timestamp(self.since, tz="CET"))
+        end = min(end, self.published_until({"A44": 10.5, "A65": 10, "A69": 18}[kind]))
+        offset = int(query.get("offset", 0))
         midnights = pd.date_range(start.tz_convert("CET"), end.tz_convert("CET"))
         for first, last in zip(midnights[:-1], midnights[1:], strict=False):  # noqa: RUF007
-            step = "h" if kind == "A44" and first < QUARTERS_FROM else "15min"
-            times = pd.date_range(first, last, freq=step, inclusive="left")
+            times = pd.date_range(first, last, freq="15min", inclusive="left")
             if kind == "A44":
                 assert query["in_Domain"] == query["out_Domain"]
-                for number in self.sequences:
-                    tag = "classificationSequence_AttributeInstanceComponent.position"
-                    values = price(times, CODES[query["in_Domain"]]) + 1000 * (number - 1)
-                    labels = f"<currency_Unit.name>EUR</currency_Unit.name><{tag}>{number}</{tag}>"
-                    series.append(time_series(times, values, labels, "price.amount"))
+                zone = CODES[query["in_Domain"]]
+                series += self.auctions(zone, query.get(SEQUENCE), times)
             elif kind == "A65":
                 assert (query["processType"], len(query["outBiddingZone_Domain"])) == ("A01", 16)
-                series.append(time_series(times, load(times), "", "quantity"))
+                values = self.change("load", times, load(times))
+                series.append(time_series(times, values, "", "quantity"))
             else:
                 for code, name in TYPES.items():
                     labels = f"<MktPSRType><psrType>{code}</psrType></MktPSRType>"
                     series.append(time_series(times, FORECASTS[name](times), labels, "quantity"))
-        if not (series := series[int(query.get("offset", 0)) :][:100]):
+        series = list(filter(None, series))
+        if not (series := series[offset : offset + 100] if kind == "A44" else series):
             return 200, acknowledgement(NO_DATA)
         root = "Publication_MarketDocument" if kind == "A44" else "GL_MarketDocument"
         return 200, f'<{root} xmlns="urn:document"><type>{kind}</type>{"".join(series)}</{root}>'
+
+    def auctions(self, zone, asked, quarters):
+        """One day's series of each auction that has been published. Only two zones have EXAA's."""
+        for number in self.sequences:
+            if number == 2 and zone not in ("DE-LU", "AT"):
+                continue
+            if asked not in (None, str(number)) and self.knows_sequences:
+                continue
+            if number == 2:
+                times, values = quarters, self.change("exaa", quarters, exaa(quarters, zone))
+            elif quarters[0] < self.published_until(11.25 if zone == "CH" else 13):
+                times = quarters if quarters[0] >= QUARTERS_FROM else quarters[::4]
+                values = self.change("price", times, price(times, zone)) + 1000 * (number - 1)
+            else:
+                continue
+            labels = "<currency_Unit.name>EUR</currency_Unit.name>"
+            labels += f"<{SEQUENCE}>{number}</{SEQUENCE}>"
+            yield time_series(times, values, labels, "price.amount")
 
     def charts(self, path, query):
         burst = {"/price": 2, "/public_power_forecast": 4}[path]
@@ -178,18 +225,24 @@ class Services:
         if end <= start:
             return 404, "no content available"
         times = pd.date_range(start, end, freq="15min", inclusive="left")
+
+        def listed(kind, values):
+            values = self.change(kind, times, values)
+            return np.where(np.isnan(values), None, values).tolist()
+
         if kind == "price":
             times = times[(times >= QUARTERS_FROM) | (times.minute == 0)]
-            reply = {"price": price(times, query["bzn"]).tolist(), "unit": "EUR / MWh"}
+            reply = {"price": listed(kind, price(times, query["bzn"])), "unit": "EUR / MWh"}
         else:
             assert (query["forecast_type"], len(query["country"])) == ("day-ahead", 2)
-            reply = {"forecast_values": FORECASTS[kind](times).tolist()}
+            reply = {"forecast_values": listed(kind, FORECASTS[kind](times))}
         return 200, json.dumps({"unix_seconds": times.as_unit("s").asi8.tolist(), **reply})
 
     def open_meteo(self, query):
         times = pd.date_range(query["start_date"], f"{query['end_date']} 23:00", freq="h")
         points = query["latitude"].split(",")
-        if self.over("/v1/forecast", len(points) * max(1, len(times) / 24 / 14), 600):
+        weight = len(times) / 24 / 14 * len(query["hourly"].split(",")) / 10
+        if self.over("/v1/forecast", len(points) * max(1, weight), 600):
             return 429, json.dumps({"error": True, "reason": "Minutely request limit exceeded"})
         hourly = {"time": times.strftime("%Y-%m-%dT%H:%M").tolist()}
         for name in query["hourly"].split(","):
@@ -246,7 +299,7 @@ def serving(now):
         patch.setenv("no_proxy", "127.0.0.1")
         patch.setattr(client, "time", services)
         patch.setattr("urllib3.util.retry.time", services)
-        patch.setattr(feeds, "today", lambda: services.now.normalize())
+        patch.setattr(feeds, "now", lambda: services.now)
         try:
             yield services
         finally:

@@ -2,17 +2,20 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
 
 import xthief
+from tests.operations.pages import text_of
 from tests.sources import services as truth
+from tests.sources.services import changed
 from xthief import XthiefError
 from xthief.cli import main
 from xthief.experts import GP
-from xthief.operations import fetched
+from xthief.operations import by_zone
 from xthief.sources.zones import find_zones
 
 OWN_WEATHER = ["radiation", "temperature", "wind speed"]
@@ -20,15 +23,22 @@ OWN_WEATHER = ["radiation", "temperature", "wind speed"]
 
 @pytest.fixture(autouse=True)
 def _short_history(services, monkeypatch, tmp_path):
-    monkeypatch.setattr(fetched, "HISTORY", 100 * truth.DAY)
+    monkeypatch.setattr(by_zone, "HISTORY", 100 * truth.DAY)
     monkeypatch.chdir(tmp_path)
     services.move_to("2025-09-10 09:00")
 
 
-def inputs(folder, day=None, horizon=1):
+def fetched(folder, day=None, horizon=1, zones="NL"):
     options = {"day": day, "horizon": horizon, "resolution": None, "neighbours": False}
-    panel, _ = fetched.zone_panel(find_zones("NL"), folder, [], **options)
-    return xthief.pack(panel.to_dataset())["exogenous"]
+    return by_zone.fetch_morning(find_zones(zones), folder, [], **options)
+
+
+def inputs(*arguments):
+    return xthief.pack(fetched(*arguments).panel.to_dataset())["exogenous"]
+
+
+def publish(zones="NL", folder="out", **options):
+    return xthief.publish(zones, folder, **{"experts": "GP-short", "neighbours": False} | options)
 
 
 def names(*arguments):
@@ -86,38 +96,182 @@ def test_several_zones(tmp_path):
 
 def test_the_experts_get_what_has_arrived(keyed, tmp_path):
     assert names(tmp_path) == OWN_WEATHER
-    keyed.move_to("2025-09-10 10:30")
+    keyed.move_to("2025-09-10 10:20")
     assert names(tmp_path) == ["load", *OWN_WEATHER]
     # The same day, asked for in the evening, has the inputs of its morning.
     keyed.move_to("2025-09-10 19:00")
     assert names(tmp_path, "2025-09-11") == ["load", *OWN_WEATHER]
-    assert names(tmp_path, "2025-08-20") == ["load", *OWN_WEATHER]
+    assert names(tmp_path, "2025-08-20") == ["exaa", "load", *OWN_WEATHER]
 
 
-def test_wind_that_comes_early_is_used(keyed, monkeypatch):
-    until = keyed.published_until
-    monkeypatch.setattr(keyed, "published_until", lambda hour: until(13 if hour == 13 else 0))
-    assert {"load", "solar", "wind onshore"} <= set(names(None))
+def test_wind_and_solar_are_fetched_only_if_they_are_asked_for(service, services, monkeypatch):
+    def asked():
+        kinds = {x.get("documentType") or x.get("production_type") for _, x in services.requests}
+        return kinds & {"A69", "solar", "wind_onshore", "wind_offshore"}
 
-
-def test_a_rerun_at_once_waits_a_minute_at_most_and_sees_what_has_come(
-    services, tmp_path, monkeypatch
-):
-    names(tmp_path)
-    started = services.elapsed
-    assert names(tmp_path) == OWN_WEATHER
-    assert services.elapsed - started <= 60
     until = services.published_until
     monkeypatch.setattr(services, "published_until", lambda hour: until(13 if hour == 13 else 0))
-    assert {"load", "solar", "wind offshore", "wind onshore"} <= set(names(tmp_path))
+    assert "Inputs: prices, load, radiation, t" in publish().page.read_text("utf-8")
+    assert not asked()
+    page = publish(lead={"solar": 1}).page
+    assert "load, radiation, solar, temperature, wind speed." in page.read_text("utf-8")
+    assert asked() == {"A69" if service == "ENTSO-E" else "solar"}
 
 
-def test_a_series_that_usually_comes_is_a_finding_when_late(keyed, tmp_path):
-    keyed.move_to("2025-09-10 10:30")
-    names(tmp_path)
-    keyed.move_to("2025-09-11 09:00")
-    found = xthief.publish("NL", tmp_path, experts="GP-short", neighbours=False).findings
+def test_a_backtest_on_fetched_data_leaves_out_what_comes_after_the_auction(services):
+    days, last = {"start": "2025-07", "end": "2025-08"}, {"days": ["2025-08-31"], "levels": [1]}
+    prices, regressors = xthief.fetch("NL", **days)
+    xthief.fetch_file("NL", "data.nc", **days)
+    late = ["solar", "wind onshore", "wind offshore"]
+    early = {name: x for name, x in regressors.items() if name not in late}
+    unmarked = {name: pd.Series(x.to_numpy(), x.index) for name, x in regressors.items()}
+    honest, flattered = (xthief.backtest(prices, "ARX", x, **last) for x in (early, unmarked))
+    assert abs(honest["forecast"] - flattered["forecast"]).max() > 0.01
+    for source in (prices, "ARX", regressors), (xthief.read_panel("data.nc"), "ARX"):
+        for lead, expected in (None, honest), (dict.fromkeys(late, 1), flattered):
+            found = xthief.backtest(*source, lead=lead, **last)
+            np.testing.assert_allclose(found["forecast"], expected["forecast"], atol=1e-6)
+
+
+def test_a_series_is_late_only_if_it_is_usually_there_by_this_time(keyed, tmp_path):
+    for now in ("09 09:00", "09 11:30", "10 09:00", "10 11:30", "11 09:00"):
+        keyed.move_to(f"2025-09-{now}")
+        assert names(tmp_path) == ([] if "09:00" in now else ["exaa", "load"]) + OWN_WEATHER
+    keyed.move_to("2025-09-11 11:28")
+    keyed.change = changed("load", "2025-09-12", np.nan)
+    found = publish(folder=tmp_path).findings
     assert found[["source", "finding"]].values.tolist() == [["load", "late"]]
+
+
+def test_a_desk_runs_before_and_after_exaa(keyed, monkeypatch):
+    fitted, forecast, runs = [], GP.forecast, {}
+    monkeypatch.setattr(GP, "forecast", lambda *x: fitted.append(len(x[2])) or forecast(*x))
+    for now in ("10 09:00", "10 11:30", "11 09:00", "11 11:30"):
+        keyed.move_to(f"2025-09-{now}")
+        runs[now] = publish("DE")
+        assert runs[now].findings.empty
+        assert any(x.get(truth.SEQUENCE) == "2" for x in keyed.asked("/api")) == ("11:30" in now)
+        assert max(fitted) == 1 if now > "11" else max(fitted) > 30
+        fitted.clear()
+    assert list(pd.read_csv("out/2025-09-12.0.csv")) == list(pd.read_csv("out/2025-09-12.csv"))
+    assert xthief.read_panel("out/published.nc")["revision"].values.tolist() == [1, 1]
+    early, late = (
+        xthief.to_series(runs[f"11 {x}"].forecast["combined"]) for x in ("09:00", "11:30")
+    )
+    actual = truth.price(early.index, "DE")
+    assert abs(late - actual).mean() < abs(early - actual).mean() / 2
+    assert "from exaa" in runs["11 11:30"].page.read_text("utf-8")
+
+    keyed.move_to("2025-09-11 15:00")
+    assert not publish("DE", day="tomorrow").new
+    with pytest.raises(XthiefError, match=r"Its prices are known.* replace=True"):
+        publish("DE", day="tomorrow", window=30)
+
+
+@pytest.mark.parametrize(
+    ("zones", "now", "day", "users"),
+    [
+        (["NL"], "00:10", 11, []),
+        (["NL"], "11:59", 11, ["NL"]),
+        (["NL"], "12:00", 12, []),
+        (["CH"], "10:45", 11, ["CH"]),
+        (["CH"], "11:30", 12, []),
+        (["CH", "NL"], "11:30", 11, ["NL"]),
+    ],
+)
+def test_the_default_day_is_the_next_to_be_auctioned(keyed, zones, now, day, users):
+    keyed.move_to(f"2025-09-10 {now}")
+    found = fetched(None, zones=zones)
+    assert (found.day.day, found.relative_to) == (day, "exaa" if users else None)
+    exaa = found.panel.regressors.reindex(regressor=["exaa"]).values
+    assert [x for x, values in zip(zones, exaa, strict=True) if np.isfinite(values).any()] == users
+
+
+def test_switzerland_does_without_exaa_after_its_auction(keyed):
+    keyed.move_to("2025-09-10 11:05")
+    assert fetched(None, "tomorrow", zones="CH").relative_to is None
+    assert not any(x.get(truth.SEQUENCE) for x in keyed.asked("/api"))
+
+
+@pytest.mark.parametrize(("now", "findings"), [("09:47", []), ("15:00", ["no auction"])])
+def test_zeros_for_tomorrow_do_not_move_the_day(services, monkeypatch, now, findings):
+    services.move_to(f"2025-09-10 {now}")
+    monkeypatch.setattr(services, "published_until", lambda _: pd.Timestamp("2025-09-15", tz="CET"))
+    services.change = changed("price", "2025-09-11", 0)
+    found = publish()
+    assert (found.page.stem, found.findings["finding"].tolist()) == ("2025-09-11", findings)
+
+
+def test_an_afternoon_does_not_block_the_next_morning(keyed, tmp_path):
+    for now in ("10 15:00", "11 10:20"):
+        keyed.move_to(f"2025-09-{now}")
+        assert publish().findings.empty
+    latest = json.loads((tmp_path / "out" / "latest.json").read_text("utf-8"))
+    assert (latest["day"], latest["revision"]) == ("2025-09-12", 1)
+
+
+def test_a_past_day_gives_its_mornings_numbers_after_the_load_is_revised(keyed):
+    keyed.move_to("2025-09-10 10:20")
+    keyed.change = lambda kind, times, x: x + 500 * (kind == "load") * (times.day == 11)
+    publish()
+    keyed.move_to("2025-09-11 10:20")
+    keyed.change = changed()
+    publish()
+    assert not publish(day="2025-09-11").new
+
+
+def test_a_morning_says_that_energy_charts_stood_in(keyed):
+    publish()
+    keyed.move_to("2025-09-11 09:00")
+    keyed.is_entsoe_down = True
+    found = publish()
+    assert found.page.stem == "2025-09-12"
+    (detail,) = found.findings["detail"]
+    assert "HTTP 503" in detail
+    assert detail.endswith("Energy-Charts was used instead.")
+
+
+def test_a_folder_carries_on_in_quarter_hours(services):
+    mornings = []
+    for day in ("09-29", "09-30", "10-01", "10-02"):
+        services.move_to(f"2025-{day} 09:00")
+        mornings.append(publish())
+    assert [x.forecast.sizes["position"] for x in mornings] == [24, 24, 96, 96]
+    record = xthief.read_panel("out/published.nc")
+    hours, quarters = (mornings[at].forecast.squeeze("day") for at in (0, 2))
+    first = record.sel(day="2025-09-30")
+    for name in ("combined", "quantiles"):
+        np.testing.assert_array_equal(
+            first[name].sel(level=4 * hours["level"])[..., :24], hours[name]
+        )
+        np.testing.assert_array_equal(record[name].sel(day="2025-10-02"), quarters[name])
+    expected = hours["combined"].sel(level=1).values.repeat(4)
+    np.testing.assert_array_equal(first["combined"].sel(level=1), expected)
+    assert first["combined"].sel(level=6).isnull().all()
+    assert "days 3 3" in text_of(mornings[-1].page)
+    assert not publish(day="2025-09-30").new
+
+
+def test_a_folder_takes_one_more_zone_and_lets_it_go(services, tmp_path):
+    alone = publish()
+    services.move_to("2025-09-11 09:00")
+    both = publish(["NL", "BE"])
+    assert both.findings.empty
+    assert {x["bzn"]: x["start"] for x in services.asked("/price")}["NL"] == "2025-09-09"
+    record = xthief.read_panel("out/published.nc")["combined"]
+    np.testing.assert_array_equal(record.sel(zone="NL")[..., :1], alone.forecast["combined"])
+    np.testing.assert_array_equal(record[..., 1:], both.forecast["combined"])
+
+    services.move_to("2025-09-12 09:00")
+    found = publish("BE").findings
+    assert found[["zone", "finding"]].values.tolist() == [["NL", "missing"]]
+    assert [x["start"] for x in services.asked("/price")] == ["2025-09-10"]
+
+
+def test_another_zone_is_not_mixed_into_a_folder():
+    publish()
+    with pytest.raises(XthiefError, match='the zone "NL", but this one has "BE"'):
+        publish("BE")
 
 
 def test_the_afternoon_takes_the_newest_run_until_the_archive_has_the_day(services, tmp_path):
@@ -140,7 +294,7 @@ def test_old_prices_are_a_finding(services, monkeypatch):
     until = services.published_until
     monkeypatch.setattr(services, "published_until", lambda hour: until(hour) - truth.DAY)
     found = xthief.publish("NL", "out", experts="naive").findings
-    assert "Energy-Charts is of 2025-09-09" in found.set_index("finding")["detail"]["too old"]
+    assert "last price is of 2025-09-09" in found.set_index("finding")["detail"]["too old"]
 
 
 def test_a_file_wins_and_a_wrong_name_lists_the_nearest(services, tmp_path):

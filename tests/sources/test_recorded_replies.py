@@ -1,6 +1,7 @@
 """Real replies give the counts and means that were noted when they were recorded."""
 
 import json
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -49,11 +50,24 @@ def test_entsoe_forecasts(keyed):
     assert {name: regressors[name].mean() for name in means} == pytest.approx(means, abs=1e-3)
 
 
-def test_energy_charts(services):
-    text = recorded("energycharts_price_hourly.json")
+def test_entsoe_gives_exaa_as_the_second_sequence(keyed):
+    text = recorded("entsoe_A44_DE_two_sequences.xml")
+    keyed.fault = lambda path, query: (200, text) if query.get("documentType") == "A44" else None
+    exaa = xthief.fetch("DE", start="2024-10-06", end="2024-10-08")[1]["exaa"]
+    assert (exaa.count(), exaa.mean()) == (192 / 4, pytest.approx(72.394, abs=1e-3))
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "mean"),
+    [("hourly", 48, 208.236), ("DE_15min", 96, -2.079), ("no_unit", 24, 99.068)],
+)
+def test_energy_charts(services, name, count, mean):
+    text = recorded(f"energycharts_price_{name}.json")
+    start = pd.Timestamp(json.loads(text)["unix_seconds"][0], unit="s", tz="CET").date()
+    services.move_to("2026-12-01 09:00")
     services.fault = lambda path, query: (200, text) if path == "/price" else None
-    series = xthief.to_series(xthief.fetch("DE", start="2024-12-10", end="2024-12-11")[0])
-    assert (series.count(), series.mean()) == (48, pytest.approx(208.236, abs=1e-3))
+    series = xthief.to_series(xthief.fetch("DE", start=start, end=start + timedelta(days=1))[0])
+    assert (series.count(), series.mean()) == (count, pytest.approx(mean, abs=1e-3))
 
 
 @pytest.mark.parametrize(

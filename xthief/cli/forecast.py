@@ -22,7 +22,7 @@ FINDINGS_STATUS = 3
 @click.command("forecast", short_help="Publish tomorrow's forecast, from a panel or from prices.")
 @click.argument("paths", nargs=-1, required=True, metavar="SOURCE...")
 @click.option("-o", "--output", type=FOLDER, required=True, help="The folder to publish to.")
-@click.option("--day", help='As 2025-03-30, or "tomorrow".  [default: after the last price]')
+@click.option("--day", help='As 2025-03-30, or "tomorrow".  [default: the next one]')
 @click.option("--horizon", type=click.IntRange(min=1), metavar="N", help="Forecast N days ahead.")
 @click.option(
     "--periods",
@@ -41,7 +41,7 @@ FINDINGS_STATUS = 3
 @click.option("--window", default=1092, show_default=True, help="Days of errors to learn from.")
 @click.option("--lower", type=float, help="The floor of each period.")
 @click.option("--upper", type=float, help="The cap of each period.")
-@click.option("--replace", is_flag=True, help="Allow new numbers for a day that is published.")
+@click.option("--replace", is_flag=True, help="Allow new numbers after the prices are known.")
 @click.option("--zones", multiple=True, metavar="NAME=A-B", help="Add a spread. May be repeated.")
 @click.option(
     "--experts",

@@ -5,6 +5,7 @@ For other cycles, a "day" is a week, a month or a year.
 
 import re
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -79,6 +80,16 @@ def check_horizon(horizon: int, history: int) -> None:
 def today(clock: Clock) -> pd.Timestamp:
     """The day that it is on the market's clock."""
     return clock.day_of(pd.DatetimeIndex([pd.Timestamp.now(clock.zone)]))[0]
+
+
+def without_placeholders(panel: Panel) -> Panel:
+    """A panel without the zeros that a download may show for the prices of a day yet to come."""
+    assert panel.observed is not None
+    if not isinstance(panel.days, pd.DatetimeIndex) or panel.days[-1] <= today(panel.clock):
+        return panel
+    is_zero = (panel.observed.fillna(0) == 0).all("node")
+    is_coming = panel.observed["day"] > today(panel.clock)
+    return replace(panel, observed=panel.observed.where(~(is_zero & is_coming)))
 
 
 def doubtful_dates(panel: Panel, day: pd.Timestamp, *, is_named: bool) -> Iterator[Finding]:

@@ -1,40 +1,24 @@
-"""Keep fetched data in a panel file, and choose from it the inputs of a morning."""
+"""Keep fetched data in a panel file."""
 
-import re
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from datetime import timedelta
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from xthief.exceptions import XthiefError, listing, show
-from xthief.findings import Finding, report
+from xthief.findings import report
 from xthief.io import load_panel, save
 from xthief.io.files import File, damaged, locked
-from xthief.operations.days import check_horizon, delivery_day
-from xthief.panel import Panel
-from xthief.panel.calendar import days_with
+from xthief.io.migration import with_fetched_leads
 from xthief.progress import log
-from xthief.sources import feeds, open_meteo
-from xthief.sources.feeds import DAY, RENEWABLES, WEATHER, WIND_AND_SOLAR
-from xthief.sources.fetching import (
-    HISTORY,
-    Day,
-    Failure,
-    Service,
-    as_period,
-    days_between,
-    download,
-    feeds_of,
-)
-from xthief.sources.store import NOTES, Column, Store
-from xthief.sources.zones import Zone, find_zones
-
-# A regressor is expected if it came in time on most of so many earlier mornings.
-_MORNINGS = 7
+from xthief.screening.screen import screen_prices, screen_regressors
+from xthief.sources.downloading import download
+from xthief.sources.feeds import Feed
+from xthief.sources.fetching import Day, Service, days_between, feeds_of
+from xthief.sources.store import NOTES, Store
+from xthief.sources.zones import ZONES, Zone, find_zones
 
 
 def fetch_file(
@@ -48,7 +32,8 @@ def fetch_file(
     """Keep what `fetch` returns in a netCDF panel. This is ``xthief fetch``.
 
     It asks only for what the file lacks, so a run that was interrupted or failed goes on where it
-    stopped. If any request fails, it keeps the rest and then raises an error.
+    stopped, and a further zone is added to the file. A day's regressors stay as they were before
+    its auction. If a request fails and no other service stands in, it keeps the rest and raises.
 
     Parameters
     ----------
@@ -66,10 +51,10 @@ def fetch_file(
     wanted = feeds_of(found, source)
     if path.suffix.lower() != ".nc":
         raise XthiefError(f"Fetched data is kept as netCDF, and {path} is not. End it in .nc.")
-    with _kept(found, path) as (store, write):
+    with kept(found, wanted, path) as (store, write):
         failures = download(store, wanted, days, write)
-    report(store.findings)
-    if failures:
+    report([*store.findings, *(x.as_finding() for x in failures if x.is_mended)])
+    if not all(failure.is_mended for failure in failures):
         raise XthiefError("\n".join([*map(str, failures), f"All else is kept in {path}."]))
     panel = store.to_dataset()
     first, last = map(show, panel.indexes["day"][[0, -1]])
@@ -79,14 +64,25 @@ def fetch_file(
 
 
 @contextmanager
-def _kept(zones: Sequence[Zone], path: Path | None) -> Iterator[tuple[Store, Callable[[], None]]]:
-    """Yield the store in a locked file, and a function that saves it. It is saved at the end."""
-    names = [zone.name for zone in zones]
+def kept(
+    zones: Sequence[Zone], wanted: Sequence[Feed], path: Path | None, *, borrow: bool = False
+) -> Iterator[tuple[Store, Callable[[], None]]]:
+    """Yield the store in a locked file, and a function that saves it. It is saved at the end.
+
+    With `borrow`, a new file starts from one beside it that has some of its zones.
+    """
     if path is None:
-        yield Store(names), lambda: None
+        yield Store(zones), lambda: None
         return
     with locked(path):
-        store = _opened(path, names)
+        if path.exists() and path.stat().st_size:
+            store = _opened(path, zones)
+        else:
+            store = _borrowed(path.parent, zones) if borrow else Store(zones)
+        if store.zones != [zone.name for zone in zones]:
+            store = store.for_zones(zones, wanted)
+        if store.shares:
+            _find_broken(store)
 
         def write() -> None:
             if store.shares:
@@ -98,121 +94,48 @@ def _kept(zones: Sequence[Zone], path: Path | None) -> Iterator[tuple[Store, Cal
             write()
 
 
-def _opened(path: Path, zones: list[str]) -> Store:
-    if not path.exists() or not path.stat().st_size:
-        return Store(zones)
-    way_out = "It is unchanged. Move it away to fetch afresh, or write elsewhere."
+def file_name(zones: Sequence[Zone]) -> str:
+    """The name under which a folder of mornings keeps the data of some zones."""
+    return "_".join(sorted(zone.name for zone in zones)) + ".nc"
+
+
+def _opened(path: Path, zones: Sequence[Zone]) -> Store:
+    """The store in a file, which must have no zone but these."""
+    names = [zone.name for zone in zones]
     try:
-        panel = load_panel(path, findings=[])
-        if NOTES not in panel.attrs or set(panel) - {"observed", "exogenous"}:
-            raise XthiefError(f"{path} holds other data than a fetch has left there.")
-        with damaged(path, "panel"):
-            return Store.of(panel, zones, path)
+        store = _read(path, zones)
+        if not set(store.zones) <= set(names):
+            raise XthiefError(f"{path} holds {listing(store.zones)}, not {listing(names)}.")
     except XthiefError as error:
+        way_out = "It is unchanged. Move it away to fetch afresh, or write elsewhere."
         raise XthiefError(f"{error} {way_out}") from error
+    return store
 
 
-def named_zones(source: Any, folder: Path | None) -> list[Zone]:
-    """The zones that a source names, or none if it is anything else. A file wins over a zone.
-
-    So does a folder, unless it is the one that is published to.
-    """
-    names = source if isinstance(source, list | tuple) else [source]
-    for name in names:
-        if not (isinstance(name, str) and re.fullmatch(r"[\w() -]+", name)):
-            return []
-        path = Path(name)
-        is_output = (folder and path.resolve() == folder.resolve()) or (
-            (path / "published.nc").exists()
-        )
-        if path.exists() and not is_output:
-            return []
-    return find_zones(names, or_file=True) if names else []
+def _read(path: Path, zones: Sequence[Zone]) -> Store:
+    panel = load_panel(path, findings=[])
+    if NOTES not in panel.attrs or set(panel) - {"observed", "exogenous"}:
+        raise XthiefError(f"{path} holds other data than a fetch has left there.")
+    with damaged(path, "panel"):
+        return Store.of(with_fetched_leads(panel), zones)
 
 
-def zone_panel(
-    zones: Sequence[Zone],
-    folder: Path | None,
-    notes: list[Finding],
-    *,
-    day: Hashable | None,
-    horizon: int,
-    resolution: str | timedelta | None,
-    neighbours: bool,
-) -> tuple[Panel, list[Finding]]:
-    """Fetch what is new. Returns the prices with this morning's regressors, and what failed."""
-    check_horizon(horizon, HISTORY.days)
-    today, ahead = feeds.today(), (horizon - 1) * DAY
-    # Once tomorrow's auction has cleared, the day after the last price is two days off.
-    latest = today + 2 * DAY if day is None else as_period("day", day).start_time
-    days = pd.date_range(min(latest, today) - HISTORY, latest + ahead)
-    wanted = feeds_of(zones, None, horizon, neighbours=neighbours)
-    name = "_".join(sorted(zone.name for zone in zones))
-    with _kept(zones, folder and folder / f"{name}.nc") as (store, write):
-        failures = download(store, wanted, days, write)
-        prices = store.panel
-        delivery, unpriced = delivery_day(prices, day), delivery_day(prices, None)
-        if not any(x.feed.endpoint.service == open_meteo.SERVICE for x in failures):
-            newest = feeds_of(zones, None, horizon, neighbours=neighbours, newest=True)
-            failures += _fill_weather(store, newest, delivery)
-        offered = {column for feed in wanted for column in store.columns(feed)}
-        columns = [column for column in store.regressors if column in offered]
-        inputs = _inputs(store, columns, delivery, before_auction=delivery >= unpriced)
-
-    notes += store.findings
-    findings = [failure.as_finding() for failure in failures]
-    if day is None and delivery <= today:
-        detail = (
-            f"The last price from {wanted[0].endpoint.service} is of {show(delivery - DAY)}, so "
-            f'this is the forecast for {show(delivery)}. For a later one, pass day="tomorrow".'
-        )
-        findings.append(Finding("too old", detail, "observed"))
-    if delivery > unpriced + (2 if inputs else 0) * DAY and failures:
-        raise XthiefError(f"{failures[0]} The stored prices end on {show(unpriced - DAY)}.")
-    assert prices.observed is not None
-    if delivery <= days_with(prices.observed.notnull())[0]:
-        raise XthiefError(f"There are no prices before {show(delivery)}. Choose a later day.")
-    return store.morning_panel(inputs, delivery + ahead, resolution), findings
+def _borrowed(folder: Path, zones: Sequence[Zone]) -> Store:
+    """The folder's store that has most of some zones, and the newest of these. Or an empty one."""
+    names = {zone.name for zone in zones}
+    files = [path for path in folder.glob("*.nc") if set(path.stem.split("_")) <= ZONES.keys()]
+    shared = {path: len(names.intersection(path.stem.split("_"))) for path in files}
+    for path in sorted(files, key=lambda x: (shared[x], x.stat().st_mtime), reverse=True):
+        if shared[path]:
+            with suppress(XthiefError):
+                return _read(path, zones)
+    return Store(zones)
 
 
-def _fill_weather(store: Store, newest: list[feeds.Feed], day: pd.Timestamp) -> list[Failure]:
-    """Take the newest run for coming days that the archive lacks, as it does in the afternoon."""
-    for ahead in sorted({feed.horizon for feed in newest}):
-        days = pd.date_range(day + (ahead - 1) * DAY, periods=1)
-        lacking = [
-            feed
-            for feed in newest
-            if feed.endpoint.service == open_meteo.SERVICE
-            and feed.horizon == ahead
-            and (store.coverage(store.columns(feed), days) < 1).any(axis=None)
-        ]
-        if days[0] > feeds.today() and (failures := download(store, lacking, days)):
-            return failures
-    return []
-
-
-def _inputs(
-    store: Store, columns: list[Column], day: pd.Timestamp, before_auction: bool
-) -> list[Column]:
-    """The regressors for a delivery day: those that have come in time, and those that usually do.
-
-    The others are left out of the history too, so that the weights and intervals come from errors
-    that were made without them. One that usually comes stays in, and is reported if it is late.
-    """
-    date, labels = f"{day:%Y-%m-%d}", {column: f"{column[2]}: {column[0]}" for column in columns}
-    shares = store.coverage(columns, pd.date_range(day, day)).iloc[0]
-    there = [column for column, share in zip(columns, shares, strict=True) if share > 0.5]
-    earlier = [names for when, names in sorted(store.mornings.items()) if when < date][-_MORNINGS:]
-    if before_auction:
-        store.mornings[date] = sorted({labels[column] for column in there})
-        store.mornings = dict(sorted(store.mornings.items())[-4 * _MORNINGS :])
-    # Of a past morning without a record, it is only known that wind and solar are due at 18:00.
-    early = [labels[x] for x in there if not x[0].endswith((*RENEWABLES, WIND_AND_SOLAR))]
-    arrived = store.mornings.get(date, early)
-    return [
-        column
-        for column, label in labels.items()
-        if column[0].endswith(WEATHER)
-        or label in arrived
-        or (2 * sum(label in names for names in earlier) > len(earlier) and before_auction)
-    ]
+def _find_broken(store: Store) -> None:
+    """Tell a store which of its days screening finds broken, so that it asks for them again."""
+    panel = store.panel
+    assert panel.observed is not None
+    prices = panel.observed.where(screen_prices(panel, quiet=True).fault == 0)
+    panel = panel.reindex(horizon=panel.regressors.indexes["horizon"])
+    store.doubt(replace(screen_regressors(panel, quiet=True).panel, observed=prices))

@@ -53,7 +53,8 @@ def forecast(
         which the experts are fitted first. Or the files that hold either, or the names of bidding
         zones, whose data is fetched.
     day
-        The delivery day, as "2025-03-30" or "tomorrow". By default, the one after the last price.
+        The delivery day, as "2025-03-30" or "tomorrow". By default the one after the last price,
+        and for the names of zones the next one to be auctioned.
     horizon
         The number of days to forecast, from that one on. For a panel, all its horizons by default.
     quantiles
@@ -70,8 +71,9 @@ def forecast(
         for a dozen zones or more, as the command does.
     **options
         `experts` are those to fit to prices ("auto" by default), or those to take from a panel.
-        `exogenous`, `lead`, `neighbours`, `country`, `cycle`, `levels` and `aggregation` are as in
-        `backtest`, but `neighbours` is on for several zones. `units` is the unit of the prices.
+        `exogenous`, `lead`, `relative_to`, `neighbours`, `country`, `cycle`, `levels` and
+        `aggregation` are as in `backtest`, but `neighbours` is on for several zones, and the names
+        of zones take EXAA's prices as `relative_to`. `units` is the unit of the prices.
         For files, `exogenous`, `column` and the rest are as in `read_prices` and `read_panel`.
 
     Returns

@@ -103,7 +103,7 @@ def forecast_morning(
     """What `forecast` and `publish` share. The `record` is that of the earlier mornings."""
     published = record.published() if record else pd.DataFrame(index=pd.DatetimeIndex([]))
     notes: list[Finding] = []
-    given, findings = gathered(
+    given, request, findings = gathered(
         source, request, cache.folder, record.panel if record else None, notes
     )
     if is_outlook(given, request):
@@ -116,7 +116,7 @@ def forecast_morning(
     findings += _absent_zones(published, given.series, spreads, day)
     panel, plan, span = planned(given, day, request)
     first = panel.forecast_days[0]
-    cache.identify(panel, (first, request.window, request.horizon, plan and plan.identity))
+    cache.identify(panel, (request.window, request.horizon, plan and plan.identity))
 
     sound, broken_prices, found = _screened(panel if plan is None else plan.inputs, day)
     if plan is not None:
@@ -211,6 +211,8 @@ def _known_before(
         if (array := getattr(panel, name)) is not None
     }
     own = days[days >= min(first, day)]
+    if own[0] > days[0]:  # The cache may still have older forecasts.
+        hidden["forecast"] = panel.forecast.where(panel.forecast["day"] >= own[0])
     return replace(panel, **hidden).with_layout(days=own, observed_days=days, single_day=False)
 
 
@@ -233,7 +235,7 @@ def _deliveries(
         settings = Settings(window=request.window, gap=horizon, bounds=request.bounds, days=[due])
         for group in groups:
             part = panel.select(series=group, horizon=horizon, days=slice(None, due))
-            name = f"combined {horizon} {group}"
+            name = f"combined {horizon} {group} from {panel.forecast_days[0]}"
             stored = cache.get(name, part.forecast.isel(expert=0, drop=True), unchanged)
             calls[horizon, name] = {
                 "panel": part,
@@ -277,13 +279,16 @@ def _spreads(zones: Any, series: SeriesLabels, published: pd.Index) -> Spreads:
 def _absent_zones(
     published: pd.DataFrame, series: SeriesLabels, spreads: Spreads, day: pd.Timestamp
 ) -> Iterator[Finding]:
-    """The zones that the last morning published, and that this one does not have."""
+    """The zones that the last morning or an earlier run published, and that this one lacks."""
     present = {series[at] for at in range(len(series))} | {(("zone", name),) for name in spreads}
-    for last, had in published[published.index < day].tail(1).iterrows():
-        detail = f"It was published for {show(last)}, but this run does not have it."
-        for labels in had.index[had.astype(bool)]:
-            if labels not in present:
-                yield Finding("missing", detail, "forecast", day, labels)
+    recent = pd.concat(
+        [published[published.index < day].tail(1), published[published.index == day]]
+    )
+    last_seen = {x: last for last, had in recent.iterrows() for x in had.index[had.astype(bool)]}
+    for labels, last in last_seen.items():
+        if labels not in present:
+            detail = f"It was published for {show(last)}, but this run does not have it."
+            yield Finding("missing", detail, "forecast", day, labels)
 
 
 def _with_spreads(morning: Morning) -> Morning:

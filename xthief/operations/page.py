@@ -36,6 +36,7 @@ class Pages:
     """The pages of a morning, from the record as it was `before` and as it is now."""
 
     def __init__(self, morning: Morning, before: Record | None, record: Record) -> None:
+        before, record = before and before.fitted_to(morning.panel), record.fitted_to(morning.panel)
         self.morning, self.record, self.clock = morning, record, morning.panel.clock
         self.date = date_name(morning.day, self.clock)
         shared = Shared(morning, before, self.record)

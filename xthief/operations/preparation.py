@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from datetime import timedelta, tzinfo
 from itertools import chain
 from os import PathLike
@@ -24,11 +24,12 @@ from xthief.io import read_inputs
 from xthief.io.files import Files
 from xthief.io.options import DateOrder, Duplicates, Mark, Stamps
 from xthief.jobs import Workers
-from xthief.operations.days import check_horizon, last_price
-from xthief.operations.fetched import named_zones, zone_panel
+from xthief.operations.by_zone import fetch_morning, named_zones
+from xthief.operations.days import check_horizon, last_price, without_placeholders
 from xthief.operations.panel_file import as_list, with_labels
 from xthief.panel import Panel
 from xthief.panel.aggregation import built_levels
+from xthief.panel.axes import along_zone
 from xthief.panel.calendar import days_with
 from xthief.panel.clock import Cycle
 from xthief.panel.groups import Groupings, listed_groupings
@@ -52,6 +53,7 @@ class SourceOptions(TypedDict, total=False):
     exogenous: Any
     experts: Any
     lead: Leads | None
+    relative_to: str | None
     neighbours: bool | None
     country: Country | None
     column: str | Iterable[str] | None
@@ -119,17 +121,18 @@ def gathered(
     folder: Path | None,
     published: Panel | None,
     notes: list[Finding],
-) -> tuple[Panel, list[Finding]]:
-    """Read or fetch, and merge. Returns a panel in memory, and the findings of a fetch.
+) -> tuple[Panel, Request, list[Finding]]:
+    """Read or fetch, and merge. `published` has the labels of the series of earlier mornings.
 
-    `published` has the labels of the series that earlier mornings had.
+    Returns a panel in memory, the request with what a fetch has settled, and that fetch's findings.
     """
-    own = ("experts", "exogenous", "lead", "neighbours", "country", "units")
+    own = ("experts", "exogenous", "lead", "relative_to", "neighbours", "country", "units")
     reading = {name: request.option(name) for name in request.options if name not in own}
     experts, exogenous = request.option("experts"), request.option("exogenous")
     findings: list[Finding] = []
+    has_zones = published is not None and bool(published.series.sizes)
     if zones := named_zones(source, folder):
-        panel, findings = zone_panel(
+        panel, day, relative_to, findings = fetch_morning(
             zones,
             folder,
             notes,
@@ -137,7 +140,11 @@ def gathered(
             horizon=request.horizon or 1,
             resolution=reading.pop("resolution", None),
             neighbours=request.option("neighbours") is not False,
+            asked_for=request.option("lead") or (),
         )
+        options = request.options.copy()
+        options["relative_to"] = request.option("relative_to") or relative_to
+        request = replace(request, day=day, options=options)
         regressors = read_inputs(None, exogenous, findings=notes, like=panel, **reading)[1]
     else:
         # A download's other columns look like forecasts, but models that are asked for are fitted.
@@ -155,14 +162,15 @@ def gathered(
         # In-sample errors are of no use to adaptive, and may not fit in memory.
         reading |= {"findings": notes, "without": ["lag"]}
         read, regressors = read_inputs(source, exogenous, **reading)
-        if read and published and published.series.sizes and not read.series.sizes:
+        if read and has_zones and not along_zone(read).series.sizes:
             # One zone is left of several, and a reader that is not told of them drops its label.
             read, regressors = read_inputs(source, exogenous, like=published, **reading)
         panel = _for_a_morning(read, request)
     merged = panel.merge(*regressors, lead=request.option("lead"))
     notes += merged.findings
     panel = with_labels(merged.panel, None, request.option("units"))
-    return panel.map(xr.DataArray.compute), findings
+    panel = without_placeholders(panel.map(xr.DataArray.compute))
+    return along_zone(panel) if has_zones else panel, request, findings
 
 
 def _is_model(name: str) -> bool:
@@ -175,7 +183,7 @@ def _for_a_morning(panel: Panel | None, request: Request) -> Panel:
         raise XthiefError('A daily forecast needs a Dataset with "forecast" and "observed".')
     if not panel.experts:
         return panel
-    for name in ("exogenous", "neighbours", "country"):
+    for name in ("exogenous", "relative_to", "neighbours", "country"):
         if request.option(name) is not None and request.option(name) is not False:
             raise XthiefError(
                 f"{name}= is for fitting experts to prices, but this is a panel of finished "
@@ -242,6 +250,7 @@ def _from_prices(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Pan
             f"Too few prices come before {show(day)}. These give forecasts from {show(first)} on."
         )
     days = plan.days(span)
-    own = _with_lead_in(plan.inputs, days[0], days[-1])
+    # As in a backtest, the days before the first forecast count too, unless a start cuts them off.
+    own = _with_lead_in(plan.inputs, plan.calendar[0] if days[0] == first else days[0], days[-1])
     own = own.on_levels(plan.levels).reindex(expert=pd.Index(list(options.experts)))
     return own.with_layout(has_horizons=bool(request.horizon)), plan, span

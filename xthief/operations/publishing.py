@@ -16,8 +16,8 @@ from xthief.findings import Finding, report
 from xthief.io import regressor_files, save
 from xthief.io.files import File, Files, atomic, check_target, locked
 from xthief.jobs import Workers
+from xthief.operations.by_zone import named_zones
 from xthief.operations.cache import Cache
-from xthief.operations.fetched import named_zones
 from xthief.operations.forecasting import QUANTILES
 from xthief.operations.morning import Morning, forecast_morning
 from xthief.operations.page import Pages
@@ -27,6 +27,7 @@ from xthief.operations.record import Record
 from xthief.panel.groups import Groupings
 from xthief.panel.packing import padded
 from xthief.panel.settings import Bounds, Zones
+from xthief.progress import log
 from xthief.report import output_folder
 from xthief.uncertainty.intervals import quantile_columns
 
@@ -83,8 +84,9 @@ def publish(
     day, horizon, periods, groups, quantiles, window, bounds, zones, workers, **options
         As in `forecast`.
     replace
-        Allow other numbers for a day that is already published. The record counts the revision,
-        and the earlier table is kept as ``DAY.0.csv``, ``DAY.1.csv`` and so on.
+        Allow other numbers for a published day whose prices are known. Until then, they need no
+        option. The record counts each revision, and the earlier tables are kept as ``DAY.0.csv``,
+        ``DAY.1.csv`` and so on.
     title
         The first words of the page, such as the market's name. The panel's own title, or else the
         folder's last one, takes the place of the default.
@@ -156,7 +158,10 @@ def _write(morning: Morning, page: Path, replace: bool, notes: list[Finding]) ->
             detail = (
                 f"The forecast for {table.stem} is replaced. The earlier one is kept as {kept}."
             )
-            notes.append(Finding("replaced", detail))
+            if morning.late:
+                notes.append(Finding("replaced", detail))
+            else:
+                log.info(detail)
     return pages.summary(), new
 
 

@@ -1,6 +1,7 @@
 """`published.nc`: what was published for each day, and when."""
 
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,12 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xthief.arrays import Ints
 from xthief.exceptions import XthiefError, show
 from xthief.io import load_panel
 from xthief.operations.morning import Morning
 from xthief.panel import Panel
-from xthief.panel.axes import on_series
+from xthief.panel.axes import along_zone, on_series
 from xthief.panel.layout import SeriesLabels
+from xthief.solver.hierarchy import Hierarchy
 
 _FORECASTS = ["combined", "quantiles"]
 _STAMPS = ["published_at", "revision", "findings", "late"]
@@ -78,6 +81,26 @@ class Record:
         known = xr.Variable("series", rows >= 0)
         return chosen.assign({name: chosen[name].where(known) for name in _FORECASTS})
 
+    def fitted_to(self, other: Panel) -> "Record":
+        """The record on the axes of another panel, as far as its market may have changed.
+
+        It gets a dimension `zone` if a zone was added. At another resolution, a block keeps its
+        numbers, an hour's mean holds for its quarters, and other blocks are NaN.
+        """
+        panel, arrays = self.panel, self.arrays
+        if other.series.sizes:
+            panel = along_zone(panel)
+        trees = sorted([panel.tree, other.tree], key=lambda tree: tree.length)
+        if panel.cycle == other.cycle == "day" and _is_refinement(*trees):
+            rows = _same_nodes(panel.tree, other.tree)
+            known = xr.Variable("node", rows >= 0)
+            arrays = arrays.isel(node=rows)
+            arrays = arrays.assign({name: arrays[name].where(known) for name in _FORECASTS})
+            duration = other.select(series=slice(0)).reindex(day=panel.days).duration
+            panel = panel.map(lambda x: x.isel(node=rows, missing_dims="ignore"))
+            panel = replace(panel, tree=other.tree, duration=duration)
+        return Record(panel, arrays)
+
     def stamp(self, day: pd.Timestamp) -> tuple[pd.Timestamp, int]:
         """When a morning's numbers were published, and how often they were revised."""
         entry = self.arrays[_STAMPS].sel(day=day, horizon=1)
@@ -88,7 +111,9 @@ class Record:
         return self.arrays["published_at"].sel(horizon=1).to_series().dropna().dt.tz_localize("UTC")
 
     def published(self) -> pd.DataFrame:
-        """Whether each day (row) has a day-ahead forecast of each series, by its labels."""
+        """Whether each day (row) has a day-ahead forecast of each series that has labels."""
+        if not self.panel.series.sizes:
+            return pd.DataFrame(index=self.panel.days)
         known = self.arrays["combined"].sel(horizon=1).notnull().any("node").values.T
         labels = pd.Index(
             [self.panel.series[at] for at in range(known.shape[1])], tupleize_cols=False
@@ -98,25 +123,28 @@ class Record:
     def with_morning(self, morning: Morning, path: Path, overwrite: bool) -> tuple["Record", bool]:
         """The record with a morning's entry, and whether that changes it.
 
-        Other numbers than those published that morning need `overwrite`. Further numbers, such as
-        those of a zone whose feed was late, do not.
+        Other numbers than those published that morning are a revision, which needs `overwrite` once
+        the day's prices are known. Further numbers, as of a zone whose feed was late, are none.
         """
-        entry = Record.of(morning)
-        _check_same_market(self.panel, entry.panel, path)
-        series = self.panel.series.union(entry.panel.series)
-        old, new = xr.align(self.of_series(series), entry.of_series(series), join="outer")
+        stored, entry = self, Record.of(morning)
+        if entry.panel.tree.length < stored.panel.tree.length:
+            entry = entry.fitted_to(stored.panel)
+        stored = stored.fitted_to(entry.panel)
+        _check_same_market(stored.panel, entry.panel, path)
+        series = stored.panel.series.union(entry.panel.series)
+        old, new = xr.align(stored.of_series(series), entry.of_series(series), join="outer")
         this_morning = _cells_of(morning, old.indexes["horizon"], old.indexes["day"])
         earlier, changed = old.where(this_morning), True
         if earlier["revision"].notnull().any():
             revised = not all(_keeps(earlier[name], new[name]) for name in _FORECASTS)
-            if revised and not overwrite:
+            if revised and not overwrite and (morning.late or (earlier["late"] > 0).any()):
                 lost = any((earlier[x].notnull() & new[x].isnull()).any() for x in _FORECASTS)
                 among = ", among them zones, days or quantiles that this run lacks" if lost else ""
                 when, _ = self.stamp(morning.day)
                 raise XthiefError(
                     f"{show(morning.day)} was published at {when:%Y-%m-%d %H:%M} UTC with other "
-                    f"numbers{among}, and {path} is unchanged. To publish these in their place, "
-                    "pass replace=True."
+                    f"numbers{among}. Its prices are known, so {path} is unchanged. To publish "
+                    "these in their place, pass replace=True."
                 )
             changed = revised or any(earlier[x].count() < new[x].count() for x in _FORECASTS)
             new["revision"] = new["revision"] + earlier["revision"].max() + revised
@@ -127,15 +155,15 @@ class Record:
         for name in _FORECASTS:
             merged[name].attrs = self.arrays[name].attrs | entry.arrays[name].attrs
         panel = on_series(entry.panel, series)
-        duration = self.panel.duration.combine_first(panel.duration)
-        panel = replace(panel, duration=duration, layout=panel.layout.union(self.panel.layout))
+        duration = stored.panel.duration.combine_first(panel.duration)
+        panel = replace(panel, duration=duration, layout=panel.layout.union(stored.panel.layout))
         return Record(panel, merged), changed
 
     def as_published(self, morning: Morning) -> Morning:
         """A morning with the digits of the record, so that a rerun writes the very same files."""
         arrays, days = morning.arrays.copy(), morning.arrays["day"]
         each = {"day": days, "horizon": days.copy(data=morning.ahead(days.to_index()))}
-        stored = self.of_series(morning.panel.series)[_FORECASTS].sel(each)
+        stored = self.fitted_to(morning.panel).of_series(morning.panel.series)[_FORECASTS].sel(each)
         for name in _FORECASTS:
             own = arrays[name]
             values = stored[name].reindex_like(own).where(own.notnull()).transpose(*own.dims)
@@ -154,6 +182,29 @@ def _keeps(old: xr.DataArray, new: xr.DataArray) -> bool:
     return bool((old.isnull() | (abs(old - new) <= _SAME * float(abs(new).max()))).all())
 
 
+def _is_refinement(coarse: Hierarchy, fine: Hierarchy) -> bool:
+    """Whether one hierarchy has shorter periods than another, and all of that one's blocks."""
+    parts, rest = divmod(fine.length, coarse.length)
+    has_blocks = {parts * level for level in coarse.levels} <= set(fine.levels)
+    return parts > 1 and not rest and has_blocks and coarse.aggregation == fine.aggregation
+
+
+def _same_nodes(old: Hierarchy, new: Hierarchy) -> Ints:
+    """For each new node the old one with its span, or else the period around a mean. Or -1."""
+
+    def spans(tree: Hierarchy) -> list[tuple[Fraction, Fraction]]:
+        lengths = (Fraction(level, tree.length) for level in tree.levels)
+        return [(at * length, length) for length in lengths for at in range(int(1 / length))]
+
+    places, period = {span: at for at, span in enumerate(spans(old))}, spans(old)[-1][1]
+    rows = []
+    for start, length in spans(new):
+        first = start // period * period
+        is_within = start + length <= first + period and old.aggregation == "mean"
+        rows.append(places[first, period] if is_within else places.get((start, length), -1))
+    return np.array(rows)
+
+
 def _check_same_market(old: Panel, new: Panel, path: Path) -> None:
     def traits(panel: Panel) -> dict[str, Any]:
         return {
@@ -164,10 +215,11 @@ def _check_same_market(old: Panel, new: Panel, path: Path) -> None:
             "time zone": panel.clock.coords().get("timezone"),
             "units": panel.units,
             "further dimensions": sorted(map(str, panel.series.sizes)),
+            "zone": None if panel.series.sizes else _zone_of(panel),
         }
 
     for (name, theirs), ours in zip(traits(old).items(), traits(new).values(), strict=True):
-        if theirs == ours or (name == "units" and None in (theirs, ours)):
+        if theirs == ours or (name in ("units", "zone") and None in (theirs, ours)):
             continue
         if name == "time zone" and theirs and ours and _same_times(old, new):
             continue
@@ -175,6 +227,10 @@ def _check_same_market(old: Panel, new: Panel, path: Path) -> None:
             f"{path} records forecasts with the {name} {show(theirs)}, but this one has "
             f"{show(ours)}. Publish it to another folder."
         )
+
+
+def _zone_of(panel: Panel) -> Any:
+    return panel.coords["zone"].values.item() if "zone" in panel.coords else None
 
 
 def _same_times(old: Panel, new: Panel) -> bool:

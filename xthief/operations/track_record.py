@@ -94,8 +94,7 @@ class TrackRecord:
 
     def notes(self, at: int) -> Iterator[str]:
         """What keeps the scores from being those of forecasts that were made in time."""
-        faults = {"late": "made after their prices were known", "revision": "revised"}
-        stamps = self._recent[list(faults)].isel(day=self._scored[at].any(axis=0))
-        for name, words in faults.items():
-            if count := int((stamps[name] > 0).any("horizon").sum()):
-                yield f"Of these, {count} {'was' if count == 1 else 'were'} {words}."
+        late = self._recent["late"].isel(day=self._scored[at].any(axis=0))
+        if count := int((late > 0).any("horizon").sum()):
+            verb = "was" if count == 1 else "were"
+            yield f"Of these, {count} {verb} made after their prices were known."

@@ -53,6 +53,16 @@ def on_series(panel: P, series: SeriesLabels) -> P:
     return panel.with_layout(series=series)
 
 
+def along_zone(panel: P) -> P:
+    """A panel of one series with its scalar coordinate `zone` as a dimension, if it has that."""
+    coords = dict(panel.layout.coords)
+    if panel.series.sizes or "zone" not in coords:
+        return panel
+    zone = xr.IndexVariable("zone", coords.pop("zone").values[None])
+    series = replace(panel.series, sizes={"zone": 1}, coords={"zone": zone})
+    return panel.with_layout(series=series, coords=coords)
+
+
 def on_levels(panel: P, levels: Iterable[int] | None) -> P:
     """See `Panel.on_levels`."""
     own = panel.tree

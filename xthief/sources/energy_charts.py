@@ -1,21 +1,20 @@
 """Energy-Charts, which needs no key: prices by zone, and grid operators' forecasts by country."""
 
 import json
-from dataclasses import replace
+import re
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from xthief.findings import Finding
-from xthief.sources.client import Client, Endpoint
+from xthief.sources.client import Client, Endpoint, Fault, ServiceError, plain
 from xthief.sources.feeds import (
     LOAD,
     OFFSHORE,
     PRICE,
     QUARTER,
     RENEWABLES,
-    SOLAR,
     Feed,
     in_quarters,
 )
@@ -31,6 +30,8 @@ FORECASTS = Endpoint(
 # No limit on the range is stated, and a whole history in one request needs no waiting.
 _DAYS = 1500
 _OPEN_PRICES = "AT BE CH CZ DE-LU DK1 DK2 FR HU IT-North NL NO2 PL SE4 SI"
+# Prices are documented as EUR/MWh, but the unit is free text, and has been each of these.
+_EUROS = re.compile(r"(EUR|€) ?/ ?(MWh|megawatt.?hour)|No Unit|", re.IGNORECASE)
 _LANDLOCKED = ("AT", "CH", "CZ", "HU", "RS", "SK")
 
 
@@ -52,8 +53,7 @@ def feeds(zone: Zone) -> list[Feed]:
             query = {"country": zone.country.lower(), "forecast_type": "day-ahead"}
             query["production_type"] = quantity.replace(" ", "_")
             read = partial(_read, FORECASTS, query, quantity)
-            feed = Feed(FORECASTS, area, quantity, (quantity,), read, credit, _DAYS)
-            found.append(replace(feed, follows=SOLAR) if "wind" in quantity else feed)
+            found.append(Feed(FORECASTS, area, quantity, (quantity,), read, credit, _DAYS))
     return found
 
 
@@ -65,7 +65,7 @@ def _read(
     query = query | {"start": f"{first:%Y-%m-%d}", "end": f"{last:%Y-%m-%d}"}
     field = "price" if quantity == PRICE else "forecast_values"
     parse = partial(_parse, field, client.findings)
-    return client.get(endpoint, query, parse, days=len(days)).to_frame(quantity)
+    return client.get(endpoint, query, parse).to_frame(quantity)
 
 
 def _parse(field: str, findings: list[Finding], status: int, text: str) -> pd.Series:
@@ -73,8 +73,9 @@ def _parse(field: str, findings: list[Finding], status: int, text: str) -> pd.Se
         return pd.Series(dtype=float)
     reply = json.loads(text)
     times, values = np.array(reply["unix_seconds"], np.int64), np.array(reply[field], float)
-    in_euros = field != "price" or reply.get("unit", "EUR/MWh").replace(" ", "") == "EUR/MWh"
-    if status != 200 or not in_euros or times.shape != values.shape or (np.diff(times) <= 0).any():
+    if field == "price" and not _EUROS.fullmatch(unit := plain(str(reply.get("unit") or ""))):
+        raise ServiceError(f'{_SERVICE} gives them in "{unit}", not in EUR/MWh.', Fault.CLOSED)
+    if status != 200 or times.shape != values.shape or (np.diff(times) <= 0).any():
         raise ValueError("These are not the values that were asked for.")
     if reply.get("deprecated"):
         message = f"{_SERVICE} will retire this interface within six months. Upgrade xthief."

@@ -1,13 +1,15 @@
 """The ENTSO-E Transparency Platform: prices, and the grid operators' day-ahead forecasts."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from xthief.io.parsing.entsoe import Kind, Period, parse
-from xthief.sources.client import Client, Endpoint, at_most
+from xthief.sources.client import Client, Endpoint, Fault, ServiceError, at_most
 from xthief.sources.feeds import (
+    EXAA,
     LOAD,
     OFFSHORE,
     ONSHORE,
@@ -19,62 +21,82 @@ from xthief.sources.feeds import (
     edges,
     in_quarters,
 )
-from xthief.sources.zones import Zone
+from xthief.sources.zones import ZONES, Zone
 
 API = Endpoint(
     "ENTSO-E",
     "https://web-api.tp.entsoe.eu",
     "/api",
     "XTHIEF_ENTSOE_URL",
-    at_most(minute=400),
+    at_most(minute=390),  # Of 400, since requests that are still open are not yet counted.
     "ENTSOE_API_KEY",
+    at_once=4,
+    seconds=15,
 )
 CREDIT = (
     "Market data: ENTSO-E Transparency Platform (transparency.entsoe.eu), under its terms of use; "
     "prices may not be free to reuse."
 )
-# Some items refuse more than a month. With the extra hour in autumn, this stays within 28 days.
-_DAYS = 27
-_PAGE, _MOST_PAGES = 100, 10
+_DAYS = 365
+_PAGE, _MOST_PAGES = 100, 16
+_WITH_EXAA = ("DE-LU", "AT")
+_SEQUENCES = {PRICE: "1", EXAA: "2"}
 _TYPES = {"B16": SOLAR, "B18": OFFSHORE, "B19": ONSHORE}
 _Period = tuple[str, Period]
 """A period of a reply, with the quantity that it holds."""
 
 
 def feeds(zone: Zone, *, neighbour: bool = False) -> list[Feed]:
-    """A zone's prices, load, wind and solar. Of a neighbour: load, and wind and solar as a sum."""
+    """A zone's prices, EXAA's, load, wind and solar. Of a neighbour: load, and the sum of the rest.
 
-    def feed(subject: str, quantities: tuple[str, ...], query: dict[str, str]) -> Feed:
-        read = partial(_read, query, quantities)
-        return Feed(API, zone.name, subject, quantities, read, CREDIT, _DAYS)
-
-    prices = {"documentType": "A44", "in_Domain": zone.code, "out_Domain": zone.code}
+    Austria gets EXAA's Austrian prices, and every other zone its German ones.
+    """
     load = {"documentType": "A65", "processType": "A01", "outBiddingZone_Domain": zone.code}
     renewables = {"documentType": "A69", "processType": "A01", "in_Domain": zone.code}
     forecasts = [
-        feed(LOAD, (LOAD,), load),
-        feed(WIND_AND_SOLAR, (WIND_AND_SOLAR,) if neighbour else RENEWABLES, renewables),
+        _feed(zone, LOAD, (LOAD,), load),
+        _feed(zone, WIND_AND_SOLAR, (WIND_AND_SOLAR,) if neighbour else RENEWABLES, renewables),
     ]
-    prices["contract_MarketAgreement.type"] = "A01"
-    return forecasts if neighbour else [feed(PRICE, (PRICE,), prices), *forecasts]
+    if neighbour:
+        return forecasts
+    traded_in = zone if zone.name in _WITH_EXAA else ZONES["DE-LU"]
+    return [_auction(zone, PRICE), _auction(traded_in, EXAA), *forecasts]
+
+
+def _auction(zone: Zone, quantity: str) -> Feed:
+    query = {"documentType": "A44", "in_Domain": zone.code, "out_Domain": zone.code}
+    query["contract_MarketAgreement.type"] = "A01"
+    if zone.name in _WITH_EXAA:
+        query["classificationSequence_AttributeInstanceComponent.position"] = _SEQUENCES[quantity]
+    return replace(_feed(zone, quantity, (quantity,), query), calls=lambda days: days // _PAGE + 1)
+
+
+def _feed(zone: Zone, subject: str, quantities: tuple[str, ...], query: dict[str, str]) -> Feed:
+    read = partial(_read, query, subject, quantities)
+    return Feed(API, zone.name, subject, quantities, read, CREDIT, _DAYS)
 
 
 def _read(
-    query: dict[str, str], quantities: tuple[str, ...], client: Client, days: pd.DatetimeIndex
+    query: dict[str, str],
+    subject: str,
+    quantities: tuple[str, ...],
+    client: Client,
+    days: pd.DatetimeIndex,
 ) -> pd.DataFrame:
     start, end = (f"{edge:%Y%m%d%H%M}" for edge in edges(days))
     query, periods = query | {"periodStart": start, "periodEnd": end}, []
-    for page in range(_MOST_PAGES if PRICE in quantities else 1):
+    for page in range(_MOST_PAGES):
         count, found = client.get(
             API,
             query | ({"offset": str(page * _PAGE)} if page else {}),
-            partial(_parse, query["documentType"]),
-            days=len(days),
+            partial(_parse, query["documentType"], subject),
             headers={"SECURITY_TOKEN": API.key},
         )
         periods += found
-        if count < _PAGE:
+        if count < _PAGE or subject not in _SEQUENCES:  # Only prices come in pages.
             break
+    else:
+        raise ServiceError(f"{API.service} sent more than {_MOST_PAGES} pages.", Fault.RANGE)
     # Where two resolutions cover the same time, the finer comes last and wins.
     periods.sort(key=lambda pair: pair[1].step, reverse=True)
     frame = pd.DataFrame({name: _joined(periods, name) for name in dict(periods)})
@@ -92,7 +114,7 @@ def _joined(periods: list[_Period], quantity: str) -> pd.Series:
     return in_quarters(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _parse(wanted: str, status: int, text: str) -> tuple[int, list[_Period]]:
+def _parse(wanted: str, subject: str, status: int, text: str) -> tuple[int, list[_Period]]:
     """The number of time series in a reply, and the periods of those that are wanted."""
     if status not in (200, 400):
         raise ValueError(status)
@@ -105,7 +127,7 @@ def _parse(wanted: str, status: int, text: str) -> tuple[int, list[_Period]]:
         raise ValueError(status)
     periods = []
     for period in document.periods:
-        if quantity := _quantity(wanted, period.kind):
+        if quantity := _quantity(subject, period.kind):
             off_grid = period.start.timestamp() % 900 or period.step.seconds % 900
             if off_grid or np.isinf(period.values).any():
                 raise ValueError("These are no values of whole quarter-hours.")
@@ -113,12 +135,12 @@ def _parse(wanted: str, status: int, text: str) -> tuple[int, list[_Period]]:
     return document.series_count, periods
 
 
-def _quantity(document_type: str, kind: Kind) -> str | None:
+def _quantity(subject: str, kind: Kind) -> str | None:
     """What a time series holds, or None if it is not wanted."""
-    if document_type == "A65":
+    if subject == LOAD:
         return LOAD
-    if document_type == "A69":
+    if subject == WIND_AND_SOLAR:
         return _TYPES.get(kind.fuel)
-    # At times EXAA's earlier auction is the only one in a reply.
-    is_main_auction = (kind.contract, kind.sequence) == ("A01", "1")
-    return PRICE if is_main_auction and kind.currency in ("EUR", "") else None
+    # A reply may hold both auctions, and at times only EXAA's.
+    is_wanted = (kind.contract, kind.sequence) == ("A01", _SEQUENCES[subject])
+    return subject if is_wanted and kind.currency in ("EUR", "") else None

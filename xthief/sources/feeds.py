@@ -14,6 +14,9 @@ CLOCK = "CET"
 DAY, QUARTER = pd.Timedelta(days=1), 900
 PRICE, LOAD, WIND_AND_SOLAR = "price", "load", "wind and solar"
 RENEWABLES = SOLAR, ONSHORE, OFFSHORE = "solar", "wind onshore", "wind offshore"
+EXAA = "exaa"
+"""The price of Vienna's auction, which clears German and Austrian power before the coupled one."""
+EXAA_CLOSES = pd.Timedelta(hours=10, minutes=15)
 WEATHER = WIND_SPEED, RADIATION, TEMPERATURE = "wind speed", "radiation", "temperature"
 
 
@@ -37,8 +40,8 @@ class Feed:
     horizon: int = 1
     zones: tuple[str, ...] = ()
     """The zones whose forecasts it serves."""
-    follows: str = ""
-    """A quantity that is published with this one. If that has no news, this one is not asked."""
+    spare: "Feed | None" = None
+    """The same series from another service, for when this one is down."""
 
     @property
     def name(self) -> str:
@@ -48,15 +51,30 @@ class Feed:
 
     def columns(self, quantity: str) -> list[tuple[str, int, str]]:
         """The regressor, horizon and zone of each series that a quantity becomes."""
+        foreign = quantity if quantity == EXAA else f"{self.area} {quantity}"
         return [
-            (quantity if zone == self.area else f"{self.area} {quantity}", self.horizon, zone)
-            for zone in self.zones
+            (quantity if zone == self.area else foreign, self.horizon, zone) for zone in self.zones
         ]
+
+
+def comes_late(name: str) -> bool:
+    """Whether a series is the grid operators' wind or solar, which are due after the auction."""
+    return name.endswith((*RENEWABLES, WIND_AND_SOLAR))
+
+
+def now() -> pd.Timestamp:
+    """The time on the market's clock."""
+    return pd.Timestamp.now(CLOCK).tz_localize(None)
 
 
 def today() -> pd.Timestamp:
     """The market's current day."""
-    return pd.Timestamp.now(CLOCK).tz_localize(None).normalize()
+    return now().normalize()
+
+
+def next_auction(closes: pd.Timedelta) -> pd.Timestamp:
+    """The delivery day of the next auction, for one that `closes` at this time of day."""
+    return (now() - closes).normalize() + 2 * DAY
 
 
 def edges(days: pd.DatetimeIndex) -> tuple[pd.Timestamp, pd.Timestamp]:

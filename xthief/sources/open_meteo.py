@@ -1,7 +1,6 @@
 """Open-Meteo: weather forecasts as they stood before the auction, as means over a zone's points."""
 
 import json
-import math
 from dataclasses import replace
 from functools import partial
 
@@ -31,14 +30,14 @@ _FREE = Endpoint(
     "XTHIEF_OPEN_METEO_URL",
     at_most(minute=600, hour=5000, day=10_000),
     "OPEN_METEO_API_KEY",
+    seconds=0.05,
 )
 _VARIABLES = {
     WIND_SPEED: "wind_speed_100m",
     RADIATION: "shortwave_radiation",
     TEMPERATURE: "temperature_2m",
 }
-# A request has one more date in UTC, which makes 13 fortnights.
-_DAYS = 181
+_DAYS = 365
 _ARCHIVE_START = pd.Timestamp("2024-01-02")
 
 
@@ -67,14 +66,15 @@ def feed(zone: Zone, horizon: int = 1, *, neighbour: bool = False, newest: bool 
         partial(_read, endpoint, zone, {x: _VARIABLES[x] + suffix for x in quantities}),
         credit,
         _DAYS,
-        partial(_calls, len(zone.land + zone.sea)),
+        partial(_calls, len(zone.land + zone.sea), len(quantities)),
         _ARCHIVE_START,
         horizon,
     )
 
 
-def _calls(points: int, days: int) -> int:
-    return points * math.ceil((days + 1) / 14)
+def _calls(points: int, variables: int, days: int) -> float:
+    """What the service counts. In UTC, the market's days touch one more date."""
+    return points * max(1, (days + 1) / 14 * variables / 10)
 
 
 def _read(
@@ -94,8 +94,8 @@ def _read(
             north, east = (",".join(map(str, part)) for part in zip(*points, strict=True))
             parse = partial(_parse, list(variables.values()), hours, len(points))
             own = {"latitude": north, "longitude": east, **query, **cells}
-            calls = _calls(len(points), len(days))
-            replies.append(client.get(endpoint, own, parse, days=len(days), calls=calls))
+            calls = _calls(len(points), len(variables), len(days))
+            replies.append(client.get(endpoint, own, parse, calls=calls))
 
     times, frame = quarters_of(days), {}
     hour, seconds = np.divmod(times - int(hours[0].timestamp()), 3600)

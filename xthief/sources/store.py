@@ -4,80 +4,131 @@ import json
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefError, listing
 from xthief.findings import Finding
 from xthief.io.options import ReadOptions
 from xthief.io.series import fold, unfold
 from xthief.panel import Panel
 from xthief.panel.calendar import days_with
-from xthief.sources.feeds import CLOCK, DAY, PRICE, QUARTER, Feed, quarters_of
+from xthief.sources import feeds
+from xthief.sources.feeds import CLOCK, DAY, EXAA, PRICE, QUARTER, Feed, quarters_of
+from xthief.sources.zones import Zone, find_zones
 
 Column = tuple[str, int, str]
 """The name of a regressor or "price", a horizon, and the zone that it serves."""
 NOTES = "fetched"
 """The attribute of a stored panel that lets the next run go on from it."""
 UNITS = "EUR/MWh"
-# A day that still has gaps when it is this old will keep them.
+# A regressor's gaps and broken days that are older than this are asked for only this often.
 _PATIENCE = 7 * DAY
 _STEPS = {24: "1h", 96: "15min"}
+_NO_DAYS = pd.DatetimeIndex([])
 
 
 class Store:
     """A panel of prices and regressors at the finest level, and the replies that it has yet to get.
 
-    Its periods are hours if no price ever changes within an hour, and else quarter-hours.
+    Its periods are hours if no price ever changes within an hour, and else quarter-hours. Once a
+    day's auction has closed, its regressors keep their values, unless those are broken.
     """
 
-    def __init__(self, zones: Sequence[str]) -> None:
-        self.zones = list(zones)
+    def __init__(self, zones: Sequence[Zone]) -> None:
+        self.zones = [zone.name for zone in zones]
+        self.closes = max(zone.closes for zone in zones)
+        """The time of day at which the last of the zones' auctions closes."""
+        self.open_day = feeds.next_auction(self.closes)
+        """The first day whose auction is still open."""
         self.credits: list[str] = []
-        self.settled: dict[str, tuple[str, pd.DatetimeIndex]] = {}
-        """For each feed: the service that it came from, and the days that are final."""
-        self.mornings: dict[str, list[str]] = {}
-        """For the latest delivery days, the regressors that came before their prices."""
+        self.settled: dict[str, pd.DatetimeIndex] = {}
+        """For each feed, the past days that a service has answered for."""
+        self.revisited: dict[str, str] = {}
+        """For each feed, the date on which old gaps were last asked for again."""
+        self.mornings: dict[str, dict[str, int]] = {}
+        """For the last delivery days: how many minutes before the auction each series was seen."""
         self.shares: dict[Column, pd.Series] = {}
         """For each series that has any value, the share that it has of each such day."""
+        self.placeholders: dict[Column, pd.DatetimeIndex] = {}
+        """The days for which a service has shown zeros in this run, in place of prices."""
         self.findings: list[Finding] = []
         """What the services have said in this run, besides their values."""
         self._panel: Panel | None = None
         self._replies: dict[Column, list[pd.Series]] = {}
+        self._broken: dict[Column, pd.DatetimeIndex] = {}
 
     @classmethod
-    def of(cls, stored: xr.Dataset, zones: Sequence[str], path: Path) -> Self:
-        """The store that `to_dataset` saved at `path`, with its zones in this order."""
-        store, notes = cls(zones), json.loads(stored.attrs[NOTES])
-        if set(notes["zones"]) != set(zones):
-            raise XthiefError(f"{path} holds {listing(notes['zones'])}, not {listing(zones)}.")
+    def of(cls, stored: xr.Dataset, order: Sequence[Zone]) -> Self:
+        """The store that `to_dataset` saved. If it has the zones of `order`, they are in that."""
+        notes = _upgraded(json.loads(stored.attrs[NOTES]))
+        zones = find_zones(notes["zones"])
+        store = cls(order if set(order) == set(zones) else zones)
         store.credits, store.mornings = notes["credits"], notes["mornings"]
-        for name, (service, spans) in notes["settled"].items():
-            days = [pd.date_range(*span.split("/")) for span in spans]
-            store.settled[name] = service, pd.DatetimeIndex([]).append(days)
+        store.revisited = notes["revisited"]
+        for name, spans in notes["settled"].items():
+            store.settled[name] = _NO_DAYS.append([pd.date_range(*x.split("/")) for x in spans])
         ordered = stored.reindex(zone=store.zones) if len(zones) > 1 else stored
-        store._panel = panel = Panel.of(ordered, whole=True)
-        columns, values = store._columns_of(panel)
-        duration = panel.duration.values
-        shares = (~np.isnan(values) * duration).sum(axis=1) / duration.sum(axis=0)
-        for column, share in zip(columns, shares, strict=True):
-            if share.any():
-                store.shares[column] = pd.Series(share, panel.days)[share > 0]
+        panel = Panel.of(ordered, whole=True)
+        assert panel.observed is not None
+        day, is_zero = panel.observed["day"], (panel.observed.fillna(0) == 0).all("node")
+        is_false = (day >= store.open_day) | (is_zero & (day >= feeds.today()))
+        store._panel = panel = replace(panel, observed=panel.observed.where(~is_false))
+        store.shares = store._shares_of(panel)
         return store
 
     def to_dataset(self) -> xr.Dataset:
         """All that is stored, as a panel with notes in its attributes."""
         settled = {
-            name: [service, [f"{run[0]:%Y-%m-%d}/{run[-1]:%Y-%m-%d}" for run in runs(days)]]
-            for name, (service, days) in self.settled.items()
+            name: [f"{run[0]:%Y-%m-%d}/{run[-1]:%Y-%m-%d}" for run in _runs(days)]
+            for name, days in self.settled.items()
         }
-        notes = {"zones": self.zones, "settled": settled}
+        notes = {"zones": self.zones, "settled": settled, "revisited": self.revisited}
         notes |= {"credits": self.credits, "mornings": self.mornings}
         return self.panel.with_attrs(**{NOTES: json.dumps(notes)}).to_dataset()
+
+    def for_zones(self, zones: Sequence[Zone], wanted: Sequence[Feed]) -> "Store":
+        """A store of other zones, with all that serves them and their `wanted` feeds."""
+        other = Store(zones)
+        other.credits, other.mornings = self.credits, self.mornings
+        # A zone has other series as one of the store than as a neighbour.
+        moved = tuple(f"{name} " for name in set(self.zones) ^ set(other.zones))
+        sources = {x: x for x in self.shares if x[2] in other.zones and not x[0].startswith(moved)}
+        for feed in wanted:
+            for columns in map(feed.columns, feed.quantities):
+                if known := next((x for x in columns if x in sources), None):
+                    sources |= dict.fromkeys(columns, known)
+        frame = self._frame(self._in_steps(self.panel, _STEPS[96]))
+        frame.index = frame.index.as_unit("s").asi8
+        for column, source in sources.items():
+            other._replies[column] = [frame[source].dropna()]
+            other.shares[column] = self.shares[source]
+        other.settled = {name: x for name, x in self.settled.items() if not name.startswith(moved)}
+        for feed in wanted:
+            if other.columns(feed) and feed.name in self.settled:
+                other.settled[feed.name] = self.settled[feed.name]
+            else:
+                other.settled.pop(feed.name, None)
+        other._merge()
+        return other
+
+    def doubt(self, sound: Panel) -> None:
+        """Take as broken the days that `sound`, which is the panel after screening, lacks."""
+        left = self._shares_of(sound)
+        for column, share in self.shares.items():
+            self._broken[column] = share.index.difference(left.get(column, share[:0]).index)
+
+    def _shares_of(self, panel: Panel) -> dict[Column, pd.Series]:
+        columns, values = self._columns_of(panel)
+        duration = panel.duration.values
+        shares = (~np.isnan(values) * duration).sum(axis=1) / duration.sum(axis=0)
+        return {
+            column: pd.Series(share, panel.days)[share > 0]
+            for column, share in zip(columns, shares, strict=True)
+            if share.any()
+        }
 
     def columns(self, feed: Feed) -> list[Column]:
         """The series of a feed that have any value."""
@@ -94,42 +145,57 @@ class Store:
         shares = [self.shares[column].reindex(days, fill_value=0) for column in columns]
         return pd.DataFrame(np.reshape(shares, (len(columns), len(days))).T, days)
 
-    def last_day(self, columns: Sequence[Column]) -> pd.Timestamp | None:
-        """The last day on which any of some series has a value."""
-        return max((self.shares[column].index[-1] for column in columns), default=None)
+    def last_day(self, feed: Feed) -> pd.Timestamp | None:
+        """The last day on which a feed has a value."""
+        return max((self.shares[column].index[-1] for column in self.columns(feed)), default=None)
 
-    def lacking(self, feed: Feed, days: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        """Those of some days that a feed must be asked for."""
-        final, last = self._final(feed), self.last_day(self.columns(feed))
+    def unsettled(self, feed: Feed, days: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """Those of some days that a feed may have by now, and has not answered for."""
+        settled, last = self.settled.get(feed.name, _NO_DAYS), self.last_day(feed)
         # Days after the last value may have been empty because of an outage.
         if last is not None:
-            final = final[final < last]
-        elif PRICE in feed.quantities:
-            final = final[:0]
-        return days[days >= feed.since].difference(final)
+            settled = settled[settled < last]
+        elif feed.subject == PRICE:
+            settled = _NO_DAYS
+        # An auction that is still open has no prices, whatever a service may show.
+        ends = {PRICE: self.open_day, EXAA: feeds.next_auction(feeds.EXAA_CLOSES)}
+        end = ends.get(feed.subject, feeds.today() + (feed.horizon + 2) * DAY)
+        return days[(days >= feed.since) & (days < end)].difference(settled)
 
-    def is_behind(self, feed: Feed) -> bool:
-        """False only if a feed's values reach as far as those of the quantity that it follows."""
-        leaders = [column for column in feed.columns(feed.follows) if column in self.shares]
-        if not (leaders and self.columns(feed)):
-            return True
-        own, leading = self.shares[self.columns(feed)[-1]], self.shares[leaders[0]]
-        return (own.index[-1], own.iloc[-1]) < (leading.index[-1], leading.iloc[-1])
+    def lacking(self, feed: Feed, days: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """Those of some days that a feed must be asked for: new ones, gaps and broken ones."""
+        faulty, long_ago = self._faulty(feed), feeds.today() - _PATIENCE
+        if feed.subject != PRICE and self.revisited.get(feed.name, "") > f"{long_ago:%Y-%m-%d}":
+            faulty = faulty[faulty >= long_ago]
+        return self.unsettled(feed, days).union(days.intersection(faulty))
 
-    def _final(self, feed: Feed) -> pd.DatetimeIndex:
-        service, days = self.settled.get(feed.name, ("", None))
-        return days if service == feed.endpoint.service else pd.DatetimeIndex([])
+    def _faulty(self, feed: Feed) -> pd.DatetimeIndex:
+        """The broken days of a feed's series, and the gaps after the day on which each began."""
+        faulty = _NO_DAYS
+        for column in self.columns(feed):
+            share = self.shares[column].asfreq("D", fill_value=0)[1:]
+            faulty = faulty.union(share.index[share < 1]).union(self._broken.get(column, _NO_DAYS))
+        return faulty
 
-    def add(
-        self, feed: Feed, days: pd.DatetimeIndex, reply: pd.DataFrame, today: pd.Timestamp
-    ) -> None:
-        """Take in a feed's reply for some days. Today's values and later ones may yet change."""
-        if not self.columns(feed) and reply.count().any():
-            # That it had no values at all may have been an outage.
-            self.settled.pop(feed.name, None)
+    def add(self, feed: Feed, days: pd.DatetimeIndex, reply: pd.DataFrame) -> None:
+        """Take in a feed's reply for some days. An empty one may be an outage, and settles none."""
+        today, settled = feeds.today(), self.settled.get(feed.name, _NO_DAYS)
+        if days[days < today - _PATIENCE].isin(settled.intersection(self._faulty(feed))).any():
+            self.revisited[feed.name] = f"{today:%Y-%m-%d}"
+        if not reply.count().any():
+            return
+        if not self.columns(feed):
+            settled = _NO_DAYS
         midnights = pd.date_range(days[0], days[-1] + DAY, tz=CLOCK).as_unit("s").asi8
         for quantity in reply.columns.intersection(feed.quantities):
-            if (values := reply[quantity].reindex(quarters_of(days)).dropna()).empty:
+            values = reply[quantity].reindex(quarters_of(days)).dropna()
+            dates = days[midnights.searchsorted(values.index, side="right") - 1]
+            if quantity in (PRICE, EXAA):
+                is_zero = (values == 0).groupby(dates.to_numpy()).transform("all").to_numpy(bool)
+                is_false = is_zero & (dates >= today)
+                self.placeholders |= dict.fromkeys(feed.columns(quantity), dates[is_false].unique())
+                values = values[~is_false]
+            if values.empty:
                 continue
             if feed.credit not in self.credits:
                 self.credits.append(feed.credit)
@@ -139,9 +205,19 @@ class Store:
                 self._replies.setdefault(column, []).append(values)
                 both = pd.concat([self.shares.get(column), share])
                 self.shares[column] = both.groupby(level=0).max()
-        whole = (self.coverage(self.columns(feed), days).min(axis=1) == 1).to_numpy()
-        final = days[(whole & (days < today)) | (days < today - _PATIENCE)]
-        self.settled[feed.name] = feed.endpoint.service, self._final(feed).union(final)
+        self.settled[feed.name] = settled.union(days[days < today])
+
+    def settle_start(self, feed: Feed, days: pd.DatetimeIndex) -> None:
+        """Once a feed has been asked for some days, settle those from before it began.
+
+        It began on its first day only if a reply had that day, and lacked the one before.
+        """
+        settled = self.settled.get(feed.name, _NO_DAYS)
+        first = min((self.shares[x].index[0] for x in self.columns(feed)), default=None)
+        if first is None:
+            self.settled[feed.name] = settled.union(days[days < feeds.today() - _PATIENCE])
+        elif first - DAY in settled:
+            self.settled[feed.name] = settled.union(days[days < first])
 
     def replies(self) -> pd.DataFrame:
         """The replies that are not yet merged: a column for each series, on the market's clock."""
@@ -156,25 +232,38 @@ class Store:
     @property
     def panel(self) -> Panel:
         """All that has been fetched."""
-        if self._replies:
-            self._merge(self.replies())
-            self._replies = {}
+        self._merge()
         assert self._panel is not None
         title, credit = ", ".join(self.zones), " ".join(sorted(self.credits))
         return self._panel.with_layout(stored=xr.Dataset(attrs={"title": title, "credit": credit}))
 
-    def _merge(self, replies: pd.DataFrame) -> None:
-        stored = self._panel
+    def _merge(self) -> None:
+        if not self._replies:
+            return
+        stored, replies = self._panel, self.replies()
         prices = replies.loc[:, [name == PRICE for name, _, _ in replies]]
         in_quarters = _changes_within_hours(prices.to_numpy().T)
         length = max(96 if in_quarters else 24, 0 if stored is None else stored.tree.length)
         panel = self._folded(replies, _STEPS[length])
         if stored is not None:
-            panel = self._in_steps(stored, _STEPS[length]).merge(panel).panel
+            stored = self._in_steps(stored, _STEPS[length])
+            panel = stored.merge(self._without_revisions(panel, stored)).panel
         days = pd.date_range(panel.days[0], panel.days[-1], unit=panel.days.unit)
         names = pd.Index(list(dict.fromkeys(name for name, _, _ in self.regressors)))
         panel = panel.reindex(day=days, regressor=names)
-        self._panel = panel.with_layout(days=days, observed_days=days)
+        self._panel, self._replies = panel.with_layout(days=days, observed_days=days), {}
+
+    def _without_revisions(self, new: Panel, stored: Panel) -> Panel:
+        """Without the regressors that would replace sound ones after their day's auction."""
+        columns, _ = self._columns_of(new)
+        is_closed = np.zeros((len(columns), len(new.days)), bool)
+        for row, column in zip(is_closed, columns, strict=True):
+            row[:] = new.days - (column[1] - 1) * DAY < self.open_day
+            row &= ~new.days.isin(self._broken.get(column, _NO_DAYS))
+        given = new.regressors
+        is_closed = is_closed[len(self.zones) :].reshape(*given.shape[:3], 1, len(new.days))
+        is_kept = is_closed & stored.regressors.reindex_like(given).notnull().values
+        return replace(new, regressors=given.where(~is_kept))
 
     def morning_panel(
         self, regressors: Sequence[Column], last: pd.Timestamp, resolution: str | timedelta | None
@@ -209,11 +298,14 @@ class Store:
         """A panel at another resolution, as when its market turns from hours to quarter-hours."""
         if step == _STEPS.get(panel.tree.length):
             return panel
+        return self._folded(self._frame(panel), step)
+
+    def _frame(self, panel: Panel) -> pd.DataFrame:
+        """A column for each series of a panel, along the times."""
         columns, values = self._columns_of(panel)
         periods = xr.DataArray(values, {"day": panel.days}, ("column", "node", "day"))
         periods.attrs = dict(panel.attrs_of("observed"))
-        frame = unfold(panel, periods, 1).to_pandas().T
-        return self._folded(frame.set_axis(columns, axis=1), step)
+        return unfold(panel, periods, 1).to_pandas().T.set_axis(columns, axis=1)
 
     def _folded(self, frame: pd.DataFrame, step: str | timedelta) -> Panel:
         """The panel of a column for each of some series."""
@@ -234,8 +326,8 @@ class Store:
         prices = whole.isel(regressor=0, horizon=0, drop=True)
         data = xr.Dataset({"observed": prices.assign_attrs(folded.attrs, units=UNITS)})
         if (regressors := whole.isel(regressor=slice(1, None))).size:
-            lead = "regressor", np.ones(regressors.sizes["regressor"])
-            data["exogenous"] = regressors.assign_coords(lead=lead)
+            lead = [0.0 if feeds.comes_late(name) else 1.0 for name in labels["regressor"][1:]]
+            data["exogenous"] = regressors.assign_coords(lead=("regressor", lead))
         return Panel.of(data, whole=True)
 
 
@@ -249,7 +341,16 @@ def _day_of(time: int) -> pd.Timestamp:
     return pd.Timestamp(time, unit="s", tz=CLOCK).tz_localize(None).normalize()
 
 
-def runs(days: pd.DatetimeIndex) -> list[pd.DatetimeIndex]:
+def _upgraded(notes: dict[str, Any]) -> dict[str, Any]:
+    """The notes in today's form. The first had a service for each feed, and no times of day."""
+    if "revisited" in notes:
+        return notes
+    settled = {name: spans for name, (_, spans) in notes["settled"].items()}
+    mornings = {day: dict.fromkeys(series, 120) for day, series in notes["mornings"].items()}
+    return notes | {"settled": settled, "revisited": {}, "mornings": mornings}
+
+
+def _runs(days: pd.DatetimeIndex) -> list[pd.DatetimeIndex]:
     """Split sorted days into runs of consecutive ones."""
     places = np.split(np.arange(len(days)), np.flatnonzero(days[1:] - days[:-1] > DAY) + 1)
     return [days[at] for at in places if len(at)]

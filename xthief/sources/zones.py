@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import pandas as pd
+
 from xthief.exceptions import XthiefError, listing, show
 
 Point = tuple[float, float]
@@ -75,6 +77,11 @@ class Zone(NamedTuple):
     def country(self) -> str:
         """The two letters of its country."""
         return self.name[:2]
+
+    @property
+    def closes(self) -> pd.Timedelta:
+        """The time of day in CET at which its auction closes. The Swiss one is not coupled."""
+        return pd.Timedelta(hours=11 if self.name == "CH" else 12)
 
 
 def _zone(line: str) -> Zone:
