@@ -129,6 +129,13 @@ def test_a_morning_and_an_update_carry_on_from_a_released_panel():
         xr.testing.assert_equal(new[name], old[name])
 
 
+@pytest.mark.filterwarnings("ignore:.*has no values for")
+def test_a_backtest_leaves_out_the_late_wind_and_solar_of_a_released_fetch():
+    panel = xthief.backtest(SAMPLES / "mornings" / "NL.nc", "naive")
+    stored = set(xr.load_dataset(SAMPLES / "mornings" / "NL.nc").indexes["regressor"])
+    assert stored - set(panel.indexes["regressor"]) == {"solar", "wind onshore", "wind offshore"}
+
+
 @pytest.mark.usefixtures("copied")
 def test_a_fetch_carries_on_from_a_released_file():
     old = xr.load_dataset("NL.nc")
@@ -139,7 +146,7 @@ def test_a_fetch_carries_on_from_a_released_file():
     new = xthief.read_panel("NL.nc")
     xr.testing.assert_equal(new, xthief.read_panel("afresh.nc"))
     kept = new["exogenous"].sel(day=old["day"]).where(old["exogenous"].notnull())
-    xr.testing.assert_equal(kept, old["exogenous"])
+    xr.testing.assert_equal(kept.drop_vars("lead"), old["exogenous"].drop_vars("lead"))
     prices = xthief.to_series(new["observed"]).dropna()
     assert len(prices) == 13 * 24
     assert_close(prices, truth.price(prices.index))
@@ -169,7 +176,9 @@ def test_a_third_morning_follows_two_released_ones():
 
 @pytest.mark.filterwarnings("ignore:The study has no prediction intervals")
 def test_a_study_gives_the_released_results(tmp_path):
-    xthief.study(xthief.read_panel(SAMPLES / "panel.nc"), tmp_path, window=20, quick=True)
+    xthief.study(
+        xthief.read_panel(SAMPLES / "panel.nc"), tmp_path, window=20, quick=True, horizon=1
+    )
     for name in ("forecasts.nc", "scores.nc"):
         old, new = (xthief.read_panel(folder / name) for folder in (SAMPLES / "study", tmp_path))
         if name == "scores.nc":

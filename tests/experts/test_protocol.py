@@ -91,6 +91,36 @@ def test_a_failure_costs_its_day_and_gives_one_warning(fault, cause):
     assert (found.isnull() == (found["day"].dt.dayofweek == 0)).all()
 
 
+@pytest.mark.parametrize(
+    "labelled",
+    [
+        lambda x: x[::-1],
+        lambda x: x[::-1].to_frame(),
+        lambda x: x[::-1].reset_index(),
+        lambda x: x[::-1].to_xarray(),
+        lambda x: x[::-1].tz_localize("Europe/Berlin"),
+        lambda x: x[::-1].to_period("h"),
+        lambda x: pd.concat([x, x.shift(freq="D") + 1]),
+        lambda x: x.shift(freq="-7D")[::-1],
+        lambda x: x.reset_index(drop=True),
+    ],
+)
+def test_a_result_is_matched_by_its_times(labelled):
+    def expert(past, future):
+        return labelled(pd.Series(last_week(past, future), future.indexes["time"]))
+
+    found = backtest(market(35)[0], [expert, last_week])["forecast"]
+    assert_close(found[0], found[1])
+
+
+def test_a_result_for_other_times_is_refused():
+    def late(past, future):
+        return pd.Series(1.0, future.indexes["time"] + pd.Timedelta(hours=6))
+
+    with pytest.raises(XthiefError, match=r'"late" gave no value for 2024-02-05'):
+        backtest(market(35)[0], late, levels=[1])
+
+
 def test_an_expert_that_always_fails_raises_its_error():
     with pytest.raises(KeyError, match="wind"):
         backtest(market(45)[0], ["naive", lambda past, future: future["wind"]])

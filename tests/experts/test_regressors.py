@@ -79,6 +79,9 @@ def test_a_regressor_that_comes_too_late_is_used_only_if_it_is_asked_for():
     assert_close(forecast(panel, EXPERTS), forecast(prices, EXPERTS, load))
     both = forecast(prices, EXPERTS, [load, wind])
     assert_close(forecast(panel, EXPERTS, lead={"wind": 1}), both)
+    assert_close(forecast(panel, EXPERTS, "wind"), both)
+    wind.attrs["lead"] = 0
+    assert_close(forecast(prices, EXPERTS, [load, wind]), forecast(prices, EXPERTS, load))
 
 
 def test_gaps_in_a_regressor_cost_the_other_days_little():

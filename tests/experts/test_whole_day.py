@@ -41,11 +41,10 @@ def test_one_factorisation_equals_a_refit_for_every_day():
     )
     x, local, y = rng.normal(size=(33, 5)), rng.normal(size=(33, 4, 3)), rng.normal(size=(old, 4))
     kernel = x @ x.T + Matern(nu=1.5)(x)
-    found = gaussian_process._predict(
-        gaussian_process._kernel(x, x, old), counts, local, y, y @ averaging, averaging
-    )
+    noisy = gaussian_process._kernel(x, x, old) + 0.16 * np.eye(old, 33)
+    found = gaussian_process._predict(noisy, counts, local, y, y @ averaging, averaging, 1.5)
     for day, n in enumerate(counts):
-        covariance = kernel[:n, :n] + gaussian_process._NOISE * np.eye(n)
+        covariance = kernel[:n, :n] + 0.16 * np.eye(n)
         whiten = np.linalg.inv(np.linalg.cholesky(covariance))
         u, v = np.einsum("st,tpf->spf", whiten, local[:n]).reshape(-1, 3), (whiten @ y[:n]).ravel()
         weighted = u.T / np.maximum(abs(v), 0.7) / 4
@@ -215,7 +214,7 @@ def test_a_constant_stretch_is_forecast_exactly_and_its_end_is_survived():
     prices[:"2024-03-15"], load[:"2024-03-20"] = 0.1 + 0.2, 1 / 3
     forecast = backtest(prices, ["auto", "LEAR"], load)["forecast"].thief.pack()
     assert abs(begun(forecast).sel(day=slice("2024-03-16")) - 0.3).max(skipna=False) < 1e-15
-    assert abs(forecast).max(skipna=False) < 5 * prices.max()
+    assert abs(begun(forecast)).max(skipna=False) < 5 * prices.max()
 
 
 def test_gaps_are_filled_from_the_past():

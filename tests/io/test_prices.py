@@ -224,18 +224,19 @@ def test_files_with_different_units():
 def test_summer_time_after_a_winter_that_looked_like_utc():
     noise(0, "price").tz_localize("Europe/Lisbon").to_csv("a.csv")
     panel = read_prices("price.csv", tz="UTC")[0].to_dataset(name="observed")
-    with pytest.warns(XthiefWarning, match="Lisbon"):
+    with pytest.raises(XthiefError, match="Lisbon"):
         read_prices("a.csv", like=panel)
+    assert read_prices("a.csv", like=panel, tz="UTC")[0]["timezone"] == "UTC"
 
 
 def test_a_file_of_the_wrong_year():
     noise(1, "wind").shift(freq="-366D").to_csv("old.csv")
-    with pytest.warns(XthiefWarning, match="right year"):
+    with pytest.raises(XthiefError, match="right year"):
         read_prices("price.csv", exogenous="old.csv")
     noise(1, "wind").to_csv("history.csv")
-    noise(2, "wind")[:24].to_csv("today.csv")
-    with pytest.warns(XthiefWarning, match=r"today\.csv.*dates are right"):
-        read_prices("price.csv", exogenous=["history.csv", "today.csv"])
+    noise(2, "wind")[24:48].to_csv("today.csv")
+    with pytest.raises(XthiefError, match=r'today\.csv would replace "wind"'):
+        xthief.backtest("price.csv", "naive", ["history.csv", "today.csv"])
 
 
 @pytest.mark.parametrize(

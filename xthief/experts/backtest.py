@@ -12,6 +12,7 @@ from xthief.experts.calendars import Country
 from xthief.experts.choices import Experts, auto_experts, built_in_names, named_experts
 from xthief.experts.driver import run_experts
 from xthief.experts.plan import Options, Plan
+from xthief.experts.reference import with_distances
 from xthief.experts.stale import lost_inputs, on_priced_days, record_of, refreshed, with_record
 from xthief.findings import Finding, report
 from xthief.io import read_inputs
@@ -43,6 +44,7 @@ def backtest(
     cycle: Cycle | None = None,
     neighbours: bool | None = None,
     country: Country | None = None,
+    relative_to: str | None = None,
     **reading: Any,
 ) -> xr.Dataset:
     """Make rolling forecasts at every node, ready for `adaptive` or `combine`.
@@ -78,8 +80,9 @@ def backtest(
     exogenous
         Regressors: a DataFrame, a Dataset, a DataArray with one more dimension, or a list of these,
         joined by name. They may be daily. A dimension or column `horizon` holds vintages. A day
-        that lacks a regressor is forecast without it. Forecasts extend to the regressors' last
-        day, or without them to the day after the last observation.
+        that lacks a regressor is forecast with an estimate of it, or in a long gap without it.
+        Forecasts extend to the regressors' last day, or without them to the day after the last
+        observation.
     window
         Learn from this many days, or from all if None. Early days use a shorter window.
     refit
@@ -103,7 +106,7 @@ def backtest(
         Dataset starts a panel.
     lead
         How many days ahead each regressor is known, as in ``{"wind": 1, "holiday": None}``. None
-        is always, and the default is 1. Longer horizons do without the regressor.
+        is always, 0 is too late, and the default is 1. Longer horizons do without the regressor.
     cycle
         Fold a time series into a "day", "week", "month" or "year". Each option that counts days
         then counts these.
@@ -115,6 +118,11 @@ def backtest(
         Whose public holidays "auto" knows: a code such as "DE" or "US-PA", or a mapping from zones
         to codes. The default is that of `into`, or else the European country whose code begins the
         zone's name, as in "DE_LU" or "SE3", or else the holidays that most of Europe shares.
+    relative_to
+        The name of a regressor that is itself a price for the same periods, such as an earlier
+        auction. Each expert then also forecasts the distance from it, under a name such as
+        "GP from exaa". A day that lacks it is forecast as by a run without it. The default is that
+        of `into`.
     **reading
         How to read a table or a series, as in `read_prices`: `column`, `tz` and so on.
 
@@ -151,6 +159,7 @@ def backtest(
         min_periods=min_periods,
         neighbours=neighbours,
         country=country,
+        relative_to=relative_to,
     )
     if into is None:
         panel, findings = backtested(merged, options, days, levels)
@@ -185,16 +194,16 @@ def merged_prices(
 
 
 def options_for(stored: Panel | None, experts: Experts, data: Panel, **given: Any) -> Options:
-    """The options that were given. `neighbours` and `country` default to a stored panel's."""
+    """The options that were given. Those that a panel remembers default to a stored one's."""
     record = {} if stored is None else record_of(stored)
-    for name, default in {"neighbours": False, "country": None}.items():
+    for name, default in {"neighbours": False, "country": None, "relative_to": None}.items():
         if given.get(name) is None:
             given[name] = record.get(name, default)
     if given.get("refit") is None:
         given["refit"] = 7 if data.cycle == "day" else 1
     auto = auto_experts(data.cycle, len(data.series))
     models, names = named_experts(experts, auto), built_in_names(experts, auto)
-    return Options(experts=models, named=names, **given)
+    return Options(experts=with_distances(models, given["relative_to"]), named=names, **given)
 
 
 def backtested(

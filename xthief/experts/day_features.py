@@ -112,6 +112,7 @@ def _features(history: History, rows: Ints, scalings: list[int]) -> Iterator[Day
             "weekly range": np.stack([week.min(axis=1), week.max(axis=1)], axis=-1),
             **from_regressors,
             "neighbours": _neighbours(history, scale),
+            "reference": _reference(history, scale, past),
         }
         regime = [
             scale.scale(level),
@@ -139,6 +140,45 @@ def _neighbours(history: History, scale: DayFeatures) -> Floats:
     apart = (latest - scale.scale(history.prices[scale.rows - history.gap]))[:, -1:]
     fading = np.exp(-4 * np.arange(prices.shape[1]) / prices.shape[1])
     return np.stack([latest, week, apart * fading], axis=-1)
+
+
+def _reference(history: History, scale: DayFeatures, past: Ints) -> Floats:
+    """What today's reference suggests, if its recent distances from the price hold.
+
+    If the distance is what is forecast, the two change places: these are then the distances that
+    would follow if recent prices held.
+    """
+    periods = history.prices.shape[1]
+    if history.reference is None:
+        return np.zeros((len(scale.rows), periods, 0))
+    rows, origin, at = scale.rows, past[:, 0], history.names.index(history.reference)
+    reference = history.regressors[..., at]
+    offset = -reference if history.is_distance else reference
+    today, rest = offset[rows], history.prices - offset
+    recent = [
+        rest[origin],
+        rest[origin].mean(axis=1, keepdims=True),
+        trailing(rest, 7)[origin],
+        np.median(rest[past], axis=1),
+        rest[past[:, -history.gap % 7 :: 7]].mean(axis=1),
+    ]
+    plain, suggested = scale.scale(today), [scale.scale(today + x) for x in recent]
+    # The reference has noise of its own from one period to the next.
+    beside = np.pad(today, ((0, 0), (1, 1)), "edge")
+    roughness = asinh((beside[:, :-2] + beside[:, 2:]) / 2 - today, scale.spread[:, None])
+    # Both the price and the distance are continuous at midnight.
+    fading = np.exp(-6 * np.arange(periods) / periods)
+    steps = [
+        scale.scale(today[:, :1] + rest[origin, -1:]) - plain[:, :1],
+        scale.scale(history.prices[origin, -1:]) - suggested[2][:, :1],
+    ]
+    features = [plain, plain.mean(axis=1, keepdims=True), scale.scale(offset[origin])]
+    features += [*suggested, roughness, *(step * fading for step in steps)]
+    if PRICES in history.names:
+        others = history.regressors[rows, :, history.names.index(PRICES)] - reference[origin]
+        features.append(scale.scale(others if history.is_distance else others + today))
+    has_begun = np.logical_or.accumulate(history.covered[at])
+    return np.stack(np.broadcast_arrays(*features), axis=-1) * has_begun[origin, None, None]
 
 
 def _fundamentals(

@@ -39,6 +39,7 @@ from xthief.solver.threads import one_blas_thread
 # A regressor must have had enough values within so many days to be used.
 _RECENT = 364
 _SHARED_DAYS = 182
+_EXACT = 1 - 1e-6
 # Series share a task until it holds this many values, as long as so many tasks remain.
 _VALUES_OF_A_TASK = 2**15
 _FEWEST_TASKS = 32
@@ -84,7 +85,7 @@ def _graph(
         f"The history from {show(panel.days[0])} to {show(panel.days[-1])}",
         "Check the first and last days.",
     )
-    panel = _without_copies(panel, regressors[:, 0])
+    panel = _without_copies(panel, regressors[:, 0], options.relative_to)
     today = plan.numbers[panel.days.get_indexer(days)]
     values, failures = [], []
     for gap in panel.horizons:
@@ -116,16 +117,48 @@ def _at_horizon(
     record: Callable[[Iterable[Finding]], None] | None,
 ) -> tuple[xr.Variable, xr.Variable]:
     """Run the experts at one horizon, and couple the zones if the plan says so."""
-    experts = plan.options.experts
-    if not plan.options.neighbours or len(panel.series) == 1:
-        return _tasks(plan, panel, regressors, plan.levels, today, gap, record)
+    options = plan.options
+    if not options.neighbours or len(panel.series) == 1:
+        return _prices_and_distances(plan, panel, regressors, plan.levels, today, gap, record)
+    # The zones learn nothing of the reference from each other, so a day can do wholly without it.
+    others = regressors.sel(regressor=regressors.indexes["regressor"] != options.relative_to)
+    informed = with_neighbours(panel, regressors, others, gap)
     # Pooling works on the periods, which levels such as [3, 2] lack.
-    informed = with_neighbours(panel, regressors, gap)
-    forecast, failure = _tasks(plan, panel, informed, panel.tree.levels, today, gap, record)
-    if any(chosen := [expert.pooled for expert in experts.values()]):
-        together = pooled(forecast, today, panel, regressors, gap)
+    levels = panel.tree.levels
+    forecast, failure = _prices_and_distances(plan, panel, informed, levels, today, gap, record)
+    if any(chosen := [expert.pooled for expert in options.experts.values()]):
+        together = pooled(forecast, today, panel, others, gap)
         forecast = together.where(xr.Variable("expert", chosen), forecast)
     return forecast.isel(node=np.isin(panel.tree.level, plan.levels)), failure
+
+
+def _prices_and_distances(
+    plan: Plan,
+    panel: Panel,
+    regressors: xr.DataArray,
+    levels: tuple[int, ...],
+    today: Ints,
+    gap: int,
+    record: Callable[[Iterable[Finding]], None] | None,
+) -> tuple[xr.Variable, xr.Variable]:
+    """Run the experts on the prices, and then on their distances from any reference."""
+    assert panel.observed is not None
+    arguments = regressors, levels, today, gap, record
+    forecast, failure = _tasks(plan, panel, *arguments, is_distance=False)
+    if plan.options.relative_to is None:
+        return forecast, failure
+    reference = regressors.sel(regressor=plan.options.relative_to).variable
+    reference = reference * sum_lengths(panel.tree, panel.duration.values)
+    distances = replace(panel, observed=panel.observed - reference)
+    distance, more = _tasks(plan, distances, *arguments, is_distance=True)
+    wanted = {"node": np.isin(panel.tree.level, levels), "day": plan.numbers.searchsorted(today)}
+    # The further lags are in-sample errors, which are the same for a price and its distance.
+    is_forecast = xr.Variable("lag", np.arange(distance.sizes["lag"]) == 0)
+    price = distance + reference.isel(wanted).where(is_forecast, 0)
+    return (
+        xr.Variable.concat([forecast, price], "expert"),
+        xr.Variable.concat([failure, more], "expert"),
+    )
 
 
 def _tasks(
@@ -136,6 +169,8 @@ def _tasks(
     today: Ints,
     gap: int,
     record: Callable[[Iterable[Finding]], None] | None,
+    *,
+    is_distance: bool,
 ) -> tuple[xr.Variable, xr.Variable]:
     """Forecast some levels on the calendar numbers `today`, from prices that are `gap` days old.
 
@@ -145,7 +180,10 @@ def _tasks(
     import dask.array as da
 
     assert panel.observed is not None
-    experts, nodes = plan.options.experts, int(np.isin(panel.tree.level, levels).sum())
+    options, nodes = plan.options, int(np.isin(panel.tree.level, levels).sum())
+    experts = {
+        k: x for k, x in options.experts.items() if (k in options.of_distance) == is_distance
+    }
     values = panel.observed.data[:, None]
     if regressors.size:
         values = np.concatenate([values, regressors.data], axis=1)
@@ -164,6 +202,8 @@ def _tasks(
         labels=panel.days,
         **_calendar(plan, panel),
         gap=gap,
+        reference=options.relative_to,
+        is_distance=is_distance,
     )
 
     # Experts that are cut into the same tasks share a history, and so its features. On many
@@ -254,6 +294,8 @@ class _Frame:
     rhythm: Rhythm
     times: Any
     gap: int
+    reference: str | None
+    is_distance: bool
 
     def history(
         self, given: Floats, last: int, schedule: Schedule, scalings: tuple[int, ...], country: str
@@ -287,6 +329,8 @@ class _Frame:
             schedule=schedule,
             scalings=scalings,
             country=country,
+            reference=self.reference,
+            is_distance=self.is_distance,
         )
 
 
@@ -326,6 +370,8 @@ class _Task:
         ready = np.flatnonzero((rows >= 0) & (whole.fit_rows[rows.clip(0)] >= 0))
         for chosen, group in _regressor_sets(whole, rows[ready]):
             history, at = whole.with_regressors(chosen), ready[group]
+            if history.is_distance and history.reference is None:
+                continue
             summed = history.summed[history.nodes][:, None, rows[at]]
             for name, expert in self.experts.items():
                 forecast, failure = result[name, "forecast"], result[name, "failure"]
@@ -366,8 +412,8 @@ class _SeriesTask(_Task):
 def _regressor_sets(history: History, rows: Ints) -> Iterator[tuple[Bools, Ints]]:
     """Yield each set of regressors that some rows can use, and the places of those rows.
 
-    A row uses a regressor that it has values for, and that its model has enough days to learn
-    from. Without it, the row is forecast exactly as by a run that never had the regressor.
+    A row uses a regressor that it has values or an estimate for, and that its model has enough days
+    to learn from. Without it, the row is forecast exactly as by a run that never had the regressor.
     """
     schedule, last = history.schedule, history.fit_rows[rows] - history.gap
 
@@ -378,7 +424,9 @@ def _regressor_sets(history: History, rows: Ints) -> Iterator[tuple[Bools, Ints]
 
     chosen = np.zeros((len(rows), len(history.names)), bool)
     for at, covered in enumerate(history.covered):
-        chosen[:, at] = (covered | history.estimated[at])[rows] & learnable(covered)
+        # An estimate of the reference would be taken for news of the day.
+        is_estimated = history.estimated[at] & (history.names[at] != history.reference)
+        chosen[:, at] = (covered | is_estimated)[rows] & learnable(covered)
     for group in alike(chosen):
         # Regressors that seldom have values on the same day leave too little to learn from.
         if (wanted := chosen[group[0]]).sum() > 1:
@@ -406,11 +454,11 @@ def _failures(plan: Plan, made: xr.Dataset, proven: Collection[str]) -> Iterator
     # Tomorrow has the longest history, and every horizon reaches it.
     if plan.origin + 1 not in plan.numbers[plan.calendar.get_indexer(days)]:
         return
-    tried = (has | failed).any("day")
+    tried = (has | failed).any("day").drop_sel(expert=plan.options.of_distance)
     reason = f"too few complete {plan.cycle}s come before it. Give more history."
     for dim in ("horizon", "expert"):
         empty = ~tried.any(set(tried.dims) - {dim})
-        if len(labels := made.indexes[dim][empty.values]):
+        if len(labels := tried.indexes[dim][empty.values]):
             yield Finding(
                 "no_forecast", f"There is no forecast for the {dim} {listing(labels)}: {reason}"
             )
@@ -426,13 +474,15 @@ def _failure(name: str, days: pd.Index, error: Exception) -> Finding:
     return Finding("failed_expert", detail, name)
 
 
-def _without_copies(panel: Panel, regressors: xr.DataArray) -> Panel:
+def _without_copies(panel: Panel, regressors: xr.DataArray, reference: str | None) -> Panel:
     """Refuse a regressor that gives away the observations. Lazy data is checked when computed."""
     assert panel.observed is not None
     if not regressors.size:
         return panel
     checked = map_kernel(
-        partial(_refuse_copies, list(regressors.indexes["regressor"]), panel.tree.finest),
+        partial(
+            _refuse_copies, list(regressors.indexes["regressor"]), reference, panel.tree.finest
+        ),
         *xr.unify_chunks(panel.observed, regressors),
         along=[["node", "day"], ["regressor", "node", "day"]],
         to=[["node", "day"]],
@@ -440,7 +490,9 @@ def _without_copies(panel: Panel, regressors: xr.DataArray) -> Panel:
     return replace(panel, observed=panel.observed.copy(deep=False, data=checked.data))
 
 
-def _refuse_copies(names: list[str], finest: slice, observed: Floats, regressors: Floats) -> Floats:
+def _refuse_copies(
+    names: list[str], reference: str | None, finest: slice, observed: Floats, regressors: Floats
+) -> Floats:
     """No forecast follows the prices' changes from day to day as closely as a copy does."""
     prices = np.diff(observed[:, finest])
     for name, values in zip(names, regressors.swapaxes(0, 1), strict=True):
@@ -448,7 +500,9 @@ def _refuse_copies(names: list[str], finest: slice, observed: Floats, regressors
         by_period = _correlation(prices, changes)
         # Daily means are smooth and may well follow a fuel price, so they must match exactly.
         by_day = _correlation(prices.mean(axis=1), changes.mean(axis=1))
-        if (by_period > 0.9995).any() or (by_day > 1 - 1e-6).any():
+        # So must a reference, which is meant to be close.
+        closest = _EXACT if name == reference else 0.9995
+        if (by_period > closest).any() or (by_day > _EXACT).any():
             raise XthiefError(
                 f"The exogenous series {show(name)} is the series to forecast, or a rescaled "
                 "copy of it or of its daily mean, so the backtest would look ahead. "

@@ -109,6 +109,10 @@ class History:
     """The scalings of the whole-day features that the experts will ask for."""
     country: str | None = None
     """Whose holidays apply."""
+    reference: str | None = None
+    """The regressor among `names` that is a price for the same periods."""
+    is_distance: bool = False
+    """Whether the prices of this history are the distances from the reference."""
     features: dict[int, Any] = field(default_factory=dict, init=False)
     """The features that `day_features` has built, by scaling."""
     failures: dict[int, Exception] = field(default_factory=dict, init=False)
@@ -119,7 +123,9 @@ class History:
         if chosen.all():
             return self
         names = tuple(name for name, kept in zip(self.names, chosen, strict=True) if kept)
-        return replace(self, values=self.values[np.append(True, chosen)], names=names)
+        values = self.values[np.append(True, chosen)]
+        reference = self.reference if self.reference in names else None
+        return replace(self, values=values, names=names, reference=reference)
 
     @cached_property
     def nodes(self) -> Bools:
@@ -212,7 +218,7 @@ class History:
         known = self.values[:, self.tree.finest, : row - self.gap + 1]
         summed = self.summed[self.tree.finest, : known.shape[-1]]
         described = known.shape, int(self.days[0]), bool(self.daily), self.gap, self.schedule
-        settings = repr((described, self.names, self.country))
+        settings = repr((described, self.names, self.country, self.reference, self.is_distance))
         # All NaN must have the same bytes.
         content = np.nan_to_num(known, nan=np.inf).tobytes() + summed.tobytes()
         return hashlib.sha256(settings.encode() + content).hexdigest()[:32]

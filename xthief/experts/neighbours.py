@@ -68,7 +68,8 @@ class Market:
     def inputs(self, panel: Panel, regressors: xr.DataArray) -> list[xr.Variable]:
         """The periods of the prices, and of the regressors if each zone has its own."""
         assert panel.observed is not None
-        arrays = [panel.observed] if panel.shared_regressors else [panel.observed, regressors]
+        has_own = regressors.size and not panel.shared_regressors
+        arrays = [panel.observed, regressors] if has_own else [panel.observed]
         periods = [
             array.variable.isel(node=self.tree.finest).transpose("day", "node", ..., "series")
             for array in arrays
@@ -83,10 +84,15 @@ class Market:
         return result
 
 
-def with_neighbours(panel: Panel, regressors: xr.DataArray, gap: int) -> xr.DataArray:
-    """Add the summaries to the regressors (series, regressor, node, day) known `gap` days ahead."""
+def with_neighbours(
+    panel: Panel, regressors: xr.DataArray, summarised: xr.DataArray, gap: int
+) -> xr.DataArray:
+    """Add the summaries to the regressors (series, regressor, node, day) known `gap` days ahead.
+
+    The effect is that of the `summarised` ones among them.
+    """
     market = Market.of(panel, gap)
-    arrays = market.inputs(panel, regressors)
+    arrays = market.inputs(panel, summarised)
     names = [PRICES, EFFECT][: len(arrays)]
     dims = ["series", "summary", "node", "day"]
     sizes = {"summary": len(names), "node": panel.tree.size, "day": len(panel.days)}

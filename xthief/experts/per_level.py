@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats, Ints
-from xthief.exceptions import XthiefError
+from xthief.exceptions import XthiefError, listing
 from xthief.experts.history import History
 from xthief.experts.protocol import Batched
 
@@ -49,6 +50,8 @@ class PerLevel(Batched):
         return model.forecast
 
     def _checked(self, values: Any, future: xr.Dataset) -> Floats:
+        if (series := _labelled(values)) is not None:
+            values = self._by_label(series, future)
         values, count = np.asarray(values, dtype=float), future.sizes["time"]
         if values.size != count or count not in (values.shape or (1,)):
             fault = f"an array of shape {values.shape}"
@@ -60,6 +63,44 @@ class PerLevel(Batched):
             f'Expert "{self.name}" must return one number for each of the {count} times of future '
             f"at level {future.attrs['level']}, but gave {fault}."
         )
+
+    def _by_label(self, series: pd.Series, future: xr.Dataset) -> pd.Series:
+        """Put each value at its time. Labels of another kind, such as row numbers, say nothing."""
+        times = future.indexes["time"]
+        if isinstance(times, pd.DatetimeIndex):
+            if not isinstance(series.index, pd.DatetimeIndex):
+                return series
+        elif not times.isin(series.index).all():
+            return series
+        # A local clock has the autumn hour twice.
+        series = series.groupby(level=0).mean()
+        if times.isin(series.index).all():
+            return series.loc[times]
+        # A piece of the past, such as last week, still has the labels of its own times.
+        if len(series) == len(times) and series.index[-1] < times[0]:
+            return series
+        raise XthiefError(
+            f'Expert "{self.name}" gave no value for {listing(times.difference(series.index), 3)} '
+            f"at level {future.attrs['level']}. Label its values with the times of future, or "
+            "return them without labels."
+        )
+
+
+def _labelled(values: Any) -> pd.Series | None:
+    """The one series in a pandas or xarray object, with any times on the wall clock."""
+    if isinstance(values, xr.DataArray):
+        single = [dim for dim, size in values.sizes.items() if size == 1 and dim != "time"]
+        values = values.squeeze(single)
+        values = values.to_series() if values.ndim == 1 else None
+    if isinstance(values, pd.DataFrame):
+        if len(dated := values.select_dtypes(["datetime", "datetimetz"]).columns) == 1:
+            values = values.set_index(dated[0])
+        values = values.squeeze("columns")
+    if not isinstance(values, pd.Series) or values.empty:
+        return None
+    if isinstance(values.index, pd.PeriodIndex):
+        return values.to_timestamp()
+    return values.tz_localize(None) if isinstance(values.index, pd.DatetimeIndex) else values
 
 
 class _Series:

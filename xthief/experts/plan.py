@@ -14,6 +14,7 @@ from xthief.experts.calendars import Country, countries
 from xthief.experts.history import Schedule
 from xthief.experts.per_level import PerLevel
 from xthief.experts.protocol import Expert
+from xthief.experts.reference import distance_name
 from xthief.experts.scikit import PerNode
 from xthief.experts.series.level import SeriesModel
 from xthief.findings import Finding
@@ -38,6 +39,7 @@ class Options:
     min_periods: int | None = None
     neighbours: bool = False
     country: Country | None = None
+    relative_to: str | None = None
 
     def __post_init__(self) -> None:
         if self.horizon is not None:
@@ -58,7 +60,15 @@ class Options:
     @property
     def is_built_in(self) -> bool:
         """Whether the experts' names say all about them."""
-        return set(self.named) == set(self.experts)
+        return set(self.named) == set(self.experts) - set(self.of_distance)
+
+    @property
+    def of_distance(self) -> list[str]:
+        """The experts that forecast the distance from the reference."""
+        if self.relative_to is None:
+            return []
+        names = (distance_name(name, self.relative_to) for name in self.experts)
+        return [name for name in names if name in self.experts]
 
     def schedule(self, expert: Expert, cycle: str) -> Schedule:
         """When an expert is fitted, and on which days."""
@@ -110,6 +120,7 @@ class Plan:
         until: Any = None,
         times: Any = None,
     ) -> None:
+        panel = _in_time(panel)
         assert panel.observed is not None
         own = panel.observed_days
         if options.longest > len(own):
@@ -121,8 +132,14 @@ class Plan:
                 "neighbours=True lets several zones learn from each other, but these prices are "
                 "of one zone. Give those of several, or leave it out."
             )
-        panel = _in_time(panel)
         self.options, self.cycle, self.times = options, panel.cycle, times
+        names = panel.regressors.indexes["regressor"]
+        if options.relative_to not in (None, *names):
+            raise XthiefError(
+                f"relative_to={show(options.relative_to)} must name a regressor, and there "
+                f"{f'are only {listing(names)}' if len(names) else 'is none'}. Give it as "
+                "exogenous= too."
+            )
         self.countries = countries(panel, options.country)
         self.levels = Hierarchy.of(panel.tree.length, levels or panel.tree.levels).levels
         self.inputs = _inputs(panel, self.levels, options.longest)

@@ -16,6 +16,7 @@ from xthief.exceptions import listing, show
 from xthief.experts.choices import BUILT_IN, named_experts
 from xthief.experts.driver import clock_if_dated, run_experts
 from xthief.experts.plan import Options, Plan
+from xthief.experts.reference import with_distances
 from xthief.findings import Finding
 from xthief.panel import Panel, ordinals
 from xthief.panel.calendar import days_with
@@ -42,7 +43,7 @@ def refreshed(
     has = has.reindex(labels | {"day": plan.calendar.to_numpy()}, fill_value=False)
     outdated = has & (has["day"] > last_valid)
     from_start = days is not None and (not isinstance(days, slice) or days.start is not None)
-    needed = (outdated | _lacking(has, plan, from_start)) & has["day"].isin(plan.days(days))
+    needed = (outdated | _lacking(has, plan, sound, from_start)) & has["day"].isin(plan.days(days))
 
     findings: list[Finding] = []
     if len(todo := days_with(needed)):
@@ -63,7 +64,7 @@ def refreshed(
     return with_record(panel, plan, valid | dict.fromkeys(options.experts, reached)), findings
 
 
-def _lacking(has: xr.DataArray, plan: Plan, from_start: bool) -> xr.DataArray:
+def _lacking(has: xr.DataArray, plan: Plan, sound: Panel, from_start: bool) -> xr.DataArray:
     """Where forecasts are missing since these experts began, and before that if `from_start`."""
     assert plan.inputs.observed is not None
     begun = has.cumsum("day") > 0
@@ -73,6 +74,10 @@ def _lacking(has: xr.DataArray, plan: Plan, from_start: bool) -> xr.DataArray:
     lacking = ~has & has_prices & (begun | is_new | (from_start & ~any_begun))
     if plan.options.horizon:
         lacking &= xr.Variable("day", plan.numbers) - has["horizon"].variable <= plan.origin
+    if (name := plan.options.relative_to) is not None:
+        reference = sound.known_regressors().sel(regressor=name, day=plan.calendar)
+        is_given = reference.notnull().any("node").reset_coords(drop=True)
+        lacking &= is_given | ~has["expert"].isin(plan.options.of_distance)
     return lacking
 
 
@@ -174,6 +179,7 @@ def with_record(panel: Panel, plan: Plan, valid: Mapping[str, Hashable]) -> Pane
         "named": [name for name in valid if name in named],
         "neighbours": options.neighbours,
         "country": country,
+        "relative_to": options.relative_to,
         "regressors": list(dict.fromkeys(regressors)),
     }
     for name in ("window", "refit", "horizon", "min_periods"):
@@ -191,9 +197,10 @@ def recorded_options(panel: Panel) -> Options | None:
     names = tuple(x for x in record.get("named", []) if x in BUILT_IN and x in panel.experts)
     if not names:
         return None
-    kept = ("window", "refit", "horizon", "min_periods", "neighbours", "country")
+    kept = ("window", "refit", "horizon", "min_periods", "neighbours", "country", "relative_to")
     settings = {name: record[name] for name in kept if name in record}
-    return Options(experts=named_experts(names), named=names, **settings)
+    experts = with_distances(named_experts(names), settings.get("relative_to"))
+    return Options(experts=experts, named=names, **settings)
 
 
 def lost_inputs(panel: Panel) -> Iterator[Finding]:

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefError, listing, show
+from xthief.exceptions import XthiefError, listing, show, whole_number
 from xthief.findings import Finding
 from xthief.io.arrays import Coords, along_time, arranged
 from xthief.io.columns import Stated
+from xthief.io.dating import refuse_misdated_regressor
 from xthief.io.files import File, find_files, matching_files
 from xthief.io.keys import Keys, series_coords, series_dims
 from xthief.io.long import LongFrame
@@ -34,8 +35,8 @@ from xthief.panel.clock import DAY, HOUR, MONTH, WEEK, Clock, seconds, step_name
 from xthief.panel.regressors import as_periods, check_labels, joined
 
 _TABLE_SUFFIX = re.compile(r"\.(csv|txt|tsv|xlsx?|ods|parquet|xml|zip|gz|nc)(:|$)", re.IGNORECASE)
-# Forecasts of load and weather are revised for some weeks at most.
-_REVISED = pd.Timedelta(days=31)
+# A file that begins so long after all else is taken to be of the wrong year.
+_LONGEST_GAP = pd.Timedelta(days=62)
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,16 @@ class Regressor:
     """A row for each of those columns, if there is anything to tell them apart."""
     file: str | None = None
     unit: str | None = None
+    lead: int | None = None
+    """How many days ahead a Series says that it is known."""
 
     @classmethod
     def of_series(cls, name: str, series: pd.Series) -> Self:
         """The regressor in a Series. Index levels after the time are labels."""
+        lead = series.attrs.get("lead")
+        lead = None if lead is None else whole_number(f"The lead of {show(name)}", lead, least=0)
         if series.index.nlevels == 1:
-            return cls(name, series.to_frame(None))
+            return cls(name, series.to_frame(None), lead=lead)
         if series.index.has_duplicates:
             twice = series.index[series.index.duplicated()][0]
             raise XthiefError(
@@ -63,7 +68,7 @@ class Regressor:
         levels = list(range(1, series.index.nlevels))
         frame = series.unstack(levels).reindex(columns=series.index.droplevel(0).unique())
         labels = frame.columns.to_frame(index=False)
-        return cls(name, frame.set_axis(labels.index, axis=1), labels)
+        return cls(name, frame.set_axis(labels.index, axis=1), labels, lead=lead)
 
     def to_public(self) -> pd.Series | xr.DataArray:
         """The form that `read_prices` returns: a Series of the known values, or the array."""
@@ -243,39 +248,32 @@ def _is_long(frame: pd.DataFrame, keys: Keys) -> bool:
     return not is_dated or not labels.isdisjoint(str(column).lower() for column in frame.columns)
 
 
-def doubts(regressors: Sequence[Regressor], days: pd.Index | None) -> Iterator[Finding]:
-    """Point out files that seem to be of the wrong year. Refuse those with different units.
+def check_files(regressors: Sequence[Regressor], days: pd.Index | None) -> None:
+    """Refuse files of one regressor in different units, and those of the wrong year.
 
     `days` are those of the prices.
     """
     files = [x for x in regressors if x.file and isinstance(x.values, pd.DataFrame)]
     for old, new in combinations(files, 2):
-        if old.name != new.name:
-            continue
-        if old.unit and new.unit and old.unit.lower() != new.unit.lower():
+        if old.name == new.name and old.unit and new.unit and old.unit.lower() != new.unit.lower():
             raise XthiefError(
                 f"{show(old.name)} is in {old.unit} in {old.file}, but in {new.unit} in "
                 f"{new.file}. Convert one of them."
             )
-        if old.span[0] <= new.span[0] and new.span[1] < old.span[1] - _REVISED:
-            detail = (
-                f"{new.file} has {show(new.name)} only from {show(new.span[0])} to "
-                f"{show(new.span[1])}, and replaces the values of {old.file} there, which go on "
-                f"to {show(old.span[1])}. Check that its dates are right."
-            )
-            yield Finding("misdated file", detail, new.name)
     if not isinstance(days, pd.DatetimeIndex):
         return
     for regressor in files:
         first, last = regressor.span
-        is_alone = sum(other.name == regressor.name for other in files) == 1
-        if first > days.max() + pd.Timedelta(days=62) or (last < days.min() and is_alone):
-            detail = (
-                f"The regressor {show(regressor.name)} has a file from {first:%Y-%m-%d} to "
+        others = [x.span for x in files if x.name == regressor.name and x is not regressor]
+        reached = max([days.max(), *(end for start, end in others if start < first)])
+        # Next year's holidays may well come early.
+        is_late = first > reached + _LONGEST_GAP and not _are_lists(regressor.values).all()
+        if is_late or (last < days.min() and not others):
+            raise XthiefError(
+                f"{regressor.file} has {show(regressor.name)} from {first:%Y-%m-%d} to "
                 f"{last:%Y-%m-%d}, but the prices run from {show(days.min())} to "
-                f"{show(days.max())}. Check that the file is of the right year."
+                f"{show(days.max())}. Check that the file is of the right year, or leave it out."
             )
-            yield Finding("misdated file", detail, regressor.name)
 
 
 def to_panels(regressors: Iterable[Regressor], like: Panel, findings: list[Finding]) -> list[Panel]:
@@ -289,12 +287,16 @@ def to_panels(regressors: Iterable[Regressor], like: Panel, findings: list[Findi
         folded = regressor.values
         if isinstance(folded, pd.DataFrame):
             folded = _from_frame(regressor, like, findings)
+        if regressor.lead is not None:
+            folded = folded.assign_coords(lead=regressor.lead)
         for given, array in _each(folded, regressor.name, like):
             panel, name, count = _checked(array, given, like), given, 1
             while name in panels and _is_another(panels[name], panel):
                 count += 1
                 name = f"{given} {count}"
             panel = replace(panel, regressors=panel.regressors.assign_coords(regressor=[name]))
+            if name in panels and regressor.file:
+                refuse_misdated_regressor(panels[name], panel, regressor.file)
             panels[name] = joined([panels[name], panel]) if name in panels else panel
     return list(panels.values())
 

@@ -17,7 +17,7 @@ from xthief.io.arrays import without_empty_experts
 from xthief.io.columns import SALES
 from xthief.io.exogenous import (
     Regressor,
-    doubts,
+    check_files,
     from_files,
     from_long,
     from_objects,
@@ -29,6 +29,7 @@ from xthief.io.exogenous import (
 from xthief.io.files import File
 from xthief.io.keys import Keys
 from xthief.io.long import LongFrame
+from xthief.io.migration import with_fetched_leads
 from xthief.io.netcdf import in_chunks
 from xthief.io.options import READ_OPTIONS, ReadOptions
 from xthief.io.panels import (
@@ -126,6 +127,7 @@ def gather(
 ) -> Gathered:
     """`read_inputs` before it folds the regressors. `rebuild` replaces any blocks of the prices."""
     findings, is_empty = source.findings, source.data is None and not source.tables
+    source.data = None if source.data is None else with_fetched_leads(source.data)
     names, objects = split_requests(exogenous)
     files = [name for name in names if is_empty or is_file(name, source.headings)]
     columns = [str(name) for name in names if name not in files]
@@ -143,8 +145,11 @@ def gather(
         keys, prices = selection.keys, selection.periods
         stored = stored_in(source.folded, keys)
         beside = list(from_long(long, columns, keys, prices)) if columns else []
+        # To name a regressor that comes too late is to ask for it.
+        late = {x.name for x in stored if x.values.coords.get("lead") == 0}
+        beside = [replace(x, lead=1) if x.name in late else x for x in beside]
         if source.is_table and source.stated.tz is None and source.options.tz == "UTC":
-            findings += _summer_time(long)
+            _refuse_summer_time(long)
 
     # Files take the time zone of the prices. Only UTC says nothing of a market's own clock.
     zone, cycle = setting(data, "timezone"), setting(data, "cycle") or source.options.cycle
@@ -154,8 +159,8 @@ def gather(
     read = [x for file in files for x in from_files(file, keys, prices, for_files, findings)]
     in_memory = from_objects(objects, None, keys, for_objects, findings)
     regressors = [*stored, *read, *beside, *in_memory]
-    days = [x.forecast_days for x in (source.like, panel) if x is not None]
-    findings += doubts(regressors, days[0].append(days[1:]) if days else None)
+    days = [x.days for x in (source.like, panel) if x is not None]
+    check_files(regressors, days[0].append(days[1:]) if days else None)
     if (source.in_files or source.is_table) and log.isEnabledFor(logging.INFO):
         named = listing(dict.fromkeys(regressor.name for regressor in regressors), 10) or "none"
         log.info(describe(data) + ("" if "forecast" in data else f" Exogenous: {named}."))
@@ -346,15 +351,13 @@ def _is_amount(column: str, file: str) -> bool:
     return bool(_AMOUNT.search(names)) and not re.search(r"\b(price|rate|mean|average)", names)
 
 
-def _summer_time(long: LongFrame) -> list[Finding]:
+def _refuse_summer_time(long: LongFrame) -> None:
     """A panel that began in winter takes the +00:00 of Lisbon and London for UTC."""
     written = (part.written.offset for part in long.parts if part.when)
     offsets = {x for offsets in written for x in pd.Series(offsets).dropna().unique()}
-    if offsets not in ({3_600}, {0, 3_600}):
-        return []
-    detail = (
-        f"The panel's days are those of UTC, but {long.name} has times at +01:00, as Lisbon and "
-        "London do in summer. Their days start an hour before the panel's. To follow the market, "
-        'make the panel again with tz="Europe/Lisbon".'
-    )
-    return [Finding("summer time", detail, long.name)]
+    if offsets in ({3_600}, {0, 3_600}):
+        raise XthiefError(
+            f"The panel's days are those of UTC, but {long.name} has times at +01:00, as Lisbon "
+            "and London do in summer. Their days start an hour before the panel's. To follow the "
+            'market, make the panel again with tz="Europe/Lisbon". To keep to UTC, pass tz="UTC".'
+        )

@@ -78,6 +78,7 @@ def update_file(
     drop_days, drop_experts = as_list(drop_days), as_list(drop_experts)
     findings: list[Finding] = []
     with locked(path):
+        stored: xr.Dataset | None
         if drop_days or drop_experts:
             whole, stored, removed = _without(path, drop_days, drop_experts)
         else:

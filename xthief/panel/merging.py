@@ -67,7 +67,7 @@ def merge(stored: "Panel", news: Iterable["Panel"], overwrite: bool, lead: Leads
     return Merged(stored, replace(panel, findings=()), findings)
 
 
-def valid_until(before: "Panel", after: "Panel") -> Hashable:
+def valid_until(before: "Panel", after: "Panel") -> Any:
     """The last day whose forecasts are the same from the inputs of either panel.
 
     This is the one rule for stale days. No forecast looks ahead, so another price outdates the

@@ -46,11 +46,6 @@ class Verdict(NamedTuple):
     shift: Ints
     """By how many periods a shifted day is late."""
 
-    @property
-    def factor(self) -> Floats:
-        """No value is rescaled."""
-        return np.ones(self.fault.shape)
-
 
 def judge(given: Series) -> Verdict:
     """Screen some regressors, each of which is a series here."""
