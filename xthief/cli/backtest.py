@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from xthief.cli.reading import fitting_options, market_options, split_names
+from xthief.cli.reading import fitting_options, market_options, relative_option, split_names
 from xthief.cli.running import cluster, cluster_options
 from xthief.experts.choices import BUILT_IN
 from xthief.operations.panel_file import backtest_file
@@ -38,6 +38,7 @@ from xthief.operations.panel_file import backtest_file
 @click.option("--end", metavar="DAY", help="The last day to forecast.")
 @market_options
 @fitting_options
+@relative_option
 @cluster_options
 def command(
     output: Path | None,

@@ -151,11 +151,11 @@ fitting_options = _group(
         callback=_countries,
         help="Whose holidays apply, such as DE or US-PA.  [default: from the zone's name]",
     ),
-    click.option(
-        "--relative-to",
-        metavar="NAME",
-        help="A regressor that is itself a price, such as an earlier auction's.",
-    ),
+)
+relative_option = click.option(
+    "--relative-to",
+    metavar="NAME",
+    help="A regressor that is itself a price, such as an earlier auction's.",
 )
 
 
