@@ -143,6 +143,7 @@ class Plan:
         self.countries = countries(panel, options.country)
         self.levels = Hierarchy.of(panel.tree.length, levels or panel.tree.levels).levels
         self.inputs = _inputs(panel, self.levels, options.longest)
+        self.inputs = self.inputs.with_layout(reference=options.relative_to)
 
         # Lazy prices are taken to have a value on their last day.
         priced = own if panel.observed.chunks else days_with(panel.observed.notnull())

@@ -142,6 +142,8 @@ class Layout:
     has_duration: bool
     shared_regressors: bool = True
     """Whether all series have the same regressors."""
+    reference: str | None = None
+    """The regressor that is itself a price, if a plan has named one."""
     stored: xr.Dataset = field(default_factory=xr.Dataset)
     """Of a whole panel: its attributes, and the variables that xthief does not know."""
     attrs: Mapping[Hashable, Mapping[Any, Any]] = field(default_factory=dict)

@@ -192,6 +192,11 @@ class Panel:
         return self.layout.shared_regressors
 
     @property
+    def reference(self) -> str | None:
+        """The regressor that is itself a price, if a plan has named one."""
+        return self.layout.reference
+
+    @property
     def sparse(self) -> bool:
         """Whether a day without forecasts is no fault, as for one horizon of several."""
         return "horizon" in self.layout.coords

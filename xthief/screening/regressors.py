@@ -13,7 +13,7 @@ import numpy as np
 
 from xthief.arrays import Bools, Floats, Ints
 from xthief.exceptions import show
-from xthief.panel.timeline import average, median, ratio
+from xthief.panel.timeline import average, median, nearest_ranks, ratio
 from xthief.screening.series import (
     FEWEST_DAYS,
     MONTH,
@@ -47,17 +47,25 @@ class Verdict(NamedTuple):
     """By how many periods a shifted day is late."""
 
 
-def judge(given: Series) -> Verdict:
-    """Screen some regressors, each of which is a series here."""
+def judge(given: Series, is_price: Bools | bool = False) -> Verdict:
+    """Screen some regressors, each of which is a series here.
+
+    One that `is_price` may spike, or fall to zero for some hours, and matters most when it does.
+    """
+    prices = np.reshape(is_price, (-1, 1))
     with np.errstate(over="ignore", invalid="ignore"):
         series, marked = given, _placeholder(given)
         if marked.any():
             series = Series(given.timeline, np.where(marked[..., None], np.nan, given.values))
         ages = np.array([_zeros(series), _stuck(series), _repeat(series), _wrong_sign(series)])
+        ages[0][prices & (series.size > 0)] = np.nan
         dead = ages >= 0
         sound = ~dead.any(axis=0) & (2 * series.count > series.periods)
-        size = np.where(sound & ~_is_code(series), series.size, np.nan)
-        wrong = _wrong_scale(size, _freedom(series, sound))
+        judged, freedom = sound & ~_is_code(series), _freedom(series, sound)
+        wrong = _wrong_scale(np.where(judged, series.size, np.nan), freedom)
+        if (prices & wrong).any():
+            bulk = nearest_ranks(np.abs(series.values), [0.75])[0]
+            wrong &= ~prices | _wrong_scale(np.where(judged, bulk, np.nan), freedom)
         shift = _shift(series, sound)
     fault = first_true([marked, *dead, wrong, shift != 0])
     return Verdict(fault, np.fmax.reduce(ages) >= REPORTED_DAYS, shift)
