@@ -49,6 +49,7 @@ class Thief:
     apply = _Method()
 
     score = _Method()
+    table = _Method()
     dm_test = _Method()
     gw_test = _Method()
     pairwise_test = _Method()

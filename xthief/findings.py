@@ -3,7 +3,8 @@
 import sys
 import uuid
 import warnings
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -37,6 +38,17 @@ class Finding:
 
 
 _collector: ContextVar[list[Finding] | None] = ContextVar("collector", default=None)
+_call: ContextVar[uuid.UUID | None] = ContextVar("call", default=None)
+
+
+@contextmanager
+def one_report() -> Iterator[None]:
+    """Let the lazy results that are made within this context warn as one."""
+    token = _call.set(uuid.uuid4())
+    try:
+        yield
+    finally:
+        _call.reset(token)
 
 
 def messages(findings: Iterable[Finding]) -> list[str]:
@@ -91,7 +103,7 @@ class _TaskReport:
     """Reports for the tasks of one call. Each process warns once of each kind and source."""
 
     def __init__(self) -> None:
-        self._call = uuid.uuid4()
+        self._call = _call.get() or uuid.uuid4()
 
     def __dask_tokenize__(self) -> str:
         return "report"

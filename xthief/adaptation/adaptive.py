@@ -20,7 +20,7 @@ from xthief.findings import Finding, report
 from xthief.panel import Chunk, Data, Panel, Settings, ordinals
 from xthief.panel.chunks import map_timeline
 from xthief.panel.limits import floors
-from xthief.panel.settings import Bounds, Screen, Zones
+from xthief.panel.settings import Bounds, Screen, Span, Zones
 from xthief.panel.timeline import Timeline
 from xthief.screening.screen import kind_of, screen_prices
 from xthief.solver.batch import Estimator
@@ -43,12 +43,12 @@ def adaptive(
     products: xr.DataArray | None = None,
     screen: Screen = "drop",
     robust: bool = True,
-    halflife: float | None = HALFLIFE,
+    halflife: float | Span = HALFLIFE,
     skill: bool = True,
     correct: bool = True,
     structure: StructureChoice = "by_expert",
     shrink: Shrink = "linear",
-    window: int | None = 1092,
+    window: Span = 1092,
     gap: int | None = None,
     min_periods: int | None = None,
     days: Any = None,
@@ -113,12 +113,12 @@ def explain(
     products: xr.DataArray | None = None,
     screen: Screen = "drop",
     robust: bool = True,
-    halflife: float | None = HALFLIFE,
+    halflife: float | Span = HALFLIFE,
     skill: bool = True,
     correct: bool = True,
     structure: StructureChoice = "by_expert",
     shrink: Shrink = "linear",
-    window: int | None = 1092,
+    window: Span = 1092,
     gap: int | None = None,
     min_periods: int | None = None,
     bounds: Bounds | None = None,

@@ -19,7 +19,7 @@ from xthief.findings import Finding, report
 from xthief.panel import Chunk, Data, Panel, Settings, map_days, on_days
 from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_message
 from xthief.panel.chunks import TIMELINE_DAYS
-from xthief.panel.settings import Bounds
+from xthief.panel.settings import Bounds, Span
 from xthief.panel.timeline import median
 from xthief.screening.screen import kind_of, screen_observations
 from xthief.solver.columns import Columns
@@ -35,7 +35,7 @@ def correct(
     forecast: Data,
     observed: Data | None = None,
     *,
-    window: int | None = 1092,
+    window: Span = 1092,
     gap: int | None = None,
     days: Any = None,
     bounds: Bounds | None = None,
@@ -82,7 +82,7 @@ def correct(
     panel, broken, _ = screen_observations(panel, panel.forecast.indexes["day"])
     result, findings = corrected(panel, settings)
     report([*panel.findings, *broken, *findings])
-    return panel.wrap(result.rename("corrected"), window=window, gap=settings.gap)
+    return panel.wrap(result.rename("corrected"), window=settings.window, gap=settings.gap)
 
 
 def coherent_inputs(

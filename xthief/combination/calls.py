@@ -1,5 +1,7 @@
 """`combine`, `reconcile`, `sequential` and `shares`, which estimate W anew for each day."""
 
+from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -11,19 +13,20 @@ from xthief.combination.estimators import (
     StructureChoice,
     arguments,
     described,
-    estimator,
     estimator_label,
     for_one_expert,
     user_covariance,
 )
+from xthief.combination.fitting import fitted_covariance
 from xthief.combination.groups import across_groups, with_groups
-from xthief.combination.problem import Problem, inputs_of
-from xthief.combination.running import Output, run
+from xthief.combination.problem import Problem
+from xthief.combination.running import Output
+from xthief.combination.sweep import Sweep, Swept
 from xthief.exceptions import XthiefError, choose, listing, show
 from xthief.findings import report
-from xthief.panel import Data, forecast_of
+from xthief.panel import Data, Panel, forecast_of
 from xthief.panel.groups import Groupings
-from xthief.panel.settings import Bounds, Screen, Zones
+from xthief.panel.settings import Bounds, Screen, Span, Zones
 from xthief.solver.batch import Estimator
 from xthief.solver.gls import System
 from xthief.solver.hierarchy import Aggregation
@@ -37,14 +40,14 @@ def combine(
     observed: xr.DataArray | None = None,
     products: xr.DataArray | None = None,
     screen: Screen = "certain",
-    structure: StructureChoice = "by_expert",
-    shrink: Shrink = "linear",
+    structure: Swept[StructureChoice] = "by_expert",
+    shrink: Swept[Shrink] = "linear",
     covariance: Any = None,
     form: Form = "structural",
-    window: int | None = None,
+    window: Swept[Span] = None,
     gap: int | None = None,
     min_periods: int | None = None,
-    halflife: float | None = None,
+    halflife: Swept[float | Span] = None,
     refit: int = 1,
     days: Any = None,
     bounds: Bounds | None = None,
@@ -58,6 +61,10 @@ def combine(
     For each day, z = S (S'K' W^-1 K S)^-1 S'K' W^-1 f, where f stacks the base forecasts, K
     repeats the hierarchy for each expert, and W is the covariance of past errors (Girolimetto,
     "Thick as THieFs", Proposition 1). A forecast that is NaN is left out of f.
+
+    A list for `structure`, `shrink`, `window` or `halflife` gives the result a dimension of that
+    name, and a dict names its entries. Each cell equals the single call, or is NaN with a warning
+    where that call would fail. Among numbers, None has the label infinity.
 
     Parameters
     ----------
@@ -83,16 +90,20 @@ def combine(
     shrink
         "linear", "lis", "qis", "gis", "constant_correlation", None, a function from an
         N x p block of errors to its p x p covariance, or an estimator with `fit` and
-        `covariance_`, such as ``sklearn.covariance.LedoitWolf(assume_centered=True)``.
+        `covariance_`, such as ``sklearn.covariance.LedoitWolf(assume_centered=True)``. If that
+        function or `fit` has a parameter `columns`, it gets a DataFrame with the `expert`, `level`
+        and `position` of each of the p columns, and any `zone` and `product`.
     covariance
-        Your own W, in place of `structure` and `shrink`. A plain array runs over the experts in
-        the forecast's order, and within each from coarse to fine: the whole matrix, one matrix
-        for each expert, or the variances. A DataArray has the dimensions (expert, node) and the
-        partners `expert_2` and `node_2`, and is diagonal where it lacks a partner.
+        Your own W, in place of `structure` and `shrink`, for all days. A plain array runs over the
+        experts in the forecast's order, and within each from coarse to fine: the whole matrix, one
+        matrix for each expert, or the variances. A DataArray has the dimensions (expert, node) and
+        the partners `expert_2` and `node_2`, and is diagonal where it lacks a partner. A `fit`, or
+        its variable `covariance`, works too.
     form
         "structural" or "projection". They give the same result, and the first is faster.
     window
-        Use the errors of this many cycles, counted on the calendar. None uses all.
+        Use the errors of this many cycles, counted on the calendar, or of a time such as "90D".
+        None uses all.
     gap
         Day t uses errors dated t - gap or earlier. Along `horizon`, the gap is at least that.
         The default is the gap that the forecasts record, or 1.
@@ -100,7 +111,7 @@ def combine(
         A forecast takes part once it has this many errors. The default is 10, and estimators
         that need more error days than columns wait for those. Earlier days are NaN.
     halflife
-        Halve the weight of an error every this many cycles. None weighs all alike.
+        Halve the weight of an error every this many cycles, or such a time. None weighs all alike.
     refit
         Estimate W anew only every this many cycles.
     days
@@ -135,37 +146,54 @@ def combine(
     ('level', 'position', 'day')
     >>> bool(combined.thief.incoherence().max() < 1e-10)
     True
+    >>> panel.thief.combine(shrink=["linear", "qis"], window=[60, None]).dims
+    ('shrink', 'window', 'level', 'position', 'day')
     """
-    chosen = estimator(structure, shrink) if covariance is None else Estimator(None)
-    method = Method(chosen, form=choose("form", form, FORMS))
-    panel, settings = inputs_of(locals())
+    sweep, chosen_form = Sweep.of(locals()), choose("form", form, FORMS)
+    panel, settings = sweep.inputs()
     panel, totals = with_groups(panel, settings, groups)
-    problem = Problem.of(panel, settings, [chosen])
-    w = user_covariance(covariance, problem.columns, panel.quotes.size > 0)
-    result, findings = run(problem, [method], arrays=w)
-    result = result.squeeze("model")
-    if totals is not None:
+    problem = Problem.of(panel, settings, sweep.estimators)
+
+    def with_totals(own: Problem, result: xr.DataArray, chosen: Estimator) -> xr.DataArray:
+        assert totals is not None
         learns = chosen.needs_errors or covariance is not None
-        problem, result = across_groups(problem, result, totals, learns=learns)
+        return across_groups(own, result, totals, learns=learns)
+
+    result, findings = sweep.run(
+        problem,
+        lambda chosen: {"": Method(chosen, form=chosen_form)},
+        None if totals is None else with_totals,
+        arrays=_given(covariance, problem, panel),
+    )
     report(problem.findings + findings)
-    return problem.wrap(result.rename("combined"), **described(chosen))
+    if totals is not None:
+        problem = replace(problem, panel=totals.panel(problem.panel))
+    result = result.squeeze("model").rename("combined")
+    return sweep.wrap(problem, result, **described(sweep.estimators[0]))
+
+
+def _given(covariance: Any, problem: Problem, panel: Panel) -> dict[str, xr.DataArray]:
+    """The user's W as the solver takes it: a matrix of their own, or that of a fit."""
+    if "partner" in getattr(covariance, "dims", ()):
+        return fitted_covariance(covariance, problem.panel, panel.quotes.indexes["product"])
+    return user_covariance(covariance, problem.columns, panel.quotes.size > 0)
 
 
 def reconcile(
     data: Data,
     errors: xr.DataArray | None = None,
     *,
-    structure: StructureChoice = "by_expert",
-    shrink: Shrink = "linear",
+    structure: Swept[StructureChoice] = "by_expert",
+    shrink: Swept[Shrink] = "linear",
     covariance: Any = None,
     form: Form = "structural",
     observed: xr.DataArray | None = None,
     products: xr.DataArray | None = None,
     screen: Screen = "certain",
-    window: int | None = None,
+    window: Swept[Span] = None,
     gap: int | None = None,
     min_periods: int | None = None,
-    halflife: float | None = None,
+    halflife: Swept[float | Span] = None,
     refit: int = 1,
     days: Any = None,
     bounds: Bounds | None = None,
@@ -189,16 +217,20 @@ def reconcile(
     alone = "expert" not in forecast.dims
     if alone and "expert" not in forecast.coords:
         data = data.assign_coords(expert="the forecast")
-    chosen = for_one_expert(estimator(structure, shrink)) if covariance is None else Estimator(None)
-    method = Method(chosen, form=choose("form", form, FORMS))
-    panel, settings = inputs_of(locals())
-    problem = Problem.of(panel, settings, [chosen])
-    each = {name: method._replace(pool=(at,)) for at, name in enumerate(panel.experts)}
-    w = user_covariance(covariance, problem.columns, panel.quotes.size > 0)
-    result, findings = run(problem, each, arrays=w, allow_empty=True)
+    sweep, chosen_form = Sweep.of(locals()), choose("form", form, FORMS)
+    sweep = replace(sweep, estimators=[for_one_expert(chosen) for chosen in sweep.estimators])
+    panel, settings = sweep.inputs()
+    problem = Problem.of(panel, settings, sweep.estimators)
+
+    def each(chosen: Estimator) -> dict[Hashable, Method]:
+        return {x: Method(chosen, (at,), form=chosen_form) for at, x in enumerate(panel.experts)}
+
+    w = _given(covariance, problem, panel)
+    result, findings = sweep.run(problem, each, arrays=w, allow_empty=True)
     report(problem.findings + findings)
     result = result.rename(model="expert").assign_coords(expert=panel.forecast["expert"].variable)
-    result = problem.wrap(result.rename("reconciled"), **described(chosen, "each expert+{}"))
+    attrs = described(sweep.estimators[0], "each expert+{}")
+    result = sweep.wrap(problem, result.rename("reconciled"), **attrs)
     return result.squeeze("expert", drop="expert" not in forecast.coords) if alone else result
 
 
@@ -208,16 +240,16 @@ def sequential(
     *,
     order: Literal["combine_first", "reconcile_first"] = "combine_first",
     weights: Literal["sa", "var", "cov"] = "sa",
-    structure: StructureChoice = "by_expert",
-    shrink: Shrink = "linear",
+    structure: Swept[StructureChoice] = "by_expert",
+    shrink: Swept[Shrink] = "linear",
     form: Form = "structural",
     observed: xr.DataArray | None = None,
     products: xr.DataArray | None = None,
     screen: Screen = "certain",
-    window: int | None = None,
+    window: Swept[Span] = None,
     gap: int | None = None,
     min_periods: int | None = None,
-    halflife: float | None = None,
+    halflife: Swept[float | Span] = None,
     refit: int = 1,
     days: Any = None,
     bounds: Bounds | None = None,
@@ -246,17 +278,18 @@ def sequential(
     'var+shr'
     """
     reconcile_first = choose("order", order, {"combine_first": False, "reconcile_first": True})
-    chosen = estimator(structure, shrink)
-    label = estimator_label(chosen).removesuffix("_be")
-    chosen = for_one_expert(chosen)
+    sweep, chosen_form = Sweep.of(locals()), choose("form", form, FORMS)
+    label = estimator_label(sweep.estimators[0]).removesuffix("_be")
+    sweep = replace(sweep, estimators=[for_one_expert(chosen) for chosen in sweep.estimators])
     average = choose("weights", weights, AVERAGES)
-    method = Method(chosen, None, average, reconcile_first, choose("form", form, FORMS))
-    problem = Problem.of(*inputs_of(locals()), method.estimators)
-    result, findings = run(problem, [method])
+    problem = Problem.of(*sweep.inputs(), [*sweep.estimators, average])
+    result, findings = sweep.run(
+        problem, lambda chosen: {"": Method(chosen, None, average, reconcile_first, chosen_form)}
+    )
     report(problem.findings + findings)
     label = f"{label}+{weights}" if reconcile_first else f"{weights}+{label}"
     result = result.squeeze("model").rename("combined")
-    return problem.wrap(result, method=label, **arguments(chosen))
+    return sweep.wrap(problem, result, method=label, **arguments(sweep.estimators[0]))
 
 
 def shares(
@@ -264,15 +297,15 @@ def shares(
     errors: xr.DataArray | None = None,
     *,
     level: int | None = None,
-    structure: StructureChoice = "by_expert",
-    shrink: Shrink = "linear",
+    structure: Swept[StructureChoice] = "by_expert",
+    shrink: Swept[Shrink] = "linear",
     observed: xr.DataArray | None = None,
     products: xr.DataArray | None = None,
     screen: Screen = "certain",
-    window: int | None = None,
+    window: Swept[Span] = None,
     gap: int | None = None,
     min_periods: int | None = None,
-    halflife: float | None = None,
+    halflife: Swept[float | Span] = None,
     refit: int = 1,
     days: Any = None,
     bounds: Bounds | None = None,
@@ -302,8 +335,8 @@ def shares(
     >>> round(float(shares.isel(day=-1).sum("expert")), 10)
     1.0
     """
-    chosen = estimator(structure, shrink)
-    problem = Problem.of(*inputs_of(locals()), [chosen])
+    sweep = Sweep.of(locals())
+    problem = Problem.of(*sweep.inputs(), sweep.estimators)
     columns = problem.columns
     if level is not None and level not in columns.tree.levels:
         raise XthiefError(
@@ -311,9 +344,9 @@ def shares(
         )
     rows = None if level is None else (columns.index["level"] == level)[: columns.targets]
     output: Output = partial(System.shares, rows=rows), {"expert": len(columns.experts)}
-    result, findings = run(problem, [Method(chosen)], output=output)
+    result, findings = sweep.run(problem, lambda chosen: {"": Method(chosen)}, output=output)
     report(problem.findings + findings)
-    attrs = described(chosen) | ({} if level is None else {"level": level})
-    result = problem.wrap(result.squeeze("model").rename("share"), **attrs)
+    attrs = described(sweep.estimators[0]) | ({} if level is None else {"level": level})
+    result = sweep.wrap(problem, result.squeeze("model").rename("share"), **attrs)
     result.attrs.pop("units", None)
     return result

@@ -45,8 +45,9 @@ def _argument(chosen: Estimator) -> str:
         return "The given covariance"
     if chosen.structure.rule:
         return f'structure="{structure}"'
-    named = {"none": "shrink=None", "custom": "The shrink function"}
-    return named.get(shrink, f'shrink="{shrink}"')
+    if chosen.rule and chosen.rule.custom:
+        return "The shrink function"
+    return "shrink=None" if shrink == "none" else f'shrink="{shrink}"'
 
 
 class Diagnosis:
@@ -247,7 +248,7 @@ class Diagnosis:
         day, chosen = np.argmax(columns >= 0), method.estimator
         name = show(self.experts[self.stack.columns.index["expert"][columns[day]]])
         where = f"on day {show(self.chunk.days[day])}, at expert {name}"
-        if arguments(chosen)["shrink"] == "custom" or not chosen.structure:
+        if (chosen.rule and chosen.rule.custom) or not chosen.structure:
             return (
                 f"{_argument(chosen)} is not positive definite {where}. "
                 'Add to its diagonal, or use shrink="linear".'

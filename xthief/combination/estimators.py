@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -29,7 +30,7 @@ from xthief.solver.columns import Columns
 
 StructureChoice: TypeAlias = StructureName | Literal["be", "bn", "bz", "wls", "wlsh", "bu"]
 Shrink: TypeAlias = (
-    RuleName | Literal["shr", "cc", "sam"] | Callable[[Floats], Floats] | CovarianceEstimator | None
+    RuleName | Literal["shr", "cc", "sam"] | Callable[..., Floats] | CovarianceEstimator | None
 )
 Form: TypeAlias = Literal["structural", "projection"]
 
@@ -59,10 +60,21 @@ def estimator(structure: str = "by_expert", shrink: Shrink | str = "linear") -> 
     """The estimator of these arguments. A structure with its own estimate ignores `shrink`."""
     chosen = STRUCTURES[choose("structure", structure, STRUCTURE_NAMES)]
     if not isinstance(shrink, str | None) and (callable(shrink) or hasattr(shrink, "fit")):
-        rule = Rule(Custom(shrink))
+        rule = Rule(Custom(shrink, name_of(shrink), pd.DataFrame))
     else:
         rule = UNSHRUNK if shrink is None else _RULES[choose("shrink", shrink, SHRINK_NAMES)]
     return Estimator(chosen, None if chosen.prior else chosen.rule or rule)
+
+
+def name_of(option: Any, *, as_given: bool = False) -> str:
+    """A value of `shrink` or another option as text. The user's estimator has its own name."""
+    if option is None:
+        return "none"
+    if not (callable(option) or hasattr(option, "fit")):
+        return str(option) if as_given else SHRINK_NAMES.get(option, str(option))
+    own = option.func if isinstance(option, partial) else option
+    name = getattr(own, "__name__", type(own).__name__).replace("<lambda>", "custom")
+    return f"own {name}" if name in (*SHRINK_NAMES, "none") else name
 
 
 def arguments(chosen: Estimator) -> dict[str, str]:
@@ -72,7 +84,9 @@ def arguments(chosen: Estimator) -> dict[str, str]:
     if chosen.structure is None:
         return {"structure": "given", "shrink": "none"}
     has_own_estimate = chosen.structure.rule or chosen.structure.prior
-    shrink = "none" if has_own_estimate else rules.get(chosen.rule, "custom")
+    shrink = "none"
+    if chosen.rule and not has_own_estimate:
+        shrink = chosen.rule.custom.name if chosen.rule.custom else rules[chosen.rule]
     return {"structure": structures[chosen.structure], "shrink": shrink}
 
 

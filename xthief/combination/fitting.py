@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.arrays import Floats, Ints, alike, has_values, last_true
+from xthief.arrays import Floats, Ints, alike, has_values
 from xthief.combination.diagnosis import Diagnosis
 from xthief.combination.estimators import Form, Shrink, StructureChoice, described, estimator
 from xthief.combination.problem import Problem, inputs_of, settings_of
@@ -24,12 +24,12 @@ from xthief.panel import Chunk, Data, Panel, Settings, forecast_of, map_days, or
 from xthief.panel.chunks import Shapes, dated
 from xthief.panel.kernels import map_kernel
 from xthief.panel.labels import check_agreement, find_hierarchy
-from xthief.panel.settings import Bounds, Screen, Zones
+from xthief.panel.settings import Bounds, Screen, Span, Zones, is_list
 from xthief.screening.screen import screen_forecasts
 from xthief.screening.series import MONTH
-from xthief.solver.batch import Estimator, Stack
+from xthief.solver.batch import Batch, Estimator, Stack
 from xthief.solver.hierarchy import Aggregation
-from xthief.solver.methods import FORMS, Method
+from xthief.solver.methods import FORMS, Method, solve
 
 
 def fit(
@@ -42,10 +42,10 @@ def fit(
     observed: xr.DataArray | None = None,
     products: xr.DataArray | None = None,
     screen: Screen = "certain",
-    window: int | None = None,
+    window: Span = None,
     gap: int | None = None,
     min_periods: int | None = None,
-    halflife: float | None = None,
+    halflife: float | Span = None,
     refit: int = 1,
     zones: Zones | None = None,
     aggregation: Aggregation | None = None,
@@ -56,6 +56,8 @@ def fit(
     ----------
     day
         Fit as `combine` would for this day. By default the window ends with the last known error.
+        A slice or a list of days gives each variable a dimension `day`, with NaN on days that
+        cannot be fitted. Select one of them to `apply` it.
     errors, observed, products, screen, structure, shrink
         As in `combine`, like the remaining arguments.
 
@@ -65,9 +67,10 @@ def fit(
         ``weights(period, expert, level, position)``: the matrix G, whose product with the base
         forecasts is the finest level of the result. ``share(expert)``: see `shares`.
         ``intensity``: the shrinkage intensity of each block, NaN for rules that have none.
-        ``variance(level, position)``: the error variance that the model implies. ``as_of``: the
-        day of the last error, or the origin of the sample. ``covariance``, ``block`` and ``slot``
-        hold W, so that `apply` can do without an expert that is missing on the day.
+        ``implied_variance(level, position)``: the diagonal of S (S'K' W^-1 K S)^-1 S', which would
+        be the error variance if W were right. ``as_of``: the day of the last error, or the origin
+        of the sample. ``covariance``, with its coordinates ``block`` and ``slot``, holds W, so that
+        `apply` can do without an expert that is missing on the day, and `combine` can take it.
         ``recent_forecast`` and ``recent_observed`` hold the last four weeks, for its screening.
         The rows of products are in variables such as ``product_weights``.
 
@@ -81,13 +84,16 @@ def fit(
     >>> panel["forecast"].isel(day=-1).thief.apply(fit).dims
     ('level', 'position')
     """
+    days = day if isinstance(day, slice) or is_list(day) else None
+    panel, settings = inputs_of(locals())
     chosen = estimator(structure, shrink)
-    problem = Problem.of(*inputs_of(locals()), [chosen])
+    problem = Problem.of(panel, settings, [chosen])
     result, findings = _fit(problem, chosen, day)
     report(problem.findings + findings)
     kind = "in_sample" if problem.lags else "dated"
     result = problem.wrap(result, **described(chosen), errors=kind)
-    return result.transpose("horizon", ..., "recent_day", missing_dims="ignore")
+    result = result.set_coords([x for x in result if str(x).endswith(("block", "slot"))])
+    return result.transpose("horizon", ..., "recent_day", "day", missing_dims="ignore")
 
 
 def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, list[Finding]]:
@@ -95,7 +101,10 @@ def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, lis
     panel, columns, errors = problem.panel, problem.columns, problem.errors
     if chosen.needs_errors:
         problem.require_errors(enough=False)
-    days = _one_day(day, problem.days if errors is None else errors.indexes["day"])
+    if is_range := problem.settings.days is not None:
+        days = problem.days
+    else:
+        days = _one_day(day, problem.days if errors is None else errors.indexes["day"])
     reach, window = problem.reach, None
     if day is None and not problem.lags:
         reach, window = _all_errors, problem.settings.window or math.inf
@@ -106,7 +115,7 @@ def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, lis
         "weights": {**leaves, "period": len(columns.tree.edges) - 1, **sizes},
         "share": {"expert": len(columns.experts)},
         "intensity": sizes,
-        "variance": problem.targets,
+        "implied_variance": problem.targets,
         "covariance": {**sizes, "partner": columns.largest_block(chosen.keys)},
         "block": sizes,
         "slot": sizes,
@@ -114,11 +123,13 @@ def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, lis
     }
     like = panel.forecast.isel(series=slice(1), day=slice(1)).drop_vars("day")
     today = {
-        "forecast": like.copy(data=np.zeros(like.shape)),
+        "forecast": xr.DataArray(
+            np.broadcast_to(0.0, (*like.shape[:-1], len(days))), like.coords, like.dims
+        ),
         "duration": xr.DataArray(panel.tree.level[:, None].astype(float), dims=("node", "day")),
     }
     found, findings = map_days(
-        partial(_fit_chunk, Stacker.of(problem), chosen, shapes, window),
+        partial(_fit_chunk, Stacker.of(problem), chosen, shapes, window, is_range),
         panel,
         days,
         today,
@@ -130,19 +141,21 @@ def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, lis
     )
     labels = {dim: like[dim].variable for dim in like.indexes}
     result = xr.Dataset(
-        {x: found[x].variable.isel(day=0).transpose(..., *shapes[x]) for x in shapes},
-        {**labels, "period": columns.tree.edges[:-1] + 1},
+        {x: found[x].variable.transpose(..., *shapes[x], "day") for x in shapes},
+        {**labels, "period": columns.tree.edges[:-1] + 1, "day": days},
     )
+    if not is_range:
+        result = result.isel(day=0, drop=True)
     result["intensity"] = _by_block(result["intensity"], chosen, sizes)
     if errors is None or not chosen.needs_errors:
         result = result.drop_vars("as_of")
     else:
-        dates, rows = errors["day"].values, result["as_of"].astype(int)
+        dates, rows = errors["day"].values, result["as_of"].astype(int).clip(min=0)
         result["as_of"] = map_kernel(dates.take, rows, along=[[]], dtypes=[dates.dtype])
     if problem.zones is not None:
         result["zone_summing"] = problem.zones
     recent = problem.days if day is None else problem.days[problem.days < days[0]]
-    if panel.observed is not None and len(recent):
+    if panel.observed is not None and len(recent) and not is_range:
         kept = xr.Variable("recent_day", panel.days.get_indexer(recent[-MONTH:]))
         result = result.assign(
             recent_day=recent[-MONTH:].to_numpy(),
@@ -171,56 +184,73 @@ def _fit_chunk(
     chosen: Estimator,
     shapes: Shapes,
     window: float | None,
+    is_range: bool,
     chunk: Chunk,
     **arrays: Floats,
 ) -> dict[str, Floats]:
-    """With a `window`, each series uses that many days up to its own last error."""
-    stack, count = stacker(chunk, **arrays), len(chunk.series)
-    last = np.full(count, -1)
-    if stack.errors is not None:
-        last = last_true(has_values(stack.errors[..., : stack.windows.stop[0]]))
+    """With a `window`, there is one day, and each series uses that many up to its last error."""
+    stack, count, days = stacker(chunk, **arrays), len(chunk.series), len(chunk.days)
+    last = np.full((count, days), -1)
+    if stack.errors is not None and stack.errors.size:
+        rows = np.where(has_values(stack.errors), np.arange(stack.errors.shape[-1]), -1)
+        latest = np.pad(np.maximum.accumulate(rows, axis=1), [(0, 0), (1, 0)], constant_values=-1)
+        last = latest[:, stack.windows.stop]
 
-    result = {name: np.empty((count, *shape.values(), 1)) for name, shape in shapes.items()}
-    result["as_of"][:, 0] = chunk.skipped + last
+    result = {x: np.full((count, *shape.values(), days), np.nan) for x, shape in shapes.items()}
+    result["as_of"][:] = chunk.skipped + last
     entries = stack.columns.size * stack.columns.largest_block(chosen.keys)
-    for ending in alike(last):
-        part, stop, past = stack.of(ending), last[ending[:1]] + 1, stack.windows.past
+    for ending in alike(last[:, 0]) if window else [np.arange(count)]:
+        part, stop, past = stack.of(ending), last[ending[:1], 0] + 1, stack.windows.past
         if window and stop[0]:
             start = np.searchsorted(past, past[stop - 1] - window, side="right")
             part = replace(part, windows=stack.windows._replace(start=start, stop=stop))
         for at, group in part.groups(entries):
-            for name, values in _fit_group(group, chosen, entries, chunk, ending[at]).items():
-                result[name][ending[at]] = values.reshape(len(at), *shapes[name].values(), 1)
+            _fit_group(group, chosen, entries, chunk, ending[at], result, is_range)
     return result
 
 
 def _fit_group(
-    stack: Stack, chosen: Estimator, entries: int, chunk: Chunk, series: Ints
-) -> dict[str, Any]:
-    batch, _ = next(stack.batches(entries)[0])
-    system, blocks = batch.system(chosen, None), batch.covariance(chosen, None)
-    method, diagnosis = Method(chosen), Diagnosis(stack, chunk, series)
-    if (system.singular >= 0).any():
-        at = int(np.argmax(system.singular >= 0))
-        raise chunk.error(series[at], diagnosis.singular(method, system.singular[at, None]))
-    if not system.determined.all():
-        at = int(system.determined.argmin())
+    stack: Stack,
+    chosen: Estimator,
+    entries: int,
+    chunk: Chunk,
+    series: Ints,
+    result: Mapping[str, Floats],
+    is_range: bool,
+) -> None:
+    """Fill in the `result` of some series. Only a range of days may have some without a fit."""
+    method = Method(chosen)
+    diagnosis = Diagnosis(stack, chunk, series, [("", method)])
+    for batch, days in stack.batches(entries)[0]:
+        diagnosis.record(0, days, solve(batch, method), allow_singular=False)
+        for name, values in _fit_batch(batch, chosen, entries).items():
+            target = np.moveaxis(result[name], -1, 0)
+            by_run = values.reshape(len(days), 1, len(series), *target.shape[2:])
+            target[days[..., None], series] = by_run
+    empty = np.isnan(result["share"][series, 0]).T
+    if not is_range and empty.any():
+        at = int(empty[0].argmax())
         raise chunk.error(series[at], diagnosis.no_result(method, at))
-    unused = ~system.used.reshape(len(series), len(stack.columns.experts), -1).max(axis=2)
-    diagnosis.tell([*diagnosis.duplicates(), *diagnosis.left_out(method, unused)])
+    diagnosis.report(empty[None], allow_empty=False, warn_on=None, sparse=False)
 
+
+def _fit_batch(batch: Batch, chosen: Estimator, entries: int) -> dict[str, Floats]:
+    """The variables of a fit, as (case, ...). They are NaN where it is not determined."""
+    system, blocks = batch.system(chosen, None), batch.covariance(chosen, None)
     intensity = np.full(system.used.shape, np.nan)
     for members, estimate, usable in blocks:
         if estimate.intensity is not None:
             intensity[:, members] = np.where(usable, estimate.intensity[..., None], np.nan)
-    stored = StoredCovariance.of(blocks, system.used, entries // stack.columns.size)
-    return {
+    stored = StoredCovariance.of(blocks, system.used, entries // batch.columns.size)
+    found: dict[str, Any] = {
         "weights": system.weights.mT,
         "share": system.shares(),
         "intensity": intensity,
-        "variance": np.vecdot(system.summing @ system.covariance, system.summing),
+        "implied_variance": np.vecdot(system.summing @ system.covariance, system.summing),
         **stored._asdict(),
     }
+    is_fitted = system.determined[:, None]
+    return {x: np.where(is_fitted, v.reshape(len(is_fitted), -1), np.nan) for x, v in found.items()}
 
 
 def _by_block(
@@ -262,10 +292,10 @@ def apply(
     settings = settings_of(locals())
     method = Method(Estimator(None), form=choose("form", form, FORMS))
     check_version(getattr(fit, "attrs", {}), "The fit")
-    if not isinstance(fit, xr.Dataset) or not set(StoredCovariance._fields) <= set(fit.data_vars):
+    if not isinstance(fit, xr.Dataset) or not set(StoredCovariance._fields) <= set(fit.variables):
         names = listing(StoredCovariance._fields)
         raise XthiefError(f"fit must be the Dataset that .thief.fit() returns, with {names}.")
-    zones = None
+    fit, zones = _of_one_day(fit), None
     if "zone_summing" in fit:
         zones = fit["zone_summing"].isel(horizon=0, missing_dims="ignore")
         zones = zones.reset_coords(drop=True).compute()
@@ -290,6 +320,33 @@ def apply(
     report(findings + solved)
     attrs = {k: v for k, v in fit.attrs.items() if k not in ("xthief_format_version", "errors")}
     return panel.wrap(result.rename("combined"), **attrs)
+
+
+def _of_one_day(fit: xr.Dataset) -> xr.Dataset:
+    """A fit whose `block` and `slot` are plain variables. One for a range of days is refused."""
+    if "day" in fit.dims:
+        raise XthiefError(f"The fit is for {fit.sizes['day']} days. Pick one, as in .isel(day=-1).")
+    stored = [name for name in fit.coords if str(name).endswith(("block", "slot"))]
+    return fit.reset_coords(stored).drop_vars("day", errors="ignore")
+
+
+def fitted_covariance(fit: Data, panel: Panel, quoted: pd.Index) -> dict[str, xr.DataArray]:
+    """The W of a fit, or of its variable `covariance`, on the experts and rows of a panel."""
+    fit = _of_one_day(fit if isinstance(fit, xr.Dataset) else fit.to_dataset(name="covariance"))
+    if not set(StoredCovariance._fields) <= set(fit.data_vars):
+        raise XthiefError('This covariance lacks "block" and "slot". Pass the whole fit.')
+    for dim in {"expert", "zone"} & panel.forecast.indexes.keys() | {"product"}:
+        wanted = quoted if dim == "product" else panel.forecast.indexes[dim]
+        if len(lacking := wanted.difference(fit.indexes.get(dim, wanted[:0]))):
+            raise XthiefError(
+                f"The covariance has no {dim} {listing(lacking)}. Pass a whole fit that has, or "
+                f"use .drop_sel({dim}=...)."
+            )
+        fit = fit.sel({dim: wanted.to_numpy()}) if dim in fit.dims else fit
+    stored = {name: _on_rows(fit, name, panel) for name in StoredCovariance._fields}
+    if extra := set(stored["block"].dims) - set(panel.forecast.dims):
+        raise XthiefError(f"The covariance has the dimension {listing(extra)}. Pick one.")
+    return stored
 
 
 def _apply(

@@ -48,8 +48,8 @@ def with_groups(
 
 def across_groups(
     problem: Problem, result: xr.DataArray, groups: Groups, *, learns: bool
-) -> tuple[Problem, xr.DataArray]:
-    """The problem with all totals, and a result (series, horizon, node, day) that adds up.
+) -> xr.DataArray:
+    """A result (series, horizon, node, day) with all totals, which adds up.
 
     The covariance is that of the errors of whole cycles if it `learns`, and else each series'
     number of parts. An amount that has never been negative does not become so.
@@ -83,7 +83,7 @@ def across_groups(
     values = xr.Variable.concat(parts, "horizon").transpose(*finest.dims)
     panel = groups.panel(panel)
     nodes = panel.aggregate(xr.DataArray(values, finest.coords))
-    return replace(problem, panel=panel), nodes.isel(node=slice(tree.finest.stop))
+    return nodes.isel(node=slice(tree.finest.stop))
 
 
 def _reconciled(

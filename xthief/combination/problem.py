@@ -17,7 +17,7 @@ from xthief.findings import Finding
 from xthief.panel import Panel, Settings
 from xthief.panel.chunks import Reach, dated
 from xthief.panel.packing import Labelled
-from xthief.panel.settings import gap_of
+from xthief.panel.settings import SWEPT, gap_of, in_cycles, is_list
 from xthief.screening.screen import screened
 from xthief.solver.batch import Estimator
 from xthief.solver.columns import Columns
@@ -25,9 +25,20 @@ from xthief.solver.columns import Columns
 
 def settings_of(arguments: Mapping[str, Any]) -> Settings:
     """The settings among the arguments of a public function, which passes its `locals()`."""
-    given = {x.name: arguments[x.name] for x in fields(Settings) if x.name in arguments}
+    if listed := [name for name in SWEPT if is_list(arguments.get(name))]:
+        raise XthiefError(
+            f"{listed[0]} takes one value here. Only combine, reconcile, sequential and shares "
+            "turn a list into a dimension."
+        )
+    given: dict[str, Any] = {
+        x.name: arguments[x.name] for x in fields(Settings) if x.name in arguments
+    }
     data = arguments["data" if "data" in arguments else "forecast"]
-    return Settings(**given | {"gap": gap_of(data, given.get("gap"))})
+    dated = data, arguments.get("observed"), arguments.get("errors")
+    for name in given.keys() & {"window", "halflife"}:
+        given[name] = in_cycles(name, given[name], *dated)
+    given["gap"] = gap_of(data, given.get("gap"))
+    return Settings(**given)
 
 
 def inputs_of(arguments: Mapping[str, Any]) -> tuple[Panel, Settings]:

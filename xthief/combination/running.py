@@ -14,7 +14,6 @@ from xthief.combination.limits import Limits
 from xthief.combination.problem import Problem
 from xthief.covariance.blocks import StoredCovariance
 from xthief.covariance.scratch import recycling
-from xthief.covariance.shrinkage import Custom
 from xthief.exceptions import NoResultError
 from xthief.findings import Finding
 from xthief.panel import Chunk, map_days
@@ -43,6 +42,7 @@ def run(
     allow_empty: bool = False,
     allow_singular: bool = False,
     warn_on: Any = None,
+    after: Callable[[Chunk], None] | None = None,
 ) -> tuple[xr.DataArray, list[Finding]]:
     """Solve a problem, lazily if its arrays are lazy.
 
@@ -59,6 +59,8 @@ def run(
         Give NaN and a finding for a method that has no result on any day, or a singular W.
     warn_on
         The days that findings may be about, if not all are part of the user's result.
+    after
+        Gets each solved chunk, and may rewrite its findings and failures.
 
     Returns
     -------
@@ -68,7 +70,7 @@ def run(
     named = list(methods.items() if isinstance(methods, Mapping) else enumerate(methods))
     learning = [method.needs_errors for _, method in named]
     if any(learning):
-        problem.require_errors(enough=all(learning) or not allow_singular)
+        problem.require_errors(enough=after is None and (all(learning) or not allow_singular))
     panel = problem.panel
     read, sizes = output or (None, problem.targets)
     solver = _Solver(
@@ -80,6 +82,7 @@ def run(
         allow_singular=allow_singular,
         warn_on=warn_on,
         sparse=panel.sparse,
+        after=after,
     )
     today = {"forecast": panel.forecast, "duration": panel.duration}
     try:
@@ -166,6 +169,7 @@ class _Solver:
     allow_singular: bool
     warn_on: Any
     sparse: bool
+    after: Callable[[Chunk], None] | None
 
     def __call__(self, chunk: Chunk, **arrays: Floats) -> dict[str, Floats]:
         columns, count, days = self.stacker.columns, len(chunk.series), len(chunk.days)
@@ -179,7 +183,7 @@ class _Solver:
         useful = MOST_THREADS if stack.lag_windows else work // _WORK_OF_A_THREAD
         threads = min(spare_threads.get(), useful, MOST_THREADS)
         # The user's function need not be safe for threads.
-        if any(step.rule and isinstance(step.rule.estimate, Custom) for step in steps):
+        if any(step.rule and step.rule.custom for step in steps):
             threads = 1
 
         result = np.empty((count, len(self.methods), math.prod(self.shape), days))
@@ -196,6 +200,8 @@ class _Solver:
                 diagnosis = Diagnosis(group, chunk, series, self.methods, self.stacker.lags)
                 values = self._group(diagnosis, group.batches(entries, threads), limits, advance)
                 result[series] = values.transpose(2, 0, 3, 1)
+        if self.after:
+            self.after(chunk)
         return {"result": result.reshape(count, len(self.methods), *self.shape, days)}
 
     def _group(

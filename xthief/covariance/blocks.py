@@ -1,7 +1,7 @@
 """A block-diagonal W, and the rules for columns with too few errors or none but zeros."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,7 @@ def estimate_blocks(
     structural: Floats,
     min_periods: int,
     allowed: Bools | None,
+    labels: Mapping[str, Any],
 ) -> list[Blocks]:
     """Estimate W by a rule, from the columns and moments of each stack of blocks.
 
@@ -55,7 +56,7 @@ def estimate_blocks(
         active = usable & ~exact
         # Skip the rule, which may be slow, if no column is active.
         estimate = (rule.estimate if active.any() else unshrunk)(
-            Sample(part, active, structural[columns])
+            Sample(part, active, structural[columns], columns, labels)
         )
         if not active.all():
             floor = _floor(variances, noise) if (usable & exact).any() else 1.0

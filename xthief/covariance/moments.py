@@ -6,7 +6,7 @@ every block positive semidefinite, whatever is missing.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -184,6 +184,10 @@ class Sample:
     active: Bools
     structural: Floats
     """The diagonal of SS' for each member."""
+    columns: Ints
+    """Shape (block, member): each member's place among all columns."""
+    labels: Mapping[str, Any]
+    """The expert, level and so on of all columns."""
 
     @property
     def size(self) -> Floats:

@@ -4,6 +4,7 @@ To add one, write a function of a `Sample`, enter it in `SHRINKAGE`, and list it
 """
 
 import copy
+import inspect
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias
 
@@ -51,6 +52,11 @@ class Rule(NamedTuple):
 
     estimate: Callable[[Sample], Estimate]
     needs_more_days: bool = False
+
+    @property
+    def custom(self) -> "Custom | None":
+        """The user's estimator, if it is one."""
+        return self.estimate if isinstance(self.estimate, Custom) else None
 
 
 def unshrunk(sample: Sample) -> Estimate:
@@ -216,14 +222,25 @@ class Custom:
     It is not a dataclass, so that dask's key for it depends on all the state of the user's object.
     """
 
-    def __init__(self, shrink: Callable[[Floats], Floats] | CovarianceEstimator) -> None:
-        self.shrink = shrink
+    def __init__(
+        self,
+        shrink: Callable[..., Floats] | CovarianceEstimator,
+        name: str,
+        table: Callable[[Any], Any],
+    ) -> None:
+        """`table` turns the labels of a block into what the user gets as `columns`."""
+        self.shrink, self.name, self.table = shrink, name, table
+        function: Any = getattr(shrink, "fit", shrink)
+        try:
+            self.takes_columns = "columns" in inspect.signature(function).parameters
+        except ValueError:  # Some compiled functions have no signature.
+            self.takes_columns = False
 
-    def _covariance(self, errors: Floats) -> Any:
+    def _covariance(self, errors: Floats, **columns: Any) -> Any:
         if not hasattr(self.shrink, "fit"):
-            return self.shrink(errors)
+            return self.shrink(errors, **columns)
         estimator = copy.deepcopy(self.shrink)
-        estimator.fit(errors)
+        estimator.fit(errors, **columns)
         if not hasattr(estimator, "covariance_"):
             raise XthiefError(
                 f"shrink={self.shrink!r} has no covariance_ after fit. "
@@ -236,7 +253,11 @@ class Custom:
         covariance = np.zeros((*sample.active.shape, sample.active.shape[-1]))
         for case, block in np.argwhere(sample.active.any(axis=-1)):
             errors, active = sample.errors(case, block), sample.active[case, block]
-            matrix = np.atleast_2d(np.asarray(self._covariance(errors), dtype=float))
+            columns = {}
+            if self.takes_columns:
+                members = sample.columns[block, active]
+                columns["columns"] = self.table({k: x[members] for k, x in sample.labels.items()})
+            matrix = np.atleast_2d(np.asarray(self._covariance(errors, **columns), dtype=float))
             check_covariance(matrix, errors.shape[1], "What the shrink function returned")
             covariance[case, block][np.ix_(active, active)] = matrix
         return Estimate.of(covariance)

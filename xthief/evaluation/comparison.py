@@ -21,7 +21,7 @@ from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding, report
 from xthief.panel import Data, Panel, Settings
 from xthief.panel.packing import Labelled
-from xthief.panel.settings import Bounds, Screen, Zones
+from xthief.panel.settings import Bounds, Screen, Span, Zones
 from xthief.solver.hierarchy import Aggregation
 from xthief.solver.methods import Method
 
@@ -38,10 +38,10 @@ def compare(
     observed: xr.DataArray | None = None,
     products: xr.DataArray | None = None,
     screen: Screen | None = None,
-    window: int | None = None,
+    window: Span = None,
     gap: int | None = None,
     min_periods: int | None = None,
-    halflife: float | None = None,
+    halflife: float | Span = None,
     refit: int = 1,
     days: Any = None,
     bounds: Bounds | None = None,

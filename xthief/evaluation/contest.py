@@ -1,6 +1,7 @@
 """`Contest`: some methods' forecasts beside what happened, and the days that can be scored."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self, TypeAlias
@@ -10,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Bools, Floats, Ints
+from xthief.combination.sweep import cell_label
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding, recorder
 from xthief.panel import Data, Panel, observed_of, ordinals, result_of
@@ -18,7 +20,7 @@ from xthief.panel.calendar import naive_lags
 from xthief.panel.kernels import map_kernel, one_chunk
 from xthief.panel.labels import match_labels
 from xthief.panel.packing import node_coords, padded
-from xthief.panel.settings import gap_of
+from xthief.panel.settings import SWEPT, gap_of
 from xthief.solver.hierarchy import Hierarchy
 
 Record: TypeAlias = Callable[[Iterable[Finding]], None]
@@ -46,6 +48,8 @@ class Contest:
     """The user's dimensions, in their order. If `dim` is not among them, there is one method."""
     origin: str | None = None
     """The last period that was observed, if the forecast holds the values up to it."""
+    cells: Mapping[Hashable, pd.Index] = field(default_factory=dict)
+    """The dimensions of a sweep with their labels, if its cells are the methods."""
 
     @classmethod
     def of(
@@ -56,6 +60,7 @@ class Contest:
         aggregation: str | None = None,
     ) -> Self:
         """Check the user's data, as `score` takes it."""
+        cells = {} if dim else sweep_axes(result_of(data))
         panel, dim = methods_panel(data, observed_of(data, observed), dim, aggregation)
         forecast = panel.forecast
         if len(days := panel.shared_days()) < forecast.sizes["day"]:
@@ -63,6 +68,7 @@ class Contest:
         assert panel.observed is not None
         truth = match_labels(panel.observed, "observed", forecast)
         given = tuple(name for name in result_of(data).dims if name not in _LAST)
+        given = (dim, *given) if cells else given
         panel = replace(panel, forecast=forecast, observed=truth).with_layout(single_day=False)
         return cls(
             panel,
@@ -71,6 +77,7 @@ class Contest:
             gap_of(data),
             given,
             origin=result_of(data).attrs.get("origin"),
+            cells=cells,
         )
 
     def with_forecast(self, forecast: xr.DataArray) -> Self:
@@ -102,7 +109,12 @@ class Contest:
             result = result.squeeze(self.dim, drop=True)
         result = self.panel.wrap(result, **attrs)
         result.attrs.pop("units", None)  # Each score has its own.
-        first = dict.fromkeys([self.dim, "against", *self.given_dims])
+        if self.cells and self.dim in result.dims and "against" not in result.dims:
+            index = pd.MultiIndex.from_product(list(self.cells.values()))
+            cells = xr.Coordinates.from_pandas_multiindex(index, "cell")
+            result = result.drop_vars(self.dim).rename({self.dim: "cell"}).assign_coords(cells)
+            result = result.unstack("cell").sel(self.cells)
+        first = dict.fromkeys([*self.cells, self.dim, "against", *self.given_dims])
         return result.transpose(*first, ..., *_LAST, missing_dims="ignore")
 
     @property
@@ -226,6 +238,11 @@ def methods_panel(
 ) -> tuple[Panel, str]:
     """Check forecasts that have an axis of methods, or get one. Returns that axis' name too."""
     forecast = result_of(data)
+    if dim is None and (cells := sweep_axes(forecast)):
+        labels = [cell_label(cell) for cell in itertools.product(*cells.values())]
+        stacked = forecast.stack(cell=list(cells), create_index=False)
+        own = [name for name, coord in stacked.coords.items() if "cell" in coord.dims]
+        forecast = stacked.drop_vars(own).rename(cell="model").assign_coords(model=labels)
     dims = getattr(forecast, "dims", ())
     if dim is None:
         dim = "expert" if "expert" in dims and "model" not in dims else "model"
@@ -240,6 +257,14 @@ def methods_panel(
     if dim not in dims:
         panel = replace(panel, forecast=panel.forecast.expand_dims(dim, 2))
     return panel, dim
+
+
+def sweep_axes(forecast: xr.DataArray) -> dict[Hashable, pd.Index]:
+    """The dimensions whose cells are methods, if the forecast is the result of a sweep."""
+    dims = getattr(forecast, "dims", ())
+    if not set(SWEPT) & set(dims):
+        return {}
+    return {dim: forecast.get_index(dim) for dim in dims if dim in (*SWEPT, "model", "expert")}
 
 
 def _check_kind(dims: Sequence[Hashable]) -> None:

@@ -31,7 +31,7 @@ def qra(
     observed: Data | None = None,
     quantiles: float | Iterable[float] = TWENTIETHS,
     *,
-    window: int = 364,
+    window: int | str = 364,
     gap: int | None = None,
     refit: int = 7,
     min_periods: int = 56,
@@ -73,8 +73,8 @@ def qra(
     ('quantile', 'level', 'position', 'day')
     """
     probabilities = np.sort(check_probabilities(quantiles))
-    whole_number("window", window)
     settings = settings_of(locals())
+    whole_number("window", settings.window)
     panel, dim = methods_panel(data, observed_of(data, observed), None, aggregation)
     findings = list(panel.findings)
     forecast = panel.forecast.rename({dim: "expert"})

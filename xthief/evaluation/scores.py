@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
+from xthief.combination.sweep import cell_label
 from xthief.evaluation.contest import Contest, naive_forecast
 from xthief.evaluation.metrics import METRICS, Metric, MetricName, applicable, find_metric, losses
 from xthief.exceptions import XthiefError, choose, listing, show
@@ -16,6 +17,7 @@ from xthief.panel import Data, ordinals
 from xthief.panel.kernels import map_kernel
 from xthief.solver.hierarchy import Aggregation
 
+Baseline: TypeAlias = Hashable | Mapping[str, Any]
 Group: TypeAlias = Literal["position", "weekday", "month", "year"]
 
 
@@ -23,7 +25,7 @@ def score(
     data: Data,
     observed: Data | None = None,
     *,
-    baseline: Hashable | None = None,
+    baseline: Baseline | None = None,
     metrics: MetricName | Iterable[MetricName] | None = None,
     by: Group | None = None,
     dim: str | None = None,
@@ -64,7 +66,8 @@ def score(
     observed
         What happened. The finest level is enough.
     baseline
-        A method's label. Adds ``mae_improvement`` and the like: 100 (1 - score / its score).
+        A method's label. Adds ``mae_improvement`` and the like: 100 (1 - score / its score). For a
+        sweep, one cell, as in ``{"structure": "full", "shrink": "qis"}`` or ``"full, qis"``.
     metrics
         The scores wanted. The default is all that apply to this kind of forecast, but "rmae"
         and "mase". The latter needs observations from before the first forecast.
@@ -72,7 +75,8 @@ def score(
         Score each "position" (such as the hour), "weekday" (0 is Monday), "month" (1 is January)
         or "year" apart. It becomes a dimension.
     dim
-        The dimension of the methods. The default is `model`, or else `expert`.
+        The dimension of the methods. The default is `model`, or else `expert`. The cells of a
+        sweep are methods too, and keep their dimensions.
     aggregation
         "mean" or "sum". Overrides the coordinate of that name.
 
@@ -91,7 +95,7 @@ def score(
     """
     contest = Contest.of(data, observed, dim, aggregation)
     if baseline is not None:
-        check_baseline(contest, baseline)
+        baseline = checked_baseline(contest, baseline)
     if metrics is None:
         chosen = {name: m for name, m in applicable(METRICS, contest).items() if not m.relative}
         if by == "position":
@@ -202,9 +206,18 @@ def percent_gain(value: Floats, baseline: Floats) -> Floats:
     return np.where(value == baseline, 0.0, percent)
 
 
-def check_baseline(contest: Contest, baseline: Hashable) -> None:
-    """Refuse a baseline that is not one of the methods."""
+def checked_baseline(contest: Contest, baseline: Baseline) -> Hashable:
+    """The label of the method that is the baseline."""
     forecast, dim = contest.forecast, contest.dim
+    if isinstance(baseline, Mapping):
+        if set(baseline) != set(contest.cells):
+            raise XthiefError(
+                f"baseline names {listing(baseline)}, but one cell of the sweep needs a label for "
+                f"each of {listing(contest.cells) or 'its dimensions, and it has none'}."
+            )
+        baseline = cell_label(baseline[name] for name in contest.cells)
+    elif contest.cells:
+        baseline = cell_label([baseline])
     if dim not in forecast.indexes:
         raise XthiefError(
             'A baseline is one of several labelled methods, but there is no "model" or "expert". '
@@ -215,3 +228,4 @@ def check_baseline(contest: Contest, baseline: Hashable) -> None:
             f"baseline={show(baseline)} is not among the labels along {show(dim)}. "
             f"Choose from {listing(forecast.indexes[dim], 40)}."
         )
+    return baseline

@@ -4,20 +4,60 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from datetime import timedelta
 from numbers import Real
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
 from xthief.exceptions import XthiefError, choose, show, whole_number
+from xthief.panel.calendar import ordinals
 from xthief.panel.variables import Data, result_of
 
 Screen: TypeAlias = Literal["certain", "drop", "warn", "off"]
+Span: TypeAlias = int | str | timedelta | None
+"""A number of cycles, or a time such as "90D"."""
 Limit: TypeAlias = float | xr.DataArray | xr.Dataset | None
 Bounds: TypeAlias = tuple[Limit, Limit]
 Zones: TypeAlias = Mapping[Any, Iterable[Any] | Mapping[Any, Any]]
+
+
+SWEPT = ("structure", "shrink", "window", "halflife")
+"""The options that a list turns into a dimension."""
+
+
+def is_list(option: object) -> bool:
+    """Whether an option has several values."""
+    return isinstance(option, list | tuple | range | Mapping) or np.ndim(option) == 1  # type: ignore[arg-type]
+
+
+def in_cycles(name: str, span: Any, *sources: Data | None) -> Any:
+    """A `window` or `halflife` such as "90D" in cycles, by the days of some data. Others stay."""
+    if not isinstance(span, str | timedelta | np.timedelta64):
+        return span
+    try:
+        length = pd.Timedelta(span)
+    except ValueError:
+        length = pd.NaT
+    if length is pd.NaT or length < pd.Timedelta(days=1):
+        raise XthiefError(
+            f'{name} must be a number of cycles, or a span of days or weeks such as "90D" or '
+            f'"52W", not {show(span)}.'
+        )
+    indexes = [x.indexes["day"] for x in sources if "day" in getattr(x, "indexes", ())]
+    days = max(indexes, key=len, default=pd.Index([])).sort_values()
+    if isinstance(days, pd.PeriodIndex):
+        days = days.to_timestamp()
+    if not isinstance(days, pd.DatetimeIndex | xr.CFTimeIndex) or len(days) < 2:
+        raise XthiefError(f"{name}={show(span)} needs days that are dates. Count its cycles.")
+    (numbers,) = ordinals(days)
+    cycle = round((days[-1] - days[0]) / pd.Timedelta(days=1)) / (numbers[-1] - numbers[0])
+    cycles = length / pd.Timedelta(days=1) / cycle
+    # Months and years vary in length, and 730 days are meant as two years.
+    return cycles if name == "halflife" else math.floor(cycles + (0.1 if cycle > 7 else 0))
 
 
 def gap_of(data: Data, gap: int | None = None) -> int:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xthief.evaluation.contest import Contest
 from xthief.evaluation.metrics import METRICS, LossName, MetricName, daily_loss, find_metric
-from xthief.evaluation.scores import Group, check_baseline, percent_gain, scores_on
+from xthief.evaluation.scores import Baseline, Group, checked_baseline, percent_gain, scores_on
 from xthief.evaluation.significance import (
     Alternative,
     Lags,
@@ -118,7 +118,7 @@ def improvement(
     data: Data,
     observed: Data | None = None,
     *,
-    baseline: Hashable,
+    baseline: Baseline,
     metric: MetricName = "mae",
     by: Group | None = None,
     level: int | None = None,
@@ -146,7 +146,7 @@ def improvement(
     >>> ax = panel.thief.plot.improvement(baseline=panel.expert.values[0], metric="rmse")
     """
     contest = _contest(data, observed, dim, aggregation)
-    _check_ranking(contest, metric, baseline)
+    baseline = _checked_ranking(contest, metric, baseline)
     chosen = {metric: find_metric("metric", metric, contest)}
     scores = scores_on(contest, contest.common_days(), chosen, by)[metric].sortby("level")
     if by is not None:
@@ -156,11 +156,11 @@ def improvement(
     return draw_gains(scores, baseline, metric, Names.of(contest.panel), ax)
 
 
-def _check_ranking(contest: Contest, metric: MetricName, baseline: Hashable) -> None:
+def _checked_ranking(contest: Contest, metric: MetricName, baseline: Baseline) -> Hashable:
     choose("metric", metric, {name: m for name, m in METRICS.items() if m.lower_is_better})
     if baseline is None:
         raise XthiefError("An improvement needs a baseline. Give the label of one method.")
-    check_baseline(contest, baseline)
+    return checked_baseline(contest, baseline)
 
 
 def draw_gains(
@@ -191,7 +191,7 @@ def improvement_over_time(
     data: Data,
     observed: Data | None = None,
     *,
-    baseline: Hashable,
+    baseline: Baseline,
     metric: MetricName = "mae",
     level: int | None = None,
     window: int = 91,
@@ -217,7 +217,7 @@ def improvement_over_time(
     """
     contest = _contest(data, observed, dim, aggregation)
     contest.check_several()
-    _check_ranking(contest, metric, baseline)
+    baseline = _checked_ranking(contest, metric, baseline)
     daily = daily_loss(contest, metric, "metric").where(contest.common_days())
     daily, blocks = _at_level(contest, daily, level)
     report(contest.findings)

@@ -14,7 +14,7 @@ from xthief.evaluation.contest import Contest, methods_panel
 from xthief.exceptions import XthiefError
 from xthief.findings import report
 from xthief.panel import Data, check_memory, result_of
-from xthief.panel.settings import Bounds, Screen, Zones
+from xthief.panel.settings import Bounds, Screen, Span, Zones
 from xthief.plot import canvas
 from xthief.plot.names import Names
 from xthief.solver.hierarchy import Aggregation
@@ -127,10 +127,10 @@ def shares(
     screen: Screen = "certain",
     structure: StructureChoice = "by_expert",
     shrink: Shrink = "linear",
-    window: int | None = None,
+    window: Span = None,
     gap: int | None = None,
     min_periods: int | None = None,
-    halflife: float | None = None,
+    halflife: float | Span = None,
     refit: int = 1,
     days: Any = None,
     bounds: Bounds | None = None,

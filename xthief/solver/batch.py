@@ -86,7 +86,7 @@ class Batch:
         else:
             allowed = self._distinct(pool)
         moments = _cached(self._cache, (keys, pool), lambda: self._moments(keys, pool))
-        data = moments, self.columns.structural, self.min_periods, allowed
+        data = moments, self.columns.structural, self.min_periods, allowed, self.columns.labels
         return _cached(self._cache, (keys, pool, rule), lambda: estimate_blocks(rule, *data))
 
     def _constant(self, structure: Structure | None) -> StoredCovariance:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,19 @@ class Columns:
             self.tree.position[node] > 0, self.tree.level[node], self.tree.length + 1 + node
         )
         return {"expert": expert, "zone": zone, "node": node, "level": level, "target": target}
+
+    @cached_property
+    def labels(self) -> dict[str, Any]:
+        """What the user calls each column. A product's row has the position 0."""
+        tree, node = self.tree, self.index["node"]
+        labels = {"expert": np.fromiter(self.experts, object)[self.index["expert"]]}
+        if self.zones != (None,):
+            labels["zone"] = np.fromiter(self.zones, object)[self.index["zone"]]
+        labels |= {"level": tree.level[node], "position": tree.position[node]}
+        if tree.products:
+            names = [None] * tree.finest.stop + list(tree.products)
+            labels["product"] = np.fromiter(names, object)[node]
+        return labels
 
     def repeat(self, matrix: Floats) -> Floats:
         """K times a matrix (..., target, k), where K = [I; ...; I] has one I for each expert."""

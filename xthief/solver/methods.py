@@ -154,7 +154,7 @@ def _reconcile_first(batch: Batch, method: Method, average: Estimator) -> Soluti
         columns = members[:, None] if "expert" in average.structure.keys else members[None]
         moments = SampleMoments(_reconciled_errors(batch, systems), columns)
         least = batch.min_periods * batch.columns.unknowns
-        w = estimate_blocks(average.rule, [(columns, moments)], np.ones(len(pool)), least, has)
+        w = estimate_blocks(average.rule, [(columns, moments)], np.ones(len(pool)), least, has, {})
         whitener = Whitener(w, has.astype(float))
         weights = _average_weights(whitener, len(pool))[..., 0]
 

@@ -8,6 +8,7 @@ import pandas as pd
 from xthief.io import csv_text
 from xthief.progress import in_terminal, log
 from xthief.report import Case, Cell, TextRow, case_name, number
+from xthief.studies.styling import latex_text, styled
 from xthief.studies.tables import ScoreRow, ScoreTable
 
 
@@ -18,13 +19,13 @@ def text_rows(table: ScoreTable) -> list[list[TextRow]]:
     rank = rank.where(rank.le(2) & rank.lt(rank.max()) & table.ranked, 0)
 
     def line(row: ScoreRow) -> TextRow:
-        if row.marks is None:
-            places = table.decimals if row.decimals is None else row.decimals
-            ranked = zip(row.values, rank.loc[row.method], strict=True)
-            return TextRow(row.method, [Cell(number(x, places), place) for x, place in ranked])
-        marked = zip(row.values, row.marks, strict=True)
-        label = f"{row.method} over {row.over}, %"
-        return TextRow(label, [Cell(number(value, 1), 0, mark) for value, mark in marked])
+        label, places = row.method, table.decimals if row.decimals is None else row.decimals
+        if row.over:
+            label, places = f"{row.method} over {row.over}, %", 1
+        ranks = [0] * len(row.values) if row.over else rank.loc[row.method]
+        marks = [""] * len(row.values) if row.marks is None else row.marks
+        cells = zip(row.values, ranks, marks, strict=True)
+        return TextRow(label, [Cell(number(x, places), place, mark) for x, place, mark in cells])
 
     return [[line(row) for row in group] for group in table.groups]
 
@@ -71,43 +72,13 @@ def as_csv(tables: Sequence[tuple[Case, ScoreTable]]) -> str:
     return pd.DataFrame(records).to_csv(index=False, lineterminator="\n", quoting=quoting)
 
 
-# pandas escapes only some of these.
-_LATEX = str.maketrans(
-    {character: f"\\{character}" for character in "&%$#_{}"}
-    # After the \\ that ends a row, [ and * would be read as its options. Dashes would join.
-    | {character: f"{{{character}}}" for character in "[]*-`'"}
-    | {chr(code): " " for code in range(32)}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        '"': r"\texttt{\char34}",
-    }
-)
-
-
-def _latex_cell(cell: Cell) -> str:
-    text = "--" if cell.text == "-" else cell.text.replace("-", "$-$")
-    if cell.place:
-        text = rf"\textbf{{{text}}}" if cell.place == 1 else rf"\textit{{{text}}}"
-    return rf"{text}\rlap{{\textsuperscript{{{cell.mark}}}}}" if cell.mark else text
-
-
 def _tabular(table: ScoreTable) -> str:
-    labels, cells = [], []
-    for place, group in enumerate(text_rows(table)):
-        for at, row in enumerate(group):
-            rule = "\\midrule\n" if place and not at else ""
-            # The empty group keeps a leading bracket or parenthesis from \midrule.
-            labels.append(f"{rule}{{}}{row.label.translate(_LATEX)}")
-            cells.append([_latex_cell(cell) for cell in row.cells])
     head = table.columns if table.across == "level" else table.headings
-    columns = pd.Index([str(x).translate(_LATEX) for x in head], name=table.across.capitalize())
-    frame = pd.DataFrame(cells, labels, columns)
-    return frame.style.to_latex(column_format="l" + "r" * len(columns), hrules=True).strip()
+    groups = text_rows(table)
+    labels = [row.label for group in groups for row in group]
+    frame = pd.DataFrame([row.values.to_numpy() for row in table.rows], labels)
+    frame.columns = pd.Index(head, name=table.across.capitalize())
+    return str(styled(frame, groups).to_latex()).strip()
 
 
 def as_latex(tables: Sequence[tuple[Case, ScoreTable]]) -> str:
@@ -119,11 +90,11 @@ def as_latex(tables: Sequence[tuple[Case, ScoreTable]]) -> str:
             caption += f" by {table.across}"
         if table.ranked:
             caption += ", with the best in bold and the second best in italics"
-        caption = f"{caption}. {table.note}".translate(_LATEX)
+        caption = f"{caption}. {table.note}"
         lines += [
             r"\begin{table}",
             r"\centering\small",
-            rf"\caption{{{caption}}}\smallskip",
+            rf"\caption{{{latex_text(caption)}}}\smallskip",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             _tabular(table) + "}",
             r"\end{table}",

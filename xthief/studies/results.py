@@ -121,6 +121,14 @@ def case_labels(panel: Panel, series: int, horizon: int) -> Labels:
     return (*panel.series[series], *panel.horizon_labels(panel.horizons[horizon]))
 
 
+def decimals_for(scores: xr.DataArray) -> int:
+    """How many decimals give the typical value of a score three or four digits."""
+    sizes = scores.values
+    sizes = sizes[sizes > 1e-6 * np.fmax.reduce(sizes, axis=None)]  # The rest are exact.
+    typical = np.median(sizes) if sizes.size else np.inf
+    return int(np.clip(3 - np.floor(np.log10(2 * typical)), 0, 12))
+
+
 class CaseStudy:
     """The results for one series and horizon, and the methods that stand out in them."""
 
@@ -169,11 +177,8 @@ class CaseStudy:
         return next((name for name in (self.candidate, REFERENCE) if days.get(name)), None)
 
     def decimals(self, name: str) -> int:
-        """How many decimals give the typical value of a score three or four digits."""
-        sizes = self.scores[name].values
-        sizes = sizes[sizes > 1e-6 * np.fmax.reduce(sizes, axis=None)]  # The rest are exact.
-        typical = np.median(sizes) if sizes.size else np.inf
-        return int(np.clip(3 - np.floor(np.log10(2 * typical)), 0, 12))
+        """`decimals_for` one of the scores."""
+        return decimals_for(self.scores[name])
 
     def best(self, methods: Sequence[str], metric: str = "mae", level: int = 0) -> str | None:
         """The most accurate of some methods at a level, by default the finest, if any is scored."""

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import xarray as xr
 
+from xthief.combination.problem import settings_of
 from xthief.evaluation.own import Methods
 from xthief.exceptions import listing
 from xthief.findings import Finding, messages, report
 from xthief.io import atomic, save
 from xthief.io.files import File, Files
 from xthief.jobs import Workers, scheduler
-from xthief.panel import Settings
-from xthief.panel.settings import Screen, gap_of
+from xthief.panel.settings import Screen, Span
 from xthief.progress import compute, log
 from xthief.report import Cell, TextRow, output_folder, render
 from xthief.studies.computing import Plan
@@ -40,7 +40,7 @@ def study(
     methods: Methods = (),
     start: str | None = None,
     end: str | None = None,
-    window: int | None = None,
+    window: Span = None,
     gap: int | None = None,
     refit: int = 1,
     screen: Screen | None = None,
@@ -87,7 +87,8 @@ def study(
     Dataset
         The contents of ``scores.nc``.
     """
-    settings = Settings(window=window, gap=gap_of(panel, gap), refit=refit, days=slice(start, end))
+    learning = {"window": window, "gap": gap, "refit": refit}
+    settings = settings_of({"data": panel, "days": slice(start, end), **learning})
     plan = Plan.of(panel, settings, methods, screen, quick, horizon)
     results, findings = run_study(plan, Path(output).expanduser(), title, inputs, workers)
     report(findings)

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from string import ascii_lowercase
 from typing import Any, NamedTuple, Self
 
 import pandas as pd
+import xarray as xr
 
 from xthief.evaluation.metrics import MetricName
 from xthief.studies.intervals import INTERVALS, outer_levels
@@ -155,17 +157,33 @@ def tables(study: CaseStudy, metric: MetricName) -> list[ScoreTable]:
 
 def _gains(study: CaseStudy, metric: MetricName, base: str, reconciled: str) -> list[ScoreRow]:
     """How much reconciliation and combination improve on one expert."""
-    rows = []
+    scores = study.by_level[metric]
+    references = [pd.Series(other, scores.columns) for other in (base, reconciled)]
+    p_values = study.scores["dm_p_value"].sel(loss=LOSSES[metric])
+    marked, rows = marks(scores, p_values, references), []
     for method in (reconciled, *COMBINATIONS):
-        p_value = study.scores["dm_p_value"].sel({"loss": LOSSES[metric], "model": method})
         gain = study.gain(method, base, metric)
-        marks = pd.Series("", gain.index)
-        for mark, other in (("a", base), ("b", reconciled)):
-            tested = study.gain(method, other, metric).notna() & (other != method)
-            alike = ~(p_value.sel(against=other).to_series() < SIGNIFICANCE)
-            marks[tested & alike & gain.notna()] += mark
-        rows.append(ScoreRow(method, gain, base, marks))
+        rows.append(ScoreRow(method, gain, base, marked.loc[method].where(gain.notna(), "")))
     return rows
+
+
+def marks(
+    scores: pd.DataFrame,
+    p_values: xr.DataArray,
+    references: list[pd.Series],
+    significance: float = SIGNIFICANCE,
+) -> pd.DataFrame:
+    """For each method and level, a letter for each reference that a test cannot tell it from.
+
+    A reference names a method for each level. `p_values` are by `model`, `against` and `level`.
+    """
+    marked = pd.DataFrame("", scores.index, scores.columns)
+    for mark, reference in zip(ascii_lowercase, references, strict=False):
+        for level, other in reference.items():
+            p_value = p_values.sel(against=other, level=level).to_series()
+            is_tested = (scores[level] + scores.loc[other, level]).notna() & (scores.index != other)
+            marked.loc[is_tested & ~(p_value < significance), level] += mark
+    return marked
 
 
 def _further(study: CaseStudy) -> Iterator[tuple[str, ScoreTable]]:

@@ -16,7 +16,7 @@ from xthief.exceptions import XthiefError, listing, show, whole_number
 from xthief.findings import report
 from xthief.panel import Data, Panel, Settings, windows
 from xthief.panel.calendar import select_days
-from xthief.panel.settings import Bounds, Zones
+from xthief.panel.settings import Bounds, Span, Zones
 from xthief.solver.hierarchy import Aggregation
 from xthief.uncertainty import fundamentals, volatility
 from xthief.uncertainty.simulation import intervals_of
@@ -30,7 +30,7 @@ def quantiles(
     observed: Data | None = None,
     quantiles: float | Iterable[float] = TWENTIETHS,
     *,
-    window: int | None = WINDOW,
+    window: Span = WINDOW,
     gap: int | None = None,
     min_periods: int | None = None,
     days: Any = None,
@@ -99,7 +99,7 @@ def sample(
     *,
     size: int = 1000,
     seed: int = 0,
-    window: int | None = WINDOW,
+    window: Span = WINDOW,
     gap: int | None = None,
     min_periods: int | None = None,
     days: Any = None,
