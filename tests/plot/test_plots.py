@@ -1,7 +1,11 @@
+import itertools
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from scipy import stats
 
 from tests.support import toy_panel
@@ -34,7 +38,7 @@ def daily_mae(panel, level):
 
 def test_mcb_draws_half_the_critical_distance_and_the_best_band(panel, ax):
     panel = panel.isel(expert=[2, 0, 1])
-    assert panel.thief.plot.mcb(level=2, ax=ax) is ax
+    assert panel.thief.plot.mcb(level=2, horizon=1, ax=ax) is ax
     ranks = np.sort(stats.rankdata(daily_mae(panel, 2), axis=0).mean(axis=1))
     half = 3.314493 * np.sqrt(1 / 30) / 2
     bars = np.array(ax.collections[0].get_segments())[..., 0]
@@ -205,3 +209,54 @@ def test_correlation_at_one_level_is_a_number_for_each_pair(panel, ax):
     expected = np.corrcoef((panel.forecast - panel.observed).sel(level=1).values.reshape(3, -1))
     np.testing.assert_allclose(ax.images[0].get_array(), expected)
     assert ax.texts[0].get_text() == f"{expected[0, 1]:.2f}"
+
+
+def test_weights_of_one_day_and_over_time(panel, ax):
+    fit = panel.thief.fit()
+    fit.thief.plot.weights(ax=ax)
+    expected = fit["weights"].thief.pack().transpose("expert", "node", "period").values
+    np.testing.assert_allclose(ax.collections[0].get_array(), expected.reshape(36, 6))
+
+    fits = panel.thief.fit(day=slice("2024-01-20", None))
+    drawn_weights = fits.thief.plot.weights(ax=Figure().add_subplot()).collections[0].get_array()
+    expected = fits["weights"].mean("period").sum("position").transpose("expert", "level", "day")
+    np.testing.assert_allclose(drawn_weights, expected.values.reshape(12, -1), atol=1e-12)
+    np.testing.assert_allclose(drawn_weights.sum(axis=0), 1)
+    lines = drawn(fits.thief.plot.shares(ax=Figure().add_subplot()))
+    np.testing.assert_allclose(lines["B"], fits["share"].sel(expert="B"))
+
+
+@pytest.mark.parametrize("page", range(3))
+def test_four_figures_of_a_sweep_share_a_page_seven_inches_wide(page):
+    panel = toy_panel(days=120, m=24)
+    grid = panel.thief.combine(structure=["by_node", "by_expert"], window=[28, 56])
+    one, base = grid.isel(structure=0, window=0), {"structure": "by_expert", "window": 56}
+    fits, bands = panel.thief.fit(day=slice("2024-02", None)), one + SPREAD
+    draws = [
+        partial(grid.thief.plot.mcb, panel),
+        partial(grid.thief.plot.p_values, panel),
+        partial(grid.thief.plot.improvement, panel, baseline=base),
+        partial(grid.thief.plot.improvement_over_time, panel, baseline=base, window=28),
+        partial(grid.thief.plot.improvement, panel, baseline=base, by="position"),
+        partial(one.thief.plot.day, panel, base=panel),
+        panel.thief.plot.correlation,
+        partial(panel.thief.shares(window=[28, 56]).thief.plot.shares),
+        partial(bands.thief.plot.fan, panel),
+        partial(bands.thief.plot.calibration, panel),
+        fits.thief.plot.weights,
+        fits.isel(day=-1).thief.plot.weights,
+    ]
+    figure = Figure((7, 6), layout="constrained")
+    words = []
+    axes = [
+        draw(ax=ax) for draw, ax in zip(draws[4 * page :], figure.subplots(2, 2).flat, strict=False)
+    ]
+    figure.draw_without_rendering()
+    for ax in axes:
+        low, high = ax.get_xlim()
+        shown = [x for x in ax.get_xticklabels() if low <= x.get_position()[0] <= high]
+        words += [x for x in shown if not x.get_rotation()]
+        words += [x for x in ax.get_children() if isinstance(x, Text) and x not in ax.texts]
+    boxes = [word.get_window_extent() for word in words if word.get_text().strip()]
+    assert all(box.x0 >= 0 and box.x1 <= figure.bbox.width for box in boxes)
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))

@@ -239,10 +239,7 @@ def methods_panel(
     """Check forecasts that have an axis of methods, or get one. Returns that axis' name too."""
     forecast = result_of(data)
     if dim is None and (cells := sweep_axes(forecast)):
-        labels = [cell_label(cell) for cell in itertools.product(*cells.values())]
-        stacked = forecast.stack(cell=list(cells), create_index=False)
-        own = [name for name, coord in stacked.coords.items() if "cell" in coord.dims]
-        forecast = stacked.drop_vars(own).rename(cell="model").assign_coords(model=labels)
+        forecast = as_methods(forecast, cells)
     dims = getattr(forecast, "dims", ())
     if dim is None:
         dim = "expert" if "expert" in dims and "model" not in dims else "model"
@@ -265,6 +262,14 @@ def sweep_axes(forecast: xr.DataArray) -> dict[Hashable, pd.Index]:
     if not set(SWEPT) & set(dims):
         return {}
     return {dim: forecast.get_index(dim) for dim in dims if dim in (*SWEPT, "model", "expert")}
+
+
+def as_methods(forecast: xr.DataArray, cells: Mapping[Hashable, pd.Index]) -> xr.DataArray:
+    """The `cells` of a sweep along one dimension `model`, with labels such as "full, qis"."""
+    labels = [cell_label(cell) for cell in itertools.product(*cells.values())]
+    stacked = forecast.stack(cell=list(cells), create_index=False)
+    own = [name for name, coord in stacked.coords.items() if "cell" in coord.dims]
+    return stacked.drop_vars(own).rename(cell="model").assign_coords(model=labels)
 
 
 def _check_kind(dims: Sequence[Hashable]) -> None:

@@ -7,6 +7,7 @@ from xthief.binding import as_method
 from xthief.panel import Data
 from xthief.plot.accuracy import calibration, improvement, improvement_over_time, mcb, p_values
 from xthief.plot.experts import correlation, shares
+from xthief.plot.fits import weights
 from xthief.plot.forecasts import day, fan
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "mcb",
     "p_values",
     "shares",
+    "weights",
 ]
 
 
@@ -37,3 +39,4 @@ class Plots:
     mcb = as_method(mcb)
     p_values = as_method(p_values)
     shares = as_method(shares)
+    weights = as_method(weights)

@@ -109,8 +109,9 @@ def draw_ranks(
     ax.set(ylim=(len(ranks) - 0.5, -0.5), xlabel=f"mean daily rank by {loss} loss")
     ax.grid(axis="y", alpha=0.25)
     friedman = result["friedman_p"].item()
-    found = "< 0.001" if friedman < 0.001 else f"= {friedman:.3f}"
-    canvas.title(ax, f"{blocks.capitalize()}, {result['days'].item():,} days, Friedman p {found}")
+    found = "p < 0.001" if friedman < 0.001 else f"p = {friedman:.3f}"
+    found = found.replace(" ", "\N{NO-BREAK SPACE}")
+    canvas.title(ax, f"{blocks.capitalize()}, {result['days'].item():,} days, Friedman {found}")
     return ax
 
 
@@ -174,13 +175,14 @@ def draw_gains(
     if by == "level":
         labels = [names.short(level) for level in gains.columns]
         # Where only some levels are labelled, the last one is among them.
-        ticks = range(len(labels) - 1, -1, -math.ceil(len(labels) / 9))[::-1]
+        ticks = range(len(labels) - 1, -1, -math.ceil(len(labels) / canvas.most_ticks(ax, 9)))[::-1]
         ax.set(xlabel="block length" if names.step else "level (periods in a block)")
     else:
         level = scores["level"].item()
         gains = gains.dropna(axis=1, how="all") if by == "position" else gains
         labels = [names.group(by, level, label) for label in gains.columns]
-        ticks = range(0, len(labels), math.ceil(len(labels) / (8 if by == "position" else 12)))
+        most = canvas.most_ticks(ax, 8 if by == "position" else 12)
+        ticks = range(0, len(labels), math.ceil(len(labels) / most))
         heading += f", {names.level(level)}"
     ax.set_xticks(ticks, [labels[at] for at in ticks], fontsize="small")
     marks = {"marker": "o", "markersize": 4} if len(labels) <= 12 else {}

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ACCENT, INK, FAINT = "#0072b2", "#1a1a1a", "#999999"
-WIDTH, NARROW = 7.0, 5.2
+WIDTH, NARROW, SMALL = 7.0, 5.2, 4.2
+"""Inches: a new figure, the most that has its legend below, and the most that has small type."""
 
 # The built-in methods have fixed colours. Most are from Okabe and Ito, and from Tol, whose colours
 # colour-blind readers can tell apart.
@@ -90,6 +91,10 @@ def axes(ax: Axes | None, height: float = 3.8) -> Axes:
 
         ax = pyplot.subplots(figsize=(WIDTH, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
+    if room(ax) <= SMALL:
+        ax.tick_params(labelsize="small")
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.label.set_fontsize("small")
     return ax
 
 
@@ -104,31 +109,42 @@ def texts(labels: Iterable[object]) -> list[str]:
     return [text(label) for label in labels]
 
 
-def is_narrow(ax: Axes) -> bool:
-    """Whether the figure is too narrow for a legend at its side."""
-    return ax.figure.bbox.width / ax.figure.dpi <= NARROW
+def room(ax: Axes) -> float:
+    """The inches of the figure's width that are for these axes, with their labels and legend."""
+    inches, place = ax.figure.bbox.width / ax.figure.dpi, ax.get_subplotspec()
+    if place is None:
+        return float(ax.bbox.width / ax.figure.dpi)
+    ratios = np.asarray(place.get_gridspec().get_width_ratios())
+    return float(inches * ratios[place.colspan].sum() / ratios.sum())
+
+
+def most_ticks(ax: Axes, usual: int) -> int:
+    """How many labels fit along the x axis, if the `usual` number fit a narrow figure."""
+    return max(round(usual * min(room(ax) / NARROW, 1)), 2)
 
 
 def title(ax: Axes, words: str) -> None:
-    """Write a title at the left, on as many lines as it needs."""
-    width = 56 if is_narrow(ax) else 72
-    ax.set_title(textwrap.fill(text(words), width), loc="left", fontsize="medium")
+    """Write a title at the left, on as many lines as it needs. The y axis must be labelled."""
+    size, per_inch = ("small", 13) if room(ax) <= SMALL else ("medium", 12.5)
+    indent = max((len(label.get_text()) for label in ax.get_yticklabels()), default=0)
+    width = max(round(per_inch * (min(room(ax), 1.1 * WIDTH) - 0.3) - max(indent, 6)), 16)
+    ax.set_title(textwrap.fill(text(words), width), loc="left", fontsize=size)
 
 
 def legend(ax: Axes, heading: str | None = None) -> None:
-    """Put the legend beside the axes, or below those of a narrow figure. It hides nothing."""
+    """Put the legend beside the axes, or below narrow ones. It hides nothing."""
     from matplotlib.transforms import offset_copy
 
-    labels = ax.get_legend_handles_labels()[1]
+    labels, inches = ax.get_legend_handles_labels()[1], room(ax)
+    size, per_inch = ("x-small", 16) if inches <= SMALL else ("small", 11.6)
     place: dict[str, Any] = {"bbox_to_anchor": (1, 1), "ncols": 1 + len(labels) // 17}
-    place["fontsize"] = "small"
-    if is_narrow(ax):
+    if inches <= NARROW:
         below = offset_copy(ax.transAxes, ax.figure.figure, -28, -32, "points")
-        columns = max(1, min(5, 60 // (max(map(len, labels), default=0) + 5)))
-        place = {"bbox_to_anchor": (0, 0), "bbox_transform": below, "ncols": columns}
+        columns = int(per_inch * inches // (max(map(len, labels), default=0) + 5))
+        place = {"bbox_to_anchor": (0, 0), "bbox_transform": below, "ncols": np.clip(columns, 1, 5)}
         place |= {"handlelength": 1.6, "handletextpad": 0.5}
     ax.legend(
-        title=heading, loc="upper left", frameon=False, alignment="left",
+        title=heading, loc="upper left", frameon=False, alignment="left", fontsize=size,
         columnspacing=1, **place,
     )  # fmt: skip
 
@@ -150,10 +166,17 @@ def label_matrix(ax: Axes, names: list[str], rotation: float, colours: Any, **op
     centres = np.arange(len(names)) + 0.5
     ax.set_xticks(centres, names, rotation=rotation, ha="right", rotation_mode="anchor")
     ax.set_yticks(centres, names)
+    if room(ax) <= SMALL and len(names) > 6:
+        ax.tick_params(labelsize="x-small")
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
-    # The bar stands where other figures have their legend, so that a grid of them aligns.
-    ax.figure.colorbar(colours, cax=ax.inset_axes((1.03, 0, 0.035, 1)), **options)
+    colour_bar(ax, colours, **options)
+
+
+def colour_bar(ax: Axes, colours: Any, **options: Any) -> None:
+    """Add a bar where other figures have their legend, so that a grid of them aligns."""
+    bar = axes(ax.inset_axes((1.03, 0, 0.035, 1)))
+    ax.figure.colorbar(colours, cax=bar, **options)
 
 
 def day_axis(ax: Axes, days: pd.Index) -> Any:
@@ -161,7 +184,7 @@ def day_axis(ax: Axes, days: pd.Index) -> Any:
     if isinstance(days, pd.DatetimeIndex):
         from matplotlib import dates
 
-        locator = dates.AutoDateLocator(minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
+        locator = dates.AutoDateLocator(minticks=2, maxticks=most_ticks(ax, 8))  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
         return days.to_numpy()
@@ -172,7 +195,7 @@ def day_axis(ax: Axes, days: pd.Index) -> Any:
 
 def label_days(ax: Axes, days: pd.Index, places: Ints) -> None:
     """Label up to four of the days on the x axis."""
-    every = slice(None, None, math.ceil(len(days) / 4))
+    every = slice(None, None, math.ceil(len(days) / most_ticks(ax, 4)))
     ax.set_xticks(places[every], [text(show(day)) for day in days[every]])
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from xthief.arrays import Floats
 from xthief.combination import calls
 from xthief.combination.estimators import Shrink, StructureChoice
-from xthief.evaluation.contest import Contest, methods_panel
+from xthief.evaluation.contest import Contest, as_methods, methods_panel, sweep_axes
 from xthief.exceptions import XthiefError
 from xthief.findings import report
 from xthief.panel import Data, check_memory, result_of
@@ -97,7 +97,7 @@ def draw_correlation(
     box = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "boxstyle": "round,pad=0.2"}
     for (row, column), value in np.ndenumerate(same_node.mean(axis=-1).filled(np.nan)):
         if row != column and count <= _MOST_NUMBERED and not np.isnan(value):
-            size = "medium" if count <= 6 else "x-small"
+            size = "medium" if count <= canvas.most_ticks(ax, 6) else "x-small"
             ax.text(column + 0.5, row + 0.5, f"{value:.2f}", bbox=box, size=size, **_CENTRED)
     for edge in range(1, count):
         ax.axhline(edge, color="white", linewidth=2)
@@ -141,7 +141,8 @@ def shares(
 ) -> Axes:
     """Draw each expert's share of the combination over time.
 
-    It takes a panel and the options of `xthief.shares`, or the result of that call.
+    It takes a panel and the options of `xthief.shares`, or the result of that call, or a fit over
+    a range of days.
 
     Examples
     --------
@@ -150,6 +151,8 @@ def shares(
     """
     options = {name: value for name, value in locals().items() if name not in ("data", "ax")}
     defaults = shares.__kwdefaults__ or {}
+    if isinstance(data, xr.Dataset) and "share" in data:
+        data = data["share"]
     if {"position", "node"} & set(data.dims):
         data = calls.shares(data, **options)
     elif not {"expert", "day"} <= set(data.dims) or any(
@@ -157,6 +160,8 @@ def shares(
     ):
         raise XthiefError("This figure needs a panel, or the result of shares() without options.")
     share = result_of(data)
+    if len(cells := sweep_axes(share)) > 1:
+        share = as_methods(share, cells).rename(model="expert")
     canvas.check_one(share, *_SHARE_DIMS)
     return draw_shares(share, ax)
 

@@ -119,13 +119,16 @@ def draw_day(
 def _label_strips(ax: Axes, names: Names, strips: list[tuple[float, float, int]]) -> None:
     """Shade and name the strip (start, width, level) of each level, and give it a clock."""
     ticks: dict[float, str] = {}
+    is_small = canvas.room(ax) <= canvas.SMALL
     for start, width, level in strips:
         ax.axvspan(start, start + width, color=canvas.FAINT, alpha=0.1, linewidth=0)
         top: Any = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "top"}
-        ax.text(start + width / 2, 0.99, names.level(level), fontsize="small", **top)
+        name = names.short(level) if is_small else names.level(level)
+        ax.text(start + width / 2, 0.99, name, fontsize="small", **top)
         blocks = names.tree.length // level
         # Each strip has a few ticks, at the edges of its blocks.
-        count = max(n for n in range(1, max(int(width), 1) + 1) if blocks % n == 0)
+        most = max(int(width / 2 if is_small else width), 1)
+        count = max(n for n in range(1, most + 1) if blocks % n == 0)
         for block in range(0, blocks, blocks // count) if blocks > 1 else ():
             ticks[start + width * block / blocks] = names.start(level, block + 1)
     ax.set_xticks(list(ticks), list(ticks.values()), fontsize="small")
@@ -234,14 +237,15 @@ def _colour(method: Hashable) -> str:
 def _clock_axis(ax: Axes, days: pd.Index, starts: Ints) -> None:
     """Mark the hours, and write each day's date below its midnight."""
     span = np.ptp(starts) + 1
-    every = next(hours for most, hours in _HOURS_BETWEEN_TICKS if span <= most)
-    dated = set(starts[:: math.ceil(span / 7)])
+    dates = canvas.most_ticks(ax, 7)
+    every = next(hours for most, hours in _HOURS_BETWEEN_TICKS if span * 7 / dates <= most)
+    dated = set(starts[:: math.ceil(span / dates)])
     midnight = "00:00" if every < 12 else ""
     ticks = {
         start + hour / 24: f"{hour:02}:00" if hour else f"{midnight}\n{day.day} {day:%b}"
         for day, start in zip(days, starts, strict=True)
         for hour in range(0, 24, every)
-        if span <= 7 or start in dated
+        if span <= dates or start in dated
     }
     ax.set_xticks(list(ticks), list(ticks.values()), fontsize="small")
     for start in starts[1:]:
