@@ -71,7 +71,7 @@ class Own:
         for horizon in problem.panel.horizons:
             own = _at_horizon(data, horizon) if problem.panel.horizon_labels(horizon) else data
             result = _aligned(label, function(own), problem)
-            if limiting := {x: wanted[x] for x in ("window", "gap") if x in ignored}:
+            if limiting := {x: wanted[x] for x in sorted(ignored & {"window", "gap"})}:
                 result = _checked(label, result, function, own, problem, limiting, horizon)
             results.append(result)
         joined = xr.concat(results, problem.panel.forecast.indexes["horizon"])
@@ -89,7 +89,7 @@ class Own:
             data = data.drop_vars("errors", errors="ignore")
         data = data.assign(arrays) if arrays else data
         sources = {"errors": "forecast", "product_forecast": "forecast"}
-        for name in data.keys() & {"forecast", "observed", *sources}:
+        for name in set(map(str, data)) & {"forecast", "observed", *sources}:
             given = data[name]
             if (sound := _without(given, problem, sources.get(name, name))) is not given:
                 data = data.assign({name: sound})

@@ -17,7 +17,7 @@ from xthief.panel import Data, ordinals
 from xthief.panel.kernels import map_kernel
 from xthief.solver.hierarchy import Aggregation
 
-Baseline: TypeAlias = Hashable | Mapping[str, Any]
+Baseline: TypeAlias = Hashable | Mapping[Any, Any]
 Group: TypeAlias = Literal["position", "weekday", "month", "year"]
 
 

@@ -196,7 +196,7 @@ def rank_test(
     statistic = (k - 1) * between / np.where(spread > 0, spread, np.inf)
     friedman = special.chdtrc(k - 1, statistic)
     if robust:
-        factor, freedom, found = _dependence(ranks, known.any(axis=-2), ahead, k - 1)
+        factor, freedom, found = _dependence(ranks, known.max(axis=-2), ahead, k - 1)
         # As far in the tail of Student's t as the range's quantile is in that of the normal.
         wider = np.sqrt(2 * factor) * special.stdtrit(freedom, special.ndtr(critical / np.sqrt(2)))
         critical = np.where(found, wider, critical)

@@ -47,7 +47,9 @@ def in_cycles(name: str, span: Any, *sources: Data | None) -> Any:
             f'{name} must be a number of cycles, or a span of days or weeks such as "90D" or '
             f'"52W", not {show(span)}.'
         )
-    indexes = [x.indexes["day"] for x in sources if "day" in getattr(x, "indexes", ())]
+    indexes = [
+        x.indexes["day"] for x in sources if x is not None and "day" in getattr(x, "indexes", ())
+    ]
     days = max(indexes, key=len, default=pd.Index([])).sort_values()
     if isinstance(days, pd.PeriodIndex):
         days = days.to_timestamp()

@@ -331,7 +331,7 @@ def screen_regressors(
         judged, values = panel.with_layout(series=SeriesLabels({}, {}, range(1))), values[:1]
     origin = 0 if explain is None else _latest_origin(panel, first_due)
     found, findings = map_timeline(
-        partial(_judge_regressors, names, explain, origin),
+        partial(_judge_regressors, names, panel.reference, explain, origin),
         judged,
         panel.days,
         {"values": values, "duration": panel.duration.isel(node=panel.tree.finest)},
@@ -353,6 +353,7 @@ def screen_regressors(
 
 def _judge_regressors(
     names: list[Any],
+    reference: str | None,
     explain: pd.Index | None,
     origin: int,
     chunk: Chunk,
@@ -361,7 +362,7 @@ def _judge_regressors(
     duration: Floats,
 ) -> dict[str, Any]:
     series = Series(timeline, values.reshape(-1, *values.shape[2:]).mT)
-    verdict = regressors.judge(series)
+    verdict = regressors.judge(series, np.tile([name == reference for name in names], len(values)))
     if explain is not None:
         labels, periods = chunk.past_days, (duration > 0).sum(axis=0)
         due = timeline.days <= origin + chunk.horizon

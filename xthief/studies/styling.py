@@ -99,7 +99,9 @@ def _cell(decimals: int, mark: str, value: float) -> str:
 
 def _label(label: object) -> str:
     text = f"{label:g}" if isinstance(label, float) else str(label)
-    return {"html": html.escape, "latex": latex_text, "text": str}[_markup.get()](text)
+    if _markup.get() == "text":
+        return text
+    return latex_text(text) if _markup.get() == "latex" else html.escape(text)
 
 
 def _row_label(ruled: set[Any], label: object) -> str:
