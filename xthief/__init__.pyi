@@ -23,7 +23,6 @@ from .screening.check import check
 from .sources.fetching import fetch
 from .studies.replicate import replicate
 from .studies.study import study
-from .studies.table import table
 from .uncertainty.intervals import quantiles, sample
 
 __version__: str
@@ -74,7 +73,6 @@ __all__ = [
     "shares",
     "simulate",
     "study",
-    "table",
     "to_series",
     "unpack",
     "update",
