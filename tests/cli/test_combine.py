@@ -10,6 +10,7 @@ from click.testing import CliRunner
 from distributed import LocalCluster
 
 import xthief
+from tests.experts.markets import market
 from tests.support import toy_panel
 from tests.textbook import assert_close
 from xthief.cli import main
@@ -101,6 +102,22 @@ def test_a_table_has_a_column_for_each_quantile(panel):
         table.query("level == 1")[["q0.1", "q0.9"]].values,
         expected.sel(day="2024-02-29", level=1).transpose("position", "quantile"),
     )
+
+
+def test_the_intervals_are_those_of_forecast_also_when_a_regressor_is_late():
+    prices, load = market(120)
+    panel = xthief.backtest(prices.iloc[:-4], ["ARX", "naive"], load.iloc[:-4].to_frame())
+    panel.thief.save("late.nc")
+    last = str(panel.indexes["day"][-1].date())
+    result = combined(f"--method adaptive --quantiles 0.1,0.9 --start {last}", "late.nc")
+    expected = xthief.forecast(panel, quantiles=[0.1, 0.9], day=last)["quantiles"]
+    assert_close(result["quantiles"].squeeze("day"), expected.squeeze())
+    blind = xthief.adaptive(panel).thief.quantiles(panel["observed"], [0.1, 0.9], days=last)
+    assert abs(blind - result["quantiles"]).max() > 0.5
+
+
+def test_a_window_may_be_a_time(panel):
+    assert_close(combined("--window 3W")["combined"], panel.thief.combine(window=21))
 
 
 def test_zones(panel):

@@ -98,10 +98,10 @@ def test_experts_of_the_errors():
     assert_close(fewer["forecast"].thief.combine(errors), fewer.thief.combine())
 
 
-def test_forecasts_that_are_sums_are_noticed():
+def test_forecasts_that_are_sums_are_refused():
     sums = toy_panel(aggregation="sum").drop_vars("aggregation")
     hours = sums["observed"].sel(level=1, drop=True)
-    with pytest.warns(XthiefWarning, match="forecasts are sums"):
+    with pytest.raises(XthiefError, match="forecasts are sums"):
         sums["forecast"].thief.combine(observed=hours)
     expected = toy_panel(aggregation="sum").thief.combine()
     assert_close(sums["forecast"].thief.combine(observed=hours, aggregation="sum"), expected)

@@ -180,11 +180,11 @@ def test_results_survive_files(panel, call, tmp_path):
 
 
 @every_call
-def test_sums_taken_for_means_are_not_silent(call):
+def test_sums_taken_for_means_are_refused(call):
     sums = toy_panel(days=30, aggregation="sum")
     unmarked = sums.drop_vars("aggregation")
     hours = unmarked.observed.sel(level=1, drop=True)
-    with pytest.warns(XthiefWarning, match='aggregation="sum"'):
+    with pytest.raises(XthiefError, match='aggregation="sum"'):
         call(unmarked.forecast, hours)
     told = call(unmarked.forecast, hours, aggregation="sum")
     xr.testing.assert_allclose(told, call(sums.forecast, sums.observed))

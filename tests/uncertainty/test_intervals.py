@@ -179,3 +179,14 @@ def test_a_sample_too_large_for_memory_is_refused():
     panel = xthief.simulate(days=30)
     with pytest.raises(XthiefError, match="GB of memory"):
         sample(panel.observed, panel.observed, size=10**11)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_draws_add_up_across_zones(lazy):
+    zones = {"all": {"N": 0.4, "S": 0.6}}
+    panel = xr.concat([toy_panel(seed=1), toy_panel(seed=2)], "zone").assign_coords(zone=["N", "S"])
+    combined = panel.thief.combine(zones=zones)
+    combined = combined.chunk(day=20) if lazy else combined
+    draws = combined.thief.sample(panel["observed"], size=30, zones=zones, bounds=(45, None))
+    assert_close(draws.sel(zone="all"), 0.4 * draws.sel(zone="N") + 0.6 * draws.sel(zone="S"))
+    assert draws.sel(zone="all", level=1).isel(day=-1).std("sample").min() > 0

@@ -27,6 +27,11 @@ _SPELLING = ("tz", "date_order", "decimal", "encoding", "duplicates", "stamps", 
 _ESTIMATOR = ("structure", "shrink", "form")
 
 
+def span(text: str) -> int | str:
+    """A number of cycles, or a time such as 90D, which the call checks."""
+    return int(text) if text.lstrip("-").isdecimal() else text
+
+
 @click.command("combine")
 @click.argument("paths", nargs=-1, required=True, metavar="PANEL...")
 @click.option(
@@ -46,7 +51,12 @@ _ESTIMATOR = ("structure", "shrink", "form")
 @click.option(
     "--form", type=click.Choice(["structural", "projection"]), help="Both give one result."
 )
-@click.option("--window", type=int, help="Days of errors to learn from.  [default: all]")
+@click.option(
+    "--window",
+    type=span,
+    metavar="N",
+    help="Cycles of errors to learn from, or 90D.  [default: all]",
+)
 @click.option(
     "--gap", type=int, help="A day uses errors this many days old or older.  [default: 1]"
 )

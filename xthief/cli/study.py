@@ -6,6 +6,7 @@ from typing import Any, get_args
 import click
 
 import xthief
+from xthief.cli.combine import span
 from xthief.cli.reading import open_panel, panel_options, reading_options
 from xthief.cli.running import FOLDER, cluster_options, study_workers
 from xthief.io import describe
@@ -19,7 +20,7 @@ _DAYS = click.IntRange(min=1)
 @click.option("-o", "--output", type=FOLDER, required=True, help="The folder for the results.")
 @click.option("--start", metavar="DAY", help="The first test day. Earlier days serve as history.")
 @click.option("--end", metavar="DAY", help="The last test day.")
-@click.option("--window", type=_DAYS, metavar="N", help="Learn from the last N days, not from all.")
+@click.option("--window", type=span, metavar="N", help="Learn from the last N cycles, or 90D.")
 @click.option("--gap", type=_DAYS, metavar="N", help="Errors are known N days later.")
 @click.option("--refit", type=_DAYS, default=1, metavar="N", help="Estimate weights every N days.")
 @click.option(

@@ -17,6 +17,7 @@ from xthief.solver.methods import Method, Solution
 _SAFE_ESTIMATORS = 'shrink="linear" or "qis" with structure="by_expert"'
 # So many days tell sums from means as well as all of them.
 _DAYS_TO_TELL = 32
+_SURE = 8
 
 
 class Note(NamedTuple):
@@ -272,7 +273,7 @@ class Diagnosis:
             yield Note(series, "duplicate", detail, (self.experts[a], self.experts[b]))
 
     def _other_aggregation(self) -> Iterator[Note]:
-        """Name the series whose blocks are sums where means were declared, or the reverse."""
+        """Refuse blocks that are sums where means were declared, or the reverse."""
         stack, tree = self.stack, self.stack.columns.tree
         if not tree.nested or len(tree.levels) == 1:
             return
@@ -283,5 +284,12 @@ class Diagnosis:
         known = (~np.isnan(finest)).sum(axis=1, keepdims=True)
         pooled = np.nansum(finest, axis=1, keepdims=True) / np.where(known, known, np.nan)
         fits = fits_other_aggregation(tree, forecast, pooled, stack.duration.T[days], (2, 3, 4))
-        for series in np.flatnonzero(fits.any(axis=1)).tolist():
-            yield Note(series, "aggregation", other_aggregation_message("the forecasts", tree))
+        misfits = np.flatnonzero(fits.any(axis=1))
+        message = other_aggregation_message("the forecasts", tree)
+        # A few days of a slow seller can look like that by chance, but not most of a sample.
+        is_sure = len(self.series) >= min(len(self.chunk.series), _SURE)
+        is_sure &= tree.aggregation == "mean" or len(misfits) * forecast.shape[-2] >= _SURE
+        if is_sure and 2 * len(misfits) > len(self.series):
+            raise self.chunk.error(self.series[misfits[0]], message)
+        for series in misfits.tolist():
+            yield Note(series, "aggregation", message)

@@ -26,6 +26,8 @@ from xthief.solver.hierarchy import Hierarchy
 Record: TypeAlias = Callable[[Iterable[Finding]], None]
 
 DISTRIBUTIONS = ("quantile", "sample")
+# So many days do not look like another aggregation by chance.
+_SURE = 8
 _CELLS = ("level", "position", "node", "day")
 _LAST = ("level", "position", "weekday", "month", "year", "interval", "quantile", "day")
 
@@ -285,8 +287,13 @@ def _missing(
 ) -> Floats:
     """1 where an observed node has no forecast (..., day, node). Notices sums taken for means."""
     finest = observed[..., tree.finest]
-    if tree.nested and fits_other_aggregation(tree, forecast, finest, duration, (-2, -1)).any():
-        record([Finding("aggregation", other_aggregation_message("a forecast", tree))])
+    fits = tree.nested and fits_other_aggregation(tree, forecast, finest, duration, (-2, -1))
+    if np.any(fits):
+        message = other_aggregation_message("a forecast", tree)
+        # One method among several may simply be that wrong, and its scores will show it.
+        if np.all(fits) and (tree.aggregation == "mean" or forecast[..., 0].size >= _SURE):
+            raise XthiefError(message)
+        record([Finding("aggregation", message)])
     return (np.isnan(forecast) & ~np.isnan(observed)).astype(float)
 
 

@@ -123,7 +123,8 @@ def sample(
     seed
         With the day's label it fixes the draws, whatever the chunks or the `days` asked for.
     window, gap, min_periods, days, bounds, fixed, zones, aggregation
-        As in `quantiles`. The default of `min_periods` is 10.
+        As in `quantiles`. The default of `min_periods` is 10. With `zones`, each draw of a total
+        is the sum of its parts' draws.
 
     Returns
     -------

@@ -80,7 +80,27 @@ def intervals_of(
     for name, (dim, labels) in members.items():
         nodes = results[name].isel(node=slice(panel.tree.finest.stop))
         results[name] = nodes.assign_coords({dim: np.asarray(labels)}).rename(name)
+    if draws and zones is not None:
+        results["samples"] = _with_summed_totals(results["samples"], zones, settings)
     return results, findings + lost
+
+
+def _with_summed_totals(
+    draws: xr.DataArray, zones: xr.DataArray, settings: Settings
+) -> xr.DataArray:
+    """Make each draw of a total the sum of its parts' draws, which come from one past day.
+
+    A total keeps its own draws if a part is absent, or if it has limits of its own.
+    """
+    own = draws.indexes["zone"]
+    limited = [np.atleast_1d(x["zone"]) for x in settings.further if "zone" in x.coords]
+    for total in own.difference(zones.indexes["leaf_zone"]):
+        weights = zones.sel(zone=total, drop=True).rename(leaf_zone="zone")
+        weights = weights[weights != 0]
+        if weights.indexes["zone"].isin(own).all() and not any(total in x for x in limited):
+            summed = (draws * weights).sum("zone", skipna=False)
+            draws = draws.where(draws["zone"] != total, summed)
+    return draws
 
 
 def _volatility_and_shocks(
