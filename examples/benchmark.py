@@ -251,9 +251,9 @@ def series() -> None:
         panel = sales(5000, m, errors + 1)
         summing = xthief.hierarchy(m, aggregation="sum")["summing_matrix"].values
         rival = partial(batched, summing, panel["forecast"].values, panel["observed"].values)
-        for screen in ("off", "warn"):
+        for screen in ("off", "certain"):
             ours = partial(panel.thief.combine, days=[errors], screen=screen)
-            in_turns(f"5,000 series, m = {m}, {errors} errors, screen {screen}", ours, rival)
+            in_turns(f"5,000 series, m = {m}, {errors} errors, {screen}", ours, rival)
 
     forecast = sales(1428, 12, 1, experts=1)["forecast"].isel(expert=0)
     ours, base = partial(forecast.thief.reconcile, structure="str"), forecast.values[..., 0].T

@@ -104,9 +104,11 @@ def test_a_table_has_a_column_for_each_quantile(panel):
     )
 
 
+@pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
 def test_the_intervals_are_those_of_forecast_also_when_a_regressor_is_late():
     prices, load = market(120)
     panel = xthief.backtest(prices.iloc[:-4], ["ARX", "naive"], load.iloc[:-4].to_frame())
+    panel["exogenous"] = panel["exogenous"].where(panel.day < panel.day[-1])
     panel.thief.save("late.nc")
     last = str(panel.indexes["day"][-1].date())
     result = combined(f"--method adaptive --quantiles 0.1,0.9 --start {last}", "late.nc")

@@ -6,7 +6,8 @@ from scipy.optimize import minimize
 from scipy.stats import norm
 
 import xthief
-from tests.textbook import assert_same
+from tests.support import toy_panel
+from tests.textbook import assert_close, assert_same
 from xthief import XthiefError
 from xthief.uncertainty.intervals import quantiles, sample
 

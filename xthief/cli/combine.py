@@ -55,7 +55,7 @@ def span(text: str) -> int | str:
     "--window",
     type=span,
     metavar="N",
-    help="Cycles of errors to learn from, or 90D.  [default: all]",
+    help="Cycles to learn from, or 90D.  [default: all]",
 )
 @click.option(
     "--gap", type=int, help="A day uses errors this many days old or older.  [default: 1]"
