@@ -213,6 +213,20 @@ def test_energy_charts_gives_the_latest_prices_if_entsoe_has_only_exaa(keyed):
     np.testing.assert_array_equal(series["2025-11-05"], truth.price(series.index[-96:], "DE"))
 
 
+def test_late_prices_are_no_error_even_if_energy_charts_is_down(keyed):
+    keyed.move_to("2025-11-04 15:00")
+    keyed.change = changed("price", "2025-11-05", np.nan)
+    keyed.fault = lambda path, _: (500, "") if path == "/price" else None
+    assert xthief.fetch("NL", start="2025-11")[0].sizes["day"] == 4
+
+
+def test_one_empty_reply_loses_no_prices(service, services):
+    nothing = (200, acknowledgement(truth.NO_DATA)), (404, "no content available")
+    replies = [nothing[service == "Energy-Charts"]]
+    services.fault = lambda *request: replies.pop() if is_price(*request) and replies else None
+    assert xthief.to_series(xthief.fetch("NL", start="2025-10-28")[0]).count() == 8 * 96
+
+
 @pytest.mark.parametrize(("zone", "market"), [("NL", "DE-LU"), ("DE", "DE-LU"), ("AT", "AT")])
 def test_exaa_is_a_regressor_and_never_the_price(keyed, zone, market):
     keyed.move_to("2025-11-04 11:00")

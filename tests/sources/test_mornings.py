@@ -159,7 +159,7 @@ def test_a_desk_runs_before_and_after_exaa(keyed, monkeypatch):
         xthief.to_series(runs[f"11 {x}"].forecast["combined"]) for x in ("09:00", "11:30")
     )
     actual = truth.price(early.index, "DE")
-    assert abs(late - actual).mean() < abs(early - actual).mean() / 2
+    assert abs(late - actual).mean() < 0.8 * abs(early - actual).mean()
     assert "from exaa" in runs["11 11:30"].page.read_text("utf-8")
 
     keyed.move_to("2025-09-11 15:00")

@@ -119,10 +119,12 @@ def _fetch(queue: "_Queue", wanted: Sequence[Feed], days: pd.DatetimeIndex) -> N
             continue
         spare = replace(feed.spare, zones=feed.zones)
         queue.fetch([spare], days)
-        if queue.has_failed(spare) or not store.columns(spare):
-            continue
-        if queue.has_failed(feed) or store.last_day(feed) != last:
-            queue.mend(feed, f"{service} has none for {show(due)}.")
+        if not queue.has_failed(feed):
+            queue.forget(spare)  # The first service works, and the auction itself may be late.
+            if store.last_day(feed) != last:
+                queue.mend(feed, f"{service} has none for {show(due)}.")
+        elif not queue.has_failed(spare) and store.columns(spare):
+            queue.mend(feed, f"{service} is down.")
 
 
 class _Queue:
@@ -153,11 +155,12 @@ class _Queue:
         first = [x for feed in wanted for x in plan(feed, self.store.lacking(feed, days))]
         self._run(first)
         asked = [feed for feed in dict.fromkeys(x.feed for x in first) if not self.has_failed(feed)]
-        again = []
+        again: list[Request] = []
         for feed in asked:
             self.store.settle_start(feed, days)
-            unsettled = self.store.unsettled(feed, days[days < feeds.today() - SHORT * DAY])
-            again += plan(feed, unsettled.difference(self._answered.get(feed, days[:0])))
+            if feed.subject == PRICE or self.store.columns(feed):
+                unsettled = self.store.unsettled(feed, days[days < feeds.today()])
+                again += plan(feed, unsettled.difference(self._answered.get(feed, days[:0])))
         self._run(again)
         for feed in (feed for feed in asked if not self.has_failed(feed)):
             self.store.settle_start(feed, days)
@@ -171,15 +174,17 @@ class _Queue:
         """Whether a feed, or its whole service, is asked no more."""
         return feed.endpoint.service in self.given_up or any(x.feed == feed for x in self.failures)
 
+    def forget(self, feed: Feed) -> list[Failure]:
+        """Take a feed's failure off the list, and return it."""
+        own = [x for x in self.failures if x.feed == feed]
+        self.failures = [x for x in self.failures if x.feed != feed]
+        return own
+
     def mend(self, feed: Feed, cause: str) -> None:
         """Note that a feed's spare stood in. The `cause` serves if the service gave none."""
         assert feed.spare is not None
-        service = feed.endpoint.service
-        own = [x for x in self.failures if x.feed == feed]
-        if not own and service in self.given_up:
-            cause = f"{service} is down."
-        cause = own[0].cause.removesuffix(" Try again later.") if own else cause
-        self.failures = [x for x in self.failures if x.feed != feed]
+        for failure in self.forget(feed):
+            cause = failure.cause.removesuffix(" Try again later.")
         mended = f"{cause} {feed.spare.endpoint.service} was used instead."
         self.failures.append(Failure(feed, mended, is_mended=True))
 
