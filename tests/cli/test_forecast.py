@@ -59,6 +59,21 @@ def test_the_command_and_the_call_give_the_same_numbers_and_findings(tmp_path, m
     assert result.exit_code == (3 if printed else 0)
 
 
+def test_relative_to_gives_the_numbers_of_a_backtest_with_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    prices = market(90, "2024-01-01")[0].resample("6h").mean()
+    early = (prices + np.random.default_rng(0).normal(0, 3, len(prices))).rename("early")
+    options = ["--column", "price", "--exogenous", "early", "--relative-to", "early"]
+    for end in (-8, -4):
+        pd.concat([prices[:end], early], axis=1).rename_axis("time").to_csv("prices.csv")
+        result = run("forecast", "prices.csv", *options, "--experts", "GP,ARX", "-o", "out")
+        assert result.exit_code == 0, result.output
+    table = pd.read_csv("out/2024-03-30.csv").query("level == 1")
+    panel = backtest(prices[:-4], ["GP", "ARX"], early, relative_to="early")
+    assert "GP from early" in panel["expert"]
+    np.testing.assert_allclose(table["combined"], to_series(adaptive(panel))[-4:])
+
+
 def test_straight_from_prices(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     prices = to_series(simulate(days=120, length=4).observed).rename("price")

@@ -8,6 +8,7 @@ from xthief.cli.reading import (
     fitting_options,
     group_option,
     market_options,
+    relative_option,
     split_names,
     table_options,
 )
@@ -55,6 +56,7 @@ FINDINGS_STATUS = 3
 @table_options
 @market_options
 @fitting_options
+@relative_option
 def command(
     paths: tuple[str, ...],
     lower: float | None,

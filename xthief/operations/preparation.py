@@ -236,6 +236,7 @@ def _from_prices(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Pan
         horizon=request.horizon,
         neighbours=bool(panel.series.sizes) if neighbours is None else neighbours,
         country=request.option("country"),
+        relative_to=request.option("relative_to"),
     )
     start = None
     if clock.cycle == "day" and request.window:

@@ -159,7 +159,7 @@ class _Queue:
         for feed in asked:
             self.store.settle_start(feed, days)
             if feed.subject == PRICE or self.store.columns(feed):
-                unsettled = self.store.unsettled(feed, days[days < feeds.today()])
+                unsettled = self.store.unsettled(feed, days[days <= feeds.today()])
                 again += plan(feed, unsettled.difference(self._answered.get(feed, days[:0])))
         self._run(again)
         for feed in (feed for feed in asked if not self.has_failed(feed)):
