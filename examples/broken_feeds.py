@@ -39,7 +39,7 @@ def evening_spike(hours: xr.DataArray) -> xr.DataArray:
 
 
 def measure(panel: xr.Dataset) -> pd.DataFrame:
-    """The share found, and `adaptive`'s hourly MAE on those days over that with clean feeds."""
+    """The shares found and certain, and `adaptive`'s hourly MAE on those days over a clean one."""
     forecast, place = panel["forecast"], np.arange(panel.sizes["day"])
     expert = np.arange(panel.sizes["expert"])[:, None] == place // 9 % panel.sizes["expert"]
     broken = xr.DataArray(expert & (place % 9 == 0) & (place > 60), forecast[:, 0, 0].coords)
@@ -58,6 +58,9 @@ def measure(panel: xr.Dataset) -> pd.DataFrame:
         data = panel.assign(forecast=forecast.where(~broken, feed))
         found = xthief.check(data).set_index(["source", "day"]).index
         rows[name] = {"found": broken.to_series().pipe(lambda x: x[x]).index.isin(found).mean()}
+        # An expert as it is has no values on the days that the default leaves out.
+        kept = xthief.compare(data, list(panel["expert"].values)).rename(model="expert")
+        rows[name]["certain"] = float(kept.isnull().all(["level", "position"]).where(broken).mean())
         if name in FAULTS or name == "yesterday's file":
             rows[name]["MAE ratio"] = mae(data) / clean
     return pd.DataFrame(rows).T

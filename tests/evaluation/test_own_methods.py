@@ -1,5 +1,6 @@
 from functools import partial
 
+import numpy as np
 import pytest
 
 import xthief
@@ -31,6 +32,14 @@ def test_a_function_gets_the_settings_and_the_inputs(panel, function):
         result = xthief.compare(data, ["shr_be", {"mine": function}], **options)
         assert_close(result[1], result[0])
         assert (result.attrs["window"], result.attrs["halflife"]) == (20, 9)
+
+
+@pytest.mark.parametrize("function", [xthief.combine, lambda p: xthief.combine(p)])
+def test_a_function_gets_the_quotes_of_a_further_expert(panel, function):
+    quotes = xthief.products(panel["observed"], "4-12") + np.sin(panel.day.dt.day)
+    products = quotes.expand_dims(expert=["broker"])
+    result = xthief.compare(panel, ["shr_be", {"mine": function}], products=products)
+    assert_close(result[1], result[0])
 
 
 def test_a_setting_that_the_function_fixes_is_recorded(panel):

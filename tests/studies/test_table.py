@@ -59,6 +59,12 @@ def test_each_zone_has_its_own_best(panel):
     assert table.to_latex().count(r"\textbf") == 2 * 4
 
 
+def test_horizons_may_be_the_methods(panel):
+    ahead = panel["forecast"][:2].rename(expert="horizon").assign_coords(horizon=[1, 2])
+    expected = xthief.score(panel.isel(expert=[0, 1]))["mae"].sortby("level")
+    np.testing.assert_allclose(xthief.table(ahead, panel, dim="horizon").data, expected)
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_the_table_of_a_sweep_compiles(panel, tmp_path):
     grid = xthief.combine(panel, structure=["by_expert", "by_node"], window=[20, None])

@@ -152,6 +152,8 @@ def _fit(problem: Problem, chosen: Estimator, day: Any) -> tuple[xr.Dataset, lis
     else:
         dates, rows = errors["day"].values, result["as_of"].astype(int).clip(min=0)
         result["as_of"] = map_kernel(dates.take, rows, along=[[]], dtypes=[dates.dtype])
+        if is_range:
+            result["as_of"] = result["as_of"].where(result["share"].notnull().any("expert"))
     if problem.zones is not None:
         result["zone_summing"] = problem.zones
     recent = problem.days if day is None else problem.days[problem.days < days[0]]

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import partial
 from numbers import Real
 from typing import Any, Self, TypeAlias, TypeVar
@@ -26,7 +27,7 @@ T = TypeVar("T")
 Swept: TypeAlias = T | Sequence[T] | Mapping[Any, T]
 """One value, a list of them, or a dict that names them."""
 
-_UNDEFINED = "undefined"
+_FAILED = ("no_result", "singular")
 
 
 def cell_label(labels: Iterable[object]) -> str:
@@ -54,6 +55,7 @@ class Sweep:
         axes, values = {}, {name: [arguments[name]] for name in SWEPT}
         for name in SWEPT:
             if is_list(given := arguments[name]):
+                given = given.values.tolist() if isinstance(given, xr.DataArray) else given
                 values[name] = list(given.values() if isinstance(given, Mapping) else given)
                 axes[name] = _labels(name, given)
         pairs = itertools.product(values["structure"], values["shrink"])
@@ -97,7 +99,9 @@ class Sweep:
                 own, named = replace(problem, settings=settings), self._named(cells, methods)
                 if self.axes:
                     options |= {"allow_empty": True, "allow_singular": True}
-                    options |= {"after": partial(_sum_up, list(self.axes), list(named))}
+                    options |= {
+                        "after": partial(_sum_up, list(self.axes), list(named), problem.panel.lazy)
+                    }
                 result, found = run(own, named, **options)
                 findings += found
                 if finish is not None:
@@ -108,11 +112,11 @@ class Sweep:
         if not self.axes:
             return parts[0], findings
         result = self._unstacked(parts)
-        if details := [x.detail for x in findings if x.kind == _UNDEFINED]:
+        if failed := [x for x in findings if x.kind in _FAILED]:
+            undefined = _undefined(self.axes, failed)
             if result.chunks is None and result.isnull().all():
-                raise NoResultError(details[0])
-            findings = [x for x in findings if x.kind != _UNDEFINED]
-            findings.append(Finding(_UNDEFINED, " ".join(dict.fromkeys(details))))
+                raise NoResultError(undefined.detail)
+            findings = [*(x for x in findings if x.kind not in _FAILED), undefined]
         # Each window would tell of the same gaps.
         told = {(x.kind, x.series, x.kind == "lost_days" or x.source): x for x in findings}
         return result, list(told.values())
@@ -159,6 +163,7 @@ def _labels(name: str, given: Any) -> pd.Index:
     if not labels:
         raise XthiefError(f"{name} is an empty list. Give one value or more.")
     if not isinstance(given, Mapping):
+        labels = [f"{x / timedelta(days=1):g}D" if isinstance(x, timedelta) else x for x in labels]
         numeric = name in ("window", "halflife") and not any(isinstance(x, str) for x in labels)
         labels = [math.inf if numeric and x is None else x for x in labels]
     if not all(isinstance(label, Real) for label in labels):
@@ -172,15 +177,20 @@ def _labels(name: str, given: Any) -> pd.Index:
     return index
 
 
-def _sum_up(axes: list[str], labels: list[Hashable], chunk: Chunk) -> None:
-    """Replace what a chunk says of each cell without a result by one finding."""
-    said = [x for x in chunk.findings if x.kind in ("no_result", "singular")]
-    cells = labels if chunk.failures else list(dict.fromkeys(x.source for x in said))
-    if reasons := [*chunk.failures, *said]:
-        detail = (
-            f"The sweep is NaN where it is not defined: at {', '.join(axes)} = "
-            f"{listing(cells, 12)}. {describe_series([reasons[0].series])}{reasons[0].detail}"
-        )
-        others = [x for x in chunk.findings if x.kind not in ("no_result", "singular")]
-        chunk.findings[:] = [*others, Finding(_UNDEFINED, detail)]
-        chunk.failures.clear()
+def _sum_up(axes: Iterable[str], labels: list[Hashable], lazy: bool, chunk: Chunk) -> None:
+    """Let no failure stop the other windows. A `lazy` chunk tells of all its own in one finding."""
+    chunk.findings.extend(replace(x, source=label) for x in chunk.failures for label in labels)
+    chunk.failures.clear()
+    if lazy and (failed := [x for x in chunk.findings if x.kind in _FAILED]):
+        others = [x for x in chunk.findings if x.kind not in _FAILED]
+        chunk.findings[:] = [*others, _undefined(axes, failed)]
+
+
+def _undefined(axes: Iterable[str], failed: list[Finding]) -> Finding:
+    """One finding for all the cells that `failed`, with the reason for the first."""
+    cells = dict.fromkeys(finding.source for finding in failed)
+    detail = (
+        f"The sweep is NaN where it is not defined: at {', '.join(axes)} = {listing(cells, 12)}. "
+        f"{describe_series([failed[0].series])}{failed[0].detail}"
+    )
+    return Finding("undefined", detail)

@@ -65,8 +65,7 @@ class Own:
         bound = source.keywords if isinstance(source, partial) else {}
         taken = {x: wanted[x] for x in wanted if _takes(source, x) and x not in bound}
         ignored = wanted.keys() - taken.keys() - bound.keys()
-        data, arguments = self._screened(problem)
-        arguments = {name: x for name, x in arguments.items() if _takes(source, name)}
+        data, arguments = self._screened(source, problem)
         function, results = partial(source, **arguments, **taken), []
         for horizon in problem.panel.horizons:
             own = _at_horizon(data, horizon) if problem.panel.horizon_labels(horizon) else data
@@ -79,21 +78,32 @@ class Own:
         recorded |= dict.fromkeys(ignored - {"window", "gap"}, "unknown")
         return joined.transpose("series", ...), recorded
 
-    def _screened(self, problem: Problem) -> tuple[Data, dict[str, xr.DataArray]]:
-        """The data without what screening has left out, and the arrays that it has no room for."""
-        arrays = {_VARIABLES[name]: x for name, x in self.passed.items() if x is not None}
-        if not isinstance(data := self.data, xr.Dataset):
-            arguments = {name: x for name, x in self.passed.items() if x is not None}
+    def _screened(
+        self, function: Callable[..., Data], problem: Problem
+    ) -> tuple[Data, dict[str, xr.DataArray]]:
+        """The data without what screening has left out, and the arrays to pass beside it.
+
+        Those that the function has no parameter for join the Dataset.
+        """
+        data = self.data
+        passed = {
+            name: _without(array, problem, _VARIABLES[name])
+            for name, array in self.passed.items()
+            if array is not None
+        }
+        arguments = {name: array for name, array in passed.items() if _takes(function, name)}
+        if not isinstance(data, xr.Dataset):
             return _without(data, problem, "forecast"), arguments
-        if "observed" in arrays:
-            data = data.drop_vars("errors", errors="ignore")
-        data = data.assign(arrays) if arrays else data
-        sources = {"errors": "forecast", "product_forecast": "forecast"}
-        for name in set(map(str, data)) & {"forecast", "observed", *sources}:
+        for name in set(map(str, data)) & {"forecast", *_VARIABLES.values()}:
             given = data[name]
-            if (sound := _without(given, problem, sources.get(name, name))) is not given:
+            if (sound := _without(given, problem, name)) is not given:
                 data = data.assign({name: sound})
-        return data, {}
+        if rest := {_VARIABLES[name]: passed[name] for name in passed.keys() - arguments.keys()}:
+            data = data.drop_vars(
+                [*rest, "errors"] if "observed" in rest else rest, errors="ignore"
+            )
+            data = data.merge(rest, join="outer", compat="no_conflicts")
+        return data, arguments
 
 
 def _takes(function: Callable[..., Any], name: str) -> bool:
@@ -101,9 +111,9 @@ def _takes(function: Callable[..., Any], name: str) -> bool:
     return any(x.name == name or x.kind is x.VAR_KEYWORD for x in parameters)
 
 
-def _without(array: xr.DataArray, problem: Problem, source: str) -> xr.DataArray:
-    """One of the user's arrays, with NaN on the days that screening has left out of `source`."""
-    broken = problem.left_out.get(source)
+def _without(array: xr.DataArray, problem: Problem, name: str) -> xr.DataArray:
+    """One of the user's variables, with NaN on the days that screening has left out."""
+    broken = problem.left_out.get("observed" if name == "observed" else "forecast")
     if broken is None or "lag" in array.dims or (broken.chunks is None and not broken.any()):
         return array
     broken = problem.panel.wrap(broken).reset_coords(drop=True)

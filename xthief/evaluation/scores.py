@@ -215,7 +215,8 @@ def checked_baseline(contest: Contest, baseline: Baseline) -> Hashable:
                 f"baseline names {listing(baseline)}, but one cell of the sweep needs a label for "
                 f"each of {listing(contest.cells) or 'its dimensions, and it has none'}."
             )
-        baseline = cell_label(baseline[name] for name in contest.cells)
+        none = {dim: np.inf if np.inf in x else "none" for dim, x in contest.cells.items()}
+        baseline = cell_label(none[x] if baseline[x] is None else baseline[x] for x in none)
     elif contest.cells:
         baseline = cell_label([baseline])
     if dim not in forecast.indexes:

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from string import ascii_lowercase
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -91,16 +92,16 @@ def table(
     methods = contest.cells or {contest.dim: contest.forecast.get_index(contest.dim)}
     labels = list(itertools.product(*methods.values()))
     panel, index, rows = contest.panel, [], []
-    cases = itertools.product(range(len(panel.series)), range(len(panel.horizons)))
-    for series, at in cases:
-        case = found.isel(series=series, horizon=at)
-        index += [(*dict(case_labels(panel, series, at)).values(), *label) for label in labels]
+    apart = [name for name in panel.dims if name != contest.dim]
+    for series, at in np.ndindex(found.sizes["series"], found.sizes["horizon"]):
+        case, place = found.isel(series=series, horizon=at), dict(case_labels(panel, series, at))
+        index += [(*(place[name] for name in apart), *label) for label in labels]
         rows += text_rows(_case_table(case, baselines, significance, places))[0]
 
     scores = found["score"].transpose("series", "horizon", "model", "level")
     frame = pd.DataFrame(
         scores.values.reshape(len(index), -1),
-        pd.MultiIndex.from_tuples(index, names=[*panel.dims, *methods]),
+        pd.MultiIndex.from_tuples(index, names=[*apart, *methods]),
         scores.indexes["level"],
     )
     if frame.index.nlevels == 1:
@@ -120,6 +121,8 @@ def _scored(
     found = found.compute().rename({contest.dim: "model"}).assign_coords(model=labels.to_numpy())
     against = found["daily"].sel(model=baselines or labels).rename(model="against")
     lags = Lags.of(contest, horizon)
+    if contest.dim == "horizon":
+        found, lags = found.expand_dims("horizon"), lags._replace(ahead=lags.ahead.max())
     tests = compare_losses(
         found["daily"], against, lags, "dm", "two-sided", contest.findings.extend
     )
