@@ -146,7 +146,9 @@ def test_a_fetch_carries_on_from_a_released_file():
     new = xthief.read_panel("NL.nc")
     xr.testing.assert_equal(new, xthief.read_panel("afresh.nc"))
     kept = new["exogenous"].sel(day=old["day"]).where(old["exogenous"].notnull())
-    xr.testing.assert_equal(kept.drop_vars("lead"), old["exogenous"].drop_vars("lead"))
+    xr.testing.assert_equal(
+        kept.drop_vars("lead", errors="ignore"), old["exogenous"].drop_vars("lead")
+    )
     prices = xthief.to_series(new["observed"]).dropna()
     assert len(prices) == 13 * 24
     assert_close(prices, truth.price(prices.index))

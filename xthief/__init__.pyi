@@ -23,6 +23,7 @@ from .screening.check import check
 from .sources.fetching import fetch
 from .studies.replicate import replicate
 from .studies.study import study
+from .studies.table import table
 from .uncertainty.intervals import quantiles, sample
 
 __version__: str
@@ -73,6 +74,7 @@ __all__ = [
     "shares",
     "simulate",
     "study",
+    "table",
     "to_series",
     "unpack",
     "update",

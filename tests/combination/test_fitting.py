@@ -25,7 +25,7 @@ def test_a_fit_shows_the_textbook_quantities():
     weights = covariance @ design.T @ precision
     assert fit["weights"].dims == ("period", "expert", "level", "position")
     assert_close(flat(fit["weights"].rename(period="day")), weights)
-    assert_close(fit["variance"].thief.pack(), np.diag(S @ covariance @ S.T))
+    assert_close(fit["implied_variance"].thief.pack(), np.diag(S @ covariance @ S.T))
     assert_close(fit["share"], [np.trace(part @ S) / 6 for part in np.split(weights, 3, axis=1)])
     assert fit["as_of"] == panel.day[-1]
     assert_close(panel.thief.shares().isel(day=-1), tonight(panel)[0].thief.fit()["share"])
@@ -66,7 +66,6 @@ def test_lazy_fits_with_zones():
     assert_close(result.sel(zone=["N", "S"]), panel.thief.combine().isel(day=[-1]))
 
 
-@pytest.mark.parametrize("lazy", [False, True])
 def test_what_does_not_fit_is_refused():
     known, tomorrow = tonight(toy_panel())
     fit = known.thief.fit()

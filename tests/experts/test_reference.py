@@ -117,3 +117,11 @@ def test_refusals():
     with pytest.raises(XthiefError, match="copy"):
         backtest(prices, "naive", prices.rename("early"), relative_to="early")
     backtest(prices, "naive", (0.9 * prices + 0.1 * early).rename("early"), relative_to="early")
+
+
+def test_a_spike_of_the_reference_is_no_fault_but_another_unit_is():
+    prices, _, early = auctions(45, tz="CET")
+    early["2024-02-10 18:00":"2024-02-10 20:00"] *= 12
+    early["2024-02-12"] *= 12
+    with pytest.warns(xthief.XthiefWarning, match="broken on 1 day, last on 2024-02-12"):
+        backtest(prices, "naive", early, relative_to="early")
