@@ -21,7 +21,7 @@ from xthief.solver.hierarchy import Hierarchy
 from xthief.solver.threads import one_blas_thread
 from xthief.uncertainty.random_walk import Walk
 
-# Errors count half after so many seasons, or periods if that is more.
+# For the covariance across series, an error counts half after so many seasons, or periods.
 _HALFLIFE, _SHORTEST_HALFLIFE = 4, 16
 _MOST_ERRORS = 100
 
@@ -87,13 +87,15 @@ def _ahead(
         level = lines.periods
         (simple, errors), rates = Smoothing().smoothed(level)
     forecast = np.where(np.isnan(forecast), simple * lines.factor + lines.effect, forecast)
-    rate, halflife = rates.level[0], max(_HALFLIFE * tree.length, _SHORTEST_HALFLIFE)
+    rate, offset = rates.level[0], level.offset[:, 0]
+    # The noise of an intermittent series shows only over many seasons.
+    season = tree.length * np.where(level.is_intermittent, 10.0, 1)
     return Ahead(
         np.maximum(forecast, lines.floor),
         np.stack([fits[name, 1][0] for name in experts], axis=1),
         contributions,
-        np.column_stack(Walk.of(level.values, errors, level.offset[:, 0], rate, halflife)),
-        _seasons_errors(errors, rate, tree.length, halflife),
+        np.column_stack(Walk.of(level.values, errors, season, offset, rate, level.slope)),
+        _seasons_errors(errors, rate, tree.length),
     )
 
 
@@ -117,11 +119,12 @@ def _combined(fits: Fits, experts: tuple[str, ...], tree: Hierarchy) -> tuple[Fl
     return contributions.sum(axis=1), np.nan_to_num(contributions)
 
 
-def _seasons_errors(errors: Floats, rate: Floats, season: int, halflife: int) -> Floats:
+def _seasons_errors(errors: Floats, rate: Floats, season: int) -> Floats:
     """The errors of the mean over a season, from those one step ahead and the level's `rate`.
 
     Series that share a trend show it more in these.
     """
+    halflife = max(_HALFLIFE * season, _SHORTEST_HALFLIFE)
     padded = np.pad(errors, ((0, 0), (season - 1, 0)), constant_values=np.nan)
     ages = np.arange(errors.shape[1])[:: max(season // 12, 1)][:_MOST_ERRORS]
     windows = sliding_window_view(padded, season, axis=1)[:, -1 - ages]

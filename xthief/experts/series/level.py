@@ -84,6 +84,18 @@ class Level:
         peak = np.fmax.reduce(np.abs(self.values), axis=1)
         return np.where(is_often_idle, 2 * peak, np.inf)[:, None]
 
+    @cached_property
+    def slope(self) -> Floats:
+        """The slope of a line through each adjusted series, shrunk if it has under two seasons.
+
+        The rare values of an intermittent series would tilt it by chance, so that has none.
+        """
+        time = np.where(self.known, np.arange(self.values.shape[1]), np.nan)
+        time -= self.mean(time)[:, None]
+        slope = divide(self.mean(time * self.adjusted), self.mean(time**2))
+        trust = (self.count / max(2 * self.season, 4)).clip(max=1) ** 2
+        return np.where(self.is_intermittent, 0, slope * trust)
+
     def variance(self, errors: Floats) -> Floats:
         """The variance of some errors, from their mean absolute value unless they are lumpy."""
         robust = np.pi / 2 * self.mean(np.abs(errors)) ** 2

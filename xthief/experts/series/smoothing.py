@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from xthief.arrays import Floats
-from xthief.covariance.moments import divide
 from xthief.experts.series.level import Fit, Level, SeriesModel
 from xthief.experts.series.season import likelihood_weights
 
@@ -69,16 +68,16 @@ def _averaged(level: Level, grid: list[tuple[float, float, float, float]]) -> Sm
 
     That is Laplace's. Intermittent series get the normal one, which is highest near their mean.
     """
-    rates, slope = Rates(*np.array(grid).T[..., None]), _slope(level)
-    last, trend, loss = _filter(level, rates, slope)
+    rates = Rates(*np.array(grid).T[..., None])
+    last, trend, loss = _filter(level, rates)
     weights = likelihood_weights(loss, np.where(level.is_intermittent, 0.5, 1) * level.count)
     usual = Rates(*(rate.T @ weights for rate in rates))
     steps = np.arange(1, level.steps + 1)
-    forecast = (weights * last).sum(axis=0)[:, None] + (usual.drift * slope).T * steps
+    forecast = (weights * last).sum(axis=0)[:, None] + (usual.drift * level.slope).T * steps
     forecast += (weights * trend).T @ np.cumsum(rates.damping**steps, axis=1)
 
     predicted = np.empty(level.values.shape[::-1])
-    _filter(level, usual, slope, predicted)
+    _filter(level, usual, predicted)
     errors = predicted.T - level.adjusted
     errors[np.arange(len(errors)), level.known.argmax(axis=1)] = np.nan
     forecast = forecast * level.factors[:, -level.steps :] - level.offset
@@ -87,7 +86,7 @@ def _averaged(level: Level, grid: list[tuple[float, float, float, float]]) -> Sm
 
 
 def _filter(
-    level: Level, rates: Rates, slope: Floats, predicted: Floats | None = None
+    level: Level, rates: Rates, predicted: Floats | None = None
 ) -> tuple[Floats, Floats, Floats]:
     """The last level and trend, and the total loss, each (candidate, series).
 
@@ -100,7 +99,7 @@ def _filter(
     start[squared] = level.mean(level.values + level.offset)[squared]
     state = np.tile(np.nan_to_num(start), (len(rates.level), 1))
     trend, loss = np.zeros((2, *state.shape))
-    drift, has_trend = rates.drift * slope, rates.trend.any()
+    drift, has_trend = rates.drift * level.slope, rates.trend.any()
     largest = _LARGEST_STEP * level.mean(np.abs(np.diff(y)))
     # A time whose factor is tiny, such as a closed Sunday, says little about the level.
     trust = np.where(level.is_intermittent, 1, 4)[:, None]
@@ -123,12 +122,3 @@ def _filter(
             error[:, squared] **= 2
         loss += error
     return state, trend, loss
-
-
-def _slope(level: Level) -> Floats:
-    """The slope of a line through each adjusted series, shrunk if it has under two seasons."""
-    time = np.where(level.known, np.arange(level.values.shape[1]), np.nan)
-    time -= level.mean(time)[:, None]
-    # The rare values of an intermittent series would tilt it by chance.
-    slope = divide(level.mean(time * level.adjusted), level.mean(time**2)) * ~level.is_intermittent
-    return np.asarray(slope * (level.count / max(2 * level.season, 4)).clip(max=1) ** 2)
