@@ -1,5 +1,8 @@
 """`forecast` of weeks, months and years, as a planner uses it. All data is simulated."""
 
+import json
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -252,9 +255,10 @@ def test_groups_add_up_in_both_directions():
     result = summed(sales, periods=12, groups=[["region"]])
     combined = result["combined"]
     assert result["region"].values[-4:].tolist() == ["all", "N", "S", "W"]
-    parts = combined.isel(shop=slice(12))
+    assert (result["shop"][-4:] == "all").all()
+    parts = combined.isel(series=slice(12))
     np.testing.assert_allclose(combined[-3:].fillna(0), parts.groupby("region").sum())
-    np.testing.assert_allclose(combined[-4].fillna(0), parts.sum("shop"))
+    np.testing.assert_allclose(combined[-4].fillna(0), parts.sum("series"))
     assert xthief.incoherence(combined).max() < 1e-9
     assert combined.min() >= 0
     known = sales[sales["month"] >= "2024"].groupby("month")["sales"].sum()
@@ -310,3 +314,41 @@ def test_mase_scores_only_what_was_forecast():
     assert scores["mase"].sel(level=1) == pytest.approx(
         error / sales[:"2024-08"].diff(12).abs().mean()
     )
+
+
+def test_a_planners_folder_from_month_to_month(tmp_path):
+    sales, options = shops(end="2025-02-01"), {"periods": 6, "groups": ["region"]}
+    for revision, end in enumerate(["2024-08", "2024-10"]):
+        published = xthief.publish(sales[sales["month"] <= end], tmp_path, **options)
+        latest = json.loads((tmp_path / "latest.json").read_text())
+        assert (latest["revision"], len(latest["series"])) == (revision, 16)
+    table = pd.read_csv(published.page.with_suffix(".csv")).query("region == 'all'")
+    assert xthief.read_panel(published.page.with_suffix(".csv")).sizes["day"] == 2
+    totals = table.set_index("block")["combined"]
+    assert (
+        totals["2024-Q3"]
+        == sales.set_index("month")["sales"].sort_index()["2024-07":"2024-09"].sum()
+    )
+    assert totals["2025-H1"] == pytest.approx(
+        totals["2025-01 to 2025-04"] + totals["2025-05 to 2025-06"]
+    )
+    page = published.page.read_text()
+    assert all(words in page for words in ("up to 2024-10", "2025-Q1", "region N", "all series"))
+    # Only November and December were forecasts, so only they are scored.
+    actual = sales.groupby("month")["sales"].sum()["2024-11":"2024-12"]
+    error = abs(totals[["2024-11", "2024-12"]] - actual.values).mean()
+    page = xthief.publish(sales, tmp_path, **options).page.read_text()
+    shown = re.search(r"last 30 years \(all series.*?MAE.*?<td[^>]*>([\d.]+)", page, re.DOTALL)
+    assert float(shown[1]) == pytest.approx(error, abs=0.5)
+
+
+def test_numbers_can_be_keys_of_groups():
+    sales = shops().assign(region=lambda table: table["shop"] % 2)
+    assert summed(sales, groups=["region"])["region"].values[-3:].tolist() == ["all", "0", "1"]
+
+
+def test_a_placeholder_is_no_sale():
+    sales = monthly("2024-08-01")
+    sales["2024-03"] = 99999
+    with pytest.warns(XthiefWarning, match="placeholder"):
+        assert line(summed(sales)).between(90, 110).all()

@@ -259,7 +259,7 @@ def _holds_time_zones(table: Table, column: str) -> bool:
 
 def _delivery(table: Table, dated: list[str]) -> str:
     """Of several columns of dates, the one that gives the time of delivery most precisely."""
-    for pattern in (ISSUED, _TRADED, END):
+    for pattern in (ISSUED, _TRADED, END, "block"):
         dated = [column for column in dated if column not in table.named(pattern)] or dated
     if len(dated) == 1:
         return dated[0]

@@ -15,9 +15,10 @@ from xthief.exceptions import XthiefError, listing, require, show
 from xthief.io.files import File, Files, atomic, check_target
 from xthief.io.keys import series_dims
 from xthief.io.netcdf import save_netcdf
+from xthief.io.panels import setting
 from xthief.io.series import unfold_observed, variable_name
 from xthief.panel import Panel, pack
-from xthief.panel.clock import step_name
+from xthief.panel.clock import STEP_WORDS, step_name
 from xthief.panel.variables import hierarchies
 
 _NODE_LABELS = ("time", "day", "level", "position")
@@ -62,6 +63,9 @@ def _rows(array: xr.DataArray) -> pd.DataFrame:
 def _table(data: xr.Dataset) -> pd.DataFrame:
     """The table of a Dataset. The keys along `series` stand in its place, as in a long table."""
     table = _labelled_rows(data)
+    if "combined" in data and "time" in table and setting(data, "cycle") not in (None, "day"):
+        names = _block_names(table, data["combined"])
+        table.insert(table.columns.get_loc("position") + 1, "block", names)
     keys = [
         name
         for name, coord in data.coords.items()
@@ -74,6 +78,15 @@ def _table(data: xr.Dataset) -> pd.DataFrame:
     table = table.drop(columns=keys, errors="ignore")
     at = table.columns.get_loc("series")
     return pd.concat([table.iloc[:, :at], labels, table.iloc[:, at + 1 :]], axis=1)
+
+
+def _block_names(table: pd.DataFrame, array: xr.DataArray) -> pd.Series:
+    """The label of each row, such as 2027-Q1."""
+    clock = Panel.of_array(array.isel(dict.fromkeys(series_dims(array), slice(1))), "It").clock
+    names = pd.Series("", table.index)
+    for (day, level), positions in table.groupby(["day", "level"])["position"]:
+        names[positions.index] = np.array(clock.block_names(day, level))[positions - 1]
+    return names
 
 
 def _labelled_rows(data: xr.Dataset) -> pd.DataFrame:
@@ -242,7 +255,8 @@ def _calendar(data: xr.Dataset) -> str:
         clock = Panel.of_array(corner, "The data").clock
         zone = clock.coords().get("timezone")
         where = f"in the time zone {zone}" if zone else "without a time zone"
-        unit, period = clock.cycle, f", in periods of {step_name(clock.step)}, {where}"
+        steps = STEP_WORDS.get(clock.step, f"periods of {step_name(clock.step)}")
+        unit, period = clock.cycle, f", in {steps}, {where}"
     span = f" from {show(days[0])} to {show(days[-1])}" if len(days) else ""
     gaps = f" ({empty:,} more without values)" if empty else ""
     cycles = unit if len(days) == 1 else f"{unit}s"

@@ -16,7 +16,7 @@ from xthief.arrays import last_true
 from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding
 from xthief.panel import Panel
-from xthief.panel.clock import Clock
+from xthief.panel.clock import Clock, cycle_name
 
 RECORD_DAYS = 30
 """The page scores the forecasts of so many past days."""
@@ -134,11 +134,14 @@ def stalled(clock: Clock, day: pd.Timestamp, times: pd.Series) -> Iterator[Findi
     local = [time.to_pydatetime().astimezone(clock.zone).replace(tzinfo=None) for time in times]
     written = clock.day_of(pd.DatetimeIndex(local))
     days, now = times.index, today(clock)
-    is_behind = day <= now if (written < days).any() else day < now
+    # A week or a year is forecast while it runs.
+    is_behind = day <= now if clock.cycle == "day" and (written < days).any() else day < now
     if is_behind and (written <= days).any():
         detail = (
             f"The last price is of {show(clock.shift(day, -1))}, so this is the forecast for "
             f"{show(day)}, which has {'begun' if day == now else 'passed'}. Check the price feed, "
             "or name the day."
         )
+        if clock.cycle != "day":
+            detail = f"The forecast ends with {cycle_name(day, clock.cycle)}. Check the feed."
         yield Finding("too old", detail, "observed", day)

@@ -44,7 +44,11 @@ def forecast(
     Prices of that day or later are not used, even if they are given. Broken inputs are left out.
     Each finding about them is an `XthiefWarning` whose `kind` is "finding", and whose `fields` are
     a row of `check`. A history that is too short for a covariance gets structural weights, and a
-    warning. For data with another cycle, read "week", "month" or "year" for "day".
+    warning.
+
+    Observations in days, weeks, months or quarters are forecast from the last one, wherever it
+    lies in its week or year. The result has whole cycles, whose known periods keep their values.
+    For such data, read "week", "month" or "year" for "day".
 
     Parameters
     ----------
@@ -57,6 +61,12 @@ def forecast(
         and for the names of zones the next one to be auctioned.
     horizon
         The number of days to forecast, from that one on. For a panel, all its horizons by default.
+    periods
+        Forecast at least so many days, weeks, months or quarters. By default the rest of the
+        current cycle, or the next one if that is complete.
+    groups
+        Keys of the series, as in ``[["State"], ["State", "Region"]]``. These totals and the grand
+        total are forecast too, and all add up. A total has "all" for each key that it sums over.
     quantiles
         The probabilities of the intervals' bounds.
     window, bounds

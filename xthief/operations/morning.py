@@ -108,7 +108,9 @@ def forecast_morning(
     )
     if is_outlook(given, request):
         panel, arrays = outlook(given, request, findings, notes)
-        day = arrays.indexes["day"][0]
+        day, last = arrays.indexes["day"][[0, -1]]
+        if record and request.day is None:
+            findings += stalled(panel.clock, last, record.times())
         late = day <= last_price(given) and request.day is not None
         return Morning(day, panel, arrays, {}, findings, notes, late)
     day = delivery_day(given, request.day)

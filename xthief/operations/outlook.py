@@ -41,6 +41,9 @@ def is_outlook(given: Panel, request: Request) -> bool:
     if given.cycle != "day" and not given.experts:
         if request.zones:
             raise XthiefError(f"For totals of series in {given.cycle}s, pass groups=, not zones=.")
+        for name in ("relative_to", "neighbours", "country"):
+            if request.option(name):
+                raise XthiefError(f"{name}= is for days of prices, not {given.cycle}s. Drop it.")
         return True
     if request.groups is not None or request.periods is not None:
         raise XthiefError(

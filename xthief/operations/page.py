@@ -144,7 +144,7 @@ class Section:
         self.case = dict(labels)
         self.name, self.label = case_name(self.case), " ".join(map(str, self.case.values()))
         if morning.panel.cycle != "day" and len(labels) == 1:
-            self.name = series_name(morning.panel.series, at)
+            self.name = self.label = series_name(morning.panel.series, at)
         self.spread = self.case.get("zone") in morning.spreads
         own = ("short_history", self.day, labels)
         self.notes = [x.detail for x in morning.notes if (x.kind, x.day, x.series) == own]
@@ -261,7 +261,7 @@ class Section:
             return None
         blocks = self.arrays[["combined", "quantiles"]].isel(node=self.panel.tree.nodes(3))
         blocks = blocks.stack(quarter=["day", "node"])
-        labels = [f"{day.year}-Q{quarter + 1}" for day, quarter in blocks.indexes["quarter"]]
+        labels = [x for day in self.arrays.indexes["day"] for x in self.clock.block_names(day, 3)]
         return self._with_interval(labels, blocks["combined"].values, blocks["quantiles"])
 
     def _along_times(self, finest: Floats) -> Floats:

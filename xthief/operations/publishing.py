@@ -205,15 +205,20 @@ def _latest_json(morning: Morning, record: Record) -> str:
         "credit": morning.panel.attrs.get("credit"),
     }
     series: dict[str, Any] = {}
+    periods = morning.periods
+    times = np.array([time.isoformat() for time in periods.indexes["time"]])
+    points, quantiles = periods["combined"].values, periods["quantiles"].values
+    probabilities = periods["quantile"].values
     for at in morning.made:
-        periods = morning.periods.isel(series=at).dropna("time", how="all")
-        bands = zip(periods["quantile"].values, periods["quantiles"].values, strict=True)
+        known = ~np.isnan(points[at])
+        bands = zip(probabilities, quantiles[at][:, known], strict=True)
         series[" ".join(str(label) for _, label in morning.panel.series[at])] = {
-            "time": [time.isoformat() for time in periods.indexes["time"]],
-            "forecast": _numbers(periods["combined"].values),
+            "time": times[known].tolist(),
+            "forecast": _numbers(points[at, known]),
             "quantiles": {str(probability): _numbers(values) for probability, values in bands},
         }
-    content |= {"zones": series} if morning.panel.series.sizes else series[""]
+    key = "zones" if morning.panel.cycle == "day" or morning.panel.dims == ["zone"] else "series"
+    content |= {key: series} if morning.panel.series.sizes else series[""]
     return json.dumps(content, ensure_ascii=False, allow_nan=False) + "\n"
 
 

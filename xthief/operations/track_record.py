@@ -39,6 +39,12 @@ class TrackRecord:
             return
         self._recent = record.of_series(panel.series).sel(day=days)
         self._point, self._bands = self._recent["combined"], self._recent["quantiles"]
+        if panel.cycle != "day":
+            # A period without a band was observed already when the forecast was published.
+            was_known = self._bands[:, 0].max("quantile") == self._bands[:, 0].min("quantile")
+            was_known = was_known.reindex(day=panel.days, fill_value=False).variable
+            panel = replace(panel, observed=panel.observed.where(~was_known))
+            assert panel.observed is not None
         self._scored = (self._point - panel.observed).notnull().any("node").values
         self._whole = panel.tree.levels[0] == panel.tree.length
         self._published = base_of(panel, self._point)

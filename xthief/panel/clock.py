@@ -21,6 +21,13 @@ from xthief.panel.packing import hierarchy_of
 HOUR, DAY, WEEK = 3_600, 86_400, 604_800
 MONTH = 366 * DAY // 12
 """Steps are in seconds. A multiple of this nominal length stands for calendar months."""
+STEP_WORDS = {
+    DAY: "days",
+    WEEK: "weeks",
+    MONTH: "months",
+    3 * MONTH: "quarters",
+    6 * MONTH: "half-years",
+}
 
 MAX_GAP_YEARS = 30
 
@@ -271,6 +278,20 @@ class Clock:
         if self.iso_weeks:
             return f"{time:%G-W%V}"
         return f"{time:%Y-%m-%d}" if self.step >= DAY else f"{time:%Y-%m-%d %H:%M}"
+
+    def block_names(self, day: pd.Timestamp, level: int) -> list[str]:
+        """The label of each block of a cycle, such as 2027, 2027-H1 or 2027-01 to 2027-04."""
+        if level == self.length:
+            return [cycle_name(day, self.cycle)]
+        letter = {3 * MONTH: "Q", 6 * MONTH: "H"}.get(level * self.step)
+        if letter and self.first_month == 1:
+            return [f"{day.year}-{letter}{at + 1}" for at in range(self.length // level)]
+        names = list(
+            map(self.period_name, pd.DatetimeIndex(self.wall_times(pd.DatetimeIndex([day]))[0]))
+        )
+        if level == 1:
+            return names
+        return [f"{names[at]} to {names[at + level - 1]}" for at in range(0, self.length, level)]
 
     def coords(self) -> dict[str, str | int]:
         """The scalar coordinates from which the clock can be rebuilt."""

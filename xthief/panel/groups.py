@@ -29,7 +29,7 @@ class Groups:
     """Some series, and after them any totals that were not among them."""
 
     labels: SeriesLabels
-    """Along one dimension. A total has "all" for each key that it sums over."""
+    """Along the only key, or else along `series`. A total has "all" for each key it sums over."""
     parts: Ints
     totals: Ints
     """The rows of the totals, and `parts` those of all other series."""
@@ -65,12 +65,11 @@ class Groups:
         added = wanted[~wanted.isin(given)]
         rows = given.append(added)
         coords = {key: xr.Variable(dim, np.array(rows.get_level_values(key), str)) for key in keys}
-        if dim in keys:
-            names = np.where(np.arange(len(rows)) < len(keys), coords[dim].values, _joined(rows))
-        else:
-            own = series.index(dim).astype(str) if list(series.sizes) == [dim] else _joined(given)
-            names = np.array([*own, *_joined(added)])
-        coords[dim] = xr.Variable(dim, names)
+        if dim not in keys or len(keys.columns) > 1:
+            names = _joined(given)
+            if len(series.sizes) == 1:
+                names = list(map(str, series.index(*series.sizes)))
+            coords[dim] = xr.Variable(dim, np.array([*names, *_joined(added)]))
         cells = np.concatenate(members), np.tile(np.arange(len(parts)), len(members))
         return cls(
             SeriesLabels({dim: len(rows)}, coords, range(len(rows))),
@@ -117,12 +116,7 @@ def series_name(series: SeriesLabels, at: int) -> str:
     keys = {name: x.values[at] for name, x in series.coords.items()}
     if "series" in keys and len(keys) > 1:
         del keys["series"]
-    is_total = ALL in keys.values()
-    named = [
-        f"{name} {label}"
-        for name, label in keys.items()
-        if label != ALL and not (is_total and name in series.sizes)
-    ]
+    named = [f"{name} {label}" for name, label in keys.items() if label != ALL]
     return ", ".join(named) or "all series"
 
 
@@ -130,16 +124,12 @@ def _keys(series: SeriesLabels) -> tuple[Hashable, pd.DataFrame]:
     """The dimension of the result, and each series' keys as text."""
     if not series.coords:
         raise XthiefError("groups= needs several series with labels, but this data has none.")
-    dim = next(iter(series.sizes)) if len(series.sizes) == 1 else "series"
     coords = {str(name): series.flatten(x).values for name, x in series.coords.items()}
     keys = pd.DataFrame(coords).map(str)
+    dim = next(iter(series.sizes)) if len(coords) == 1 else "series"
     # The names along `series` only repeat the keys, unless they alone tell the series apart.
-    if (
-        len(keys.columns) > 1
-        and not (rest := keys.drop(columns="series", errors="ignore")).duplicated().any()
-    ):
-        return dim, rest
-    return dim, keys
+    rest = keys.drop(columns="series", errors="ignore")
+    return dim, keys if rest.empty or rest.duplicated().any() else rest
 
 
 def listed_groupings(groupings: Groupings) -> list[list[str]]:

@@ -8,17 +8,10 @@ import pandas as pd
 
 from xthief.exceptions import XthiefError
 from xthief.panel import Panel
-from xthief.panel.clock import DAY, HOUR, MONTH, Clock
+from xthief.panel.clock import DAY, HOUR, MONTH, STEP_WORDS, Clock
 from xthief.solver.hierarchy import Hierarchy
 
 _PERIODS = {HOUR: "hours", HOUR // 2: "half-hours", HOUR // 4: "quarter-hours"}
-_CALENDAR = {
-    DAY: "days",
-    7 * DAY: "weeks",
-    MONTH: "months",
-    3 * MONTH: "quarters",
-    6 * MONTH: "half-years",
-}
 
 
 @dataclass(frozen=True)
@@ -55,8 +48,8 @@ class Names:
         """Such as "hours", "4-hour blocks" or "baseload"."""
         if self.longer and level == self.tree.length:
             return f"{self.longer.cycle}ly {self.short(level)}"
-        if self.longer and level * self.longer.step in _PERIODS | _CALENDAR:
-            return (_PERIODS | _CALENDAR)[level * self.longer.step]
+        if self.longer and level * self.longer.step in _PERIODS | STEP_WORDS:
+            return (_PERIODS | STEP_WORDS)[level * self.longer.step]
         if self.step is None:
             return f"level {level}"
         if level == self.tree.length:
