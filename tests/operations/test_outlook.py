@@ -293,7 +293,7 @@ def test_tasks_on_a_cluster_give_the_same(monkeypatch):
         ({"periods": 10**6}, "too far ahead"),
         ({"day": "2200"}, "too far ahead"),
         ({"day": "2010"}, "no observation before 2010"),
-        ({"zones": "both=1+2"}, "groups="),
+        ({"zones": "both=1+2", "periods": 3}, "without zones="),
     ],
 )
 def test_refusals(options, words):
@@ -352,3 +352,22 @@ def test_a_placeholder_is_no_sale():
     sales["2024-03"] = 99999
     with pytest.warns(XthiefWarning, match="placeholder"):
         assert line(summed(sales)).between(90, 110).all()
+
+
+def test_a_backtest_is_forecast_from_its_last_month_too():
+    sales = monthly("2024-08-01", lambda months: np.where(months.year < 2024, 100, 50))
+    panel = xthief.backtest(sales, "auto", aggregation="sum")
+    xr.testing.assert_allclose(xthief.forecast(panel), summed(sales))
+
+
+@pytest.mark.filterwarnings("ignore:.*(too few past errors|intervals rest on)")
+@pytest.mark.parametrize("knows_all_months", [True, False])
+def test_finished_forecasts_of_a_year_under_way_keep_its_actuals(knows_all_months):
+    sales = monthly("2024-08-01", lambda months: np.where(months.year < 2024, 100, 50))
+    experts = pd.DataFrame({x: monthly("2024-12-01", seed=seed) for seed, x in enumerate("AB", 1)})
+    if not knows_all_months:
+        experts["2024-01":"2024-08"] = np.nan
+    result = xthief.forecast(xthief.read_panel(experts.assign(y=sales), aggregation="sum"))
+    np.testing.assert_allclose(line(result)[:8], sales["2024"])
+    np.testing.assert_allclose(line(result)[8:], experts[-4:].mean(axis=1))
+    np.testing.assert_allclose(result["quantiles"].sel(level=1, position=3), sales["2024-03-01"])

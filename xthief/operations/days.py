@@ -6,6 +6,7 @@ For other cycles, a "day" is a week, a month or a year.
 import re
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -35,9 +36,14 @@ def filled_share(panel: Panel) -> xr.DataArray:
 def last_price(panel: Panel) -> pd.Timestamp:
     """The last day that has most of its prices. A download may end with an hour of the next.
 
-    Of several series it is the median, so one zone's late or misdated feed does not move it.
+    A longer cycle must have its last period. Of several series it is the median, so one zone's
+    late or misdated feed does not move it.
     """
     priced = filled_share(panel).values > 0.5
+    if panel.cycle != "day":
+        assert panel.observed is not None
+        periods, end = panel.observed.values[:, panel.tree.finest], panel.duration.values[panel.tree.finest]
+        priced = ~np.isnan(periods[:, last_true(end.T > 0), np.arange(len(panel.days))])
     if not priced.any():
         raise XthiefError("There is no price to learn from. Add past prices to the panel.")
     last = np.sort(last_true(priced[priced.any(axis=1)]))
@@ -69,6 +75,21 @@ def delivery_day(panel: Panel, day: Hashable | None) -> pd.Timestamp:
     if not is_in_range or isinstance(day, int | float):
         raise XthiefError(f'The day {show(day)} is not clear. Write 2025-03-30, or "tomorrow".')
     return clock.day_of(pd.DatetimeIndex([found]))[0]
+
+
+def under_way(panel: Panel, day: pd.Timestamp) -> tuple[Panel, xr.DataArray | None]:
+    """A panel whose experts agree with what is observed of a week, month or year, and those values.
+
+    Forecasts of blocks that are partly known are left out, since they did not know that part.
+    """
+    assert panel.observed is not None
+    known = panel.observed.where(panel.observed["day"] == day)
+    if panel.cycle == "day" or not known.count():
+        return panel, None
+    has_begun = panel.aggregate(known.isel(node=panel.tree.finest).notnull() * 1.0) > 0
+    forecast = panel.forecast.where(~has_begun, known).transpose(*panel.forecast.dims)
+    is_period = xr.Variable("node", panel.tree.level == panel.tree.levels[-1])
+    return replace(panel, forecast=forecast), panel.wrap(known.where(is_period).sel(day=[day]))
 
 
 def check_horizon(horizon: int, history: int) -> None:
@@ -105,7 +126,7 @@ def doubtful_dates(panel: Panel, day: pd.Timestamp, *, is_named: bool) -> Iterat
         yield Finding("incomplete", detail, "observed", origin, panel.series[at])
     if is_named:
         return
-    for at in where((own > _STRAY) & (own <= 0.5)):
+    for at in where((own > _STRAY) & (own <= 0.5) & (panel.cycle == "day")):
         detail = f"Only {own[at]:.0%} of them are there, so this is the forecast for {show(day)}."
         yield Finding("incomplete", detail, "observed", day, panel.series[at])
 

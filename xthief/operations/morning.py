@@ -18,9 +18,9 @@ from xthief.experts.stale import refreshed
 from xthief.findings import Finding
 from xthief.io.series import unfold
 from xthief.operations.cache import Cache
-from xthief.operations.days import delivery_day, doubtful_dates, last_price, stalled
+from xthief.operations.days import delivery_day, doubtful_dates, last_price, stalled, under_way
 from xthief.operations.delivery import DRAWS, Delivery, deliver, joined, with_spreads
-from xthief.operations.outlook import is_outlook, outlook
+from xthief.operations.outlook import is_outlook, outlook, with_own_experts
 from xthief.operations.preparation import Request, Source, gathered, planned
 from xthief.panel import Panel, Settings
 from xthief.panel.axes import on_series
@@ -106,12 +106,14 @@ def forecast_morning(
     given, request, findings = gathered(
         source, request, cache.folder, record.panel if record else None, notes
     )
+    given, request = with_own_experts(given, request)
     if is_outlook(given, request):
         panel, arrays = outlook(given, request, findings, notes)
         day, last = arrays.indexes["day"][[0, -1]]
         if record and request.day is None:
             findings += stalled(panel.clock, last, record.times())
-        late = day <= last_price(given) and request.day is not None
+        assert given.observed is not None
+        late = request.day is not None and bool(given.observed.sel(day=slice(day, None)).count())
         return Morning(day, panel, arrays, {}, findings, notes, late)
     day = delivery_day(given, request.day)
     spreads = _spreads(request.zones, given.series, published.columns)
@@ -128,11 +130,14 @@ def forecast_morning(
         findings += stalled(panel.clock, day, record.times())
     late = day <= last_price(panel)
 
+    fixed = None
+    if request.day is None:
+        panel, fixed = under_way(panel, day)
     known = _known_before(panel, first, day, _horizons(panel, request.horizon))
     regressors = sound.reindex(day=known.days).on_levels(known.tree.levels).regressors
     usable = replace(known, regressors=regressors)
     del given, panel, plan, sound  # Each holds a copy of the inputs, and the peak is still to come.
-    deliveries = _deliveries(usable, broken_prices, day, request, cache, bool(spreads))
+    deliveries = _deliveries(usable, broken_prices, day, fixed, request, cache, bool(spreads))
     today = deliveries[0]
     if not today.arrays:
         raise XthiefError(today.findings[0].detail)
@@ -222,6 +227,7 @@ def _deliveries(
     panel: Panel,
     broken_prices: xr.DataArray,
     day: pd.Timestamp,
+    fixed: xr.DataArray | None,
     request: Request,
     cache: Cache,
     keep_samples: bool,
@@ -235,6 +241,7 @@ def _deliveries(
     for horizon in panel.horizons:
         due = panel.clock.shift(day, horizon - 1)
         settings = Settings(window=request.window, gap=horizon, bounds=request.bounds, days=[due])
+        settings = replace(settings, fixed=fixed) if due == day else settings
         for group in groups:
             part = panel.select(series=group, horizon=horizon, days=slice(None, due))
             name = f"combined {horizon} {group} from {panel.forecast_days[0]}"

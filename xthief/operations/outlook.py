@@ -17,6 +17,7 @@ from xthief.experts.plan import Options
 from xthief.experts.series.ahead import Ahead, ahead
 from xthief.experts.series.driven import driven_fits
 from xthief.experts.series.lines import floor_of
+from xthief.experts.stale import recorded_options
 from xthief.findings import Finding
 from xthief.jobs import Workers
 from xthief.operations.days import RECORD_DAYS
@@ -36,19 +37,33 @@ from xthief.uncertainty.random_walk import Walk, quantiles_of
 _SMALL_COUNT = 10
 
 
+def with_own_experts(given: Panel, request: Request) -> tuple[Panel, Request]:
+    """Of a long cycle's backtest by built-in experts, only the observations and the experts' names.
+
+    Its forecasts were made when each cycle began, so they know nothing of the latest periods.
+    """
+    options = recorded_options(given) if given.cycle != "day" and given.experts else None
+    if options is None or request.zones or set(options.named) != set(given.experts):
+        return given, request
+    horizon = request.horizon or max(given.horizons)
+    own = replace(request, horizon=horizon, options=request.options | {"experts": list(options.named)})
+    return replace(given, errors=None).select(expert=[], horizon=1), own
+
+
 def is_outlook(given: Panel, request: Request) -> bool:
-    """Whether these are the observations of cycles longer than a day, without forecasts."""
-    if given.cycle != "day" and not given.experts:
-        if request.zones:
-            raise XthiefError(f"For totals of series in {given.cycle}s, pass groups=, not zones=.")
+    """Whether these are the observations of cycles longer than a day, without forecasts.
+
+    Spreads need joint draws, so they take the path of a morning.
+    """
+    if given.cycle != "day" and not (given.experts or request.zones):
         for name in ("relative_to", "neighbours", "country"):
             if request.option(name):
                 raise XthiefError(f"{name}= is for days of prices, not {given.cycle}s. Drop it.")
         return True
     if request.groups is not None or request.periods is not None:
         raise XthiefError(
-            "periods= and groups= are for observations in cycles of a week or more. For days pass "
-            "horizon= and zones=, and for finished forecasts use combine with groups=."
+            "periods= and groups= are for observations in cycles of a week or more, without "
+            "zones=. For days pass horizon=, and for finished forecasts use combine with groups=."
         )
     return False
 

@@ -54,8 +54,10 @@ def never_negative(panel: "Panel", settings: Settings, days: pd.Index) -> xr.Var
     return ~was_negative.isel(day=known - 1) & xr.Variable("day", known > 0) & is_sum
 
 
-def floors(panel: "Panel", settings: Settings, days: pd.Index) -> dict[str, xr.DataArray]:
-    """The limits that keep the periods of such series at zero or above."""
+def limits_or_floors(panel: "Panel", settings: Settings, days: pd.Index, zones: xr.DataArray | None = None) -> dict[str, xr.DataArray]:
+    """The stated limits. Without any, amounts that are `never_negative` stay at zero or above."""
+    if any(settings.limits.values()) or settings.zones or not panel.has_amounts:
+        return aligned_limits(panel, settings, days, zones)
     limits = aligned_limits(panel, replace(settings, bounds=(0, None)), days, None)
     applies = xr.DataArray(never_negative(panel, settings, days), {"day": days})
     lower = limits["lower"].squeeze(["series", "day"], drop=True).where(applies)

@@ -207,6 +207,11 @@ class Panel:
         return str(self._clock_coords["cycle"].values) if "cycle" in self._clock_coords else "day"
 
     @property
+    def has_amounts(self) -> bool:
+        """Whether it holds sums such as sales. Those over the hours of a day, as load, are smooth."""
+        return self.tree.aggregation == "sum" and (self.cycle != "day" or self.tree.length < 24)
+
+    @property
     def attrs(self) -> Mapping[Any, Any]:
         """The attributes of a `whole` panel."""
         return self.layout.stored.attrs

@@ -32,7 +32,6 @@ _COPIES = 12
 # Forecasts take many passes and little arithmetic, so their pieces should fit the cache.
 _CACHED_COPIES = 24
 _MOST_CASES_NAMED = 3
-_HOURS = 24
 
 
 class Screened(NamedTuple):
@@ -109,15 +108,15 @@ def screen_forecasts(
 
 
 def kind_of(panel: Panel) -> forecasts.Kind:
-    """Which rules suit a panel. Sums over the hours of a day, such as load, are smooth too."""
+    """Which rules suit a panel."""
     if panel.tree.aggregation == "mean":
         return "prices" if panel.cycle == "day" else "curves"
-    return "curves" if panel.cycle == "day" and panel.tree.length >= _HOURS else "amounts"
+    return "amounts" if panel.has_amounts else "curves"
 
 
 def has_market_days(panel: Panel) -> bool:
     """Whether the rules for prices and their regressors suit a panel. Sales have true zeros."""
-    return panel.cycle == "day" and kind_of(panel) != "amounts"
+    return panel.cycle == "day" and not panel.has_amounts
 
 
 def _is_left_out(fault: Any, screen: Screen) -> Any:
