@@ -19,10 +19,10 @@ from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding, report
 from xthief.panel import Chunk, Data, Panel, Settings, ordinals
 from xthief.panel.chunks import map_timeline
-from xthief.panel.limits import floors
+from xthief.panel.limits import limits_or_floors
 from xthief.panel.settings import Bounds, Screen, Span, Zones
 from xthief.panel.timeline import Timeline
-from xthief.screening.screen import kind_of, screen_prices
+from xthief.screening.screen import screen_prices
 from xthief.solver.batch import Estimator
 from xthief.solver.gls import System
 from xthief.solver.hierarchy import Aggregation, Hierarchy
@@ -208,9 +208,8 @@ class Adaptive:
             problem = replace(problem, panel=panel, errors=panel.past_errors(), findings=findings)
         if chosen.needs_errors:
             problem.require_errors()
-        if kind_of(panel) == "amounts" and not (problem.limits or settings.zones):
-            problem = replace(problem, limits=floors(problem.panel, settings, problem.days))
-        return cls(problem, chosen, steps)
+        limits = problem.limits or limits_or_floors(problem.panel, settings, problem.days)
+        return cls(replace(problem, limits=limits), chosen, steps)
 
     @property
     def attrs(self) -> dict[str, object]:

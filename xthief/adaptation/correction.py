@@ -21,7 +21,7 @@ from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_m
 from xthief.panel.chunks import TIMELINE_DAYS
 from xthief.panel.settings import Bounds, Span
 from xthief.panel.timeline import median
-from xthief.screening.screen import kind_of, screen_observations
+from xthief.screening.screen import screen_observations
 from xthief.solver.columns import Columns
 from xthief.solver.hierarchy import Aggregation, Hierarchy
 
@@ -180,7 +180,7 @@ def correction(
 
     That is robust, and so aims at the median. Amounts, whose means must add up, get none.
     """
-    if kind_of(panel) == "amounts":
+    if panel.has_amounts:
         return xr.zeros_like(panel.forecast.sel(day=days))
     return map_history(
         partial(_node_correction, settings.window),

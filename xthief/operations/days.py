@@ -6,7 +6,6 @@ For other cycles, a "day" is a week, a month or a year.
 import re
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -42,7 +41,10 @@ def last_price(panel: Panel) -> pd.Timestamp:
     priced = filled_share(panel).values > 0.5
     if panel.cycle != "day":
         assert panel.observed is not None
-        periods, end = panel.observed.values[:, panel.tree.finest], panel.duration.values[panel.tree.finest]
+        periods, end = (
+            panel.observed.values[:, panel.tree.finest],
+            panel.duration.values[panel.tree.finest],
+        )
         priced = ~np.isnan(periods[:, last_true(end.T > 0), np.arange(len(panel.days))])
     if not priced.any():
         raise XthiefError("There is no price to learn from. Add past prices to the panel.")

@@ -46,7 +46,9 @@ def with_own_experts(given: Panel, request: Request) -> tuple[Panel, Request]:
     if options is None or request.zones or set(options.named) != set(given.experts):
         return given, request
     horizon = request.horizon or max(given.horizons)
-    own = replace(request, horizon=horizon, options=request.options | {"experts": list(options.named)})
+    own = replace(
+        request, horizon=horizon, options=request.options | {"experts": list(options.named)}
+    )
     return replace(given, errors=None).select(expert=[], horizon=1), own
 
 

@@ -54,7 +54,9 @@ def never_negative(panel: "Panel", settings: Settings, days: pd.Index) -> xr.Var
     return ~was_negative.isel(day=known - 1) & xr.Variable("day", known > 0) & is_sum
 
 
-def limits_or_floors(panel: "Panel", settings: Settings, days: pd.Index, zones: xr.DataArray | None = None) -> dict[str, xr.DataArray]:
+def limits_or_floors(
+    panel: "Panel", settings: Settings, days: pd.Index, zones: xr.DataArray | None = None
+) -> dict[str, xr.DataArray]:
     """The stated limits. Without any, amounts that are `never_negative` stay at zero or above."""
     if any(settings.limits.values()) or settings.zones or not panel.has_amounts:
         return aligned_limits(panel, settings, days, zones)

@@ -13,6 +13,7 @@ from xthief.exceptions import show
 from xthief.findings import Finding
 from xthief.panel import Chunk, Panel, Settings, map_days
 from xthief.panel.calendar import select_days
+from xthief.panel.limits import limits_or_floors
 from xthief.solver.columns import Columns
 from xthief.solver.hierarchy import Hierarchy
 from xthief.uncertainty.simulation import day_seed
@@ -39,7 +40,7 @@ def student_draws(
         partial(_draw_chunk, panel.tree, panel.cycle, settings.fewest_errors, size),
         panel,
         days,
-        today | panel.limits(settings, days),
+        today | limits_or_floors(panel, settings, days),
         past,
         output={"samples": {"sample": size, "node": panel.tree.size}},
         settings=Settings(gap=settings.gap),
