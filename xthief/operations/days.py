@@ -41,11 +41,8 @@ def last_price(panel: Panel) -> pd.Timestamp:
     priced = filled_share(panel).values > 0.5
     if panel.cycle != "day":
         assert panel.observed is not None
-        periods, end = (
-            panel.observed.values[:, panel.tree.finest],
-            panel.duration.values[panel.tree.finest],
-        )
-        priced = ~np.isnan(periods[:, last_true(end.T > 0), np.arange(len(panel.days))])
+        last = last_true(panel.duration.values.T > 0)
+        priced = ~np.isnan(panel.observed.values[:, last, np.arange(len(panel.days))])
     if not priced.any():
         raise XthiefError("There is no price to learn from. Add past prices to the panel.")
     last = np.sort(last_true(priced[priced.any(axis=1)]))

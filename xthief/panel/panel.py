@@ -208,7 +208,7 @@ class Panel:
 
     @property
     def has_amounts(self) -> bool:
-        """Whether it holds sums such as sales. Those over the hours of a day, as load, are smooth."""
+        """Whether it holds sums such as sales, and not smooth ones such as hourly load."""
         return self.tree.aggregation == "sum" and (self.cycle != "day" or self.tree.length < 24)
 
     @property
