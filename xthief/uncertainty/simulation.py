@@ -18,8 +18,8 @@ from xthief.exceptions import NoResultError, show
 from xthief.findings import Finding
 from xthief.panel import Chunk, Panel, Settings, map_days, windows
 from xthief.panel.calendar import select_days
-from xthief.panel.limits import floors
-from xthief.screening.screen import kind_of, screen_prices, screen_regressors
+from xthief.panel.limits import limits_or_floors
+from xthief.screening.screen import screen_prices, screen_regressors
 from xthief.solver.columns import Columns
 from xthief.solver.constraints import meet_fixed
 from xthief.solver.hierarchy import Hierarchy
@@ -65,14 +65,11 @@ def intervals_of(
         members["samples"] = "sample", range(draws)
     today = {"forecast": panel.forecast, "duration": panel.duration}
     today |= {name: parts[name] for name in ("size", "stretch")}
-    limits = panel.limits(settings, days, zones)
-    if kind_of(panel) == "amounts" and not (limits or settings.zones):
-        limits = floors(panel, settings, days)
     results, lost = map_days(
         _Simulation(panel.tree, quantiles, draws, seed, settings.fewest_errors, panel.sparse),
         panel,
         days,
-        today | limits,
+        today | limits_or_floors(panel, settings, days, zones),
         {name: parts[name] for name in ("shocks", "observed")},
         output={k: {dim: len(x), "node": panel.tree.size} for k, (dim, x) in members.items()},
         settings=Settings(window=settings.window, gap=settings.gap),
