@@ -42,7 +42,7 @@ def test_one_factorisation_equals_a_refit_for_every_day():
     x, local, y = rng.normal(size=(33, 5)), rng.normal(size=(33, 4, 3)), rng.normal(size=(old, 4))
     kernel = x @ x.T + Matern(nu=1.5)(x)
     noisy = gaussian_process._kernel(x, x, old) + 0.16 * np.eye(old, 33)
-    found = gaussian_process._predict(noisy, counts, local, y, y @ averaging, averaging, 1.5)
+    found = gaussian_process._predict(noisy, counts, local, y, y @ averaging, averaging)
     for day, n in enumerate(counts):
         covariance = kernel[:n, :n] + 0.16 * np.eye(n)
         whiten = np.linalg.inv(np.linalg.cholesky(covariance))

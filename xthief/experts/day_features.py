@@ -16,6 +16,8 @@ from xthief.solver.threads import in_slices
 _ROUNDING = 1e-9
 # The windows of experts that share their features begin up to so many days apart.
 _MARGIN = 168
+# The spread of distances from a reference, as a share of their mean size.
+_NARROW = 0.3
 # The bandwidths of three estimates of the supply curve: in residual load, days and hours.
 CURVES = ((0.4, 10, 1), (0.25, 2, 8), (0.6, 0.7, 1.5))
 
@@ -78,11 +80,12 @@ def _features(history: History, rows: Ints, scalings: list[int]) -> Iterator[Day
     origin = rows - history.gap
     past = np.maximum(origin[:, None] - np.arange(28), 0)
 
-    weekly_spread = _centre_and_spread(prices, np.arange(len(prices)), 7)[1]
+    scale_of = _around_zero if history.is_distance else _centre_and_spread
+    weekly_spread = scale_of(prices, np.arange(len(prices)), 7)[1]
     usual_spread = trailing(weekly_spread, 91)
     scales, all_lagged = [], np.empty((len(scalings), *past.shape, prices.shape[1]))
     for scaling, lagged in zip(scalings, all_lagged, strict=True):
-        centre, spread = _centre_and_spread(prices, origin, scaling)
+        centre, spread = scale_of(prices, origin, scaling)
         scales.append(
             DayFeatures(rows, centre, spread + usual_spread[origin] / 3, {}, {}, np.empty(0))
         )
@@ -156,9 +159,9 @@ def _reference(history: History, scale: DayFeatures, past: Ints) -> Floats:
     offset = -reference if history.is_distance else reference
     today, rest = offset[rows], history.prices - offset
     recent = [
+        trailing(rest, 7)[origin],
         rest[origin],
         rest[origin].mean(axis=1, keepdims=True),
-        trailing(rest, 7)[origin],
         np.median(rest[past], axis=1),
         rest[past[:, -history.gap % 7 :: 7]].mean(axis=1),
     ]
@@ -170,10 +173,10 @@ def _reference(history: History, scale: DayFeatures, past: Ints) -> Floats:
     fading = np.exp(-6 * np.arange(periods) / periods)
     steps = [
         scale.scale(today[:, :1] + rest[origin, -1:]) - plain[:, :1],
-        scale.scale(history.prices[origin, -1:]) - suggested[2][:, :1],
+        scale.scale(history.prices[origin, -1:]) - suggested[0][:, :1],
     ]
-    features = [plain, plain.mean(axis=1, keepdims=True), scale.scale(offset[origin])]
-    features += [*suggested, roughness, *(step * fading for step in steps)]
+    features = [*suggested, plain, plain.mean(axis=1, keepdims=True), scale.scale(offset[origin])]
+    features += [roughness, *(step * fading for step in steps)]
     if PRICES in history.names:
         others = history.regressors[rows, :, history.names.index(PRICES)] - reference[origin]
         features.append(scale.scale(others if history.is_distance else others + today))
@@ -252,6 +255,16 @@ def _centre_and_spread(prices: Floats, last: Ints, days: int) -> tuple[Floats, F
 
     in_slices(measure, len(last), 128)
     return centre, np.where(spread > _ROUNDING * np.abs(centre), spread, 0)
+
+
+def _around_zero(distances: Floats, last: Ints, days: int) -> tuple[Floats, Floats]:
+    """The centre and the spread of distances from a reference.
+
+    They crowd around zero while the two prices are coupled, and have long tails when they are not.
+    A narrow scale that is fixed at zero keeps the forecast there, as the median is.
+    """
+    size = trailing(np.abs(distances).mean(axis=1), days)[last]
+    return np.zeros(len(last)), _NARROW * size
 
 
 def _deviation(regressors: Floats, centre: Floats, days: int) -> Floats:

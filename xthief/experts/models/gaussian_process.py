@@ -1,7 +1,7 @@
 """A Gaussian process on the whole-day features, updated with every new day."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,21 +15,10 @@ from xthief.solver.threads import in_slices
 
 # The window grows for this many days, and is then cut back to its length.
 _BLOCK = 364
+_NOISE = 0.16
 # A day with estimated regressors is noisier, by this multiple of the variance that they explain.
 _DOUBT = 1.5
-
-
-class _Prior(NamedTuple):
-    noise: float
-    linear: float
-    """A factor on the weights in the linear kernel."""
-    ridge: float
-    """The penalty on the slopes of the mean function."""
-
-
-_PRIOR = _Prior(noise=0.16, linear=1, ridge=1.5)
-# A reference has priced in most of what can be known, so more of the rest is noise.
-_WITH_REFERENCE = _Prior(noise=0.5, linear=0.6, ridge=5)
+_RIDGE = 1.5
 
 # The weight of each group of features in the linear and in the Matérn kernel.
 # docs/experts.md says on which days they were chosen.
@@ -50,7 +39,7 @@ WEIGHTS = {
     "regressors weekly mean": (0.2, 0.4),
     "regressors level": (0.1, 0.2),
     "neighbours": (0.2, 0.2),
-    "reference": (0.4, 0.4),
+    "reference": (0.15, 0.9),
     "last price": (0.35, 0.09),
     "late prices": (0.1, 0.09),
     "zero": (0.7, 0.28),
@@ -112,7 +101,7 @@ class GP(Batched):
         ]
         needed = np.unique(np.concatenate([rows, *(training for training, _ in blocks)]))
         features = day_features(history, needed, self.scaling)
-        flat, prior = features.flat(), _WITH_REFERENCE if history.reference else _PRIOR
+        flat = features.flat()
         linear, radial = (
             np.hstack([flat[name] * pair[k] for name, pair in WEIGHTS.items() if pair[k]])
             for k in range(2)
@@ -125,17 +114,11 @@ class GP(Batched):
         for training, mask in blocks:
             old, new = features.at(training), features.at(rows[mask])
             both = np.concatenate([old, new])
-            covariance = _kernel(prior.linear * linear[both], radial[both], len(old))
-            covariance[np.diag_indices(len(old))] += prior.noise + _DOUBT * features.doubt[old]
+            covariance = _kernel(linear[both], radial[both], len(old))
+            covariance[np.diag_indices(len(old))] += _NOISE + _DOUBT * features.doubt[old]
             counts = np.searchsorted(training, rows[mask] - history.gap, side="right")
             scaled = _predict(
-                covariance,
-                counts,
-                local[both],
-                periods[old],
-                nodes[old],
-                history.averaging,
-                prior.ridge,
+                covariance, counts, local[both], periods[old], nodes[old], history.averaging
             )
             result[mask] = features.unscale(scaled, new)
         return result
@@ -166,7 +149,6 @@ def _predict(
     periods: Floats,
     nodes: Floats,
     averaging: Floats,
-    ridge: float,
 ) -> Floats:
     """The posterior mean (new day, node), where new day i sees the first `counts[i]` old days.
 
@@ -191,6 +173,6 @@ def _predict(
     gram, moment = (np.cumsum(weighted @ z, axis=0)[counts - 1] for z in (x, y[..., None]))
     # On a short history the slopes stay near 0.2 for the supply curves, and near 0 for the rest.
     prior = np.where(np.arange(x.shape[-1]) < len(CURVES), 0.2, 0)[:, None]
-    slopes = np.linalg.solve(gram + ridge * np.eye(len(prior)), moment + ridge * prior)
+    slopes = np.linalg.solve(gram + _RIDGE * np.eye(len(prior)), moment + _RIDGE * prior)
     unexplained = local[old:] - np.tensordot(weights, x, axes=1)
     return weights @ whiten(nodes) + (unexplained @ slopes)[..., 0] @ averaging
