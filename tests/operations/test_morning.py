@@ -168,6 +168,17 @@ def test_two_broken_days_of_a_short_history_count_as_unknown(days):
     assert unknown.min() - 100 < found.min() < found.max() < unknown.max() + 300
 
 
+@pytest.mark.parametrize(("factor", "kind"), [(np.nan, "late"), (1000, "finding")])
+def test_a_day_whose_reference_is_absent_or_broken_does_without_it(factor, kind):
+    prices = market(90, "2024-01-01")[0].resample("6h").mean()
+    early = (prices + np.random.default_rng(0).normal(0, 3, len(prices))).rename("early")
+    early.iloc[-4:] *= factor
+    with pytest.warns(XthiefWarning, match="early") as caught:
+        found = forecast(prices[:-4], experts="GP", exogenous=early, relative_to="early")
+    assert [x.message.kind for x in caught] == [kind]
+    xr.testing.assert_allclose(found, forecast(prices[:-4], experts="GP"))
+
+
 def test_a_horizon_beyond_the_history_is_refused():
     for source in xthief.simulate(days=60, length=4).observed, "NL":
         with pytest.raises(XthiefError, match="horizon=100000 is longer than the history"):

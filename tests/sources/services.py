@@ -24,6 +24,7 @@ DAY = pd.Timedelta(days=1)
 QUARTERS_FROM = pd.Timestamp("2025-10-01", tz="CET")
 CODES = {"10YNL----------L": "NL", "10YBE----------2": "BE", "10Y1001A1001A82H": "DE-LU"}
 CODES |= {"10YAT-APG------L": "AT", "10YCH-SWISSGRIDZ": "CH"}
+CODES |= {"10YDK-2--------M": "DK2", "10YFI-1--------U": "FI"}
 SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
 NO_DATA = "No matching data found for Data item ENERGY_PRICES [12.1.D]."
 

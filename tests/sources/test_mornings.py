@@ -182,14 +182,35 @@ def test_a_desk_runs_before_and_after_exaa(keyed, monkeypatch):
 def test_the_default_day_is_the_next_to_be_auctioned(keyed, zones, now, day, users):
     keyed.move_to(f"2025-09-10 {now}")
     found = fetched(None, zones=zones)
-    assert (found.day.day, found.relative_to) == (day, "exaa" if users else None)
+    assert found.day.day == day
     exaa = found.panel.regressors.reindex(regressor=["exaa"]).values
     assert [x for x, values in zip(zones, exaa, strict=True) if np.isfinite(values).any()] == users
 
 
+def test_a_day_without_exaa_is_forecast_as_by_a_run_without_it(keyed, tmp_path):
+    keyed.move_to("2025-09-09 11:30")
+    fetched(tmp_path)
+    keyed.move_to("2025-09-10 10:20")
+    early = publish(folder=tmp_path, relative_to="exaa")
+    keyed.move_to("2025-09-10 11:30")
+    keyed.change = changed("exaa", "2025-09-11", np.nan)
+    late = publish(folder=tmp_path)
+    assert (len(early.findings), late.new) == (0, False)
+    assert late.findings[["source", "finding"]].values.tolist() == [["exaa", "late"]]
+
+
+def test_only_the_coupled_zone_of_two_uses_exaa_after_eleven(keyed):
+    keyed.move_to("2025-09-10 11:30")
+    found = xthief.forecast(["CH", "NL"], experts="GP-short", neighbours=False)
+    alone = xthief.forecast("CH", day="tomorrow", experts="GP-short", neighbours=False)
+    parts = abs(found["contribution"].sel(source="GP-short from exaa")).max(["level", "position"])
+    assert (parts.squeeze() > 0).values.tolist() == [False, True]
+    np.testing.assert_allclose(found["combined"].sel(zone="CH"), alone["combined"])
+
+
 def test_switzerland_does_without_exaa_after_its_auction(keyed):
     keyed.move_to("2025-09-10 11:05")
-    assert fetched(None, "tomorrow", zones="CH").relative_to is None
+    assert "exaa" not in fetched(None, "tomorrow", zones="CH").panel.regressors["regressor"]
     assert not any(x.get(truth.SEQUENCE) for x in keyed.asked("/api"))
 
 

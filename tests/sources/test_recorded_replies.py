@@ -25,6 +25,7 @@ def recorded(name):
         ("ES_hourly_to_15min", "ES", "2025-09-29", "2025-10-02", 384, (70.932 + 86.630) / 2),
         ("FI_15min_gaps", "FI", "2025-10-12", "2025-10-13", 192, 32.490),
         ("BE_hourly_as_15min", "BE", "2024-10-06", "2024-10-08", 72, (2 * 56.047 + 70.498) / 3),
+        ("AT_sequence_1", "AT", "2024-07-28", "2024-07-28", 96, 46.313),
         ("DE_two_sequences", "DE", "2024-10-06", "2024-10-08", 48, 69.309),
     ],
 )
@@ -48,6 +49,27 @@ def test_entsoe_forecasts(keyed):
         "wind onshore": 600.292,
     }
     assert {name: regressors[name].mean() for name in means} == pytest.approx(means, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "zone", "start", "end", "means"),
+    [
+        ("A65_DK2_hourly", "DK2", "2023-12-28", "2023-12-31", {"load": 1630.406}),
+        (
+            "A69_FI_no_offshore",
+            "FI",
+            "2024-02-08",
+            "2024-02-10",
+            {"solar": 38.497, "wind onshore": 1316.510},
+        ),
+    ],
+)
+def test_entsoe_forecasts_in_hours_and_without_offshore_wind(keyed, name, zone, start, end, means):
+    text = recorded(f"entsoe_{name}.xml")
+    keyed.fault = lambda path, query: (200, text) if query.get("documentType") == name[:3] else None
+    regressors = xthief.fetch(zone, start=start, end=end)[1]
+    assert {name: regressors[name].mean() for name in means} == pytest.approx(means, abs=1e-3)
+    assert ("wind offshore" in regressors) == (zone != "FI")
 
 
 def test_entsoe_gives_exaa_as_the_second_sequence(keyed):

@@ -21,7 +21,7 @@ from xthief.sources.fetching import Service
 def command(**options: Any) -> None:
     """Download day-ahead prices, and forecasts of load, wind, solar and the weather.
 
-    A second run asks only for what the file lacks.
+    ENTSO-E also gives EXAA's earlier prices. A second run asks only for what the file lacks.
 
     \b
     Example:

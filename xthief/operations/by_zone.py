@@ -18,7 +18,8 @@ from xthief.sources import feeds, open_meteo
 from xthief.sources.downloading import Failure, download
 from xthief.sources.feeds import DAY, EXAA, EXAA_CLOSES, PRICE, WEATHER, Feed
 from xthief.sources.fetching import HISTORY, as_period, feeds_of
-from xthief.sources.store import Column, Store
+from xthief.sources.folding import Column
+from xthief.sources.store import Store
 from xthief.sources.zones import ZONES, Zone, find_zones
 
 # A regressor is expected if it had come by this time on most of so many earlier mornings.
@@ -33,8 +34,6 @@ class Fetched(NamedTuple):
     panel: Panel
     """The prices, and this morning's regressors."""
     day: pd.Timestamp
-    relative_to: str | None
-    """The regressor that is itself a price, if it is among them."""
     findings: list[Finding]
 
 
@@ -72,12 +71,13 @@ def fetch_morning(
     The wind and solar that come after the auction are fetched only if they are `asked_for`.
     """
     check_horizon(horizon, HISTORY.days)
+    named = None if day is None else as_period("day", day)
+    if named is not None and named.freqstr != "D":
+        raise XthiefError(f'The day {show(day)} is not clear. Write 2025-03-30, or "tomorrow".')
     offered = feeds_of(zones, None, horizon, neighbours=neighbours)
     path, ahead = folder and folder / file_name(zones), (horizon - 1) * DAY
     with kept(zones, offered, path, borrow=True) as (store, write):
-        delivery = store.open_day if day is None else as_period("day", day).start_time
-        if day is not None and as_period("day", day).freqstr != "D":
-            raise XthiefError(f'The day {show(day)} is not clear. Write 2025-03-30, or "tomorrow".')
+        delivery = store.open_day if named is None else named.start_time
         days = pd.date_range(min(delivery, feeds.today()) - HISTORY, delivery + ahead)
         wanted = [feed for feed in offered if _is_of_use(feed, delivery, asked_for)]
         failures = download(store, wanted, days, write)
@@ -101,9 +101,7 @@ def fetch_morning(
         raise XthiefError(f"{unmended[0]} The stored prices end on {show(latest)}.")
     if delivery <= days_with(prices.observed.notnull())[0]:
         raise XthiefError(f"There are no prices before {show(delivery)}. Choose a later day.")
-    panel = store.morning_panel(inputs, delivery + ahead, resolution)
-    has_exaa = any(name == EXAA for name, _, _ in inputs)
-    return Fetched(panel, delivery, EXAA if has_exaa else None, findings)
+    return Fetched(store.morning_panel(inputs, delivery + ahead, resolution), delivery, findings)
 
 
 def _is_of_use(feed: Feed, day: pd.Timestamp, asked_for: Collection[str]) -> bool:

@@ -15,7 +15,7 @@ from xthief.io.migration import with_fetched_leads
 from xthief.progress import log
 from xthief.screening.screen import screen_prices, screen_regressors
 from xthief.sources.downloading import download
-from xthief.sources.feeds import Feed
+from xthief.sources.feeds import EXAA, Feed
 from xthief.sources.fetching import Day, Service, days_between, feeds_of
 from xthief.sources.store import NOTES, Store
 from xthief.sources.zones import ZONES, Zone, find_zones
@@ -137,5 +137,5 @@ def _find_broken(store: Store) -> None:
     panel = store.panel
     assert panel.observed is not None
     prices = panel.observed.where(screen_prices(panel, quiet=True).fault == 0)
-    panel = panel.reindex(horizon=panel.regressors.indexes["horizon"])
+    panel = panel.reindex(horizon=panel.regressors.indexes["horizon"]).with_layout(reference=EXAA)
     store.doubt(replace(screen_regressors(panel, quiet=True).panel, observed=prices))

@@ -25,7 +25,7 @@ from xthief.io.files import Files
 from xthief.io.options import DateOrder, Duplicates, Mark, Stamps
 from xthief.jobs import Workers
 from xthief.operations.by_zone import fetch_morning, named_zones
-from xthief.operations.days import check_horizon, last_price, without_placeholders
+from xthief.operations.days import check_horizon, delivery_day, last_price, without_placeholders
 from xthief.operations.panel_file import as_list, with_labels
 from xthief.panel import Panel
 from xthief.panel.aggregation import built_levels
@@ -35,7 +35,9 @@ from xthief.panel.clock import Cycle
 from xthief.panel.groups import Groupings, listed_groupings
 from xthief.panel.merging import Leads
 from xthief.panel.settings import Bounds, Zones
+from xthief.screening.screen import screen_regressors
 from xthief.solver.hierarchy import Aggregation
+from xthief.sources.feeds import EXAA
 from xthief.uncertainty.intervals import check_probabilities
 
 Source: TypeAlias = xr.Dataset | xr.DataArray | pd.Series | pd.DataFrame | Files
@@ -114,6 +116,12 @@ class Request:
         value = self.options.get(name)
         return None if isinstance(value, tuple | list | dict) and not value else value
 
+    def relative_to(self, name: str | None) -> Self:
+        """The request with another value of that option."""
+        options = self.options.copy()
+        options["relative_to"] = name
+        return replace(self, options=options)
+
 
 def gathered(
     source: Source,
@@ -128,11 +136,11 @@ def gathered(
     """
     own = ("experts", "exogenous", "lead", "relative_to", "neighbours", "country", "units")
     reading = {name: request.option(name) for name in request.options if name not in own}
-    experts, exogenous = request.option("experts"), request.option("exogenous")
     findings: list[Finding] = []
-    has_zones = published is not None and bool(published.series.sizes)
+    published = published if published is not None and published.series.sizes else None
     if zones := named_zones(source, folder):
-        panel, day, relative_to, findings = fetch_morning(
+        lead = request.option("lead")
+        panel, day, findings = fetch_morning(
             zones,
             folder,
             notes,
@@ -140,37 +148,74 @@ def gathered(
             horizon=request.horizon or 1,
             resolution=reading.pop("resolution", None),
             neighbours=request.option("neighbours") is not False,
-            asked_for=request.option("lead") or (),
+            asked_for=lead if isinstance(lead, Mapping) else (),
         )
-        options = request.options.copy()
-        options["relative_to"] = request.option("relative_to") or relative_to
-        request = replace(request, day=day, options=options)
+        request = replace(request, day=day)
+        if request.option("relative_to") in (None, EXAA):
+            request = request.relative_to(EXAA if EXAA in panel.regressors["regressor"] else None)
+        exogenous = request.option("exogenous")
         regressors = read_inputs(None, exogenous, findings=notes, like=panel, **reading)[1]
     else:
-        # A download's other columns look like forecasts, but models that are asked for are fitted.
-        named = as_list(experts) if are_names(experts) else []
-        are_columns = not all(map(_is_model, named))
-        if are_columns and not isinstance(source, xr.Dataset):
-            reading["experts"] = named
-        if request.groups is not None or request.periods is not None:
-            reading["labels"] = list(chain(*listed_groupings(request.groups or [])))
-        elif experts is None or are_columns:
-            reading["forecasts"] = True
-        elif named:
-            # A table that has a column for each model that is named holds finished forecasts.
-            reading["forecasts"] = named
-        # In-sample errors are of no use to adaptive, and may not fit in memory.
-        reading |= {"findings": notes, "without": ["lag"]}
-        read, regressors = read_inputs(source, exogenous, **reading)
-        if read and has_zones and not along_zone(read).series.sizes:
-            # One zone is left of several, and a reader that is not told of them drops its label.
-            read, regressors = read_inputs(source, exogenous, like=published, **reading)
-        panel = _for_a_morning(read, request)
+        panel, regressors = _read(source, request, reading | {"findings": notes}, published)
     merged = panel.merge(*regressors, lead=request.option("lead"))
     notes += merged.findings
     panel = with_labels(merged.panel, None, request.option("units"))
     panel = without_placeholders(panel.map(xr.DataArray.compute))
-    return along_zone(panel) if has_zones else panel, request, findings
+    if published is not None:
+        panel = along_zone(panel)
+    if (faults := _faults_of_reference(panel, request)) is not None:
+        # The weights and intervals must then come from errors that were made without it too.
+        others = panel.regressors.indexes["regressor"].drop(request.option("relative_to"))
+        panel, request = panel.select(regressor=list(others)), request.relative_to(None)
+        # A fetch has it only if it is usually there by now. A file may just be read early.
+        findings += [x for x in faults if zones or x.kind != "late"]
+        notes += [_too_early(x) for x in faults if not zones and x.kind == "late"]
+    return panel, request, findings
+
+
+def _read(
+    source: Source, request: Request, reading: dict[str, Any], zones: Panel | None
+) -> tuple[Panel, list[Panel]]:
+    """The panel of a source and its regressors. `zones` has the labels of earlier mornings."""
+    experts, exogenous = request.option("experts"), request.option("exogenous")
+    # A download's other columns look like forecasts, but models that are asked for are fitted.
+    named = as_list(experts) if are_names(experts) else []
+    are_columns = not all(map(_is_model, named))
+    if are_columns and not isinstance(source, xr.Dataset):
+        reading["experts"] = named
+    if request.groups is not None or request.periods is not None:
+        reading["labels"] = list(chain(*listed_groupings(request.groups or [])))
+    elif experts is None or are_columns:
+        reading["forecasts"] = True
+    elif named:
+        # A table that has a column for each model that is named holds finished forecasts.
+        reading["forecasts"] = named
+    # In-sample errors are of no use to adaptive, and may not fit in memory.
+    reading["without"] = ["lag"]
+    read, regressors = read_inputs(source, exogenous, **reading)
+    if read and zones and not along_zone(read).series.sizes:
+        # One zone is left of several, and a reader that is not told of them drops its label.
+        read, regressors = read_inputs(source, exogenous, like=zones, **reading)
+    return _for_a_morning(read, request), regressors
+
+
+def _faults_of_reference(panel: Panel, request: Request) -> list[Finding] | None:
+    """Why no series can use `relative_to` on the delivery day. None if any can."""
+    name = request.option("relative_to")
+    if panel.cycle != "day" or name not in panel.regressors.indexes["regressor"]:
+        return None
+    day = pd.DatetimeIndex([delivery_day(panel, request.day)])
+    own = panel.select(regressor=[name]).reindex(day=panel.days.union(day), vintage=pd.Index([1]))
+    sound, findings, _ = screen_regressors(
+        own.with_layout(reference=name), explain=day, first_due=day[0]
+    )
+    share = sound.regressors.sel(day=day).isel(node=panel.tree.finest).notnull().mean("node")
+    return None if (share >= 0.75).any() else findings
+
+
+def _too_early(late: Finding) -> Finding:
+    name, day = show(late.source), show(late.day)
+    return replace(late, detail=f"{name} has no values for {day}, which is forecast without it.")
 
 
 def _is_model(name: str) -> bool:

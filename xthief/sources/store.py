@@ -11,22 +11,26 @@ import pandas as pd
 import xarray as xr
 
 from xthief.findings import Finding
-from xthief.io.options import ReadOptions
-from xthief.io.series import fold, unfold
 from xthief.panel import Panel
 from xthief.panel.calendar import days_with
 from xthief.sources import feeds
 from xthief.sources.feeds import CLOCK, DAY, EXAA, PRICE, QUARTER, Feed, quarters_of
+from xthief.sources.folding import (
+    STEPS,
+    Column,
+    as_frame,
+    changes_within_hours,
+    columns_of,
+    folded_panel,
+    in_steps,
+    shares_of,
+)
 from xthief.sources.zones import Zone, find_zones
 
-Column = tuple[str, int, str]
-"""The name of a regressor or "price", a horizon, and the zone that it serves."""
 NOTES = "fetched"
 """The attribute of a stored panel that lets the next run go on from it."""
-UNITS = "EUR/MWh"
 # A regressor's gaps and broken days that are older than this are asked for only this often.
 _PATIENCE = 7 * DAY
-_STEPS = {24: "1h", 96: "15min"}
 _NO_DAYS = pd.DatetimeIndex([])
 
 
@@ -76,7 +80,7 @@ class Store:
         day, is_zero = panel.observed["day"], (panel.observed.fillna(0) == 0).all("node")
         is_false = (day >= store.open_day) | (is_zero & (day >= feeds.today()))
         store._panel = panel = replace(panel, observed=panel.observed.where(~is_false))
-        store.shares = store._shares_of(panel)
+        store.shares = shares_of(store.zones, panel)
         return store
 
     def to_dataset(self) -> xr.Dataset:
@@ -100,7 +104,7 @@ class Store:
             for columns in map(feed.columns, feed.quantities):
                 if known := next((x for x in columns if x in sources), None):
                     sources |= dict.fromkeys(columns, known)
-        frame = self._frame(self._in_steps(self.panel, _STEPS[96]))
+        frame = as_frame(self.zones, in_steps(self.zones, self.panel, STEPS[96]))
         frame.index = frame.index.as_unit("s").asi8
         for column, source in sources.items():
             other._replies[column] = [frame[source].dropna()]
@@ -116,19 +120,9 @@ class Store:
 
     def doubt(self, sound: Panel) -> None:
         """Take as broken the days that `sound`, which is the panel after screening, lacks."""
-        left = self._shares_of(sound)
+        left = shares_of(self.zones, sound)
         for column, share in self.shares.items():
             self._broken[column] = share.index.difference(left.get(column, share[:0]).index)
-
-    def _shares_of(self, panel: Panel) -> dict[Column, pd.Series]:
-        columns, values = self._columns_of(panel)
-        duration = panel.duration.values
-        shares = (~np.isnan(values) * duration).sum(axis=1) / duration.sum(axis=0)
-        return {
-            column: pd.Series(share, panel.days)[share > 0]
-            for column, share in zip(columns, shares, strict=True)
-            if share.any()
-        }
 
     def columns(self, feed: Feed) -> list[Column]:
         """The series of a feed that have any value."""
@@ -242,11 +236,11 @@ class Store:
             return
         stored, replies = self._panel, self.replies()
         prices = replies.loc[:, [name == PRICE for name, _, _ in replies]]
-        in_quarters = _changes_within_hours(prices.to_numpy().T)
+        in_quarters = changes_within_hours(prices.to_numpy().T)
         length = max(96 if in_quarters else 24, 0 if stored is None else stored.tree.length)
-        panel = self._folded(replies, _STEPS[length])
+        panel = folded_panel(self.zones, replies, STEPS[length])
         if stored is not None:
-            stored = self._in_steps(stored, _STEPS[length])
+            stored = in_steps(self.zones, stored, STEPS[length])
             panel = stored.merge(self._without_revisions(panel, stored)).panel
         days = pd.date_range(panel.days[0], panel.days[-1], unit=panel.days.unit)
         names = pd.Index(list(dict.fromkeys(name for name, _, _ in self.regressors)))
@@ -255,7 +249,7 @@ class Store:
 
     def _without_revisions(self, new: Panel, stored: Panel) -> Panel:
         """Without the regressors that would replace sound ones after their day's auction."""
-        columns, _ = self._columns_of(new)
+        columns, _ = columns_of(self.zones, new)
         is_closed = np.zeros((len(columns), len(new.days)), bool)
         for row, column in zip(is_closed, columns, strict=True):
             row[:] = new.days - (column[1] - 1) * DAY < self.open_day
@@ -272,7 +266,9 @@ class Store:
         panel = self.panel.select(regressor=list(dict.fromkeys(name for name, _, _ in regressors)))
         vintages = pd.Index(sorted({1, *(horizon for _, horizon, _ in regressors)}))
         panel = panel.reindex(vintage=vintages)
-        chosen = np.array([x in regressors for x in self._columns_of(panel)[0][len(self.zones) :]])
+        chosen = np.array(
+            [x in regressors for x in columns_of(self.zones, panel)[0][len(self.zones) :]]
+        )
         mask = xr.Variable(panel.regressors.dims[:3], chosen.reshape(panel.regressors.shape[:3]))
         panel = replace(panel, regressors=panel.regressors.where(mask.astype(bool)))
         assert panel.observed is not None
@@ -281,60 +277,9 @@ class Store:
         assert panel.observed is not None
         if resolution is None:
             periods = panel.observed.values.swapaxes(1, 2)
-            in_quarters = panel.tree.length == 96 and _changes_within_hours(periods)
-            resolution = _STEPS[96 if in_quarters else 24]
-        return self._in_steps(panel, resolution).with_attrs(**panel.attrs)
-
-    def _columns_of(self, panel: Panel) -> tuple[list[Column], Any]:
-        """The series of a panel, and their values (column, period, day)."""
-        assert panel.observed is not None
-        vintages, names = (panel.regressors.indexes[dim] for dim in ("horizon", "regressor"))
-        columns = [(PRICE, 1, zone) for zone in self.zones]
-        columns += [(name, int(h), zone) for zone in self.zones for h in vintages for name in names]
-        regressors = panel.regressors.values.reshape(-1, *panel.duration.shape)
-        return columns, np.concatenate([panel.observed.values, regressors])
-
-    def _in_steps(self, panel: Panel, step: str | timedelta) -> Panel:
-        """A panel at another resolution, as when its market turns from hours to quarter-hours."""
-        if step == _STEPS.get(panel.tree.length):
-            return panel
-        return self._folded(self._frame(panel), step)
-
-    def _frame(self, panel: Panel) -> pd.DataFrame:
-        """A column for each series of a panel, along the times."""
-        columns, values = self._columns_of(panel)
-        periods = xr.DataArray(values, {"day": panel.days}, ("column", "node", "day"))
-        periods.attrs = dict(panel.attrs_of("observed"))
-        return unfold(panel, periods, 1).to_pandas().T.set_axis(columns, axis=1)
-
-    def _folded(self, frame: pd.DataFrame, step: str | timedelta) -> Panel:
-        """The panel of a column for each of some series."""
-        columns = list(frame.columns)
-        labels: dict[str, list[Any]] = {
-            "regressor": list(dict.fromkeys([PRICE, *(name for name, _, _ in columns)])),
-            "horizon": sorted({1, *(horizon for _, horizon, _ in columns)}),
-            "zone": self.zones,
-        }
-        folded = fold(frame.set_axis(range(len(columns)), axis=1), ReadOptions(resolution=step), [])
-        values = np.full((*map(len, labels.values()), *folded.shape[1:]), np.nan)
-        for column, own in zip(columns, folded.values, strict=True):
-            values[tuple(map(list.index, labels.values(), column))] = own
-        coords: dict[Any, Any] = {**folded.isel(column=0, drop=True).coords, **labels}
-        whole = xr.DataArray(values, coords, (*labels, *folded.dims[1:]))
-        # The experts take a single zone's public holidays from its label.
-        whole = whole.squeeze("zone") if len(self.zones) == 1 else whole
-        prices = whole.isel(regressor=0, horizon=0, drop=True)
-        data = xr.Dataset({"observed": prices.assign_attrs(folded.attrs, units=UNITS)})
-        if (regressors := whole.isel(regressor=slice(1, None))).size:
-            lead = [0.0 if feeds.comes_late(name) else 1.0 for name in labels["regressor"][1:]]
-            data["exogenous"] = regressors.assign_coords(lead=("regressor", lead))
-        return Panel.of(data, whole=True)
-
-
-def _changes_within_hours(quarters: Any) -> bool:
-    """Whether any of some prices, with quarter-hours along the last axis, is not hourly."""
-    hours = quarters.reshape(-1, 4)
-    return bool((np.abs(hours - hours[:, :1]) > 0).any())
+            in_quarters = panel.tree.length == 96 and changes_within_hours(periods)
+            resolution = STEPS[96 if in_quarters else 24]
+        return in_steps(self.zones, panel, resolution).with_attrs(**panel.attrs)
 
 
 def _day_of(time: int) -> pd.Timestamp:
