@@ -84,6 +84,7 @@ def acknowledgement(text):
 def time_series(times, values, labels, field):
     if np.isnan(values).all():
         return ""
+    values = values.tolist()
     points = "".join(
         f"<Point><position>{at + 1}</position><{field}>{value}</{field}></Point>"
         for at, value in enumerate(values)
@@ -103,9 +104,10 @@ def changed(quantity=None, days="", value=0):
     first, _, last = days.partition("/")
 
     def change(kind, times, values):
-        dates = times.strftime("%Y-%m-%d")
-        is_hit = (kind == quantity) & (dates >= first) & (dates <= (last or first))
-        return np.where(is_hit, value, values)
+        if kind != quantity:
+            return values
+        dates = times.tz_localize(None).normalize()
+        return np.where((dates >= first) & (dates <= (last or first)), value, values)
 
     return change
 
