@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import socket
 import string
 import threading
 import time
@@ -276,6 +277,15 @@ def test_a_fault_names_the_service_and_the_cause(service, services, reply, cause
     with pytest.raises(XthiefError, match=f"NL price: {service} .*{cause}"):
         xthief.fetch("NL", **WEEK)
     assert len(services.asked("/api")) <= 3 >= len(services.asked("/price"))
+
+
+def test_the_slowest_valid_reply_would_be_waited_for(keyed, monkeypatch):
+    limits, settimeout = [], socket.socket.settimeout
+    monkeypatch.setattr(
+        socket.socket, "settimeout", lambda *x: limits.append(x[1]) or settimeout(*x)
+    )
+    xthief.fetch("NL", start="2025-10-20", end="2025-10-20")
+    assert max(filter(None, limits)) > 90
 
 
 def test_a_request_times_out(services, monkeypatch):

@@ -241,6 +241,16 @@ def test_a_past_day_gives_its_mornings_numbers_after_the_load_is_revised(keyed):
     assert not publish(day="2025-09-11").new
 
 
+def test_an_outage_of_the_prices_is_a_finding_on_its_own_morning_only(services):
+    found = []
+    for day in (10, 11, 12):
+        services.move_to(f"2025-09-{day} 09:30")
+        services.change = changed("price", "2025-09-11" if day == 11 else "2030", np.nan)
+        morning = publish()
+        found.append((morning.page.stem[-2:], morning.findings["finding"].tolist()))
+    assert found == [("11", []), ("12", ["too old"]), ("13", [])]
+
+
 def test_a_morning_says_that_energy_charts_stood_in(keyed):
     publish()
     keyed.move_to("2025-09-11 09:00")
