@@ -111,7 +111,7 @@ def accuracy(data: xr.Dataset) -> pd.DataFrame:
         cases = {
             "broken days / never had them": (broken, never, days),
             "the week after / clean": (broken, clean, week),
-            "a new unit, weeks 2 to 5 / clean": (changed, clean, month),
+            "a new unit, weeks 2 to 5 / never had them": (changed, never, month),
         }
         for case, (ours, other, on) in cases.items():
             ours, other = (x.sel(day=on.values).mean().to_pandas() for x in (ours, other))
