@@ -234,6 +234,16 @@ def test_the_intervals_meet_their_benchmark_on_the_same_days():
         np.testing.assert_allclose(found.kupiec_p, tests.kupiec_p)
 
 
+def test_a_feed_in_another_unit_is_left_out_of_every_method(panel):
+    broken = (panel.expert == "A") & (panel.day == np.datetime64("2024-02-13"))
+    forecast = panel.forecast.where(~broken, 1000 * panel.forecast)
+    with pytest.warns(XthiefWarning, match="left out") as caught:
+        scores = compute_study(panel.assign(forecast=forecast), **OPTIONS).scores
+    assert len(caught) == 1
+    expected = compute_study(panel.assign(forecast=forecast.where(~broken)), **OPTIONS).scores
+    assert_same(scores, expected)
+
+
 def test_a_missing_price_does_not_let_naive_take_a_day_from_the_others(panel):
     observed = panel.observed.where(panel.day != np.datetime64("2024-02-13"))
     assert (compute_study(panel.assign(observed=observed), **OPTIONS).scores.days == 48).all()
