@@ -276,7 +276,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (jobs, rolling, lag, mint, estimators, calls, series)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown workload {', '.join(unknown)}. Choose from {', '.join(parts)}.")
-    # The simulated errors have heavy tails, so screening finds a day now and then.
+    # The simulated errors have heavy tails, so screening doubts a day now and then.
     warnings.filterwarnings("ignore", "Some forecasts look broken")
     for name in sys.argv[1:] or parts:
         if name not in ("jobs", "series"):

@@ -99,7 +99,7 @@ def run(
         )
     except NoResultError as error:
         # The call ends before it can warn, and screening may be the cause.
-        broken = [x.detail for x in problem.findings if x.kind == "broken_forecasts"]
+        broken = [x.detail for x in problem.findings if x.kind.startswith("broken_")]
         raise NoResultError(" ".join([str(error), *broken])) from None
     nodes = slice(panel.tree.finest.stop)
     return found["result"].isel(node=nodes, missing_dims="ignore"), findings

@@ -98,10 +98,8 @@ class Sweep:
                 settings = replace(problem.settings, window=memory.window, halflife=memory.halflife)
                 own, named = replace(problem, settings=settings), self._named(cells, methods)
                 if self.axes:
-                    options |= {"allow_empty": True, "allow_singular": True}
-                    options |= {
-                        "after": partial(_sum_up, list(self.axes), list(named), problem.panel.lazy)
-                    }
+                    after = partial(_sum_up, list(self.axes), list(named), problem.panel.lazy)
+                    options |= {"allow_empty": True, "allow_singular": True, "after": after}
                 result, found = run(own, named, **options)
                 findings += found
                 if finish is not None:
