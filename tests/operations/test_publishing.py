@@ -123,6 +123,18 @@ def test_a_day_is_revised_freely_only_until_its_prices_are_known(panel, tmp_path
         publish(today, tmp_path)
 
 
+def test_a_revision_after_the_day_has_begun_is_marked_as_late(panel, tmp_path, monkeypatch):
+    today, late = morning_of(panel, "2025-10-27").copy(deep=True), []
+    for now in pd.DatetimeIndex(
+        ["2025-10-26 09:00", "2025-10-26 23:30", "2025-10-27 00:30"], tz="CET"
+    ):
+        monkeypatch.setattr(pd.Timestamp, "now", lambda tz=None, now=now: now.tz_convert(tz))
+        today.forecast[0, ..., -1] += 1
+        publish(today, tmp_path)
+        late.append(xthief.read_panel(tmp_path / "published.nc").late.item())
+    assert late == [0, 0, 1]
+
+
 def test_zeros_for_tomorrow_in_a_file_are_no_prices(panel, tmp_path, monkeypatch):
     now = pd.Timestamp("2025-10-26 09:47", tz="Europe/Berlin")
     monkeypatch.setattr(pd.Timestamp, "now", lambda tz=None: now.tz_convert(tz))

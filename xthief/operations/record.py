@@ -148,6 +148,8 @@ class Record:
                 )
             changed = revised or any(earlier[x].count() < new[x].count() for x in _FORECASTS)
             new["revision"] = new["revision"] + earlier["revision"].max() + revised
+            if revised and _has_begun_between(morning, self, entry):
+                new["late"] = new["late"].clip(min=1)
         merged = old.where(~this_morning, new) if changed else old
         merged.attrs = dict(entry.arrays.attrs)
         if "title" in self.arrays.attrs:
@@ -175,6 +177,14 @@ def _cells_of(morning: Morning, horizons: pd.Index, days: pd.Index) -> xr.DataAr
     """(horizon, day): which cells a morning fills."""
     cells = np.equal.outer(horizons.to_numpy(), morning.ahead(days))
     return xr.DataArray(cells, {"horizon": horizons.to_numpy(), "day": days.to_numpy()})
+
+
+def _has_begun_between(morning: Morning, earlier: Record, later: Record) -> bool:
+    """Whether a day began between two entries. Its prices are then known, if not to this run."""
+    clock = morning.panel.clock
+    (first, _), (second, _) = earlier.stamp(morning.day), later.stamp(morning.day)
+    days = clock.day_of(pd.DatetimeIndex([first, second]).tz_convert(clock.zone))
+    return clock.cycle == "day" and days[0] < morning.day <= days[1]
 
 
 def _keeps(old: xr.DataArray, new: xr.DataArray) -> bool:
