@@ -1,6 +1,7 @@
 """Files from a release keep working. Add to the stored samples; never rewrite them.
 
-Release 0.1.0 wrote all of tests/data/format1, from simulated data.
+Release 0.1.0 wrote all of tests/data/format1, and the first code of format 2 all of
+tests/data/format2. Both are from simulated data.
 """
 
 import json
@@ -11,12 +12,13 @@ import pytest
 import xarray as xr
 
 import xthief
-from tests.experts.markets import market
+from tests.experts.markets import auctions, market
 from tests.sources import services as truth
 from tests.support import ROOT
 from tests.textbook import assert_close
 
 SAMPLES = ROOT / "tests" / "data" / "format1"
+FORMAT_2 = SAMPLES.with_name("format2")
 STORED = sorted(path.relative_to(SAMPLES).as_posix() for path in SAMPLES.rglob("*.nc"))
 CONTEXT = ["context_series", "context_period", "context_day"]
 
@@ -189,3 +191,31 @@ def test_a_study_gives_the_released_results(tmp_path):
         xr.testing.assert_allclose(new[list(old)], old, rtol=1e-8, atol=1e-8)
     old, new = (pd.read_csv(folder / "main_mae.csv") for folder in (SAMPLES / "study", tmp_path))
     pd.testing.assert_frame_equal(new, old, rtol=1e-8)
+
+
+@pytest.mark.parametrize("path", sorted(FORMAT_2.glob("*.nc")), ids=lambda path: path.name)
+def test_format_2_opens_whole(path):
+    stored = xr.load_dataset(path)
+    assert stored.attrs["xthief_format_version"] == 2
+    xr.testing.assert_identical(xthief.read_panel(path), stored)
+
+
+def test_format_2_gives_the_same_numbers():
+    panel, fit, compared = (
+        xthief.read_panel(FORMAT_2 / f"{name}.nc") for name in ("panel", "fit", "compared")
+    )
+    (stored,) = compared.sel(model="shr_be").values()
+    assert_close(panel.thief.combine(), stored)
+    assert_close(panel.isel(day=[-1]).thief.apply(fit), stored.isel(day=[-1]))
+
+
+def test_a_backtest_carries_on_from_the_context_of_format_2():
+    zones = {"north": auctions(52, seed=0), "south": auctions(52, seed=1)}
+    frames = {zone: pd.concat(series, axis=1) for zone, series in zones.items()}
+    table = pd.concat(frames, names=["zone", "time"]).reset_index()
+    table["price"] = table["price"].where(table["time"] < "2024-02-21")
+    options = {"experts": ["ARX", "naive"], "exogenous": ["load", "early"], "column": "price"}
+    stored = xthief.read_panel(FORMAT_2 / "started.nc")
+    extended = xthief.backtest(table[table["time"] >= "2024-02-19"], into=stored, **options)
+    whole = xthief.backtest(table, relative_to="early", days=slice("2024-02-12", None), **options)
+    assert_close(extended["forecast"], whole["forecast"].transpose(*extended["forecast"].dims))

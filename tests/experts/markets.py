@@ -18,3 +18,11 @@ def begun(panel):
     """A panel, or its forecasts, from the first day that has a forecast."""
     forecast = panel["forecast"] if isinstance(panel, xr.Dataset) else panel
     return panel.sel(day=slice(forecast.dropna("day", how="all")["day"][0], None))
+
+
+def auctions(days=70, seed=0, **options):
+    """Prices, their load, and an earlier auction that has news which the load lacks."""
+    prices, load = market(days, seed=seed, **options)
+    news = np.random.default_rng(seed + 10).normal(0, [[15], [2]], (2, len(prices)))
+    prices = prices + news[0]
+    return prices, load, (prices + news[1]).rename("early")

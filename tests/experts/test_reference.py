@@ -6,21 +6,13 @@ import pytest
 import xarray as xr
 
 import xthief
-from tests.experts.markets import begun, market
+from tests.experts.markets import auctions, begun
 from tests.support import no_compute
 from tests.textbook import assert_close
 from xthief import XthiefError, backtest
 
 DAY = 4
 EXPERTS = ["GP", "MLP", "ARX"]
-
-
-def auctions(days=70, seed=0, **options):
-    """Prices, their load, and an earlier auction that has news which the load lacks."""
-    prices, load = market(days, seed=seed, **options)
-    news = np.random.default_rng(seed + 10).normal(0, [[15], [2]], (2, len(prices)))
-    prices = prices + news[0]
-    return prices, load, (prices + news[1]).rename("early")
 
 
 def last_day(past, future):

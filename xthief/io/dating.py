@@ -14,8 +14,9 @@ from xthief.panel.timeline import average, median, ratio
 # Forecasts of load and weather are revised for some weeks at most.
 _REVISED_DAYS = 31
 # A revision moves a day by less than this share of the usual change from one day to the next.
-_REVISION = 0.3
+_REVISION = 0.15
 _ROUNDING = 0.01
+_NEAR_DAYS = 28
 
 
 def refuse_misdated_prices(stored: Panel, new: Panel, merged: Panel) -> None:
@@ -66,10 +67,14 @@ def _other_days(old: xr.DataArray, new: xr.DataArray) -> pd.Index:
     One day that agrees shows that the dates are right.
     """
     before, after = old.values.mT, new.values.mT
-    usual = median(median(np.abs(np.diff(before, axis=1, prepend=np.nan)))[..., 0])
-    shared = ~np.isnan(before - after).all(axis=(0, 2))
-    is_sound = _is_sound(before)[:, shared]
+    shared = np.flatnonzero(~np.isnan(before - after).all(axis=(0, 2)))
+    if not len(shared):
+        return old.indexes["day"][:0]
+    steps = median(np.abs(np.diff(before, axis=1, prepend=np.nan)))[..., 0]
+    usual = median(steps[:, max(shared[0] - _NEAR_DAYS, 0) : shared[-1] + _NEAR_DAYS])
     before, after = before[:, shared], after[:, shared]
+    # A stored day that is flat, or repeats the one before, is not worth keeping.
+    is_sound = ~_is_flat(before) & (steps[:, shared] != 0)
     change = median(np.abs(after - before))[..., 0]
     judged = is_sound & ~np.isnan(change)
     is_other = (change > _REVISION * usual) & ~_keeps_shape(before, after)
@@ -80,11 +85,9 @@ def _other_days(old: xr.DataArray, new: xr.DataArray) -> pd.Index:
     return old.indexes["day"][shared][judged.any(axis=0)]
 
 
-def _is_sound(values: Floats) -> Bools:
-    """Whether a stored day is worth keeping: it is not mostly one value, nor the day before."""
-    is_flat = 2 * (values == median(values)).sum(axis=-1) > (~np.isnan(values)).sum(axis=-1)
-    is_repeat = median(np.abs(np.diff(values, axis=1, prepend=np.nan)))[..., 0] == 0
-    return ~is_flat & ~is_repeat
+def _is_flat(values: Floats) -> Bools:
+    """Whether most periods of a day hold one value."""
+    return 2 * (values == median(values)).sum(axis=-1) > (~np.isnan(values)).sum(axis=-1)
 
 
 def _keeps_shape(old: Floats, new: Floats) -> Bools:
