@@ -127,6 +127,13 @@ def test_update_removes_what_it_cannot_make_again():
     assert_same(again, start(prices, experts=mean, horizon=2))
 
 
+def test_update_keeps_a_forecast_that_comes_with_the_price_before_it():
+    prices = market(50)[0]
+    panel = start(prices[: -2 * DAY], experts={"mine": "naive"})
+    panel = xthief.update(panel, prices[-2 * DAY : -DAY], {"mine": prices[-DAY:] + 1})
+    assert_close(panel["forecast"].sel(level=1, expert="mine")[:, -1], prices[-DAY:] + 1)
+
+
 def test_zones_and_a_new_expert():
     frame = pd.concat({"A": market(46)[0], "B": market(46, seed=1)[0]}, axis=1)
     zones = xthief.from_series(frame).rename(expert="zone")

@@ -32,7 +32,7 @@ def refreshed(
     `sound` is the plan's inputs after screening. No stored forecast is valid after `until`.
     """
     record, options = record_of(panel), plan.options
-    # The last run's tomorrow is always made again, since `update` may have brought its regressors.
+    # The last run's tomorrow is always made again: it may have been made from fewer regressors.
     until = min(until, plan.last_price)
     valid = {name: min(until, _day(day, panel)) for name, day in record.get("experts", {}).items()}
     last = pd.Index([valid.get(name, until) for name in options.experts]).to_numpy()
@@ -92,8 +92,9 @@ def without_outdated(before: Panel, panel: Panel) -> tuple[Panel, list[Finding]]
     if not experts or panel.observed is None:
         return panel, []
     last = valid_until(before, panel)
-    has = panel.forecast.notnull().any("node") & panel.forecast["expert"].isin(experts)
-    outdated = has & _outdated(before, panel)
+    # A forecast that has come with the new data is not one of the old.
+    is_old = (panel.forecast == on_axes_of(before, panel).forecast).any("node")
+    outdated = is_old & panel.forecast["expert"].isin(experts) & _outdated(before, panel)
     if not outdated.any():
         return panel, []
     valid = {name: _text(min(last, _day(day, panel))) for name, day in record["experts"].items()}
@@ -126,11 +127,8 @@ def _outdated(before: Panel, panel: Panel) -> xr.DataArray:
     same_prices = replace(on_axes_of(before, panel), observed=panel.observed)
     by_regressors = valid_until(same_prices, panel)
     # At a longer horizon, a price is known to later days only.
-    latest_price = number - panel.forecast["horizon"]
-    outdated = (latest_price >= number.sel(day=by_prices, drop=True)) | (
-        number["day"] > by_regressors
-    )
-    return outdated.sel(day=panel.days)
+    knows_price = number - panel.forecast["horizon"] >= number.sel(day=by_prices, drop=True)
+    return (knows_price | (number["day"] > by_regressors)).sel(day=panel.days)
 
 
 def on_priced_days(panel: Panel) -> Panel:

@@ -69,10 +69,12 @@ def _on_axes(context: xr.DataArray, panel: "Panel") -> xr.DataArray | None:
     context, sizes = context.compute().reset_coords(drop=True), panel.series.sizes
     if "day" in context.dims:  # Joining panels along day repeats a variable for each.
         context = context.max("day")
+    # One series may have been selected since.
     for dim in set(context.dims) - {"context_series", *_CONTEXT.values(), *sizes}:
-        if dim not in panel.coords or panel.coords[dim].item() not in context.get_index(dim):
+        label = panel.coords.get(dim)
+        if label is None or label.ndim or label.item() not in context.get_index(dim):
             return None
-        context = context.sel({dim: panel.coords[dim].item()}, drop=True)
+        context = context.sel({dim: label.item()}, drop=True)
     has_all_series = all(dim in context.dims or size == 1 for dim, size in sizes.items())
     periods = panel.tree.length // panel.tree.levels[-1]
     if not has_all_series or context.sizes["context_period"] != periods:
