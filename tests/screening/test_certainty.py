@@ -95,6 +95,14 @@ def test_a_price_that_is_only_doubtful_is_used_unless_all_are_dropped():
     assert_close(dropped, xthief.combine(panel))
 
 
+def test_a_lone_expert_may_foresee_negative_prices():
+    panel = xthief.simulate(60).isel(expert=[0])
+    panel["forecast"][..., -1] *= -1
+    panel["observed"][..., -3] -= 200
+    with pytest.warns(XthiefWarning, match=r"used all the same.*wrong sign"):
+        assert_close(xthief.reconcile(panel), xthief.reconcile(panel, screen="off"))
+
+
 CALLS = {
     "combine": xthief.combine,
     "reconcile": xthief.reconcile,

@@ -96,15 +96,11 @@ def beyond_doubt(suspects: Suspects, found: dict[str, Bools]) -> Bools:
     factor = suspects.factor
     other_scale = ((factor > _OTHER_PRICE) & is_record) | (factor < 1 / _OTHER_PRICE)
     other_scale &= (_misfit(suspects, factor) < 0.6) & ~is_naive
-    return ~(has_counts | is_first) & (
-        found["placeholder"]
-        | found["constant"]
-        | found["repeat"]
-        | (found["wrong sign"] & ~is_naive)
-        | (found["zeros"] & ~has_closed)
-        | (found["wrong scale"] & other_scale)
-        | (found["wild value"] & is_record)
-    )
+    is_exact = found["placeholder"] | found["constant"] | found["repeat"]
+    is_far = (found["wrong sign"] & ~is_naive) | (found["zeros"] & ~has_closed)
+    is_far |= (found["wrong scale"] & other_scale) | (found["wild value"] & is_record)
+    # A lone expert is compared with recent prices, and may have foreseen that they collapse.
+    return ~(has_counts | is_first) & (is_exact | (is_far & ~suspects.alone))
 
 
 def gross_observations(forecast: Floats, observed: Floats) -> Bools:
