@@ -230,7 +230,7 @@ def test_rmae_divides_by_the_naive_forecast_on_the_days_that_both_have(panel):
 def test_each_horizon_has_its_own_naive_forecast_and_test(panel):
     forecast = panel.forecast[..., 7:].expand_dims(horizon=[1, 3])
     rmae = score(forecast, panel.observed, metrics="rmae").rmae
-    tests = dm_test(forecast.sel(expert="A"), forecast.sel(expert="B"), panel.observed)
+    tests = dm_test(forecast.sel(expert="A"), forecast.sel(expert="B"), panel.observed, horizon=1)
     for h in (1, 3):
         naive = naive_errors(panel.observed, h)[..., 7:].mean(CELLS)
         error = abs(panel.forecast - panel.observed)[..., 7:].mean(CELLS)
@@ -275,7 +275,7 @@ def test_horizons_can_be_the_methods(panel):
 
 def test_each_horizon_has_its_own_test_of_coverage(panel):
     bands = panel.forecast[0] + spread("quantile", [0.2, 0.8])
-    together = coverage_test(bands.expand_dims(horizon=[1, 3]), panel.observed)
+    together = coverage_test(bands.expand_dims(horizon=[1, 3]), panel.observed, horizon=1)
     for horizon in (1, 3):
         alone = coverage_test(bands, panel.observed, horizon=horizon)
         xr.testing.assert_allclose(together.sel(horizon=horizon, drop=True), alone)
