@@ -31,6 +31,8 @@ class Finding:
     """The expert, regressor, file or service that it happened to."""
     day: Hashable | None = None
     series: Labels = ()
+    explains: tuple[Hashable, ...] = ()
+    """The regressors that are late because of it, and so need no finding of their own."""
 
     def at_any_horizon(self) -> Self:
         """The finding without a horizon among its labels."""

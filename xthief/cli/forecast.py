@@ -14,8 +14,8 @@ from xthief.cli.reading import (
 )
 from xthief.cli.running import FOLDER, parse_quantiles, respell
 from xthief.io.panels import setting
-from xthief.operations.forecasting import as_warnings
 from xthief.operations.publishing import Publication, publish
+from xthief.operations.wording import sentences
 
 FINDINGS_STATUS = 3
 
@@ -39,6 +39,8 @@ FINDINGS_STATUS = 3
     show_default=True,
     callback=parse_quantiles,
 )
+@click.option("--samples", type=click.IntRange(min=1), metavar="N", help="Write N joint draws.")
+@click.option("--battery", type=float, metavar="HOURS", help="Plan a battery of so many hours.")
 @click.option("--window", default=1092, show_default=True, help="Days of errors to learn from.")
 @click.option("--lower", type=float, help="The floor of each period.")
 @click.option("--upper", type=float, help="The cap of each period.")
@@ -91,7 +93,7 @@ def command(
 def report(published: Publication) -> None:
     """Print the findings, the products and where the files are."""
     day, cycle = published.forecast.indexes["day"][0], setting(published.forecast, "cycle")
-    for finding in as_warnings(published.findings, day, cycle or "day"):
+    for finding in sentences(published.findings, day, cycle or "day"):
         click.echo(f"Finding: {respell(finding, command)}", err=True)
     click.echo(published.summary)
     again = "" if published.new else " The record already held this forecast."

@@ -17,6 +17,7 @@ from xthief.adaptation.adaptive import HALFLIFE, Adaptive, Steps
 from xthief.arrays import Floats
 from xthief.combination.estimators import estimator
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
+from xthief.evaluation.battery import Battery, plan
 from xthief.exceptions import NoResultError, XthiefError, show
 from xthief.findings import Finding
 from xthief.operations.days import filled_share
@@ -24,14 +25,28 @@ from xthief.panel import Panel, Settings
 from xthief.panel.calendar import days_with
 from xthief.panel.clock import HOUR
 from xthief.panel.products import block_values
-from xthief.screening.screen import screen_forecasts, screen_prices
+from xthief.screening.screen import kind_of, screen_forecasts, screen_prices
+from xthief.uncertainty import negative
 from xthief.uncertainty.few_errors import student_draws
 from xthief.uncertainty.intervals import WINDOW, days_behind, fewest_scenarios
 from xthief.uncertainty.simulation import intervals_of
 
 DRAWS = 3640
+_BACKTEST_DAYS = 182
 # The morning's own findings say this of the delivery day, and earlier days are not being published.
 _NOT_OF_TODAY = ("lost_days", "no_result")
+
+
+@dataclass(frozen=True, eq=False)
+class Wanted:
+    """What a delivery is to hold besides the forecast."""
+
+    probabilities: Floats
+    samples: int
+    """How many draws it keeps."""
+    battery: Battery | None
+    backtest: bool
+    """Whether it has the forecasts and intervals of the last days too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,28 +56,32 @@ class Delivery:
     findings: list[Finding]
     """What is wrong with the day's forecasts and the latest prices, and what is left out."""
     arrays: xr.Dataset = field(default_factory=xr.Dataset)
-    """`combined`, `quantiles`, both for the traded products, `contribution`, and any `samples`."""
+    """`combined`, `quantiles`, both for the traded products, `contribution` and `below_zero`.
+
+    Perhaps also `samples`, and the battery's plan as in `evaluation.battery.plan`.
+    """
     observed: xr.DataArray = field(default_factory=xr.DataArray)
     """The prices without their broken days."""
     notes: list[Finding] = field(default_factory=list)
     uncorrected: xr.DataArray | None = None
     """The combinations of past days, for the cache."""
+    backtest: xr.Dataset = field(default_factory=xr.Dataset)
+    """`combined` and `quantiles` of the last days, as they would have been published."""
 
 
 def deliver(
     panel: Panel,
     settings: Settings,
-    probabilities: Floats,
+    wanted: Wanted,
     broken_prices: xr.DataArray,
     stored: xr.DataArray | None,
-    keep_samples: bool,
 ) -> Delivery:
     """Forecast a panel's last day. Its regressors are screened, and its prices are judged.
 
     `stored` has the uncorrected combinations of some past days.
     """
     try:
-        delivery = _deliver(panel, settings, probabilities, broken_prices, stored)
+        delivery = _deliver(panel, settings, wanted, broken_prices, stored)
     except XthiefError as error:
         if (count := len(panel.series)) == 1:
             source = "forecast" if settings.gap == 1 else f"horizon {settings.gap}"
@@ -73,12 +92,17 @@ def deliver(
         parts = []
         for half in slice(count // 2), slice(count // 2, None):
             part, faults = panel.select(series=half), broken_prices[half]
-            parts.append(deliver(part, settings, probabilities, faults, None, keep_samples))
+            parts.append(deliver(part, settings, wanted, faults, None))
         return joined(parts)
     series = {"series": list(panel.series.rows)}
-    arrays = delivery.arrays if keep_samples else delivery.arrays.drop_vars("samples")
-    observed = delivery.observed.assign_coords(series)
-    return replace(delivery, arrays=arrays.assign_coords(series), observed=observed)
+    return replace(
+        delivery,
+        arrays=delivery.arrays.isel(sample=slice(wanted.samples))
+        .copy(deep=True)
+        .assign_coords(series),
+        observed=delivery.observed.assign_coords(series),
+        backtest=delivery.backtest.assign_coords(series),
+    )
 
 
 def joined(parts: list[Delivery]) -> Delivery:
@@ -91,13 +115,14 @@ def joined(parts: list[Delivery]) -> Delivery:
         xr.concat([x.arrays for x in made], "series", coords="minimal", compat="override"),
         xr.concat([x.observed for x in made], "series"),
         [note for part in made for note in part.notes],
+        backtest=xr.merge([x.backtest for x in made], join="outer", compat="no_conflicts"),
     )
 
 
 def _deliver(
     panel: Panel,
     settings: Settings,
-    probabilities: Floats,
+    wanted: Wanted,
     broken_prices: xr.DataArray,
     stored: xr.DataArray | None,
 ) -> Delivery:
@@ -112,7 +137,7 @@ def _deliver(
     findings = [*forecasts.findings, *prices.findings]
     findings = [x for x in findings if x.source != "observed" or settings.gap == 1]
 
-    priced, least = filled_share(prices.panel) >= 0.5, fewest_scenarios(probabilities)
+    priced, least = filled_share(prices.panel) >= 0.5, fewest_scenarios(wanted.probabilities)
     count = (priced & has_forecast).sum("day").clip(max=settings.window)
     own = prices.panel.select(days=panel.forecast_days)
     combined = _as_far_as_known(own, settings, count, priced, least, stored)
@@ -123,19 +148,69 @@ def _deliver(
     enough = _count_errors(combined.history, priced) >= least
     notes = list(combined.notes)
     settings = replace(settings, window=WINDOW, min_periods=least)
-    arrays = _intervals(replace(history, errors=None), settings, probabilities, enough, notes)
+    history = replace(history, errors=None)
+    arrays = _intervals(history, settings, wanted, enough, notes)
     arrays["combined"] = combined.history.isel(day=[-1])
     arrays["contribution"] = combined.contribution
     arrays = arrays.squeeze("horizon", drop=True)
     arrays.attrs = combined.attrs | {"screen": "drop"}
     arrays["quantiles"].attrs = {"window": WINDOW, "min_periods": least, "gap": settings.gap}
+    arrays = arrays.assign(traded_products(panel, arrays))
+    arrays["below_zero"] = _below_zero(history, arrays, settings)
+    if wanted.battery is not None:
+        planned = plan(
+            panel, wanted.battery, arrays["combined"], arrays["samples"], wanted.probabilities
+        )
+        arrays = arrays.assign(planned.drop_vars("plan"))
     return Delivery(
         findings,
-        arrays.assign(traded_products(panel, arrays)),
+        arrays,
         observed,
         [replace(x, day=panel.days[-1]) for x in notes if x.kind not in _NOT_OF_TODAY],
         combined.uncorrected,
+        _backtest(history, settings, wanted.probabilities) if wanted.backtest else xr.Dataset(),
     )
+
+
+def _below_zero(history: Panel, arrays: xr.Dataset, settings: Settings) -> xr.DataArray:
+    """The chance of a negative value: for blocks, and for what is no price, the share of draws."""
+    assert history.observed is not None
+    chance = share_below_zero(arrays["samples"])
+    if kind_of(history) != "prices":
+        return chance
+    last, finest = history.clock.shift(history.days[-1], -settings.gap), history.tree.finest
+    days = pd.date_range(end=last, periods=negative.DAYS)
+    past = (
+        x.reindex(day=days).values[..., finest, :]
+        for x in (history.forecast[:, 0], history.observed)
+    )
+    today = (arrays[name].values[..., finest, 0] for name in ("samples", "combined"))
+    adjusted = chance.copy()
+    adjusted[:, finest, 0] = negative.below_zero(*today, *past)
+    # A bound or a fixed value leaves no doubt.
+    is_certain = (arrays["samples"].min("sample") == 0) | (arrays["samples"].std("sample") == 0)
+    return adjusted.where(chance.notnull() & ~is_certain, chance)
+
+
+def share_below_zero(samples: xr.DataArray) -> xr.DataArray:
+    """The share of draws that are negative, or NaN where there are none."""
+    return (samples < 0).mean("sample").where(samples.isel(sample=0, drop=True).notnull())
+
+
+def _backtest(history: Panel, settings: Settings, probabilities: Floats) -> xr.Dataset:
+    """The forecasts of the days before the last, with the intervals that they would have had."""
+    days = history.forecast.indexes["day"][-_BACKTEST_DAYS - 1 : -1]
+    if days.empty:
+        return xr.Dataset()
+    arrays = {"combined": history.forecast.sel(day=days)}
+    with suppress(NoResultError):
+        settings = replace(settings, days=days, fixed=None)
+        arrays |= intervals_of(_on_own_days(history), settings, probabilities)[0]
+    return xr.Dataset(arrays)
+
+
+def _on_own_days(history: Panel) -> Panel:
+    return replace(history.reindex(day=history.forecast_days), forecast=history.forecast)
 
 
 def _as_far_as_known(
@@ -221,7 +296,7 @@ def _combined(
 def _intervals(
     history: Panel,
     settings: Settings,
-    probabilities: Floats,
+    wanted: Wanted,
     enough: xr.DataArray,
     notes: list[Finding],
 ) -> xr.Dataset:
@@ -229,17 +304,17 @@ def _intervals(
 
     Only the latter needs the prices from before the first forecast.
     """
-    simulated = xr.Dataset()
+    simulated, probabilities = xr.Dataset(), wanted.probabilities
+    draws = max(DRAWS, wanted.samples + wanted.samples % 2)
     if enough.any():
         with suppress(NoResultError):
-            own = replace(history.reindex(day=history.forecast_days), forecast=history.forecast)
-            arrays, found = intervals_of(own, settings, probabilities, DRAWS)
+            arrays, found = intervals_of(_on_own_days(history), settings, probabilities, draws)
             simulated = xr.Dataset(arrays)
             notes += found
     enough = enough & (_is_whole(history, simulated["quantiles"]) if simulated else False)
     if enough.all():
         return simulated
-    samples, found = student_draws(history, settings, DRAWS)
+    samples, found = student_draws(history, settings, draws)
     short = {history.series[at] for at in np.flatnonzero(~enough).tolist()}
     notes += [replace(note, kind="short_history") for note in found if note.series in short]
     assumed = xr.Dataset(
@@ -293,7 +368,8 @@ def with_spreads(
     spreads = arrays[["combined", "samples"]].map(totals)
     spreads["quantiles"] = sample_quantiles(spreads["samples"], arrays["quantile"].values)
     spreads = spreads.merge(traded_products(panel, spreads))
-    both = xr.concat([x.drop_vars("samples") for x in (arrays, spreads)], "series", data_vars="all")
+    spreads["below_zero"] = share_below_zero(spreads["samples"])
+    both = xr.concat([arrays, spreads], "series", data_vars="all")
     return both, xr.concat([panel.observed, totals(panel.observed)], "series")
 
 

@@ -1,28 +1,20 @@
 """`forecast`: tomorrow's forecast, intervals and contributions, from a panel or from prices."""
 
-from collections.abc import Hashable, Iterable, Iterator
-from typing import Any, Unpack
+from collections.abc import Hashable, Iterable
+from typing import Unpack
 
-import pandas as pd
 import xarray as xr
 
-from xthief.exceptions import XthiefWarning
 from xthief.findings import issue, report
 from xthief.jobs import Workers
 from xthief.operations.cache import Cache
 from xthief.operations.morning import forecast_morning
 from xthief.operations.preparation import Request, Source, SourceOptions
-from xthief.panel.clock import cycle_name
+from xthief.operations.wording import as_warnings
 from xthief.panel.groups import Groupings
-from xthief.panel.packing import padded
 from xthief.panel.settings import Bounds, Zones
-from xthief.screening.check import COLUMNS
-from xthief.screening.forecasts import RULES
-from xthief.screening.prices import LEFT_OUT
-from xthief.screening.regressors import FAULTS
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
-_MOST_APART = 10
 
 
 def forecast(
@@ -33,6 +25,7 @@ def forecast(
     periods: int | None = None,
     groups: Groupings | None = None,
     quantiles: Iterable[float] = QUANTILES,
+    samples: int | None = None,
     window: int | None = 1092,
     bounds: Bounds | None = None,
     zones: Zones | Iterable[str] | None = None,
@@ -69,9 +62,12 @@ def forecast(
         total are forecast too, and all add up. A total has "all" for each key that it sums over.
     quantiles
         The probabilities of the intervals' bounds.
+    samples
+        Add so many coherent draws, which are joint over periods, days and zones.
     window, bounds
         As in `adaptive`. From prices, the experts forecast the last two years or a little more,
-        and all days if `window` is None.
+        and all days if `window` is None. For the names of zones, a bound that is not given is the
+        auction's price limit.
     zones
         Spreads or other weighted sums of zones to add, as ``{"spread": {"DE": 1, "FR": -1}}`` or
         ``"spread=DE-FR"``. Their intervals come from joint draws.
@@ -90,7 +86,8 @@ def forecast(
     -------
     Dataset
         `combined` (level, position, day) and its `quantiles`. `contribution` splits the first day's
-        forecast by `source`, as `explain` does.
+        forecast by `source`, as `explain` does. For days of hours, `below_zero` is the chance of
+        a negative price. `battery` turns the result into a plan.
 
     Examples
     --------
@@ -98,45 +95,11 @@ def forecast(
     >>> prices = xthief.simulate(days=90)["observed"]
     >>> tomorrow = xthief.forecast(prices, experts=["ARX", "naive"])
     >>> list(tomorrow), str(tomorrow["day"].values[0])[:10]
-    (['combined', 'quantiles', 'contribution'], '2023-04-01')
+    (['combined', 'quantiles', 'contribution', 'below_zero'], '2023-04-01')
     """
-    request = Request.of(locals())
+    request = Request.of(locals() | {"battery": None})
     morning = forecast_morning(source, request, Cache())
     report(morning.notes)
     for warning in as_warnings(morning.table, morning.day, morning.panel.cycle):
         issue(warning)
-    return padded(morning.forecast.assign(morning.wrap("contribution")))
-
-
-def as_warnings(findings: pd.DataFrame, day: pd.Timestamp, cycle: str) -> Iterator[XthiefWarning]:
-    """Each finding as a sentence that says what was done about it, with the row as `fields`.
-
-    One that many series share is one sentence, whose fields have no series.
-    """
-    alike: dict[tuple[Hashable, ...], list[dict[str, Any]]] = {}
-    for row in findings.to_dict("records"):
-        alike.setdefault(tuple(row[column] for column in COLUMNS), []).append(row)
-    for rows in alike.values():
-        places = [
-            ", ".join(f"{dim} {x}" for dim, x in row.items() if dim not in COLUMNS and pd.notna(x))
-            for row in rows
-        ]
-        if len(rows) > _MOST_APART:
-            more = f" and {len(rows) - _MOST_APART} more"
-            places = ["; ".join(places[:_MOST_APART]) + more]
-            rows = [{column: rows[0][column] for column in COLUMNS}]
-        for row, place in zip(rows, places, strict=True):
-            yield _as_warning(row, place, day, cycle)
-
-
-def _as_warning(row: dict[str, Any], series: str, day: pd.Timestamp, cycle: str) -> XthiefWarning:
-    source, kind = row["source"], row["finding"]
-    where = [series] if series else []
-    if row["day"] != day:
-        where.append(cycle_name(row["day"], cycle))
-    observed = "Prices" if cycle == "day" else "Observations"
-    place = f" ({', '.join(where)})" if where else ""
-    text = f"{observed if source == 'observed' else source}{place}: {kind}. {row['detail']}"
-    if kind in (LEFT_OUT if source == "observed" else (*RULES, *FAULTS)):
-        text += " It is left out."
-    return XthiefWarning(text, "finding", (source,), **row)
+    return morning.result("contribution")

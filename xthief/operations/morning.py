@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -18,13 +18,21 @@ from xthief.experts.stale import refreshed
 from xthief.findings import Finding
 from xthief.io.series import unfold
 from xthief.operations.cache import Cache
-from xthief.operations.days import delivery_day, doubtful_dates, last_price, stalled, under_way
-from xthief.operations.delivery import DRAWS, Delivery, deliver, joined, with_spreads
+from xthief.operations.days import (
+    RECORD_DAYS,
+    delivery_day,
+    doubtful_dates,
+    last_price,
+    stalled,
+    under_way,
+)
+from xthief.operations.delivery import DRAWS, Delivery, Wanted, deliver, joined, with_spreads
 from xthief.operations.outlook import is_outlook, outlook, with_own_experts
 from xthief.operations.preparation import Request, Source, gathered, planned
 from xthief.panel import Panel, Settings
 from xthief.panel.axes import on_series
 from xthief.panel.layout import SeriesLabels
+from xthief.panel.packing import padded
 from xthief.progress import compute, dask_client
 from xthief.screening.check import table_of
 from xthief.screening.screen import screen_prices, screen_regressors
@@ -36,6 +44,7 @@ Spreads: TypeAlias = dict[Hashable, dict[Hashable, float]]
 """The weight of each zone in each spread."""
 
 _WORTH_PROCESSES = 12
+_LACKING = ("late", "incomplete")
 # The series are forecast in groups, each of which holds at most this many draws at once.
 _DRAWS_OF_A_GROUP = 2**21
 
@@ -56,11 +65,15 @@ class Morning:
     """What else deserves a warning, such as a simpler method for a short history."""
     late: bool
     """Whether the day's prices were in the panel already."""
+    backtest: xr.Dataset = field(default_factory=xr.Dataset)
+    """As in `Delivery`, while the record has few days of its own."""
+    has_vendors: bool = False
+    """Whether any forecasts were given, and not made by built-in experts."""
 
     def wrap(self, *names: str) -> xr.Dataset:
         """Some of the arrays with the user's labels, packed."""
         arrays = self.arrays[list(names)]
-        arrays = arrays.transpose("quantile", "source", ..., missing_dims="ignore")
+        arrays = arrays.transpose("quantile", "source", "sample", ..., missing_dims="ignore")
         panel = self.panel.with_layout(packed=True)
         wrapped = {name: panel.wrap(x, **x.attrs or arrays.attrs) for name, x in arrays.items()}
         return xr.Dataset(wrapped)
@@ -72,17 +85,28 @@ class Morning:
         both = self.wrap("combined", "quantiles")
         return both.assign_attrs(both["combined"].attrs | credits)
 
+    def result(self, *names: str) -> xr.Dataset:
+        """`forecast` with these arrays, and any `below_zero` and `samples`, padded."""
+        further = [x for x in ("below_zero", "samples") if x in self.arrays and self.arrays[x].size]
+        result = self.forecast.assign(self.wrap(*names, *further) if names or further else {})
+        if "below_zero" in result:
+            result["below_zero"].attrs.pop("units", None)
+        return padded(result)
+
     @cached_property
     def periods(self) -> xr.Dataset:
-        """The finest level of `combined` and `quantiles`, along `series` and the real `time`."""
+        """The finest level of the forecasts and `below_zero`, along `series` and the real `time`."""
         finest = self.panel.tree.levels[-1]
-        arrays = self.arrays[["combined", "quantiles"]].transpose("series", ...)
+        names = [name for name in ("combined", "quantiles", "below_zero") if name in self.arrays]
+        arrays = self.arrays[names].transpose("series", ...)
         return xr.Dataset({name: unfold(self.panel, x, finest) for name, x in arrays.items()})
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The findings in the columns of `check`, each once."""
-        dated = dict.fromkeys(replace(x, day=x.day or self.day) for x in self.findings)
+        """The findings in the columns of `check`, each once, and without those that follow."""
+        explained = {source for finding in self.findings for source in finding.explains}
+        own = [x for x in self.findings if not (x.source in explained and x.kind in _LACKING)]
+        dated = dict.fromkeys(replace(x, day=x.day or self.day) for x in own)
         table = table_of(list(dated), self.panel.select(horizon=1))
         return table.astype({"day": "datetime64[ns]"})
 
@@ -136,8 +160,15 @@ def forecast_morning(
     known = _known_before(panel, first, day, _horizons(panel, request.horizon))
     regressors = sound.reindex(day=known.days).on_levels(known.tree.levels).regressors
     usable = replace(known, regressors=regressors)
+    has_vendors = plan is None or set(plan.options.named) != set(panel.experts)
     del given, panel, plan, sound  # Each holds a copy of the inputs, and the peak is still to come.
-    deliveries = _deliveries(usable, broken_prices, day, fixed, request, cache, bool(spreads))
+    wanted = Wanted(
+        request.quantiles,
+        samples=max(request.samples or 0, DRAWS if spreads else 0),
+        battery=request.battery,
+        backtest=cache.folder is not None and (published.index < day).sum() < RECORD_DAYS,
+    )
+    deliveries = _deliveries(usable, broken_prices, day, fixed, request, wanted, cache)
     today = deliveries[0]
     if not today.arrays:
         raise XthiefError(today.findings[0].detail)
@@ -151,8 +182,13 @@ def forecast_morning(
     arrays["contribution"] = arrays["contribution"].where(arrays["day"] == day)
     observed = today.observed.reindex(series=series, day=known.days).drop_vars("series")
     shown = replace(known, observed=observed).select(horizon=[1])
-    morning = Morning(day, shown, arrays, spreads, findings, notes, late)
-    return _with_spreads(morning) if spreads else morning
+    if request.battery is not None:
+        arrays.attrs["battery"] = request.battery.hours
+    morning = Morning(
+        day, shown, arrays, spreads, findings, notes, late, today.backtest, has_vendors
+    )
+    morning = _with_spreads(morning) if spreads else morning
+    return replace(morning, arrays=morning.arrays.isel(sample=slice(request.samples or 0)))
 
 
 def _screened(inputs: Panel, day: pd.Timestamp) -> tuple[Panel, xr.DataArray, list[Finding]]:
@@ -229,8 +265,8 @@ def _deliveries(
     day: pd.Timestamp,
     fixed: xr.DataArray | None,
     request: Request,
+    wanted: Wanted,
     cache: Cache,
-    keep_samples: bool,
 ) -> list[Delivery]:
     """The forecast of one day at each horizon. Groups of series are tasks that run in parallel."""
     count = len(panel.series)
@@ -249,10 +285,9 @@ def _deliveries(
             calls[horizon, name] = {
                 "panel": part,
                 "settings": settings,
-                "probabilities": request.quantiles,
+                "wanted": wanted if horizon == 1 else replace(wanted, backtest=False),
                 "broken_prices": broken_prices[group],
                 "stored": stored,
-                "keep_samples": keep_samples,
             }
     if len(calls) == 1:
         results = [deliver(**arguments) for arguments in calls.values()]

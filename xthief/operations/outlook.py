@@ -43,7 +43,12 @@ def with_own_experts(given: Panel, request: Request) -> tuple[Panel, Request]:
     Its forecasts were made when each cycle began, so they know nothing of the latest periods.
     """
     options = recorded_options(given) if given.cycle != "day" and given.experts else None
-    if options is None or request.zones or set(options.named) != set(given.experts):
+    if (
+        options is None
+        or request.zones
+        or request.samples
+        or set(options.named) != set(given.experts)
+    ):
         return given, request
     horizon = request.horizon or max(given.horizons)
     own = replace(
@@ -55,9 +60,11 @@ def with_own_experts(given: Panel, request: Request) -> tuple[Panel, Request]:
 def is_outlook(given: Panel, request: Request) -> bool:
     """Whether these are the observations of cycles longer than a day, without forecasts.
 
-    Spreads need joint draws, so they take the path of a morning.
+    Spreads and samples need joint draws, so they take the path of a morning.
     """
-    if given.cycle != "day" and not (given.experts or request.zones):
+    if given.cycle != "day" and not (given.experts or request.zones or request.samples):
+        if request.battery is not None:
+            request.battery.periods(given)
         for name in ("relative_to", "neighbours", "country"):
             if request.option(name):
                 raise XthiefError(f"{name}= is for days of prices, not {given.cycle}s. Drop it.")
@@ -65,7 +72,7 @@ def is_outlook(given: Panel, request: Request) -> bool:
     if request.groups is not None or request.periods is not None:
         raise XthiefError(
             "periods= and groups= are for observations in cycles of a week or more, without "
-            "zones=. For days pass horizon=, and for finished forecasts use combine with groups=."
+            "zones= or samples=. For days pass horizon=, and for finished forecasts use combine."
         )
     return False
 

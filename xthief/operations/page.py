@@ -1,7 +1,7 @@
 """The morning's pages: one for the day with a section for each zone, and an index of the zones."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
-from xthief.operations import charts, effects
+from xthief.operations import charts, effects, wording
+from xthief.operations.answers import Answers
 from xthief.operations.charts import Chart, Series, bands, chart
-from xthief.operations.forecasting import as_warnings
 from xthief.operations.morning import Morning
 from xthief.operations.record import Record
 from xthief.operations.track_record import RECORD_DAYS, TrackRecord, base_of
@@ -56,10 +56,12 @@ class Pages:
         return render("morning.html", sections=[], link=link, **self._shared())
 
     def summary(self) -> str:
-        """A line for each zone."""
+        """A line for each zone, and for a single one its decisions."""
         lines = [
             f"{', '.join(filter(None, [self.date, x.name]))}. {x.headline}" for x in self.sections
         ]
+        if len(self.sections) == 1:
+            lines += self.sections[0].decisions
         more = [f"And {self.left_out:,} smaller series."] if self.left_out else []
         return "\n".join(lines + more)
 
@@ -68,7 +70,9 @@ class Pages:
         return {
             "title": f"{self.record.arrays.attrs.get('title', 'Forecast')} for {self.date}",
             "notes": list(self._notes()),
-            "findings": list(map(str, as_warnings(morning.table, morning.day, self.clock.cycle))),
+            "findings": list(
+                map(str, wording.sentences(morning.table, morning.day, self.clock.cycle))
+            ),
             "overview": self.sections if morning.panel.series.sizes else [],
             "source_credit": morning.panel.attrs.get("credit", ""),
             "cycle": self.clock.cycle,
@@ -111,7 +115,9 @@ class Shared:
         assert panel.observed is not None
         self.morning, self.names = morning, Names.of(panel)
         self.units = record.panel.units or ""
-        self.past = TrackRecord(morning, record)
+        self.answers = Answers(morning)
+        self.past = TrackRecord.published(morning, record)
+        self.backtest = TrackRecord.backtested(morning)
         self.experts = (
             panel.select(days=today).with_product_rows().forecast[:, 0, :, : panel.tree.size]
         )
@@ -189,6 +195,20 @@ class Section:
         """The traded products in one line."""
         text = ", ".join(f"{row.label} {row.cells[0].text}" for row in self.product_table[1][0])
         return f"{text.capitalize()} {self.units}".strip()
+
+    @cached_property
+    def decisions(self) -> list[str]:
+        """The lines after the headline: extremes, negative prices, and any battery."""
+        if not self.daily:
+            return []
+        answers, step = self.shared.answers, self.clock.step * self.finest
+        text = partial(number, places=self.places)
+        lines = [
+            wording.extremes_line(answers.extremes(self.at), text),
+            "" if self.spread else wording.negative_line(self.periods["below_zero"], step),
+            wording.battery_line(answers.battery(self.at), text),
+        ]
+        return list(filter(None, lines))
 
     @cached_property
     def latest(self) -> int:
@@ -279,10 +299,7 @@ class Section:
     @cached_property
     def flagged(self) -> pd.DataFrame:
         """The findings about this day's forecasts and regressors."""
-        found = self.shared.morning.table
-        for dim, label in self.case.items():
-            found = found[found[dim].isna() | (found[dim] == label)]
-        return found[found["day"] == self.day]
+        return self.shared.answers.findings(self.at)
 
     @cached_property
     def dropped(self) -> list[str]:
@@ -330,12 +347,11 @@ class Section:
 
     @property
     def inputs(self) -> str:
-        """A line that lists the inputs used, and the regressors that the day lacks."""
-        assert self.effects is not None
-        has = ~np.isnan(self.effects.today).all(axis=1)
-        names = np.array(self.effects.names)
-        without = "" if has.all() else f" Without: {', '.join(names[~has])}."
-        return f"Inputs: {', '.join(['prices', *names[has]])}.{without}"
+        """A line that says which inputs the day had, and which it lacked."""
+        if self.spread or not self.daily:
+            return ""
+        inputs = self.shared.answers.inputs(self.at)
+        return wording.inputs_line(inputs, self.shared.morning.has_vendors)
 
     @property
     def regressor_table(self) -> Table:
@@ -346,7 +362,8 @@ class Section:
             means = average(np.stack([today, usual]))[:, 0]
             places = 0 if np.fmax.reduce(np.abs(means)) >= 100 else 2
             texts = [*(number(mean, places) for mean in means), self._signed(effect)]
-            rows.append(TextRow(name, list(map(Cell, texts))))
+            unit = self.panel.regressor_units.get(name)
+            rows.append(TextRow(f"{name}, {unit}" if unit else name, list(map(Cell, texts))))
         return ["this day", "usual", "effect"], [rows]
 
     @property
@@ -361,7 +378,7 @@ class Section:
                 Series(self._along_times(usual[at]), "usual", "price"),
                 Series(self._along_times(today[at]), names[at], "forecast"),
             ]
-            yield self._day_chart(lines, "", 125)
+            yield self._day_chart(lines, self.panel.regressor_units.get(names[at], ""), 125)
 
     @property
     def contribution_table(self) -> Table:
@@ -418,14 +435,15 @@ class Section:
         return chart(series, dict(ticks[:: -(-len(ticks) // 7)]), self.units, 200)
 
     @property
-    def past(self) -> TrackRecord:
-        """How the published forecasts of the last days fared."""
-        return self.shared.past
+    def records(self) -> dict[str, TrackRecord]:
+        """How the published forecasts have fared, and the backtest, as far as they have scores."""
+        both = {"Published forecasts": self.shared.past, "Backtest": self.shared.backtest}
+        return {name: record for name, record in both.items() if record.has_scores(self.at)}
 
     @property
     def level_names(self) -> list[str]:
-        """The headings of the table of `past`."""
-        return [self.names.level(level) for level in self.past.levels]
+        """The headings of their tables."""
+        return [self.names.level(level) for level in self.shared.past.levels]
 
 
 def _decimal_places(largest: float) -> int:

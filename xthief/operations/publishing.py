@@ -5,17 +5,16 @@ import json
 from collections.abc import Hashable, Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xthief.arrays import Floats
 from xthief.findings import Finding, report
 from xthief.io import regressor_files, save
 from xthief.io.files import File, Files, atomic, check_target, locked
 from xthief.jobs import Workers
+from xthief.operations.answers import latest_json
 from xthief.operations.by_zone import named_zones
 from xthief.operations.cache import Cache
 from xthief.operations.forecasting import QUANTILES
@@ -25,22 +24,22 @@ from xthief.operations.panel_file import as_list
 from xthief.operations.preparation import Request, Source, SourceOptions, are_names
 from xthief.operations.record import Record
 from xthief.panel.groups import Groupings
-from xthief.panel.packing import padded
 from xthief.panel.settings import Bounds, Zones
 from xthief.progress import log
 from xthief.report import output_folder
 from xthief.uncertainty.intervals import quantile_columns
 
 RECORD, LATEST, INDEX = "published.nc", "latest.json", "index.html"
+SAMPLES = ".samples.nc"
 
 
 class Publication(NamedTuple):
     """What `publish` published."""
 
     forecast: xr.Dataset
-    """`combined` and `quantiles` (level, position, day)."""
+    """`combined` and `quantiles` (level, position, day), and any `below_zero` and `samples`."""
     products: xr.Dataset
-    """The same for base, peak and off-peak."""
+    """The first two for base, peak and off-peak."""
     findings: pd.DataFrame
     """What is wrong with that day's inputs, in the columns of `check`."""
     page: Path
@@ -60,6 +59,8 @@ def publish(
     periods: int | None = None,
     groups: Groupings | None = None,
     quantiles: Iterable[float] = QUANTILES,
+    samples: int | None = None,
+    battery: float | None = None,
     window: int | None = 1092,
     bounds: Bounds | None = None,
     zones: Zones | Iterable[str] | None = None,
@@ -83,6 +84,10 @@ def publish(
         The folder.
     day, horizon, periods, groups, quantiles, window, bounds, zones, workers, **options
         As in `forecast`.
+    samples
+        Write so many joint draws to ``DAY.samples.nc``.
+    battery
+        Add the plan of a `battery` with blocks of so many hours to the page and the JSON.
     replace
         Allow other numbers for a published day whose prices are known. Until then, they need no
         option. The record counts each revision, and the earlier tables are kept as ``DAY.0.csv``,
@@ -119,7 +124,7 @@ def publish(
         if title != "Forecast":
             morning = dataclasses.replace(morning, panel=morning.panel.with_attrs(title=title))
         page, notes = folder / f"{morning.day:%Y-%m-%d}.html", list(morning.notes)
-        for path in (page, page.with_suffix(".csv")):
+        for path in (page, page.with_suffix(".csv"), page.with_suffix(SAMPLES)):
             check_target(path, protected)
         with locked(folder / RECORD):
             summary, new = _write(morning, page, replace, notes)
@@ -127,12 +132,12 @@ def publish(
     report(notes)
     products = morning.wrap("product_combined", "product_quantiles")
     products = products.rename(product_combined="combined", product_quantiles="quantiles")
-    return Publication(padded(morning.forecast), products, morning.table, page, summary, new)
+    return Publication(morning.result(), products, morning.table, page, summary, new)
 
 
 def _write(morning: Morning, page: Path, replace: bool, notes: list[Finding]) -> tuple[str, bool]:
     """Write all files. Returns the summary, and whether the record has changed."""
-    folder, table = page.parent, page.with_suffix(".csv")
+    folder, table, draws = page.parent, page.with_suffix(".csv"), page.with_suffix(SAMPLES)
     record, new = Record.of(morning), True
     if before := Record.read(folder / RECORD):
         record, new = before.with_morning(morning, folder / RECORD, replace)
@@ -140,7 +145,7 @@ def _write(morning: Morning, page: Path, replace: bool, notes: list[Finding]) ->
     pages, (_, revision) = Pages(morning, before, record), record.stamp(morning.day)
     texts = {page: pages.day()}
     if _is_newest(morning.day, folder / LATEST):
-        texts[folder / LATEST] = _latest_json(morning, record)
+        texts[folder / LATEST] = latest_json(morning, record)
         if morning.panel.series.sizes and _is_ours(folder / INDEX, notes):
             texts[folder / INDEX] = pages.index(page.name)
 
@@ -150,8 +155,13 @@ def _write(morning: Morning, page: Path, replace: bool, notes: list[Finding]) ->
         for path, text in texts.items():
             files.enter_context(atomic(path)).write_text(text, "utf-8", newline="\n")
         save(_as_table(morning), files.enter_context(atomic(table)))
+        if "samples" in (result := morning.result()):
+            save(result["samples"], files.enter_context(atomic(draws)))
         if new:
             save(record.to_dataset(), files.enter_context(atomic(folder / RECORD)))
+        if new and revision and draws.exists():
+            # The draws of an earlier revision must not pass for those of this one.
+            draws.replace(page.with_suffix(f".{revision - 1}{SAMPLES}"))
         kept = table.with_suffix(f".{revision - 1}.csv")
         if new and revision and table.exists() and not kept.exists():
             files.enter_context(atomic(kept)).write_bytes(table.read_bytes())
@@ -189,38 +199,3 @@ def _is_newest(day: pd.Timestamp, latest: Path) -> bool:
     with suppress(OSError, ValueError, KeyError, TypeError):
         return bool(pd.Timestamp(json.loads(latest.read_text("utf-8"))["day"]) <= day)
     return True
-
-
-def _latest_json(morning: Morning, record: Record) -> str:
-    """The finest level along its times, for programs that steer a battery or a heat pump."""
-    (time, revision), found = record.stamp(morning.day), morning.table
-    found = found.assign(day=found["day"].dt.strftime("%Y-%m-%d"))
-    content = {
-        "title": record.arrays.attrs.get("title"),
-        "day": f"{morning.day:%Y-%m-%d}",
-        "published_at": time.isoformat(),
-        "revision": revision,
-        "unit": record.panel.units,
-        "findings": json.loads(found.to_json(orient="records")),
-        "credit": morning.panel.attrs.get("credit"),
-    }
-    series: dict[str, Any] = {}
-    periods = morning.periods
-    times = np.array([time.isoformat() for time in periods.indexes["time"]])
-    points, quantiles = periods["combined"].values, periods["quantiles"].values
-    probabilities = periods["quantile"].values
-    for at in morning.made:
-        known = ~np.isnan(points[at])
-        bands = zip(probabilities, quantiles[at][:, known], strict=True)
-        series[" ".join(str(label) for _, label in morning.panel.series[at])] = {
-            "time": times[known].tolist(),
-            "forecast": _numbers(points[at, known]),
-            "quantiles": {str(probability): _numbers(values) for probability, values in bands},
-        }
-    key = "zones" if morning.panel.cycle == "day" or morning.panel.dims == ["zone"] else "series"
-    content |= {key: series} if morning.panel.series.sizes else series[""]
-    return json.dumps(content, ensure_ascii=False, allow_nan=False) + "\n"
-
-
-def _numbers(values: Floats) -> list[float | None]:
-    return [None if np.isnan(value) else value for value in values.tolist()]

@@ -11,9 +11,6 @@ from xthief.evaluation.contest import Contest
 from xthief.evaluation.metrics import METRICS, MetricName
 from xthief.evaluation.scores import scores_on
 from xthief.operations.charts import Chart, Series, bands, chart
-from xthief.operations.days import RECORD_DAYS
-from xthief.operations.morning import Morning
-from xthief.operations.record import Record
 from xthief.panel import Panel
 from xthief.panel.products import block_values
 from xthief.report import Cell, TextRow, number
@@ -28,17 +25,14 @@ def base_of(panel: Panel, array: xr.DataArray) -> xr.DataArray:
 class TrackRecord:
     """The scores of every series, on the last days that have both a forecast and prices."""
 
-    def __init__(self, morning: Morning, record: Record) -> None:
-        panel = morning.panel
+    def __init__(self, panel: Panel, forecasts: xr.Dataset) -> None:
         assert panel.observed is not None
         self.levels = sorted({panel.tree.levels[-1], panel.tree.levels[0]})
-        days = record.arrays.indexes["day"].intersection(panel.days)
-        days = days[(days >= panel.clock.shift(morning.day, -RECORD_DAYS)) & (days < morning.day)]
         self._scored = np.zeros((len(panel.series), 0, 0), dtype=bool)
-        if days.empty:
+        if not forecasts or (days := forecasts.indexes["day"]).empty:
             return
-        self._recent = record.of_series(panel.series).sel(day=days)
-        self._point, self._bands = self._recent["combined"], self._recent["quantiles"]
+        self._recent, self._point = forecasts, forecasts["combined"]
+        self._bands = forecasts["quantiles"]
         if panel.cycle != "day":
             # A period without a band was observed already when the forecast was published.
             was_known = self._bands[:, 0].max("quantile") == self._bands[:, 0].min("quantile")

@@ -91,9 +91,9 @@ def describe(
     """The name and the detail of a day that is broken, or else lacks some of its `periods`."""
     if not (fault := verdict.fault[at, day]):
         if count := series.count[at, day]:
-            return "incomplete", f"It has {count:.0f} of {periods} values."
+            return "incomplete", f"There are {count:.0f} of {periods} values."
         last = labels[np.flatnonzero(series.count[at, :day])[-1]]
-        return "late", f"It has no values for this day. The last are of {show(last)}."
+        return "late", f"There are no values for this day. The last are of {show(last)}."
     name, week = FAULTS[fault - 1], verdict.fault[at, max(day - _RUN_DAYS, 0) : day]
     if name == "wrong scale" and (week == fault).all():
         return name, (

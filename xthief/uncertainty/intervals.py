@@ -112,7 +112,8 @@ def sample(
 
     A draw is S (f_t - v_t (f_s - y_s) / v_s) for one past day s, so it keeps the dependence
     between periods. All days of the window are drawn about equally often, and along any further
-    dimension, such as `zone`, a draw uses the same past day. Different days are independent.
+    dimension, such as `zone`, a draw uses the same past day. So do the horizons of one origin: each
+    takes the past day after that of the one before. Otherwise different days are independent.
 
     Parameters
     ----------

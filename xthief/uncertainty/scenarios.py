@@ -57,13 +57,14 @@ def weibull_quantiles(scenarios: Floats, count: Ints, probabilities: Floats) -> 
     return np.minimum(below + (rank % 1)[..., None] * (above - below), above)
 
 
-def draw(usable: Bools, size: int, seed: Sequence[int]) -> Ints:
+def draw(usable: Bools, size: int, seed: Sequence[int], later: int = 0) -> Ints:
     """Choose (series, size) of the `usable` (series, day) days, each about equally often.
 
-    All series choose the same days wherever they can use them.
+    All series choose the same days wherever they can use them. Each is moved so many days `later`,
+    and from the end of the window to its start.
     """
     rng = np.random.default_rng(seed)
-    days = np.resize(rng.permutation(usable.shape[1]), size)
+    days = np.resize(rng.permutation(usable.shape[1]) + later, size) % usable.shape[1]
     if usable.all():
         return np.broadcast_to(days, (len(usable), size))
     chosen, lacking, count = np.tile(days, (len(usable), 1)), ~usable[:, days], usable.sum(axis=1)

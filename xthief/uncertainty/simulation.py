@@ -163,6 +163,12 @@ def _too_few(count: int, least: int) -> str:
     )
 
 
+def _days_before(day: Any, count: int) -> Any:
+    if isinstance(day, np.datetime64 | pd.Timestamp):
+        return day - np.timedelta64(count, "D")
+    return day - count if count else day
+
+
 def day_seed(day: Any) -> int:
     """A seed that a day's label fixes, whatever the chunks."""
     return zlib.crc32(show(day).encode())
@@ -221,8 +227,10 @@ class _Simulation:
                     known = count[series, day]
                     bands[series, day] = scenarios.weibull_quantiles(nodes, known, probabilities)
                 if self.draws:
-                    seed = [self.seed, day_seed(chunk.days[day])]
-                    chosen = scenarios.draw(usable[series, window], self.draws, seed)
+                    # The days ahead of one origin repeat past days that follow each other too.
+                    later = chunk.horizon - 1
+                    seed = [self.seed, day_seed(_days_before(chunk.days[day], later))]
+                    chosen = scenarios.draw(usable[series, window], self.draws, seed, later)
                     rows = np.arange(len(series))[:, None]
                     samples[series, day] = nodes[rows, :, chosen]
         return {"quantiles": np.moveaxis(bands, 1, -1), "samples": np.moveaxis(samples, 1, -1)}
