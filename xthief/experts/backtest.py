@@ -232,6 +232,7 @@ def backtested(
     panel = replace(made, observed=inputs.observed, regressors=inputs.regressors)
     own_days = wanted.union(_warm_up(known, wanted, days))
     panel = panel.with_layout(days=own_days, stored=xr.Dataset(), attrs={})
+    panel = panel.with_regressor_units(prices.regressor_units)
     panel = with_record(panel, plan, dict.fromkeys(options.experts, plan.last_price))
     return (panel if lazy else panel.map(xr.DataArray.compute)), findings + failures
 
@@ -264,6 +265,7 @@ def extended(
     plan = Plan(panel, options, levels=levels, tomorrow=True, until=days)
     if is_new:
         panel = plan.inputs.on_levels(plan.levels).with_layout(stored=xr.Dataset())
+        panel = panel.with_regressor_units(merged.panel.regressor_units)
     findings = [*merged.findings, *plan.sparse_regressors(), *plan.late_regressors(plan.days(days))]
     sound = screen_inputs(plan.inputs, findings)
     panel, failures = refreshed(panel, plan, sound, days, merged.valid_until)

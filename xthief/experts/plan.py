@@ -255,10 +255,11 @@ class Plan:
         if panel.lazy:
             return
         priced = days_with(panel.observed.notnull())[-365:]
+        alike: dict[str, list[str]] = {}
         for name in panel.regressors.indexes["regressor"]:
             days = days_with(panel.regressors.sel(regressor=name).notnull())
             span = f" from {show(days[0])} to {show(days[-1])}" if len(days) else ""
-            log.info(f"Regressor {show(name)}: {len(days):,} days{span}.")
+            alike.setdefault(f"{len(days):,} days{span}", []).append(name)
             if (count := len(priced.intersection(days))) < 0.6 * len(priced):
                 detail = (
                     f"The regressor {show(name)} has values{span}, which cover only {count} of the "
@@ -266,6 +267,8 @@ class Plan:
                     "others. Check that its file is whole, and of the right years."
                 )
                 yield Finding("sparse_regressor", detail, name)
+        for covered, names in alike.items():
+            log.info(f"Regressor{'s' if len(names) > 1 else ''} {listing(names, 3)}: {covered}.")
 
     def unstated_leads(self) -> Iterator[Finding]:
         """Name the regressors that have neither a lead nor vintages, and serve only horizon 1."""

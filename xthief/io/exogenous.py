@@ -298,6 +298,8 @@ def to_panels(regressors: Iterable[Regressor], like: Panel, findings: list[Findi
             if name in panels and regressor.file:
                 refuse_misdated_regressor(panels[name], panel, regressor.file)
             panels[name] = joined([panels[name], panel]) if name in panels else panel
+            if regressor.unit:
+                panels[name] = panels[name].with_regressor_units({name: regressor.unit})
     return list(panels.values())
 
 

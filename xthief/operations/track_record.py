@@ -1,7 +1,8 @@
-"""How the published forecasts of the last days fared, for the morning page."""
+"""How the forecasts of the last days fared, published or backtested, for the morning page."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -53,6 +54,22 @@ class TrackRecord:
         self._scores = scores(self._point, "mae", "bias", "rmae")
         self._coverage = scores(self._bands[:, :1].dropna("quantile", how="all"), "coverage")
 
+    @classmethod
+    def published(cls, morning: Morning, record: Record) -> Self:
+        """The scores of the last days in the record."""
+        panel = morning.panel
+        days = record.arrays.indexes["day"].intersection(panel.days)
+        days = days[(days >= panel.clock.shift(morning.day, -RECORD_DAYS)) & (days < morning.day)]
+        return cls(panel, record.of_series(panel.series).sel(day=days))
+
+    @classmethod
+    def backtested(cls, morning: Morning) -> Self:
+        """The scores of the morning's own forecasts of earlier days."""
+        if "quantiles" not in morning.backtest:
+            return cls(morning.panel, xr.Dataset())
+        forecasts = morning.backtest.reindex(series=range(len(morning.panel.series)))
+        return cls(morning.panel, forecasts.drop_vars("series"))
+
     def has_scores(self, at: int) -> bool:
         """Whether a series has any day to score."""
         return bool(self._scored[at].any())
@@ -82,7 +99,7 @@ class TrackRecord:
 
     def chart(self, at: int, label: Callable[[pd.Timestamp], str], caption: str) -> Chart | None:
         """The published base of each day, with its widest interval, and what it came to."""
-        if not self._scored[at, 0].any():
+        if not self._scored[at, 0].any() or "late" not in self._recent:
             return None
         scored = self._scored[at].any(axis=0)
         days = self._point.indexes["day"][scored]
@@ -94,6 +111,12 @@ class TrackRecord:
 
     def notes(self, at: int) -> Iterator[str]:
         """What keeps the scores from being those of forecasts that were made in time."""
+        if "late" not in self._recent:
+            yield (
+                "These forecasts were not published. Each used only the prices before its day, "
+                "but the inputs as they stand now."
+            )
+            return
         late = self._recent["late"].isel(day=self._scored[at].any(axis=0))
         if count := int((late > 0).any("horizon").sum()):
             verb = "was" if count == 1 else "were"

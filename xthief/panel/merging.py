@@ -56,6 +56,8 @@ def merge(stored: "Panel", news: Iterable["Panel"], overwrite: bool, lead: Leads
     if regressors:
         new = joined([as_periods(part, panel) for part in regressors])
         panel = _added(panel, _on_calendar(new, panel), overwrite, ignored)
+        for part in regressors:
+            panel = panel.with_regressor_units(part.regressor_units)
     if ignored:
         details = "; ".join(f"{show(name)} on {listing(days, 3)}" for name, days in ignored.items())
         detail = (

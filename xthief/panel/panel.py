@@ -1,5 +1,6 @@
 """`Panel`: checked data on fixed axes. A public call begins with `of`, and ends with `wrap`."""
 
+import json
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -215,6 +216,16 @@ class Panel:
     def attrs(self) -> Mapping[Any, Any]:
         """The attributes of a `whole` panel."""
         return self.layout.stored.attrs
+
+    @property
+    def regressor_units(self) -> dict[str, str]:
+        """The unit of each regressor that has stated one."""
+        return dict(json.loads(self.attrs.get("regressor_units", "{}")))
+
+    def with_regressor_units(self, units: Mapping[str, str]) -> Self:
+        """A `whole` panel that knows these units too."""
+        both = {**self.regressor_units, **units}
+        return self.with_attrs(regressor_units=json.dumps(both)) if both else self
 
     def attrs_of(self, name: str) -> Mapping[Any, Any]:
         """The attributes that a variable came with, such as "observed"."""

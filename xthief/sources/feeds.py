@@ -57,6 +57,12 @@ class Feed:
         ]
 
 
+def unit_of(name: str) -> str:
+    """The unit of a regressor, which may be that of a neighbour."""
+    units = {EXAA: "EUR/MWh", WIND_SPEED: "m/s", RADIATION: "W/m²", TEMPERATURE: "°C"}
+    return next((unit for quantity, unit in units.items() if name.endswith(quantity)), "MW")
+
+
 def comes_late(name: str) -> bool:
     """Whether a series is the grid operators' wind or solar, which are due after the auction."""
     return name.endswith((*RENEWABLES, WIND_AND_SOLAR))
