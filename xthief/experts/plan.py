@@ -248,7 +248,7 @@ class Plan:
             )
             yield Finding("late_regressor", detail)
 
-    def sparse_regressors(self) -> Iterator[Finding]:
+    def sparse_regressors(self, *, logged: bool = True) -> Iterator[Finding]:
         """Log the days that each regressor covers, and name any that lacks much of a year."""
         panel = self.inputs
         assert panel.observed is not None
@@ -267,7 +267,7 @@ class Plan:
                     "others. Check that its file is whole, and of the right years."
                 )
                 yield Finding("sparse_regressor", detail, name)
-        for covered, names in alike.items():
+        for covered, names in alike.items() if logged else ():
             log.info(f"Regressor{'s' if len(names) > 1 else ''} {listing(names, 3)}: {covered}.")
 
     def unstated_leads(self) -> Iterator[Finding]:

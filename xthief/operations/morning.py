@@ -214,7 +214,7 @@ def _with_experts(
     panel: Panel, plan: Plan, sound: Panel, span: slice, cache: Cache, notes: list[Finding]
 ) -> Panel:
     """The panel with the forecasts of its stale days. From prices, the cache has the others."""
-    notes += plan.sparse_regressors()
+    notes += plan.sparse_regressors(logged=False)
     valid_until: Hashable = panel.days[-1]
     # A user's own model may change between runs without a trace in its name.
     is_cached = plan.options.is_built_in and not panel.forecast.count()

@@ -56,12 +56,12 @@ class Pages:
         return render("morning.html", sections=[], link=link, **self._shared())
 
     def summary(self) -> str:
-        """A line for each zone, and for a single one its decisions."""
+        """A line for each zone, and for a single one any on negative prices and the battery."""
         lines = [
             f"{', '.join(filter(None, [self.date, x.name]))}. {x.headline}" for x in self.sections
         ]
         if len(self.sections) == 1:
-            lines += self.sections[0].decisions
+            lines += self.sections[0].decisions[1:]
         more = [f"And {self.left_out:,} smaller series."] if self.left_out else []
         return "\n".join(lines + more)
 
