@@ -30,7 +30,9 @@ BINS = [0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 1]
 
 def chances(forecast: xr.DataArray, samples: xr.DataArray, prices: xr.DataArray) -> pd.DataFrame:
     """For each hour that is scored: three chances of a negative price, and whether it was one."""
-    forecast, samples, prices = (x.sel(level=1, drop=True) for x in (forecast, samples, prices))
+    forecast, samples, prices = (
+        x.sel(level=1).reset_coords(drop=True) for x in (forecast, samples, prices)
+    )
     is_negative = (prices < 0).where(prices.notnull())
     ours = xr.zeros_like(samples.isel(sample=0, drop=True))
     for day in samples.indexes["day"]:

@@ -95,7 +95,7 @@ class Morning:
 
     @cached_property
     def periods(self) -> xr.Dataset:
-        """The finest level of the forecasts and `below_zero`, along `series` and the real `time`."""
+        """The finest level of the forecasts and `below_zero`, along `series` and `time`."""
         finest = self.panel.tree.levels[-1]
         names = [name for name in ("combined", "quantiles", "below_zero") if name in self.arrays]
         arrays = self.arrays[names].transpose("series", ...)

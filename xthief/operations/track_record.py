@@ -12,6 +12,9 @@ from xthief.evaluation.contest import Contest
 from xthief.evaluation.metrics import METRICS, MetricName
 from xthief.evaluation.scores import scores_on
 from xthief.operations.charts import Chart, Series, bands, chart
+from xthief.operations.days import RECORD_DAYS
+from xthief.operations.morning import Morning
+from xthief.operations.record import Record
 from xthief.panel import Panel
 from xthief.panel.products import block_values
 from xthief.report import Cell, TextRow, number

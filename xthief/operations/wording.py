@@ -98,7 +98,8 @@ def battery_line(plan: dict[str, Any] | None, number: Format) -> str:
         return "Battery: stay idle, since no spread pays for the losses."
     return (
         f"Battery: buy {_span(plan['buy'])}, sell {_span(plan['sell'])}. Expected margin "
-        f"{_with_interval(plan['margin'], number)}. Chance of a loss {_percent(plan['loss_chance'])}."
+        f"{_with_interval(plan['margin'], number)}. "
+        f"Chance of a loss {_percent(plan['loss_chance'])}."
     )
 
 
