@@ -338,7 +338,7 @@ def test_a_planners_folder_from_month_to_month(tmp_path):
     actual = sales.groupby("month")["sales"].sum()["2024-11":"2024-12"]
     error = abs(totals[["2024-11", "2024-12"]] - actual.values).mean()
     page = xthief.publish(sales, tmp_path, **options).page.read_text()
-    shown = re.search(r"last 30 years \(all series.*?MAE.*?<td[^>]*>([\d.]+)", page, re.DOTALL)
+    shown = re.search(r"Track record \(all series.*?MAE.*?<td[^>]*>([\d.]+)", page, re.DOTALL)
     assert float(shown[1]) == pytest.approx(error, abs=0.5)
 
 

@@ -335,3 +335,30 @@ def test_a_file_wins_and_a_wrong_name_lists_the_nearest(services, tmp_path):
         xthief.publish("DK", "out")
     assert not services.requests
     assert not (tmp_path / "out").exists()
+
+
+def test_an_outage_is_one_sentence_and_an_ordinary_run_three_lines(services, tmp_path):
+    assert len(run("NL", "-o", "out").output.splitlines()) == 3
+    assert "wind speed, m/s" in text_of(tmp_path / "out" / "2025-09-11.html")
+    services.move_to("2025-09-11 09:00")
+    services.fault = lambda path, query: (503, "") if path == "/v1/forecast" else None
+    result = run("NL", "-o", "out")
+    assert (result.exit_code, result.output.count("Finding: ")) == (3, 1)
+    inputs = json.loads((tmp_path / "out" / "latest.json").read_text("utf-8"))["inputs"]
+    assert (inputs["regressors"], len(inputs["missing"])) == ([], 11)
+
+
+@pytest.mark.parametrize(("lowest", "floor"), [(-500, -500), (-560, -600)])
+def test_draws_stay_within_the_limits_of_the_auction(monkeypatch, lowest, floor):
+    usual = truth.price
+
+    def crashing(times, *others):
+        prices = usual(times, *others)
+        return np.where((times >= "2025-09-05") & (times.hour // 4 == 3), lowest, prices)
+
+    monkeypatch.setattr(truth, "price", crashing)
+    options = {"experts": "naive", "neighbours": False, "samples": 400}
+    result = xthief.forecast("NL", **options)
+    assert result["samples"].min() == pytest.approx(floor)
+    assert result["quantiles"].min() >= floor - 1e-9
+    assert xthief.forecast("NL", bounds=(-900, None), **options)["samples"].min() < floor

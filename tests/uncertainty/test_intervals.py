@@ -188,6 +188,6 @@ def test_draws_add_up_across_zones(lazy):
     panel = xr.concat([toy_panel(seed=1), toy_panel(seed=2)], "zone").assign_coords(zone=["N", "S"])
     combined = panel.thief.combine(zones=zones)
     combined = combined.chunk(day=20) if lazy else combined
-    draws = combined.thief.sample(panel["observed"], size=30, zones=zones, bounds=(45, None))
+    draws = combined.thief.sample(panel["observed"], size=300, zones=zones, bounds=(45, None))
     assert_close(draws.sel(zone="all"), 0.4 * draws.sel(zone="N") + 0.6 * draws.sel(zone="S"))
     assert draws.sel(zone="all", level=1).isel(day=-1).std("sample").min() > 0

@@ -6,21 +6,24 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding
 from xthief.operations.days import check_horizon, last_price
 from xthief.operations.fetched import file_name, kept
-from xthief.panel import Panel
+from xthief.panel import Panel, Settings
 from xthief.panel.calendar import days_with
+from xthief.panel.settings import Bounds
+from xthief.screening.series import is_placeholder
 from xthief.sources import feeds, open_meteo
-from xthief.sources.downloading import Failure, download
+from xthief.sources.downloading import Failure, as_findings, download
 from xthief.sources.feeds import DAY, EXAA, EXAA_CLOSES, PRICE, WEATHER, Feed
 from xthief.sources.fetching import HISTORY, as_period, feeds_of
 from xthief.sources.folding import Column
 from xthief.sources.store import Store
-from xthief.sources.zones import ZONES, Zone, find_zones
+from xthief.sources.zones import HIGHEST_PRICE, LOWEST_PRICE, ZONES, Zone, find_zones
 
 # A regressor is expected if it had come by this time on most of so many earlier mornings.
 _MORNINGS = 7
@@ -81,14 +84,14 @@ def fetch_morning(
         days = pd.date_range(min(delivery, feeds.today()) - HISTORY, delivery + ahead)
         wanted = [feed for feed in offered if _is_of_use(feed, delivery, asked_for)]
         failures = download(store, wanted, days, write)
-        findings = [failure.as_finding() for failure in failures]
+        findings = as_findings(failures, wanted)
         if day is None and _shows_zeros(store, delivery - DAY):
             delivery -= DAY
             detail = "The service shows only zeros, so this day's auction has no result yet."
             findings.append(Finding("no auction", detail, "observed"))
         if not any(x.feed.endpoint.service == open_meteo.SERVICE for x in failures):
             newest = feeds_of(zones, None, horizon, neighbours=neighbours, newest=True)
-            findings += [x.as_finding() for x in _fill_weather(store, newest, delivery)]
+            findings += as_findings(_fill_weather(store, newest, delivery), newest)
         columns = {column for feed in offered for column in store.columns(feed)}
         inputs = _inputs(store, [x for x in store.regressors if x in columns], delivery, asked_for)
 
@@ -102,6 +105,20 @@ def fetch_morning(
     if delivery <= days_with(prices.observed.notnull())[0]:
         raise XthiefError(f"There are no prices before {show(delivery)}. Choose a later day.")
     return Fetched(store.morning_panel(inputs, delivery + ahead, resolution), delivery, findings)
+
+
+def within_price_limits(bounds: Bounds | None, fetched: Fetched) -> Bounds:
+    """The bounds, with the auction's limit on each side that is open.
+
+    The limits move in steps of 100 or more, so a price that was seen beyond one has moved it.
+    """
+    assert fetched.panel.observed is not None
+    seen = fetched.panel.observed.where(fetched.panel.observed["day"] < fetched.day)
+    seen = seen.where(~is_placeholder(seen.values))
+    floor, cap = np.floor(float(seen.min()) / 100), np.ceil(float(seen.max()) / 100)
+    limits = float(np.fmin(LOWEST_PRICE, 100 * floor)), float(np.fmax(HIGHEST_PRICE, 100 * cap))
+    lower, upper = Settings(bounds=bounds).bounds or (None, None)
+    return limits[0] if lower is None else lower, limits[1] if upper is None else upper
 
 
 def _is_of_use(feed: Feed, day: pd.Timestamp, asked_for: Collection[str]) -> bool:

@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.adaptation.adaptive import HALFLIFE, Adaptive, Steps
+from xthief.adaptation.correction import with_limited_products
 from xthief.arrays import Floats
 from xthief.combination.estimators import estimator
 from xthief.covariance.blocks import DEFAULT_MIN_PERIODS
@@ -187,9 +188,14 @@ def _below_zero(history: Panel, arrays: xr.Dataset, settings: Settings) -> xr.Da
     today = (arrays[name].values[..., finest, 0] for name in ("samples", "combined"))
     adjusted = chance.copy()
     adjusted[:, finest, 0] = negative.below_zero(*today, *past)
-    # A bound or a fixed value leaves no doubt.
-    is_certain = (arrays["samples"].min("sample") == 0) | (arrays["samples"].std("sample") == 0)
-    return adjusted.where(chance.notnull() & ~is_certain, chance)
+    # A floor at zero leaves no doubt.
+    limits = with_limited_products(history, settings).limits(settings, arrays.indexes["day"])
+    if limits:
+        lower = limits["lower"].isel(
+            node=slice(history.tree.size), horizon=0, missing_dims="ignore"
+        )
+        adjusted = adjusted.where(~(lower.values >= 0), 0)
+    return adjusted.where(chance.notnull())
 
 
 def share_below_zero(samples: xr.DataArray) -> xr.DataArray:

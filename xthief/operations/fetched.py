@@ -14,7 +14,7 @@ from xthief.io.files import File, damaged, locked
 from xthief.io.migration import with_fetched_leads
 from xthief.progress import log
 from xthief.screening.screen import screen_prices, screen_regressors
-from xthief.sources.downloading import download
+from xthief.sources.downloading import as_findings, download
 from xthief.sources.feeds import EXAA, Feed
 from xthief.sources.fetching import Day, Service, days_between, feeds_of
 from xthief.sources.store import NOTES, Store
@@ -53,7 +53,7 @@ def fetch_file(
         raise XthiefError(f"Fetched data is kept as netCDF, and {path} is not. End it in .nc.")
     with kept(found, wanted, path) as (store, write):
         failures = download(store, wanted, days, write)
-    report([*store.findings, *(x.as_finding() for x in failures if x.is_mended)])
+    report([*store.findings, *as_findings(x for x in failures if x.is_mended)])
     if not all(failure.is_mended for failure in failures):
         raise XthiefError("\n".join([*map(str, failures), f"All else is kept in {path}."]))
     panel = store.to_dataset()

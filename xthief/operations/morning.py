@@ -44,7 +44,7 @@ Spreads: TypeAlias = dict[Hashable, dict[Hashable, float]]
 """The weight of each zone in each spread."""
 
 _WORTH_PROCESSES = 12
-_LACKING = ("late", "incomplete")
+_LACKING = ("late", "incomplete", "too old")
 # The series are forecast in groups, each of which holds at most this many draws at once.
 _DRAWS_OF_A_GROUP = 2**21
 

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xthief.arrays import Floats
+from xthief.evaluation.battery import Battery
 from xthief.exceptions import XthiefError, choose, show, whole_number
 from xthief.experts.backtest import options_for
 from xthief.experts.calendars import Country
@@ -24,7 +25,7 @@ from xthief.io import read_inputs
 from xthief.io.files import Files
 from xthief.io.options import DateOrder, Duplicates, Mark, Stamps
 from xthief.jobs import Workers
-from xthief.operations.by_zone import fetch_morning, named_zones
+from xthief.operations.by_zone import fetch_morning, named_zones, within_price_limits
 from xthief.operations.days import check_horizon, delivery_day, last_price, without_placeholders
 from xthief.operations.panel_file import as_list, with_labels
 from xthief.panel import Panel
@@ -91,6 +92,8 @@ class Request:
     periods: int | None
     groups: Groupings | None
     quantiles: Floats
+    samples: int | None
+    battery: Battery | None
     window: int | None
     bounds: Bounds | None
     zones: Zones | Iterable[str] | None
@@ -100,7 +103,7 @@ class Request:
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
         """Check the `locals()` of `forecast` or `publish`."""
-        for name in ("horizon", "periods", "window"):
+        for name in ("horizon", "periods", "samples", "window"):
             if arguments[name] is not None:
                 whole_number(name, arguments[name])
         if arguments["workers"] not in (None, "auto"):
@@ -109,6 +112,8 @@ class Request:
             choose("option", name, SourceOptions.__annotations__)
         given: dict[str, Any] = {x.name: arguments[x.name] for x in fields(cls)}
         given["quantiles"] = check_probabilities(given["quantiles"])
+        if given["battery"] is not None:
+            given["battery"] = Battery(given["battery"])
         return cls(**given)
 
     def option(self, name: str) -> Any:
@@ -140,7 +145,7 @@ def gathered(
     published = published if published is not None and published.series.sizes else None
     if zones := named_zones(source, folder):
         lead = request.option("lead")
-        panel, day, findings = fetch_morning(
+        fetched = fetch_morning(
             zones,
             folder,
             notes,
@@ -150,7 +155,8 @@ def gathered(
             neighbours=request.option("neighbours") is not False,
             asked_for=lead if isinstance(lead, Mapping) else (),
         )
-        request = replace(request, day=day)
+        panel, day, findings = fetched
+        request = replace(request, day=day, bounds=within_price_limits(request.bounds, fetched))
         if request.option("relative_to") in (None, EXAA):
             request = request.relative_to(EXAA if EXAA in panel.regressors["regressor"] else None)
         exogenous = request.option("exogenous")

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from queue import SimpleQueue
@@ -34,12 +34,26 @@ class Failure(NamedTuple):
     is_mended: bool = False
     """Whether another service stood in."""
 
-    def as_finding(self) -> Finding:
-        """The failure as a finding about the service."""
-        return Finding("failed", str(self), self.feed.endpoint.service)
-
     def __str__(self) -> str:
         return f"Could not fetch {self.feed.name}: {self.cause}"
+
+
+def as_findings(failures: Iterable[Failure], wanted: Iterable[Feed] = ()) -> list[Finding]:
+    """A finding for each service and cause. It explains why the `wanted` feeds of that are late."""
+    alike: dict[tuple[str, str], list[Failure]] = {}
+    for failure in failures:
+        alike.setdefault((failure.feed.endpoint.service, failure.cause), []).append(failure)
+    findings = []
+    for (service, cause), group in alike.items():
+        names = ", ".join(dict.fromkeys(failure.feed.name for failure in group))
+        own = [feed for feed in wanted if feed.endpoint.service == service]
+        series = {
+            name for x in own for quantity in x.quantities for name, _, _ in x.columns(quantity)
+        }
+        explains = tuple(sorted("observed" if name == PRICE else name for name in series))
+        detail = f"Could not fetch {names}: {cause}"
+        findings.append(Finding("failed", detail, service, explains=explains))
+    return findings
 
 
 class Request(NamedTuple):

@@ -12,7 +12,7 @@ import xarray as xr
 from xthief.exceptions import XthiefError, choose, show
 from xthief.findings import report
 from xthief.sources import energy_charts, entsoe, feeds, open_meteo
-from xthief.sources.downloading import download
+from xthief.sources.downloading import as_findings, download
 from xthief.sources.feeds import DAY, PRICE, Feed
 from xthief.sources.store import Store
 from xthief.sources.zones import ZONES, Zone, find_zones
@@ -80,7 +80,7 @@ def fetch(
     for name in filter(feeds.comes_late, regressors):
         regressors[name].attrs["lead"] = 0
     prices = store.morning_panel([], panel.days[-1], None).on_levels(None).to_dataset()["observed"]
-    report([*store.findings, *(failure.as_finding() for failure in failures)])
+    report([*store.findings, *as_findings(failures)])
     return prices.rename(PRICE).assign_attrs(credit=panel.attrs["credit"]), regressors or None
 
 

@@ -229,7 +229,9 @@ class Store:
         self._merge()
         assert self._panel is not None
         title, credit = ", ".join(self.zones), " ".join(sorted(self.credits))
-        return self._panel.with_layout(stored=xr.Dataset(attrs={"title": title, "credit": credit}))
+        panel = self._panel.with_layout(stored=xr.Dataset(attrs={"title": title, "credit": credit}))
+        names = panel.regressors.indexes["regressor"]
+        return panel.with_regressor_units({name: feeds.unit_of(name) for name in names})
 
     def _merge(self) -> None:
         if not self._replies:

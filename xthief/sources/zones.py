@@ -10,6 +10,8 @@ import pandas as pd
 from xthief.exceptions import XthiefError, listing, show
 
 Point = tuple[float, float]
+LOWEST_PRICE, HIGHEST_PRICE = -500, 4000
+"""The coupled auction's harmonised limits in EUR/MWh, as they have stood since May 2022."""
 
 # Name | EIC code | the neighbours that matter most | latitude,longitude on land | and at sea.
 # The points are model-chosen from a map, near wind farms, solar parks and cities. None is fitted.

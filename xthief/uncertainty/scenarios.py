@@ -63,19 +63,16 @@ def draw(usable: Bools, size: int, seed: Sequence[int], later: int = 0) -> Ints:
     All series choose the same days wherever they can use them. Each is moved so many days `later`,
     and from the end of the window to its start.
     """
-    rng = np.random.default_rng(seed)
-    days = np.resize(rng.permutation(usable.shape[1]) + later, size) % usable.shape[1]
-    if usable.all():
-        return np.broadcast_to(days, (len(usable), size))
-    chosen, lacking, count = np.tile(days, (len(usable), 1)), ~usable[:, days], usable.sum(axis=1)
-    state = rng.bit_generator.state
-    for own in set(count.tolist()):
-        # Each series gets the order that it would get alone.
-        rng.bit_generator.state = state
-        series, order = count == own, rng.permutation(own)
-        turn = order[(lacking[series].cumsum(axis=1) - 1) % own]
-        substitutes = np.take_along_axis(usable[series].nonzero()[1].reshape(-1, own), turn, axis=1)
-        chosen[series] = np.where(lacking[series], substitutes, days)
+    rng, count = np.random.default_rng(seed), usable.shape[1]
+    days = np.resize(rng.permutation(count), size)
+    chosen = np.tile((days + later) % count, (len(usable), 1))
+    # A day that a series cannot use is drawn again, by numbers that all series and horizons share.
+    while (
+        lacking := ~np.take_along_axis(usable, chosen, axis=1) & usable.any(axis=1)[:, None]
+    ).any():
+        chosen = np.where(
+            lacking, (rng.permutation(max(size, count))[:size] + later) % count, chosen
+        )
     return chosen
 
 
