@@ -237,7 +237,7 @@ def test_the_page_says_how_much_a_regressor_moved_the_price(tmp_path):
     assert today == pytest.approx(wind[-4:].mean(), abs=0.01)
     assert usual == pytest.approx(before[before.index.day_of_week < 5].mean(), abs=0.01)
     assert effect == pytest.approx(-3 * (today - usual), rel=0.1)
-    assert "Inputs: prices, wind." in text
+    assert "Inputs: prices to 28 April and wind." in text
 
 
 @pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")

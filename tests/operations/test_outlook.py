@@ -189,7 +189,7 @@ def test_odd_series_stop_no_others():
 
 def test_many_series_that_have_ended_are_one_warning():
     sales = monthly("2024-12-01")
-    with pytest.warns(XthiefWarning, match="and 20 more") as warned:
+    with pytest.warns(XthiefWarning, match="and 26 more") as warned:
         result = summed(table(current=sales, **{f"old {n}": sales[:"2021"] for n in range(30)}))
     assert len(warned) == 1
     assert result.indexes["day"].year.tolist() == [2025]

@@ -143,7 +143,7 @@ def test_zeros_for_tomorrow_in_a_file_are_no_prices(panel, tmp_path, monkeypatch
     assert (found.page.stem, len(found.findings)) == ("2025-10-27", 0)
 
 
-def test_a_broken_feed_comes_first_and_is_left_out(panel, tmp_path):
+def test_a_broken_feed_follows_the_inputs_and_is_left_out(panel, tmp_path):
     today = (
         morning_of(panel, "2025-10-27")
         .assign_coords(expert=["<b>A", "B", "C", "D"])
@@ -154,7 +154,7 @@ def test_a_broken_feed_comes_first_and_is_left_out(panel, tmp_path):
     found = publish(today, tmp_path)
     assert found.findings[["source", "finding"]].values.tolist() == [["<b>A", "wrong scale"]]
     text = text_of(found.page)
-    assert text.index("&lt;b&gt;A: wrong scale") < text.index("Base")
+    assert "Without &lt;b&gt;A. 1 finding in the inputs &lt;b&gt;A: wrong scale" in text
     assert re.search(r"A \(left out\) \d+\S* 0.00 0.00 0.00", text)
     today.forecast[0, ..., -1] = np.nan
     with pytest.warns(XthiefWarning, match="look broken"):
@@ -215,7 +215,7 @@ def test_zones_get_a_section_each(panel, tmp_path):
     found = publish(zones, tmp_path, day="2025-10-27")
     north, south = (float(x) for x in re.findall(r"zone [NS]\. Base (\S+),", found.summary))
     assert south == pytest.approx(2 * north, abs=0.02)
-    assert "The last 30 days (zone S)" in text_of(found.page)
+    assert "Track record (zone S)" in text_of(found.page)
 
 
 @pytest.mark.parametrize(

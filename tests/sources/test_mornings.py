@@ -1,6 +1,7 @@
 """`forecast` and `publish` by a zone's name, against the stand-in for the services."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -66,7 +67,7 @@ def test_two_mornings_then_an_outage(service, services, tmp_path, monkeypatch):
     services.fault = lambda path, query: None if path == "/v1/forecast" else (503, "")
     result = run("NL", "-o", "NL", "--day", "2025-09-13")
     assert result.exit_code == 3, result.output
-    assert f"NL price: {service} answered with HTTP 503" in result.output
+    assert re.search(f"{service}: failed. Could not fetch NL price.* HTTP 503", result.output)
     assert (tmp_path / "NL" / "2025-09-13.csv").exists()
 
     services.move_to("2025-09-20 09:00")
@@ -111,10 +112,11 @@ def test_wind_and_solar_are_fetched_only_if_they_are_asked_for(service, services
 
     until = services.published_until
     monkeypatch.setattr(services, "published_until", lambda hour: until(13 if hour == 13 else 0))
-    assert "Inputs: prices, load, radiation, t" in publish().page.read_text("utf-8")
+    assert " September, load, radiation, t" in publish().page.read_text("utf-8")
     assert not asked()
-    page = publish(lead={"solar": 1}).page
-    assert "load, radiation, solar, temperature, wind speed." in page.read_text("utf-8")
+    assert " September, load, radiation, solar" in publish(lead={"solar": 1}).page.read_text(
+        "utf-8"
+    )
     assert asked() == {"A69" if service == "ENTSO-E" else "solar"}
 
 

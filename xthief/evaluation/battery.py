@@ -181,7 +181,7 @@ def plan(
             (prices.isel(finest) * repeats * side.clip(0)).sum("node") / periods
             for side in (-flow, flow)
         )
-        earned = terms.margin(bought, sold).where(buy.notnull(), 0)
+        earned = xr.where(buy.notnull(), terms.margin(bought, sold), 0)
         return earned.where(flow.notnull().any("node"))
 
     nodes = panel.aggregate(flow.transpose(*forecast.dims))
@@ -202,7 +202,9 @@ def _flows(terms: Battery, periods: int, forecast: Floats, repeats: Floats) -> t
         starts = _best_starts(terms, periods, expected)
         since = [np.arange(len(order)) - start[..., None] for start in starts]
         buys, sells = ((x >= 0) & (x < periods) for x in since)
-        in_time = np.where(np.isnan(expected).any(axis=-1)[..., None], np.nan, 1.0 * sells - buys)
+        in_time = np.where(
+            np.isnan(expected).any(axis=-1, keepdims=True), np.nan, 1.0 * sells - buys
+        )
         flow[..., alike, :] = in_time @ (np.eye(len(kind))[order] / kind.clip(1))
         buy[..., alike], sell[..., alike] = starts
     return flow, buy, sell

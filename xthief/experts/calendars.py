@@ -67,8 +67,8 @@ def _public_holidays(country: str, year: int) -> tuple[int, ...]:
     """The calendar numbers of a year's holidays."""
     import holidays
 
-    code, _, region = country.partition("-")
-    region = region or _MAIN_REGIONS.get(code)
+    code, _, named = country.partition("-")
+    region = named or _MAIN_REGIONS.get(code)
     # Some days are off by custom and not by law, as Midsummer Eve is in Sweden.
     kinds = {"public", "de_facto"} & set(holidays.country_holidays(code).supported_categories)
     found = holidays.country_holidays(code, subdiv=region, years=year, categories=kinds)

@@ -156,7 +156,7 @@ class History:
     @cached_property
     def averaging(self) -> Floats:
         """(period, node): `prices @ averaging` is the mean over each node to forecast."""
-        return self.tree.averaging(self.rhythm.occurs.any(axis=0))[:, self.nodes]
+        return self.tree.averaging(np.asarray(self.rhythm.occurs.any(axis=0)))[:, self.nodes]
 
     @cached_property
     def observed(self) -> Bools:

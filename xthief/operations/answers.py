@@ -31,7 +31,7 @@ class Answers:
         """Base, and on weekdays peak and off-peak, each with its quantiles."""
         points, bands = (self.today[f"product_{x}"].values[at] for x in ("combined", "quantiles"))
         return {
-            name.replace("-", "_"): self._with_quantiles(point, band)
+            name.replace("-", "_"): None if np.isnan(point) else self._with_quantiles(point, band)
             for name, point, band in zip(self.today["product"].values, points, bands.T, strict=True)
         }
 
@@ -39,10 +39,11 @@ class Answers:
         """The cheapest and the dearest hour, or block if there are no hours."""
         hours, step = self._hours, self.panel.clock.step * self._hour_level
         points = hours["combined"].values[at]
+        places = {"cheapest": np.nanargmin(points), "dearest": np.nanargmax(points)}
         return {
             name: self._span(hours.indexes["time"][place], step)
             | self._with_quantiles(points[place], hours["quantiles"].values[at, :, place])
-            for name, place in {"cheapest": points.argmin(), "dearest": points.argmax()}.items()
+            for name, place in places.items()
         }
 
     @cached_property
@@ -100,9 +101,7 @@ class Answers:
             found = found[found[dim].isna() | (found[dim] == label)]
         return found[found["day"] == self.morning.day]
 
-    def _with_quantiles(self, point: float, quantiles: Floats) -> dict[str, Any] | None:
-        if np.isnan(point):
-            return None
+    def _with_quantiles(self, point: float, quantiles: Floats) -> dict[str, Any]:
         values = _numbers(quantiles.round(_PLACES))
         bands = dict(zip(map(str, self.today["quantile"].values), values, strict=True))
         return {"forecast": round(float(point), _PLACES), "quantiles": bands}

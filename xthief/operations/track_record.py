@@ -36,17 +36,17 @@ class TrackRecord:
         if not forecasts or (days := forecasts.indexes["day"]).empty:
             return
         self._recent, self._point = forecasts, forecasts["combined"]
-        self._bands = forecasts["quantiles"]
+        self._bands, observed = forecasts["quantiles"], panel.observed
         if panel.cycle != "day":
             # A period without a band was observed already when the forecast was published.
             was_known = self._bands[:, 0].max("quantile") == self._bands[:, 0].min("quantile")
-            was_known = was_known.reindex(day=panel.days, fill_value=False).variable
-            panel = replace(panel, observed=panel.observed.where(~was_known))
-            assert panel.observed is not None
-        self._scored = (self._point - panel.observed).notnull().any("node").values
+            was_known = was_known.reindex(day=panel.days, fill_value=False)
+            observed = observed.where(~was_known.variable)
+            panel = replace(panel, observed=observed)
+        self._scored = (self._point - observed).notnull().any("node").values
         self._whole = panel.tree.levels[0] == panel.tree.length
         self._published = base_of(panel, self._point)
-        self._actual = base_of(panel, panel.observed.sel(day=days))
+        self._actual = base_of(panel, observed.sel(day=days))
 
         def scores(forecast: xr.DataArray, *names: MetricName) -> xr.Dataset:
             contest = Contest(replace(panel, forecast=forecast.expand_dims(Contest.dim, 2)))

@@ -7,7 +7,7 @@ price, and recent periods like this one say how often a low price is negative.
 
 import numpy as np
 
-from xthief.arrays import Floats
+from xthief.arrays import Bools, Floats
 from xthief.covariance.moments import divide
 
 DAYS = 56
@@ -38,10 +38,10 @@ def below_zero(draws: Floats, forecast: Floats, past: Floats, observed: Floats) 
     usual = np.where(usual > 0, usual, 1)[:, None, None]
     weights, low = _likeness(forecast, past, usual) * ~np.isnan(observed)[:, None], _LOW * usual
 
-    def total(values: Floats) -> Floats:
+    def total(values: Floats | Bools) -> Floats:
         return np.asarray(np.nansum(weights * values, axis=(2, 3)))
 
-    lows, negatives = (total(1.0 * (observed < limit)[:, None]) for limit in (low, 0))
+    lows, negatives = (total((observed < limit)[:, None]) for limit in (low, 0))
 
     # What a logistic law with the draws' quartiles expects of today, and of those periods.
     first, median, third = np.quantile(draws, [0.25, 0.5, 0.75], axis=1)[..., None, None]

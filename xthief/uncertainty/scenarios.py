@@ -67,12 +67,10 @@ def draw(usable: Bools, size: int, seed: Sequence[int], later: int = 0) -> Ints:
     days = np.resize(rng.permutation(count), size)
     chosen = np.tile((days + later) % count, (len(usable), 1))
     # A day that a series cannot use is drawn again, by numbers that all series and horizons share.
-    while (
-        lacking := ~np.take_along_axis(usable, chosen, axis=1) & usable.any(axis=1)[:, None]
-    ).any():
-        chosen = np.where(
-            lacking, (rng.permutation(max(size, count))[:size] + later) % count, chosen
-        )
+    has_any = usable.any(axis=1, keepdims=True)
+    while (lacking := has_any & ~np.take_along_axis(usable, chosen, axis=1)).any():
+        again = rng.permutation(max(size, count))[:size]
+        chosen = np.where(lacking, (again + later) % count, chosen)
     return chosen
 
 

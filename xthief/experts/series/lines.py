@@ -109,7 +109,8 @@ def filled(values: Floats, season: int) -> Floats:
         before = np.maximum.accumulate(np.where(level.known, time, 0), axis=1)
         after = np.minimum.accumulate(np.where(level.known, time, time[-1])[:, ::-1], axis=1)
         left, right = (np.take_along_axis(level.adjusted, x, 1) for x in (before, after[:, ::-1]))
-        line = left + (right - left) * divide(time - before, after[:, ::-1] - before)
+        way = (time - before) / np.maximum(after[:, ::-1] - before, 1)
+        line = left + (right - left) * way
         line = line * level.factors[:, :-1] - level.offset
         result[gappy] = np.where(level.known, level.values, line)
     if (late := is_gap[:, -1]).any():

@@ -35,7 +35,7 @@ class Rhythm:
         if clock is None:
             blocks = tree.length // base
             return cls(np.ones((len(days), blocks), bool), blocks, False, is_sum)
-        occurs = clock.occurs(days).reshape(len(days), -1, base).any(axis=2)
+        occurs = np.asarray(clock.occurs(days).reshape(len(days), -1, base).any(axis=2))
         if base > 1:
             return cls(occurs, int(occurs.sum(axis=1).max()), False, is_sum)
         return cls(occurs, clock.season - len(clock.closed), clock.is_weekly, is_sum)
