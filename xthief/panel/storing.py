@@ -72,9 +72,9 @@ def _on_axes(context: xr.DataArray, panel: "Panel") -> xr.DataArray | None:
     # One series may have been selected since.
     for dim in set(context.dims) - {"context_series", *_CONTEXT.values(), *sizes}:
         label = panel.coords.get(dim)
-        if label is None or label.ndim or label.item() not in context.get_index(dim):
+        if label is None or label.ndim or label.data.item() not in context.get_index(dim):
             return None
-        context = context.sel({dim: label.item()}, drop=True)
+        context = context.sel({dim: label.data.item()}, drop=True)
     has_all_series = all(dim in context.dims or size == 1 for dim, size in sizes.items())
     periods = panel.tree.length // panel.tree.levels[-1]
     if not has_all_series or context.sizes["context_period"] != periods:
