@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xthief.arrays import Floats, Ints
-from xthief.experts.calendars import holiday_dummies
 from xthief.experts.history import History
 from xthief.experts.moving import LIMIT, asinh, previous, trailing, winsorised
 from xthief.experts.neighbours import PRICES
@@ -99,8 +98,8 @@ def _features(history: History, rows: Ints, scalings: list[int]) -> Iterator[Day
     calendar = {
         "weekday": weekdays,
         "weekend": weekdays[:, [0, 5, 6]],
-        "holiday": _holidays(history, rows),
-        "holiday yesterday": _holidays(history, origin),
+        "holiday": history.holidays(rows),
+        "holiday yesterday": history.holidays(origin),
         "season": _season(history, rows),
     }
     for scale, lagged, from_regressors in zip(scales, all_lagged, fundamentals, strict=True):
@@ -289,12 +288,6 @@ def _slopes(
     weight = 1 / np.where(size > 0, size, np.inf)
     gram = gram * weight[:, :, None] * weight[:, None] + 0.01 * np.eye(x.shape[-1])
     return weight * np.linalg.solve(gram, (weight * moment)[..., None])[..., 0]
-
-
-def _holidays(history: History, rows: Ints) -> Floats:
-    if not history.daily:
-        return np.zeros((len(rows), 3))
-    return holiday_dummies(history.dates(rows), history.country)
 
 
 def _season(history: History, rows: Ints) -> Floats:

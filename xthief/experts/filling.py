@@ -8,6 +8,7 @@ from xthief.experts.moving import previous, trailing
 # The estimate of a missing regressor is learnt from so many days before it.
 _LEARNT_DAYS = 182
 _RIDGE = 3
+_LAGS = (1, 7, 8, 14)
 
 
 def fill(values: Floats) -> Floats:
@@ -37,13 +38,14 @@ def fill(values: Floats) -> Floats:
     return values
 
 
-def estimate(filled: Floats, missing: Bools, wanted: Bools) -> Floats:
+def estimate(filled: Floats, missing: Bools, wanted: Bools, calendar: Floats) -> Floats:
     """Replace what is `missing` on the `wanted` days (day, series) by its expected value.
 
     `filled` and `missing` are (day, period, series). Each gap has a ridge regression of its own,
-    on departures from the mean profile of four weeks: the series' own of yesterday, of yesterday's
-    last period and of a week ago, and today's of the series that are there. Unlike a repeated day,
-    this fades to the usual profile as far as the series is hard to foresee.
+    on departures from the mean profile of four weeks: the series' own of some earlier days and of
+    yesterday's last period, and today's of the series that are there. It also has the dummies of
+    the `calendar` (day, dummy). Unlike a repeated day, the estimate fades to the usual profile as
+    far as the series is hard to foresee.
     """
     profile = previous(trailing(filled, 28))
     moves, result = filled - profile, filled.copy()
@@ -56,9 +58,9 @@ def estimate(filled: Floats, missing: Bools, wanted: Bools) -> Floats:
         own = moves[..., series, None]
         x = np.concatenate(
             [
-                own[days - 1],
+                *(own[np.maximum(days - lag, 0)] for lag in _LAGS),
                 own[days - 1, -1:] * fading,
-                own[np.maximum(days - 7, 0)],
+                calendar[days, None].repeat(periods, axis=1),
                 moves[days].compress(is_whole[day], axis=-1),
             ],
             axis=-1,

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from xthief.arrays import Bools, Floats, Ints
 from xthief.exceptions import whole_number
+from xthief.experts.calendars import holiday_dummies
 from xthief.experts.filling import estimate, fill
-from xthief.experts.moving import earlier
+from xthief.experts.moving import earlier, previous
 from xthief.experts.series.rhythm import Rhythm
 from xthief.solver.hierarchy import Hierarchy
 
@@ -151,7 +152,12 @@ class History:
             filled[..., at] = fill(np.ascontiguousarray(series.T))
         if not self.estimated.any():
             return filled
-        return estimate(filled, np.isnan(self.values[1:, self.tree.finest].T), self.estimated.T)
+        rows = np.arange(len(self.days))
+        calendar = np.hstack(
+            [self.weekdays(rows), self.holidays(rows), previous(self.holidays(rows))]
+        )
+        missing = np.isnan(self.values[1:, self.tree.finest].T)
+        return estimate(filled, missing, self.estimated.T, calendar)
 
     @cached_property
     def averaging(self) -> Floats:
@@ -241,6 +247,12 @@ class History:
         if self.schedule.cycle != "day":
             return np.zeros((*rows.shape, 7))
         return np.eye(7)[(self.days[rows] - 1) % 7]
+
+    def holidays(self, rows: Ints) -> Floats:
+        """The three `holiday_dummies`. They are zero unless the history is `daily`."""
+        if not self.daily:
+            return np.zeros((len(rows), 3))
+        return holiday_dummies(self.dates(rows), self.country)
 
     def dates(self, rows: Ints) -> pd.DatetimeIndex:
         """The dates of rows of a `daily` history."""
