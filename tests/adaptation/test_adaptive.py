@@ -198,3 +198,16 @@ def test_experts_that_know_yesterday_are_not_harmed():
     with pytest.warns(XthiefWarning, match='"DNN 2", day 2017-10-29'):
         result = adaptive(panel, window=364)
     assert mae(result, panel.observed, slice(60, None)) < 0.97 * 3.2914
+
+
+@pytest.mark.parametrize(("rate", "bias"), [(0.3, 1), (100, 1.3)])
+def test_corrected_amounts_add_up_to_the_sales(rate, bias):
+    rng = np.random.default_rng(0)
+    sales = pd.DataFrame(
+        rng.poisson(rate, (7 * 156, 20)), pd.date_range("2024-01-01", periods=7 * 156)
+    )
+    observed = xthief.from_series(sales, cycle="week", aggregation="sum").rename(expert="shop")
+    forecast = observed.level * xr.ones_like(observed).where(observed.notnull()) * rate * bias
+    late = {"day": slice(52, None)}
+    total = correct(forecast, observed).isel(late).sum()
+    assert float(total / observed.isel(late).sum()) == pytest.approx(1, abs=0.03)

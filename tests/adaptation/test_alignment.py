@@ -88,8 +88,8 @@ def test_results_scale_with_the_data(call, scale):
 
 
 @every_call
-def test_sums_are_means_times_the_level(call):
-    sums, means = call(biased(aggregation="mean").pipe(as_sums)), call(biased())
+def test_sums_of_hours_are_means_times_the_level(call):
+    sums, means = call(biased(m=24).pipe(as_sums)), call(biased(m=24))
     assert_same((sums / sums.level).drop_vars("aggregation"), means.drop_vars("aggregation"))
 
 

@@ -45,7 +45,8 @@ def test_each_slice_is_the_call_with_that_gap(panel, call):
     result = CALLS[call](panel, gap=2)
     for horizon, gap in ((1, 2), (3, 3)):
         one = panel.sel(horizon=horizon).isel(day=slice(57 + horizon))
-        expected = CALLS[call](one.drop_vars("horizon"), gap=gap)
+        # The label decides the order of the draws, so that they are paths through the horizons.
+        expected = CALLS[call](one if call == "sample" else one.drop_vars("horizon"), gap=gap)
         assert_close(result.sel(horizon=horizon, day=expected.day), expected)
         assert_close(CALLS[call](one, gap=2), expected)
     with no_compute():

@@ -178,12 +178,10 @@ def correction(
 ) -> xr.DataArray:
     """What to add to each row of a coherent forecast on these days: minus its predicted error.
 
-    That is robust, and so aims at the median. Amounts, whose means must add up, get none.
+    For amounts it aims at the mean, since the medians of slow sellers do not add up to their sales.
     """
-    if panel.has_amounts:
-        return xr.zeros_like(panel.forecast.sel(day=days))
     return map_history(
-        partial(_node_correction, settings.window),
+        partial(_node_correction, settings.window, not panel.has_amounts),
         panel,
         days,
         {} if experts is None else {"experts": experts},
@@ -194,11 +192,15 @@ def correction(
 
 
 def _node_correction(
-    window: int | None, past: ForecastHistory, cycles: Cycles, experts: Floats | None = None
+    window: int | None,
+    robust: bool,
+    past: ForecastHistory,
+    cycles: Cycles,
+    experts: Floats | None = None,
 ) -> dict[str, Floats]:
     if experts is not None:
         experts = cycles.periods(experts)
-    periods = -error_model.predict_error(past, experts, window)
+    periods = -error_model.predict_error(past, experts, window, robust)
 
     # A block that some expert knows exactly, such as a traded baseload, must keep its value.
     sizes = past.timeline.mean(np.abs(cycles.nodes(past.capped_errors)), MONTH)

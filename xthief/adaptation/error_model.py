@@ -5,7 +5,7 @@ one function each. None has a fixed sign or size: the ridge regression finds b, 
 multiple of x'b that has proved best out of sample.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -26,8 +26,13 @@ def lookback(window: int | None, gap: int) -> int | None:
     return None if window is None else 2 * window + history.LOOKBACK + 3 * gap
 
 
-def predict_error(past: ForecastHistory, experts: Floats | None, window: int | None) -> Floats:
-    """The expected error of a forecast that pools `experts` (day, series, expert, period)."""
+def predict_error(
+    past: ForecastHistory, experts: Floats | None, window: int | None, robust: bool
+) -> Floats:
+    """The expected error of a forecast that pools `experts` (day, series, expert, period).
+
+    If it is `robust` it is near the median error, and otherwise it aims at the mean.
+    """
     groups = [_midnight(past), _persistence(past), _reversion(past), _supply_curve(past)]
     groups += [] if experts is None else [_disagreement(past, experts)]
     regressors = np.stack(np.broadcast_arrays(*(x for group in groups for x in group)), axis=2)
@@ -39,9 +44,9 @@ def predict_error(past: ForecastHistory, experts: Floats | None, window: int | N
     regressors.clip(-_CLIP, _CLIP, out=regressors)
     regressors[np.isnan(regressors)] = 0
 
-    target = past.scaled_errors
-    predicted = regression.predict(past.timeline, regressors, target, _huber(target), window)
-    k = _calibration(past.timeline, predicted, target, window)
+    target, weigh = past.scaled_errors, _huber if robust else np.ones_like
+    predicted = regression.predict(past.timeline, regressors, target, weigh(target), window)
+    k = _calibration(past.timeline, predicted, target, weigh, window)
     # Just after a change of regime the scale is a guess, and may be far too large.
     return np.nan_to_num(k * predicted * past.scale) * past.mae.settled
 
@@ -52,7 +57,11 @@ def _huber(residual: Floats) -> Floats:
 
 
 def _calibration(
-    timeline: Timeline, predicted: Floats, target: Floats, window: int | None
+    timeline: Timeline,
+    predicted: Floats,
+    target: Floats,
+    weigh: Callable[[Floats], Floats],
+    window: int | None,
 ) -> Floats:
     """k: the slope of past errors on their predictions, shrunk by its statistical significance.
 
@@ -65,10 +74,10 @@ def _calibration(
         daily = np.where(np.isnan(target), 0, terms).sum(axis=-1, keepdims=True)
         return timeline.total(daily**power, halflife / power, window)
 
-    weighted = _huber(target - predicted) * predicted
+    weighted = weigh(target - predicted) * predicted
     slope = ratio(total(weighted * target), total(weighted * predicted))
     # The slope's weights favour errors that agree with the prediction, so t needs other weights.
-    products = _huber(target) * predicted * target
+    products = weigh(target) * predicted * target
     significance = 1 - ratio(total(products, 2), np.maximum(total(products), 0) ** 2)
     return np.nan_to_num(slope.clip(0, 2) * significance.clip(0, 1))
 
