@@ -42,7 +42,7 @@ CALLS = {
 OTHERS = {
     "take no panel": {"from_series", "hierarchy", "read_panel", "read_series", "simulate"},
     "read prices": {"fetch", "read_prices", "read_regressors"},
-    "return pandas": {"check", "replicate", "to_series"},
+    "return pandas": {"check", "replicate", "table", "to_series"},
     "write files": {"backtest_file", "fetch_file", "publish", "save", "study", "update_file"},
     "work on the latest days, in memory": {"forecast", "update"},
 }

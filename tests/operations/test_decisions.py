@@ -12,6 +12,7 @@ from click.testing import CliRunner
 import xthief
 from tests.operations.pages import text_of
 from xthief.cli import main
+from xthief.operations import wording
 from xthief.uncertainty import negative
 
 
@@ -173,3 +174,12 @@ def test_refusals(tmp_path, options, words):
     with pytest.raises(xthief.XthiefError, match=words):
         xthief.publish(sunny(60), tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+def test_each_dip_is_named_and_a_repeated_hour_has_its_zone():
+    hours = pd.date_range("2025-10-26", periods=25, freq="h", tz="Europe/Berlin", name="time")
+    chance = xr.DataArray(0.9 * np.isin(np.arange(25), [2, 13, 14, 24]), [hours])
+    assert wording.negative_line(chance, 3600) == (
+        "Negative prices: a chance of 90% at 02:00 CEST, and mainly 02:00 CEST\u201302:00 CET, "
+        "12:00\u201314:00 and 23:00\u201324:00."
+    )

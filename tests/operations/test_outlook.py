@@ -371,3 +371,36 @@ def test_finished_forecasts_of_a_year_under_way_keep_its_actuals(knows_all_month
     np.testing.assert_allclose(line(result)[:8], sales["2024"])
     np.testing.assert_allclose(line(result)[8:], experts[-4:].mean(axis=1))
     np.testing.assert_allclose(result["quantiles"].sel(level=1, position=3), sales["2024-03-01"])
+
+
+def test_a_total_is_as_uncertain_as_its_late_part():
+    sales = table(late=monthly("2024-02-01"), timely=monthly("2024-08-01", seed=1))
+    with pytest.warns(XthiefWarning, match="late"):
+        result = summed(sales, groups=[[]])
+    bands = (result["quantiles"] - result["combined"]).sel(level=3, position=2)
+    late, total = (bands.isel(shop=at).values for at in (0, -1))
+    assert np.ptp(late) > 5
+    np.testing.assert_allclose(total, late)
+
+
+def test_an_older_export_does_not_replace_a_plan(tmp_path):
+    options = {"aggregation": "sum"}
+    xthief.publish(monthly("2024-08-01"), tmp_path, **options)
+    latest = (tmp_path / "latest.json").read_bytes()
+    with pytest.raises(XthiefError, match=r"ends with 2024-03, but .* knew 2024-08"):
+        xthief.publish(monthly("2024-03-01"), tmp_path, **options)
+    assert (tmp_path / "latest.json").read_bytes() == latest
+    assert xthief.publish(monthly("2024-03-01"), tmp_path, replace=True, **options).new
+
+
+@pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
+def test_a_year_under_way_is_not_incomplete(tmp_path):
+    found = xthief.publish(monthly("2024-08-01"), tmp_path, aggregation="sum", samples=20)
+    assert found.findings.empty
+
+
+def test_a_53rd_week_has_its_own_label(tmp_path):
+    sales = pd.Series(100.0, pd.date_range("2020", "2024-10", freq="W-MON"))
+    xthief.publish(sales, tmp_path, aggregation="sum")
+    rows = pd.read_csv(tmp_path / "2024-01-01.csv").query("level == 1")
+    assert rows["block"].tail(2).tolist() == ["2024-12-23", "2024-12-30"]

@@ -288,7 +288,12 @@ def test_each_horizon_is_a_case_with_its_own_gap(panel):
     _, third = compute_study(ahead, **OPTIONS).cases()
     alone = compute_study(panel, gap=3, **OPTIONS)
     assert (third.labels, verdict(third)) == ({"horizon": 3}, verdict(case_of(alone)))
-    xr.testing.assert_allclose(third.scores.drop_vars("horizon"), alone.scores)
+    drawn = ["crps", "energy"]  # The horizon also decides the order of the draws.
+    xr.testing.assert_allclose(
+        third.scores.drop_vars(["horizon", *drawn]), alone.scores.drop_vars(drawn)
+    )
+    labelled = compute_study(ahead.sel(horizon=[3]), gap=3, **OPTIONS)
+    xr.testing.assert_allclose(third.scores[drawn], case_of(labelled).scores[drawn])
 
 
 def test_a_broker_of_base_and_peak_shows_in_the_shares_of_the_baseload(tmp_path):

@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from numbers import Number
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from xthief.io.netcdf import save_netcdf
 from xthief.io.panels import setting
 from xthief.io.series import unfold_observed, variable_name
 from xthief.panel import Panel, pack
-from xthief.panel.clock import STEP_WORDS, step_name
+from xthief.panel.clock import STEP_WORDS, WEEK, cycle_name, step_name
 from xthief.panel.variables import hierarchies
 
 _NODE_LABELS = ("time", "day", "level", "position")
@@ -86,6 +87,11 @@ def _block_names(table: pd.DataFrame, array: xr.DataArray) -> pd.Series:
     names = pd.Series("", table.index)
     for (day, level), positions in table.groupby(["day", "level"])["position"]:
         names[positions.index] = np.array(clock.block_names(day, level))[positions - 1]
+    if clock.step == WEEK:  # A 53rd week shares its position with the one before.
+        times = table["time"][table["level"] == 1]
+        names[times.index] = times.map(
+            {x: clock.period_name(pd.Timestamp(x)) for x in times.unique()}
+        )
     return names
 
 
@@ -257,7 +263,8 @@ def _calendar(data: xr.Dataset) -> str:
         where = f"in the time zone {zone}" if zone else "without a time zone"
         steps = STEP_WORDS.get(clock.step, f"periods of {step_name(clock.step)}")
         unit, period = clock.cycle, f", in {steps}, {where}"
-    span = f" from {show(days[0])} to {show(days[-1])}" if len(days) else ""
+    name = show if unit == "day" else partial(cycle_name, cycle=unit)
+    span = f" from {name(days[0])} to {name(days[-1])}" if len(days) else ""
     gaps = f" ({empty:,} more without values)" if empty else ""
     cycles = unit if len(days) == 1 else f"{unit}s"
     return f"Read {len(days):,} {cycles}{span}{gaps}{period}."

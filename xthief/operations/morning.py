@@ -173,7 +173,8 @@ def forecast_morning(
     if not today.arrays:
         raise XthiefError(today.findings[0].detail)
     for delivery in deliveries:
-        findings += delivery.findings
+        # A cycle that is under way has lost the forecasts of its partly known blocks on purpose.
+        findings += [x for x in delivery.findings if fixed is None or x.kind != "incomplete"]
         notes += delivery.notes
 
     series = list(known.series.rows)

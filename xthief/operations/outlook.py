@@ -51,9 +51,8 @@ def with_own_experts(given: Panel, request: Request) -> tuple[Panel, Request]:
     ):
         return given, request
     horizon = request.horizon or max(given.horizons)
-    own = replace(
-        request, horizon=horizon, options=request.options | {"experts": list(options.named)}
-    )
+    named = request.options | {"experts": list(options.named)}
+    own = replace(request, horizon=horizon, options=named, min_periods=options.min_periods)
     return replace(given, errors=None).select(expert=[], horizon=1), own
 
 
@@ -89,7 +88,8 @@ def outlook(
     span = Span.of(
         given.on_levels([finest]).on_levels({given.tree.length, *levels, finest}), request
     )
-    options = options_for(None, "auto" if experts is None else experts, given)
+    experts = "auto" if experts is None else experts
+    options = options_for(None, experts, given, min_periods=request.min_periods)
     findings += span.findings()
     notes += span.unknown_regressors()
 
@@ -114,13 +114,14 @@ def outlook(
     blocks = _within(span, span.blocks(future), distances, limits)
     panel = span.panel.select(days=span.panel.days[max(span.first - RECORD_DAYS, 0) :])
     if groups is not None:
-        # A total is as far from its last value as the nearest of its parts.
+        # A total's own history has no gaps: those of its parts are filled.
         own = np.nan_to_num(
             span.folded(0, np.tile(1.0 + np.arange(span.steps), (len(groups.totals), 1)))
         )
         blocks, panel = groups.summed(blocks), groups.panel(panel)
         distances = np.concatenate([distances, own])
-    quantiles = _quantiles(span, blocks, distances, Walk(*made.walk.T), past, request.quantiles)
+    unknown, variance = _unknown(span, blocks, distances, Walk(*made.walk.T), groups)
+    quantiles = span.nodes(blocks) - unknown + _quantiles(span, unknown, variance, past, request)
     if limits is not None:
         own = quantiles[:, : len(span.past)]
         np.copyto(own, np.fmin(np.fmax(own, limits[0]), limits[1]), where=own[0] < own[-1])
@@ -184,21 +185,33 @@ def _within(span: Span, blocks: Floats, distances: Floats, limits: Floats | None
     return nodes[..., tree.finest] / span.nodes(np.ones(blocks.shape[1:]))[:, tree.finest]
 
 
-def _quantiles(
-    span: Span, blocks: Floats, distances: Floats, walk: Walk, past: Floats, probabilities: Floats
-) -> Floats:
-    """(quantile, series, day, node). The known periods of a block only shift its quantiles."""
+def _unknown(
+    span: Span, blocks: Floats, distances: Floats, walk: Walk, groups: Groups | None = None
+) -> tuple[Floats, Floats]:
+    """(series, day, node): the part of each block that is not observed, and its variance."""
     tree = span.panel.tree
     lengths = span.duration / tree.levels[-1]
     variance = walk.variance(tree, lengths[:, tree.finest], np.nan_to_num(blocks), distances)
     # That is the variance of a sum. A mean, or a period that stands twice, is a part of one.
     variance /= np.where((tree.aggregation == "mean") | (tree.level == 1), lengths.clip(1), 1) ** 2
     unknown = span.nodes(blocks * (distances > 0))
-    spread = quantiles_of(unknown, variance, floor_of(past)[..., None] == 0, probabilities)
+    if groups is not None and (estimated := distances * (distances[-1] == 0)).any():
+        # Up to the origin, a total is as uncertain as its estimated parts, taken as independent.
+        for own, more in zip(
+            (unknown, variance), _unknown(span, blocks, estimated, walk), strict=True
+        ):
+            own[groups.totals] += groups.summed(more[groups.parts])[groups.totals]
+    return unknown, variance
+
+
+def _quantiles(
+    span: Span, unknown: Floats, variance: Floats, past: Floats, request: Request
+) -> Floats:
+    """(quantile, series, day, node) of what is `unknown`."""
+    spread = quantiles_of(unknown, variance, floor_of(past)[..., None] == 0, request.quantiles)
     is_count = np.zeros(len(past), bool)
     is_count[: len(span.past)] = ~(span.observed % 1 > 0).any(axis=1) & span.rhythm.is_sum
-    spread = np.where(is_count[:, None, None] & (unknown < _SMALL_COUNT), spread.round(), spread)
-    return np.asarray(span.nodes(blocks) - unknown + spread)
+    return np.where(is_count[:, None, None] & (unknown < _SMALL_COUNT), spread.round(), spread)
 
 
 def _labelled(

@@ -180,7 +180,9 @@ class Section:
             headings.append(f"{band.label} interval")
             for row, ends in zip(rows, band.values.T, strict=True):
                 text = " to ".join(x.text for x in self._row("", ends).cells)
-                row.cells.append(Cell(text if self.daily or ends[0] < ends[1] else "known"))
+                # A slow seller's interval can be zero to zero, although its sales are not known.
+                is_known = not self.daily and ends[0] == ends[1] != 0
+                row.cells.append(Cell("known" if is_known else text))
         return headings, [rows]
 
     @cached_property

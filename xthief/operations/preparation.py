@@ -99,6 +99,8 @@ class Request:
     zones: Zones | Iterable[str] | None
     workers: Workers
     options: SourceOptions
+    min_periods: int | None = None
+    """That of a backtest whose experts are fitted again."""
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
@@ -110,7 +112,7 @@ class Request:
             whole_number("workers", arguments["workers"])
         for name in arguments["options"]:
             choose("option", name, SourceOptions.__annotations__)
-        given: dict[str, Any] = {x.name: arguments[x.name] for x in fields(cls)}
+        given: dict[str, Any] = {x.name: arguments.get(x.name) for x in fields(cls)}
         given["quantiles"] = check_probabilities(given["quantiles"])
         if given["battery"] is not None:
             given["battery"] = Battery(given["battery"])

@@ -146,6 +146,15 @@ class Record:
                     f"numbers{among}. Its prices are known, so {path} is unchanged. To publish "
                     "these in their place, pass replace=True."
                 )
+            origin, before = (x.arrays.attrs.get("origin", "") for x in (entry, self))
+            if revised and not overwrite and origin and origin < before:
+                ends, knew = (
+                    morning.panel.clock.period_name(pd.Timestamp(x)) for x in (origin, before)
+                )
+                raise XthiefError(
+                    f"The data ends with {ends}, but the last forecast in {path} knew {knew}. "
+                    "Check the export. To publish this one in its place, pass replace=True."
+                )
             changed = revised or any(earlier[x].count() < new[x].count() for x in _FORECASTS)
             new["revision"] = new["revision"] + earlier["revision"].max() + revised
             if revised and _has_begun_between(morning, self, entry):

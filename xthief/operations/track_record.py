@@ -39,7 +39,8 @@ class TrackRecord:
         self._bands, observed = forecasts["quantiles"], panel.observed
         if panel.cycle != "day":
             # A period without a band was observed already when the forecast was published.
-            was_known = self._bands[:, 0].max("quantile") == self._bands[:, 0].min("quantile")
+            point = self._point[:, 0]
+            was_known = abs(self._bands[:, 0] - point).max("quantile") <= 1e-9 * abs(point)
             was_known = was_known.reindex(day=panel.days, fill_value=False)
             observed = observed.where(~was_known.variable)
             panel = replace(panel, observed=observed)

@@ -84,10 +84,15 @@ def negative_line(chance: xr.DataArray, step: int) -> str:
     if not (highest := float(chance.max())) >= _NOTABLE:
         return ""
     times = chance.indexes["time"]
-    near = times[np.flatnonzero(chance.values >= highest / 2)]
-    span = _span({"start": near[0], "end": near[-1] + pd.Timedelta(seconds=step)})
-    peak = times[chance.values.argmax()]
-    return f"Negative prices: a chance of {_percent(highest)} at {peak:%H:%M}, and mainly {span}."
+    edges = np.flatnonzero(np.diff(chance.values >= highest / 2, prepend=False, append=False))
+    spans = in_words(
+        [
+            _span({"start": times[first], "end": times[end - 1] + pd.Timedelta(seconds=step)})
+            for first, end in edges.reshape(-1, 2)
+        ]
+    )
+    peak = _clock(times[np.nanargmax(chance.values)])
+    return f"Negative prices: a chance of {_percent(highest)} at {peak}, and mainly {spans}."
 
 
 def battery_line(plan: dict[str, Any] | None, number: Format) -> str:
@@ -113,7 +118,13 @@ def inputs_line(inputs: dict[str, Any], has_vendors: bool) -> str:
 
 
 def _span(span: dict[str, Any]) -> str:
-    return f"{span['start']:%H:%M}\u2013{span['end']:%H:%M}".replace("\u201300:00", "\u201324:00")
+    return f"{_clock(span['start'])}\u2013{_clock(span['end']).replace('00:00', '24:00')}"
+
+
+def _clock(time: pd.Timestamp) -> str:
+    """Such as 17:00, or 02:00 CEST in the hour that is repeated."""
+    first, second = (time.to_pydatetime().replace(fold=fold).utcoffset() for fold in (0, 1))
+    return f"{time:%H:%M}" if first == second else f"{time:%H:%M %Z}"
 
 
 def _with_interval(value: dict[str, Any], number: Format) -> str:

@@ -63,7 +63,8 @@ def driven_fits(
 
     plan = Plan(panel, replace(options, horizon=future // season), times=times.reshape(-1, season))
     made, failures = run_experts(plan, plan.inputs, days[len(known) :])
-    findings += failures
+    # A series that is too short for these experts gets a simple forecast.
+    findings += [failure for failure in failures if not failure.series]
     forecast = np.diagonal(made.forecast.values, axis1=1, axis2=4)
     errors = np.empty((*forecast.shape[:-1], 0))
     plan = Plan(panel, options, times=plan.times)
