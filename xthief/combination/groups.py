@@ -18,10 +18,7 @@ from xthief.panel.chunks import dated
 from xthief.panel.groups import Groupings, Groups
 from xthief.panel.kernels import map_kernel
 from xthief.panel.limits import never_negative
-from xthief.solver.groups import reconciled_parts, shrunk_covariance
-
-# The covariance across series has a term for each of so many latest errors.
-_MOST_ERRORS = 100
+from xthief.solver.groups import MOST_ERRORS, reconciled_parts, shrunk_covariance
 
 
 def with_groups(
@@ -100,7 +97,7 @@ def _reconciled(
     errors = np.pad(errors, added, constant_values=np.nan)[groups.order]
     result = np.empty((len(forecasts), len(groups.labels), forecasts.shape[2]))
     for day, forecast in enumerate(forecasts):
-        own = errors[:, max(start[day], stop[day] - _MOST_ERRORS) : stop[day]]
+        own = errors[:, max(start[day], stop[day] - MOST_ERRORS) : stop[day]]
         own = own * np.exp2(np.arange(-own.shape[1], 0) / (2 * halflife)) if halflife else own
         forecast = np.pad(forecast, added, constant_values=np.nan)[groups.order]
         covariance = shrunk_covariance(own, groups.sizes)

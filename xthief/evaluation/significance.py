@@ -50,6 +50,10 @@ class Lags(NamedTuple):
             )
         return cls(contest.forecast["horizon"].clip(min=horizon), robust=False)
 
+    def furthest(self) -> Self:
+        """The lags of the horizon that looks furthest ahead."""
+        return self._replace(ahead=self.ahead.max())
+
 
 def dm_test(
     data: Data,

@@ -75,15 +75,15 @@ class Answers:
 
     def inputs(self, at: int) -> dict[str, Any]:
         """The day of the last price, and which experts and regressors this run had or lacked."""
-        panel, day = self.panel, self.panel.select(days=pd.DatetimeIndex([self.morning.day]))
+        panel, (forecast, regressors) = self.panel, self._todays_inputs
         assert panel.observed is not None
         last = last_true(has_values(panel.observed.values[[at]]))[0]
         found = self.findings(at)
         broken = set(found["source"][found["finding"].isin([*RULES, *FAULTS])])
         answer: dict[str, Any] = {"last_price": f"{panel.days[last]:%Y-%m-%d}", "missing": []}
         for key, dim, ever, today in (
-            ("experts", "expert", panel.forecast, day.forecast),
-            ("regressors", "regressor", panel.regressors, day.known_regressors()),
+            ("experts", "expert", panel.forecast, forecast),
+            ("regressors", "regressor", panel.regressors, regressors),
         ):
             names = ever.indexes[dim]
             is_due, has = (
@@ -93,6 +93,11 @@ class Answers:
             answer[key] = list(map(str, names[is_used]))
             answer["missing"] += map(str, names[is_due & ~is_used])
         return answer
+
+    @cached_property
+    def _todays_inputs(self) -> tuple[xr.DataArray, xr.DataArray]:
+        day = self.panel.select(days=pd.DatetimeIndex([self.morning.day]))
+        return day.forecast, day.known_regressors()
 
     def findings(self, at: int) -> pd.DataFrame:
         """The findings about a series' forecasts and regressors of this day."""

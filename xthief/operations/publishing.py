@@ -155,8 +155,8 @@ def _write(morning: Morning, page: Path, replace: bool, notes: list[Finding]) ->
         for path, text in texts.items():
             files.enter_context(atomic(path)).write_text(text, "utf-8", newline="\n")
         save(_as_table(morning), files.enter_context(atomic(table)))
-        if "samples" in (result := morning.result()):
-            save(result["samples"], files.enter_context(atomic(draws)))
+        if morning.arrays.sizes.get("sample"):
+            save(morning.result()["samples"], files.enter_context(atomic(draws)))
         if new:
             save(record.to_dataset(), files.enter_context(atomic(folder / RECORD)))
         if new and revision and draws.exists():

@@ -66,7 +66,7 @@ def mcb(
     contest = _contest(data, observed, dim, aggregation)
     daily, blocks = _at_level(contest, common_losses(contest, loss), level)
     report(contest.findings)
-    return draw_ranks(daily, _lags(contest, horizon), blocks, loss, confidence, ax)
+    return draw_ranks(daily, Lags.of(contest, horizon).furthest(), blocks, loss, confidence, ax)
 
 
 def _contest(
@@ -75,11 +75,6 @@ def _contest(
     contest = Contest.of(data, observed, dim, aggregation)
     canvas.check_single(contest.panel, contest.dim, contest.kind)
     return contest
-
-
-def _lags(contest: Contest, horizon: int | None) -> Lags:
-    lags = Lags.of(contest, horizon)
-    return lags._replace(ahead=lags.ahead.max())
 
 
 def _at_level(contest: Contest, daily: xr.DataArray, level: int | None) -> tuple[xr.DataArray, str]:
@@ -278,7 +273,7 @@ def p_values(
     contest = _contest(data, observed, dim, aggregation)
     contest.check_several()
     daily, blocks = _at_level(contest, daily_loss(contest, loss), level)
-    against, lags = daily.rename(model="against"), _lags(contest, horizon)
+    against, lags = daily.rename(model="against"), Lags.of(contest, horizon).furthest()
     result = compare_losses(daily, against, lags, test, alternative, contest.findings.extend)
     report(contest.findings)
     return draw_p_values(result, blocks, test, loss, alternative, ax)

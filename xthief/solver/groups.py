@@ -15,6 +15,8 @@ from xthief.covariance.moments import divide
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+MOST_ERRORS = 100
+"""The covariance has a term for each past error, so callers give it at most so many."""
 # A series without errors gets this fraction of the mean variance, so it all but stays as it is.
 _EXACT = 1e-10
 _LEAST_INTENSITY = 0.05

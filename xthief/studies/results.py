@@ -155,8 +155,7 @@ class CaseStudy:
         self.days = int(days.loc[REFERENCE, self.finest])
         self.last_day = self.contest.days[used.sel(level=self.finest).values][-1]
         self.period = " to ".join(map(show, self.contest.days[used.any("level").values][[0, -1]]))
-        lags = Lags.of(self.contest, whole.horizon)
-        self.lags = lags._replace(ahead=lags.ahead.max())
+        self.lags = Lags.of(self.contest, whole.horizon).furthest()
 
         methods = self.methods
         self.candidate = self.best([*COMBINATIONS, *methods.average]) or REFERENCE

@@ -122,7 +122,7 @@ def _scored(
     against = found["daily"].sel(model=baselines or labels).rename(model="against")
     lags = Lags.of(contest, horizon)
     if contest.dim == "horizon":
-        found, lags = found.expand_dims("horizon"), lags._replace(ahead=lags.ahead.max())
+        found, lags = found.expand_dims("horizon"), lags.furthest()
     tests = compare_losses(
         found["daily"], against, lags, "dm", "two-sided", contest.findings.extend
     )

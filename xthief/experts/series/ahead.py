@@ -17,13 +17,13 @@ from xthief.experts.series.smoothing import Smoothing
 from xthief.progress import compute
 from xthief.solver.columns import Columns
 from xthief.solver.gls import System, Whitener
+from xthief.solver.groups import MOST_ERRORS
 from xthief.solver.hierarchy import Hierarchy
 from xthief.solver.threads import one_blas_thread
 from xthief.uncertainty.random_walk import Walk
 
 # For the covariance across series, an error counts half after so many seasons, or periods.
 _HALFLIFE, _SHORTEST_HALFLIFE = 4, 16
-_MOST_ERRORS = 100
 
 
 class Ahead(NamedTuple):
@@ -126,7 +126,7 @@ def _seasons_errors(errors: Floats, rate: Floats, season: int) -> Floats:
     """
     halflife = max(_HALFLIFE * season, _SHORTEST_HALFLIFE)
     padded = np.pad(errors, ((0, 0), (season - 1, 0)), constant_values=np.nan)
-    ages = np.arange(errors.shape[1])[:: max(season // 12, 1)][:_MOST_ERRORS]
+    ages = np.arange(errors.shape[1])[:: max(season // 12, 1)][:MOST_ERRORS]
     windows = sliding_window_view(padded, season, axis=1)[:, -1 - ages]
     weights = (1 + rate[:, None] * np.arange(season)[::-1]) / season
     return np.asarray(np.vecdot(windows, weights[:, None]) * np.exp2(-ages / halflife / 2))

@@ -9,11 +9,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xthief.arrays import Floats
-from xthief.covariance.moments import divide
 from xthief.experts.driver import run_experts
 from xthief.experts.plan import Options, Plan
-from xthief.experts.series.level import SeriesModel
+from xthief.experts.series.level import SeriesModel, known_mean
 from xthief.experts.series.lines import Fits
+from xthief.experts.series.season import in_blocks
 from xthief.findings import Finding
 from xthief.panel import Panel
 from xthief.solver.hierarchy import Hierarchy
@@ -39,21 +39,15 @@ def driven_fits(
     if all(isinstance(expert, SeriesModel) for expert in options.experts.values()):
         return None
     season, lacking = tree.length, -observed.shape[1] % tree.length
-
-    def rolled(values: Floats) -> Floats:
-        padded = np.pad(
-            values, (*[(0, 0)] * (values.ndim - 1), (lacking, 0)), constant_values=np.nan
-        )
-        return padded.reshape(*values.shape[:-1], -1, season).mT
-
     future = regressors.sizes["time"] - observed.shape[1]
     observed = np.pad(observed, ((0, 0), (0, future)), constant_values=np.nan)
-    arrays: dict[str, Any] = {"observed": (("series", "position", "day"), rolled(observed))}
+    arrays: dict[str, Any] = {}
+    arrays["observed"] = ("series", "position", "day"), in_blocks(observed, season).mT
     days = pd.RangeIndex((lacking + observed.shape[1]) // season)
     coords: dict[str, Any] = {"day": days, "cycle": cycle, "aggregation": tree.aggregation}
     if names := list(regressors.indexes["regressor"]):
         dims = ("series", "regressor", "position", "day")
-        arrays["exogenous"] = dims, rolled(regressors.values)
+        arrays["exogenous"] = dims, in_blocks(regressors.values, season).mT
         coords["regressor"] = names
     panel = Panel.of(xr.Dataset(arrays, coords), whole=True).on_levels(tree.levels)
     panel = panel.merge(lead=dict.fromkeys(names)).panel
@@ -84,7 +78,7 @@ def _as_fits(forecast: Floats, errors: Floats, experts: list[str], tree: Hierarc
     for level in tree.levels:
         size = level if tree.aggregation == "sum" else 1
         own = errors[:, :, tree.nodes(level)] / size
-        variance = divide(np.nansum(own**2, axis=(2, 3)), np.sum(~np.isnan(own), axis=(2, 3)) * 1.0)
+        variance = known_mean(own**2, (2, 3))
         variance[~is_learnt] = 1 / level
         for at, name in enumerate(experts):
             means = forecast[:, at, tree.nodes(level)].mT.reshape(len(forecast), -1) / size

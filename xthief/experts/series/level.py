@@ -15,6 +15,11 @@ from xthief.experts.series.season import repeated, seasonal_factors
 _IDLE_SHARE, _NEXT_TO_NOTHING = 0.15, 0.02
 
 
+def known_mean(values: Floats, axis: int | tuple[int, ...]) -> Floats:
+    """The mean of the values that are not NaN, or 0 if there is none."""
+    return divide(np.nansum(values, axis=axis), np.sum(~np.isnan(values), axis=axis, dtype=float))
+
+
 @dataclass(frozen=True, eq=False)
 class Level:
     """The blocks of one length of some series, counted back from the origin."""
@@ -39,7 +44,7 @@ class Level:
 
     def mean(self, values: Floats) -> Floats:
         """The mean of each series over the times at which some values are not NaN, or 0."""
-        return divide(np.nansum(values, axis=1), np.sum(~np.isnan(values), axis=1, dtype=float))
+        return known_mean(values, 1)
 
     @cached_property
     def size(self) -> Floats:

@@ -8,9 +8,8 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from xthief.arrays import Floats, last_true
-from xthief.covariance.moments import divide
-from xthief.experts.series.level import Level, SeriesModel
-from xthief.experts.series.season import repeated
+from xthief.experts.series.level import Level, SeriesModel, known_mean
+from xthief.experts.series.season import in_blocks, repeated
 from xthief.experts.series.smoothing import Smoothing
 
 Fits: TypeAlias = dict[tuple[str, int], tuple[Floats, Floats]]
@@ -95,8 +94,7 @@ class Lines:
 
 def _block_means(values: Floats, length: int) -> Floats:
     """The means of blocks that end with the last time. The first may begin before the series."""
-    padded = np.pad(values, ((0, 0), (-values.shape[1] % length, 0)), constant_values=np.nan)
-    return np.asarray(padded.reshape(len(values), -1, length).mean(axis=2))
+    return np.asarray(in_blocks(values, length).mean(axis=2))
 
 
 def filled(values: Floats, season: int) -> Floats:
@@ -143,10 +141,7 @@ def _effect(level: Level, regressors: Floats) -> Floats:
 
     def usual(values: Floats) -> Floats:
         """The mean at each place in the season, for all times."""
-        padding = ((0, 0), (0, 0), (-past % season, 0))
-        known = np.pad(values[..., :past], padding, constant_values=np.nan)
-        known = known.reshape(*values.shape[:2], -1, season)
-        means = divide(np.nansum(known, axis=2), np.sum(~np.isnan(known), axis=2, dtype=float))
+        means = known_mean(in_blocks(values[..., :past], season), 2)
         return means[..., np.arange(-past, values.shape[-1] - past) % season]
 
     def surprises(values: Floats) -> Floats:

@@ -39,6 +39,12 @@ def repeated(factors: Floats, start: int, stop: int) -> Floats:
     return factors[:, np.arange(start, stop) % factors.shape[1]]
 
 
+def in_blocks(values: Floats, length: int) -> Floats:
+    """From (..., time) to (..., block, length), counted back from the end. NaN fills the first."""
+    padding = [(0, 0)] * (values.ndim - 1) + [(-values.shape[-1] % length, 0)]
+    return np.pad(values, padding, constant_values=np.nan).reshape(*values.shape[:-1], -1, length)
+
+
 def _local_line(y: Floats, reach: int) -> Floats:
     """At each time, the value of a line through its neighbours, with triangular weights."""
     from scipy.ndimage import convolve1d
@@ -56,8 +62,7 @@ def _local_line(y: Floats, reach: int) -> Floats:
 
 def _shrunk(ratios: Floats, season: int) -> Floats:
     """The shrunk mean ratio at each place. Decays count by how well they foresaw each season."""
-    padded = np.pad(ratios, ((0, 0), (-ratios.shape[1] % season, 0)), constant_values=np.nan)
-    by_season = padded.reshape(len(ratios), -1, season).swapaxes(0, 1)
+    by_season = in_blocks(ratios, season).swapaxes(0, 1)
     decay = np.array(_DECAYS)[:, None, None]
     total, squares, weight, weight_squares = np.zeros((4, len(decay), len(ratios), season))
     loss = np.zeros(total.shape[:2])
