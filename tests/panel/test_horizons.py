@@ -102,3 +102,10 @@ def test_quotes_that_are_passed_apart_stay_day_ahead_after_a_horizon_is_selected
     plain = xthief.combine(third)
     assert_close(xthief.combine(third, products=quotes), plain)
     assert abs(xthief.combine(third, products=quotes.assign_coords(horizon=3)) - plain).max() > 0.1
+
+
+def test_cftime_days_have_draws_at_every_horizon(panel):
+    days = xr.date_range("2024-01-01", periods=panel.sizes["day"], use_cftime=True)
+    own, usual = (CALLS["sample"](x) for x in (panel.assign_coords(day=days), panel))
+    np.testing.assert_array_equal(own.isnull(), usual.isnull())
+    assert own.sel(horizon=3).count()

@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -166,6 +167,8 @@ def _too_few(count: int, least: int) -> str:
 def _days_before(day: Any, count: int) -> Any:
     if isinstance(day, np.datetime64 | pd.Timestamp):
         return day - np.timedelta64(count, "D")
+    if hasattr(day, "calendar"):  # A date of cftime.
+        return day - timedelta(days=count)
     return day - count if count else day
 
 
