@@ -101,6 +101,27 @@ def test_a_short_history_is_counted_in_its_cycles():
 
 
 @pytest.mark.parametrize("offset", [0, -200])
+def test_smoothing_of_hours_is_the_classical_theta_method(offset):
+    """That is the mean of a line, and of the smoothed series at twice its distance from that."""
+    hours = pd.date_range("2024-01-01", periods=24 * 40, freq="h")
+    means = 100 + offset + np.random.default_rng(0).normal(0.2, 1, 40).cumsum()
+    options = {"levels": [24], "days": ["2024-02-10"]}
+    found = backtest(pd.Series(means.repeat(24), hours), "smoothing", **options)["forecast"]
+
+    def smoothed(values, rate):
+        return pd.Series(values).ewm(alpha=rate, adjust=False).mean().to_numpy()
+
+    rates = np.arange(1, 21) / 20
+    rate = min(rates, key=lambda x: np.sum((means[1:] - smoothed(means, x)[:-1]) ** 2))
+    line = np.polyval(np.polyfit(range(40), means, 1), range(41))
+    expected = (line[-1] + smoothed(2 * means - line[:-1], rate)[-1]) / 2
+    assert found.sel(level=24, position=1).item() == pytest.approx(expected)
+    shape = pd.Series(100.0 + offset + hours.hour % 7, hours)
+    found = backtest(shape, "smoothing", levels=[1], days=["2024-02-10"])["forecast"]
+    assert_close(found.squeeze(), shape[:24], 1e-8)
+
+
+@pytest.mark.parametrize("offset", [0, -200])
 def test_smoothing_follows_a_season_and_most_of_a_clear_trend(offset):
     times = pd.date_range("2001-01-01", periods=132, freq="MS")
     season = np.tile([3, -1, 4, -1, 5, -9, 2, -6, 5, -3, 5, -4.0], 11)

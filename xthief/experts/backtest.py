@@ -202,7 +202,7 @@ def options_for(stored: Panel | None, experts: Experts, data: Panel, **given: An
     if given.get("refit") is None:
         given["refit"] = 7 if data.cycle == "day" else 1
     auto = auto_experts(data.cycle, len(data.series))
-    models, names = named_experts(experts, auto), built_in_names(experts, auto)
+    models, names = named_experts(experts, data.cycle, auto), built_in_names(experts, auto)
     return Options(experts=with_distances(models, given["relative_to"]), named=names, **given)
 
 

@@ -16,7 +16,7 @@ from xthief.experts.models.lear import LEAR
 from xthief.experts.models.naive import Naive
 from xthief.experts.models.narx import NARX
 from xthief.experts.models.network import MLP
-from xthief.experts.models.statistical import ARIMA, ETS, Theta
+from xthief.experts.models.statistical import ARIMA, ETS, ClassicalTheta, Theta
 from xthief.experts.models.xgb import XGB
 from xthief.experts.per_level import PerLevel
 from xthief.experts.protocol import Batched, Estimator, Expert, Forecaster, ForecastFunction
@@ -62,7 +62,7 @@ def auto_experts(cycle: str, series: int) -> tuple[str, ...]:
     )
 
 
-def named_experts(experts: Experts, auto: tuple[str, ...] = AUTO) -> dict[str, Expert]:
+def named_experts(experts: Experts, cycle: str, auto: tuple[str, ...] = AUTO) -> dict[str, Expert]:
     """Read a name, a model, or a list or mapping of them. "auto" stands for several."""
     if isinstance(experts, Mapping):
         pairs = [
@@ -78,7 +78,7 @@ def named_experts(experts: Experts, auto: tuple[str, ...] = AUTO) -> dict[str, E
             'experts needs one or more experts with distinct names, as in ["ARX", "KRR"] or '
             '{"light": Ridge(1), "heavy": Ridge(100)}.'
         )
-    return {name: _adapted(name, model) for name, model in pairs}
+    return {name: _adapted(name, model, cycle) for name, model in pairs}
 
 
 def built_in_names(experts: Experts, auto: tuple[str, ...]) -> tuple[str, ...]:
@@ -123,8 +123,10 @@ def _imported(text: str) -> Any:
         ) from error
 
 
-def _adapted(name: str, model: Any) -> Expert:
+def _adapted(name: str, model: Any, cycle: str) -> Expert:
     """Wrap a model in the adapter that fits its methods."""
+    if isinstance(model, Smoothing) and cycle == "day":
+        return PerLevel(name, ClassicalTheta())
     if isinstance(model, Batched | SeriesModel):
         return model
     if hasattr(model, "forecast"):

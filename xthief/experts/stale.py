@@ -197,7 +197,7 @@ def recorded_options(panel: Panel) -> Options | None:
         return None
     kept = ("window", "refit", "horizon", "min_periods", "neighbours", "country", "relative_to")
     settings = {name: record[name] for name in kept if name in record}
-    experts = with_distances(named_experts(names), settings.get("relative_to"))
+    experts = with_distances(named_experts(names, panel.cycle), settings.get("relative_to"))
     return Options(experts=experts, named=names, **settings)
 
 

@@ -1,4 +1,4 @@
-"""The automatic ETS, ARIMA and Theta models of statsforecast, with each level's own season."""
+"""statsforecast's ETS, ARIMA and Theta, and the classical Theta, with each level's own season."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -61,6 +61,35 @@ class Theta(_Automatic):
     """The best of four Theta models. Needs the extra `stats`."""
 
     model, shortest, longest_season = "AutoTheta", 4, 24
+
+
+@dataclass
+class ClassicalTheta:
+    """Simple exponential smoothing, plus half the linear trend: "smoothing" for days of hours.
+
+    A season is taken out first, as a factor if all values are positive and else as a difference.
+    """
+
+    def forecast(self, past: xr.Dataset, future: xr.Dataset) -> Floats:
+        """Forecast each time of `future`."""
+        from scipy.signal import lfilter
+
+        past, skipped = without_filled_ends(past)
+        y, steps = past["observed"].values, skipped + future.sizes["time"]
+        if len(y) < 2:
+            return np.full(steps - skipped, y[-1])
+        factors = bool(y.min() > 0)
+        pattern = _seasonal_pattern(np.log(y) if factors else y, past.attrs["season"])
+        before, after = np.split(np.resize(pattern, len(y) + steps), [len(y)])
+        y = y / np.exp(before) if factors else y - before
+
+        rates = np.linspace(0.05, 1, 20)
+        levels = np.array([lfilter([a], [1, a - 1], y - y[0]) + y[0] for a in rates])
+        best = ((y[1:] - levels[:, :-1]) ** 2).sum(axis=1).argmin()
+        rate, slope = rates[best], np.polyfit(np.arange(len(y)), y, 1)[0]
+        lag = (1 - (1 - rate) ** len(y)) / rate
+        ahead = levels[best, -1] + slope / 2 * (np.arange(steps) + lag)
+        return (ahead * np.exp(after) if factors else ahead + after)[skipped:]
 
 
 def _seasonal_pattern(y: Floats, season: int) -> Floats:
