@@ -1,8 +1,8 @@
-"""Print the tables of docs/accuracy.md, in Markdown.
+"""Measure `adaptive` and its intervals on real panels, and print the tables in Markdown.
 
     python examples/accuracy.py DATA [--part steps] [--part intervals] ...
 
-DATA is a folder with the files that the page lists. The parts "rival" and "markets" take some
+DATA is a folder with the files of docs/accuracy.md. The parts "rival" and "markets" take some
 minutes. The second fits its own experts, which needs the extra "experts".
 """
 

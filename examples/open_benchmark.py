@@ -1,4 +1,4 @@
-"""Print the tables of docs/experts.md, in Markdown.
+"""Measure the built-in experts on real prices, and print the tables in Markdown.
 
     python examples/open_benchmark.py BENCHMARK [--markets FOLDER] [--part benchmark] ...
 

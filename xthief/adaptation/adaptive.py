@@ -81,7 +81,8 @@ def adaptive(
     window
         W and the correction's regression each learn from this many cycles. None uses all.
     structure, shrink, gap, min_periods, days, bounds, fixed, zones, aggregation
-        As in `combine`. Constraints hold for the corrected result.
+        As in `combine`. Constraints hold for the corrected result. Without any, amounts such as
+        sales stay at zero or above if they always have.
 
     Returns
     -------

@@ -121,10 +121,12 @@ def combine(
         finest one. The result is the exact constrained optimum.
     fixed
         Values that the result must keep, and NaN elsewhere: by `level` and `position`, by
-        `product`, or a Dataset with both.
+        `product`, or a Dataset with both. Like a bound, it holds along any dimension that it
+        lacks, such as `day`, and a scalar coordinate counts as a label.
     zones
-        Zones that add up, such as ``{"SE": ["SE1", "SE2"]}``, nested or with weights. The result
-        is then coherent across the dimension `zone` too.
+        Zones that add up, such as ``{"SE": ["SE1", "SE2"]}``, nested or with weights, as in
+        ``{"SE": {"SE1": 0.4, "SE2": 0.6}}``. The result is then coherent across the dimension
+        `zone` too. A total needs neither forecasts nor observations of its own.
     groups
         Keys of the series, as in ``[["State"], ["State", "Region"]]``. The result then has these
         totals and the grand total too, and adds up to them. A series with "all" for a key is the

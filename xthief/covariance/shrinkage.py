@@ -86,7 +86,11 @@ def linear(sample: Sample) -> Estimate:
 
 
 def constant_correlation(sample: Sample) -> Estimate:
-    """Shrink towards equal correlations, as in Ledoit and Wolf (2004), "Honey, I shrunk ..."."""
+    """Shrink towards equal correlations, as in Ledoit and Wolf (2004), "Honey, I shrunk ...".
+
+    The intensity is (pi - rho) / (N gamma). pi sums the asymptotic variances of the sample's
+    entries, rho their covariances with the target's, and gamma is the squared distance to it.
+    """
     moments, s, variance = sample.moments, sample.covariance, sample.variance
     sd, c, p = np.sqrt(variance), sample.scale, sample.active.sum(axis=-1)
     inverse = divide(1.0, sd)
@@ -183,6 +187,13 @@ def _eigenvectors(sample: Sample) -> tuple[Floats, Floats]:
 
 
 def _smoothed(sample: Sample) -> _Spectrum:
+    """Smooth the inverses u of the min(p, N) largest eigenvalues, for p columns and N days.
+
+        c = p / N,  h = (min(c, 1 / c)^2 / p)^0.35,  D_ij = (u_j - u_i)^2 + h^2 u_j^2
+        theta_i = mean_j u_j (u_j - u_i) / D_ij,  A_i = theta_i^2 + (mean_j h u_j^2 / D_ij)^2
+
+    The last lines give 1 / delta from these.
+    """
     values, vectors = _eigenvectors(sample)
     p = sample.active.sum(axis=-1, keepdims=True)
     rank = np.arange(values.shape[-1], 0, -1)

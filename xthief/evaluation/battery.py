@@ -44,7 +44,8 @@ def battery(
     Uniejewski (arXiv 2511.13616).
 
     A block may start at any period of the finest level, and follows the real hours of a day on
-    which the clock changes. All methods trade on the same days: those observed in full.
+    which the clock changes. All methods trade on the same days: those observed in full. The
+    battery takes prices as given, and starts each day empty.
 
     Parameters
     ----------

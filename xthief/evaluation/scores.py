@@ -70,7 +70,7 @@ def score(
         sweep, one cell, as in ``{"structure": "full", "shrink": "qis"}`` or ``"full, qis"``.
     metrics
         The scores wanted. The default is all that apply to this kind of forecast, but "rmae"
-        and "mase". The latter needs observations from before the first forecast.
+        and "mase". Both need observations from before the first forecast: "rmae" a week of them.
     by
         Score each "position" (such as the hour), "weekday" (0 is Monday), "month" (1 is January)
         or "year" apart. It becomes a dimension.

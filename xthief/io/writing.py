@@ -184,6 +184,9 @@ def check_output(path: File, inputs: Files = ()) -> None:
 def save(data: xr.DataArray | xr.Dataset, path: File, *, inputs: Files = ()) -> None:
     """Save to a file, whole or not at all: a failure or Ctrl-C leaves an earlier file as it was.
 
+    The new file keeps the mode, group and access list of the old one. A process that is killed
+    leaves a hidden folder ``.xthief-*``, which may be deleted.
+
     Parameters
     ----------
     data
@@ -192,6 +195,7 @@ def save(data: xr.DataArray | xr.Dataset, path: File, *, inputs: Files = ()) -> 
         Its suffix picks the format. ``.nc`` keeps everything. ``.csv``, ``.xlsx`` and
         ``.parquet`` hold a table with the columns time, day, level, position, one for each
         further dimension, and one for each variable. A panel's regressors are left out of it.
+        A label that would run as a formula gets a leading apostrophe, which `read_panel` removes.
     inputs
         Files that must not be overwritten.
 

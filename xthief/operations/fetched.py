@@ -34,6 +34,7 @@ def fetch_file(
     It asks only for what the file lacks, so a run that was interrupted or failed goes on where it
     stopped, and a further zone is added to the file. A day's regressors stay as they were before
     its auction. If a request fails and no other service stands in, it keeps the rest and raises.
+    Delete the file to fetch everything afresh.
 
     Parameters
     ----------

@@ -21,7 +21,7 @@ _DOUBT = 1.5
 _RIDGE = 1.5
 
 # The weight of each group of features in the linear and in the Matérn kernel.
-# docs/experts.md says on which days they were chosen.
+# docs/accuracy.md says on which days they were chosen.
 WEIGHTS = {
     "yesterday": (0.13, 0.14),
     "two days ago": (0.04, 0.02),
