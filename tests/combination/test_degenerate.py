@@ -70,6 +70,15 @@ def test_fewer_days_than_nodes():
         panel.chunk(day=10).thief.combine(shrink="lis")[..., :10].compute()
 
 
+def test_a_shared_block_is_not_put_down_to_one_expert():
+    panel, options = toy_panel(60), {"structure": "full", "shrink": "lis"}
+    with pytest.raises(XthiefError, match="block of 36 columns, and have in common at most 30 d"):
+        panel.thief.combine(window=30, **options)
+    panel["forecast"][2, ..., :39] = np.nan
+    with pytest.warns(XthiefWarning, match='block of 36 columns, and expert "C" has 20 days'):
+        panel.thief.combine(**options)
+
+
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e9])
 def test_solar_at_night(scale):
     panel = toy_panel(70) * scale

@@ -202,17 +202,25 @@ class Diagnosis:
         seen = np.maximum.accumulate(fewest, axis=1)
         return leading & (needed > seen[:, self.stack.windows.stop].T)
 
-    def _shortage(self, method: Method, expert: int, days: int) -> str | None:
-        """Why an expert's errors, at most so many `days` of them, are too few, if they are."""
+    def _shortage(self, method: Method, expert: int, days: int, alone: bool = False) -> str | None:
+        """Why an expert's errors, at most so many `days` of them, are too few, if they are.
+
+        It is `alone` if the others have enough.
+        """
         if not method.needs_errors:
             return None
         name, effective, least = show(self.experts[expert]), days, self.stack.min_periods
         if (halflife := self.stack.windows.halflife) is not None:
             effective = min(days, int(2 * halflife / np.log(2)))
         if method.estimator and 0 < effective <= (columns := self._block_size(method, expert)):
+            keys = method.estimator.structure.keys if method.estimator.structure else ()
+            shortage = f"expert {name} has {effective} days for {columns} columns"
+            if "expert" not in keys and not method.average and len(self._pool(method)) > 1:
+                whose = f"expert {name} has" if alone else "have in common at most"
+                shared = f"the experts share a block of {columns} columns"
+                shortage = f"{shared}, and {whose} {effective} days"
             return (
-                f"{_argument(method.estimator)} needs more error days than columns: expert {name} "
-                f"has {effective} days for {columns} columns. "
+                f"{_argument(method.estimator)} needs more error days than columns: {shortage}. "
                 f"Use {_SAFE_ESTIMATORS}, or a longer window."
             )
         if days < least:
@@ -239,7 +247,9 @@ class Diagnosis:
         """Name the `unused` (series, expert) experts of a method's pool that lack errors."""
         in_pool = np.isin(np.arange(len(self.experts)), self._pool(method))
         for series, expert in np.argwhere(unused & in_pool).tolist():
-            if reason := self._shortage(method, expert, self._most_days[series, expert]):
+            if reason := self._shortage(
+                method, expert, self._most_days[series, expert], alone=True
+            ):
                 detail = f"An expert is left out. {reason}"
                 yield Note(series, "left_out", detail, self.experts[expert])
 
