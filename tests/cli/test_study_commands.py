@@ -52,6 +52,12 @@ def studied(tmp_path_factory):
     return panel, folder / "out", result
 
 
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes half of a small study's time."""
+    monkeypatch.setattr("xthief.studies.study.images", lambda _: {})
+
+
 def test_the_folder_holds_every_file(studied):
     tables = {f"{t}_{m}.{x}" for t in TABLES for m in ("mae", "rmse") for x in ("csv", "tex")}
     tables |= {f"{t}.{x}" for t in FURTHER for x in ("csv", "tex")}
@@ -105,9 +111,11 @@ def test_the_latex_compiles(studied, tmp_path):
     start = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}"
     (tmp_path / "all.tex").write_text(f"{start}\n{tables}\\end{{document}}")
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "all.tex"]
-    assert subprocess.run(command, cwd=tmp_path, capture_output=True, check=False).returncode == 0
+    log = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True, text=True).stdout
+    assert not re.search("Overfull|too large", log)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_failure_while_writing_leaves_earlier_files_whole(studied, tmp_path, monkeypatch):
     def full_disk(*_, **__):
         raise OSError(28, "No space left on device")
@@ -116,7 +124,7 @@ def test_a_failure_while_writing_leaves_earlier_files_whole(studied, tmp_path, m
     before = {path: path.read_bytes() for path in folder.rglob("*.*")}
     toy_panel(days=14, m=1).to_netcdf(tmp_path / "panel.nc")
     monkeypatch.setattr("xthief.studies.study.save", full_disk)
-    result = xthief("study", tmp_path / "panel.nc", "-o", folder)
+    result = xthief("study", tmp_path / "panel.nc", "-o", folder, "--quick")
     assert (result.exit_code, "No space left" in result.stderr) == (1, True)
     assert {path: path.read_bytes() for path in folder.rglob("*.*")} == before
 
@@ -140,6 +148,7 @@ def test_a_refusal_leaves_nothing_behind(tmp_path, monkeypatch, arguments, messa
     assert [path.name for path in tmp_path.iterdir()] == ["forecasts.nc"]
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_the_demo_says_simulated_prints_accuracy_and_ends_in_the_report(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("xthief.cli.demo._HISTORY", 40)
@@ -154,6 +163,7 @@ def test_the_demo_says_simulated_prints_accuracy_and_ends_in_the_report(tmp_path
     assert "Simulated" in Page(tmp_path / "xthief-demo" / "2023-02-19.html").texts[0]
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_replicate_sets_our_figures_beside_the_published(tmp_path):
     panel = write_market(tmp_path, "omie")
     result = xthief("replicate", tmp_path, "-o", tmp_path / "out")

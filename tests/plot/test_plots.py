@@ -226,13 +226,13 @@ def test_weights_of_one_day_and_over_time(panel, ax):
     np.testing.assert_allclose(lines["B"], fits["share"].sel(expert="B"))
 
 
-@pytest.mark.parametrize("page", range(3))
-def test_four_figures_of_a_sweep_share_a_page_seven_inches_wide(page):
+@pytest.fixture(scope="module")
+def draws():
     panel = toy_panel(days=120, m=24)
     grid = panel.thief.combine(structure=["by_node", "by_expert"], window=[28, 56])
     one, base = grid.isel(structure=0, window=0), {"structure": "by_expert", "window": 56}
     fits, bands = panel.thief.fit(day=slice("2024-02", None)), one + SPREAD
-    draws = [
+    return [
         partial(grid.thief.plot.mcb, panel),
         partial(grid.thief.plot.p_values, panel),
         partial(grid.thief.plot.improvement, panel, baseline=base),
@@ -246,6 +246,10 @@ def test_four_figures_of_a_sweep_share_a_page_seven_inches_wide(page):
         fits.thief.plot.weights,
         fits.isel(day=-1).thief.plot.weights,
     ]
+
+
+@pytest.mark.parametrize("page", range(3))
+def test_four_figures_of_a_sweep_share_a_page_seven_inches_wide(draws, page):
     figure = Figure((7, 6), layout="constrained")
     words = []
     axes = [

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -15,6 +16,7 @@ from xthief.findings import report
 from xthief.jobs import scheduler
 from xthief.panel import Settings
 from xthief.studies.computing import Plan
+from xthief.studies.formats import as_latex
 from xthief.studies.results import StudyMethods
 from xthief.studies.scoring import scored_days
 from xthief.studies.tables import tables
@@ -25,11 +27,10 @@ TEST = slice("2024-02-01", "2024-03-20")
 
 
 def compute_study(
-    panel, *, processes=None, start=None, end=None, quick=False, horizon=None, **options
+    panel, *, where="synchronous", start=None, end=None, quick=False, horizon=None, **options
 ):
     plan = Plan.of(panel, Settings(days=slice(start, end), **options), quick=quick, horizon=horizon)
-    with scheduler(processes) as where:
-        study, findings = plan.run(where)
+    study, findings = plan.run(where)
     report(findings)
     return study
 
@@ -51,6 +52,52 @@ def panel():
 @pytest.fixture(scope="module")
 def study(panel):
     return compute_study(panel, **OPTIONS)
+
+
+@pytest.fixture(scope="module")
+def quick(panel):
+    """A quick study, with the paper's test."""
+    return compute_study(panel, quick=True, horizon=1, **OPTIONS)
+
+
+@pytest.fixture(scope="module")
+def long():
+    """A longer panel and its study, with no window, and no room for a full covariance."""
+    panel = small(130)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("xthief.studies.computing._MOST_COLUMNS", 8)
+        return panel, compute_study(panel, start="2024-02-01")
+
+
+@pytest.fixture(scope="module")
+def variants(panel):
+    """One study of several changes to the panel, as zones, scored a few methods at a time.
+
+    Gives the study and its warnings.
+    """
+    future, late = panel.copy(deep=True), small(seed=1)
+    future.observed.loc[..., "2024-03-20":] += 100
+    future.forecast.loc[..., "2024-03-21":] *= 2
+    late.forecast[0, ..., :70] = np.nan
+    that_day = panel.day == np.datetime64("2024-02-13")
+    sound = ~that_day | (panel.expert != "A")
+    zones = {
+        "late": late,
+        "same": panel,
+        "future": future,
+        "wrong unit": panel.assign(forecast=panel.forecast.where(sound, 1000 * panel.forecast)),
+        "no forecast": panel.assign(forecast=panel.forecast.where(sound)),
+        "no price": panel.assign(observed=panel.observed.where(~that_day)),
+    }
+    joined = xr.concat(zones.values(), pd.Index(zones, name="zone"))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("xthief.studies.scoring._VALUES_AT_ONCE", 12_000)
+        with pytest.warns(XthiefWarning) as caught:
+            return compute_study(joined, **OPTIONS), caught
+
+
+def zone(variants, name):
+    return variants[0].scores.sel(zone=name, drop=True)
 
 
 def daily_mae(forecast, panel):
@@ -80,23 +127,44 @@ def test_forecasts_are_those_of_the_public_calls(panel, study):
     assert (study.scores.days == 49).all()
 
 
-def test_scoring_a_few_methods_at_a_time_changes_nothing(panel, study, monkeypatch):
-    monkeypatch.setattr("xthief.studies.scoring._VALUES_AT_ONCE", 1000)
-    assert_same(compute_study(panel, **OPTIONS).scores, study.scores)
+def test_zones_are_studied_apart_and_a_few_methods_at_a_time_change_nothing(study, variants):
+    late, same, *_ = variants[0].cases()
+    assert (late.labels, same.labels) == ({"zone": "late"}, {"zone": "same"})
+    assert_same(same.scores.drop_vars("zone"), study.scores)
+    assert late.by_level["days"].loc[["A", "B"], 1].tolist() == [0, 49]
 
 
-def test_days_after_the_end_change_nothing(panel, study):
-    changed = panel.copy(deep=True)
-    changed.observed.loc[..., "2024-03-20":] += 100
-    changed.forecast.loc[..., "2024-03-21":] *= 2
-    again = compute_study(changed, **OPTIONS)
-    xr.testing.assert_allclose(*(x.forecasts()[["forecast", "quantiles"]] for x in (again, study)))
+def test_days_after_the_end_change_nothing(study, variants):
+    again = variants[0].forecasts().sel(zone="future", drop=True)
+    xr.testing.assert_allclose(*(x[["forecast", "quantiles"]] for x in (again, study.forecasts())))
 
 
-def test_gains_and_marks_of_the_main_table(panel, study):
+def printed(latex):
+    """The cells of each row, by its label."""
+    rows = [x.removesuffix(r" \\").split(" & ") for x in latex.splitlines() if x.startswith("{}")]
+    return {label[2:].replace("\\", ""): cells for label, *cells in rows}
+
+
+def marks(cells):
+    return [re.findall(r"script{(\w+)}", cell) for cell in cells]
+
+
+@pytest.mark.parametrize("metric", ["mae", "rmse"])
+def test_the_tables_are_those_of_table_and_compare(panel, study, metric):
+    main, structures, *_ = (printed(as_latex([({}, x)])) for x in tables(case_of(study), metric))
+    methods = panel.thief.compare(list(structures), window=30, days=TEST)
+    options = {"metric": metric, "decimals": case_of(study).decimals(metric)}
+    assert structures == printed(methods.thief.table(panel, baseline=[], **options).to_latex())
+
+    marked = printed(methods.thief.table(panel, baseline=["A", "A+shr"], **options).to_latex())
+    for method in ("A+shr", "shr_be"):
+        assert marks(main[f"{method} over A, %"]) == marks(marked[method])
+    assert any(marks(marked["A+shr"]) + marks(marked["shr_be"]))
+
+
+def test_gains_and_marks_of_the_main_table(panel, study, quick):
     loss = daily_mae(study.forecasts().compute().forecast, panel).sortby("level")
-    as_in_the_paper = compute_study(panel, horizon=1, quick=True, **OPTIONS)
-    rows = [row for row in tables(case_of(as_in_the_paper), "mae")[0].rows if row.over]
+    rows = [row for row in tables(case_of(quick), "mae")[0].rows if row.over]
     assert len(rows) == 9
     for row in rows:
         own, base = loss.loc[row.method], loss.loc[row.over]
@@ -132,25 +200,19 @@ def test_a_method_that_would_cost_many_days_stays_out():
     assert used.sum("day").values.ravel().tolist() == [80, 80, 0, 0, 80]
 
 
-def test_zones_are_studied_apart(panel, study):
-    other = small(seed=1)
-    other.forecast[0, ..., :70] = np.nan
-    zones = xr.concat([other, panel], pd.Index(["south", "north"], name="zone"))
-    with warnings.catch_warnings(action="ignore"):
-        late, whole = compute_study(zones, **OPTIONS).cases()
-    assert (late.labels, whole.labels) == ({"zone": "south"}, {"zone": "north"})
-    xr.testing.assert_allclose(whole.scores.drop_vars("zone"), study.scores)
-    assert late.by_level["days"].loc[["A", "B"], 1].tolist() == [0, 49]
-
-
-def test_in_sample_errors_and_numbered_days():
-    panel, past = small(30).assign_coords(day=np.arange(30)), small(20, seed=1)
+def test_in_sample_errors_on_numbered_days_in_memory_and_on_disk():
+    panel, past = small(30).assign_coords(day=np.arange(30)), small(5, seed=1)
     errors = (past.forecast - past.observed).drop_vars("day").rename(day="lag")
-    panel["errors"] = errors.expand_dims(day=panel.day)
-    study = compute_study(panel.thief.pack(), start="15")
+    # Five errors, each twice, make a singular covariance for "lis". That gives no warning.
+    panel["errors"] = xr.concat([errors, 2 * errors], "lag").expand_dims(day=panel.day)
+    eager, lazy = (
+        compute_study(x, start="15") for x in (panel.thief.pack(), panel.thief.pack().chunk(day=8))
+    )
     expected = panel.thief.combine().thief.pack().sel(day=slice(15, None))
-    np.testing.assert_allclose(study.forecasts().compute().forecast.loc["shr_be"], expected)
-    assert study.scores.errors == "in-sample"
+    np.testing.assert_allclose(eager.forecasts().compute().forecast.loc["shr_be"], expected)
+    assert eager.scores.errors == "in-sample"
+    assert (eager.scores.days.sel(model="lis") == 0).all()
+    xr.testing.assert_allclose(lazy.scores, eager.scores)
 
     with pytest.warns(XthiefWarning) as caught:
         days = case_of(compute_study(panel.isel(day=slice(6)))).by_level["days"][1]
@@ -158,9 +220,8 @@ def test_in_sample_errors_and_numbered_days():
     assert (days["shr_be"], days["adaptive"]) == (6, 0)
 
 
-def test_a_full_covariance_that_is_too_large_is_left_out(panel, monkeypatch):
-    monkeypatch.setattr("xthief.studies.computing._MOST_COLUMNS", 8)
-    study = case_of(compute_study(panel, **OPTIONS))
+def test_a_full_covariance_that_is_too_large_is_left_out(long):
+    study = case_of(long[1])
     days = study.by_level["days"][1]
     assert any("too long: shr; lis; qis; gis." in line for line in verdict(study).caveats)
     assert set(days.index[days == 0]) == {"shr", "lis", "qis", "gis"}
@@ -179,20 +240,44 @@ def test_a_full_covariance_that_is_too_large_is_left_out(panel, monkeypatch):
 )
 def test_bad_input_is_refused(panel, change, options, message):
     with warnings.catch_warnings(action="ignore"), pytest.raises(XthiefError, match=message):
-        compute_study(change(panel), **options)
+        compute_study(change(panel), quick=True, **options)
 
 
-def test_the_function_writes_the_report_with_a_method_of_ones_own(panel, tmp_path):
-    def half(given):
-        return (given.forecast.sel(expert="A", drop=True) + 3 * given.observed) / 4
+def half(given):
+    return (given.forecast.sel(expert="A", drop=True) + 3 * given.observed) / 4
 
-    scores = xthief.study(panel, tmp_path, methods=["cc_be", {"mine": half}], **OPTIONS)
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """A panel with a broker of base and peak, and the folder and scores of the public call."""
+    panel, folder = toy_panel(80, m=6, levels=[6, 1]), tmp_path_factory.mktemp("study")
+    quotes = panel.observed.thief.products(["base", "peak"]).expand_dims(expert=["broker"])
+    quotes = quotes + 0.3 * np.random.default_rng(0).normal(size=quotes.shape)
+    quoted = xr.merge([panel, quotes.rename("product_forecast")], join="outer", compat="override")
+    methods = ["cc_be", {"mine": half}]
+    return (
+        quoted,
+        folder,
+        xthief.study(quoted, folder, methods=methods, start="2024-02-15", horizon=1),
+    )
+
+
+def test_the_function_writes_the_report_with_a_method_of_ones_own(written):
+    panel, folder, scores = written
     np.testing.assert_allclose(scores.mae.loc["mine"], scores.mae.loc["A"] / 4)
-    xr.testing.assert_allclose(scores, xr.load_dataset(tmp_path / "scores.nc"))
-    assert {"mine", "cc_be"} < set(pd.read_csv(tmp_path / "main_mae.csv")["method"])
-    assert "mine did significantly better" in (tmp_path / "report.html").read_text("utf-8")
+    xr.testing.assert_allclose(scores, xr.load_dataset(folder / "scores.nc"))
+    assert {"mine", "cc_be"} < set(pd.read_csv(folder / "main_mae.csv")["method"])
+    assert "mine did significantly better" in (folder / "report.html").read_text("utf-8")
     with pytest.raises(XthiefError, match='already has a method "sa"'):
-        xthief.study(panel, tmp_path, methods={"sa": half})
+        xthief.study(panel, folder, methods={"sa": half})
+
+
+def test_a_broker_of_base_and_peak_shows_in_the_shares_of_the_baseload(written):
+    quoted, _, scores = written
+    expected = quoted.thief.combine(days=slice("2024-02-15", None)).thief.score(quoted.observed).mae
+    np.testing.assert_allclose(scores.mae.loc["shr_be"], expected)
+    broker = scores.sel(expert="broker").mean("day")
+    assert broker.base_share > 0.8 > 0.4 > broker.share
 
 
 def test_the_further_results_are_those_of_the_public_calls(panel, study):
@@ -219,10 +304,9 @@ def test_the_further_results_are_those_of_the_public_calls(panel, study):
         np.testing.assert_allclose(scores[name], expected)
 
 
-def test_the_intervals_meet_their_benchmark_on_the_same_days():
-    panel = small(130)
-    scores = compute_study(panel, start="2024-02-01", window=30).scores
-    adaptive = panel.thief.adaptive(window=30)
+def test_the_intervals_meet_their_benchmark_on_the_same_days(long):
+    panel, scores = long[0], long[1].scores
+    adaptive = panel.thief.adaptive()
     regressors = xr.concat([panel.forecast, adaptive.expand_dims(expert=["adaptive"])], "expert")
     rival = regressors.thief.qra(panel, refit=28).dropna("day", how="all")
     ours = adaptive.thief.quantiles(panel).sel(day=rival.day)
@@ -234,29 +318,22 @@ def test_the_intervals_meet_their_benchmark_on_the_same_days():
         np.testing.assert_allclose(found.kupiec_p, tests.kupiec_p)
 
 
-def test_a_feed_in_another_unit_is_left_out_of_every_method(panel):
-    broken = (panel.expert == "A") & (panel.day == np.datetime64("2024-02-13"))
-    forecast = panel.forecast.where(~broken, 1000 * panel.forecast)
-    with pytest.warns(XthiefWarning, match="left out") as caught:
-        scores = compute_study(panel.assign(forecast=forecast), **OPTIONS).scores
-    assert len(caught) == 1
-    expected = compute_study(panel.assign(forecast=forecast.where(~broken)), **OPTIONS).scores
-    assert_same(scores, expected)
+def test_a_feed_in_another_unit_is_left_out_of_every_method(variants):
+    (told,) = (str(x.message) for x in variants[1] if "wrong unit" in str(x.message))
+    assert "left out" in told
+    assert_same(zone(variants, "wrong unit"), zone(variants, "no forecast"))
 
 
-def test_a_missing_price_does_not_let_naive_take_a_day_from_the_others(panel):
-    observed = panel.observed.where(panel.day != np.datetime64("2024-02-13"))
-    assert (compute_study(panel.assign(observed=observed), **OPTIONS).scores.days == 48).all()
+def test_a_missing_price_does_not_let_naive_take_a_day_from_the_others(variants):
+    assert (zone(variants, "no price").days == 48).all()
 
 
-def test_the_settings_are_those_that_each_method_used(panel, study):
+def test_the_settings_are_those_that_each_method_used(study, long):
     assert (study.scores.window, study.scores.halflife) == (30, "none; 182 for adaptive")
-    scores = compute_study(panel.isel(day=slice(30)), quick=True).scores
-    assert scores.window == "none; 1092 for adaptive, +correct"
+    assert long[1].scores.window == "none; 1092 for adaptive, +correct"
 
 
-def test_a_quick_study_has_the_same_main_results_and_says_what_it_left_out(panel, study):
-    quick = compute_study(panel, quick=True, **OPTIONS)
+def test_a_quick_study_has_the_same_main_results_and_says_what_it_left_out(study, quick):
     assert list(quick.scores.model.values) == study.methods.main
     xr.testing.assert_allclose(quick.scores.mae, study.scores.mae.loc[study.methods.main])
     xr.testing.assert_allclose(quick.scores.coverage, study.scores.coverage)
@@ -292,20 +369,11 @@ def test_each_horizon_is_a_case_with_its_own_gap(panel):
     xr.testing.assert_allclose(
         third.scores.drop_vars(["horizon", *drawn]), alone.scores.drop_vars(drawn)
     )
-    labelled = compute_study(ahead.sel(horizon=[3]), gap=3, **OPTIONS)
-    xr.testing.assert_allclose(third.scores[drawn], case_of(labelled).scores[drawn])
-
-
-def test_a_broker_of_base_and_peak_shows_in_the_shares_of_the_baseload(tmp_path):
-    panel = toy_panel(80, m=6, levels=[6, 1])
-    quotes = panel.observed.thief.products(["base", "peak"]).expand_dims(expert=["broker"])
-    quotes = quotes + 0.3 * np.random.default_rng(0).normal(size=quotes.shape)
-    quoted = xr.merge([panel, quotes.rename("product_forecast")], join="outer", compat="override")
-    scores = xthief.study(quoted, tmp_path, start="2024-02-15")
-    expected = quoted.thief.combine(days=slice("2024-02-15", None)).thief.score(panel).mae
-    np.testing.assert_allclose(scores.mae.loc["shr_be"], expected)
-    broker = scores.sel(expert="broker").mean("day")
-    assert broker.base_share > 0.8 > 0.4 > broker.share
+    combined = ahead.sel(horizon=[3]).thief.combine(window=30)
+    draws = combined.thief.sample(panel.observed, size=200, min_periods=19, days=TEST)
+    expected = draws.thief.score(panel.observed, metrics=drawn).squeeze("horizon")
+    for name in drawn:
+        np.testing.assert_allclose(third.scores[name].sel(combination="shr_be"), expected[name])
 
 
 def test_processes_and_a_cluster_give_the_same_results_and_warnings(panel):
@@ -319,19 +387,10 @@ def test_processes_and_a_cluster_give_the_same_results_and_warnings(panel):
 
     expected, said = run()
     assert any("look broken" in message for message in said)
-    others = [run(processes=1)]
+    with scheduler(1) as processes:
+        others = [run(where=processes)]
     with cluster(1, None):
-        others.append(run())
+        others.append(run(where=None))
     for scores, messages in others:
         xr.testing.assert_allclose(scores, expected, rtol=1e-10)
         assert messages == said
-
-
-def test_errors_on_disk_give_the_same_results_and_no_further_warnings():
-    panel, past = small(40), small(5, seed=1)
-    errors = (past.forecast - past.observed).drop_vars("day").rename(day="lag")
-    # Five errors, each twice, make a singular covariance for "lis".
-    panel["errors"] = xr.concat([errors, 2 * errors], "lag").expand_dims(day=panel.day)
-    eager, lazy = (compute_study(x, start="2024-01-25") for x in (panel, panel.chunk(day=8)))
-    assert (eager.scores.days.sel(model="lis") == 0).all()
-    xr.testing.assert_allclose(lazy.scores, eager.scores)

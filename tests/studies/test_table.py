@@ -41,10 +41,13 @@ def test_the_best_is_bold_and_marks_follow_the_test(panel, metric, loss):
 
 
 def test_each_markup_gets_its_own_escapes_and_further_styling_is_kept(panel):
-    table = xthief.table(panel).format("{:.5f}", subset=[6])
+    panel = panel.rename(expert="x_<i>")
+    table = xthief.table(panel, dim="x_<i>").format("{:.5f}", subset=[6])
     assert r"a\_1 \& \textless{}b" in table.to_latex()
     assert f"{table.data.loc['D', 6]:.5f}" in table.to_latex()
+    assert r"x\_\textless{}i" in table.to_latex()
     page = table.to_html()
+    assert "x_&lt;i&gt;" in page
     assert "a_1 &amp; &lt;b&gt;" in page
     assert "font-weight: bold" in page
     assert "<sup>a</sup>" in page
@@ -59,6 +62,15 @@ def test_each_zone_has_its_own_best(panel):
     assert table.to_latex().count(r"\textbf") == 2 * 4
 
 
+def test_the_default_marks_are_against_the_best_of_each_level(panel):
+    found = cells(xthief.table(panel).to_latex())
+    scores = xthief.score(panel)["mae"].sortby("level")
+    pairs = xthief.pairwise_test(panel, alternative="two-sided").p_value.sortby("level")
+    alike = (pairs.sel(against=scores.idxmin("expert")) >= 0.01) & (scores > scores.min("expert"))
+    assert alike.any()
+    assert ((np.char.find(found, "script{a}") > 0) == alike.values).all()
+
+
 def test_horizons_may_be_the_methods(panel):
     ahead = panel["forecast"][:2].rename(expert="horizon").assign_coords(horizon=[1, 2])
     expected = xthief.score(panel.isel(expert=[0, 1]))["mae"].sortby("level")
@@ -66,15 +78,17 @@ def test_horizons_may_be_the_methods(panel):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-def test_the_table_of_a_sweep_compiles(panel, tmp_path):
+def test_the_latex_compiles_and_stays_on_the_page(panel, tmp_path):
     grid = xthief.combine(panel, structure=["by_expert", "by_node"], window=[20, None])
-    start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    (tmp_path / "t.tex").write_text(
-        f"{start}{xthief.table(grid, panel).to_latex()}\\end{{document}}"
-    )
-    subprocess.run(
-        ["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, check=True, capture_output=True
-    )
+    wide = toy_panel(20, m=96, experts=["a_1", "b"])
+    tall = xr.concat(15 * [panel], "price_area")
+    tables = [xthief.table(*x).to_latex() for x in ([grid, panel], [wide], [tall])]
+    tables.append(xthief.table(tall).to_latex(environment="longtable"))
+    start = r"\documentclass{article}\usepackage{booktabs,graphicx,longtable}\begin{document}"
+    (tmp_path / "t.tex").write_text("\n".join([start, *tables, r"\end{document}"]))
+    command = ["pdflatex", "-halt-on-error", "t.tex"]
+    log = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True).stdout
+    assert not re.search("Overfull|too large", log)
 
 
 @pytest.mark.parametrize(

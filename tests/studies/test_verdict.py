@@ -10,10 +10,10 @@ import pytest
 import xarray as xr
 
 from xthief.evaluation.contest import Contest
-from xthief.studies.formats import as_csv, as_latex, text_rows
+from xthief.studies.formats import as_csv, as_latex
 from xthief.studies.results import Study, StudyMethods
 from xthief.studies.scoring import score_study
-from xthief.studies.tables import ScoreRow, ScoreTable
+from xthief.studies.tabulating import ScoreRow, ScoreTable
 from xthief.studies.verdict import verdict as verdict_of
 
 
@@ -85,7 +85,7 @@ def table(**rows):
 
 
 def test_scores_that_print_alike_share_their_place():
-    (group,) = text_rows(table(a=[1.01, 5], b=[1.02, np.nan], c=[2, 4], d=[3, 4]))
+    (group,) = table(a=[1.01, 5], b=[1.02, np.nan], c=[2, 4], d=[3, 4]).text_rows()
     assert [[cell.place for cell in line.cells] for line in group] == [
         [1, 0],
         [1, 0],
@@ -100,6 +100,14 @@ def test_latex_gets_labels_as_text():
     label = r"{}{[}a{]} \textbackslash{}x\{\textasciitilde{}\textasciicircum{}\} \$\#{-}{-}"
     assert label + r" & \textbf{1.0} & 2.0 \\" in text
     assert r"Title, zone N\_1" in text
+
+
+def test_latex_parts_the_hours_of_a_day_into_two_tables():
+    hours = ScoreTable("MAE", "", "", [[ScoreRow("a", pd.Series(range(24)))]], 0, "position")
+    rows = [x for x in as_latex([({}, hours)]).splitlines() if x.startswith("{}a")]
+    assert [re.findall(r"\d+", row) for row in rows] == np.arange(24).astype(str).reshape(
+        2, -1
+    ).tolist()
 
 
 @pytest.mark.parametrize("label", ["a;=1+1", "a\r=1", "=1", "a\t@b", 'a,"b'])

@@ -1,33 +1,19 @@
-"""A study's tables as cells of text, and those as CSV, LaTeX and log lines. Labels are escaped."""
+"""A study's tables as CSV, LaTeX and log lines. Labels are escaped."""
 
 import csv
+import math
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from xthief.io import csv_text
 from xthief.progress import in_terminal, log
-from xthief.report import Case, Cell, TextRow, case_name, number
-from xthief.studies.styling import latex_text, styled
-from xthief.studies.tables import ScoreRow, ScoreTable
+from xthief.report import Case, TextRow, case_name
+from xthief.studies.styling import styled
+from xthief.studies.tabulating import ScoreTable
 
-
-def text_rows(table: ScoreTable) -> list[list[TextRow]]:
-    """The groups of a table. Scores that are equal after rounding share their rank."""
-    scores = pd.DataFrame({row.method: row.values for row in table.rows if not row.over}).T
-    rank = scores.round(table.decimals).rank(method="dense").fillna(0).astype(int)
-    rank = rank.where(rank.le(2) & rank.lt(rank.max()) & table.ranked, 0)
-
-    def line(row: ScoreRow) -> TextRow:
-        label, places = row.method, table.decimals if row.decimals is None else row.decimals
-        if row.over:
-            label, places = f"{row.method} over {row.over}, %", 1
-        ranks = [0] * len(row.values) if row.over else rank.loc[row.method]
-        marks = [""] * len(row.values) if row.marks is None else row.marks
-        cells = zip(row.values, ranks, marks, strict=True)
-        return TextRow(label, [Cell(number(x, places), place, mark) for x, place, mark in cells])
-
-    return [[line(row) for row in group] for group in table.groups]
+_MOST_COLUMNS = 12
 
 
 def log_table(heading: str, columns: Sequence[str], groups: Sequence[Sequence[TextRow]]) -> None:
@@ -60,11 +46,11 @@ def as_csv(tables: Sequence[tuple[Case, ScoreTable]]) -> str:
         marked = any(row.over for row in table.rows)
         for row in table.rows:
             labels = {**case, "method": row.method} | ({"gain_over": row.over} if marked else {})
-            marks = dict.fromkeys(table.columns, "") if row.marks is None else row.marks
+            marks = zip(table.columns, row.marks, strict=True) if marked else ()
             records.append(
                 {csv_text(name): csv_text(label) for name, label in labels.items()}
                 | row.values.to_dict()
-                | {f"mark_{level}": marks[level] for level in table.columns if marked}
+                | {f"mark_{level}": mark for level, mark in marks}
             )
     # Some spreadsheets split on semicolons and tabs as well, but not inside quotes.
     texts = "".join(str(x) for record in records for item in record.items() for x in item)
@@ -72,31 +58,14 @@ def as_csv(tables: Sequence[tuple[Case, ScoreTable]]) -> str:
     return pd.DataFrame(records).to_csv(index=False, lineterminator="\n", quoting=quoting)
 
 
-def _tabular(table: ScoreTable) -> str:
-    head = table.columns if table.across == "level" else table.headings
-    groups = text_rows(table)
-    labels = [row.label for group in groups for row in group]
-    frame = pd.DataFrame([row.values.to_numpy() for row in table.rows], labels)
-    frame.columns = pd.Index(head, name=table.across.capitalize())
-    return str(styled(frame, groups).to_latex()).strip()
-
-
 def as_latex(tables: Sequence[tuple[Case, ScoreTable]]) -> str:
-    """A `table` environment for each case, scaled down if it is wider than the page."""
-    lines = [r"% Needs \usepackage{booktabs} and \usepackage{graphicx}."]
+    """A `table` environment for each case, or several if it has more columns than a page holds."""
+    text = "% Needs \\usepackage{booktabs} and \\usepackage{graphicx}.\n"
     for case, table in tables:
-        caption = ", ".join(filter(None, [table.title, case_name(case)])) + f": {table.measure}"
-        if table.across:
-            caption += f" by {table.across}"
-        if table.ranked:
-            caption += ", with the best in bold and the second best in italics"
-        caption = f"{caption}. {table.note}"
-        lines += [
-            r"\begin{table}",
-            r"\centering\small",
-            rf"\caption{{{latex_text(caption)}}}\smallskip",
-            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
-            _tabular(table) + "}",
-            r"\end{table}",
-        ]
-    return "\n".join(lines) + "\n"
+        head = table.columns if table.across == "level" else table.headings
+        columns = pd.Index(head, name=table.across.capitalize())
+        index = pd.Index([row.label for row in table.rows])
+        for part in np.array_split(columns.to_numpy(), math.ceil(len(columns) / _MOST_COLUMNS)):
+            styler = styled([table], index, columns, case_name(case))
+            text += styler.hide(columns.difference(part), axis="columns").to_latex()
+    return text

@@ -1,10 +1,10 @@
-"""Score and test the forecasts of a study, a few methods at a time."""
+"""Score and test methods, for `table` and for a study, which takes a few methods at a time."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import xarray as xr
 from xthief.arrays import Bools
 from xthief.evaluation.battery import Battery, earnings
 from xthief.evaluation.contest import Contest
-from xthief.evaluation.metrics import METRICS, LossName, daily_loss
+from xthief.evaluation.metrics import METRICS, LossName, MetricName, daily_loss
 from xthief.evaluation.scores import Group, scores_on
 from xthief.evaluation.significance import TESTS, Lags, compare_losses, confidence_set, mean_ranks
 from xthief.exceptions import XthiefError
@@ -51,7 +51,8 @@ def score_study(
     used = scored_days(_join(group.complete for group in groups), methods)
     _check_days(contest, used)
 
-    points = [task(_point_scores, contest=group, used=used) for group in groups]
+    scored = partial(task, daily_scores, metrics=("mae", "rmse", "bias", "rmae"))
+    points = [scored(contest=group, used=_own(used, group)) for group in groups]
     finest = contest.with_forecast(contest.forecast.isel(model=slice(len(methods.main))))
     finest = finest.on_levels(contest.tree.levels[-1:])
     tested = partial(
@@ -138,13 +139,27 @@ def _own(used: xr.DataArray, contest: Contest) -> xr.DataArray:
     return used.sel(model=contest.forecast.indexes["model"])
 
 
-def _point_scores(contest: Contest, used: xr.DataArray) -> xr.Dataset:
-    metrics = {name: METRICS[name] for name in ("mae", "rmse", "bias", "rmae")}
-    daily = xr.concat(
-        [daily_loss(contest, x).expand_dims(loss=[x]) for x in LOSSES.values()], "loss"
-    )
-    result = scores_on(contest, _own(used, contest), metrics)
-    return result.assign(daily_loss=daily.assign_attrs(result["mae"].attrs))
+def daily_scores(contest: Contest, used: xr.DataArray, metrics: Sequence[MetricName]) -> xr.Dataset:
+    """The scores on the days that are `used`, and the `daily_loss` of those that have a test."""
+    scores = scores_on(contest, used, {name: METRICS[name] for name in metrics})
+    names = [x for name in metrics if (x := LOSSES.get(name, name)) in get_args(LossName)]
+    daily = xr.concat([daily_loss(contest, x).expand_dims(loss=[x]) for x in names], "loss")
+    return scores.assign(daily_loss=daily.assign_attrs(scores[metrics[0]].attrs))
+
+
+def paired_tests(
+    losses: xr.DataArray,
+    against: Sequence[Hashable],
+    lags: Lags,
+    tests: Iterable[str],
+    findings: list[Finding],
+) -> dict[str, xr.DataArray]:
+    """The two-sided tests of each method `against` some, by names such as `dm_p_value`."""
+    others, results = losses.sel(model=against).rename(model="against"), {}
+    for test in tests:
+        pairs = compare_losses(losses, others, lags, test, "two-sided", findings.extend)
+        results |= {f"{test}_{name}": pairs[name] for name in ("statistic", "p_value")}
+    return results
 
 
 def _tests(
@@ -161,10 +176,7 @@ def _tests(
     with one_blas_thread():  # The other cores are busy, and BLAS would spin while it waits.
         result = result.assign(mean_ranks(ranked, "model", lags).drop_vars("days"))
         result["mcs_p_value"] = confidence_set(main, "model", lags)["p_value"]
-        against = main.rename(model="against")
-        for test in TESTS:
-            pairs = compare_losses(losses, against, lags, test, "two-sided", findings.extend)
-            result = result.assign({f"{test}_{x}": pairs[x] for x in ("statistic", "p_value")})
+        result = result.assign(paired_tests(losses, methods.main, lags, TESTS, findings))
     return result.expand_dims(loss=[loss]), findings
 
 

@@ -19,7 +19,7 @@ from xthief.progress import compute, log
 from xthief.report import Cell, TextRow, output_folder, render
 from xthief.studies.computing import Plan
 from xthief.studies.figures import Image, images
-from xthief.studies.formats import as_csv, as_latex, log_table, text_rows
+from xthief.studies.formats import as_csv, as_latex, log_table
 from xthief.studies.intervals import DRAWS, QRA_REFIT
 from xthief.studies.results import REFERENCE, CaseStudy, Study
 from xthief.studies.tables import NAMES, all_tables, summary
@@ -133,7 +133,7 @@ def run_study(
     units = results.scores.attrs.get("units")
     for case in cases:
         heading = ", ".join(filter(None, ["MAE by level", units, case.name, case.study.period]))
-        log_table(heading, ["", *case.summary.headings], text_rows(case.summary))
+        log_table(heading, ["", *case.summary.headings], case.summary.text_rows())
         log.info(textwrap.fill(case.verdict.headline, 80, break_on_hyphens=False))
     if results.methods.quick:
         log.info("\n%s", QUICK)
@@ -151,7 +151,6 @@ def _texts(results: Study, cases: list[CaseReport], title: str, notes: list[str]
         settings=results.scores.attrs,
         draws=DRAWS,
         qra_refit=QRA_REFIT,
-        text_rows=text_rows,
     )
     texts = {REPORT: page}
     for number, case in enumerate(cases, start=1):

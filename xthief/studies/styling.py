@@ -1,8 +1,8 @@
 """A table of scores as a pandas `Styler` that is right in HTML, in LaTeX and as text."""
 
+import copy
 import html
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from pandas.io.formats.style import Styler
 
-from xthief.report import TextRow, number
+from xthief.report import number
+from xthief.studies.tabulating import ScoreTable
 
 # pandas escapes only some of these.
 _LATEX = str.maketrans(
@@ -30,7 +31,20 @@ _LATEX = str.maketrans(
     }
 )
 
-
+# pandas' own table, scaled down if it is wider than the page or, with many rows, taller.
+_FITTED = r"""
+{%- set start = "\\resizebox{\\ifdim\\width>\\linewidth\\linewidth\\else\\width\\fi}{!}{%\n" %}
+{%- set end = "}" %}
+{%- if body | length > 35 %}
+{%- set start = start ~ "\\resizebox*{!}{\\ifdim\\totalheight>.8\\textheight.8\\textheight"
+                      ~ "\\else\\totalheight\\fi}{%\n" %}
+{%- set end = "}}" %}
+{%- endif %}
+{%- filter replace("\\centering\n", "\\centering\\small\n")
+         | replace("\n\\begin{tabular}", "\\smallskip\n" ~ start ~ "\\begin{tabular}")
+         | replace("\\end{tabular}", "\\end{tabular}" ~ end) %}
+{%- include "latex.tpl" %}
+{%- endfilter %}"""
 _EMPHASIS = {
     "html": ["", "font-weight: bold", "font-style: italic"],
     "latex": ["", "textbf: --rwrap--latex", "textit: --rwrap--latex"],
@@ -45,48 +59,65 @@ def latex_text(text: object) -> str:
     return str(text).translate(_LATEX)
 
 
-@contextmanager
-def _writing(markup: str) -> Iterator[None]:
-    token = _markup.set(markup)
-    try:
-        yield
-    finally:
-        _markup.reset(token)
-
-
 class Table(Styler):  # type: ignore[misc]
     """A `Styler` whose emphasis, marks and labels need no options to come out right."""
 
+    template_latex = Styler.env.from_string(_FITTED)
+
     def to_latex(self, *args: Any, **options: Any) -> Any:
-        """As pandas' own. It needs the package booktabs."""
-        columns = "l" * self.data.index.nlevels + "r" * self.data.shape[1]
-        usual = {"column_format": columns, "hrules": True, "convert_css": True}
-        usual |= {"multirow_align": "naive"}
-        if self.caption:
+        """As pandas' own, and scaled down to fit a page. It needs booktabs and graphicx."""
+        usual: dict[str, Any] = {"hrules": True, "convert_css": True, "multirow_align": "naive"}
+        if options.get("environment") != "longtable":
+            usual["position_float"] = "centering"
+        if isinstance(self.caption, str):
             usual["caption"] = latex_text(html.unescape(self.caption))
-        with _writing("latex"):
-            return super().to_latex(*args, **usual | options)
+        return self._write("latex", Styler.to_latex, *args, **usual | options)
+
+    def to_html(self, *args: Any, **options: Any) -> Any:
+        """As pandas' own."""
+        return self._write("html", Styler.to_html, *args, **options)
 
     def to_string(self, *args: Any, **options: Any) -> Any:
         """As pandas' own."""
-        with _writing("text"):
-            return super().to_string(*args, **options)
+        return self._write("text", Styler.to_string, *args, **options)
+
+    def _write(self, markup: str, write: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        token, escaped = _markup.set(markup), copy.copy(self)
+        try:
+            # Before pandas 3, the names of an index have no formatter.
+            escaped.data = self.data.rename_axis(index=lambda name: name and _label(name))
+            return write(escaped, *args, **options)
+        finally:
+            _markup.reset(token)
 
 
-def styled(frame: pd.DataFrame, groups: Sequence[Sequence[TextRow]]) -> Table:
-    """Show the numbers of a frame as the cells of its rows say. A rule parts the `groups`."""
-    rows, table = [row.cells for group in groups for row in group], Table(frame)
+def styled(
+    tables: Sequence[ScoreTable], index: pd.Index, columns: pd.Index, subject: str = ""
+) -> Table:
+    """Some tables one below the other, with these labels and the caption of the first."""
+    values = [row.values.to_numpy(float) for table in tables for row in table.rows]
+    groups = [group for table in tables for group in table.text_rows()]
+    rows = [row.cells for group in groups for row in group]
+    styler = Table(pd.DataFrame(values, index, columns))
+    styler.set_caption(html.escape(tables[0].caption(subject)))
+
     places = np.array([[cell.place for cell in cells] for cells in rows])
-    table.apply(lambda _: np.take(_EMPHASIS[_markup.get()], places), axis=None)
-    for label, cells in zip(frame.index, rows, strict=True):
-        decimals = max(len(cell.text.partition(".")[2]) for cell in cells)
-        for mark in {cell.mark for cell in cells}:
-            marked = frame.columns[[cell.mark == mark for cell in cells]]
-            table.format(partial(_cell, decimals, mark), subset=([label], marked))
-    firsts = frame.index[np.cumsum([len(group) for group in groups[:-1]], dtype=int)]
-    ruled = set(firsts.get_level_values(0)) if frame.index.nlevels < 3 else set()
-    table.format_index(_label, axis=0).format_index(partial(_row_label, ruled), axis=0, level=0)
-    return table.format_index(_label, axis=1)
+    styler.apply(lambda _: np.take(_EMPHASIS[_markup.get()], places), axis=None)
+    decimals = np.array([max(len(x.text.partition(".")[2]) for x in cells) for cells in rows])
+    marks = np.array([[cell.mark for cell in cells] for cells in rows])
+    for count in np.unique(decimals):
+        alike = decimals == count
+        styler.format(partial(_cell, count, ""), subset=(index[alike], columns))
+        for column, own in zip(columns, marks.T, strict=True):
+            for mark in set(own[alike]) - {""}:
+                marked = index[alike & (own == mark)]
+                styler.format(partial(_cell, count, mark), subset=(marked, [column]))
+
+    # A rule parts the groups, or the rows by the first of several labels.
+    firsts = index[np.cumsum([len(group) for group in groups[:-1]], dtype=int)]
+    ruled = set(firsts if index.nlevels == 1 else index.unique(0)[1:])
+    styler.format_index(_label, axis=0).format_index(partial(_row_label, ruled), axis=0, level=0)
+    return styler.format_index(_label, axis=1)
 
 
 def _cell(decimals: int, mark: str, value: float) -> str:

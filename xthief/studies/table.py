@@ -1,6 +1,5 @@
 """`table`: the paper's table of scores, for any methods."""
 
-import html
 import itertools
 from collections.abc import Hashable, Sequence
 from string import ascii_lowercase
@@ -8,21 +7,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from xthief.evaluation.contest import Contest
-from xthief.evaluation.metrics import METRICS, MetricName, daily_loss, find_metric
-from xthief.evaluation.scores import Baseline, checked_baseline, scores_on
-from xthief.evaluation.significance import Lags, compare_losses
+from xthief.evaluation.metrics import METRICS, MetricName, find_metric
+from xthief.evaluation.scores import Baseline, checked_baseline
+from xthief.evaluation.significance import Lags
 from xthief.exceptions import XthiefError, choose, show, whole_number
 from xthief.findings import report
 from xthief.panel import Data
-from xthief.report import TextRow
 from xthief.solver.hierarchy import Aggregation
-from xthief.studies.formats import text_rows
 from xthief.studies.results import SIGNIFICANCE, case_labels, decimals_for
+from xthief.studies.scoring import daily_scores, paired_tests
 from xthief.studies.styling import styled
-from xthief.studies.tables import ScoreRow, ScoreTable, marks
+from xthief.studies.tabulating import BEST, Rows, score_table
 
 if TYPE_CHECKING:
     from pandas.io.formats.style import Styler
@@ -40,7 +37,7 @@ def table(
     dim: str | None = None,
     aggregation: Aggregation | None = None,
 ) -> "Styler":
-    """Tabulate a score by method and level, as the paper does.
+    """Tabulate a score by method and level, as the paper and `study` do.
 
     The best of each column is bold, and the second best italic. A mark says that the two-sided
     `dm_test` finds no difference from a baseline: "a" for the first, "b" for the second, and so on.
@@ -53,11 +50,13 @@ def table(
     metric
         "mae" or "rmse"; "pinball", "crps" or "energy" for distributions.
     baseline
-        One method as in `score`, or a list of them. The default is the best of each column.
+        One method as in `score`, or a list of them. A cell of a sweep is a dict, such as
+        ``{"structure": "full", "shrink": "qis"}``. The default is the best of each column, and an
+        empty list gives no marks.
     significance
         The level of the test.
     horizon
-        As in `dm_test`. The paper's test is that of 1.
+        As in `dm_test`. By default the test allows for autocorrelation. The paper's is that of 1.
     decimals
         The default gives a typical score three or four digits.
 
@@ -65,6 +64,8 @@ def table(
     -------
     pandas.io.formats.style.Styler
         It shows in a notebook, and has `to_latex` and `to_html`. Its `data` holds the numbers.
+        The LaTeX needs the packages booktabs and graphicx, and is scaled down to fit the page.
+        ``to_latex(environment="longtable")`` runs over several pages instead.
 
     Examples
     --------
@@ -79,80 +80,58 @@ def table(
     )
     if not isinstance(significance, float) or not 0 < significance < 1:
         raise XthiefError(f"significance must lie between 0 and 1, not {show(significance)}.")
+    if decimals is not None:
+        whole_number("decimals", decimals, 0)
     contest = Contest.of(data, observed, dim, aggregation)
     contest.check_several()
-    given = [] if baseline is None else baseline if isinstance(baseline, list) else [baseline]
-    baselines = [checked_baseline(contest, label) for label in given]
-    found = _scored(contest, metric, baselines, horizon)
+    find_metric("metric", metric, contest)
+    baselines: list[Hashable] = [BEST]
+    if baseline is not None:
+        given = baseline if isinstance(baseline, list) else [baseline]
+        baselines = [checked_baseline(contest, label) for label in given]
+    labels, lags = contest.forecast.get_index(contest.dim), Lags.of(contest, horizon)
+
+    used = contest.common_days()
+    scores = daily_scores(contest, used, [metric]).assign(used=used).compute()
+    scores = scores.rename({contest.dim: "model"}).assign_coords(model=labels.to_numpy())
+    if contest.dim == "horizon":
+        scores, lags = scores.expand_dims("horizon"), lags.furthest()
+    best = labels[np.unique(scores[metric].fillna(np.inf).argmin("model"))]
+    if against := list(best if baseline is None else dict.fromkeys(baselines)):
+        losses = scores["daily_loss"].where(scores["used"])
+        scores = scores.assign(paired_tests(losses, against, lags, ["dm"], contest.findings))
     report(contest.findings)
 
-    places = (
-        decimals_for(found["score"]) if decimals is None else whole_number("decimals", decimals, 0)
-    )
-    methods = contest.cells or {contest.dim: contest.forecast.get_index(contest.dim)}
-    labels = list(itertools.product(*methods.values()))
-    panel, index, rows = contest.panel, [], []
+    methods, panel = contest.cells or {contest.dim: labels}, contest.panel
     apart = [name for name in panel.dims if name != contest.dim]
-    for series, at in np.ndindex(found.sizes["series"], found.sizes["horizon"]):
-        case, place = found.isel(series=series, horizon=at), dict(case_labels(panel, series, at))
-        index += [(*(place[name] for name in apart), *label) for label in labels]
-        rows += text_rows(_case_table(case, baselines, significance, places))[0]
-
-    scores = found["score"].transpose("series", "horizon", "model", "level")
-    frame = pd.DataFrame(
-        scores.values.reshape(len(index), -1),
-        pd.MultiIndex.from_tuples(index, names=[*apart, *methods]),
-        scores.indexes["level"],
-    )
-    if frame.index.nlevels == 1:
-        frame.index = frame.index.get_level_values(0)
-    caption = _caption(metric, panel.units, baselines, significance)
-    return styled(frame, _groups(frame.index, rows)).set_caption(html.escape(caption))
-
-
-def _scored(
-    contest: Contest, metric: MetricName, baselines: list[Hashable], horizon: int | None
-) -> xr.Dataset:
-    """The `score`, and the `p_value` of each method against the baselines or all, in memory."""
-    used, chosen = contest.common_days(), {"score": find_metric("metric", metric, contest)}
-    daily = daily_loss(contest, metric, "metric").where(used)
-    found = xr.Dataset({"score": scores_on(contest, used, chosen)["score"], "daily": daily})
-    labels = contest.forecast.get_index(contest.dim)
-    found = found.compute().rename({contest.dim: "model"}).assign_coords(model=labels.to_numpy())
-    against = found["daily"].sel(model=baselines or labels).rename(model="against")
-    lags = Lags.of(contest, horizon)
-    if contest.dim == "horizon":
-        found, lags = found.expand_dims("horizon"), lags.furthest()
-    tests = compare_losses(
-        found["daily"], against, lags, "dm", "two-sided", contest.findings.extend
-    )
-    return found.drop_vars("daily").assign(p_value=tests["p_value"]).sortby("level")
-
-
-def _case_table(
-    case: xr.Dataset, baselines: list[Hashable], significance: float, decimals: int
-) -> ScoreTable:
-    """The table of one series and horizon."""
-    scores = case["score"].transpose("model", "level").to_pandas()
-    best = scores.fillna(float("inf")).idxmin()
-    references = [pd.Series(label, scores.columns) for label in baselines] or [best]
-    marked = marks(scores, case["p_value"], references, significance)
-    rows = [ScoreRow(str(x), scores.loc[x], marks=marked.loc[x]) for x in scores.index]
-    return ScoreTable("", "", "", [rows], decimals)
-
-
-def _groups(index: pd.Index, rows: list[TextRow]) -> list[list[TextRow]]:
-    """The rows, parted by the first of several labels."""
+    decimals = decimals_for(scores[metric]) if decimals is None else decimals
+    tables, rows = [], []
+    for series, at in np.ndindex(scores.sizes["series"], scores.sizes["horizon"]):
+        tables.append(
+            score_table(
+                scores.isel(series=series, horizon=at),
+                metric,
+                [Rows(labels, baselines)],
+                significance=significance,
+                decimals=decimals,
+                note=_note(panel.units, baselines, significance),
+            )
+        )
+        case = dict(case_labels(panel, series, at))
+        rows += itertools.product(*([case[name]] for name in apart), *methods.values())
+    index = pd.MultiIndex.from_tuples(rows, names=[*apart, *methods])
     if index.nlevels == 1:
-        return [rows]
-    by_first = itertools.groupby(zip(index, rows, strict=True), lambda pair: pair[0][0])
-    return [[row for _, row in group] for _, group in by_first]
+        index = index.get_level_values(0)
+    return styled(tables, index, pd.Index(tables[0].columns, name="level"))
 
 
-def _caption(metric: str, units: str | None, baselines: Sequence[Hashable], level: float) -> str:
-    named = zip(ascii_lowercase, baselines or ["the best"], strict=False)
-    return (
-        f"{metric.upper()} by level{f', {units}' if units else ''}, with the best in bold and the "
-        f"second best in italics. A mark says that the Diebold-Mariano test at {100 * level:g}% "
-        f"finds no difference from {' or '.join(f'({mark}) {name}' for mark, name in named)}."
-    )
+def _note(units: str | None, baselines: Sequence[Hashable], level: float) -> str:
+    sentences = [f"The unit is {units}."] if units else []
+    if baselines:
+        named = zip(ascii_lowercase, baselines, strict=False)
+        others = " or ".join(f"({mark}) {'the best' if x is BEST else x}" for mark, x in named)
+        sentences.append(
+            f"A mark says that the Diebold-Mariano test at {100 * level:g}% finds no difference "
+            f"from {others}."
+        )
+    return " ".join(sentences)

@@ -1,18 +1,16 @@
 """The contents of a study's tables."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
-from string import ascii_lowercase
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import pandas as pd
-import xarray as xr
 
 from xthief.evaluation.metrics import MetricName
 from xthief.studies.intervals import INTERVALS, outer_levels
 from xthief.studies.results import COMBINATIONS, LOSSES, REFERENCE, SIGNIFICANCE, CaseStudy
 from xthief.studies.scoring import GROUPS
+from xthief.studies.tabulating import Rows, ScoreRow, ScoreTable, score_table
 
 _BY_METRIC = ("main", "structures", "shrinkage", "leave_one_out", "sequential")
 NAMES = (
@@ -29,54 +27,13 @@ _PROPER = {"pinball": "pinball loss", "crps": "CRPS", "energy": "energy score"}
 _REJECTION = 0.05
 
 
-class ScoreRow(NamedTuple):
-    """One method's score in each column, or with `over` its gain in percent on that method."""
-
-    method: str
-    values: pd.Series
-    over: str = ""
-    marks: pd.Series | None = None
-    decimals: int | None = None
-    """Overrides the table's number of decimals."""
-
-
-@dataclass(frozen=True)
-class ScoreTable:
-    """Groups of rows with the same columns: as a rule the levels, from fine to coarse."""
-
-    measure: str
-    title: str
-    note: str
-    groups: list[list[ScoreRow]]
-    decimals: int
-    across: str = "level"
-    """What the columns are."""
-    heading: Callable[[Any], str] = str
-    """Turns a column's label into its heading, on the page and in the terminal."""
-    ranked: bool = True
-    """Whether the lowest numbers of each column are marked as the best."""
-
-    @classmethod
-    def of(cls, study: CaseStudy, metric: str, title: str, note: str, *groups: list[str]) -> Self:
-        """The table of some groups of methods."""
-        measure = "rMAE" if metric == "rmae" else metric.upper()
-        rows = _rows(study.by_level[metric], *groups)
-        return cls(measure, title, note, rows, study.decimals(metric), heading=study.names.short)
-
-    @property
-    def rows(self) -> list[ScoreRow]:
-        """The rows of all groups."""
-        return [row for group in self.groups for row in group]
-
-    @property
-    def columns(self) -> list[Any]:
-        """The labels of the columns."""
-        return list(self.rows[0].values.index)
-
-    @property
-    def headings(self) -> list[str]:
-        """The column headings."""
-        return [self.heading(column) for column in self.columns]
+def _table(
+    study: CaseStudy, metric: MetricName, title: str, note: str, *groups: list[str] | Rows
+) -> ScoreTable:
+    rows = [group if isinstance(group, Rows) else Rows(group) for group in groups]
+    return score_table(
+        study.scores, metric, rows, title=title, note=note, heading=study.names.short
+    )
 
 
 def _rows(scores: pd.DataFrame, *groups: list[str]) -> list[list[ScoreRow]]:
@@ -97,13 +54,14 @@ def summary(study: CaseStudy) -> ScoreTable:
     """The MAE of the experts and of the usual choices."""
     methods, corrected = study.methods, study.corrected_expert
     groups = [*methods.naive, *methods.experts], [corrected] if corrected else []
-    return ScoreTable.of(study, "mae", "Accuracy by level", "", *groups, methods.pools)
+    return _table(study, "mae", "Accuracy by level", "", *groups, methods.pools)
 
 
 def tables(study: CaseStudy, metric: MetricName) -> list[ScoreTable]:
     """The paper's five tables for "mae" or "rmse". A quick study has the first alone."""
     methods = study.methods
-    table = partial(ScoreTable.of, study, metric)
+    table = partial(_table, study, metric)
+    pairs = zip(methods.experts, methods.each("shr"), strict=True)
     main = table(
         "Main results",
         "Rows in percent give the gain over an expert's base forecast. A mark says that the "
@@ -115,9 +73,8 @@ def tables(study: CaseStudy, metric: MetricName) -> list[ScoreTable]:
         methods.own,
         methods.corrected,
         [*methods.corrected_pools, *methods.naive],
+        *(Rows([shr, *COMBINATIONS], [base, shr], as_gain=True) for base, shr in pairs),
     )
-    pairs = zip(methods.experts, methods.each("shr"), strict=True)
-    main.groups.extend(_gains(study, metric, base, reconciled) for base, reconciled in pairs)
     if methods.quick:
         return [main]
     best = study.best(methods.each("shr"), metric)
@@ -155,37 +112,6 @@ def tables(study: CaseStudy, metric: MetricName) -> list[ScoreTable]:
     ]
 
 
-def _gains(study: CaseStudy, metric: MetricName, base: str, reconciled: str) -> list[ScoreRow]:
-    """How much reconciliation and combination improve on one expert."""
-    scores = study.by_level[metric]
-    references = [pd.Series(other, scores.columns) for other in (base, reconciled)]
-    p_values = study.scores["dm_p_value"].sel(loss=LOSSES[metric])
-    marked, rows = marks(scores, p_values, references), []
-    for method in (reconciled, *COMBINATIONS):
-        gain = study.gain(method, base, metric)
-        rows.append(ScoreRow(method, gain, base, marked.loc[method].where(gain.notna(), "")))
-    return rows
-
-
-def marks(
-    scores: pd.DataFrame,
-    p_values: xr.DataArray,
-    references: list[pd.Series],
-    significance: float = SIGNIFICANCE,
-) -> pd.DataFrame:
-    """For each method and level, a letter for each reference that a test cannot tell it from.
-
-    A reference names a method for each level. `p_values` are by `model`, `against` and `level`.
-    """
-    marked = pd.DataFrame("", scores.index, scores.columns)
-    for mark, reference in zip(ascii_lowercase, references, strict=False):
-        for level, other in reference.items():
-            p_value = p_values.sel(against=other, level=level).to_series()
-            is_tested = (scores[level] + scores.loc[other, level]).notna() & (scores.index != other)
-            marked.loc[is_tested & ~(p_value < significance), level] += mark
-    return marked
-
-
 def _further(study: CaseStudy) -> Iterator[tuple[str, ScoreTable]]:
     """Yield named tables: relative MAE, the model confidence set, and a battery's profit."""
     methods, scores = study.methods, study.scores
@@ -195,7 +121,7 @@ def _further(study: CaseStudy) -> Iterator[tuple[str, ScoreTable]]:
         "The MAE divided by that of the naive forecast: last week's prices on Monday, Saturday "
         "and Sunday, and yesterday's otherwise."
     )
-    yield "rmae", ScoreTable.of(study, "rmae", "Relative MAE", note, *groups)
+    yield "rmae", _table(study, "rmae", "Relative MAE", note, *groups)
 
     p_values = scores["mcs_p_value"].sel(loss="absolute").to_pandas().sort_index(axis=1)
     note = "The methods with a p-value above 0.10 hold the best one with a probability of 90%."
