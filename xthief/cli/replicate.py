@@ -33,7 +33,12 @@ def command(
     """Run the study on the forecasts of "Thick as THieFs", beside its published figures.
 
     DIR holds the files {arx,narx,xgb,mitra}-{epex,omie}.jld2, which you download from
-    https://huggingface.co/datasets/lipiecki/thief (CC BY-ND 4.0).
+    https://huggingface.co/datasets/lipiecki/thief (CC BY-ND 4.0). Reading them needs the extra
+    "replicate", and has been tested only on simulated files.
+
+    Each market gets the files of xthief study, for 2021 to 2024 and with the in-sample errors, and
+    published.csv with our MAE and RMSE beside the paper's. As in the paper, no forecast is left
+    out, and the tables' tests take the days as independent.
 
     \b
     Example:

@@ -18,7 +18,8 @@ from xthief.studies.results import QRA
 from xthief.uncertainty.intervals import TWENTIETHS, WINDOW, fewest_scenarios
 from xthief.uncertainty.simulation import intervals_of
 
-DRAWS, QRA_REFIT = 200, 28
+DRAWS = 200
+QRA_REFIT = 28  # Days between the benchmark's fits, which keeps the study short.
 INTERVALS = (0.5, 0.8, 0.9)
 _PROBABILITIES = np.array(TWENTIETHS)
 # The draws of so many days are in memory at once.

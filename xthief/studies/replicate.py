@@ -34,6 +34,12 @@ def replicate(
 ) -> pd.DataFrame:
     """Run `study` on the forecasts of "Thick as THieFs", and compare with its published figures.
 
+    The test period is 2021 to 2024, and the weights come from the in-sample errors. As in the
+    paper, no forecast is left out, and the tables' tests take the days as independent. The report
+    can rest on fewer days than the comparison, since `adaptive` first needs realised errors.
+
+    It needs the extra "replicate". The reader has met only simulated files in this layout.
+
     Parameters
     ----------
     folder

@@ -155,7 +155,8 @@ def paired_tests(
     findings: list[Finding],
 ) -> dict[str, xr.DataArray]:
     """The two-sided tests of each method `against` some, by names such as `dm_p_value`."""
-    others, results = losses.sel(model=against).rename(model="against"), {}
+    others = losses.sel(model=against).rename(model="against")
+    results: dict[str, xr.DataArray] = {}
     for test in tests:
         pairs = compare_losses(losses, others, lags, test, "two-sided", findings.extend)
         results |= {f"{test}_{name}": pairs[name] for name in ("statistic", "p_value")}

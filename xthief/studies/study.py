@@ -52,31 +52,39 @@ def study(
 ) -> xr.Dataset:
     """Compare all methods, test their gains, and write a report, as ``xthief study`` does.
 
-    The main table and the verdict also go to the logger "xthief", at level INFO.
+    The accuracy and the verdict also go to the logger "xthief", at level INFO. Each zone and
+    horizon gets its own verdict, figures and rows.
 
     Parameters
     ----------
     panel
         A Dataset with `forecast` and `observed`.
     output
-        The folder for ``report.html``, the tables, the figures, ``forecasts.nc`` and ``scores.nc``.
+        The folder for the files below. Earlier ones are replaced only once all new ones are whole.
     methods
-        Methods to add to the usual ones: labels, functions or forecasts, as in `compare`.
+        Labels, functions or forecasts, as in `compare`. They join the main table and the verdict.
     start, end
         The test period, as "2021" or "2021-01-01". Earlier days serve as history.
-    window, gap, refit
-        As in `combine`.
+    window
+        Learn from so many past cycles, or a time such as "90D". The default is all, but 1,092 days
+        for `adaptive` and "+correct". `adaptive` also halves an error's weight every 182 days.
+    gap
+        A day's errors are known so many days later.
+    refit
+        Estimate the weights every so many days, which is faster. `adaptive` stays daily.
     screen
-        As in `compare`.
+        What all methods do with broken forecasts, as in `combine`. By default they leave out those
+        that are certainly broken, and `adaptive` the doubtful ones too.
     quick
-        Keep to the main methods. That gives the verdict, the main table and the intervals.
+        Leave out the other estimators, the sequential and leave-one-out methods, the experts'
+        shares, CRPS, the energy score and quantile regression averaging.
     horizon
         Use the textbook tests at this horizon in the tables and figures, as the paper does with 1.
         By default they allow for autocorrelation, as the verdict always does. See `dm_test`.
     workers
         Compute in this many processes, which is faster than the default of threads. A script must
         then guard its call with ``if __name__ == "__main__"``. Without it, a dask client is used
-        if there is one. "auto" uses processes for a large panel, as the command does.
+        if there is one. "auto" uses up to four processes for a large panel, as the command does.
     title
         The heading of the report.
     inputs
@@ -85,7 +93,33 @@ def study(
     Returns
     -------
     Dataset
-        The contents of ``scores.nc``.
+        The contents of ``scores.nc``: the scores by `model`, `dm_p_value` and `gw_p_value`
+        (two-sided), `mean_rank`, `daily_loss`, the days `used`, each expert's `share` and its
+        `base_share` in the coarsest level, and all that the tables hold.
+
+    Notes
+    -----
+    The folder gets:
+
+    - ``report.html``, which needs no other file, and its ``figures/`` as SVG.
+    - ``scores.nc``, and ``forecasts.nc`` with `forecast` by `model`, `observed`, and `quantiles` by
+      `combination`.
+    - The paper's tables ``main``, ``structures``, ``shrinkage``, ``leave_one_out`` and
+      ``sequential``, each as ``_mae`` and ``_rmse``.
+    - ``rmae``, ``mcs``, ``mae_by_position``, ``mae_by_weekday``, ``mae_by_month``, ``mae_by_year``,
+      ``intervals``, ``interval_tests`` and, for prices, ``battery``.
+
+    Each table comes as ``.csv`` in full precision, and as ``.tex``, which needs booktabs and
+    graphicx. An expert whose name could be read as a method is in double quotes. In CSV, a label
+    that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    The verdict tests the best of "shr_be", "adaptive" and the simple average at the finest level,
+    at 1%, against the average and the best expert with and without error correction.
+
+    At each level all methods are scored on the same days. The report names those left out: any that
+    cannot be computed or would leave less than 75% of the days of "shr_be", and those with a full
+    covariance of more than 2,048 columns. A late expert still enters the combination. Where a
+    price is missing, "naive" repeats its last forecast.
     """
     learning = {"window": window, "gap": gap, "refit": refit}
     settings = settings_of({"data": panel, "days": slice(start, end), **learning})

@@ -105,7 +105,8 @@ def table(
     methods, panel = contest.cells or {contest.dim: labels}, contest.panel
     apart = [name for name in panel.dims if name != contest.dim]
     decimals = decimals_for(scores[metric]) if decimals is None else decimals
-    tables, rows = [], []
+    tables = []
+    rows: list[tuple[Hashable, ...]] = []
     for series, at in np.ndindex(scores.sizes["series"], scores.sizes["horizon"]):
         tables.append(
             score_table(

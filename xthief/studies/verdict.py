@@ -1,4 +1,9 @@
-"""What a study found, in plain words."""
+"""What a study found, in plain words.
+
+The best of forty methods looks good on any data, so the verdict is on a candidate from three that
+are fixed in advance. Its rivals, the best expert with and without error correction, are picked with
+hindsight. The corrected one splits the gain into what correction gives and what pooling adds.
+"""
 
 import itertools
 from collections.abc import Iterator
