@@ -96,6 +96,21 @@ def test_a_named_year_does_not_see_its_own_months():
     xr.testing.assert_allclose(summed(sales, day="2023"), summed(sales[:"2022"]))
 
 
+@pytest.mark.parametrize("day", ["2023-05", "2023-05-20"])
+def test_a_date_in_the_year_puts_the_origin_before_it(day):
+    sales = monthly("2024-08-01")
+    xr.testing.assert_identical(summed(sales, day=day), summed(sales[:"2023-04"]))
+
+
+def test_a_date_in_the_week_is_late_only_if_it_is_observed(tmp_path):
+    sales = daily(pd.date_range("2024-01-01", "2024-03-06"))
+    for day, late in {"2024-03-07": 0, "2024-03-06": 1}.items():
+        result = xthief.publish(sales, tmp_path / day, aggregation="sum", day=day).forecast
+        is_known = line(result) == sales.reindex(line(result).index)
+        assert is_known.tolist() == (is_known.index < day).tolist()
+        assert xr.load_dataset(tmp_path / day / "published.nc")["late"].item() == late
+
+
 @pytest.mark.parametrize(
     ("level", "low", "high"),
     [
@@ -275,6 +290,75 @@ def test_new_and_ended_series_stop_no_total():
     assert months["all"][-4:].between(170, 230).all()
 
 
+def test_the_year_in_which_a_series_ended_is_its_actuals():
+    sales = daily(pd.date_range("2023-10-01", "2024-06-30"))
+    with pytest.warns(XthiefWarning, match="ended"):
+        result = summed(
+            table(usual=sales, old=sales[:"2024-02"]), cycle="year", horizon=2, groups=[], samples=2
+        )
+    years = result.sel(level=366, position=1)
+    for name in ("combined", "quantiles", "samples"):
+        old = years[name].sel(shop="old")
+        np.testing.assert_allclose(old.sel(day="2024"), sales["2024-01":"2024-02"].sum())
+        assert old.sel(day="2025").isnull().all()
+    np.testing.assert_allclose(years["combined"][:2].sum("shop"), years["combined"][-1])
+
+
+def test_draws_hold_the_actuals_and_agree_with_the_intervals():
+    sales = monthly("2024-08-01", lambda months: 100 + 20 * np.sin(months.year * 2.0))
+    rare = pd.Series(np.random.default_rng(0).gamma(0.3, 5, len(sales)), sales.index)
+    every = table(usual=sales, late=sales[:-10], new=sales[-3:], rare=rare, loss=sales - 100)
+    with pytest.warns(XthiefWarning, match="late"):
+        result, plain = (summed(every, periods=16, samples=n) for n in (4000, None))
+    xr.testing.assert_identical(result.drop_dims("sample"), plain)
+    draws = result["samples"]
+    assert xthief.incoherence(draws[:50]).max() < 1e-9
+    assert draws.drop_sel(shop="loss").min() >= 0 > draws.sel(shop="loss").min()
+    known = draws.sel(shop="usual", level=1, day="2024-01-01")[:, :8]
+    np.testing.assert_allclose(known, np.tile(sales["2024"], (4000, 1)))
+    bands = result["quantiles"]
+    width = bands.sel(quantile=0.95) - bands.sel(quantile=0.05)
+    assert (abs(draws.mean("sample") - result["combined"]) / width.where(width > 0)).max() < 0.04
+    below = (draws < bands).mean("sample").where(width > 0)
+    assert abs(below - below["quantile"]).drop_sel(shop="rare").max() < 0.04
+    assert abs(below - below["quantile"]).sel(level=1).max() < 0.04
+
+
+@pytest.mark.parametrize("common", [0, 0.9])
+def test_a_spread_has_the_intervals_of_correlated_errors(common, tmp_path):
+    months, rng = pd.date_range("2000-01-01", "2024-08-01", freq="MS"), np.random.default_rng(0)
+    a, b = rng.multivariate_normal([900, 500], [[100, 100 * common], [100 * common, 100]], 296).T
+    sales = table(a=pd.Series(a, months), b=pd.Series(b, months)).rename(columns={"shop": "zone"})
+    published = xthief.publish(sales, tmp_path, aggregation="sum", zones="gap=a-b", samples=5)
+    result = published.forecast
+    assert (list(result), result.sizes["sample"]) == (["combined", "quantiles", "samples"], 5)
+    for name in ("combined", "samples"):
+        own = result[name]
+        np.testing.assert_allclose(own.sel(zone="gap"), own.sel(zone="a") - own.sel(zone="b"))
+    bands = result["quantiles"].sel(zone="gap", level=1, day="2024-01-01")
+    np.testing.assert_allclose(bands.sel(position=8), a[-1] - b[-1])
+    width = np.ptp(bands.sel(position=9).values)
+    assert width == pytest.approx(3.29 * np.sqrt(200 * (1 - common)), rel=0.3)
+    assert published.findings.empty
+    assert "gap" in published.page.read_text()
+
+
+def test_draws_of_groups_add_up_within_the_bounds():
+    sales = shops(4, end="2024-12-01")
+    most = xr.DataArray([25.0], {"level": [12]})
+    draws = summed(sales, groups=["region"], samples=30, bounds=(None, most))["samples"]
+    parts = draws.isel(series=slice(4))
+    np.testing.assert_allclose(draws.isel(series=4).fillna(0), parts.sum("series"))
+    assert (parts.min(), parts.sel(level=12).max()) == (0, pytest.approx(25))
+
+
+def test_a_series_that_leaves_the_export_is_a_finding(tmp_path):
+    sales, options = monthly("2024-08-01"), {"aggregation": "sum"}
+    xthief.publish(table(a=sales[:-1], b=sales[:-1]), tmp_path, **options)
+    found = xthief.publish(table(a=sales), tmp_path, **options).findings
+    assert found[["shop", "finding"]].values.tolist() == [["b", "missing"]]
+
+
 def test_tasks_on_a_cluster_give_the_same(monkeypatch):
     from distributed import Client
 
@@ -293,7 +377,8 @@ def test_tasks_on_a_cluster_give_the_same(monkeypatch):
         ({"periods": 10**6}, "too far ahead"),
         ({"day": "2200"}, "too far ahead"),
         ({"day": "2010"}, "no observation before 2010"),
-        ({"zones": "both=1+2", "periods": 3}, "without zones="),
+        ({"zones": "both=1+2"}, 'called "zone"'),
+        ({"samples": 10**12}, "Ask for fewer"),
     ],
 )
 def test_refusals(options, words):
@@ -373,6 +458,21 @@ def test_finished_forecasts_of_a_year_under_way_keep_its_actuals(knows_all_month
     np.testing.assert_allclose(result["quantiles"].sel(level=1, position=3), sales["2024-03-01"])
 
 
+@pytest.mark.filterwarnings("ignore:.*(too few past errors|intervals rest on)")
+@pytest.mark.parametrize(("since", "finding"), [("2024-12", "incomplete"), ("2024", "missing")])
+def test_a_vendors_gap_in_a_year_under_way_is_a_finding(since, finding):
+    experts = pd.DataFrame({x: monthly("2024-12-01", seed=seed) for seed, x in enumerate("AB", 1)})
+    experts.loc[since:, "B"] = np.nan
+    panel = xthief.read_panel(experts.assign(y=monthly("2024-08-01")), aggregation="sum")
+    with pytest.warns(XthiefWarning) as warned:
+        result = xthief.forecast(panel, day="2024-06")
+    found = [x.message.fields for x in warned if x.message.kind == "finding"]
+    assert [(x["source"], x["finding"]) for x in found] == [("B", finding)]
+    assert (
+        line(result) == panel["observed"].thief.to_series()["2024"].reindex(line(result).index)
+    ).sum() == 5
+
+
 def test_a_total_is_as_uncertain_as_its_late_part():
     sales = table(late=monthly("2024-02-01"), timely=monthly("2024-08-01", seed=1))
     with pytest.warns(XthiefWarning, match="late"):
@@ -391,12 +491,6 @@ def test_an_older_export_does_not_replace_a_plan(tmp_path):
         xthief.publish(monthly("2024-03-01"), tmp_path, **options)
     assert (tmp_path / "latest.json").read_bytes() == latest
     assert xthief.publish(monthly("2024-03-01"), tmp_path, replace=True, **options).new
-
-
-@pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
-def test_a_year_under_way_is_not_incomplete(tmp_path):
-    found = xthief.publish(monthly("2024-08-01"), tmp_path, aggregation="sum", samples=20)
-    assert found.findings.empty
 
 
 def test_a_53rd_week_has_its_own_label(tmp_path):

@@ -15,11 +15,14 @@ import xarray as xr
 from xthief.arrays import last_true
 from xthief.exceptions import XthiefError, show
 from xthief.findings import Finding
-from xthief.panel import Panel
+from xthief.panel import Panel, Settings
 from xthief.panel.clock import Clock, cycle_name
+from xthief.screening.screen import screen_forecasts
 
 RECORD_DAYS = 30
 """The page scores the forecasts of so many past days."""
+GAPS = ("incomplete", "missing")
+"""The findings about an expert that gave fewer values than usual."""
 # A download in another time zone ends with up to three hours of the next day.
 _STRAY = 1 / 8
 _RECENT_MORNINGS = 3
@@ -56,15 +59,19 @@ def delivery_day(panel: Panel, day: Hashable | None) -> pd.Timestamp:
             "A forecast of the next day needs days that are labelled with dates. "
             "For other labels, use adaptive and quantiles."
         )
-    clock = panel.clock
     if day is None:
-        return clock.shift(last_price(panel), 1)
+        return panel.clock.shift(last_price(panel), 1)
+    return panel.clock.day_of(pd.DatetimeIndex([_named_time(panel.clock, day)]))[0]
+
+
+def _named_time(clock: Clock, day: Hashable) -> pd.Timestamp:
+    """The start of a date, a month or a year, on the wall clock."""
     if day == "tomorrow":
         return clock.shift(today(clock), 1)
     if clock.cycle in ("month", "year") and re.fullmatch(r"\d{4}-\d\d", str(day)):
-        day = f"{day}-15"
+        day = f"{day}-01"
     elif clock.cycle == "year" and re.fullmatch(r"\d{4}", str(day)):
-        day = f"{day}-07-01"
+        day = f"{day}-01-01"
     try:
         # Which of 03/04/2025 is the month would be a guess.
         found = pd.Timestamp(date.fromisoformat(day) if isinstance(day, str) else day)
@@ -73,22 +80,42 @@ def delivery_day(panel: Panel, day: Hashable | None) -> pd.Timestamp:
     is_in_range = pd.Timestamp.min.year < found.year < pd.Timestamp.max.year
     if not is_in_range or isinstance(day, int | float):
         raise XthiefError(f'The day {show(day)} is not clear. Write 2025-03-30, or "tomorrow".')
-    return clock.day_of(pd.DatetimeIndex([found]))[0]
+    return found.tz_localize(None)
 
 
-def under_way(panel: Panel, day: pd.Timestamp) -> tuple[Panel, xr.DataArray | None]:
-    """A panel whose experts agree with what is observed of a week, month or year, and those values.
-
-    Forecasts of blocks that are partly known are left out, since they did not know that part.
-    """
+def observed_before(panel: Panel, named: Hashable | None) -> xr.DataArray:
+    """The observations of the blocks that end by a date in a week, month or year. Or all."""
     assert panel.observed is not None
-    known = panel.observed.where(panel.observed["day"] == day)
-    if panel.cycle == "day" or not known.count():
-        return panel, None
+    if named is None:
+        return panel.observed
+    day, days = delivery_day(panel, named), panel.observed["day"]
+    starts = panel.clock.wall_times(pd.DatetimeIndex([day]))[0]
+    passed = np.sum(starts[1:] <= _named_time(panel.clock, named))
+    has_passed = xr.Variable("node", panel.tree.level * panel.tree.position <= passed)
+    return panel.observed.where((days < day) | ((days == day) & has_passed))
+
+
+def under_way(
+    panel: Panel, day: pd.Timestamp, named: Hashable | None
+) -> tuple[Panel, xr.DataArray | None, list[Finding]]:
+    """Finished forecasts that agree with what is observed of a week, month or year.
+
+    Forecasts of blocks that are partly known are left out, since they did not know that part. Also
+    returns the known periods, and the experts' `GAPS` in the blocks that have yet to begin.
+    """
+    if panel.cycle == "day":
+        return panel, None, []
+    observed = observed_before(panel, named)
+    if not (known := observed.where(observed["day"] == day)).count():
+        return panel, None, []
     has_begun = panel.aggregate(known.isel(node=panel.tree.finest).notnull() * 1.0) > 0
+    to_come = replace(panel, forecast=panel.forecast.where(~has_begun.any("day")))
+    to_come = to_come.select(horizon=1, days=slice(None, day))
+    found = screen_forecasts(to_come, Settings(), explain=pd.DatetimeIndex([day])).findings
     forecast = panel.forecast.where(~has_begun, known).transpose(*panel.forecast.dims)
     is_period = xr.Variable("node", panel.tree.level == panel.tree.levels[-1])
-    return replace(panel, forecast=forecast), panel.wrap(known.where(is_period).sel(day=[day]))
+    fixed = panel.wrap(known.where(is_period).sel(day=[day]))
+    return replace(panel, forecast=forecast), fixed, [x for x in found if x.kind in GAPS]
 
 
 def check_horizon(horizon: int, history: int) -> None:

@@ -362,7 +362,7 @@ def with_spreads(
 ) -> tuple[xr.Dataset, xr.DataArray]:
     """The arrays and the prices with a further series for each row of `weights` (spread, zone).
 
-    The zones' draws come from the same past days, so they add up too.
+    The zones' draws are joint, so they add up too.
     """
 
     def totals(array: xr.DataArray) -> xr.DataArray:
@@ -374,7 +374,8 @@ def with_spreads(
     spreads = arrays[["combined", "samples"]].map(totals)
     spreads["quantiles"] = sample_quantiles(spreads["samples"], arrays["quantile"].values)
     spreads = spreads.merge(traded_products(panel, spreads))
-    spreads["below_zero"] = share_below_zero(spreads["samples"])
+    if "below_zero" in arrays:
+        spreads["below_zero"] = share_below_zero(spreads["samples"])
     both = xr.concat([arrays, spreads], "series", data_vars="all")
     return both, xr.concat([panel.observed, totals(panel.observed)], "series")
 

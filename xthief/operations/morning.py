@@ -19,10 +19,12 @@ from xthief.findings import Finding
 from xthief.io.series import unfold
 from xthief.operations.cache import Cache
 from xthief.operations.days import (
+    GAPS,
     RECORD_DAYS,
     delivery_day,
     doubtful_dates,
     last_price,
+    observed_before,
     stalled,
     under_way,
 )
@@ -31,6 +33,7 @@ from xthief.operations.outlook import is_outlook, outlook, with_own_experts
 from xthief.operations.preparation import Request, Source, gathered, planned
 from xthief.panel import Panel, Settings
 from xthief.panel.axes import on_series
+from xthief.panel.clock import cycle_name
 from xthief.panel.layout import SeriesLabels
 from xthief.panel.packing import padded
 from xthief.progress import compute, dask_client
@@ -131,17 +134,19 @@ def forecast_morning(
         source, request, cache.folder, record.panel if record else None, notes
     )
     given, request = with_own_experts(given, request)
+    spreads = _spreads(request.zones, given.series, published.columns)
+    draws = max(request.samples or 0, DRAWS if spreads else 0)
     if is_outlook(given, request):
-        panel, arrays = outlook(given, request, findings, notes)
+        panel, arrays = outlook(given, request, draws, findings, notes)
         day, last = arrays.indexes["day"][[0, -1]]
+        findings += _absent_zones(published, panel, spreads, day)
         if record and request.day is None:
             findings += stalled(panel.clock, last, record.times())
         assert given.observed is not None
-        late = request.day is not None and bool(given.observed.sel(day=slice(day, None)).count())
-        return Morning(day, panel, arrays, {}, findings, notes, late)
+        late = bool(observed_before(given, request.day).count() < given.observed.count())
+        return _with_spreads(Morning(day, panel, arrays, spreads, findings, notes, late), request)
     day = delivery_day(given, request.day)
-    spreads = _spreads(request.zones, given.series, published.columns)
-    findings += _absent_zones(published, given.series, spreads, day)
+    findings += _absent_zones(published, given, spreads, day)
     panel, plan, span = planned(given, day, request)
     first = panel.forecast_days[0]
     cache.identify(panel, (request.window, request.horizon, plan and plan.identity))
@@ -154,9 +159,8 @@ def forecast_morning(
         findings += stalled(panel.clock, day, record.times())
     late = day <= last_price(panel)
 
-    fixed = None
-    if request.day is None:
-        panel, fixed = under_way(panel, day)
+    panel, fixed, gaps = under_way(panel, day, request.day)
+    findings += gaps
     known = _known_before(panel, first, day, _horizons(panel, request.horizon))
     regressors = sound.reindex(day=known.days).on_levels(known.tree.levels).regressors
     usable = replace(known, regressors=regressors)
@@ -164,7 +168,7 @@ def forecast_morning(
     del given, panel, plan, sound  # Each holds a copy of the inputs, and the peak is still to come.
     wanted = Wanted(
         request.quantiles,
-        samples=max(request.samples or 0, DRAWS if spreads else 0),
+        samples=draws,
         battery=request.battery,
         backtest=cache.folder is not None and (published.index < day).sum() < RECORD_DAYS,
     )
@@ -173,8 +177,9 @@ def forecast_morning(
     if not today.arrays:
         raise XthiefError(today.findings[0].detail)
     for delivery in deliveries:
-        # A cycle that is under way has lost the forecasts of its partly known blocks on purpose.
-        findings += [x for x in delivery.findings if fixed is None or x.kind != "incomplete"]
+        # `under_way` has judged the gaps of its cycle, before it made some of its own.
+        is_judged = fixed is not None and delivery is today
+        findings += [x for x in delivery.findings if not (is_judged and x.kind in GAPS)]
         notes += delivery.notes
 
     series = list(known.series.rows)
@@ -188,8 +193,7 @@ def forecast_morning(
     morning = Morning(
         day, shown, arrays, spreads, findings, notes, late, today.backtest, has_vendors
     )
-    morning = _with_spreads(morning) if spreads else morning
-    return replace(morning, arrays=morning.arrays.isel(sample=slice(request.samples or 0)))
+    return _with_spreads(morning, request)
 
 
 def _screened(inputs: Panel, day: pd.Timestamp) -> tuple[Panel, xr.DataArray, list[Finding]]:
@@ -322,22 +326,30 @@ def _spreads(zones: Any, series: SeriesLabels, published: pd.Index) -> Spreads:
 
 
 def _absent_zones(
-    published: pd.DataFrame, series: SeriesLabels, spreads: Spreads, day: pd.Timestamp
+    published: pd.DataFrame, panel: Panel, spreads: Spreads, day: pd.Timestamp
 ) -> Iterator[Finding]:
     """The zones that the last morning or an earlier run published, and that this one lacks."""
-    present = {series[at] for at in range(len(series))} | {(("zone", name),) for name in spreads}
+    present = {panel.series[at] for at in range(len(panel.series))}
+    present |= {(("zone", name),) for name in spreads}
     recent = pd.concat(
         [published[published.index < day].tail(1), published[published.index == day]]
     )
     last_seen = {x: last for last, had in recent.iterrows() for x in had.index[had.astype(bool)]}
     for labels, last in last_seen.items():
         if labels not in present:
-            detail = f"It was published for {show(last)}, but this run does not have it."
+            name = cycle_name(last, panel.cycle)
+            detail = f"It was published for {name}, but this run does not have it."
             yield Finding("missing", detail, "forecast", day, labels)
 
 
-def _with_spreads(morning: Morning) -> Morning:
-    """Add weighted sums of zones. One that lacks a zone is NaN, with a finding."""
+def _with_spreads(morning: Morning, request: Request) -> Morning:
+    """Add weighted sums of zones, and keep only the draws that were asked for.
+
+    A sum that lacks a zone is NaN, with a finding.
+    """
+    asked_for = {"sample": slice(request.samples or 0)}
+    if not morning.spreads:
+        return replace(morning, arrays=morning.arrays.isel(asked_for, missing_dims="ignore"))
     zones, findings = morning.panel.series.index("zone"), list(morning.findings)
     weights = np.full((len(morning.spreads), len(zones)), np.nan)
     for row, (name, parts) in zip(weights, morning.spreads.items(), strict=True):
@@ -350,4 +362,4 @@ def _with_spreads(morning: Morning) -> Morning:
     names = xr.DataArray(weights[:, 0], {"zone": list(morning.spreads)})
     panel = on_series(morning.panel, morning.panel.series.union(SeriesLabels.of([names], ())))
     panel = replace(panel, observed=observed)
-    return replace(morning, panel=panel, arrays=arrays, findings=findings)
+    return replace(morning, panel=panel, arrays=arrays.isel(asked_for), findings=findings)

@@ -23,7 +23,7 @@ from xthief.jobs import Workers
 from xthief.operations.days import RECORD_DAYS
 from xthief.operations.preparation import Request
 from xthief.operations.span import Span
-from xthief.panel import Panel, Settings
+from xthief.panel import Panel, Settings, check_memory
 from xthief.panel.aggregation import built_levels
 from xthief.panel.clock import cycle_name
 from xthief.panel.groups import Groups
@@ -43,12 +43,7 @@ def with_own_experts(given: Panel, request: Request) -> tuple[Panel, Request]:
     Its forecasts were made when each cycle began, so they know nothing of the latest periods.
     """
     options = recorded_options(given) if given.cycle != "day" and given.experts else None
-    if (
-        options is None
-        or request.zones
-        or request.samples
-        or set(options.named) != set(given.experts)
-    ):
+    if options is None or set(options.named) != set(given.experts):
         return given, request
     horizon = request.horizon or max(given.horizons)
     named = request.options | {"experts": list(options.named)}
@@ -57,11 +52,8 @@ def with_own_experts(given: Panel, request: Request) -> tuple[Panel, Request]:
 
 
 def is_outlook(given: Panel, request: Request) -> bool:
-    """Whether these are the observations of cycles longer than a day, without forecasts.
-
-    Spreads and samples need joint draws, so they take the path of a morning.
-    """
-    if given.cycle != "day" and not (given.experts or request.zones or request.samples):
+    """Whether these are the observations of cycles longer than a day, without forecasts."""
+    if given.cycle != "day" and not given.experts:
         if request.battery is not None:
             request.battery.periods(given)
         for name in ("relative_to", "neighbours", "country"):
@@ -70,16 +62,16 @@ def is_outlook(given: Panel, request: Request) -> bool:
         return True
     if request.groups is not None or request.periods is not None:
         raise XthiefError(
-            "periods= and groups= are for observations in cycles of a week or more, without "
-            "zones= or samples=. For days pass horizon=, and for finished forecasts use combine."
+            "periods= and groups= are for observations in cycles of a week or more. For days "
+            "pass horizon=, and for finished forecasts use combine."
         )
     return False
 
 
 def outlook(
-    given: Panel, request: Request, findings: list[Finding], notes: list[Finding]
+    given: Panel, request: Request, draws: int, findings: list[Finding], notes: list[Finding]
 ) -> tuple[Panel, xr.Dataset]:
-    """The panel of the series and their totals, and arrays as in `Delivery`.
+    """The panel of the series and their totals, and arrays as in `Delivery`, with any `draws`.
 
     The panel has the observations before the first day, and the experts' forecasts from it on.
     """
@@ -112,6 +104,7 @@ def outlook(
     distances = span.distances()
     limits = _limits(span, request.bounds)
     blocks = _within(span, span.blocks(future), distances, limits)
+    samples = _samples(span, blocks, distances, made, limits, draws) if draws else None
     panel = span.panel.select(days=span.panel.days[max(span.first - RECORD_DAYS, 0) :])
     if groups is not None:
         # A total's own history has no gaps: those of its parts are filled.
@@ -120,13 +113,17 @@ def outlook(
         )
         blocks, panel = groups.summed(blocks), groups.panel(panel)
         distances = np.concatenate([distances, own])
-    unknown, variance = _unknown(span, blocks, distances, Walk(*made.walk.T), groups)
+    unknown, variance = _unknown(span, blocks, distances, Walk(*np.nan_to_num(made.walk.T)), groups)
     quantiles = span.nodes(blocks) - unknown + _quantiles(span, unknown, variance, past, request)
     if limits is not None:
         own = quantiles[:, : len(span.past)]
         np.copyto(own, np.fmin(np.fmax(own, limits[0]), limits[1]), where=own[0] < own[-1])
 
     arrays = _labelled(span, blocks, distances, quantiles, made, options, request.quantiles)
+    if samples is not None:
+        nodes = span.nodes(samples if groups is None else groups.summed(samples))
+        arrays["samples"] = ("series", "sample", "node", "day"), nodes.mT
+        arrays["sample"] = np.arange(draws)
     panel = _with_experts(panel, span, blocks, distances, made, options)
     return panel.on_levels(levels), arrays.isel(node=np.isin(panel.tree.level, levels))
 
@@ -163,7 +160,8 @@ def _limits(span: Span, bounds: Bounds | None) -> Floats | None:
         return None
     shape = (len(span.past), *span.duration.shape)
     both = (limits[name].transpose("series", "day", "node").values for name in ("lower", "upper"))
-    return np.stack([np.broadcast_to(limit, shape) for limit in both])
+    lower, upper = (np.broadcast_to(limit, shape) for limit in both)
+    return np.stack([np.fmax(lower, floor_of(span.past)[..., None]), upper])
 
 
 def _within(span: Span, blocks: Floats, distances: Floats, limits: Floats | None) -> Floats:
@@ -172,7 +170,9 @@ def _within(span: Span, blocks: Floats, distances: Floats, limits: Floats | None
         return blocks
     tree, nodes, limits = span.panel.tree, span.nodes(blocks), limits.copy()
     np.copyto(limits[..., tree.finest], nodes[..., tree.finest], where=distances == 0)
-    rows = np.flatnonzero(~span.has_ended)
+    is_outside = ((nodes < limits[0]) | (nodes > limits[1])).any(axis=(1, 2))
+    if not len(rows := np.flatnonzero(is_outside & ~span.has_ended)):
+        return blocks
     for day, duration in enumerate(span.duration):
         try:
             met = constrain(nodes[rows, day], tree.summing(duration), None, *limits[:, rows, day])
@@ -183,6 +183,19 @@ def _within(span: Span, blocks: Floats, distances: Floats, limits: Floats | None
             ) from None
         nodes[rows, day] = met
     return nodes[..., tree.finest] / span.nodes(np.ones(blocks.shape[1:]))[:, tree.finest]
+
+
+def _samples(
+    span: Span, blocks: Floats, distances: Floats, made: Ahead, limits: Floats | None, count: int
+) -> Floats:
+    """(series, sample, day, block): joint draws of the given series, without any totals."""
+    check_memory(12 * count * blocks.size, f"Drawing {count} samples", "Ask for fewer.")
+    own, occurs = slice(len(blocks)), span.rhythm.occurs[span.first :]
+    walk = Walk(*np.nan_to_num(made.walk[own].T))
+    is_floored = floor_of(span.past) == 0
+    lines = walk.draws(blocks[:, occurs], distances[:, occurs], made.shocks[own], is_floored, count)
+    draws = span.rhythm.folded(lines, span.first).swapaxes(0, 1)
+    return np.stack([_within(span, draw, distances, limits) for draw in draws], axis=1)
 
 
 def _unknown(
@@ -226,7 +239,7 @@ def _labelled(
     """The arrays of `outlook`. The source "correction" is what totals and limits have moved."""
     is_forecast = (distances > 0)[:, None]
     known = blocks[:, None] * ~is_forecast
-    experts = span.folded(0, made.contributions) * is_forecast
+    experts = np.where(is_forecast, span.folded(0, made.contributions), 0 * known)
     rest = blocks[:, None] - known - experts.sum(axis=1, keepdims=True)
     contribution = span.nodes(np.concatenate([experts, known, rest], axis=1))
     contribution[:, :, 1:] = np.nan

@@ -279,7 +279,7 @@ def _from_prices(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Pan
     if day > clock.shift(latest, _LATE_DAYS if has_regressors else 1):
         raise XthiefError(
             f"The last price is of {show(latest)}, and a forecast for {show(day)} needs those of "
-            f"the {clock.cycle} before. Download the prices again."
+            "the day before. Download the prices again."
         )
     experts, neighbours = request.option("experts"), request.option("neighbours")
     options = options_for(
@@ -292,7 +292,7 @@ def _from_prices(panel: Panel, day: pd.Timestamp, request: Request) -> tuple[Pan
         relative_to=request.option("relative_to"),
     )
     start = None
-    if clock.cycle == "day" and request.window:
+    if request.window:
         # The first day moves only twice a year, so that the cache stays valid in between.
         earliest = clock.shift(day, -HISTORY)
         start = pd.Timestamp(earliest.year, 1 if earliest.month < 7 else 7, 1)

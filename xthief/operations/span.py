@@ -14,7 +14,7 @@ from xthief.arrays import Bools, Floats, last_true
 from xthief.exceptions import XthiefError, show
 from xthief.experts.series.rhythm import Rhythm
 from xthief.findings import Finding
-from xthief.operations.days import delivery_day
+from xthief.operations.days import delivery_day, observed_before
 from xthief.operations.preparation import Request
 from xthief.panel import Panel
 from xthief.panel.clock import cycle_name
@@ -47,12 +47,9 @@ class Span:
 
     @classmethod
     def of(cls, panel: Panel, request: Request) -> Self:
-        """Find the origin and the days. Observations from a day that is asked for are hidden."""
-        assert panel.observed is not None
-        clock, observed = panel.clock, panel.observed
+        """Find the origin and the days. Observations from a date that is asked for are hidden."""
+        clock, observed = panel.clock, observed_before(panel, request.day)
         day = None if request.day is None else delivery_day(panel, request.day)
-        if day is not None:
-            observed = observed.where(observed["day"] < day)
         has_value = ~np.isnan(observed.values[:, panel.tree.finest]).all(axis=(0, 1))
         if (days := panel.days[has_value]).empty:
             before = "" if day is None else f" before {cycle_name(day, clock.cycle)}"
@@ -149,17 +146,17 @@ class Span:
 
     def blocks(self, future: Floats) -> Floats:
         """(series, day, block) of the days to forecast: their `past`, and then the `future`."""
-        past = self.past
-        if self.rhythm.is_sum:  # Before a series began, it amounted to nothing.
-            past = np.where(self.has_ended[:, None], past, np.nan_to_num(past))
-        return self.folded(past, np.where(self.idle[:, -self.steps :], 0, future))
+        blocks = self.folded(self.past, np.where(self.idle[:, -self.steps :], 0, future))
+        # In the cycle in which a series begins or ends, the rest amounts to nothing.
+        is_due = self.rhythm.occurs[self.first :] & ~np.isnan(blocks).all(axis=2, keepdims=True)
+        return np.where(is_due & self.rhythm.is_sum, np.nan_to_num(blocks), blocks)
 
     def distances(self) -> Floats:
         """How many periods each of those blocks lies after its series' last value. 0 if known."""
         known = np.pad(~np.isnan(self.observed), ((0, 0), (0, self.steps)))
         time = np.arange(known.shape[1])
         last = np.maximum.accumulate(np.where(known, time, -1), axis=1)
-        distance = np.where(self.idle | (last < 0), 0, time - last)
+        distance = np.where(self.idle | (last < 0) | self.has_ended[:, None], 0, time - last)
         return np.nan_to_num(self.folded(distance[:, : -self.steps], distance[:, -self.steps :]))
 
     def folded(self, past: Floats | float, future: Floats) -> Floats:

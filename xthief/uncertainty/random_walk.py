@@ -6,7 +6,7 @@ h periods after the last observation, a forecast's error is
 
 where the e, d and t are independent with unit variance: the noise of each period, the moves of the
 level, the error of the trend's estimate, and the doubt whether the trend goes on. A block's
-variance follows from that, so nothing is simulated.
+variance follows from that, so only joint draws are simulated.
 """
 
 from typing import NamedTuple, Self
@@ -24,6 +24,8 @@ _HALFLIFE, _SHORTEST_HALFLIFE = 2, 8
 # With fewer errors than this, the noise is at least such a share of the last value.
 _FEWEST_ERRORS, _UNKNOWN_NOISE = 4, 0.2
 _SHAPES = np.geomspace(1e-5, 1e8, 2000)
+# A draw lies between the quantiles at two of these normal scores.
+_SCORES = np.linspace(-4, 4, 65)
 
 
 class Walk(NamedTuple):
@@ -80,6 +82,45 @@ class Walk(NamedTuple):
             estimate, trend = drift * np.vecdot(scales, steps), slope * weighted_steps.sum(axis=-1)
             variances.append(within + before + estimate**2 + (trend / 2) ** 2)
         return np.concatenate(variances, axis=-1)
+
+    def draws(
+        self, forecast: Floats, h: Floats, errors: Floats, is_floored: Bools, count: int
+    ) -> Floats:
+        """Paths (series, draw, time) around a forecast (series, time), with `h` as above.
+
+        Each period has the distribution of `quantiles_of`. A normal copula joins them: over time
+        as in the formula, and across series as their past `errors` are correlated.
+        """
+        from scipy.special import ndtr
+
+        noise, offset, rate, drift, slope = (x[:, None, None] for x in self)
+        forecast, h = forecast[:, None], h[:, None].astype(int)
+        scale = np.where(h > 0, noise * np.abs(forecast + offset) ** _POWER, 0)
+        # The level has been moving since each series' last value, which may lie before these times.
+        time = np.arange(h.shape[2])
+        time += (h - time).max()
+        d, t, e = np.split(_correlated(errors, count, time[-1] + 3), [1, 2], axis=2)
+        walked = e.cumsum(axis=2)
+        moves = walked[..., time - 1] - np.take_along_axis(walked, time - h, axis=2)
+        error = scale * (e[..., time] + rate * moves + drift * h * d) + slope * h * t / 2
+        variance = scale**2 * (1 + rate**2 * (h - 1) + (drift * h) ** 2) + (slope * h / 2) ** 2
+
+        table = quantiles_of(forecast, variance, is_floored[..., None], ndtr(_SCORES))
+        place = np.interp(divide(error, np.sqrt(variance)), _SCORES, np.arange(len(_SCORES)))
+        below, above = (
+            np.take_along_axis(table, x(place)[None].astype(int), axis=0)[0]
+            for x in (np.floor, np.ceil)
+        )
+        return np.asarray(below + place % 1 * (above - below))
+
+
+def _correlated(errors: Floats, *shape: int) -> Floats:
+    """Normal draws (series, *shape) with the correlation of errors, of which NaN has none."""
+    rng, squares = np.random.default_rng(0), np.nansum(errors**2, axis=1, keepdims=True)
+    share = np.mean(~np.isnan(errors) & (squares > 0), axis=1, keepdims=True)
+    loadings = np.nan_to_num(errors) * np.sqrt(divide(share, squares))
+    common = np.tensordot(loadings, rng.standard_normal((errors.shape[1], *shape)), 1)
+    return common + np.sqrt(1 - share)[..., None] * rng.standard_normal(common.shape)
 
 
 def quantiles_of(

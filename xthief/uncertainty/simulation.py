@@ -164,12 +164,14 @@ def _too_few(count: int, least: int) -> str:
     )
 
 
-def _days_before(day: Any, count: int) -> Any:
-    if isinstance(day, np.datetime64 | pd.Timestamp):
-        return day - np.timedelta64(count, "D")
-    if hasattr(day, "calendar"):  # A date of cftime.
-        return day - timedelta(days=count)
-    return day - count if count else day
+def _cycles_before(day: Any, number: int, count: int) -> Any:
+    """An earlier day by its date, or any other cycle by its calendar `number`."""
+    is_numpy = isinstance(day, np.datetime64)
+    date = pd.Timestamp(day) if is_numpy else day
+    # Local midnight may fall on the date before in UTC.
+    if hasattr(date, "toordinal") and abs(date.toordinal() - number) <= 1:
+        return day - (np.timedelta64(count, "D") if is_numpy else timedelta(days=count))
+    return number - count
 
 
 def day_seed(day: Any) -> int:
@@ -232,7 +234,8 @@ class _Simulation:
                 if self.draws:
                     # The days ahead of one origin repeat past days that follow each other too.
                     later = chunk.horizon - 1
-                    seed = [self.seed, day_seed(_days_before(chunk.days[day], later))]
+                    first_day = _cycles_before(chunk.days[day], chunk.windows.today[day], later)
+                    seed = [self.seed, day_seed(first_day)]
                     chosen = scenarios.draw(usable[series, window], self.draws, seed, later)
                     rows = np.arange(len(series))[:, None]
                     samples[series, day] = nodes[rows, :, chosen]

@@ -13,7 +13,6 @@ from xthief.covariance.moments import divide
 from xthief.experts.series.lines import Fits
 from xthief.experts.series.rhythm import Rhythm
 from xthief.experts.series.rolling import MOST_SERIES
-from xthief.experts.series.smoothing import Smoothing
 from xthief.progress import compute
 from xthief.solver.columns import Columns
 from xthief.solver.gls import System, Whitener
@@ -39,6 +38,8 @@ class Ahead(NamedTuple):
     """(series, parameter): the fields of `Walk`."""
     errors: Floats
     """(series, time): in-sample errors of the mean over a season, of which old ones count less."""
+    shocks: Floats
+    """(series, time): the last in-sample errors one step ahead."""
 
 
 def ahead(
@@ -84,18 +85,20 @@ def _ahead(
         lines = rhythm.lines(observed, regressors)
         fits = fits or lines.fits(experts, tree.levels)
         forecast, contributions = _combined(fits, tuple(experts), tree)
-        level = lines.periods
-        (simple, errors), rates = Smoothing().smoothed(level)
+        level, (simple, errors, rate) = lines.periods, lines.smoothed
     forecast = np.where(np.isnan(forecast), simple * lines.factor + lines.effect, forecast)
-    rate, offset = rates.level[0], level.offset[:, 0]
+    assert rate is not None
     # The noise of an intermittent series shows only over many seasons.
     season = tree.length * np.where(level.is_intermittent, 10.0, 1)
     return Ahead(
         np.maximum(forecast, lines.floor),
         np.stack([fits[name, 1][0] for name in experts], axis=1),
         contributions,
-        np.column_stack(Walk.of(level.values, errors, season, offset, rate, level.slope)),
+        np.column_stack(
+            Walk.of(level.values, errors, season, level.offset[:, 0], rate, level.slope)
+        ),
         _seasons_errors(errors, rate, tree.length),
+        errors[:, -MOST_ERRORS:],
     )
 
 

@@ -114,6 +114,8 @@ class Fit(NamedTuple):
     """(series, step). NaN for a series that the model does not suit."""
     errors: Floats
     """(series, time): the in-sample errors one step ahead, or NaN."""
+    rate: Floats | None = None
+    """(series,): how far the level of a smoothing follows an error."""
 
 
 class SeriesModel(ABC):

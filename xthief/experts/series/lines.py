@@ -8,7 +8,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from xthief.arrays import Floats, last_true
-from xthief.experts.series.level import Level, SeriesModel, known_mean
+from xthief.experts.series.level import Fit, Level, SeriesModel, known_mean
 from xthief.experts.series.season import in_blocks, repeated
 from xthief.experts.series.smoothing import Smoothing
 
@@ -68,6 +68,11 @@ class Lines:
         """The finest level."""
         return self._level(1)
 
+    @cached_property
+    def smoothed(self) -> Fit:
+        """The fit of "smoothing" to the periods, which the intervals need too."""
+        return Smoothing().fit(self.periods)
+
     def _level(self, length: int) -> Level:
         """The means of blocks of some periods, counted back from the origin."""
         season = self.season // length
@@ -82,7 +87,7 @@ class Lines:
             is_long = level.count >= (_FEWEST_BLOCKS if length > 1 else 1)
             factor, effect = _block_means(self.factor, length), _block_means(self.effect, length)
             for name, model in models.items():
-                fit = model.fit(level)
+                fit = self.smoothed if length == 1 and model == Smoothing() else model.fit(level)
                 forecast = np.maximum(fit.forecast * factor + effect, self.floor)
                 forecast[level.count == 0] = np.nan
                 # Few errors are likely to be too small.

@@ -30,13 +30,6 @@ class Rates(NamedTuple):
     """The share of the slope of the whole series that is added in each step."""
 
 
-class Smoothed(NamedTuple):
-    """A fit, with the rates that each series has on average."""
-
-    fit: Fit
-    rates: Rates
-
-
 @dataclass
 class Smoothing(SeriesModel):
     """The Theta method (Assimakopoulos and Nikolopoulos 2000).
@@ -46,10 +39,6 @@ class Smoothing(SeriesModel):
 
     def fit(self, level: Level) -> Fit:
         """Forecast the next `steps` of a level."""
-        return self.smoothed(level).fit
-
-    def smoothed(self, level: Level) -> Smoothed:
-        """`fit`, and the rates too."""
         return _averaged(level, [(a, 0, 0, d) for a, d in product(_LEVEL_RATES, (0.35, 0.75))])
 
 
@@ -60,10 +49,10 @@ class Damped(SeriesModel):
     def fit(self, level: Level) -> Fit:
         """Forecast the next `steps` of a level."""
         grid = product(_LEVEL_RATES, (0.04, 0.2), (0.8, 0.92, 0.98))
-        return _averaged(level, [(a, a * b, damping, 0) for a, b, damping in grid]).fit
+        return _averaged(level, [(a, a * b, damping, 0) for a, b, damping in grid])
 
 
-def _averaged(level: Level, grid: list[tuple[float, float, float, float]]) -> Smoothed:
+def _averaged(level: Level, grid: list[tuple[float, float, float, float]]) -> Fit:
     """Average the forecasts of some rates by their likelihood.
 
     That is Laplace's. Intermittent series get the normal one, which is highest near their mean.
@@ -82,7 +71,7 @@ def _averaged(level: Level, grid: list[tuple[float, float, float, float]]) -> Sm
     errors[np.arange(len(errors)), level.known.argmax(axis=1)] = np.nan
     forecast = forecast * level.factors[:, -level.steps :] - level.offset
     forecast = forecast.clip(-level.ceiling, level.ceiling)
-    return Smoothed(Fit(forecast, errors * level.factors[:, : -level.steps]), usual)
+    return Fit(forecast, errors * level.factors[:, : -level.steps], usual.level[0])
 
 
 def _filter(
