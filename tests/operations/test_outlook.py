@@ -359,6 +359,24 @@ def test_a_series_that_leaves_the_export_is_a_finding(tmp_path):
     assert found[["shop", "finding"]].values.tolist() == [["b", "missing"]]
 
 
+@pytest.mark.parametrize(
+    ("steps", "groups", "names", "lost"),
+    [
+        ([[1], [1, 4]], None, 1, []),
+        ([[1, 4], [0, 1, 4], [1, 4]], [], ["1", "4", "all/all"], ["0"]),
+    ],
+)
+def test_a_key_may_have_one_label_at_times(steps, groups, names, lost, tmp_path):
+    """Shops 1 and 4 are in one region, and shop 0 is in another."""
+    sales, runs = shops(5, end="2024-12-01"), []
+    for year, chosen in enumerate(steps, 2023):
+        own = sales[sales["shop"].isin(chosen) & (sales["month"].dt.year < year)]
+        runs.append(xthief.publish(own, tmp_path, aggregation="sum", groups=groups))
+    assert runs[-1].findings["series" if lost else "shop"].tolist() == lost
+    record = line(xr.load_dataset(tmp_path / "published.nc"))
+    np.testing.assert_allclose(record[names][:12], line(runs[0].forecast))
+
+
 def test_tasks_on_a_cluster_give_the_same(monkeypatch):
     from distributed import Client
 

@@ -1,6 +1,7 @@
 """Every call that learns from errors uses at least the horizon as its gap."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -102,6 +103,18 @@ def test_quotes_that_are_passed_apart_stay_day_ahead_after_a_horizon_is_selected
     plain = xthief.combine(third)
     assert_close(xthief.combine(third, products=quotes), plain)
     assert abs(xthief.combine(third, products=quotes.assign_coords(horizon=3)) - plain).max() > 0.1
+
+
+@pytest.mark.parametrize("freq", ["D", "W-MON", "MS", "YS"])
+def test_draws_are_joint_over_the_horizons_of_any_cycle(freq):
+    days = pd.date_range("1900", periods=120, freq=freq)
+    walk = np.random.default_rng(0).normal(size=120).cumsum() * np.ones((2, 1))
+    observed = xr.DataArray(walk, {"position": [1, 2], "day": days}).thief.aggregate()
+    forecast = xr.concat([observed.shift(day=h) for h in (1, 2)], pd.Index([1, 2], name="horizon"))
+    draws = xthief.sample(forecast, observed, size=500, days=days[-2:]).sel(level=2, position=1)
+    # The errors of a random walk after one step and after two have a correlation of 0.71.
+    both = [draws.isel(horizon=at, day=at) for at in (0, 1)]
+    assert np.corrcoef(both)[0, 1] == pytest.approx(0.71, abs=0.15)
 
 
 def test_cftime_days_have_draws_at_every_horizon(panel):

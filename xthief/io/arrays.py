@@ -1,5 +1,6 @@
 """Turn the frames of a selection into the labelled arrays of the data model."""
 
+import json
 from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
@@ -12,7 +13,7 @@ import xarray as xr
 from xthief.arrays import Ints
 from xthief.exceptions import XthiefError, listing, show
 from xthief.findings import Finding
-from xthief.io.columns import typed_labels
+from xthief.io.columns import ZONES, typed_labels
 from xthief.io.keys import series_coords
 from xthief.io.long import LongFrame
 from xthief.io.options import ReadOptions
@@ -20,6 +21,7 @@ from xthief.io.parsing.cells import convert, label
 from xthief.io.resolution import finest_step
 from xthief.io.select import Selection
 from xthief.io.series import fold, unfold_observed
+from xthief.io.time_columns import IDS, KEYS
 from xthief.panel import Panel
 from xthief.panel.clock import DAY, Clock, check_span, seconds
 from xthief.panel.memory import check_memory
@@ -73,6 +75,11 @@ def to_dataset(
                 data[name] = variable(array, frame, role)
     if (frame := selection.quotes) is not None:
         data = _with_quotes(data, variable(_on_products(frame, long.findings), frame, "expert"))
+    table = long.parts[0].table
+    cells = (table.samples[column] for column in table.labels(f"{IDS}|{KEYS}|{ZONES}"))
+    if "cycle" in data.coords and (lone := [label(x[0]) for x in cells if len(x) == 1]):
+        # A key with one label is no dimension. A record needs that label once there is a second.
+        data.attrs["lone_labels"] = json.dumps(lone)
     data.encoding["observed_columns"] = list(rows["written"][rows["role"] == "observed"].unique())
     return data
 

@@ -39,9 +39,8 @@ def forecast(
     a row of `check`. A history that is too short for a covariance gets structural weights, and a
     warning.
 
-    Observations in days, weeks, months or quarters are forecast from the last one, wherever it
-    lies in its week or year. The result has whole cycles, whose known periods keep their values.
-    For such data, read "week", "month" or "year" for "day".
+    Observations in days, weeks, months or quarters follow the rules under Notes. For such data,
+    read "week", "month" or "year" for "day".
 
     Parameters
     ----------
@@ -51,7 +50,8 @@ def forecast(
         zones, whose data is fetched.
     day
         The delivery day, as "2025-03-30" or "tomorrow". By default the one after the last price,
-        and for the names of zones the next one to be auctioned.
+        and for the names of zones the next one to be auctioned. Within a longer cycle, as "2026-05"
+        is, that period and all later ones are forecast, even if they are observed.
     horizon
         The number of days to forecast, from that one on. For a panel, all its horizons by default.
     periods
@@ -63,7 +63,7 @@ def forecast(
     quantiles
         The probabilities of the intervals' bounds.
     samples
-        Add so many coherent draws, which are joint over periods, days and zones.
+        Add so many coherent draws, which are joint over periods, days and series.
     window, bounds
         As in `adaptive`. From prices, the experts forecast the last two years or a little more,
         and all days if `window` is None. For the names of zones, a bound that is not given is the
@@ -88,6 +88,33 @@ def forecast(
         `combined` (level, position, day) and its `quantiles`. `contribution` splits the first day's
         forecast by `source`, as `explain` does. For days of hours, `below_zero` is the chance of
         a negative price. `battery` turns the result into a plan.
+
+    Notes
+    -----
+    In a table of many series, one key column gives a dimension of its name. Several give the
+    dimension `series`, with each key as a coordinate. A key with only one label gives neither. The
+    `cycle` is by default a week for days, and a year for longer periods.
+
+    The attribute `origin` is the last period that any series has observed. The result has whole
+    cycles. Known periods hold their values and have no band, and `score` leaves them out. Forecasts
+    aim at the mean, zeros and growth count as true, and a series that was never negative stays so.
+    No series stops the others:
+
+    - One that is new, short or all zero is forecast, but has no season before its third year, or
+      week for days. In sums it counts as zero before its start.
+    - One that is late, by up to a year or for days eight weeks, is forecast from its own last
+      value, with a finding.
+    - One that ended before that has a finding and no forecast. In sums, its last cycle is its
+      actuals and then zeros. Totals keep its past values.
+    - Gaps are estimated, and so is a placeholder such as 99999, with a finding. A missing row is no
+      zero, and a finding says so if a sum lacks over a fifth of its rows.
+    - A sum is zero on a weekday or in a month in which it never has a value. If no series has one,
+      the period does not exist.
+
+    Say how far regressors are known, as in ``lead={"promotion": None}`` for always. Experts other
+    than those of "auto" are weighed by their errors in the last twelve years, or weeks for days,
+    and structurally with fewer than three. `window` has no effect. The draws of a total are the
+    sums of its parts' draws, whereas its quantiles come from its own history.
 
     Examples
     --------

@@ -128,11 +128,13 @@ def forecast_morning(
     source: Source, request: Request, cache: Cache, record: "Record | None" = None
 ) -> Morning:
     """What `forecast` and `publish` share. The `record` is that of the earlier mornings."""
-    published = record.published() if record else pd.DataFrame(index=pd.DatetimeIndex([]))
     notes: list[Finding] = []
     given, request, findings = gathered(
         source, request, cache.folder, record.panel if record else None, notes
     )
+    published = pd.DataFrame(index=pd.DatetimeIndex([]))
+    if record:
+        published = record.keyed_like(given.series).published()
     given, request = with_own_experts(given, request)
     spreads = _spreads(request.zones, given.series, published.columns)
     draws = max(request.samples or 0, DRAWS if spreads else 0)

@@ -201,9 +201,11 @@ def _read(
     # In-sample errors are of no use to adaptive, and may not fit in memory.
     reading["without"] = ["lag"]
     read, regressors = read_inputs(source, exogenous, **reading)
-    if read and zones and not along_zone(read).series.sizes:
-        # One zone is left of several, and a reader that is not told of them drops its label.
-        read, regressors = read_inputs(source, exogenous, like=zones, **reading)
+    if read and zones:
+        lost = zones.series.coords.keys() - {"series", *read.series.coords}
+        if not along_zone(read).series.sizes or (lost and "lone_labels" in read.attrs):
+            # One label is left of several, and a reader that is not told of them drops its key.
+            read, regressors = read_inputs(source, exogenous, like=zones, **reading)
     return _for_a_morning(read, request), regressors
 
 

@@ -1,5 +1,6 @@
 """`published.nc`: what was published for each day, and when."""
 
+import json
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
@@ -15,6 +16,7 @@ from xthief.io import load_panel
 from xthief.operations.morning import Morning
 from xthief.panel import Panel
 from xthief.panel.axes import along_zone, on_series
+from xthief.panel.groups import ALL
 from xthief.panel.layout import SeriesLabels
 from xthief.solver.hierarchy import Hierarchy
 
@@ -58,6 +60,8 @@ class Record:
     def of(cls, morning: Morning) -> Self:
         """The record of one morning."""
         arrays = morning.arrays[_FORECASTS].assign_attrs(morning.forecast.attrs)
+        if lone := morning.panel.attrs.get("lone_labels"):
+            arrays.attrs["lone_labels"] = lone
         now = pd.Timestamp.now("UTC").tz_localize(None).floor("s").as_unit("ns")
         stamps = (now.to_datetime64(), 0.0, float(len(morning.table)), float(morning.late))
         for name, value in zip(_STAMPS, stamps, strict=True):
@@ -81,13 +85,33 @@ class Record:
         known = xr.Variable("series", rows >= 0)
         return chosen.assign({name: chosen[name].where(known) for name in _FORECASTS})
 
+    def keyed_like(self, series: SeriesLabels) -> "Record":
+        """The record with the keys that had one label in its table, and now tell series apart."""
+        lone, own = json.loads(self.arrays.attrs.get("lone_labels", "[]")), self.panel.series
+        is_flat = list(series.sizes) == ["series"] or (len(series.sizes) == 1 and not own.sizes)
+        if not (lone and is_flat and len(own.sizes) < 2) or series.coords.keys() <= {*own.coords}:
+            return self
+        new = pd.DataFrame({key: x.values for key, x in series.coords.items()})
+        old = pd.DataFrame({key: x.values for key, x in own.coords.items()}, range(len(own)))
+        keys, is_total = [key for key in new if key != "series"], (old == ALL).any(axis=1)
+        for key in new[keys].columns.difference(old.columns):
+            if (labels := new[key][new[key].astype(str).isin(lone)]).nunique() != 1:
+                return self
+            old[key] = [ALL if total else labels.iloc[0] for total in is_total]
+        if "series" in new:
+            names = old[keys].merge(new, how="left")["series"]
+            old["series"] = names.fillna(old[keys].astype(str).agg("/".join, axis=1))
+        coords = {key: xr.Variable(list(series.sizes), old[key].tolist()) for key in new}
+        own = replace(own, sizes=dict.fromkeys(series.sizes, len(own)), coords=coords)
+        return Record(self.panel.with_layout(series=own), self.arrays)
+
     def fitted_to(self, other: Panel) -> "Record":
         """The record on the axes of another panel, as far as its market may have changed.
 
-        It gets a dimension `zone` if a zone was added. At another resolution, a block keeps its
-        numbers, an hour's mean holds for its quarters, and other blocks are NaN.
+        It gets a dimension or a key if a second label was added. At another resolution, a block
+        keeps its numbers, an hour's mean holds for its quarters, and other blocks are NaN.
         """
-        panel, arrays = self.panel, self.arrays
+        panel, arrays = self.keyed_like(other.series).panel, self.arrays
         if other.series.sizes:
             panel = along_zone(panel)
         trees = sorted([panel.tree, other.tree], key=lambda tree: tree.length)

@@ -45,6 +45,8 @@ class TrackRecord:
             observed = observed.where(~was_known.variable)
             panel = replace(panel, observed=observed)
         self._scored = (self._point - observed).notnull().any("node").values
+        if not self._scored.any():
+            return
         self._whole = panel.tree.levels[0] == panel.tree.length
         self._published = base_of(panel, self._point)
         self._actual = base_of(panel, observed.sel(day=days))
