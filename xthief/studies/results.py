@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xthief.evaluation.contest import Contest
@@ -183,11 +182,6 @@ class CaseStudy:
         """The most accurate of some methods at a level, by default the finest, if any is scored."""
         scores = self.by_level[metric].loc[list(methods), level or self.finest].dropna()
         return None if scores.empty else scores.idxmin()
-
-    def gain(self, method: str, over: str, metric: str = "mae") -> pd.Series:
-        """By how many percent one method improves on another, by level."""
-        scores = self.by_level[metric]
-        return pd.Series(percent_gain(scores.loc[method], scores.loc[over]), scores.columns)
 
     def compare(
         self, method: str, other: str, metric: MetricName = "mae", level: int = 0

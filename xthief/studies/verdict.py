@@ -112,7 +112,7 @@ def _headline(study: CaseStudy, benchmarks: dict[str, Comparison]) -> str:
         else:
             advice = f"Use {candidate}: its {margin}, and the gain is significant."
             if corrected and correction:
-                advice += _split(study, correction, benchmarks[corrected])
+                advice += _split(study, benchmarks[expert].gain, correction, benchmarks[corrected])
             if AVERAGE in benchmarks and not benchmarks[AVERAGE].better:
                 advice += " It is not clearly better than the simple average."
     for name, test in benchmarks.items():
@@ -124,11 +124,9 @@ def _headline(study: CaseStudy, benchmarks: dict[str, Comparison]) -> str:
     return advice
 
 
-def _split(study: CaseStudy, correction: Comparison, pooling: Comparison) -> str:
-    """Split the gain into what one expert gets from the error correction, and the rest."""
+def _split(study: CaseStudy, total: float, correction: Comparison, pooling: Comparison) -> str:
+    """Split the `total` gain into what one expert gets from the error correction, and the rest."""
     corrected, pools = study.corrected_expert, "pooling" if study.methods.average else "reconciling"
-    assert study.expert is not None
-    total = study.gain(study.candidate, study.expert)[study.finest]
     own = round(correction.gain, 1)
     if not own > 0:
         first = f" Error correction alone gains nothing ({corrected}), so that is due to {pools}"
