@@ -96,10 +96,11 @@ def test_a_named_year_does_not_see_its_own_months():
     xr.testing.assert_allclose(summed(sales, day="2023"), summed(sales[:"2022"]))
 
 
-@pytest.mark.parametrize("day", ["2023-05", "2023-05-20"])
-def test_a_date_in_the_year_puts_the_origin_before_it(day):
+def test_a_date_in_the_year_puts_the_origin_before_it():
     sales = monthly("2024-08-01")
-    xr.testing.assert_identical(summed(sales, day=day), summed(sales[:"2023-04"]))
+    expected = summed(sales[:"2023-04"])
+    for day in ("2023-05", "2023-05-20"):
+        xr.testing.assert_identical(summed(sales, day=day), expected)
 
 
 def test_a_date_in_the_week_is_late_only_if_it_is_observed(tmp_path):
@@ -324,23 +325,26 @@ def test_draws_hold_the_actuals_and_agree_with_the_intervals():
     assert abs(below - below["quantile"]).sel(level=1).max() < 0.04
 
 
-@pytest.mark.parametrize("common", [0, 0.9])
-def test_a_spread_has_the_intervals_of_correlated_errors(common, tmp_path):
+def test_a_spread_has_the_intervals_of_correlated_errors(tmp_path):
     months, rng = pd.date_range("2000-01-01", "2024-08-01", freq="MS"), np.random.default_rng(0)
-    a, b = rng.multivariate_normal([900, 500], [[100, 100 * common], [100 * common, 100]], 296).T
-    sales = table(a=pd.Series(a, months), b=pd.Series(b, months)).rename(columns={"shop": "zone"})
-    published = xthief.publish(sales, tmp_path, aggregation="sum", zones="gap=a-b", samples=5)
+    covariance = [[100, 90, 0], [90, 100, 0], [0, 0, 100]]
+    zones = pd.DataFrame(
+        rng.multivariate_normal([900, 500, 500], covariance, 296), months, [*"abc"]
+    )
+    sales = table(**zones).rename(columns={"shop": "zone"})
+    spreads = ["near=a-b", "far=a-c"]
+    published = xthief.publish(sales, tmp_path, aggregation="sum", zones=spreads, samples=5)
     result = published.forecast
     assert (list(result), result.sizes["sample"]) == (["combined", "quantiles", "samples"], 5)
     for name in ("combined", "samples"):
         own = result[name]
-        np.testing.assert_allclose(own.sel(zone="gap"), own.sel(zone="a") - own.sel(zone="b"))
-    bands = result["quantiles"].sel(zone="gap", level=1, day="2024-01-01")
-    np.testing.assert_allclose(bands.sel(position=8), a[-1] - b[-1])
-    width = np.ptp(bands.sel(position=9).values)
-    assert width == pytest.approx(3.29 * np.sqrt(200 * (1 - common)), rel=0.3)
+        np.testing.assert_allclose(own.sel(zone="near"), own.sel(zone="a") - own.sel(zone="b"))
+    bands = result["quantiles"].sel(zone=["near", "far"], level=1, day="2024-01-01")
+    np.testing.assert_allclose(bands.sel(zone="far", position=8), zones.eval("a - c").iloc[-1])
+    widths = np.ptp(bands.sel(position=9).values, axis=0)
+    np.testing.assert_allclose(widths, 3.29 * np.sqrt([20, 200]), rtol=0.3)
     assert published.findings.empty
-    assert "gap" in published.page.read_text()
+    assert "zone near" in published.page.read_text()
 
 
 def test_draws_of_groups_add_up_within_the_bounds():
@@ -352,27 +356,22 @@ def test_draws_of_groups_add_up_within_the_bounds():
     assert (parts.min(), parts.sel(level=12).max()) == (0, pytest.approx(25))
 
 
-def test_a_series_that_leaves_the_export_is_a_finding(tmp_path):
-    sales, options = monthly("2024-08-01"), {"aggregation": "sum"}
-    xthief.publish(table(a=sales[:-1], b=sales[:-1]), tmp_path, **options)
-    found = xthief.publish(table(a=sales), tmp_path, **options).findings
-    assert found[["shop", "finding"]].values.tolist() == [["b", "missing"]]
-
-
 @pytest.mark.parametrize(
     ("steps", "groups", "names", "lost"),
     [
-        ([[1], [1, 4]], None, 1, []),
-        ([[1, 4], [0, 1, 4], [1, 4]], [], ["1", "4", "all/all"], ["0"]),
+        ([[1], [1, 4], [1]], None, 1, 4),
+        ([[1, 4], [0, 1, 4], [1, 4]], [], ["1", "4", "all/all"], "0"),
     ],
 )
 def test_a_key_may_have_one_label_at_times(steps, groups, names, lost, tmp_path):
     """Shops 1 and 4 are in one region, and shop 0 is in another."""
-    sales, runs = shops(5, end="2024-12-01"), []
+    sales, runs = shops(5, end="2024-12-01").query("month >= '2021'"), []
     for year, chosen in enumerate(steps, 2023):
         own = sales[sales["shop"].isin(chosen) & (sales["month"].dt.year < year)]
         runs.append(xthief.publish(own, tmp_path, aggregation="sum", groups=groups))
-    assert runs[-1].findings["series" if lost else "shop"].tolist() == lost
+    assert runs[1].findings.empty
+    found = runs[2].findings[["shop" if groups is None else "series", "finding"]]
+    assert found.to_numpy().tolist() == [[lost, "missing"]]
     record = line(xr.load_dataset(tmp_path / "published.nc"))
     np.testing.assert_allclose(record[names][:12], line(runs[0].forecast))
 

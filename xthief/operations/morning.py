@@ -128,27 +128,25 @@ def forecast_morning(
     source: Source, request: Request, cache: Cache, record: "Record | None" = None
 ) -> Morning:
     """What `forecast` and `publish` share. The `record` is that of the earlier mornings."""
+    published = record.published() if record else pd.DataFrame(index=pd.DatetimeIndex([]))
     notes: list[Finding] = []
     given, request, findings = gathered(
         source, request, cache.folder, record.panel if record else None, notes
     )
-    published = pd.DataFrame(index=pd.DatetimeIndex([]))
-    if record:
-        published = record.keyed_like(given.series).published()
     given, request = with_own_experts(given, request)
     spreads = _spreads(request.zones, given.series, published.columns)
     draws = max(request.samples or 0, DRAWS if spreads else 0)
     if is_outlook(given, request):
         panel, arrays = outlook(given, request, draws, findings, notes)
         day, last = arrays.indexes["day"][[0, -1]]
-        findings += _absent_zones(published, panel, spreads, day)
+        findings += _absent_zones(record, panel, spreads, day)
         if record and request.day is None:
             findings += stalled(panel.clock, last, record.times())
         assert given.observed is not None
         late = bool(observed_before(given, request.day).count() < given.observed.count())
         return _with_spreads(Morning(day, panel, arrays, spreads, findings, notes, late), request)
     day = delivery_day(given, request.day)
-    findings += _absent_zones(published, given, spreads, day)
+    findings += _absent_zones(record, given, spreads, day)
     panel, plan, span = planned(given, day, request)
     first = panel.forecast_days[0]
     cache.identify(panel, (request.window, request.horizon, plan and plan.identity))
@@ -328,9 +326,12 @@ def _spreads(zones: Any, series: SeriesLabels, published: pd.Index) -> Spreads:
 
 
 def _absent_zones(
-    published: pd.DataFrame, panel: Panel, spreads: Spreads, day: pd.Timestamp
+    record: "Record | None", panel: Panel, spreads: Spreads, day: pd.Timestamp
 ) -> Iterator[Finding]:
     """The zones that the last morning or an earlier run published, and that this one lacks."""
+    if record is None:
+        return
+    published = record.keyed_like(panel.series).published()
     present = {panel.series[at] for at in range(len(panel.series))}
     present |= {(("zone", name),) for name in spreads}
     recent = pd.concat(

@@ -94,14 +94,14 @@ class Walk(NamedTuple):
         from scipy.special import ndtr
 
         noise, offset, rate, drift, slope = (x[:, None, None] for x in self)
-        forecast, h = forecast[:, None], h[:, None].astype(int)
+        forecast, h = forecast[:, None], h[:, None]
         scale = np.where(h > 0, noise * np.abs(forecast + offset) ** _POWER, 0)
         # The level has been moving since each series' last value, which may lie before these times.
         time = np.arange(h.shape[2])
-        time += (h - time).max()
+        time += int((h - time).max())
         d, t, e = np.split(_correlated(errors, count, time[-1] + 3), [1, 2], axis=2)
         walked = e.cumsum(axis=2)
-        moves = walked[..., time - 1] - np.take_along_axis(walked, time - h, axis=2)
+        moves = walked[..., time - 1] - np.take_along_axis(walked, time - h.astype(int), axis=2)
         error = scale * (e[..., time] + rate * moves + drift * h * d) + slope * h * t / 2
         variance = scale**2 * (1 + rate**2 * (h - 1) + (drift * h) ** 2) + (slope * h / 2) ** 2
 

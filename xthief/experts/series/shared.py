@@ -36,7 +36,7 @@ class Shared(SeriesModel):
             rows = origin[suits[origin]]
             if len(rows):
                 scaled = _fit(values[rows] / unit[rows, None], season, lags, level.steps)
-                for result, part in zip(fit, scaled, strict=False):
+                for result, part in zip((fit.forecast, fit.errors), scaled, strict=False):
                     result[rows] = part * unit[rows, None]
         return fit
 
