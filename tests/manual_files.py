@@ -14,18 +14,12 @@ from tests.support import ROOT, toy_panel
 DAYS, START, TOMORROW = 70, "2020-11-12", "2021-01-20"
 
 
-def market_table(seed=0):
+def market_table():
     """Four prices a day, and regressors that reach a day further."""
-    prices, load = market(DAYS, START, seed=seed)
+    prices, load = market(DAYS, START)
     table = pd.DataFrame({"price": prices.where(prices.index < TOMORROW), "load": load})
-    for offset, name in enumerate(["wind", "renewables"], start=1):
-        table[name] = market(DAYS, START, seed=seed + 10 * offset)[1]
+    table["wind"] = market(DAYS, START, seed=10)[1]
     return table.rename_axis("time")
-
-
-def zones_table(*zones):
-    tables = {zone: market_table(seed) for seed, zone in enumerate(zones)}
-    return pd.concat(tables, names=["zone"])
 
 
 def panel(seed=0):
@@ -46,11 +40,6 @@ def write_vendor(name, words):
         forecast.to_csv(name)
 
 
-def write_smard(name, words):
-    zones = zones_table("Deutschland/Luxemburg [€/MWh]", "Frankreich [€/MWh]")
-    zones["price"].unstack("zone").to_csv(name, sep=";", decimal=",")
-
-
 def write_sales(name, words):
     months = pd.date_range("2016", periods=96, freq="MS", name="month")
     noise = market(24)[1].to_numpy()
@@ -66,10 +55,6 @@ def write_zones(name, words):
     xthief.save(xr.concat([panel(0), panel(1)], pd.Index(["NL", "BE"], name="zone")), name)
 
 
-def write_traded(name, words):
-    Path(name).write_text(f"day,level,position,value\n{TOMORROW},4,1,48.5\n")
-
-
 def write_models(name, words):
     """The function that the manual defines."""
     manual = (ROOT / "docs" / "experts.md").read_text("utf-8")
@@ -82,13 +67,9 @@ WRITERS = {
     "wind.csv": lambda name, words: market_table()["wind"].to_csv(name),
     "a.csv": write_vendor,
     "desk.xlsx": write_vendor,
-    "smard.csv": write_smard,
     "sales.csv": write_sales,
-    "zones.csv": lambda name, words: zones_table("NL", "BE").to_csv(name),
-    "europe.nc": lambda name, words: zones_table("DE_LU", "FR").to_xarray().to_netcdf(name),
     "panel.nc": lambda name, words: xthief.save(panel(), name),
     "zones.nc": write_zones,
-    "traded.csv": write_traded,
     "mymodels": write_models,
     "FOLDER": write_paper,
 }

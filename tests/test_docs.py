@@ -1,7 +1,7 @@
 """The README and the manual: their code and commands run as shown, and their links exist."""
 
 import ast
-import importlib.util
+import importlib
 import inspect
 import io
 import re
@@ -25,7 +25,7 @@ MANUAL = sorted((ROOT / "docs").glob("*.md"))
 
 
 def pages_with(content):
-    pages = [page for page in (ROOT / "README.md", *MANUAL) if content(page)]
+    pages = [page for page in (ROOT / "README.md", ROOT / "CHANGELOG.md", *MANUAL) if content(page)]
     assert pages
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
@@ -76,6 +76,7 @@ def run_page(text):
 def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setattr("distributed.LocalCluster", lambda **_: local_cluster(processes=False))
     run_page(page.read_text("utf-8"))
 
 
@@ -115,14 +116,8 @@ def desk(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("desk")
 def test_commands_run(page):
     for words in calls(page, "xthief"):
-        if "ETS,ARIMA,Theta" in words and not importlib.util.find_spec("statsforecast"):
-            words[words.index("ETS,ARIMA,Theta")] = "naive,smoothing"
         write_missing(words)
         with ExitStack() as stack:
-            if "tomorrow" in words:
-                words[words.index("tomorrow")] = "2025-09-11"
-            if "--workers" in words:
-                words[words.index("--workers") + 1] = "1"
             if "--scheduler" in words:
                 cluster = stack.enter_context(local_cluster(processes=False))
                 words[words.index("--scheduler") + 1] = cluster.scheduler_address
@@ -144,19 +139,11 @@ def test_scripts_exist_and_have_their_flags(page):
 
 
 @pages_with(lambda page: blocks(page, "py"))
-@pytest.mark.usefixtures("desk")
-@pytest.mark.filterwarnings("ignore::xthief.XthiefWarning")
-def test_excerpts_run(page, monkeypatch):
-    """A `py` block runs in the module that its first line names, or else beside a panel."""
-    monkeypatch.setattr("distributed.LocalCluster", lambda **_: local_cluster(processes=False))
+def test_excerpts_run(page):
+    """A `py` block runs in the module that its first line names."""
     for code in blocks(page, "py"):
-        if place := re.match(r"# in (\S+)\.py", code):
-            namespace = dict(vars(importlib.import_module(place[1].replace("/", "."))))
-        else:
-            write_missing(["panel.nc", "zones.nc"])
-            panel = xthief.read_panel("panel.nc")
-            namespace = {"xthief": xthief, "panel": panel, "my_function": xthief.combine}
-        exec(compile(code, "<page>", "exec"), namespace)
+        module = importlib.import_module(re.match(r"# in (\S+)\.py", code)[1].replace("/", "."))
+        exec(compile(code, "<page>", "exec"), dict(vars(module)))
 
 
 @pages_with(lambda page: "](" in page.read_text("utf-8"))
@@ -171,10 +158,11 @@ def test_links(page):
 
 def test_the_code_has_what_its_guide_names():
     guide, package = (ROOT / "docs" / "internals.md").read_text("utf-8"), ROOT / "xthief"
+    recipes = (ROOT / "docs" / "contributing.md").read_text("utf-8")
+    guide += re.search(r"\| to add .*?\n\n", recipes, re.S)[0]
     code = "\n".join(path.read_text("utf-8") for path in package.rglob("*.py"))
     for path in re.findall(r"`([\w/]+(?:/|\.pyi?))`", guide):
         assert (package / path).exists() or (ROOT / path).exists(), path
-    guide = guide.split("## Adding an estimator")[0]
     for name in re.findall(r"`([\w.]+)`(?<!\.py`)(?<!\.pyi`)", guide):
         assert re.search(rf"\b{name.split('.')[-1]}\b", code), name
     steps = re.findall(r"(?m)^\| \d+ \| (.*?) \| (.*?) \|", guide)
@@ -192,7 +180,8 @@ def test_the_reference_and_the_readme_are_complete():
             if callable(getattr(module, name)):
                 assert f"{module.__name__}.{name}" in listed
     for page in MANUAL:
-        assert page.name == "index.md" or f"(docs/{page.name})" in (ROOT / "README.md").read_text()
+        if page.name not in ("index.md", "changelog.md"):
+            assert f"(docs/{page.name})" in (ROOT / "README.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize(("accessor", "module"), [(Thief, xthief), (Plots, xthief.plot)])
