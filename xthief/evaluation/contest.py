@@ -159,7 +159,7 @@ class Contest:
     def observed(self) -> xr.DataArray:
         """(series, node, day), with NaN where the clock skips a node, or it `was_known`."""
         assert self.panel.observed is not None
-        is_forecast = (self.duration > 0) & ~self.was_known.sel(day=self.days)
+        is_forecast = (self.duration.variable > 0) & ~self.was_known.sel(day=self.days).variable
         return self.panel.observed.sel(day=self.days).where(is_forecast)
 
     @cached_property
@@ -188,7 +188,7 @@ class Contest:
         kernel = partial(_missing, self.record, self.tree)
         inputs = centre, self.observed, self.duration
         missing = map_kernel(kernel, *inputs, along=3 * [["node"]], to=[["node"]])
-        return (self._sum_by_level(missing) == 0) & (self.observed_nodes > 0)
+        return (self._sum_by_level(missing) == 0) & (self.observed_nodes.variable > 0)
 
     def common_days(self, complete: xr.DataArray | None = None) -> xr.DataArray:
         """The days on which every method is `complete`, level by level.
@@ -207,9 +207,9 @@ class Contest:
     def daily(self, loss: xr.DataArray) -> xr.DataArray:
         """Average a loss over each level's nodes. It is NaN where the forecast is incomplete."""
         if "node" in loss.dims:
-            total = self._sum_by_level(loss.where(self.observed.notnull(), 0.0))
-            loss = total / self.observed_nodes.clip(min=1)
-        return one_chunk(loss.where(self.complete), "day")
+            total = self._sum_by_level(loss.where(self.observed.variable.notnull(), 0.0))
+            loss = total / self.observed_nodes.variable.clip(min=1)
+        return one_chunk(loss.where(self.complete.variable), "day")
 
     def by_node(self, used: xr.DataArray) -> xr.DataArray:
         """Expand a mask of days by level to one by node."""

@@ -182,7 +182,7 @@ def _mean(
         raise XthiefError('The energy score is one of whole days. By position, use "crps".')
     total = _sum_days((loss * weight).where(weight > 0, 0.0), contest, by)
     count = _sum_days(weight, contest, by)
-    return total / count.where(count > 0)
+    return total / count.where(count.variable > 0)
 
 
 def _sum_days(values: xr.DataArray, contest: Contest, by: Group | None) -> xr.DataArray:

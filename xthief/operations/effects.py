@@ -36,7 +36,8 @@ def regressor_effects(names: list[str], values: Floats, days: pd.DatetimeIndex) 
     kind = np.maximum(days.day_of_week.values, 4)  # Monday to Friday are one kind.
     age = np.subtract.outer(np.arange(len(days)), np.arange(len(days)))
     alike = ((kind == kind[:, None]) & (age > 0) & (age <= USUAL_DAYS)).T.astype(float)
-    usual = ratio(np.nan_to_num(values) @ alike, ~np.isnan(values) @ alike)
+    rows = values.reshape(-1, len(days))
+    usual = ratio(np.nan_to_num(rows) @ alike, ~np.isnan(rows) @ alike).reshape(values.shape)
     departures = (values - usual)[..., USUAL_DAYS:]
 
     past = departures[..., :-1].reshape(len(values), -1)

@@ -131,6 +131,8 @@ def ordinals(*indexes: pd.Index) -> tuple[Ints, ...]:
     """
     if len(indexes) > 1 and all(index.identical(indexes[0]) for index in indexes[1:]):
         return ordinals(indexes[0]) * len(indexes)
+    if len(indexes) == 1 and indexes[0].is_monotonic_increasing and indexes[0].is_unique:
+        return (_numbers(indexes[0]),)
     kinds = [_kind(index) for index in indexes if len(index)]
     if len(set(kinds)) > 1:
         raise XthiefError(
@@ -192,7 +194,8 @@ def _date_numbers(dates: pd.Index) -> Ints:
     """Count from the calendar's own origin, so that a day's number is the same in any panel."""
     if len(dates) == 1:
         return np.array([dates[0].toordinal()])
-    elapsed = np.asarray(dates - dates[0], "timedelta64[us]")
+    stamps = dates.values  # Pandas takes ten times as long to subtract them.
+    elapsed = np.asarray(stamps - stamps[0], "timedelta64[us]")
     seconds = np.rint(elapsed / np.timedelta64(1, "s")).astype(np.int64)
     shortest = np.diff(seconds).min() / 86_400
     if shortest < 23 / 24:

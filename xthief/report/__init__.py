@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,6 +43,12 @@ def number(value: float, places: int) -> str:
 
 def render(template: str, **values: object) -> str:
     """Fill a template. Everything that it prints is escaped."""
+    return _environment().get_template(template).render(**values)
+
+
+@cache
+def _environment() -> Any:
+    """It keeps the templates that it has compiled."""
     import jinja2
 
     environment = jinja2.Environment(
@@ -51,7 +58,8 @@ def render(template: str, **values: object) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return environment.get_template(template).render(version=version("xthief"), **values)
+    environment.globals["version"] = version("xthief")
+    return environment
 
 
 @contextmanager

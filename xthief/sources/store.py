@@ -174,17 +174,19 @@ class Store:
     def add(self, feed: Feed, days: pd.DatetimeIndex, reply: pd.DataFrame) -> None:
         """Take in a feed's reply for some days. An empty one may be an outage, and settles none."""
         today, settled = feeds.today(), self.settled.get(feed.name, _NO_DAYS)
-        if days[days < today - _PATIENCE].isin(settled.intersection(self._faulty(feed))).any():
+        again = days[days < today - _PATIENCE].intersection(settled)
+        if len(again) and again.isin(self._faulty(feed)).any():
             self.revisited[feed.name] = f"{today:%Y-%m-%d}"
         if not reply.count().any():
             return
         if not self.columns(feed):
             settled = _NO_DAYS
         midnights = pd.date_range(days[0], days[-1] + DAY, tz=CLOCK).as_unit("s").asi8
+        reply = reply.reindex(quarters_of(days))
         for quantity in reply.columns.intersection(feed.quantities):
-            values = reply[quantity].reindex(quarters_of(days)).dropna()
-            dates = days[midnights.searchsorted(values.index, side="right") - 1]
+            values = reply[quantity].dropna()
             if quantity in (PRICE, EXAA):
+                dates = days[midnights.searchsorted(values.index, side="right") - 1]
                 is_zero = (values == 0).groupby(dates.to_numpy()).transform("all").to_numpy(bool)
                 is_false = is_zero & (dates >= today)
                 self.placeholders |= dict.fromkeys(feed.columns(quantity), dates[is_false].unique())

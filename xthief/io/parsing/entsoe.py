@@ -1,6 +1,7 @@
 """The XML documents of the ENTSO-E Transparency Platform, as files and as replies of its API."""
 
 import re
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from xml.etree import ElementTree
@@ -77,11 +78,13 @@ def parse(name: str, text: str) -> Document:
     every_series = root.findall("{*}TimeSeries")
     periods, count = [], 0
     for series in every_series:
-        kind = _kind(series)
+        fields = _fields(series)
+        kind = _kind(fields)
         for element in series.iterfind("{*}Period"):
             period = _period(name, element, kind, count)
-            if _field(series, "curveType") == "A03":  # It leaves out the values that repeat.
-                period = replace(period, values=pd.Series(period.values).ffill().to_numpy())
+            if fields["curveType"] == "A03":  # It leaves out the values that repeat.
+                given = np.arange(len(period.values)) * ~np.isnan(period.values)
+                period = replace(period, values=period.values[np.maximum.accumulate(given)])
             periods.append(period)
             count += len(period.values)
     return Document(
@@ -95,30 +98,32 @@ def parse(name: str, text: str) -> Document:
     )
 
 
-def _field(element: ElementTree.Element, tag: str) -> str:
-    return element.findtext(f".//{{*}}{tag}", "").strip()
+def _fields(element: ElementTree.Element) -> defaultdict[str, str]:
+    """The first text under each tag within an element, whatever its namespace."""
+    texts = {inner.tag: inner.text or "" for inner in reversed(list(element.iter()))}
+    return defaultdict(str, {tag.rpartition("}")[2]: text.strip() for tag, text in texts.items()})
 
 
-def _kind(series: ElementTree.Element) -> Kind:
-    area = _field(series, "in_Domain.mRID") or _field(series, "inBiddingZone_Domain.mRID")
-    to_area = _field(series, "out_Domain.mRID")
+def _kind(fields: defaultdict[str, str]) -> Kind:
+    area = fields["in_Domain.mRID"] or fields["inBiddingZone_Domain.mRID"]
+    to_area = fields["out_Domain.mRID"]
     return Kind(
         area=area,
         to_area="" if to_area == area else to_area,
-        consuming_area=_field(series, "outBiddingZone_Domain.mRID"),
-        fuel=_field(series, "psrType"),
-        currency=_field(series, "currency_Unit.name"),
-        contract=_field(series, "contract_MarketAgreement.type") or "A01",
-        sequence=_field(series, "classificationSequence_AttributeInstanceComponent.position")
-        or "1",
+        consuming_area=fields["outBiddingZone_Domain.mRID"],
+        fuel=fields["psrType"],
+        currency=fields["currency_Unit.name"],
+        contract=fields["contract_MarketAgreement.type"] or "A01",
+        sequence=fields["classificationSequence_AttributeInstanceComponent.position"] or "1",
     )
 
 
 def _period(name: str, element: ElementTree.Element, kind: Kind, values_before: int) -> Period:
-    resolution = _field(element, "resolution")
+    stated = _fields(element)
+    resolution = stated["resolution"]
     if not re.fullmatch(r"PT[1-9]\d*[MH]", resolution):
         raise XthiefError(f"{name} has periods of {show(resolution)}. Ask for hours or finer.")
-    start, end = (pd.Timestamp(_field(element, tag)).tz_convert("UTC") for tag in ("start", "end"))
+    start, end = (pd.Timestamp(stated[tag]).tz_convert("UTC") for tag in ("start", "end"))
     count = (end - start) // pd.Timedelta(resolution)
     check_cells(name, values_before + count, 10)
     values = np.full(count, np.nan)
