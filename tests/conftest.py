@@ -1,12 +1,19 @@
-"""Parallel workers use one BLAS thread each, or they would compete for the cores."""
+"""Set up the processes that run the tests."""
 
 import os
 
 import pytest
 
-if "PYTEST_XDIST_WORKER" in os.environ:
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
+# With more than one BLAS thread each, parallel workers would compete for the cores. They must
+# inherit the limit, since pytest imports xthief, and so numpy, before it reads this file.
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+
+
+def pytest_collection_finish():
+    from xthief.panel.memory import collect_garbage_rarely
+
+    collect_garbage_rarely()
 
 
 @pytest.hookimpl(optionalhook=True)

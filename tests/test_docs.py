@@ -102,7 +102,7 @@ def calls(page, program):
 
 @pytest.fixture
 def desk(tmp_path, monkeypatch):
-    """An empty folder, mock services with seven weeks of data, and a short study without figures."""
+    """An empty folder, mock services with seven weeks of data, and short studies with no figure."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("xthief.cli.demo._HISTORY", 40)

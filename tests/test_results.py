@@ -1,6 +1,7 @@
 """What holds for the result of every public call that turns a panel into xarray objects."""
 
 import inspect
+from functools import cache
 
 import numpy as np
 import pytest
@@ -59,6 +60,12 @@ def clean():
 
 
 @pytest.fixture(scope="module")
+def plain(clean):
+    """The result of a call on the clean panel, by its name."""
+    return cache(lambda call: CALLS[call](clean))
+
+
+@pytest.fixture(scope="module")
 def awkward(clean):
     """The same panel with zone-aware days, a narrow encoding, and everything out of order."""
     panel = clean.assign_coords(day=clean.indexes["day"].tz_localize("Europe/Berlin"))
@@ -88,10 +95,10 @@ def test_results_save_and_reopen_equal(call, awkward, tmp_path):
 
 
 @pytest.mark.parametrize("call", CALLS)
-def test_order_and_chunks_change_nothing(call, clean, awkward):
+def test_order_and_chunks_change_nothing(call, plain, awkward):
     with no_compute():
         lazy = CALLS[call](awkward.chunk(day=30, expert=2))
-    expected = CALLS[call](clean)
+    expected = plain(call)
     xr.testing.assert_allclose(
         lazy.compute().drop_vars("timezone", errors="ignore"), expected, rtol=1e-9
     )
@@ -107,8 +114,8 @@ UNITLESS = ("shares", "fit", "dm_test", "gw_test", "pairwise_test", "mcb", "mcs"
 
 
 @pytest.mark.parametrize("call", [call for call in CALLS if call not in UNITLESS])
-def test_units_are_kept(call, clean):
-    result = CALLS[call](clean)
+def test_units_are_kept(call, plain):
+    result = plain(call)
     arrays = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
     for array in arrays:
         assert array.dtype.kind != "f" or array.attrs["units"] == "EUR/MWh"

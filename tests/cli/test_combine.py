@@ -7,11 +7,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from distributed import LocalCluster
 
 import xthief
 from tests.experts.markets import market
-from tests.support import toy_panel
+from tests.support import local_cluster, toy_panel
 from tests.textbook import assert_close
 from xthief.cli import main
 from xthief.panel import FORMAT_VERSION
@@ -160,7 +159,7 @@ def test_packed_integers_and_short_names_are_not_inherited(panel):
 
 def test_on_workers_and_on_a_scheduler(panel):
     assert_close(combined("--workers 2")["combined"], panel.thief.combine())
-    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    with local_cluster(processes=False) as cluster:
         result = combined(f"--window 20 --scheduler {cluster.scheduler_address}")
     assert_close(result["combined"], panel.thief.combine(window=20))
 

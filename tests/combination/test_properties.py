@@ -40,17 +40,6 @@ def run(panel, labels, **options):
 
 @seeded
 @given(panels())
-def test_results_are_coherent(panel):
-    result = run(panel, without_bottom_up(panel))
-    s = textbook.summing(
-        panel.sizes["position"], list(panel.level.values), panel.aggregation.item()
-    )
-    values = flat(result).reshape(-1, len(s)).T
-    assert_close(s @ np.linalg.lstsq(s, values)[0], values, 1e-12)
-
-
-@seeded
-@given(panels())
 def test_identical_coherent_forecasts_come_back(panel):
     errors = panel["forecast"] - panel["observed"]
     agreed = panel["observed"].broadcast_like(panel["forecast"])
@@ -59,23 +48,23 @@ def test_identical_coherent_forecasts_come_back(panel):
 
 
 @seeded
-@given(panels(), st.integers(0, 99))
-def test_order_does_not_matter(panel, seed):
+@given(panels(), st.integers(0, 99), st.sampled_from([1e-6, 3.0, -1.0, 1e9]))
+def test_results_are_coherent_in_any_order_and_at_any_scale(panel, seed, scale):
     rng, labels = np.random.default_rng(seed), without_bottom_up(panel)
+    result = run(panel, labels)
+    s = textbook.summing(
+        panel.sizes["position"], list(panel.level.values), panel.aggregation.item()
+    )
+    values = flat(result).reshape(-1, len(s)).T
+    assert_close(s @ np.linalg.lstsq(s, values)[0], values, 1e-12)
 
     def shuffle(array):
         mixed = array.isel({dim: rng.permutation(size) for dim, size in array.sizes.items()})
         return mixed.transpose(*rng.permutation(array.dims))
 
     shuffled = run(shuffle(panel["forecast"]), labels, observed=shuffle(panel["observed"]))
-    xr.testing.assert_allclose(shuffled, run(panel, labels), rtol=1e-9)
-
-
-@seeded
-@given(panels(), st.sampled_from([1e-6, 3.0, -1.0, 1e9]))
-def test_rescaling_the_data_rescales_the_result(panel, scale):
-    labels = without_bottom_up(panel)
-    assert_close(run(panel * scale, labels), run(panel, labels) * scale)
+    xr.testing.assert_allclose(shuffled, result, rtol=1e-9)
+    assert_close(run(panel * scale, labels), result * scale)
 
 
 @seeded

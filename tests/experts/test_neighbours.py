@@ -2,6 +2,7 @@
 
 import json
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,12 @@ def run(prices, regressors, experts="GP", **options):
     return backtest(prices, experts, regressors, **{"neighbours": True, "days": LATE} | options)
 
 
+@cache
+def sound(expert, neighbours):
+    """The backtest of the market as it is."""
+    return run(*market(), expert, neighbours=neighbours)
+
+
 def mae(panel):
     errors = abs(panel["forecast"] - panel["observed"]).sel(level=1)
     return errors.mean([dim for dim in errors.dims if dim != "zone"]).to_series()
@@ -41,7 +48,7 @@ def mae(panel):
 
 @pytest.mark.parametrize("expert", ["GP", "ARX"])
 def test_a_zone_learns_from_the_wind_that_sets_its_price(expert):
-    together, alone = (mae(run(*market(), expert, neighbours=x)) for x in (True, False))
+    together, alone = (mae(sound(expert, x)) for x in (True, False))
     # The noise alone gives 2.4, and the unknown wind 11.
     assert together["small"] < 4 < 9 < alone["small"]
     assert together["island"] < 1.04 * alone["island"]
@@ -58,16 +65,16 @@ def test_zones_that_always_have_one_price_get_nearly_one_forecast():
     assert apart[0] < 0.2 * apart[1]
 
 
-@pytest.mark.parametrize("horizon", [1, 2])
-def test_no_forecast_depends_on_later_data_or_on_the_days_asked_for(horizon):
+def test_no_forecast_depends_on_later_data_or_on_the_days_asked_for():
     prices, regressors = market()
     options = {"horizon": 2, "lead": {"viento": 2}, "experts": ["GP", "ARX"]}
-    whole = run(prices, regressors, **options)["forecast"].sel(horizon=horizon)
-    for day in DAYS[[167, 168, 175]]:  # The weights are renewed on the second.
+    whole = run(prices, regressors, **options)["forecast"]
+    # The weights are renewed on the second of these days.
+    for day, horizon in product(DAYS[[167, 168, 175]], [1, 2]):
         origin = day - pd.Timedelta(days=horizon)
         known = prices.sel(day=slice(origin)), regressors.sel(day=slice(day))
         cut = run(*known, days=[day], **options)["forecast"].sel(horizon=horizon)
-        assert_close(cut, whole.sel(day=[day]), 1e-9)
+        assert_close(cut, whole.sel(horizon=horizon, day=[day]), 1e-9)
 
 
 def test_a_neighbours_regressor_is_not_used_beyond_its_lead():
@@ -106,7 +113,7 @@ def test_a_faulty_zone_does_not_harm_the_others(fault):
         prices[1, :, 150:] = wind[1, :, 150:] = np.nan
     else:
         prices[1], wind[1] = (x[1].roll(position=1).values for x in (prices, wind))
-    together, alone = (mae(run(prices, regressors, neighbours=x)) for x in (True, False))
+    together, alone = mae(run(prices, regressors)), mae(sound("GP", False))
     assert (together / alone)[["big", "island"]].max() < 1.04
 
 
@@ -119,6 +126,7 @@ def test_lazy_input_gives_the_same_forecasts(options):
 
 
 @pytest.mark.parametrize("aggregation", ["mean", "sum"])
+@pytest.mark.usefixtures("brief")
 def test_pooled_blocks_stay_the_aggregates_of_their_periods(aggregation):
     panel = run(*market(), "MLP", days=DAYS[40:42], aggregation=aggregation)
     periods = getattr(panel["forecast"].sel(level=1), aggregation)("position")
@@ -134,7 +142,7 @@ def test_a_panel_remembers_the_option_and_one_zones_revision_reaches_the_others(
     panel = backtest(prices[:1, :, -5:-2], "GP", into=panel)
     panel = xthief.update(panel, prices[..., -2:-1], exogenous=regressors)
     panel = backtest(panel, "GP", into=panel)
-    assert_close(panel["forecast"].sel(day=LATE), run(prices, regressors)["forecast"], 1e-9)
+    assert_close(panel["forecast"].sel(day=LATE), sound("GP", True)["forecast"], 1e-9)
 
 
 def test_the_morning_couples_zones_unless_told_not_to():

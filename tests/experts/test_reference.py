@@ -41,6 +41,7 @@ def test_it_beats_the_reference_as_a_plain_regressor():
 
 
 @pytest.mark.parametrize("neighbours", [False, True])
+@pytest.mark.usefixtures("brief")
 def test_a_day_that_lacks_it_is_that_of_a_run_without_it(neighbours):
     north, south = auctions(), auctions(seed=1)
     prices, load = (
@@ -55,6 +56,7 @@ def test_a_day_that_lacks_it_is_that_of_a_run_without_it(neighbours):
     assert found[3:].isnull().all()
 
 
+@pytest.mark.usefixtures("brief")
 def test_no_forecast_sees_its_own_price_or_a_later_reference():
     prices, load, early = auctions()
     other = prices.where(prices.index < "2024-03-01", prices[::-1].to_numpy())

@@ -22,12 +22,6 @@ from xthief.experts.models import gaussian_process, network
 from xthief.experts.models.lear import _lasso
 
 
-@pytest.fixture
-def brief(monkeypatch):
-    """Networks that stop early, for the tests that do not judge accuracy."""
-    monkeypatch.setattr(network, "_STEPS", 8)
-
-
 def error(panel):
     return abs(panel["forecast"] - panel["observed"]).sel(level=1).mean(["position", "day"])
 

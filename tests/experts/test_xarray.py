@@ -1,5 +1,7 @@
 """A panel from `backtest` is an ordinary Dataset, which carries on after the usual operations."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,8 +17,15 @@ PRICES, LOAD = market(70)
 ZONES = pd.Index(["north", "south"], name="zone")
 
 
-def so_far(days=None, prices=PRICES, load=LOAD):
-    return backtest(prices[: -2 * DAY], "ARX", load[:-DAY], days=days)
+@cache
+def so_far(start=None, end=None, seed=0):
+    prices, load = market(70, seed=seed)
+    return backtest(prices[: -2 * DAY], "ARX", load[:-DAY], days=slice(start, end))
+
+
+@cache
+def a_day_later(start):
+    return backtest(PRICES[:-DAY], "ARX", LOAD, days=slice(start, None))
 
 
 def assert_same(panel, expected):
@@ -36,16 +45,15 @@ def assert_same(panel, expected):
     ],
 )
 def test_a_panel_carries_on_after_an_operation(operation, start):
-    days = slice(start, None)
-    panel = xthief.update(operation(so_far(days)), PRICES[-2 * DAY : -DAY])
+    panel = xthief.update(operation(so_far(start)), PRICES[-2 * DAY : -DAY])
     extended = backtest(panel, "ARX", LOAD[-DAY:], into=panel)
-    assert_same(extended, backtest(PRICES[:-DAY], "ARX", LOAD, days=days))
+    assert_same(extended, a_day_later(start))
 
 
 @pytest.mark.parametrize("save", [xthief.save, xr.Dataset.to_netcdf])
 def test_backtests_of_two_spans_join_into_that_of_both(save, tmp_path):
-    parts = [so_far(slice("2024-02-15", "2024-02-29")), so_far(slice("2024-03-01", None))]
-    whole = so_far(slice("2024-02-15", None))
+    parts = [so_far("2024-02-15", "2024-02-29"), so_far("2024-03-01")]
+    whole = so_far("2024-02-15")
     assert_same(xr.concat(parts, "day"), whole)
     for number, part in enumerate(parts):
         save(part, tmp_path / f"{number}.nc")
@@ -54,7 +62,7 @@ def test_backtests_of_two_spans_join_into_that_of_both(save, tmp_path):
 
 
 def test_zones_that_are_joined_keep_their_own_history():
-    alone = [so_far(None, *market(70, seed=seed)) for seed in (0, 1)]
+    alone = [so_far(), so_far(seed=1)]
     both = backtest(xr.concat(alone, ZONES), "ARX")
     for zone, panel in zip(ZONES, alone, strict=True):
         assert_same(both.sel(zone=zone, drop=True), panel)
@@ -82,7 +90,7 @@ def test_arithmetic_reaches_the_first_weeks():
     ],
 )
 def test_earlier_days_that_may_be_of_other_data_are_not_used(operation):
-    panel = operation(so_far(slice("2024-02-15", None)))
+    panel = operation(so_far("2024-02-15"))
     with pytest.warns(XthiefWarning, match="since 2024-01-01, but it holds only .* 2024-02-15"):
         again = backtest(panel, "ARX", min_periods=5)
     assert again.indexes["day"][0] == pd.Timestamp("2024-02-15")

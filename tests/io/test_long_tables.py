@@ -1,5 +1,7 @@
 """Long tables of many series, and arrays along time, in every call. The data are simulated."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,8 +68,14 @@ def given(request, tmp_path):
     return give
 
 
-@pytest.mark.parametrize("labels", [list(SIZES), [7, 3, 11], ["007", "7", "08"], ["ab", "AB", "c"]])
-@pytest.mark.parametrize("key", ["unique_id", "Store", "colour"])
+@pytest.mark.parametrize(
+    ("key", "labels"),
+    [
+        # Each kind of label, under a heading that is known as a key and under one that is not.
+        *product(["unique_id", "colour"], [list(SIZES), ["007", "7", "08"]]),
+        *product(["Store", "colour"], [[7, 3, 11], ["ab", "AB", "c"]]),
+    ],
+)
 def test_one_key_is_a_dimension_of_its_name(given, key, labels):
     table = sales({key: labels})
     source = given(table)

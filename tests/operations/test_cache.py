@@ -1,5 +1,7 @@
 """The cache may change the time that a morning takes, and nothing else."""
 
+import shutil
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -16,6 +18,19 @@ EXPERTS = ["ARX", "naive"]
 def data():
     """Simulated prices and load in six-hour periods."""
     return [x.resample("6h").mean() for x in market(90, "2024-01-01")]
+
+
+@pytest.fixture(scope="module")
+def first_morning(data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("out")
+    xthief.publish(data[0][:"2024-03-20"], folder, experts=EXPERTS, exogenous=data[1])
+    return folder
+
+
+@pytest.fixture
+def folder(first_morning, tmp_path):
+    """A folder with the forecast that was made from the prices up to 2024-03-20."""
+    return shutil.copytree(first_morning, tmp_path / "out")
 
 
 @pytest.fixture
@@ -38,30 +53,27 @@ def morning(folder, prices, load, **options):
     xr.testing.assert_allclose(found, xthief.forecast(prices, **options)[list(found)], rtol=1e-9)
 
 
-def test_the_next_morning_fits_only_the_new_day(data, tmp_path, fitted):
+def test_the_next_morning_fits_only_the_new_day(data, folder, fitted):
     prices, load = data
-    morning(tmp_path, prices[:"2024-03-20"], load)
-    morning(tmp_path, prices[:"2024-03-21"], load)
-    morning(tmp_path, prices[:"2024-03-24"], load)
-    whole = fitted[0]
-    assert fitted[::2] == [whole, 1, 3]
+    morning(folder, prices[:"2024-03-21"], load)
+    morning(folder, prices[:"2024-03-24"], load)
+    assert fitted[::2] == [1, 3]
 
 
 @pytest.mark.parametrize("change", ["price", "regressor", "start", "experts", "code", "damage"])
-def test_what_is_outdated_is_made_again(data, tmp_path, fitted, monkeypatch, change):
+def test_what_is_outdated_is_made_again(data, folder, fitted, monkeypatch, change):
     prices, load = (x.copy() for x in data)
-    xthief.publish(prices[:"2024-03-20"], tmp_path, experts=EXPERTS, exogenous=load)
     options = {"experts": ["naive"]} if change == "experts" else {}
     prices["2024-03-01":"2024-03-01"] += 20 * (change == "price")
     load["2024-03-02":"2024-03-02"] *= 1 + 0.1 * (change == "regressor")
     if change == "code":
         monkeypatch.setattr(cache, "_code", lambda: "another version")
     if change == "damage":
-        stored = bytearray((tmp_path / cache.FILES[0]).read_bytes())
+        stored = bytearray((folder / cache.FILES[0]).read_bytes())
         stored[stored.index(prices["2024-03-01":].iloc[0].tobytes())] ^= 1
-        (tmp_path / cache.FILES[0]).write_bytes(stored)
-    morning(tmp_path, prices[4 * (change == "start") :][:"2024-03-21"], load, **options)
-    assert fitted[1] == (21 if change in ("price", "regressor") else fitted[2])
+        (folder / cache.FILES[0]).write_bytes(stored)
+    morning(folder, prices[4 * (change == "start") :][:"2024-03-21"], load, **options)
+    assert fitted[0] == (21 if change in ("price", "regressor") else fitted[1])
 
 
 def test_a_flipped_bit_anywhere_in_the_file_empties_the_cache(tmp_path):
@@ -76,21 +88,20 @@ def test_a_flipped_bit_anywhere_in_the_file_empties_the_cache(tmp_path):
             assert cache._read(path, identity) == {}
 
 
-def test_runs_with_other_inputs_each_keep_their_own_results(data, tmp_path, fitted):
+def test_runs_with_other_inputs_each_keep_their_own_results(data, folder, fitted):
     prices, load = data
-    for day in ("2024-03-20", "2024-03-21"):
-        for exogenous in None, load:
-            xthief.publish(prices[:day], tmp_path, experts=EXPERTS, exogenous=exogenous)
-    assert fitted[2:] == [1, 1]
-    for window in range(100, 104):
-        xthief.publish(prices[:day], tmp_path, experts="naive", window=window)
-    assert sorted(path.name for path in tmp_path.glob(".cache*")) == sorted(cache.FILES)
+    for day, exogenous in ("2024-03-20", None), ("2024-03-21", None), ("2024-03-21", load):
+        xthief.publish(prices[:day], folder, experts=EXPERTS, exogenous=exogenous)
+    assert fitted[1:] == [1, 1]
+    for window in range(100, 103):  # That makes one set of inputs more than there are files.
+        xthief.publish(prices[:day], folder, experts="naive", window=window)
+    assert sorted(path.name for path in folder.glob(".cache*")) == sorted(cache.FILES)
 
 
 def test_horizons_that_did_not_exist_yesterday_are_not_taken_from_it(data, tmp_path):
     prices, load = data
     options = {"horizon": 3, "lead": {load.name: None}}
-    morning(tmp_path, prices[:"2024-03-20"], load, **options)
+    xthief.publish(prices[:"2024-03-20"], tmp_path, experts=EXPERTS, exogenous=load, **options)
     morning(tmp_path, prices[:"2024-03-21"], load, **options)
 
 

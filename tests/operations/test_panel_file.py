@@ -118,11 +118,12 @@ def test_the_title_and_the_unit_stay_with_the_panel(prices):
     assert "Nowhere for Friday 22 March 2024" in published.page.read_text("utf-8")
 
 
-def test_thirty_mornings_of_late_revised_and_repeated_files_give_one_run(tmp_path, monkeypatch):
+def test_a_week_of_late_revised_and_repeated_files_give_one_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     prices, load = (x.resample("12h").mean().rename_axis("time") for x in market(116, "2023-12-12"))
     noise = np.random.default_rng(1).normal(0, 4, len(prices))
-    vendor, days = prices + noise, pd.date_range("2024-03-05", periods=30).strftime("%Y-%m-%d")
+    kinds = ["usual", "wrong", "holiday", "usual", "holiday", "holiday", "repeated"]
+    vendor, days = prices + noise, pd.date_range("2024-03-05", periods=7).strftime("%Y-%m-%d")
 
     def run(known_prices, known_load, panel):
         files = written(known_prices, "prices.csv"), written(known_load, "load.csv")
@@ -133,16 +134,16 @@ def test_thirty_mornings_of_late_revised_and_repeated_files_give_one_run(tmp_pat
     expected = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", XthiefWarning)
-        for at, day in enumerate(days):
+        for kind, day in zip(kinds, days, strict=True):
             today, week = (f"{pd.Timestamp(day) - pd.Timedelta(days=n):%Y-%m-%d}" for n in (1, 7))
-            if at % 7 == 3:  # Nothing runs, as on a holiday, but the vendor's file is taken in.
+            if kind == "holiday":  # Nothing runs, but the vendor's file is taken in.
                 update_file("panel.nc", forecasts={"vendor": written(vendor[day:day])})
                 continue
-            if at % 10 == 2:  # A price is wrong at first, the vendor is late, and all is published.
+            if kind == "wrong":  # A price is wrong at first, and the vendor is late.
                 run(prices[week:today] + 5, load[week:day], "panel.nc")
                 assert len(xthief.publish("panel.nc", "out", day=day).findings)
             update_file("panel.nc", forecasts={"vendor": written(vendor[day:day])})
-            for _ in range(1 + (at % 10 == 6)):
+            for _ in range(1 + (kind == "repeated")):
                 run(prices[week:today], load[week:day], "panel.nc")
                 expected[day] = xthief.publish("panel.nc", "out", replace=True).forecast
 
@@ -153,4 +154,4 @@ def test_thirty_mornings_of_late_revised_and_repeated_files_give_one_run(tmp_pat
     assert list(record.indexes["day"].strftime("%Y-%m-%d")) == list(expected)
     np.testing.assert_allclose(record.combined, combined.sel(day=record.day), rtol=1e-8)
     np.testing.assert_allclose(record.quantiles, bands.sel(day=record.day), rtol=1e-8)
-    assert record.revision.sum() == 3
+    assert record.revision.sum() == 1

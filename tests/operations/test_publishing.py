@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -170,27 +171,20 @@ def test_a_price_feed_that_stopped_is_a_finding(panel, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("first", "second", "is_stalled"),
+    ("in_time", "stalled"),
     [
-        ("2025-10-26 09:00", "2025-10-26 11:30", False),
-        ("2025-10-26 09:00", "2025-10-27 09:00", True),
-        ("2025-10-26 09:00", "2025-11-09 09:00", True),
-        ("2025-10-27 00:30", "2025-10-27 06:00", False),
-        ("2025-10-27 00:30", "2025-10-28 00:30", True),
-        ("2026-05-01 09:00", "2026-05-02 09:00", False),
+        (["2025-10-26 09:00", "2025-10-26 11:30"], ["2025-10-27 09:00", "2025-11-09 09:00"]),
+        (["2025-10-27 00:30", "2025-10-27 06:00"], ["2025-10-28 00:30"]),
+        (["2026-05-01 09:00", "2026-05-02 09:00"], []),
     ],
 )
-def test_a_live_folder_notices_that_it_falls_behind(
-    panel, tmp_path, monkeypatch, first, second, is_stalled
-):
-    found = []
-    for now in pd.DatetimeIndex([first, second], tz="Europe/Berlin"):
+def test_a_live_folder_notices_that_it_falls_behind(panel, tmp_path, monkeypatch, in_time, stalled):
+    today, found = morning_of(panel, "2025-10-27"), []
+    for now in pd.DatetimeIndex(in_time + stalled, tz="Europe/Berlin"):
         monkeypatch.setattr(pd.Timestamp, "now", lambda tz=None, now=now: now.tz_convert(tz))
-        found.append(
-            publish(morning_of(panel, "2025-10-27"), tmp_path).findings["finding"].tolist()
-        )
-    assert found == [[], ["too old"] if is_stalled else []]
-    assert publish(morning_of(panel, "2025-10-27"), tmp_path, day="2025-10-27").findings.empty
+        found.append(publish(today, tmp_path).findings["finding"].tolist())
+    assert found == [[]] * len(in_time) + [["too old"]] * len(stalled)
+    assert publish(today, tmp_path, day="2025-10-27").findings.empty
 
 
 def test_each_further_day_comes_from_its_own_horizon(panel, tmp_path):
@@ -252,9 +246,10 @@ def test_day_ahead_quotes_do_not_shape_the_days_after_tomorrow(panel, tmp_path):
     np.testing.assert_allclose(*(x.sel(day="2025-10-23") for x in (with_quotes, plain)), atol=1e-9)
 
 
-def test_other_numbers_are_refused_with_advice_in_a_record_of_several_days(panel, tmp_path):
-    for day in ("2025-10-26", "2025-10-27"):
-        publish(panel, tmp_path, day=day)
+def test_other_numbers_are_refused_with_advice_in_a_record_of_several_days(
+    panel, three_mornings, tmp_path
+):
+    shutil.copytree(three_mornings[0], tmp_path, dirs_exist_ok=True)
     mended = panel.assign(forecast=panel.forecast + 3 * (panel.day == panel.day[-1]))
     with pytest.raises(XthiefError, match=r"published at \d{4}.* pass replace=True"):
         publish(mended, tmp_path, day="2025-10-27")
@@ -263,11 +258,20 @@ def test_other_numbers_are_refused_with_advice_in_a_record_of_several_days(panel
     assert re.search(r"\+[23]\.\d\d against the forecast that this replaces", text_of(page))
 
 
+@pytest.fixture(scope="module")
+def one_morning(tmp_path_factory):
+    panel, folder = xthief.simulate(days=40, length=4), tmp_path_factory.mktemp("out")
+    publish(panel, folder, day="2023-02-09")
+    return panel, folder
+
+
 @pytest.mark.filterwarnings("ignore:.*is replaced")
 @pytest.mark.parametrize("renames", range(1, 5))
-def test_a_kill_between_two_renames_loses_no_published_number(tmp_path, monkeypatch, renames):
-    panel = xthief.simulate(days=40, length=4)
-    publish(panel, tmp_path, day="2023-02-09")
+def test_a_kill_between_two_renames_loses_no_published_number(
+    one_morning, tmp_path, monkeypatch, renames
+):
+    panel, folder = one_morning
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     first, rename, done = (tmp_path / "2023-02-09.csv").read_bytes(), Path.replace, []
 
     def dying(source, target):

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -46,12 +48,11 @@ def test_adaptive_drops_them_from_the_day_and_from_the_errors(broken, missing, c
 
 
 @pytest.mark.parametrize("call", [xthief.combine, xthief.sequential, xthief.shares])
-@pytest.mark.parametrize("chunks", [None, 20])
-def test_the_papers_methods_leave_them_out_unless_told_to_use_them(broken, missing, call, chunks):
-    data = broken.chunk(day=chunks) if chunks else broken
-    used = warned_once(lambda: call(data, screen="warn"), "used all the same")
-    assert_close(used, call(broken, screen="off"))
-    assert_close(warned_once(lambda: call(data), "left out"), call(missing))
+def test_the_papers_methods_leave_them_out_unless_told_to_use_them(broken, missing, call):
+    used, left_out = call(broken, screen="off"), call(missing)
+    for data in broken, broken.chunk(day=20):
+        assert_close(warned_once(partial(call, data, screen="warn"), "used all the same"), used)
+        assert_close(warned_once(partial(call, data), "left out"), left_out)
 
 
 def test_errors_that_the_user_passes_are_dropped_too(broken, missing):

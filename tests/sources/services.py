@@ -24,7 +24,7 @@ DAY = pd.Timedelta(days=1)
 QUARTERS_FROM = pd.Timestamp("2025-10-01", tz="CET")
 CODES = {"10YNL----------L": "NL", "10YBE----------2": "BE", "10Y1001A1001A82H": "DE-LU"}
 CODES |= {"10YAT-APG------L": "AT", "10YCH-SWISSGRIDZ": "CH"}
-CODES |= {"10YDK-2--------M": "DK2", "10YFI-1--------U": "FI"}
+CODES |= {"10YDK-2--------M": "DK2", "10YFI-1--------U": "FI", "10Y1001A1001A59C": "IE(SEM)"}
 SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
 NO_DATA = "No matching data found for Data item ENERGY_PRICES [12.1.D]."
 
@@ -53,10 +53,15 @@ def load(times):
 
 
 def price(times, zone="NL"):
-    times = times.tz_convert("UTC")
+    times = times.tz_convert("UTC").as_unit("s")
     times = times.where(times >= QUARTERS_FROM, times.floor("h"))
     level = 40 + load(times) / 100 - 8 * wind(times) - sun(times) / 20 + ord(zone[0]) / 10
     return (level + 4 * noise(hours_of(times) + ord(zone[0]))).round(2)
+
+
+def traded(quarters):
+    """The periods of the main auction."""
+    return quarters[(quarters >= QUARTERS_FROM) | (quarters.minute == 0)]
 
 
 def exaa(times, zone="DE-LU"):
@@ -81,21 +86,26 @@ def acknowledgement(text):
     )
 
 
+def daily_series(times, values, labels, field="quantity"):
+    """A time series for each day that has a value."""
+    midnights = np.flatnonzero((times.hour == 0) & (times.minute == 0))[1:]
+    starts = times.tz_convert(None).to_numpy("datetime64[m]")
+    for day, own in zip(np.split(starts, midnights), np.split(values, midnights), strict=True):
+        if not np.isnan(own).all():
+            yield time_series(day, own.tolist(), labels, field)
+
+
 def time_series(times, values, labels, field):
-    if np.isnan(values).all():
-        return ""
-    values = values.tolist()
     points = "".join(
         f"<Point><position>{at + 1}</position><{field}>{value}</{field}></Point>"
         for at, value in enumerate(values)
         if not at or value != values[at - 1]
     )
     step = times[1] - times[0]
-    start, end = (f"{x.tz_convert('UTC'):%Y-%m-%dT%H:%MZ}" for x in (times[0], times[-1] + step))
     return (
-        f"<TimeSeries>{labels}<curveType>A03</curveType><Period><timeInterval><start>{start}</start>"
-        f"<end>{end}</end></timeInterval><resolution>PT{step.seconds // 60}M</resolution>{points}"
-        "</Period></TimeSeries>"
+        f"<TimeSeries>{labels}<curveType>A03</curveType><Period><timeInterval>"
+        f"<start>{times[0]}Z</start><end>{times[-1] + step}Z</end></timeInterval>"
+        f"<resolution>PT{step.astype(int)}M</resolution>{points}</Period></TimeSeries>"
     )
 
 
@@ -175,29 +185,24 @@ class Services:
         start = max(start, pd.Timestamp(self.since, tz="CET"))
         end = min(end, self.published_until({"A44": 10.5, "A65": 10, "A69": 18}[kind]))
         offset = int(query.get("offset", 0))
-        midnights = pd.date_range(start.tz_convert("CET"), end.tz_convert("CET"))
-        for first, last in zip(midnights[:-1], midnights[1:], strict=False):  # noqa: RUF007
-            times = pd.date_range(first, last, freq="15min", inclusive="left")
-            if kind == "A44":
-                assert query["in_Domain"] == query["out_Domain"]
-                zone = CODES[query["in_Domain"]]
-                series += self.auctions(zone, query.get(SEQUENCE), times)
-            elif kind == "A65":
-                assert (query["processType"], len(query["outBiddingZone_Domain"])) == ("A01", 16)
-                values = self.change("load", times, load(times))
-                series.append(time_series(times, values, "", "quantity"))
-            else:
-                for code, name in TYPES.items():
-                    labels = f"<MktPSRType><psrType>{code}</psrType></MktPSRType>"
-                    series.append(time_series(times, FORECASTS[name](times), labels, "quantity"))
-        series = list(filter(None, series))
+        times = pd.date_range(start.tz_convert("CET"), end.tz_convert("CET"), freq="15min")[:-1]
+        if kind == "A44":
+            assert query["in_Domain"] == query["out_Domain"]
+            series += self.auctions(CODES[query["in_Domain"]], query.get(SEQUENCE), times)
+        elif kind == "A65":
+            assert (query["processType"], len(query["outBiddingZone_Domain"])) == ("A01", 16)
+            series += daily_series(times, self.change("load", times, load(times)), "")
+        else:
+            for code, name in TYPES.items():
+                labels = f"<MktPSRType><psrType>{code}</psrType></MktPSRType>"
+                series += daily_series(times, FORECASTS[name](times), labels)
         if not (series := series[offset : offset + 100] if kind == "A44" else series):
             return 200, acknowledgement(NO_DATA)
         root = "Publication_MarketDocument" if kind == "A44" else "GL_MarketDocument"
         return 200, f'<{root} xmlns="urn:document"><type>{kind}</type>{"".join(series)}</{root}>'
 
     def auctions(self, zone, asked, quarters):
-        """One day's series of each auction that has been published. Only two zones have EXAA's."""
+        """The series of each auction that has been published. Only two zones have EXAA's."""
         for number in self.sequences:
             if number == 2 and zone not in ("DE-LU", "AT"):
                 continue
@@ -205,14 +210,13 @@ class Services:
                 continue
             if number == 2:
                 times, values = quarters, self.change("exaa", quarters, exaa(quarters, zone))
-            elif quarters[0] < self.published_until(11.25 if zone == "CH" else 13):
-                times = quarters if quarters[0] >= QUARTERS_FROM else quarters[::4]
-                values = self.change("price", times, price(times, zone)) + 1000 * (number - 1)
             else:
-                continue
+                until = self.published_until(11.25 if zone == "CH" else 13)
+                times = traded(quarters[quarters < until])
+                values = self.change("price", times, price(times, zone)) + 1000 * (number - 1)
             labels = "<currency_Unit.name>EUR</currency_Unit.name>"
             labels += f"<{SEQUENCE}>{number}</{SEQUENCE}>"
-            yield time_series(times, values, labels, "price.amount")
+            yield from daily_series(times, values, labels, "price.amount")
 
     def charts(self, path, query):
         burst = {"/price": 2, "/public_power_forecast": 4}[path]
@@ -234,7 +238,7 @@ class Services:
             return np.where(np.isnan(values), None, values).tolist()
 
         if kind == "price":
-            times = times[(times >= QUARTERS_FROM) | (times.minute == 0)]
+            times = traded(times)
             reply = {"price": listed(kind, price(times, query["bzn"])), "unit": "EUR / MWh"}
         else:
             assert (query["forecast_type"], len(query["country"])) == ("day-ahead", 2)
@@ -247,7 +251,7 @@ class Services:
         weight = len(times) / 24 / 14 * len(query["hourly"].split(",")) / 10
         if self.over("/v1/forecast", len(points) * max(1, weight), 600):
             return 429, json.dumps({"error": True, "reason": "Minutely request limit exceeded"})
-        hourly = {"time": times.strftime("%Y-%m-%dT%H:%M").tolist()}
+        hourly = {"time": np.datetime_as_string(times.to_numpy(), "m").tolist()}
         for name in query["hourly"].split(","):
             variable, _, age = name.partition("_previous_day")
             values = {
@@ -259,8 +263,8 @@ class Services:
             values = values * (1 + 0.02 * int(age or 0) * noise(hours_of(times)))
             known = times - int(age or 16) * DAY < self.now - pd.Timedelta("6h")
             hourly[name] = np.where(known & (times >= self.since), values.round(2), None).tolist()
-        replies = [{"utc_offset_seconds": 0, "hourly": hourly} for _ in points]
-        return 200, json.dumps(replies if len(replies) > 1 else replies[0])
+        replies = [json.dumps({"utc_offset_seconds": 0, "hourly": hourly})] * len(points)
+        return 200, f"[{','.join(replies)}]" if len(replies) > 1 else replies[0]
 
 
 class Handler(BaseHTTPRequestHandler):

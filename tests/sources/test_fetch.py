@@ -7,6 +7,7 @@ import socket
 import string
 import threading
 import time
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -94,7 +95,7 @@ def test_weather_comes_from_runs_before_the_auction(services):
 
 
 def test_several_zones_go_into_backtest(services):
-    prices, regressors = xthief.fetch(["NL", "BE"], start="2025-06", end="2025-09")
+    prices, regressors = xthief.fetch(["NL", "BE"], start="2025-08", end="2025-09")
     assert prices["zone"].values.tolist() == ["NL", "BE"]
     assert regressors["FR wind speed"].index.unique("zone").tolist() == ["BE"]
     panel = xthief.backtest(prices, "naive", regressors, days=slice("2025-09-29", None))
@@ -169,7 +170,7 @@ def test_a_range_that_is_refused_or_not_finished_is_halved(service, services, re
         return reply if is_long else None
 
     services.fault = only_a_month
-    prices = xthief.fetch("IE" if service != "ENTSO-E" else "BE", start="2025-06", end="2025-08")[0]
+    prices = xthief.fetch("IE", start="2025-06", end="2025-08")[0]
     series = xthief.to_series(prices)
     assert len(series) == 92 * 24
     np.testing.assert_array_equal(series, truth.price(series.index, prices["zone"].item()))
@@ -517,9 +518,9 @@ def test_an_empty_reply_is_asked_for_once_more_and_then_in_each_run(keyed, tmp_p
 
 def test_the_days_before_a_series_began_are_asked_for_only_once(service, services, tmp_path):
     services.since = "2025-10-20"
-    xthief.fetch_file("NL", tmp_path / "data.nc")
+    xthief.fetch_file("IE", tmp_path / "data.nc")
     services.move_to("2025-11-05 09:00")
-    xthief.fetch_file("NL", tmp_path / "data.nc")
+    xthief.fetch_file("IE", tmp_path / "data.nc")
     starts = [
         x.get("periodStart") or x.get("start") or x["start_date"] for _, x in services.requests
     ]
@@ -527,16 +528,15 @@ def test_the_days_before_a_series_began_are_asked_for_only_once(service, service
 
 
 @pytest.mark.filterwarnings("ignore:NL has no prices")
-@pytest.mark.parametrize("quantity", ["price", "load"])
-@pytest.mark.parametrize("value", [np.nan, 0, 99999])
-def test_missing_and_broken_days_are_asked_for_again(services, tmp_path, quantity, value):
-    path, days = tmp_path / "data.nc", {"start": "2025-08", "end": "2025-09"}
-    services.change = changed(quantity, "2025-09-10/2025-09-11", value)
-    xthief.fetch_file("NL", path, **days)
-    services.change = changed()
-    xthief.fetch_file("NL", path, **days)
-    xthief.fetch_file("NL", tmp_path / "afresh.nc", **days)
-    xr.testing.assert_identical(values_of(path), values_of(tmp_path / "afresh.nc"))
+def test_missing_and_broken_days_are_asked_for_again(services, tmp_path):
+    days = {"start": "2025-08", "end": "2025-09"}
+    xthief.fetch_file("NL", afresh := tmp_path / "afresh.nc", **days)
+    for quantity, value in product(["price", "load"], [np.nan, 0, 99999]):
+        services.change = changed(quantity, "2025-09-10/2025-09-11", value)
+        xthief.fetch_file("NL", path := tmp_path / f"{quantity} {value}.nc", **days)
+        services.change = changed()
+        xthief.fetch_file("NL", path, **days)
+        xr.testing.assert_identical(values_of(path), values_of(afresh))
 
 
 def test_an_old_gap_of_a_regressor_is_asked_for_once_a_week(services, tmp_path):

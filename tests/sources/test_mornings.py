@@ -17,6 +17,7 @@ from xthief import XthiefError
 from xthief.cli import main
 from xthief.experts import GP
 from xthief.operations import by_zone
+from xthief.sources import downloading
 from xthief.sources.zones import find_zones
 
 OWN_WEATHER = ["radiation", "temperature", "wind speed"]
@@ -25,6 +26,7 @@ OWN_WEATHER = ["radiation", "temperature", "wind speed"]
 @pytest.fixture(autouse=True)
 def _short_history(services, monkeypatch, tmp_path):
     monkeypatch.setattr(by_zone, "HISTORY", 100 * truth.DAY)
+    monkeypatch.setattr(downloading, "_CHECKPOINTS", 1)
     monkeypatch.chdir(tmp_path)
     services.move_to("2025-09-10 09:00")
 
@@ -112,11 +114,9 @@ def test_wind_and_solar_are_fetched_only_if_they_are_asked_for(service, services
 
     until = services.published_until
     monkeypatch.setattr(services, "published_until", lambda hour: until(13 if hour == 13 else 0))
-    assert " September, load, radiation, t" in publish().page.read_text("utf-8")
+    assert " September, load, radiation, t" in text_of(publish().page)
     assert not asked()
-    assert " September, load, radiation, solar" in publish(lead={"solar": 1}).page.read_text(
-        "utf-8"
-    )
+    assert " September, load, radiation, solar" in text_of(publish(lead={"solar": 1}).page)
     assert asked() == {"A69" if service == "ENTSO-E" else "solar"}
 
 
@@ -301,12 +301,6 @@ def test_a_folder_takes_one_more_zone_and_lets_it_go(services, tmp_path):
     assert [x["start"] for x in services.asked("/price")] == ["2025-09-10"]
 
 
-def test_another_zone_is_not_mixed_into_a_folder():
-    publish()
-    with pytest.raises(XthiefError, match='the zone "NL", but this one has "BE"'):
-        publish("BE")
-
-
 def test_the_afternoon_takes_the_newest_run_until_the_archive_has_the_day(services, tmp_path):
     services.move_to("2025-09-10 14:00")
     day = {"day": "2025-09-12"}
@@ -323,11 +317,13 @@ def test_each_horizon_has_weather_of_its_own_age(services):
     assert xthief.forecast("NL", horizon=3, experts="GP-short")["combined"].sizes["day"] == 3
 
 
-def test_old_prices_are_a_finding(services, monkeypatch):
+def test_old_prices_are_a_finding_and_another_zone_is_refused(services, monkeypatch):
     until = services.published_until
     monkeypatch.setattr(services, "published_until", lambda hour: until(hour) - truth.DAY)
     found = xthief.publish("NL", "out", experts="naive").findings
     assert "last price is of 2025-09-09" in found.set_index("finding")["detail"]["too old"]
+    with pytest.raises(XthiefError, match='the zone "NL", but this one has "BE"'):
+        publish("BE", experts="naive")
 
 
 def test_a_file_wins_and_a_wrong_name_lists_the_nearest(services, tmp_path):
