@@ -1,6 +1,7 @@
 """What tests of every layer share."""
 
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import dask
@@ -20,6 +21,7 @@ def shared(relative):
     return path
 
 
+@cache
 def reference(name):
     """Simulated inputs with the answers of the R packages."""
     return xr.load_dataset(ROOT / "tests" / "data" / "reference" / f"{name}.nc")

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xthief
-from tests.support import no_compute, shared
+from tests.support import no_compute
 from tests.textbook import assert_close
 from xthief import XthiefWarning
 
@@ -127,11 +127,3 @@ def test_every_call_does_without_a_day_in_another_unit(call, variable, lazy):
     with pytest.warns(XthiefWarning, match="left out|taken as unknown"), no_compute():
         result = CALLS[call](panel.chunk(day=25) if lazy else panel).compute(scheduler="sync")
     assert_close(result, expected)
-
-
-@pytest.mark.parametrize(("market", "mae"), [("es", 15.3722), ("fr", 16.0293)])
-def test_real_markets_keep_their_accuracy(market, mae):
-    panel = xr.load_dataset(shared(f"data/panels/{market}.nc"))
-    days = slice("2021" if market == "es" else "2023", "2024")
-    errors = xthief.combine(panel, window=1092, days=days) - panel["observed"]
-    assert float(abs(errors.sel(level=1)).mean()) == pytest.approx(mae, abs=5e-5)

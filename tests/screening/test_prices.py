@@ -30,19 +30,22 @@ def findings(panel):
     return xthief.check(panel).query("source == 'observed'")["finding"].tolist()
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-def test_a_broken_day_is_found_and_nothing_learns_from_it(panel, fault):
-    change, finding = FAULTS[fault]
-    broken, unknown = (changed(panel, x, slice(66, 67)) for x in (change, lambda x: x * np.nan))
-    assert findings(broken) == findings(broken[["observed"]]) == [finding]
-    with pytest.warns(XthiefWarning, match="2023-03-08"):
-        combined = xthief.adaptive(broken)
-    assert_close(combined, xthief.adaptive(unknown))
-    for call in (xthief.quantiles, xthief.sample):
-        assert_close(*(call(combined, x, days="2023-03-10") for x in (broken, unknown)))
-    with pytest.warns(XthiefWarning, match="2023-03-08"):
-        made = xthief.backtest(broken["observed"], "ARX")
-    assert_close(made["forecast"], xthief.backtest(unknown["observed"], "ARX")["forecast"])
+def test_a_broken_day_is_found_and_nothing_learns_from_it(panel):
+    unknown = changed(panel, lambda x: x * np.nan, slice(66, 67))
+    combined, made = xthief.adaptive(unknown), xthief.backtest(unknown["observed"], "ARX")
+    spreads = {
+        call: call(combined, unknown, days="2023-03-10")
+        for call in (xthief.quantiles, xthief.sample)
+    }
+    for change, finding in FAULTS.values():
+        broken = changed(panel, change, slice(66, 67))
+        assert findings(broken) == findings(broken[["observed"]]) == [finding]
+        with pytest.warns(XthiefWarning, match="2023-03-08"):
+            assert_close(xthief.adaptive(broken), combined)
+        for call, spread in spreads.items():
+            assert_close(call(combined, broken, days="2023-03-10"), spread)
+        with pytest.warns(XthiefWarning, match="2023-03-08"):
+            assert_close(xthief.backtest(broken["observed"], "ARX")["forecast"], made["forecast"])
 
 
 def test_spikes_negative_days_and_sunny_days_are_kept(panel):

@@ -194,7 +194,8 @@ def _date_numbers(dates: pd.Index) -> Ints:
     """Count from the calendar's own origin, so that a day's number is the same in any panel."""
     if len(dates) == 1:
         return np.array([dates[0].toordinal()])
-    stamps = dates.values  # Pandas takes ten times as long to subtract them.
+    # Numpy subtracts dates many times faster than pandas.
+    stamps = dates.to_numpy("datetime64[us]") if isinstance(dates, pd.DatetimeIndex) else dates
     elapsed = np.asarray(stamps - stamps[0], "timedelta64[us]")
     seconds = np.rint(elapsed / np.timedelta64(1, "s")).astype(np.int64)
     shortest = np.diff(seconds).min() / 86_400
