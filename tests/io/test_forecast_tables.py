@@ -30,6 +30,23 @@ def test_observations_under_other_headings(heading):
     np.testing.assert_array_equal(to_series(panel["observed"]), table[heading])
 
 
+@pytest.mark.parametrize("hours", [24, 4])
+def test_a_coarser_column_forecasts_its_own_blocks(hours):
+    table = wide("2025-01-01", "2025-01-04")
+    blocks = table["ARX"].resample(f"{hours}h").mean()
+    panel = read_panel(table.assign(coarse=blocks))
+    coarse = panel["forecast"].sel(expert="coarse")
+    np.testing.assert_allclose(to_series(coarse, level=hours), blocks)
+    assert coarse.count() == len(blocks)
+    xr.testing.assert_equal(panel.drop_sel(expert="coarse"), read_panel(table))
+
+
+def test_a_feed_that_is_cut_short_is_not_coarser():
+    table = wide("2025-01-01", "2025-01-02")
+    short = read_panel(table.assign(short=table["ARX"][:1]))["forecast"].sel(expert="short")
+    assert short.sel(level=1, position=1) == table["ARX"].iloc[0]
+
+
 def test_load_and_fuel_are_no_experts():
     table = wide().rename(columns={"ARX": "gas_model"}).assign(**{"load_fc": 6e4, "TTF": 9.0})
     with pytest.warns(XthiefWarning, match='Left out.*"load_fc", "TTF".*experts='):

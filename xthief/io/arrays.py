@@ -70,6 +70,8 @@ def to_dataset(
     data = xr.Dataset()
     if (frame := selection.periods) is not None:
         array = _on_nodes(long, frame, options, like)
+        if frame.index.nlevels == 1 and experts:
+            array = _on_own_levels(array, rows.loc[frame.columns.get_level_values(0)])
         for name, role in {"forecast": "expert", "observed": "observed"}.items():
             if (rows["role"][~rows["quote"]] == role).any():
                 data[name] = variable(array, frame, role)
@@ -194,6 +196,28 @@ def _on_nodes(
             "Leave out resolution=."
         )
     return _from_nodes(frame, long.name, options, like, long.findings)
+
+
+def _on_own_levels(array: xr.DataArray, columns: pd.DataFrame) -> xr.DataArray:
+    """Move the experts whose values stand only at the starts of some blocks to that level.
+
+    So a column with one value a day, beside columns of hours, forecasts the baseload.
+    """
+    length, is_known = array.sizes["position"], ~np.isnan(array.values[:, 0])
+    by_name = pd.DataFrame(is_known.sum(axis=-1)).groupby(columns["name"].to_numpy())
+    counts = by_name.transform("sum").to_numpy()
+    steps = np.gcd.reduce(np.where(counts > 0, np.arange(length), length), axis=1, initial=length)
+    # One value may be the start of a feed that is cut short.
+    is_regular = ((counts > 0).sum(axis=1) == length // steps) & (counts.sum(axis=1) > 1)
+    is_coarse = (columns["role"] == "expert").to_numpy() & is_regular & (steps > 1)
+    if not (is_coarse.any() and (steps == 1).any()):
+        return array
+    array = array.reindex(level=list(Hierarchy.of(length).levels))
+    for step in np.unique(steps[is_coarse]):
+        own, row = is_coarse & (steps == step), array.indexes["level"].get_loc(step)
+        array.values[own, row, : length // step] = array.values[own, -1, ::step]
+        array.values[own, -1] = np.nan
+    return array
 
 
 def _from_nodes(
