@@ -291,6 +291,31 @@ def test_new_and_ended_series_stop_no_total():
     assert months["all"][-4:].between(170, 230).all()
 
 
+def test_last_years_total_has_the_series_that_began_in_it(tmp_path):
+    sales = monthly("2024-12-01").round()
+    given = table(usual=sales, new=sales[-5:])
+    page = xthief.publish(given, tmp_path, aggregation="sum", groups=[]).page.read_text("utf-8")
+    stated = re.findall(r"against 2024 \(([\d.]+)\)", page)[-1]
+    assert float(stated) == sales["2024"].sum() + sales[-5:].sum()
+
+
+@pytest.mark.parametrize("kept", [slice(None), ["all/all", "all/N"]])
+def test_totals_are_scored_against_the_sums_of_their_parts(kept):
+    given = shops(6, end="2024-12-01")
+    result = summed(given[given["month"] < "2024"], groups=["region"])["combined"].sel(series=kept)
+    mae = result.thief.score(xthief.read_prices(given)[0])["mae"].sel(level=1)
+    north = given.query("region == 'N' and month >= '2024'").groupby("month")["sales"].sum()
+    errors = result.sel(series="all/N").thief.to_series() - north
+    assert mae.sel(series="all/N") == pytest.approx(errors.abs().mean())
+
+
+def test_a_forecast_of_a_twelfth_of_the_sales_is_not_taken_for_means():
+    sales = monthly("2024-12-01")[-12:]
+    observed = xthief.from_series(sales, levels=[12, 1], aggregation="sum")
+    mae = xthief.score(observed / 12, observed)["mae"]
+    assert mae.sel(level=12) == pytest.approx(sales.sum() * 11 / 12)
+
+
 def test_the_year_in_which_a_series_ended_is_its_actuals():
     sales = daily(pd.date_range("2023-10-01", "2024-06-30"))
     with pytest.warns(XthiefWarning, match="ended"):

@@ -17,6 +17,7 @@ from xthief.findings import Finding, recorder
 from xthief.panel import Data, Panel, observed_of, ordinals, result_of
 from xthief.panel.aggregation import fits_other_aggregation, other_aggregation_message
 from xthief.panel.calendar import naive_lags
+from xthief.panel.groups import with_totals
 from xthief.panel.kernels import map_kernel, one_chunk
 from xthief.panel.labels import match_labels
 from xthief.panel.packing import node_coords, padded
@@ -252,6 +253,7 @@ def methods_panel(
         )
     _check_kind(dims)
     members = tuple(name for name in (dim, *DISTRIBUTIONS) if name in dims and name != "horizon")
+    observed = with_totals(observed, forecast, aggregation)
     panel = Panel.of(forecast, observed, aggregation=aggregation, members=members, own_days=True)
     if dim not in dims:
         panel = replace(panel, forecast=panel.forecast.expand_dims(dim, 2))
@@ -288,6 +290,11 @@ def _missing(
     """1 where an observed node has no forecast (..., day, node). Notices sums taken for means."""
     finest = observed[..., tree.finest]
     fits = tree.nested and fits_other_aggregation(tree, forecast, finest, duration, (-2, -1))
+    if np.any(fits):
+        # A forecast that adds up to its own periods is merely far off.
+        own = forecast[..., tree.finest]
+        has_no_periods = np.isnan(own).all(axis=(-2, -1))
+        fits &= has_no_periods | fits_other_aggregation(tree, forecast, own, duration, (-2, -1))
     if np.any(fits):
         message = other_aggregation_message("a forecast", tree)
         # One method among several may simply be that wrong, and its scores will show it.

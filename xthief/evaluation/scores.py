@@ -64,7 +64,7 @@ def score(
         Forecasts in either layout, perhaps with a dimension `quantile` or `sample`. A Dataset
         gives its `forecast` and `observed`.
     observed
-        What happened. The finest level is enough.
+        What happened. The finest level is enough, and so are the parts of a forecast's `groups`.
     baseline
         A method's label. Adds ``mae_improvement`` and the like: 100 (1 - score / its score). For a
         sweep, one cell, as in ``{"structure": "full", "shrink": "qis"}`` or ``"full, qis"``.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,11 @@ from xthief.arrays import Floats, Ints
 from xthief.exceptions import XthiefError, choose, show
 from xthief.panel.kernels import map_kernel
 from xthief.panel.layout import SeriesLabels
+from xthief.panel.panel import Panel
+from xthief.panel.variables import Data
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-    from xthief.panel.panel import Panel
 
 Groupings: TypeAlias = str | Iterable[str | Iterable[str]]
 """The keys of each grouping, as in ``[["State"], ["State", "Region"]]``."""
@@ -97,18 +97,43 @@ class Groups:
         result[self.totals] = np.where(has_part, self.summing @ np.nan_to_num(flat), np.nan)
         return result.reshape(len(result), *parts.shape[1:])
 
-    def panel(self, panel: "Panel") -> "Panel":
+    def panel(self, panel: Panel) -> Panel:
         """A panel with all the totals. Their observations are the sums, unless they were given."""
         rows = np.arange(len(self.labels))
         is_given = xr.Variable("series", rows < len(panel.series))
         grouped = panel.map(lambda x: x[rows * is_given.values].where(is_given))
         if grouped.observed is not None:
-            sums = map_kernel(self._sums, grouped.observed, along=[["series"]], to=[["series"]])
-            grouped = replace(grouped, observed=grouped.observed.fillna(sums))
+            # From the periods, since a part that begins in a block has no value for that block.
+            periods = grouped.observed.isel(node=panel.tree.finest)
+            sums = map_kernel(self._sums, periods, along=[["series"]], to=[["series"]])
+            grouped = replace(grouped, observed=grouped.observed.fillna(panel.aggregate(sums)))
         return grouped.with_layout(series=self.labels)
 
     def _sums(self, values: Floats) -> Floats:
         return self.summed(values.T[self.parts]).T
+
+
+def with_totals(observed: Data | None, forecast: xr.DataArray, aggregation: str | None) -> Any:
+    """Observations with the totals that a forecast of groups has, if they lack those."""
+    parts = observed.get("observed") if isinstance(observed, xr.Dataset) else observed
+    if not isinstance(parts, xr.DataArray) or not _lacks_totals(parts, forecast):
+        return observed
+    panel = Panel.of_array(parts, "observed", aggregation)
+    names = list(_keys(panel.series)[1].columns.intersection(list(forecast.coords)))
+    is_kept = pd.DataFrame({name: forecast[name].astype(str) != ALL for name in names})
+    groupings = [list(is_kept.columns[row]) for row in is_kept.drop_duplicates().to_numpy()]
+    panel = Groups.of(panel.series, groupings).panel(panel)
+    assert panel.observed is not None
+    return panel.wrap(panel.observed)
+
+
+def _lacks_totals(parts: xr.DataArray, forecast: xr.DataArray) -> bool:
+    # A zone "all" may be any weighted sum of `zones=`.
+    return any(
+        key.ndim == 1 and ALL in key.values and ALL not in parts[name].values
+        for name, key in forecast.coords.variables.items()
+        if name in parts.coords and key.dtype.kind in "OUT" and key.dims != ("zone",)
+    )
 
 
 def series_name(series: SeriesLabels, at: int) -> str:
