@@ -104,7 +104,7 @@ def test_no_day_at_all_is_an_error():
 def test_an_expert_without_errors_is_named():
     panel = toy_panel()
     errors = (panel["forecast"] - panel["observed"]).where(panel.expert != "B")
-    with pytest.warns(XthiefWarning, match='left out.*expert "B" has at most 0'):
+    with pytest.warns(XthiefWarning, match='no weight.*expert "B" has at most 0'):
         result = panel["forecast"].thief.combine(errors)
     assert_close(result, panel.drop_sel(expert="B").thief.combine())
 

@@ -76,7 +76,9 @@ def span(text: str) -> int | str:
 @click.option("--lower", type=float, help="The floor of each period.")
 @click.option("--upper", type=float, help="The cap of each period.")
 @click.option(
-    "--fixed", type=Path, help="Values to keep: a table (day, level, position, value) or netCDF."
+    "--fixed",
+    type=Path,
+    help="Values to keep: a table (day, level, position, value), (day, product, price), or netCDF.",
 )
 @click.option(
     "--zones", multiple=True, metavar="SE=SE1+SE2", help="Zones that add up. May be repeated."

@@ -89,7 +89,8 @@ reading_options = _group(
 _aggregation = click.option(
     "--aggregation",
     type=click.Choice(["mean", "sum"]),
-    help="Whether blocks are means (prices) or sums (energy).  [default: the file's, or mean]",
+    help="Whether blocks are means (prices) or sums (energy).  [default: the file's, or mean; for "
+    "days or longer, sum if the name is an amount such as sales]",
 )
 cycle_option = click.option(
     "--cycle",

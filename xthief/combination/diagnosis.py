@@ -250,7 +250,7 @@ class Diagnosis:
             if reason := self._shortage(
                 method, expert, self._most_days[series, expert], alone=True
             ):
-                detail = f"An expert is left out. {reason}"
+                detail = f"An expert gets no weight. {reason}"
                 yield Note(series, "left_out", detail, self.experts[expert])
 
     def singular(self, method: Method, columns: Ints) -> str:

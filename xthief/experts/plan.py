@@ -282,7 +282,7 @@ class Plan:
             detail = (
                 f"The regressors {listing(names)} are taken to be known one {self.cycle} ahead, so "
                 "longer horizons do without them. Say how far ahead each is known, as in "
-                f"lead={{{show(names[0])}: 1}}."
+                f"lead={{{show(names[0])}: {self.options.longest}}}, or with 1 to confirm."
             )
             yield Finding("unstated_lead", detail)
 

@@ -25,7 +25,8 @@ def _each(paths: Files) -> list[Path]:
     listed: list[Any] = list(paths) if many else [paths]  # type: ignore[arg-type]
     for path in listed:
         if not isinstance(path, str | os.PathLike):
-            raise XthiefError(f"Expected the path of a file, not {type(path).__name__}.")
+            advice = " A list holds only paths: join frames with pd.concat." if many else ""
+            raise XthiefError(f"Expected the path of a file, not {type(path).__name__}.{advice}")
     return [Path(path).expanduser() for path in listed]
 
 

@@ -159,8 +159,9 @@ def _shocks(past: ForecastHistory, cycles: Cycles, **effects: Floats) -> dict[st
 def _too_few(count: int, least: int) -> str:
     return (
         f"There are too few errors: no day has more than {count} past days with both a forecast "
-        f"and observations in its window, and {least} are needed. Give a longer history or window, "
-        "ask for less extreme quantiles, or lower min_periods."
+        f"and observations in its window, and {least} are needed. Pass the forecast of the past "
+        "days too, and choose the days here with days=. Or give a longer history or window, ask "
+        "for less extreme quantiles, or lower min_periods."
     )
 
 

@@ -182,7 +182,8 @@ def _known(cells: Any) -> list[Any]:
 def name_of(tables: Sequence[Table]) -> str:
     """What to call the whole input in a message."""
     count = sum(len(table.files) for table in tables)
-    return tables[0].name if count == 1 else f"The set of {count} files"
+    is_one = len({table.name for table in tables}) == 1 and len(tables[0].files) == 1
+    return tables[0].name if is_one else f"The set of {count} files"
 
 
 def sample_rows(count: int, most: int) -> Ints:
