@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import Client
 
 import xthief
 from tests import textbook
@@ -87,7 +88,7 @@ def test_it_is_lazy_runs_on_a_cluster_and_saves(panel, tmp_path):
     options = {"shrink": ["linear", halfway], "window": ["20D", None], "halflife": [7.5, None]}
     with no_compute():
         lazy = xthief.combine(panel.chunk(day=15), **options)
-    with local_cluster():
+    with local_cluster(processes=False) as cluster, Client(cluster):
         lazy.thief.save(tmp_path / "grid.nc")
     saved = xthief.read_panel(tmp_path / "grid.nc")["combined"]
     xr.testing.assert_allclose(saved, xthief.combine(panel, **options))

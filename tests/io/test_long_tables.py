@@ -79,13 +79,11 @@ def given(request, tmp_path):
 def test_one_key_is_a_dimension_of_its_name(given, key, labels):
     table = sales({key: labels})
     source = given(table)
-    for array in (
-        read_prices(source)[0],
-        read_prices(source, "y")[0],
-        read_panel(source)["observed"],
-    ):
-        assert array.dims == (key, "level", "position", "day")
-        assert_holds(array, table, [key])
+    prices = read_prices(source)[0]
+    assert prices.dims == (key, "level", "position", "day")
+    assert_holds(prices, table, [key])
+    for array in read_prices(source, "y")[0], read_panel(source)["observed"]:
+        xr.testing.assert_equal(array, prices)
     assert sorted(read_series(source)) == sorted(map(str, labels))
 
 

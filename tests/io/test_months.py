@@ -42,15 +42,25 @@ LABELS = {
 }
 
 
+def labelled(spelling):
+    """A table, and its values by their times."""
+    times, columns = LABELS[spelling]
+    return pd.DataFrame({**columns, "sales": VALUES}), dict(zip(times, VALUES, strict=True))
+
+
+@pytest.mark.parametrize("spelling", LABELS)
+def test_labels(saved, spelling):
+    table, expected = labelled(spelling)
+    assert read_series(table).to_dict() == {"sales": expected}
+    for source in (table, saved(table.to_csv(index=False))):
+        assert to_series(read_prices(source)[0]).dropna().to_dict() == expected
+
+
 @pytest.mark.parametrize("spelling", LABELS)
 @pytest.mark.usefixtures("either_splitter")
-def test_labels(saved, spelling):
-    times, columns = LABELS[spelling]
-    table = pd.DataFrame({**columns, "sales": VALUES})
-    expected = dict(zip(times, VALUES, strict=True))
-    for source in (table, saved(table.to_csv(index=False))):
-        assert read_series(source).to_dict() == {"sales": expected}
-        assert to_series(read_prices(source)[0]).dropna().to_dict() == expected
+def test_labels_in_a_file(saved, spelling):
+    table, expected = labelled(spelling)
+    assert read_series(saved(table.to_csv(index=False))).to_dict() == {"sales": expected}
 
 
 def numbered_weeks():
