@@ -1,4 +1,4 @@
-"""Keep a panel in a file: `update_file` and `backtest_file`. A failed run changes nothing."""
+"""Keep a panel in a file, which is replaced in one step: `update_file` and `backtest_file`."""
 
 import itertools
 import shutil
