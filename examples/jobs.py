@@ -153,6 +153,9 @@ def on_panel(name: str, data: Path, now: Path, then: Path | None, folder: Path) 
         panel = xthief.simulate(days, length=periods)
         last = panel.indexes["day"][-1].date()
         known = panel["observed"].where(panel["day"] < panel["day"][-1])
+        # An earlier release refuses a file that states a later format.
+        for part in (panel, *panel.values(), known):
+            part.attrs.pop("xthief_format_version", None)
         panel.assign(observed=known).to_netcdf(path)
     elif (german := data / "panels" / "de.nc").exists():
         shutil.copyfile(german, path)

@@ -107,6 +107,8 @@ def test_estimators_that_cannot_be_computed_are_listed_without_a_warning(studied
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_the_latex_compiles(studied, tmp_path):
+    if subprocess.run(["kpsewhich", "booktabs.sty"], capture_output=True).returncode:
+        pytest.skip("booktabs is not installed")
     tables = "".join(path.read_text() + r"\clearpage" for path in studied[1].glob("*.tex"))
     start = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}"
     (tmp_path / "all.tex").write_text(f"{start}\n{tables}\\end{{document}}")
