@@ -77,13 +77,17 @@ def to_dataset(
                 data[name] = variable(array, frame, role)
     if (frame := selection.quotes) is not None:
         data = _with_quotes(data, variable(_on_products(frame, long.findings), frame, "expert"))
-    table = long.parts[0].table
-    cells = (table.samples[column] for column in table.labels(f"{IDS}|{KEYS}|{ZONES}"))
-    if "cycle" in data.coords and (lone := [label(x[0]) for x in cells if len(x) == 1]):
-        # A key with one label is no dimension. A record needs that label once there is a second.
+    if "cycle" in data.coords and (lone := _lone_labels(long)):
         data.attrs["lone_labels"] = json.dumps(lone)
     data.encoding["observed_columns"] = list(rows["written"][rows["role"] == "observed"].unique())
     return data
+
+
+def _lone_labels(long: LongFrame) -> list[str]:
+    """A key with one label is no dimension. A record needs that label once there is a second."""
+    table = long.parts[0].table
+    cells = (table.samples[column] for column in table.labels(f"{IDS}|{KEYS}|{ZONES}"))
+    return [label(x[0]) for x in cells if len(x) == 1]
 
 
 def without_empty_experts(data: xr.Dataset, findings: list[Finding]) -> xr.Dataset:

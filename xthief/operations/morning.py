@@ -143,7 +143,9 @@ def forecast_morning(
         if record and request.day is None:
             findings += stalled(panel.clock, last, record.times())
         assert given.observed is not None
-        late = bool(observed_before(given, request.day).count() < given.observed.count())
+        late = request.day is not None and bool(
+            observed_before(given, request.day).count() < given.observed.count()
+        )
         return _with_spreads(Morning(day, panel, arrays, spreads, findings, notes, late), request)
     day = delivery_day(given, request.day)
     findings += _absent_zones(record, given, spreads, day)
