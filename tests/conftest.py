@@ -10,6 +10,12 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
 
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes half of a small study's time."""
+    monkeypatch.setattr("xthief.studies.study.images", lambda _: {})
+
+
 def pytest_collection_finish():
     from xthief.panel.memory import collect_garbage_rarely
 

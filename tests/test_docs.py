@@ -101,13 +101,12 @@ def calls(page, program):
 
 
 @pytest.fixture
-def desk(tmp_path, monkeypatch):
+def desk(tmp_path, monkeypatch, no_figures):
     """An empty folder, mock services with seven weeks of data, and short studies with no figure."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("xthief.cli.demo._HISTORY", 40)
     monkeypatch.setattr("xthief.cli.demo._TEST", 10)
-    monkeypatch.setattr("xthief.studies.study.images", lambda _: {})
     with serving("2025-09-10 09:00") as services:
         services.since = "2025-07-25"
         yield

@@ -52,12 +52,6 @@ def studied(tmp_path_factory):
     return panel, folder / "out", result
 
 
-@pytest.fixture
-def no_figures(monkeypatch):
-    """Drawing takes half of a small study's time."""
-    monkeypatch.setattr("xthief.studies.study.images", lambda _: {})
-
-
 def test_the_folder_holds_every_file(studied):
     tables = {f"{t}_{m}.{x}" for t in TABLES for m in ("mae", "rmse") for x in ("csv", "tex")}
     tables |= {f"{t}.{x}" for t in FURTHER for x in ("csv", "tex")}
